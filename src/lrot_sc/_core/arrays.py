@@ -1,0 +1,109 @@
+"""Moves users' arrays into torch and back, and sums over many rows without losing digits."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lrot_sc._core.devices import widest_float
+from lrot_sc._core.memory import blocks
+
+Array: TypeAlias = NDArray[Any]
+ArrayLike: TypeAlias = Any  # a numpy array, a tensor, a scipy sparse matrix, a frame or nested lists
+
+
+def as_tensor(values: ArrayLike, name: str) -> Tensor:
+    """Return `values` as a float32 or float64 tensor, sharing memory where possible. Never write to the result."""
+    if isinstance(values, Tensor):
+        if values.is_complex():
+            raise TypeError(f"`{name}` must hold real numbers, not {values.dtype}.")
+        values = values.detach()
+        if values.dtype in (torch.float32, torch.float64):
+            return values
+        return values.to(torch.float32 if values.is_floating_point() else widest_float(values.device))
+    array = values.toarray() if sp.issparse(values) else np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"`{name}` must hold real numbers, not {array.dtype}.")
+    array = array.astype(np.float32 if np.can_cast(array.dtype, np.float32) else np.float64, copy=False)
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def as_matrix(values: ArrayLike, name: str) -> Tensor:
+    """Return a finite, non-empty matrix. A vector becomes one column."""
+    matrix = as_tensor(values, name)
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
+    if matrix.ndim != 2 or not matrix.numel():
+        raise ValueError(f"`{name}` must be a matrix with at least one row and column, not {tuple(matrix.shape)}.")
+    row = first_non_finite_row(matrix)
+    if row is not None:
+        raise ValueError(f"`{name}` has a NaN or an infinite value, first in row {row}.")
+    return matrix
+
+
+def first_non_finite_row(matrix: Tensor) -> int | None:
+    """Return the first row that holds a NaN or an infinity."""
+    if torch.isfinite(matrix.sum()):
+        return None
+    rows = torch.nonzero(~torch.isfinite(matrix).reshape(len(matrix), -1).all(1))
+    return int(rows[0]) if len(rows) else None
+
+
+def apply_to(operator: Callable[[Tensor], Tensor], values: ArrayLike, n_rows: int, device: torch.device) -> ArrayLike:
+    """Apply an operator on matrices to a user's vector or matrix. A tensor gives a tensor, anything else numpy."""
+    tensor = as_tensor(values, "values")
+    if tensor.ndim not in (1, 2) or len(tensor) != n_rows:
+        raise ValueError(f"Expected a vector or a matrix with {n_rows} rows, but got shape {tuple(tensor.shape)}.")
+    dtype = torch.float32 if device.type == "mps" else tensor.dtype
+    result = operator((tensor[:, None] if tensor.ndim == 1 else tensor).to(device, dtype))
+    result = result[:, 0] if tensor.ndim == 1 else result
+    return result.to(values.device) if isinstance(values, Tensor) else result.cpu().numpy()
+
+
+def contract(left: Tensor, right: Tensor) -> Tensor:
+    """Return ``left.T @ right`` in the wider of their types, adding up row blocks in float64."""
+    dtype = torch.promote_types(left.dtype, right.dtype)
+    parts = blocks(len(left), 8 * (left.shape[1] + right.shape[1]))
+    if len(parts) == 1:
+        return left.to(dtype).T @ right.to(dtype)
+    total = left.new_zeros(left.shape[1], right.shape[1], dtype=widest_float(left.device))
+    for rows in parts:
+        total += left[rows].to(dtype).T @ right[rows].to(dtype)
+    return total.to(dtype)
+
+
+def expand(left: Tensor, right: Tensor) -> Tensor:
+    """Return ``left @ right`` in the wider of their types, without a widened copy of the tall `left`."""
+    if torch.promote_types(left.dtype, right.dtype) == left.dtype:
+        return left @ right.to(left.dtype)
+    result = right.new_empty(len(left), right.shape[1])
+    for rows in blocks(len(left), 8 * left.shape[1]):
+        result[rows] = left[rows].to(right.dtype) @ right
+    return result
+
+
+def reciprocal(mass: Tensor) -> Tensor:
+    """Return ``1 / mass``, and 0 where there is no mass."""
+    tiny = torch.finfo(mass.dtype).tiny
+    return torch.where(mass > tiny, 1 / mass.clamp(min=tiny), 0)
+
+
+def to_host(tensor: Tensor) -> Array:
+    """Return a small tensor as a float64 numpy array."""
+    return tensor.cpu().numpy().astype(np.float64)
+
+
+def rescale(mass: Tensor, factor: float) -> Tensor:
+    """Return ``mass * factor`` for a tensor on the host, in float64 if float32 could not hold it."""
+    if factor == 1:
+        return mass
+    return (mass if 1e-6 < factor < 1e18 else mass.double()) * factor

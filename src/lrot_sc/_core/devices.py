@@ -1,0 +1,26 @@
+"""Picks the device to compute on."""
+
+import torch
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """Return the device that `device` names, or raise if this machine lacks it."""
+    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    if device == "auto":
+        return torch.device(next(kind for kind, count in counts.items() if count))
+    if device == "gpu":
+        device = "mps" if counts["mps"] else "cuda"
+    try:
+        found = torch.device(device)
+    except (RuntimeError, TypeError):
+        found = None
+    if found is None or found.type not in counts:
+        raise ValueError(f"`device` must be 'auto', 'cpu', 'gpu', 'cuda', 'cuda:N' or 'mps', not {device!r}.")
+    if (found.index or 0) >= counts[found.type]:
+        raise RuntimeError(f"The GPU {str(found)!r} was asked for, but torch finds no such device. Use device='cpu'.")
+    return found
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """Return float64, or float32 on Apple's GPUs, which have nothing wider."""
+    return torch.float32 if device.type == "mps" else torch.float64

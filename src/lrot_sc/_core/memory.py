@@ -1,0 +1,38 @@
+"""Keeps blockwise steps within the memory budget, and refuses dense ones that cannot be."""
+
+import psutil
+
+from lrot_sc._core.settings import parse_bytes, settings
+
+# Larger blocks are no faster, and they leave the processor's cache.
+_BLOCK_BYTES = 2**23
+
+
+def budget() -> int:
+    """Return the bytes that one step may use."""
+    if settings.max_memory is None:
+        return psutil.virtual_memory().available // 2
+    return parse_bytes(settings.max_memory)
+
+
+def blocks(n: int, row_bytes: int, *, block_bytes: int = _BLOCK_BYTES) -> list[slice]:
+    """Split `n` rows, each of which needs `row_bytes` of working memory, into nearly equal blocks."""
+    if settings.max_memory is not None:
+        block_bytes = min(block_bytes, budget())
+    count = max(1, -(-n // max(1, block_bytes // max(1, row_bytes))))
+    size = max(1, -(-n // count))
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def require_dense(shape: tuple[int, int], entry_bytes: int, *, what: str, way_out: str) -> None:
+    """Raise `MemoryError` unless `entry_bytes` for each entry of `shape` fit the budget."""
+    needed, allowed = shape[0] * shape[1] * entry_bytes, budget()
+    if needed > allowed:
+        raise MemoryError(
+            f"{what} of {shape[0]:,} x {shape[1]:,} needs {_size(needed)}, and {_size(allowed)} are "
+            f"allowed (`lrot_sc.settings.max_memory`). {way_out}"
+        )
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

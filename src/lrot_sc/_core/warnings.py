@@ -1,0 +1,25 @@
+"""Our warnings, raised so that they point at the user's line."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it met its criterion."""
+
+
+class UninformativePlanWarning(UserWarning):
+    """A plan is close to the independent one, in which every cell has the same destinations."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the first frame outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

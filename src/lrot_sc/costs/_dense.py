@@ -1,0 +1,65 @@
+"""Costs that the user has already built as a matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import ArrayLike, as_matrix, expand
+from lrot_sc.costs._base import Cost, Index
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DenseCost(Cost):
+    """``C = gain * matrix``; the gain spares a scaled copy."""
+
+    matrix: Tensor
+    gain: float = 1.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @property
+    def T(self) -> DenseCost:
+        return DenseCost(self.matrix.T, self.gain)
+
+    @property
+    def _like(self) -> Tensor:
+        return self.matrix
+
+    def _apply(self, values: Tensor) -> Tensor:
+        return expand(self.matrix, values).mul_(self.gain)
+
+    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.gain * self.matrix[rows, columns]
+
+    def _dense(self) -> Tensor:
+        return self.matrix if self.gain == 1 else self.gain * self.matrix
+
+    def _take(self, rows: Index, columns: Index) -> DenseCost:
+        if isinstance(rows, Tensor) and isinstance(columns, Tensor):
+            rows = rows[:, None]
+        return DenseCost(self.matrix[rows, columns], self.gain)
+
+    def _scaled(self, factor: float) -> DenseCost:
+        return DenseCost(self.matrix, self.gain * factor)
+
+    def _to(self, device: torch.device, dtype: torch.dtype) -> DenseCost:
+        if self.matrix.element_size() > dtype.itemsize:
+            # The user's units may lie outside the range of the narrower type.
+            return DenseCost(self._dense().to(device, dtype))
+        return DenseCost(self.matrix.to(device, dtype), self.gain)
+
+
+def dense(matrix: ArrayLike) -> Cost:
+    """Return a cost given as an n x m matrix. The matrix is not copied.
+
+    Parameters
+    ----------
+    matrix
+        The cost from each source (row) to each target (column).
+    """
+    return DenseCost(as_matrix(matrix, "matrix"))

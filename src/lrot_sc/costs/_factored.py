@@ -1,0 +1,113 @@
+"""Costs that are a product of two thin matrices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import ArrayLike, as_matrix, contract, expand
+from lrot_sc._core.memory import blocks
+from lrot_sc.costs._base import Cost, Index
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FactoredCost(Cost):
+    """``C[i, j] = gain * <left[i], right[j]> + row_offset[i] + column_offset[j]``.
+
+    The offsets take what depends on one side alone, so that the factors can be centred. Only then does float32 keep
+    the small differences between cells that decide the plan.
+    """
+
+    left: Tensor
+    right: Tensor
+    row_offset: Tensor
+    column_offset: Tensor
+    gain: float = 1.0
+
+    @classmethod
+    def from_product(cls, left: Tensor, right: Tensor, gain: float = 1.0) -> FactoredCost:
+        """Return ``gain * left @ right.T``, centred."""
+        left_mean, right_mean = left.mean(0), right.mean(0)
+        centred_left, centred_right = left - left_mean, right - right_mean
+        return cls(centred_left, centred_right, gain * (left @ right_mean), gain * (centred_right @ left_mean), gain)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), len(self.right)
+
+    @property
+    def T(self) -> FactoredCost:
+        return FactoredCost(self.right, self.left, self.column_offset, self.row_offset, self.gain)
+
+    @property
+    def _like(self) -> Tensor:
+        return self.left
+
+    def _apply(self, values: Tensor) -> Tensor:
+        result = expand(self.left, self.gain * contract(self.right, values))
+        result.addcmul_(self.row_offset[:, None], values.sum(0))
+        return result.add_(contract(self.column_offset[:, None], values))
+
+    def _between(self, q: Tensor, r: Tensor) -> Tensor:
+        result = self.gain * contract(q, self.left) @ contract(self.right, r)
+        result += contract(q, self.row_offset[:, None]) * r.sum(0)
+        return result + q.sum(0)[:, None] * contract(self.column_offset[:, None], r)
+
+    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        result = self.row_offset[rows] + self.column_offset[columns]
+        for part in blocks(len(rows), 24 * self.left.shape[1]):
+            pairs = self.left.index_select(0, rows[part]).mul_(self.right.index_select(0, columns[part]))
+            result[part] += self.gain * pairs.sum(1)
+        return result
+
+    def _dense(self) -> Tensor:
+        return (self.row_offset[:, None] + self.column_offset).addmm_(self.left, self.right.T, alpha=self.gain)
+
+    def _take(self, rows: Index, columns: Index) -> FactoredCost:
+        return FactoredCost(
+            self.left[rows], self.right[columns], self.row_offset[rows], self.column_offset[columns], self.gain
+        )
+
+    def _scaled(self, factor: float) -> FactoredCost:
+        return replace(
+            self,
+            row_offset=self.row_offset * factor,
+            column_offset=self.column_offset * factor,
+            gain=self.gain * factor,
+        )
+
+    def _to(self, device: torch.device, dtype: torch.dtype) -> FactoredCost:
+        left, right, gain = self.left, self.right, self.gain
+        if left.element_size() > dtype.itemsize:
+            # The user's units may lie outside the range of the narrower type.
+            left_unit, right_unit = (float(factor.abs().max()) or 1.0 for factor in (left, right))
+            left, right, gain = left / left_unit, right / right_unit, gain * left_unit * right_unit
+        left, right, rows, columns = (t.to(device, dtype) for t in (left, right, self.row_offset, self.column_offset))
+        return FactoredCost(left, right, rows, columns, gain)
+
+
+def matching_matrices(x: ArrayLike, y: ArrayLike | None, names: tuple[str, str] = ("x", "y")) -> tuple[Tensor, Tensor]:
+    """Return two finite matrices with the same columns, type and device. Without `y`, both are `x`."""
+    first = as_matrix(x, names[0])
+    second = first if y is None else as_matrix(y, names[1])
+    if first.shape[1] != second.shape[1]:
+        raise ValueError(
+            f"`{names[0]}` has {first.shape[1]} columns and `{names[1]}` has {second.shape[1]}; they must be equal."
+        )
+    dtype = torch.promote_types(first.dtype, second.dtype)
+    return first.to(dtype), second.to(first.device, dtype)
+
+
+def factored(left: ArrayLike, right: ArrayLike) -> Cost:
+    """Return the cost ``left @ right.T``.
+
+    Parameters
+    ----------
+    left
+        n x d, a row for each source.
+    right
+        m x d, a row for each target.
+    """
+    return FactoredCost.from_product(*matching_matrices(left, right, ("left", "right")))

@@ -1,0 +1,54 @@
+"""What a solver reports about its run."""
+
+from dataclasses import dataclass, field
+
+from lrot_sc._core.arrays import Array, ArrayLike
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Diagnostics:
+    """How a coupling was found.
+
+    Attributes
+    ----------
+    solver
+        The algorithm's name.
+    device
+        The device it ran on.
+    converged
+        Whether it met its criterion.
+    stop_reason
+        Why it stopped, in words.
+    cost
+        The transport cost in the user's units, without penalties or entropy.
+    objective
+        The scaled cost plus the marginal penalties, for weights scaled to a total of 1.
+    marginal_error
+        The largest L1 error of a marginal that is held exactly, as a share of the mass.
+    dependence
+        How far the plan is from the independent one: its chi-squared statistic, between 0 and ``rank - 1``.
+    n_unmatched
+        How many cells, of both sides, carry less than a thousandth of their share of the mass.
+    seconds
+        The time taken.
+    history
+        One array for each quantity followed, with an entry for each step. Every solver gives ``"objective"`` and
+        ``"marginal_error"``.
+    """
+
+    solver: str
+    device: str
+    converged: bool
+    stop_reason: str
+    cost: float
+    objective: float
+    marginal_error: float
+    dependence: float
+    n_unmatched: int
+    seconds: float
+    history: dict[str, Array] = field(repr=False)
+
+
+def is_unmatched(marginal: ArrayLike, weights: ArrayLike) -> ArrayLike:
+    """Flag the cells that carry less than a thousandth of the share that their weight gives them, or nothing."""
+    return marginal * weights.sum() <= 1e-3 * marginal.sum() * weights

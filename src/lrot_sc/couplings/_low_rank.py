@@ -1,0 +1,121 @@
+"""Plans that pass through a few latent states."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import Array, ArrayLike, as_matrix, as_tensor, contract, expand, reciprocal, rescale
+from lrot_sc.costs import Cost
+from lrot_sc.couplings._base import Coupling
+
+
+class LowRankCoupling(Coupling):
+    """The plan ``Q diag(1 / g_Q) T diag(1 / g_R) R.T``, where ``g_Q`` and ``g_R`` are the column sums of Q and R.
+
+    With ``T = diag(g)`` this is the factorisation of Scetbon et al. (2021), and with any other ``T`` the latent
+    coupling of Halmos et al. (2024).
+
+    Parameters
+    ----------
+    q
+        n x r1: the mass that each source gives to each of its latent states.
+    r
+        m x r2: the same for the targets.
+    latent
+        r1 x r2: the mass that goes between the latent states, or the vector ``g`` for the diagonal form.
+    """
+
+    def __init__(self, q: ArrayLike, r: ArrayLike, latent: ArrayLike) -> None:
+        middle = as_tensor(latent, "latent")
+        middle = torch.diag(middle) if middle.ndim == 1 else middle
+        parts = {name: as_matrix(part, name) for name, part in {"q": q, "r": r, "latent": middle}.items()}
+        for name, part in parts.items():
+            if part.min() < 0:
+                raise ValueError(f"`{name}` has negative entries; a plan holds masses.")
+        self._q, self._r, self._latent = (part.to(parts["q"]) for part in parts.values())
+        if self._latent.shape != (self._q.shape[1], self._r.shape[1]):
+            raise ValueError(
+                f"`latent` is {tuple(self._latent.shape)}, but `q` has {self._q.shape[1]} columns and `r` has "
+                f"{self._r.shape[1]}."
+            )
+
+    @classmethod
+    def _trusted(cls, q: Tensor, r: Tensor, latent: Tensor) -> LowRankCoupling:
+        """Skip the checks, each of which costs a pass and, on a GPU, a synchronisation."""
+        plan = cls.__new__(cls)
+        plan._q, plan._r, plan._latent = q, r, latent
+        return plan
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of sources and of targets."""
+        return len(self._q), len(self._r)
+
+    @property
+    def rank(self) -> int:
+        """The smaller number of latent states."""
+        return min(self._latent.shape)
+
+    @property
+    def q(self) -> Array:
+        """The sources' factor, n x r1."""
+        return _read_only(self._q)
+
+    @property
+    def r(self) -> Array:
+        """The targets' factor, m x r2."""
+        return _read_only(self._r)
+
+    @property
+    def latent(self) -> Array:
+        """The coupling between the latent states, r1 x r2."""
+        return _read_only(self._latent)
+
+    @property
+    def _like(self) -> Tensor:
+        return self._q
+
+    @cached_property
+    def _core(self) -> Tensor:
+        """The matrix K of ``P = Q K R.T``."""
+        return reciprocal(self._q.sum(0))[:, None] * self._latent * reciprocal(self._r.sum(0))
+
+    def _transposed(self) -> LowRankCoupling:
+        return self._trusted(self._r, self._q, self._latent.T)
+
+    def _pull(self, values: Tensor) -> Tensor:
+        return expand(self._q, expand(self._core, contract(self._r, values)))
+
+    def _push(self, values: Tensor) -> Tensor:
+        return expand(self._r, expand(self._core.T, contract(self._q, values)))
+
+    def _rows(self, rows: slice) -> Tensor:
+        return self._q[rows] @ self._core @ self._r.T
+
+    def _inner(self, cost: Cost) -> Tensor:
+        return (cost._between(self._q, self._r) * self._core).sum()
+
+    def _dependence(self) -> float:
+        """Estimate it from some thousand cells a side."""
+
+        def overlap(factor: Tensor) -> Tensor:
+            factor = factor[:: max(1, len(factor) // 4096)].cpu().double()
+            states = factor * reciprocal(factor.sum(0))
+            return states.T @ (states * reciprocal(factor.sum(1))[:, None]) * factor.sum()
+
+        latent = self._latent.cpu().double()
+        latent = latent * reciprocal(latent.sum())
+        second_moment = float(((overlap(self._q) @ latent) * (latent @ overlap(self._r))).sum())
+        return min(max(second_moment, 1.0), self.rank) - 1
+
+    def _exported(self, mass: float) -> LowRankCoupling:
+        return self._trusted(*(rescale(part.cpu(), mass) for part in (self._q, self._r, self._latent)))
+
+
+def _read_only(tensor: Tensor) -> Array:
+    array = tensor.cpu().numpy()
+    array.flags.writeable = False
+    return array
