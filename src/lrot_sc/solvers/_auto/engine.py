@@ -1,0 +1,113 @@
+"""Alternates between the two sides, and lets the states' masses follow their gradient."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from lrot_sc._core.arrays import Array, reciprocal
+from lrot_sc.couplings import LowRankCoupling
+from lrot_sc.solvers._auto.newton import Newton, Pair, mismatch
+from lrot_sc.solvers._auto.sweep import Cells, Sweep
+
+SIDES = (0, 1)
+_LEAST_MASS = 1e-9
+
+
+class Landscape(ABC):
+    """All that the engine knows of an objective: the cost from each cell to each state, given the other side."""
+
+    needs_factors: bool
+
+    @abstractmethod
+    def face(self, side: int) -> tuple[Cells, Array | None]:
+        """Return a side's cells and the states' field, as `Cells.sweep` takes them."""
+
+    @abstractmethod
+    def own_costs(self, side: int) -> Array:
+        """Return the mean cost from each state's present members to it, under the field last faced."""
+
+    @abstractmethod
+    def accept(self, side: int, sweep: Sweep) -> None:
+        """Take the sweep's assignment as the side's new one."""
+
+    @abstractmethod
+    def value(self, masses: Array) -> float:
+        """Return the objective of the present assignments, without the marginal penalties."""
+
+
+@dataclass
+class Engine:
+    """The state of a run. It is small, so it carries over from a sample to all the cells.
+
+    At a stationary point a state's two potentials add up to its own cost. The engine holds that at every step, so
+    the states' masses need no step of their own: they are whatever the two sides agree on.
+    """
+
+    landscape: Landscape
+    masses: Array
+    # For each side and state, the potential less the state's own cost. This changes little as the states move.
+    levels: Array
+    pair: Pair = field(init=False)
+    _newton: Newton = field(default_factory=Newton)
+
+    def step(self, temperature: float, *, tolerance: float, keep: bool = False) -> None:
+        """Update the sources, then the targets, then the potentials until the sides' masses agree to `tolerance`."""
+        landscape, prior = self.landscape, temperature * np.log(self.masses)
+        if hasattr(self, "pair"):
+            del self.pair  # frees the last factors before the next are made
+
+        def sweeper(side: int) -> Callable[[Array], Sweep]:
+            cells, states_field = landscape.face(side)
+            kept = keep or landscape.needs_factors
+            return lambda potential: cells.sweep(states_field, potential + prior, temperature, keep=kept)
+
+        source = sweeper(0)
+        start = (landscape.own_costs(0) + self.levels[0] - self.levels[1]) / 2
+        # If the sources were far from the masses, their means would send the targets astray.
+        shift, first = self._newton.match(
+            lambda shift: source(start + shift), source(start), self.masses, temperature, 0.15
+        )
+        landscape.accept(0, first)
+        target = sweeper(1)
+        potentials = start + shift, landscape.own_costs(1) - start - shift
+        shift, self.pair = self._newton.balance(
+            lambda shift: (source(potentials[0] + shift), target(potentials[1] - shift)),
+            (first, target(potentials[1])),
+            temperature,
+            tolerance,
+        )
+        shift += self._newton.forecast(self.pair, temperature)
+        for side, potential in enumerate((potentials[0] + shift, potentials[1] - shift)):
+            landscape.accept(side, self.pair[side])
+            self.levels[side] = potential - landscape.own_costs(side)
+        self.masses = np.maximum((self.pair[0].mass + self.pair[1].mass) / 2, _LEAST_MASS)
+
+    @property
+    def value(self) -> float:
+        """The objective without penalties, corrected to first order for the mismatch."""
+        correction = sum(self.levels[side] @ (self.masses - self.pair[side].mass) for side in SIDES)
+        return self.landscape.value(self.masses) + float(correction)
+
+    @property
+    def mismatch(self) -> float:
+        """The L1 distance between the masses that the two sides give to the states."""
+        return mismatch(self.pair)
+
+    def plan(self) -> LowRankCoupling:
+        """Return the plan of the last step that kept its factors."""
+        q, r = (sweep.factor for sweep in self.pair)
+        assert q is not None
+        assert r is not None
+        return LowRankCoupling._trusted(q, r, bridge(*(torch.from_numpy(sweep.mass) for sweep in self.pair)).to(q))
+
+
+def bridge(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
+    """Couple two nearly equal mass vectors, keeping all that can stay on the diagonal. Both marginals then hold."""
+    shared = torch.minimum(first, second)
+    surplus, deficit = first - shared, second - shared
+    return torch.diag(shared) + torch.outer(surplus, deficit) * reciprocal(deficit.sum())

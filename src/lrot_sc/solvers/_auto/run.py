@@ -1,0 +1,67 @@
+"""Drives the engine, keeps its history and decides when it is done."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from lrot_sc.solvers._auto.engine import Engine
+from lrot_sc.solvers._solver import History
+from lrot_sc.solvers._transport import Transport
+
+# How closely the two sides must agree on the states' masses: while the states still move, and at the end.
+_ROUGH, _CLOSE, _EXACT = 0.05, 0.01, 2e-4
+_TOLERATED_MISMATCH = 0.01
+
+
+@dataclass
+class Run:
+    """One solve. Changes of the objective are measured against its distance from the independent plan's."""
+
+    transport: Transport
+    tolerance: float
+    max_iter: int
+    history: History = field(default_factory=History)
+    change: float = float("inf")
+    converged: bool = False
+    _last: float = float("inf")
+
+    def step(self, engine: Engine, temperature: float, *, tolerance: float = _ROUGH, keep: bool = False) -> None:
+        """Take one step and record it."""
+        temperature = max(temperature, self.transport.epsilon)
+        engine.step(temperature, tolerance=tolerance, keep=keep)
+        value, divergences = engine.value, [sweep.divergence for sweep in engine.pair]
+        unit_objective = value + self.transport.penalty(divergences)
+        gain = max(abs(self.transport.independent_value - unit_objective), temperature)
+        self.change, self._last = abs(unit_objective - self._last) / gain, unit_objective
+        self.history.add(
+            objective=self.transport.with_best_mass(value, divergences)[1],
+            marginal_error=engine.mismatch,
+            temperature=temperature,
+            n_cells=sum(sweep.size for sweep in engine.pair),
+        )
+
+    def descend(self, engine: Engine, temperature: float) -> None:
+        """Take two steps on a larger sample."""
+        self.step(engine, temperature, tolerance=_CLOSE)
+        self.step(engine, temperature, tolerance=_CLOSE)
+
+    def finish(self, engine: Engine, temperature: float) -> None:
+        """Step until the objective stands still. The last step keeps its factors."""
+        exact = False
+        for steps_left in reversed(range(self.max_iter)):
+            exact = exact or not steps_left
+            opening, change_before = steps_left == self.max_iter - 1, self.change
+            self.step(engine, temperature, tolerance=_EXACT if exact else _CLOSE, keep=exact)
+            self.converged = exact and self.change <= self.tolerance and engine.mismatch <= _TOLERATED_MISMATCH
+            if self.converged:
+                return
+            # The opening step may be on other cells than the one before it, so its change says nothing.
+            exact = exact or (change_before if opening else self.change) <= 2 * self.tolerance
+
+    def stop_reason(self) -> str:
+        """Say why `finish` ended."""
+        if self.converged:
+            return f"the objective changed by less than {self.tolerance:g} of its gain over the independent plan"
+        if self.change > self.tolerance:
+            return f"the objective still changed by {self.change:.1e} of its gain after {self.max_iter} steps"
+        return f"the two sides still disagreed on the states' masses after {self.max_iter} steps"

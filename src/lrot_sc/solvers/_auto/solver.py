@@ -1,0 +1,49 @@
+"""The default solver's options and entry point."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from lrot_sc.couplings import LowRankCoupling
+from lrot_sc.solvers._auto.linear import solve_linear
+from lrot_sc.solvers._auto.run import Run
+from lrot_sc.solvers._auto.subdivide import subdivide_sources
+from lrot_sc.solvers._solver import Solution, Solver
+from lrot_sc.solvers._transport import Transport
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Solver):
+    """The default solver. It anneals a few latent states on a sample, and lifts them to all the cells.
+
+    It has no step size, and it computes in float32.
+
+    Parameters
+    ----------
+    tolerance
+        Stop when a step changes the objective by less than this share of its gain over the independent plan.
+    max_iter
+        The most steps on all the cells.
+    """
+
+    tolerance: float = 1e-3
+    max_iter: int = 100
+
+    _name: ClassVar[str] = "auto"
+    _dtype: ClassVar[torch.dtype | None] = torch.float32
+
+    def _run(self, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
+        run = Run(transport, self.tolerance, self.max_iter)
+        engine = solve_linear(run, transport.objective.linear, min(rank), rng)
+        plan = engine.plan()
+        mass, _ = transport.with_best_mass(engine.value, [sweep.divergence for sweep in engine.pair])
+        if mass != 1:
+            plan = LowRankCoupling._trusted(plan._q.mul_(mass), plan._r.mul_(mass), plan._latent * mass)
+        if rank[0] > rank[1]:
+            plan = subdivide_sources(plan, transport.objective.gradient(plan), rank[0], rng)
+        elif rank[1] > rank[0]:
+            gradient = transport.objective.gradient(plan).T
+            plan = subdivide_sources(plan._transposed(), gradient, rank[1], rng)._transposed()
+        return Solution(plan, run.converged, run.stop_reason(), run.history)

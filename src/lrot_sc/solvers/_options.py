@@ -1,0 +1,92 @@
+"""The arguments of `solve` that mean the same for every solver and every problem, checked in one place."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, TypeAlias
+
+import torch
+
+from lrot_sc._core.checks import check_choice, check_integer, check_number
+from lrot_sc._core.devices import resolve_device
+from lrot_sc.solvers._auto.solver import Auto
+from lrot_sc.solvers._solver import Solver
+
+Rank: TypeAlias = Literal["auto"] | int | tuple[int, int]
+Scale: TypeAlias = Literal["mean", "max"] | float | None
+
+SOLVERS: dict[str, type[Solver]] = {solver._name: solver for solver in (Auto,)}
+_AUTO_RANK = 100
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `lrot_sc.solve`."""
+
+    rank: Rank
+    tau_a: float
+    tau_b: float
+    epsilon: float
+    scale_cost: Scale
+    solver: Solver
+    device: torch.device
+    seed: int
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        rank: Rank,
+        tau_a: float,
+        tau_b: float,
+        epsilon: float,
+        scale_cost: Scale,
+        solver: str | Solver,
+        device: str | torch.device,
+        seed: int,
+    ) -> Options:
+        """Check the user's values and bring them to one form."""
+        if isinstance(rank, tuple | list) and len(rank) == 2:
+            rank = check_integer("rank", rank[0], at_least=1), check_integer("rank", rank[1], at_least=1)
+        elif isinstance(rank, str):
+            check_choice("rank", rank, ["auto"])
+        else:
+            rank = check_integer("rank", rank, at_least=1)
+        if isinstance(scale_cost, str | None):
+            check_choice("scale_cost", scale_cost, ["mean", "max", None])
+        else:
+            scale_cost = check_number("scale_cost", scale_cost, above=0)
+        if not isinstance(solver, Solver):
+            check_choice("solver", solver, SOLVERS)
+            solver = SOLVERS[solver]()  # type: ignore[call-arg]
+        return cls(
+            rank=rank,
+            tau_a=check_number("tau_a", tau_a, above=0, at_most=1),
+            tau_b=check_number("tau_b", tau_b, above=0, at_most=1),
+            epsilon=check_number("epsilon", epsilon, at_least=0),
+            scale_cost=scale_cost,
+            solver=solver,
+            device=resolve_device(device),
+            seed=check_integer("seed", seed, at_least=0),
+        )
+
+    @property
+    def penalties(self) -> tuple[float, float]:
+        """The weights of the marginals' KL penalties; infinite for a marginal that is held."""
+        first, second = (tau / (1 - tau) if tau < 1 else math.inf for tau in (self.tau_a, self.tau_b))
+        return first, second
+
+    def describe(self) -> dict[str, Any]:
+        """Return what decides the plan, in the form that JSON gives back."""
+        values = {**asdict(self), "solver": {"name": self.solver._name, **asdict(self.solver)}}
+        del values["device"]
+        return json.loads(json.dumps(values, default=lambda number: number.item()))
+
+    def ranks(self, sizes: tuple[int, int]) -> tuple[int, int]:
+        """Return the numbers of latent states, lowered to what sides of these sizes can fill."""
+        if isinstance(self.rank, tuple):
+            return min(self.rank[0], sizes[0]), min(self.rank[1], sizes[1])
+        rank = min(_AUTO_RANK if self.rank == "auto" else self.rank, *sizes)
+        return rank, rank

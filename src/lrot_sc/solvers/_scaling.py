@@ -1,0 +1,73 @@
+"""Takes the user's units out of costs and weights."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import ArrayLike, as_matrix
+from lrot_sc.costs import Cost
+from lrot_sc.solvers._options import Scale
+
+_PROBED_ENTRIES = 4096
+
+
+def read_weights(weights: ArrayLike | None, size: int, name: str) -> Tensor:
+    """Return checked weights in float64, on the host; by default uniform with sum 1."""
+    if weights is None:
+        return torch.full((size,), 1 / size, dtype=torch.float64)
+    matrix = as_matrix(weights, name)
+    if matrix.shape != (size, 1):
+        raise ValueError(
+            f"`{name}` must be a vector of {size} weights, but has shape {tuple(matrix.squeeze(1).shape)}."
+        )
+    vector = matrix[:, 0].cpu().double()
+    if vector.min() < 0:
+        raise ValueError(f"`{name}` has a negative weight, first in row {int((vector < 0).nonzero()[0])}.")
+    if vector.max() == 0:
+        raise ValueError(f"`{name}` has no positive weight.")
+    return vector
+
+
+def normalise_weights(a: Tensor, b: Tensor, penalties: tuple[float, float]) -> tuple[Tensor, Tensor, float]:
+    """Divide both by one total, and return that too. A marginal that is held then adds up to 1."""
+    totals = float(a.sum()), float(b.sum())
+    held = [total for total, penalty in zip(totals, penalties, strict=True) if math.isinf(penalty)]
+    if len(held) == 2:
+        if not math.isclose(*totals, rel_tol=1e-5):
+            raise ValueError(
+                f"Balanced transport needs equal totals, but `a` sums to {totals[0]:.6g} and `b` to {totals[1]:.6g}. "
+                "Normalise them, or relax a marginal with `tau_a` or `tau_b` below 1."
+            )
+        return a / totals[0], b / totals[1], totals[0]
+    total = held[0] if held else math.sqrt(totals[0]) * math.sqrt(totals[1])
+    return a / total, b / total, total
+
+
+def cost_unit(cost: Cost, a: Tensor, b: Tensor, scale: Scale) -> float:
+    """Return what to divide the cost by."""
+    if not isinstance(scale, str):
+        return scale or 1.0
+    a, b = ((weights / weights.sum()).to(cost._like) for weights in (a, b))
+    unit = _mean_magnitude(cost, a, b) if scale == "mean" else _largest_magnitude(cost)
+    if not math.isfinite(unit):
+        raise ValueError(f"The cost overflows {cost._like.dtype}. Give the features smaller units, or as float64.")
+    return unit or 1.0
+
+
+def _mean_magnitude(cost: Cost, a: Tensor, b: Tensor) -> float:
+    """Return the cost of the independent plan. If entries are negative, that may be near 0: use their size instead."""
+    mean, entries = cost._mean(a, b), cost._probe(_PROBED_ENTRIES)
+    return mean if entries.min() >= -1e-3 * entries.max() else float(entries.abs().mean())
+
+
+def _largest_magnitude(cost: Cost) -> float:
+    """Climb from some columns to their largest rows and back. That is linear in time, but may miss the maximum."""
+    largest, like = 0.0, cost._like
+    picks = torch.linspace(0, cost.shape[1] - 1, min(32, cost.shape[1]), device=like.device).long()
+    for operator in (cost, cost.T) * 3:
+        indicator = like.new_zeros(operator.shape[1], len(picks))
+        indicator[picks, torch.arange(len(picks), device=like.device)] = 1
+        values, picks = operator._apply(indicator).abs_().max(0)
+        largest = max(largest, float(values.max()))
+    return largest
