@@ -1,0 +1,26 @@
+"""Fast low-rank optimal transport for single-cell and spatial data."""
+
+from importlib.metadata import version
+
+from lrot_sc import costs, couplings, datasets, pl, solvers
+from lrot_sc._core.settings import settings
+from lrot_sc._core.warnings import ConvergenceWarning, UninformativePlanWarning
+from lrot_sc.couplings import Coupling
+from lrot_sc.problems import TemporalProblem
+from lrot_sc.solvers import solve
+
+__version__ = version("lrot-sc")
+
+__all__ = [
+    "ConvergenceWarning",
+    "Coupling",
+    "TemporalProblem",
+    "UninformativePlanWarning",
+    "costs",
+    "couplings",
+    "datasets",
+    "pl",
+    "settings",
+    "solve",
+    "solvers",
+]

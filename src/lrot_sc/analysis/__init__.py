@@ -1,0 +1,1 @@
+"""Plain functions of couplings, arrays and labels."""

@@ -1,0 +1,10 @@
+"""Simulated data with a known truth, and public data.
+
+The loaders download their files once, into pooch's cache. They first look in the folder that the environment variable
+``LROT_SC_DATA`` names.
+"""
+
+from lrot_sc.datasets._public import emt, hematopoiesis
+from lrot_sc.datasets._time_course import simulate_time_course
+
+__all__ = ["emt", "hematopoiesis", "simulate_time_course"]

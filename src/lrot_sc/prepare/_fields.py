@@ -1,0 +1,71 @@
+"""Finds the fields of an AnnData, and names the cell at fault."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+
+from lrot_sc._core.arrays import Array
+from lrot_sc._core.checks import MissingKeyError
+
+
+def check_adata(adata: object, name: str = "adata") -> AnnData:
+    """Return `adata` if it is one."""
+    if not isinstance(adata, AnnData):
+        raise TypeError(f"`{name}` must be an AnnData, not a {type(adata).__name__}.")
+    return adata
+
+
+def field(adata: AnnData, attr: str, key: str) -> Any:
+    """Return ``adata.<attr>[key]``."""
+    mapping = getattr(adata, attr)
+    if not isinstance(key, str):
+        raise TypeError(f"A key of `adata.{attr}` must be a text, not a {type(key).__name__}.")
+    if key not in mapping:
+        raise MissingKeyError(key, f"`adata.{attr}`", [name for name in mapping if name is not None])
+    return mapping[key]
+
+
+def numbers(values: Any, place: str) -> Array:
+    """Return a column, frame or matrix as a dense array of real numbers."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        frame = pd.DataFrame(values)
+        for name, dtype in frame.dtypes.items():
+            if not pd.api.types.is_numeric_dtype(dtype.categories if isinstance(dtype, pd.CategoricalDtype) else dtype):
+                raise TypeError(f"{place} must hold numbers, but {name!r} holds {dtype}.")
+        return values.astype("float64").to_numpy()
+    array = values.toarray() if sp.issparse(values) else np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{place} must hold numbers, not {array.dtype}.")
+    return array
+
+
+def require_finite(matrix: Any, adata: AnnData, used: Array, place: str) -> None:
+    """Raise if a cell for which `used` is true has a NaN or an infinity in a dense or CSR `matrix`."""
+    with np.errstate(all="ignore"):
+        if np.isfinite((matrix.data if sp.issparse(matrix) else matrix).sum()):
+            return
+    if sp.issparse(matrix):
+        faulty = np.zeros(adata.n_obs, dtype=bool)
+        faulty[np.searchsorted(matrix.indptr, np.flatnonzero(~np.isfinite(matrix.data)), side="right") - 1] = True
+    else:
+        faulty = ~np.isfinite(matrix).reshape(adata.n_obs, -1).all(1)
+    refuse_cells(faulty & used, adata, f"{place} has a NaN or an infinite value")
+
+
+def refuse_cells(faulty: Array, adata: AnnData, complaint: str) -> None:
+    """Raise if any cell is faulty, naming the first."""
+    if faulty.any():
+        row = int(faulty.argmax())
+        raise ValueError(f"{complaint} in {faulty.sum():,} cell(s), first in {adata.obs_names[row]!r} (row {row}).")
+
+
+def compact(matrix: Array) -> Array:
+    """Return float32 where that loses nothing, so that equal values give equal plans whatever their type."""
+    with np.errstate(over="ignore"):
+        narrow = np.ascontiguousarray(matrix, dtype=np.float32)
+    if np.can_cast(matrix.dtype, np.float32) or np.array_equal(narrow, matrix, equal_nan=True):
+        return narrow
+    return np.ascontiguousarray(matrix, dtype=np.float64)

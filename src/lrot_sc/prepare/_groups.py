@@ -1,0 +1,131 @@
+"""Splits the cells into ordered groups, such as time points."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from lrot_sc._core.arrays import Array
+from lrot_sc._core.checks import MissingKeyError
+from lrot_sc._core.warnings import warn
+from lrot_sc.prepare._fields import field, refuse_cells
+from lrot_sc.prepare._times import UnreadableTimesError, days_since_first, time_values
+
+Label: TypeAlias = str | int | float
+
+# What a missing value becomes when a column is turned into text.
+_MISSING_TEXTS = {"", "nan", "na", "n/a", "<na>", "nat", "none"}
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The groups' labels in order, and the times they stand for, where they stand for any."""
+
+    key: str
+    labels: list[Label]
+    times: list[float] | None = None
+
+    def find(self, label: object) -> int:
+        """Return the position of a group. 2, 2.0 and "2" are the same label."""
+        texts = [str(own) for own in self.labels]
+        if (text := str(plain_label(label))) in texts:
+            return texts.index(text)
+        wanted = _as_number(label)
+        for candidates in ([_as_number(own) for own in self.labels], self.times if isinstance(label, Real) else None):
+            gaps = [abs(value - wanted) for value in candidates or []]
+            close = [gap for gap in gaps if gap <= 2e-7 * abs(wanted)]
+            if close:
+                return gaps.index(min(close))
+        raise MissingKeyError(label, f"the groups of {self.key!r}", self.labels)
+
+
+def read_times(adata: AnnData, key: str) -> tuple[Groups, Array]:
+    """Return the time points in order, and each cell's position among them; -1 for a cell with no time."""
+    column = field(adata, "obs", key)
+    values, codes = _distinct(column)
+    labels = [plain_label(value) for value in values]
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    _require_two(labels, key, "time points")
+    times: list[float] | None
+    try:
+        times = _times(values, labels)
+    except UnreadableTimesError as error:
+        if not ordered:
+            shown = ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")
+            raise ValueError(
+                f"The labels of `adata.obs[{key!r}]` ({shown}) give no order: {error}. Give numbers, or set the order: "
+                f"`adata.obs[{key!r}] = pd.Categorical(adata.obs[{key!r}], categories=[...], ordered=True)`."
+            ) from None
+        times = None
+    if times is not None:
+        refuse_cells(np.r_[np.isinf(times), False][codes], adata, f"`adata.obs[{key!r}]` is infinite")
+        order = np.argsort(times)
+        if not ordered:
+            labels, times = [labels[i] for i in order], sorted(times)
+            codes = np.r_[np.argsort(order), -1][codes]
+        elif (np.diff(order) < 0).any():
+            times = None
+    _warn_of_missing(codes, key)
+    return Groups(key, labels, times), codes
+
+
+def plain_label(value: object) -> Label:
+    """Return a label as JSON can hold it."""
+    if isinstance(value, np.floating):
+        return float(str(value))  # so that a float32 8.1 stays 8.1
+    if isinstance(value, datetime.date | np.datetime64):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return str(pd.Timedelta(value))
+    if isinstance(value, np.generic):
+        value = value.item()
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def _distinct(column: pd.Series) -> tuple[pd.Index, Array]:
+    """Return the values in use, in a categorical's order or else as they first appear, and each cell's code."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        codes, values = pd.factorize(column)
+    blank = np.array([isinstance(value, str) and value.strip().lower() in _MISSING_TEXTS for value in values], bool)
+    used = (np.bincount(codes.astype(np.int64) + 1, minlength=len(values) + 1)[1:] > 0) & ~blank
+    values = values[used]
+    if pd.api.types.is_float_dtype(values) and values.dtype.itemsize < 8:
+        values = pd.Index([plain_label(value) for value in values.to_numpy("float32")])
+    return values, np.r_[np.where(used, np.cumsum(used) - 1, -1), -1][codes]
+
+
+def _times(values: pd.Index, labels: list[Label]) -> list[float]:
+    values = pd.Index(list(values))
+    if isinstance(values, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return days_since_first(values)
+    if isinstance(values, pd.IntervalIndex):
+        return [float(middle) for middle in values.mid]
+    if not any(isinstance(label, str) for label in labels):
+        return [float(label) for label in labels]
+    return time_values([str(label) for label in labels])
+
+
+def _as_number(label: object) -> float:
+    try:
+        return float(str(label))
+    except ValueError:
+        return math.nan
+
+
+def _require_two(labels: list[Label], key: str, kind: str) -> None:
+    if len(labels) < 2:
+        raise ValueError(f"`adata.obs[{key!r}]` must hold at least two {kind}, but holds {labels}.")
+
+
+def _warn_of_missing(codes: Array, key: str) -> None:
+    if count := int((codes < 0).sum()):
+        warn(f"{count:,} cell(s) have no value in `adata.obs[{key!r}]` and are left out.")

@@ -1,0 +1,246 @@
+"""The life of a problem: prepared, solved pair by pair, stored and reloaded."""
+
+from __future__ import annotations
+
+import html
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from lrot_sc._core.arrays import Array
+from lrot_sc._core.checks import MissingKeyError
+from lrot_sc.couplings import Coupling
+from lrot_sc.prepare._fields import check_adata
+from lrot_sc.prepare._groups import Groups, Label
+from lrot_sc.problems._progress import progress_bar
+from lrot_sc.solvers._options import Options
+from lrot_sc.solvers._solve import is_uninformative, report
+from lrot_sc.storage._fingerprint import fingerprint
+from lrot_sc.storage._record import Pair, Record, is_record
+from lrot_sc.storage._store import Store
+from lrot_sc.storage._transaction import check_writable
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What `prepare` read. Per-cell arrays have a row for every cell of the AnnData."""
+
+    arguments: dict[str, Any]  # enough to read it all again
+    groups: Groups
+    codes: Array
+    pairs: list[Pair]
+    cell_arrays: dict[str, Array]
+    borrowed: tuple[str, ...] = ()  # the cell arrays that the AnnData has already, which are not stored again
+    arrays: dict[str, Array] = field(default_factory=dict)
+    cost_model: dict[str, Any] = field(default_factory=dict)  # what else decides the plans
+
+    def rows(self, group: int) -> Array:
+        """Return the rows of one group."""
+        return np.flatnonzero(self.codes == group)
+
+    def of(self, name: str, group: int) -> Array | None:
+        """Return one group's part of a cell array, if there is such an array."""
+        return self.cell_arrays[name][self.rows(group)] if name in self.cell_arrays else None
+
+
+class Problem(ABC):
+    """Results live in the AnnData alone, so a problem and its reloaded copy give the same answers."""
+
+    _default_key: ClassVar[str]
+
+    def __init__(self, adata: AnnData, *, key: str | None = None) -> None:
+        self._store = Store(check_adata(adata), self._default_key if key is None else key)
+        self._blank: Record | None = None  # this problem's record, before any pair is solved
+        self._inputs: Inputs | None = None
+        self._names_read: pd.Index | None = None
+
+    @property
+    def adata(self) -> AnnData:
+        """The AnnData that is read and written."""
+        return self._store.adata
+
+    @property
+    def pairs(self) -> list[tuple[Label, Label]]:
+        """The ``(source, target)`` pairs that are solved for."""
+        labels = self._groups.labels
+        return [(labels[source], labels[target]) for source, target in self._record().pairs]
+
+    @classmethod
+    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
+        """Return the problem that is stored in `adata`.
+
+        Parameters
+        ----------
+        adata
+            An AnnData that was solved. Its rows may have been reordered since.
+        key
+            The `key` that the problem was made with.
+        """
+        return cls(adata, key=key)._reloaded()
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row for each pair, with its sizes, rank, cost, unmatched cells, time and state."""
+        record, rows = self._record(), []
+        for pair, (source, target) in zip(record.pairs, self.pairs, strict=True):
+            row = {
+                "source": source,
+                "target": target,
+                "n_source": record.sizes[pair[0]],
+                "n_target": record.sizes[pair[1]],
+            }
+            if stored := record.solved.get(pair):
+                found = stored.diagnostics
+                state = "converged" if found.converged else "not converged"
+                row |= {
+                    "rank": stored.rank,
+                    "cost": found.cost,
+                    "unmatched": found.n_unmatched,
+                    "seconds": found.seconds,
+                }
+                row["state"] = (
+                    "uninformative"
+                    if is_uninformative(found, (record.sizes[pair[0]], record.sizes[pair[1]]))
+                    else state
+                )
+            rows.append({"state": "not solved"} | row)
+        columns = ["source", "target", "n_source", "n_target", "rank", "cost", "unmatched", "seconds", "state"]
+        return pd.DataFrame(rows, columns=columns).astype({"rank": "Int64", "unmatched": "Int64"})
+
+    def __repr__(self) -> str:
+        if self._blank is None:
+            return f"{type(self).__name__}, not prepared"
+        return f"{self._title()}\n{self._shown().to_string(index=False)}"
+
+    def _repr_html_(self) -> str | None:
+        if self._blank is None:
+            return None
+        # The classes keep a notebook from typesetting labels that hold a dollar sign.
+        table = self._shown().to_html(index=False, border=0)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(self._title())}</b>{table}</div>'
+
+    @abstractmethod
+    def _read(self, **arguments: Any) -> Inputs:
+        """Read and check the AnnData, given the arguments of `prepare`."""
+
+    @abstractmethod
+    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> Coupling: ...
+
+    def _title(self) -> str:
+        return f"{type(self).__name__} over {self._groups.key!r}"
+
+    def _shown(self) -> pd.DataFrame:
+        table = self.summary().astype(object)
+        for name, spec in {"rank": "d", "cost": ".4g", "unmatched": "d", "seconds": ".2f"}.items():
+            table[name] = ["" if pd.isna(value) else format(value, spec) for value in table[name]]
+        return table
+
+    def _reloaded(self) -> Self:
+        record = self._own_record()
+        if record is None:
+            keys = [key for key, entry in self.adata.uns.items() if is_record(entry)]
+            raise MissingKeyError(self._store.key, "the solved problems of `adata.uns`", keys)
+        self._blank = replace(record, solved={})
+        return self
+
+    def _own_record(self) -> Record | None:
+        record = self._store.record()
+        if record is not None and record.problem != self._kind():
+            raise ValueError(f"The key {self._store.key!r} holds a {record.problem}, not a {self._kind()}.")
+        return record
+
+    @classmethod
+    def _kind(cls) -> str:
+        """Return the name of our class that this is or derives from."""
+        return next(base.__name__ for base in cls.__mro__ if "_default_key" in vars(base))
+
+    def _prepare(self, **arguments: Any) -> Self:
+        self._own_record()
+        inputs, ids = self._read(**arguments), self._store.cell_ids()
+        names = sorted(inputs.cell_arrays)
+        arrays = [inputs.codes.astype(np.int32), *(inputs.cell_arrays[name] for name in names)]
+        self._blank = Record(
+            problem=self._kind(),
+            fingerprint=fingerprint([asdict(inputs.groups), names, inputs.cost_model], [(a, ids) for a in arrays]),
+            setup={"arguments": inputs.arguments, "groups": asdict(inputs.groups)},
+            sizes=np.bincount(inputs.codes + 1, minlength=len(inputs.groups.labels) + 1)[1:].tolist(),
+            pairs=inputs.pairs,
+            cell_arrays=[name for name in names if name not in inputs.borrowed],
+            arrays=inputs.arrays,
+        )
+        self._inputs, self._names_read = inputs, self.adata.obs_names
+        return self
+
+    def _current_inputs(self) -> Inputs:
+        """Return what `prepare` read, reading it again if the problem was reloaded or the cells have changed."""
+        arguments = self._record().setup["arguments"]
+        if self._inputs is None or not self.adata.obs_names.equals(self._names_read):
+            self._prepare(**arguments)
+        assert self._inputs is not None
+        return self._inputs
+
+    def _record(self) -> Record:
+        """Return this problem's record, with the stored pairs if they come from the same input."""
+        if self._blank is None:
+            raise RuntimeError(f"Call `prepare` first, or reload a solved problem with `{self._kind()}.from_adata`.")
+        stored = self._store.record()
+        if stored is None or stored.fingerprint != self._blank.fingerprint:
+            return self._blank
+        return replace(self._blank, solved=stored.solved)
+
+    @property
+    def _groups(self) -> Groups:
+        return Groups(**(self._blank or self._record()).setup["groups"])
+
+    def _solve(self, options: Options) -> Self:
+        """Solve the pairs that are not stored with these options, storing each as soon as it is done."""
+        inputs, wanted = self._current_inputs(), options.describe()
+        check_writable(self.adata)
+        self._own_record()
+        record = self._record()
+        if not self._store.is_whole(record):
+            record = replace(record, solved={})
+        missing = [pair for pair in record.pairs if pair not in record.solved or record.solved[pair].options != wanted]
+        if not missing:
+            self._store.save(record, [])
+        with progress_bar(len(missing), "pair") as bar:
+            for pair in missing:
+                name = self._pair_name(pair)
+                bar.set_description(name)
+                try:
+                    plan = self._solve_pair(inputs, pair, options)
+                except Exception as error:
+                    error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
+                    raise
+                arrays = {name: inputs.cell_arrays[name] for name in record.cell_arrays}
+                opening = [] if record.solved else self._store.opening(record, inputs.codes, arrays)
+                rows = inputs.rows(pair[0]), inputs.rows(pair[1])
+                record, changes = self._store.with_plan(record, pair, rows, plan, wanted)
+                self._store.save(record, opening + changes)
+                report(plan, f"The plan {name}")
+                bar.update()
+        return self
+
+    def _pair_name(self, pair: Pair) -> str:
+        return " -> ".join(str(self._groups.labels[group]) for group in pair)
+
+    def _rows(self, group: int) -> Array:
+        """Return a group's rows in the AnnData as it is now."""
+        return self._store.rows(self._record(), group, self._groups.labels[group])
+
+    def _plan(self, pair: Pair) -> Coupling:
+        """Return a stored plan."""
+        stored = self._record().solved.get(pair)
+        if stored is None:
+            raise RuntimeError(f"The pair {self._pair_name(pair)} is not solved for this input. Call `solve` first.")
+        return self._store.plan(stored, (self._rows(pair[0]), self._rows(pair[1])))
+
+    def _weights(self, side: int, group: int) -> Array:
+        """Return the weights that a group had as a source (side 0) or as a target (side 1)."""
+        name, rows = "ab"[side], self._rows(group)
+        if name not in self._record().cell_arrays:
+            return np.ones(len(rows))
+        return np.asarray(self._store.cell_array(name))[rows, 0]
