@@ -20,6 +20,9 @@ class Cost(ABC):
     ``cost @ values`` multiplies it with a vector or a matrix; numpy in gives numpy out.
     """
 
+    error: float = 0.0
+    """For a cost that approximates a matrix, an estimate of its relative error in the Frobenius norm."""
+
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
@@ -46,7 +49,8 @@ class Cost(ABC):
         return self._dense().cpu().numpy().copy()
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.shape[0]:,} x {self.shape[1]:,})"
+        error = f", error about {self.error:.1%}" if self.error else ""
+        return f"{type(self).__name__}({self.shape[0]:,} x {self.shape[1]:,}{error})"
 
     # What follows is for this package's solvers: tensors on the cost's device, unchecked.
 
@@ -75,6 +79,16 @@ class Cost(ABC):
 
     @abstractmethod
     def _to(self, device: torch.device, dtype: torch.dtype) -> Cost: ...
+
+    @abstractmethod
+    def _squared_apply(self, masses: Tensor) -> Tensor:
+        """Return ``(C * C) @ masses``, for a vector that is not negative."""
+
+    def _columns(self, columns: Tensor) -> Tensor:
+        """Return some columns, dense."""
+        indicator = self._like.new_zeros(self.shape[1], len(columns))
+        indicator[columns, torch.arange(len(columns), device=columns.device)] = 1
+        return self._apply(indicator)
 
     def _between(self, q: Tensor, r: Tensor) -> Tensor:
         """Return ``q.T @ C @ r``."""

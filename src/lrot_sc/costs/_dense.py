@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import ArrayLike, as_matrix, expand
+from lrot_sc._core.memory import blocks
 from lrot_sc.costs._base import Cost, Index
 
 
@@ -38,6 +39,10 @@ class DenseCost(Cost):
 
     def _dense(self) -> Tensor:
         return self.matrix if self.gain == 1 else self.gain * self.matrix
+
+    def _squared_apply(self, masses: Tensor) -> Tensor:
+        parts = blocks(len(self.matrix), 8 * self.shape[1])
+        return torch.cat([(self.gain * self.matrix[rows]).square_() @ masses for rows in parts])
 
     def _take(self, rows: Index, columns: Index) -> DenseCost:
         if isinstance(rows, Tensor) and isinstance(columns, Tensor):

@@ -25,6 +25,12 @@ class FactoredCost(Cost):
     row_offset: Tensor
     column_offset: Tensor
     gain: float = 1.0
+    error: float = 0.0
+
+    @classmethod
+    def from_offsets(cls, rows: Tensor, columns: Tensor) -> FactoredCost:
+        """Return ``rows[i] + columns[j]``."""
+        return cls(rows.new_zeros(len(rows), 0), columns.new_zeros(len(columns), 0), rows, columns)
 
     @classmethod
     def from_product(cls, left: Tensor, right: Tensor, gain: float = 1.0) -> FactoredCost:
@@ -39,7 +45,7 @@ class FactoredCost(Cost):
 
     @property
     def T(self) -> FactoredCost:
-        return FactoredCost(self.right, self.left, self.column_offset, self.row_offset, self.gain)
+        return FactoredCost(self.right, self.left, self.column_offset, self.row_offset, self.gain, self.error)
 
     @property
     def _like(self) -> Tensor:
@@ -54,6 +60,16 @@ class FactoredCost(Cost):
         result = self.gain * contract(q, self.left) @ contract(self.right, r)
         result += contract(q, self.row_offset[:, None]) * r.sum(0)
         return result + q.sum(0)[:, None] * contract(self.column_offset[:, None], r)
+
+    def _plain_factors(self) -> tuple[Tensor, Tensor]:
+        """Return two matrices whose product is the cost, offsets included."""
+        rows, columns = self.row_offset[:, None], self.column_offset[:, None]
+        left = torch.cat([self.gain * self.left, rows, torch.ones_like(rows)], dim=1)
+        return left, torch.cat([self.right, torch.ones_like(columns), columns], dim=1)
+
+    def _squared_apply(self, masses: Tensor) -> Tensor:
+        left, right = self._plain_factors()
+        return (left @ contract(right, right * masses[:, None])).mul_(left).sum(1)
 
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         result = self.row_offset[rows] + self.column_offset[columns]
@@ -85,7 +101,7 @@ class FactoredCost(Cost):
             left_unit, right_unit = (float(factor.abs().max()) or 1.0 for factor in (left, right))
             left, right, gain = left / left_unit, right / right_unit, gain * left_unit * right_unit
         left, right, rows, columns = (t.to(device, dtype) for t in (left, right, self.row_offset, self.column_offset))
-        return FactoredCost(left, right, rows, columns, gain)
+        return FactoredCost(left, right, rows, columns, gain, self.error)
 
 
 def matching_matrices(x: ArrayLike, y: ArrayLike | None, names: tuple[str, str] = ("x", "y")) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from lrot_sc._core.arrays import contract
 from lrot_sc.costs._base import Cost
 from lrot_sc.costs._factored import FactoredCost
 
@@ -24,3 +25,15 @@ def sketch(cost: Cost, width: int, rng: np.random.Generator) -> FactoredCost:
         left = torch.linalg.qr(centred(cost, right)).Q
         right = centred(cost.T, left)
     return FactoredCost(left, right, row_means, column_means - column_means.mean())
+
+
+def embed(cost: Cost, rng: np.random.Generator, width: int = 16) -> torch.Tensor:
+    """Return coordinates for the rows, on the host: the centred cost's singular vectors, scaled by root values."""
+    factors = sketch(cost, 2 * width, rng)
+    left, right = (factor - factor.mean(0) for factor in (factors.left, factors.right))
+    left_gram, right_gram = (contract(factor, factor).cpu().double() / len(factor) for factor in (left, right))
+    variances, axes = torch.linalg.eigh(right_gram)
+    root = factors.gain * axes * variances.clamp(min=0).sqrt()
+    squares, turn = torch.linalg.eigh(root.T @ left_gram @ root)
+    squares = squares.clamp(min=1e-12 * float(squares[-1].abs()) + 1e-300)
+    return (left @ (root @ turn * squares**-0.25)[:, -width:].to(left)).cpu().float()

@@ -109,18 +109,6 @@ class Coupling(ABC):
     def _rows(self, rows: slice) -> Tensor:
         """Return some rows, dense."""
 
-    def _inner(self, cost: Cost) -> Tensor:
-        """Return ``<C, P>``."""
-        raise NotImplementedError
-
-    def _dependence(self) -> float:
-        """Return the chi-squared statistic against the independent plan."""
-        raise NotImplementedError
-
-    def _exported(self, mass: float) -> Coupling:
-        """Return the plan on the host, its mass multiplied by `mass`."""
-        raise NotImplementedError
-
     def _push(self, values: Tensor) -> Tensor:
         return self._transposed()._pull(values)
 
@@ -138,3 +126,22 @@ class Coupling(ABC):
         for rows in self._row_blocks():
             values[rows], columns[rows] = self._rows(rows).topk(k, dim=1, sorted=False)
         return sp.csr_matrix((values.numpy().ravel(), columns.numpy().ravel(), np.arange(n + 1) * k), shape=self.shape)
+
+
+class SingleCoupling(Coupling):
+    """A plan over one step, as a solver makes it."""
+
+    @abstractmethod
+    def _transposed(self) -> SingleCoupling: ...
+
+    @abstractmethod
+    def _inner(self, cost: Cost) -> Tensor:
+        """Return ``<C, P>``."""
+
+    @abstractmethod
+    def _dependence(self) -> float:
+        """Return the chi-squared statistic against the independent plan."""
+
+    @abstractmethod
+    def _exported(self, mass: float) -> SingleCoupling:
+        """Return the plan on the host, its mass multiplied by `mass`."""

@@ -21,6 +21,8 @@ class Diagnostics:
         Why it stopped, in words.
     cost
         The transport cost in the user's units, without penalties or entropy.
+    cost_error
+        The largest estimated relative error of the costs, if they were approximated.
     objective
         The scaled cost plus the marginal penalties, for weights scaled to a total of 1.
     marginal_error
@@ -41,6 +43,7 @@ class Diagnostics:
     converged: bool
     stop_reason: str
     cost: float
+    cost_error: float = 0.0
     objective: float
     marginal_error: float
     dependence: float

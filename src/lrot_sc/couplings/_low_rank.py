@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array, ArrayLike, as_matrix, as_tensor, contract, expand, reciprocal, rescale
+from lrot_sc._core.arrays import Array, ArrayLike, apply_to, as_matrix, as_tensor, contract, expand, reciprocal, rescale
 from lrot_sc.costs import Cost
-from lrot_sc.couplings._base import Coupling
+from lrot_sc.couplings._base import SingleCoupling
 
 
-class LowRankCoupling(Coupling):
+class LowRankCoupling(SingleCoupling):
     """The plan ``Q diag(1 / g_Q) T diag(1 / g_R) R.T``, where ``g_Q`` and ``g_R`` are the column sums of Q and R.
 
     With ``T = diag(g)`` this is the factorisation of Scetbon et al. (2021), and with any other ``T`` the latent
@@ -73,6 +73,38 @@ class LowRankCoupling(Coupling):
     def latent(self) -> Array:
         """The coupling between the latent states, r1 x r2."""
         return _read_only(self._latent)
+
+    def barycenters(self, x: ArrayLike, y: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+        """Return the mean of `x` over each source state and of `y` over each target state: the LC-projection.
+
+        Parameters
+        ----------
+        x, y
+            A value, or a row of values, for each source and for each target.
+        """
+        first, second = (
+            apply_to(partial(contract, members), values, len(members), members.device)
+            for members, values in zip(self._members, (x, y), strict=True)
+        )
+        return first, second
+
+    def to_diagonal(self) -> LowRankCoupling:
+        """Return the same plan with a diagonal latent coupling, on the states of the side that has fewer."""
+        if self._latent.shape[0] > self._latent.shape[1]:
+            plan = self._transposed().to_diagonal()._transposed()
+        else:
+            plan = self._trusted(self._q, self._members[1] @ self._latent.T, torch.diag(self._latent.sum(1)))
+        plan.diagnostics = self.diagnostics
+        return plan
+
+    @property
+    def _members(self) -> tuple[Tensor, Tensor]:
+        """Q and R with each column scaled to a sum of 1."""
+        return self._q * reciprocal(self._q.sum(0)), self._r * reciprocal(self._r.sum(0))
+
+    def _with_mass(self, mass: float) -> LowRankCoupling:
+        """Multiply the plan by `mass`, reusing its memory."""
+        return self if mass == 1 else self._trusted(self._q.mul_(mass), self._r.mul_(mass), self._latent * mass)
 
     @property
     def _like(self) -> Tensor:

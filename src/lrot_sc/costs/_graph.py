@@ -1,0 +1,136 @@
+"""Graphs as costs, in memory linear in the edges."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.special import ive
+from torch import Tensor
+
+from lrot_sc._core.checks import check_number
+from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc.costs._base import Cost
+from lrot_sc.costs._operator import OperatorCost
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GraphCost(OperatorCost):
+    """``C = gain * matrix``."""
+
+    matrix: SparseMatrix
+    gain: float = 1.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.pattern.shape
+
+    @property
+    def T(self) -> GraphCost:
+        return replace(self, matrix=self.matrix.T)
+
+    @property
+    def _like(self) -> Tensor:
+        return self.matrix.values
+
+    def _apply(self, values: Tensor) -> Tensor:
+        return (self.matrix @ values).mul_(self.gain)
+
+    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.gain * self.matrix.entries(rows, columns)
+
+    def _squared_apply(self, masses: Tensor) -> Tensor:
+        return self.matrix.with_values((self.gain * self.matrix.values).square_()) @ masses
+
+    def _scaled(self, factor: float) -> GraphCost:
+        return replace(self, gain=self.gain * factor)
+
+    def _to(self, device: torch.device, dtype: torch.dtype) -> GraphCost:
+        return replace(self, matrix=self.matrix.to(device, dtype))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HeatKernelCost(OperatorCost):
+    """A Chebyshev series in a symmetric matrix whose eigenvalues are in [-1, 1]."""
+
+    matrix: SparseMatrix
+    coefficients: tuple[float, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.pattern.shape
+
+    @property
+    def T(self) -> HeatKernelCost:
+        return self
+
+    @property
+    def _like(self) -> Tensor:
+        return self.matrix.values
+
+    def _apply(self, values: Tensor) -> Tensor:
+        previous, current = values, self.matrix @ values
+        result = self.coefficients[0] * values + self.coefficients[1] * current
+        for coefficient in self.coefficients[2:]:
+            previous, current = current, (self.matrix @ current).mul_(2).sub_(previous)
+            result.add_(current, alpha=coefficient)
+        return result
+
+    def _scaled(self, factor: float) -> HeatKernelCost:
+        return replace(self, coefficients=tuple(factor * coefficient for coefficient in self.coefficients))
+
+    def _to(self, device: torch.device, dtype: torch.dtype) -> HeatKernelCost:
+        return replace(self, matrix=self.matrix.to(device, dtype))
+
+
+def graph(adjacency: Any) -> Cost:
+    """Return a graph's adjacency matrix, as the structure of one side of a GW problem.
+
+    Parameters
+    ----------
+    adjacency
+        A square matrix, best sparse, of weights that are not negative. It may be directed.
+    """
+    return GraphCost(SparseMatrix.from_scipy(read_adjacency(adjacency), "adjacency"))
+
+
+def heat_kernel(adjacency: Any, *, t: float = 10.0) -> Cost:
+    """Return ``expm(-t L)`` for a graph's normalised Laplacian ``L``, applied as a series of sparse products.
+
+    Parameters
+    ----------
+    adjacency
+        A square matrix, best sparse, of weights that are not negative. Directions are dropped.
+    t
+        The diffusion time.
+    """
+    t, matrix = check_number("t", t, above=0), read_adjacency(adjacency)
+    matrix = matrix + matrix.T
+    # A loop keeps an isolated node's heat in place.
+    matrix += sp.diags((matrix.getnnz(1) == 0).astype(matrix.dtype))
+    scaling = sp.diags(np.asarray(matrix.sum(1)).ravel() ** -0.5)
+    # exp(t (x - 1)) has these Chebyshev coefficients.
+    coefficients = 2 * ive(np.arange(int(8 * t**0.5) + 12), t)
+    coefficients[0] /= 2
+    terms = max(2, int((coefficients > 1e-9).sum()))
+    return HeatKernelCost(
+        SparseMatrix.from_scipy(scaling @ matrix @ scaling, "adjacency"), tuple(coefficients[:terms].tolist())
+    )
+
+
+def read_adjacency(adjacency: Any, name: str = "`adjacency`") -> sp.csr_matrix:
+    """Return a checked copy with float weights."""
+    matrix = sp.csr_matrix(adjacency, copy=True)
+    if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
+    matrix = matrix.astype(np.float64 if matrix.dtype == np.float64 else np.float32, copy=False)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    for faulty, fault in ((~np.isfinite(matrix.data), "a NaN or an infinite"), (matrix.data < 0, "a negative")):
+        if faulty.any():
+            row = np.searchsorted(matrix.indptr, faulty.argmax(), side="right") - 1
+            raise ValueError(f"{name} has {fault} weight, first in row {row}.")
+    return matrix

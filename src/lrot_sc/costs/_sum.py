@@ -1,0 +1,68 @@
+"""The sum of costs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from lrot_sc.costs._base import Cost, Index
+from lrot_sc.costs._factored import FactoredCost
+from lrot_sc.costs._operator import OperatorCost
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SumCost(OperatorCost):
+    """Terms of one shape, device and type."""
+
+    terms: tuple[Cost, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.terms[0].shape
+
+    @property
+    def T(self) -> SumCost:
+        return SumCost(tuple(term.T for term in self.terms))
+
+    @property
+    def _like(self) -> Tensor:
+        return self.terms[0]._like
+
+    def _apply(self, values: Tensor) -> Tensor:
+        return reduce(Tensor.add_, (term._apply(values) for term in self.terms))
+
+    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return reduce(Tensor.add_, (term._entries(rows, columns) for term in self.terms))
+
+    def _dense(self) -> Tensor:
+        return reduce(torch.add, (term._dense() for term in self.terms))
+
+    def _take(self, rows: Index, columns: Index) -> SumCost:
+        return SumCost(tuple(term._take(rows, columns) for term in self.terms))
+
+    def _scaled(self, factor: float) -> SumCost:
+        return SumCost(tuple(term._scaled(factor) for term in self.terms))
+
+    def _to(self, device: torch.device, dtype: torch.dtype) -> SumCost:
+        return SumCost(tuple(term._to(device, dtype) for term in self.terms))
+
+
+def total(terms: Sequence[Cost]) -> Cost:
+    """Add costs. Factored ones join into one."""
+    factored = [term for term in terms if isinstance(term, FactoredCost)]
+    rest = [term for term in terms if not isinstance(term, FactoredCost)]
+    if len(factored) > 1:
+        factored = [
+            FactoredCost(
+                torch.cat([term.left for term in factored], dim=1),
+                torch.cat([term.right * term.gain for term in factored], dim=1),
+                reduce(torch.add, (term.row_offset for term in factored)),
+                reduce(torch.add, (term.column_offset for term in factored)),
+            )
+        ]
+    joined = (*factored, *rest)
+    return joined[0] if len(joined) == 1 else SumCost(joined)
