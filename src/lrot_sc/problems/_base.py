@@ -13,12 +13,13 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
-from lrot_sc.couplings import Coupling
+from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.prepare._fields import check_adata
 from lrot_sc.prepare._groups import Groups, Label
 from lrot_sc.problems._progress import progress_bar
 from lrot_sc.solvers._options import Options
-from lrot_sc.solvers._solve import is_uninformative, report
+from lrot_sc.solvers._scaled import Task
+from lrot_sc.solvers._solve import find_plan, is_uninformative, report
 from lrot_sc.storage._fingerprint import fingerprint
 from lrot_sc.storage._record import Pair, Record, is_record
 from lrot_sc.storage._store import Store
@@ -45,6 +46,11 @@ class Inputs:
     def of(self, name: str, group: int) -> Array | None:
         """Return one group's part of a cell array, if there is such an array."""
         return self.cell_arrays[name][self.rows(group)] if name in self.cell_arrays else None
+
+    def weights(self, pair: Pair) -> tuple[Array | None, Array | None]:
+        """Return the pair's weights, each with a sum of 1; None for equal ones."""
+        a, b = (self.of(name, group) for name, group in zip("ab", pair, strict=True))
+        return None if a is None else a / a.sum(), None if b is None else b / b.sum()
 
 
 class Problem(ABC):
@@ -127,7 +133,11 @@ class Problem(ABC):
         """Read and check the AnnData, given the arguments of `prepare`."""
 
     @abstractmethod
-    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> Coupling: ...
+    def _task(self, inputs: Inputs, pair: Pair, alpha: float, seed: int) -> Task:
+        """Return a pair's costs and weights. A cost that `alpha` gives no weight may be left out."""
+
+    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> SingleCoupling:
+        return find_plan(self._task(inputs, pair, options.alpha or 0, options.seed), options)
 
     def _title(self) -> str:
         return f"{type(self).__name__} over {self._groups.key!r}"
@@ -231,7 +241,7 @@ class Problem(ABC):
         """Return a group's rows in the AnnData as it is now."""
         return self._store.rows(self._record(), group, self._groups.labels[group])
 
-    def _plan(self, pair: Pair) -> Coupling:
+    def _plan(self, pair: Pair) -> SingleCoupling:
         """Return a stored plan."""
         stored = self._record().solved.get(pair)
         if stored is None:

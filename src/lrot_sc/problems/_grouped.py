@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.prepare._annotations import read_labels, read_values
 from lrot_sc.prepare._groups import Label
 from lrot_sc.problems._base import Problem
+from lrot_sc.solvers import RegularizationPath, regularization_path
 from lrot_sc.storage._transaction import Change, annotation, check_key, commit
 
 
@@ -141,6 +142,16 @@ class GroupedProblem(Problem):
         if key_added is not None:
             commit([Change(self.adata, "obs", check_key("key_added", key_added), flags.any(1))])
         return pd.DataFrame(flags, self.adata.obs_names, ["source", "target"])
+
+    def regularization_path(
+        self, source: Label, target: Label, *, relaxed: Literal["both", "source", "target"] = "both"
+    ) -> RegularizationPath:
+        """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small groups."""
+        inputs = self._current_inputs()
+        route = self._route(source, target)
+        task = self._task(inputs, (route[0], route[-1]), alpha=0, seed=0)
+        assert task.cost is not None
+        return regularization_path(task.cost, task.a, task.b, relaxed=relaxed)
 
     def _route(self, source: Label, target: Label) -> list[int]:
         """Return the groups on the shortest way from `source` to `target`."""

@@ -9,9 +9,8 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 import torch
 
-from lrot_sc import costs
 from lrot_sc._core.checks import check_choice
-from lrot_sc.couplings import Coupling
+from lrot_sc.costs._named import COST_NAMES, named_cost
 from lrot_sc.prepare._features import FeatureSpec, read_features
 from lrot_sc.prepare._groups import Label, read_times
 from lrot_sc.prepare._pairs import time_pairs
@@ -20,10 +19,8 @@ from lrot_sc.problems._base import Inputs
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.solvers import Solver
 from lrot_sc.solvers._options import Options, Rank, Scale
-from lrot_sc.solvers._solve import find_plan
+from lrot_sc.solvers._scaled import Task
 from lrot_sc.storage._record import Pair
-
-_COSTS = {"sqeuclidean": costs.sqeuclidean, "cosine": costs.cosine}
 
 
 class TemporalProblem(GroupedProblem):
@@ -73,7 +70,7 @@ class TemporalProblem(GroupedProblem):
         subset
             The ``(source, target)`` pairs of ``policy="explicit"``.
         cost
-            ``"sqeuclidean"`` or ``"cosine"``.
+            ``"sqeuclidean"``, ``"cosine"``, ``"euclidean"`` or ``"geodesic"``; see :mod:`lrot_sc.costs`.
         a, b
             Columns of ``adata.obs`` with the cells' weights as sources and as targets; by default equal. They are
             scaled to a sum of 1 at each time.
@@ -88,6 +85,7 @@ class TemporalProblem(GroupedProblem):
         self,
         *,
         rank: Rank = "auto",
+        alpha: float = 0.0,
         tau_a: float = 1.0,
         tau_b: float = 1.0,
         epsilon: float = 0.0,
@@ -98,12 +96,13 @@ class TemporalProblem(GroupedProblem):
     ) -> Self:
         """Solve each pair that is not yet stored with these arguments, which are those of :func:`lrot_sc.solve`.
 
-        Each plan is stored as soon as it is found, in ``adata.uns[key]`` and in the entries of ``adata.obsm`` whose
-        names start with `key`.
+        With `alpha` above 0 the plans also keep the distances among the cells of a time. Each plan is stored when
+        found, in ``adata.uns[key]`` and in the entries of ``adata.obsm`` and ``adata.obsp`` that start with `key`.
         """
         return self._solve(
             Options.checked(
                 rank=rank,
+                alpha=alpha,
                 tau_a=tau_a,
                 tau_b=tau_b,
                 epsilon=epsilon,
@@ -115,7 +114,7 @@ class TemporalProblem(GroupedProblem):
         )
 
     def _read(self, **arguments: Any) -> Inputs:
-        check_choice("cost", arguments["cost"], _COSTS)
+        check_choice("cost", arguments["cost"], COST_NAMES)
         groups, codes = read_times(self.adata, arguments["time_key"])
         pairs = time_pairs(groups, arguments["policy"], arguments["subset"])
         cell_arrays = {
@@ -137,8 +136,8 @@ class TemporalProblem(GroupedProblem):
             cost_model={"cost": arguments["cost"]},
         )
 
-    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> Coupling:
-        cost = _COSTS[inputs.arguments["cost"]](*(inputs.of("features", group) for group in pair))
-        weights = (inputs.of(name, group) for name, group in zip("ab", pair, strict=True))
-        a, b = (None if side is None else side / side.sum() for side in weights)
-        return find_plan(cost, a, b, options)
+    def _task(self, inputs: Inputs, pair: Pair, alpha: float, seed: int) -> Task:
+        kind, (x, y) = inputs.arguments["cost"], (inputs.of("features", group) for group in pair)
+        cost = named_cost(kind, x, y, seed) if alpha < 1 else None
+        quadratic = (named_cost(kind, x, None, seed), named_cost(kind, y, None, seed)) if alpha > 0 else None
+        return Task(cost, quadratic, *inputs.weights(pair))

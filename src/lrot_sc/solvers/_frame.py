@@ -7,8 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrot_sc.solvers._auto.sweep import Cells
-
 
 @dataclass(frozen=True)
 class Frame:
@@ -24,9 +22,9 @@ class Frame:
     spread: float  # the largest variance of a coordinate; 0 if the cost prefers no plan to another
 
     @classmethod
-    def of(cls, cells: list[Cells], gain: float) -> Frame:
+    def of(cls, features: list[Tensor], weights: list[Tensor], gain: float) -> Frame:
         """Find the frame of two samples."""
-        features, weights = [side.features.cpu() for side in cells], [side.weights.cpu() for side in cells]
+        features, weights = [side.cpu() for side in features], [side.cpu() for side in weights]
         (first, first_root), (second, second_root) = map(_whiten, features, weights)
         left, values, right = torch.linalg.svd(-gain * first_root.T @ second_root)
         used = max(1, int((values > 1e-6 * values[0]).sum()))

@@ -4,6 +4,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrot_sc._core.memory import blocks
+from lrot_sc.solvers._sampling import draw
+
+
+def cluster(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator, steps: int = 5) -> Tensor:
+    """Return a label for each of the points, which are on the host. The centres are found on a sample."""
+    sample, shares = points, weights
+    if len(points) > 50 * count:
+        rows, shares = draw(weights, 50 * count, rng)
+        sample = points[rows]
+    labels = seed_labels(sample, shares, count, rng)
+    for _ in range(steps):
+        labels = nearest_centre(sample, group_means(sample, shares, labels, count)[labels.unique()])
+    return nearest_centre(points, group_means(sample, shares, labels, count)[labels.unique()])
+
+
+def nearest_centre(points: Tensor, centres: Tensor) -> Tensor:
+    """Return the row of each point's nearest centre."""
+    norms, parts = centres.square().sum(1), blocks(len(points), 4 * len(centres))
+    return torch.cat([torch.addmm(norms, points[rows], centres.T, alpha=-2).min(1).indices for rows in parts])
+
 
 def seed_labels(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """Pick `count` of the points, which are on the host, by greedy k-means++. Return each point's nearest pick."""

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
 import torch
 
 from lrot_sc._core.checks import check_choice, check_integer, check_number
 from lrot_sc._core.devices import resolve_device
+from lrot_sc.couplings import Coupling
 from lrot_sc.solvers._auto.solver import Auto
+from lrot_sc.solvers._frlc import FRLC
+from lrot_sc.solvers._lot import LOT
+from lrot_sc.solvers._mm import MM
+from lrot_sc.solvers._sinkhorn import Sinkhorn
 from lrot_sc.solvers._solver import Solver
 
 Rank: TypeAlias = Literal["auto"] | int | tuple[int, int]
 Scale: TypeAlias = Literal["mean", "max"] | float | None
 
-SOLVERS: dict[str, type[Solver]] = {solver._name: solver for solver in (Auto,)}
+SOLVERS: dict[str, type[Solver]] = {solver._name: solver for solver in (Auto, LOT, FRLC, Sinkhorn, MM)}
 _AUTO_RANK = 100
 
 
@@ -26,6 +32,7 @@ class Options:
     """See `lrot_sc.solve`."""
 
     rank: Rank
+    alpha: float | None
     tau_a: float
     tau_b: float
     epsilon: float
@@ -39,6 +46,7 @@ class Options:
         cls,
         *,
         rank: Rank,
+        alpha: float | None,
         tau_a: float,
         tau_b: float,
         epsilon: float,
@@ -63,6 +71,7 @@ class Options:
             solver = SOLVERS[solver]()  # type: ignore[call-arg]
         return cls(
             rank=rank,
+            alpha=None if alpha is None else check_number("alpha", alpha, at_least=0, at_most=1),
             tau_a=check_number("tau_a", tau_a, above=0, at_most=1),
             tau_b=check_number("tau_b", tau_b, above=0, at_most=1),
             epsilon=check_number("epsilon", epsilon, at_least=0),
@@ -80,9 +89,9 @@ class Options:
 
     def describe(self) -> dict[str, Any]:
         """Return what decides the plan, in the form that JSON gives back."""
-        values = {**asdict(self), "solver": {"name": self.solver._name, **asdict(self.solver)}}
+        values = {**vars(self), "solver": {"name": self.solver._name, **vars(self.solver)}}
         del values["device"]
-        return json.loads(json.dumps(values, default=lambda number: number.item()))
+        return json.loads(json.dumps(values, default=_describe))
 
     def ranks(self, sizes: tuple[int, int]) -> tuple[int, int]:
         """Return the numbers of latent states, lowered to what sides of these sizes can fill."""
@@ -90,3 +99,10 @@ class Options:
             return min(self.rank[0], sizes[0]), min(self.rank[1], sizes[1])
         rank = min(_AUTO_RANK if self.rank == "auto" else self.rank, *sizes)
         return rank, rank
+
+
+def _describe(value: Any) -> Any:
+    """Return a numpy number as a Python one, and a given start as a number that tells it from other plans."""
+    if isinstance(value, Coupling):
+        return float(np.cos(np.arange(value.shape[0])) @ value.pull(np.sin(np.arange(value.shape[1]))))
+    return value.item()

@@ -2,32 +2,30 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from lrot_sc._core.arrays import ArrayLike
-from lrot_sc._core.devices import widest_float
 from lrot_sc._core.warnings import ConvergenceWarning, UninformativePlanWarning, warn
 from lrot_sc.costs import Cost
 from lrot_sc.couplings import Coupling, Diagnostics
+from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.couplings._diagnostics import is_unmatched
-from lrot_sc.solvers._objective import Objective
 from lrot_sc.solvers._options import SOLVERS, Options, Rank, Scale
-from lrot_sc.solvers._scaling import cost_unit, normalise_weights, read_weights
-from lrot_sc.solvers._solver import Solver
-from lrot_sc.solvers._transport import Transport
-
-# A chi-squared statistic below this leaves every cell within about a fifth of the independent plan's proportions.
-_LEAST_DEPENDENCE = 0.05
+from lrot_sc.solvers._scaled import ScaledProblem, Task
+from lrot_sc.solvers._solver import LEAST_DEPENDENCE, Solver
 
 
 def solve(
-    cost: Cost,
+    cost: Cost | None = None,
     *,
+    quadratic: tuple[Cost, Cost] | None = None,
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     rank: Rank = "auto",
+    alpha: float | None = None,
     tau_a: float = 1.0,
     tau_b: float = 1.0,
     epsilon: float = 0.0,
@@ -42,22 +40,28 @@ def solve(
     ----------
     cost
         The cost from sources to targets, from :mod:`lrot_sc.costs`.
+    quadratic
+        The costs among the sources and among the targets. Alone they make a Gromov-Wasserstein (GW) problem, and with
+        `cost` a fused one (FGW).
     a, b
         The weights of the sources and of the targets; by default uniform with sum 1. Any positive total works, but
         if both marginals are held the totals must be equal.
     rank
         The number of latent states, or ``(r1, r2)`` for different numbers on the two sides. It is lowered to the
         number of cells. ``"auto"`` is 100.
+    alpha
+        The weight of the quadratic term: 0 is linear transport and 1 is GW. By default 0.5 if both kinds of cost are
+        given.
     tau_a, tau_b
         In (0, 1]. 1 holds that marginal exactly. Below 1 it is a KL penalty of weight ``tau / (1 - tau)`` on the
         scaled cost.
     epsilon
         The weight of entropy, on the scaled cost, on top of the rank limit.
     scale_cost
-        What the cost is divided by: its ``"mean"`` under the independent plan, an estimate of its ``"max"``, a
+        What each cost is divided by: its ``"mean"`` under the independent plan, an estimate of its ``"max"``, a
         number, or ``None`` for nothing.
     solver
-        An algorithm's name, or its options from :mod:`lrot_sc.solvers`.
+        ``"auto"``, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, or its options from :mod:`lrot_sc.solvers`.
     device
         A torch device. ``"auto"`` takes a GPU where there is one.
     seed
@@ -76,6 +80,7 @@ def solve(
     """
     options = Options.checked(
         rank=rank,
+        alpha=alpha,
         tau_a=tau_a,
         tau_b=tau_b,
         epsilon=epsilon,
@@ -84,38 +89,34 @@ def solve(
         device=device,
         seed=seed,
     )
-    plan = find_plan(cost, a, b, options)
+    plan = find_plan(Task(cost, quadratic, a, b), options)
     report(plan, "The plan")
     return plan
 
 
-def find_plan(cost: Cost, a: ArrayLike | None, b: ArrayLike | None, options: Options) -> Coupling:
+def find_plan(task: Task, options: Options) -> SingleCoupling:
     """Solve, and leave it to the caller to `report`."""
     start = time.perf_counter()
-    if not isinstance(cost, Cost):
-        raise TypeError(f"`cost` must come from `lrot_sc.costs`, not be a {type(cost).__name__}; see `costs.dense`.")
-    a, b = read_weights(a, cost.shape[0], "a"), read_weights(b, cost.shape[1], "b")
-    a, b, total = normalise_weights(a, b, options.penalties)
-    rank = options.ranks((int(a.count_nonzero()), int(b.count_nonzero())))
-    unit = cost_unit(cost, a, b, options.scale_cost)
-    device = options.device
-    dtype = options.solver._dtype or (widest_float(device) if cost._like.dtype == torch.float64 else torch.float32)
-    objective = Objective(cost._scaled(1 / unit)._to(device, dtype))
-    transport = Transport(objective, (a.to(device, dtype), b.to(device, dtype)), options.penalties, options.epsilon)
-
+    problem = ScaledProblem.of(task, options)
+    transport = problem.transport
+    rank = options.ranks((int(transport.weights[0].count_nonzero()), int(transport.weights[1].count_nonzero())))
     solution = options.solver._run(transport, rank, np.random.default_rng(options.seed))
 
-    value, marginals = float(objective.value(solution.plan)), solution.plan._sums()
+    # With the marginals that the plan has, not those it should have.
+    objective = replace(transport.objective, held=(None, None))
+    terms, marginals = objective.terms(solution.plan), solution.plan._sums()
+    value = float(objective.combine(terms))
     if not math.isfinite(value):
-        raise FloatingPointError(f"The solver {options.solver._name!r} ran into NaN: {solution.stop_reason}.")
-    plan = solution.plan._exported(1.0 if math.isclose(total, 1, rel_tol=1e-12) else total)
+        raise FloatingPointError(f"solver={options.solver._name!r} ran into NaN. Lower its step size, or use 'auto'.")
+    plan = solution.plan._exported(problem.total)
     plan.diagnostics = Diagnostics(
         solver=options.solver._name,
-        device=str(device),
+        device=str(options.device),
         converged=solution.converged,
         stop_reason=solution.stop_reason,
-        cost=value * unit * total,
-        objective=value + transport.penalty_of(marginals),
+        cost=problem.users_cost(terms),
+        cost_error=problem.cost_error,
+        objective=value + transport.penalty_of(marginals) if solution.objective is None else solution.objective,
         marginal_error=transport.marginal_error(marginals),
         dependence=solution.plan._dependence(),
         n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, marginals, transport.weights)),
@@ -127,7 +128,7 @@ def find_plan(cost: Cost, a: ArrayLike | None, b: ArrayLike | None, options: Opt
 
 def is_uninformative(diagnostics: Diagnostics, shape: tuple[int, int]) -> bool:
     """Whether a plan is nearly the independent one, although there are others."""
-    return diagnostics.dependence < _LEAST_DEPENDENCE and min(shape) > 1
+    return diagnostics.dependence < LEAST_DEPENDENCE and min(shape) > 1
 
 
 def report(plan: Coupling, subject: str) -> None:

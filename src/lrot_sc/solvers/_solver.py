@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import ClassVar
@@ -14,8 +14,12 @@ import torch
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer, check_number
-from lrot_sc.couplings import Coupling
+from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.solvers._transport import Transport
+
+_TOLERATED_ERROR = 1e-3
+# A chi-squared statistic below this leaves every cell within about a fifth of the independent plan's proportions.
+LEAST_DEPENDENCE = 0.05
 
 # Called at every recorded step, so that a progress bar moves while one pair is solved.
 on_step: ContextVar[Callable[[], object]] = ContextVar("on_step", default=lambda: None)
@@ -42,10 +46,42 @@ class History:
 class Solution:
     """What an algorithm returns: a plan for the scaled problem, on the problem's device."""
 
-    plan: Coupling
+    plan: SingleCoupling
     converged: bool
     stop_reason: str
     history: History
+    objective: float | None = None  # only where the penalty is not the problem's KL
+
+    @classmethod
+    def by_criterion(
+        cls,
+        plan: SingleCoupling,
+        criteria: Sequence[float],
+        tolerance: float,
+        error: float,
+        history: History,
+        objective: float | None = None,
+    ) -> Solution:
+        """Judge a run that followed a stationarity criterion, and whose last projection left `error`."""
+        converged, reason = True, f"the stationarity criterion fell below {tolerance:g}"
+        if not has_settled(criteria, tolerance):
+            converged, reason = False, f"the stationarity criterion was still {criteria[-1]:.1e} at `max_iter`"
+        elif not error <= _TOLERATED_ERROR:
+            converged, reason = False, "the last projection needed more than `max_inner_iter` passes"
+        return cls(plan, converged, reason, history, objective)
+
+
+def is_at_saddle(plan: SingleCoupling, transport: Transport) -> bool:
+    """Whether a plan is the independent one, with no entropy to hold it there. Every criterion is small there."""
+    return plan.rank > 1 and not transport.epsilon and plan._dependence() < LEAST_DEPENDENCE
+
+
+def has_settled(criteria: Sequence[float], tolerance: float) -> bool:
+    """Whether a criterion is small and past its peak. Near the independent plan, a saddle, it is small but growing."""
+    last = criteria[-1]
+    return last <= 1e-6 * tolerance or (
+        last <= tolerance and len(criteria) > 2 and last <= min(criteria[-2], max(criteria[1:]) / 4)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

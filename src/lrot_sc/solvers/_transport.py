@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
+from scipy.special import wrightomega
 from torch import Tensor
 
 from lrot_sc._core.devices import widest_float
 from lrot_sc.couplings import LowRankCoupling
+from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.solvers._objective import Objective
+from lrot_sc.solvers._scaling import Marginal
 
 # A plan with less mass than this would leave the range of float32.
 _LEAST_LOG_MASS = math.log(1e-12)
@@ -64,18 +67,54 @@ class Transport:
         pairs = zip(self.penalties, marginals, self.weights, strict=True)
         return max((float((p - w).abs().sum()) for rho, p, w in pairs if math.isinf(rho)), default=0.0)
 
-    def with_best_mass(self, value: float, divergences: Sequence[float]) -> tuple[float, float]:
-        """Return the best multiple of a plan of mass 1, and the objective there, penalties included.
+    @property
+    def mass_is_free(self) -> bool:
+        """Whether no marginal is held."""
+        return math.isfinite(sum(self.penalties))
 
-        `value` is that plan's objective, and `divergences` are its marginals' from the normalised weights.
-        """
+    def value(self, plan: SingleCoupling) -> float:
+        """Return the objective with its penalties."""
+        return float(self.objective.value(plan)) + self.penalty_of(plan._sums())
+
+    def marginals(self, temperature: float) -> tuple[Marginal, Marginal]:
+        """Return the two marginals as matrix scaling takes them."""
+        first, second = (Marginal.of(w, rho / temperature) for w, rho in zip(self.weights, self.penalties, strict=True))
+        return first, second
+
+    def balanced(self) -> Transport:
+        """Return the problem with both marginals held, at mass 1."""
+        a, b = (weights / weights.sum() for weights in self.weights)
+        return replace(self, weights=(a, b), penalties=(math.inf, math.inf))
+
+    # The shape of the best plan can be found at mass 1, because the best multiple of any plan has a closed form.
+
+    def divergences(self, marginals: Sequence[Tensor]) -> list[float]:
+        """Return the divergences of relaxed marginals of mass 1 from the normalised weights."""
+        sides = zip(self.penalties, marginals, self.weights, self.totals, strict=True)
+        return [float(divergence(p, w / total)) if math.isfinite(rho) else 0 for rho, p, w, total in sides]
+
+    def best_mass(self, plan: SingleCoupling) -> float:
+        """Return the best multiple of a plan of mass 1."""
+        if not self.mass_is_free:
+            return 1.0
+        return self.with_best_mass(float(self.objective.value(plan)), self.divergences(plan._sums()))[0]
+
+    def with_best_mass(self, value: float, divergences: Sequence[float]) -> tuple[float, float]:
+        """Return the best multiple of a plan of mass 1, given its objective and `divergences`, and the total there."""
         slope = self.penalty([kl - math.log(total) for kl, total in zip(divergences, self.totals, strict=True)])
-        strength = self.penalty([1, 1])
-        log_mass = 0.0
-        if math.isfinite(sum(self.penalties)):
-            log_mass = min(max(-(value + slope) / strength, _LEAST_LOG_MASS), -_LEAST_LOG_MASS)
+        strength, degree, log_mass = self.penalty([1, 1]), self.objective.degree, 0.0
+        if self.mass_is_free:
+            # Where degree * mass ** (degree - 1) * value + slope + strength * log(mass) is 0.
+            drag = value / strength
+            if degree == 2:
+                drag = float(wrightomega(math.log(max(2 * drag, 1e-300)) - slope / strength))
+            log_mass = min(max(-drag - slope / strength, _LEAST_LOG_MASS), -_LEAST_LOG_MASS)
         mass = math.exp(log_mass)
-        return mass, mass * (value + slope + strength * (log_mass - 1)) + self.penalty(self.totals)
+        return mass, mass**degree * value + mass * (slope + strength * (log_mass - 1)) + self.penalty(self.totals)
+
+    def per_unit_mass(self, mass: float, value: float, divergences: Sequence[float]) -> float:
+        """Return what the shape of a plan minimises at a given mass."""
+        return mass ** (self.objective.degree - 1) * value + self.penalty(divergences)
 
 
 def divergence(found: Tensor, prior: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Takes the user's units out of costs and weights."""
+"""Checks costs and weights, and measures their units."""
 
 import math
 
@@ -10,6 +10,13 @@ from lrot_sc.costs import Cost
 from lrot_sc.solvers._options import Scale
 
 _PROBED_ENTRIES = 4096
+
+
+def require_cost(cost: object) -> Cost:
+    """Return `cost` if it is one."""
+    if not isinstance(cost, Cost):
+        raise TypeError(f"A cost must come from `lrot_sc.costs`, not be a {type(cost).__name__}; see `costs.dense`.")
+    return cost
 
 
 def read_weights(weights: ArrayLike | None, size: int, name: str) -> Tensor:
@@ -66,8 +73,6 @@ def _largest_magnitude(cost: Cost) -> float:
     largest, like = 0.0, cost._like
     picks = torch.linspace(0, cost.shape[1] - 1, min(32, cost.shape[1]), device=like.device).long()
     for operator in (cost, cost.T) * 3:
-        indicator = like.new_zeros(operator.shape[1], len(picks))
-        indicator[picks, torch.arange(len(picks), device=like.device)] = 1
-        values, picks = operator._apply(indicator).abs_().max(0)
+        values, picks = operator._columns(picks).abs_().max(0)
         largest = max(largest, float(values.max()))
     return largest

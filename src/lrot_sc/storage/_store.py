@@ -12,7 +12,10 @@ import torch
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.couplings import Coupling, LowRankCoupling
+from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc.couplings import LowRankCoupling
+from lrot_sc.couplings._base import SingleCoupling
+from lrot_sc.couplings._sparse import SparseCoupling
 from lrot_sc.storage._factors import densify, sparsify, spread_rows
 from lrot_sc.storage._record import Pair, PairRecord, Record, decode, encode
 from lrot_sc.storage._transaction import Change, check_key, commit
@@ -32,16 +35,19 @@ class Store:
         """Return what is stored under the key, if anything."""
         return decode(self.adata.uns[self.key], self.key) if self.key in self.adata.uns else None
 
-    def cell_array(self, name: str) -> Any:
-        """Return one of our entries of `obsm`."""
+    def cell_array(self, name: str, attr: str = "obsm") -> Any:
+        """Return one of our entries of `obsm` or `obsp`."""
         key = f"{self.key}_{name}"
-        if key not in self.adata.obsm:
-            raise ValueError(f"`adata.obsm[{key!r}]`, a part of the stored problem, is gone. Solve it again.")
-        return self.adata.obsm[key]
+        if key not in getattr(self.adata, attr):
+            raise ValueError(f"`adata.{attr}[{key!r}]`, a part of the stored problem, is gone. Solve it again.")
+        return getattr(self.adata, attr)[key]
 
     def is_whole(self, record: Record) -> bool:
         """Whether all the per-cell parts of a record are still there."""
-        return all(f"{self.key}_{name}" in self.adata.obsm for name in ["cells", "factors", *record.cell_arrays])
+        forms = {stored.form for stored in record.solved.values()}
+        names = ["cells", *record.cell_arrays, *(["factors"] if "low_rank" in forms else [])]
+        has_plans = "sparse" not in forms or f"{self.key}_plans" in self.adata.obsp
+        return has_plans and all(f"{self.key}_{name}" in self.adata.obsm for name in names)
 
     def cell_ids(self) -> Array:
         """Return a number for each cell that follows it through reordering: the stored one, if all cells are there."""
@@ -67,7 +73,7 @@ class Store:
     def opening(self, record: Record, codes: Array, arrays: Mapping[str, Array]) -> list[Change]:
         """Return the changes that replace whatever is stored by the per-cell part of a new, unsolved problem."""
         old = self.record()
-        values: dict[str, Any] = dict.fromkeys([*(old.cell_arrays if old else []), "factors"])
+        values: dict[str, Any] = dict.fromkeys(old.cell_arrays if old else [])
         values |= {"cells": np.column_stack([codes, self.cell_ids()]).astype(np.int32), **arrays}
         return [Change(self.adata, "obsm", f"{self.key}_{name}", value) for name, value in values.items()]
 
@@ -76,32 +82,60 @@ class Store:
         commit([*before, Change(self.adata, "uns", self.key, encode(record))])
 
     def with_plan(
-        self, record: Record, pair: Pair, rows: tuple[Array, Array], plan: Coupling, options: dict[str, Any]
+        self, record: Record, pair: Pair, rows: tuple[Array, Array], plan: SingleCoupling, options: dict[str, Any]
     ) -> tuple[Record, list[Change]]:
         """Return the record and the changes that add or replace one pair. Pairs no longer wanted are dropped."""
-        assert isinstance(plan, LowRankCoupling)
         assert plan.diagnostics is not None
-        solved: dict[Pair, PairRecord] = {}
+        n = self.adata.n_obs
+        kept = {other: stored for other, stored in record.solved.items() if other != pair and other in record.pairs}
         columns: list[int] = []
-        for other, stored in record.solved.items():
-            if other != pair and other in record.pairs:
-                solved[other] = replace(stored, first_column=len(columns))
+        for other, stored in kept.items():
+            if stored.form == "low_rank":
+                kept[other] = replace(stored, first_column=len(columns))
                 columns += range(stored.first_column, stored.first_column + max(stored.arrays["latent"].shape))
-        solved[pair] = PairRecord(
-            "low_rank", plan.rank, len(columns), options, plan.diagnostics, {"latent": plan.latent.astype(np.float32)}
-        )
-        parts = [(rows[0], sparsify(plan._q)), (rows[1], sparsify(plan._r))]
-        factors = spread_rows(parts, (self.adata.n_obs, max(plan.latent.shape)))
-        if columns:
-            factors = sp.hstack([sp.csr_matrix(self.cell_array("factors"))[:, columns], factors], format="csr")
-        return replace(record, solved=solved), [Change(self.adata, "obsm", f"{self.key}_factors", factors)]
+        factors = [sp.csr_matrix(self.cell_array("factors"))[:, columns]] if columns else []
+        sparse_pairs = [other for other, stored in kept.items() if stored.form == "sparse"]
+        plans = [self._sparse_plans(sparse_pairs, len(record.sizes))] if sparse_pairs else []
 
-    def plan(self, stored: PairRecord, rows: tuple[Array, Array]) -> Coupling:
+        if isinstance(plan, LowRankCoupling):
+            latent = plan.latent.astype(np.float32)
+            kept[pair] = PairRecord("low_rank", plan.rank, len(columns), options, plan.diagnostics, {"latent": latent})
+            parts = [(rows[0], sparsify(plan._q)), (rows[1], sparsify(plan._r))]
+            factors.append(spread_rows(parts, (n, max(latent.shape))))
+        else:
+            kept[pair] = PairRecord("sparse", plan.rank, 0, options, plan.diagnostics)
+            block = plan._matrix.to_scipy() if isinstance(plan, SparseCoupling) else sparsify(plan._rows(slice(None)))
+            block = sp.csr_matrix((block.data, rows[1][block.indices], block.indptr), (block.shape[0], n), np.float32)
+            plans.append(spread_rows([(rows[0], block)], (n, n)))
+        return replace(record, solved=kept), [
+            Change(self.adata, "obsm", f"{self.key}_factors", sp.hstack(factors, format="csr") if factors else None),
+            Change(self.adata, "obsp", f"{self.key}_plans", sum(plans[1:], plans[0]) if plans else None),
+        ]
+
+    def plan(self, stored: PairRecord, rows: tuple[Array, Array]) -> SingleCoupling:
         """Return a stored plan, its rows and columns in the AnnData's present order."""
-        factors, latent = sp.csr_matrix(self.cell_array("factors")), torch.from_numpy(stored.arrays["latent"])
-        q, r = (
-            densify(factors, side, stored.first_column, width) for side, width in zip(rows, latent.shape, strict=True)
-        )
-        plan = LowRankCoupling._trusted(q, r, latent)
+        plan: SingleCoupling
+        if stored.form == "sparse":
+            block = sp.csr_matrix(self.cell_array("plans", "obsp"))[rows[0]][:, rows[1]]
+            plan = SparseCoupling(SparseMatrix.from_scipy(block, "plan"))
+        else:
+            factors, latent = sp.csr_matrix(self.cell_array("factors")), torch.from_numpy(stored.arrays["latent"])
+            q, r = (
+                densify(factors, side, stored.first_column, width)
+                for side, width in zip(rows, latent.shape, strict=True)
+            )
+            plan = LowRankCoupling._trusted(q, r, latent)
         plan.diagnostics = stored.diagnostics
         return plan
+
+    def _sparse_plans(self, pairs: list[Pair], n_groups: int) -> sp.csr_matrix:
+        """Return the matrix of all sparse plans, with only some pairs' entries."""
+        matrix, codes = (
+            sp.csr_matrix(self.cell_array("plans", "obsp"), copy=True),
+            np.asarray(self.cell_array("cells"))[:, 0],
+        )
+        wanted = np.zeros((n_groups, n_groups), dtype=bool)
+        wanted[tuple(np.transpose(pairs))] = True
+        matrix.data *= wanted[np.repeat(codes, np.diff(matrix.indptr)), codes[matrix.indices]]
+        matrix.eliminate_zeros()
+        return matrix

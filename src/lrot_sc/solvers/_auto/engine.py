@@ -22,6 +22,10 @@ class Landscape(ABC):
     """All that the engine knows of an objective: the cost from each cell to each state, given the other side."""
 
     needs_factors: bool
+    pace = 1.0  # the share of a change in the costs that one step follows
+
+    def slow_down(self) -> None:  # noqa: B027
+        """Hear that the objective rose. With a linear objective that is noise."""
 
     @abstractmethod
     def face(self, side: int) -> tuple[Cells, Array | None]:

@@ -2,23 +2,22 @@
 
 import numpy as np
 
-from lrot_sc.costs import Cost
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sketch import sketch
 from lrot_sc.solvers._auto.engine import Engine
 from lrot_sc.solvers._auto.explicit import ExplicitLandscape
-from lrot_sc.solvers._auto.frame import Frame
 from lrot_sc.solvers._auto.moves import merge_and_split
 from lrot_sc.solvers._auto.run import Run
 from lrot_sc.solvers._auto.start import seed_engine
 from lrot_sc.solvers._auto.sweep import Cells
+from lrot_sc.solvers._frame import Frame
 
 # Temperatures, in units of the scatter within the first states.
 _HOT, _COOL, _COLD = 2.0, 0.1, 0.05
 _ANNEALING_STEPS = 18
 _MOVE_STEPS = (5, 8, 11, 14)
 _LADDER_RATIO = 6
-_SKETCH_WIDTH = 48
+SKETCH_WIDTH = 48
 
 
 def sample_size(rank: int) -> int:
@@ -26,17 +25,23 @@ def sample_size(rank: int) -> int:
     return max(2000, 100 * rank)
 
 
-def solve_linear(run: Run, cost: Cost, rank: int, rng: np.random.Generator) -> Engine:
+def solve_linear(run: Run, rank: int, rng: np.random.Generator) -> Engine:
     """Return an engine that has finished on all the cells."""
-    factors = sketch(cost, _SKETCH_WIDTH, rng)
+    cost = run.transport.objective.linear
+    assert cost is not None
+    factors = sketch(cost, SKETCH_WIDTH, rng)
     engine, temperature = anneal(run, factors, rank, rng)
     if factors is not cost:
         run.step(engine, temperature, keep=True)
         engine.landscape = ExplicitLandscape(run.transport, engine.plan())
-        # The products carry the whole cost, so float32 cannot resolve anything colder.
-        temperature = max(temperature, 1e-5 * float(factors.row_offset.abs().mean()))
+        temperature = coldest(temperature, factors)
     run.finish(engine, temperature)
     return engine
+
+
+def coldest(temperature: float, cost: FactoredCost) -> float:
+    """Raise a temperature to what float32 can resolve in products that carry the whole cost, offsets included."""
+    return max(temperature, 1e-5 * float(cost.row_offset.abs().mean() + cost.column_offset.abs().mean()))
 
 
 def anneal(run: Run, cost: FactoredCost, rank: int, rng: np.random.Generator) -> tuple[Engine, float]:
@@ -45,7 +50,7 @@ def anneal(run: Run, cost: FactoredCost, rank: int, rng: np.random.Generator) ->
     everyone = [Cells(cost.left, cost.row_offset, a, penalty_a), Cells(cost.right, cost.column_offset, b, penalty_b)]
     size = sample_size(rank)
     sample = [cells.sample(size, rng) for cells in everyone]
-    frame = Frame.of(sample, cost.gain)
+    frame = Frame.of([cells.features for cells in sample], [cells.weights for cells in sample], cost.gain)
     engine, landscape, scatter = seed_engine(sample, cost.gain, frame, rank if frame.spread else 1, rng)
     scatter = scatter or 1.0
     for step, temperature in enumerate(scatter * np.geomspace(_HOT, _COOL, _ANNEALING_STEPS)):

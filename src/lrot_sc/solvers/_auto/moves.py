@@ -9,7 +9,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, to_host
 from lrot_sc.solvers._auto.engine import SIDES, Engine
 from lrot_sc.solvers._auto.factored import FactoredLandscape
-from lrot_sc.solvers._auto.frame import Frame
+from lrot_sc.solvers._frame import Frame
 from lrot_sc.solvers._kmeans import group_means, group_sums
 
 # The loss of a merge is overrated, and the gain of a split underrated, until the neighbours have adjusted.

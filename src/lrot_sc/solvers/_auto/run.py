@@ -23,18 +23,29 @@ class Run:
     history: History = field(default_factory=History)
     change: float = float("inf")
     converged: bool = False
+    mass: float = 1.0
+    objective: float = float("inf")
     _last: float = float("inf")
+    _engine: Engine | None = None
 
     def step(self, engine: Engine, temperature: float, *, tolerance: float = _ROUGH, keep: bool = False) -> None:
         """Take one step and record it."""
         temperature = max(temperature, self.transport.epsilon)
         engine.step(temperature, tolerance=tolerance, keep=keep)
-        value, divergences = engine.value, [sweep.divergence for sweep in engine.pair]
-        unit_objective = value + self.transport.penalty(divergences)
-        gain = max(abs(self.transport.independent_value - unit_objective), temperature)
-        self.change, self._last = abs(unit_objective - self._last) / gain, unit_objective
+        transport, before = self.transport, self.objective
+        self.mass, self.objective = transport.with_best_mass(engine.value, [sweep.divergence for sweep in engine.pair])
+        # Per unit of mass, so that the test holds however little is transported.
+        unit_objective = transport.per_unit_mass(self.mass, engine.value, [sweep.divergence for sweep in engine.pair])
+        gain = max(
+            abs(transport.independent_value * self.mass ** (transport.objective.degree - 1) - unit_objective),
+            temperature,
+        )
+        self.change = abs(unit_objective - self._last) / gain / engine.landscape.pace
+        if self._engine is engine and self.objective - before > self.tolerance * gain * self.mass:
+            engine.landscape.slow_down()
+        self._last, self._engine = unit_objective, engine
         self.history.add(
-            objective=self.transport.with_best_mass(value, divergences)[1],
+            objective=self.objective,
             marginal_error=engine.mismatch,
             temperature=temperature,
             n_cells=sum(sweep.size for sweep in engine.pair),

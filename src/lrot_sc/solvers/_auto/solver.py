@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.solvers._auto.linear import solve_linear
+from lrot_sc.solvers._auto.quadratic import solve_quadratic
 from lrot_sc.solvers._auto.run import Run
 from lrot_sc.solvers._auto.subdivide import subdivide_sources
 from lrot_sc.solvers._solver import Solution, Solver
@@ -36,11 +36,11 @@ class Auto(Solver):
 
     def _run(self, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
         run = Run(transport, self.tolerance, self.max_iter)
-        engine = solve_linear(run, transport.objective.linear, min(rank), rng)
-        plan = engine.plan()
-        mass, _ = transport.with_best_mass(engine.value, [sweep.divergence for sweep in engine.pair])
-        if mass != 1:
-            plan = LowRankCoupling._trusted(plan._q.mul_(mass), plan._r.mul_(mass), plan._latent * mass)
+        if transport.objective.quadratic is None:
+            engine = solve_linear(run, min(rank), rng)
+        else:
+            engine = solve_quadratic(run, min(rank), rng)
+        plan = engine.plan()._with_mass(run.mass)
         if rank[0] > rank[1]:
             plan = subdivide_sources(plan, transport.objective.gradient(plan), rank[0], rng)
         elif rank[1] > rank[0]:

@@ -6,8 +6,8 @@ import torch
 from lrot_sc._core.arrays import to_host
 from lrot_sc.solvers._auto.engine import SIDES, Engine
 from lrot_sc.solvers._auto.factored import FactoredLandscape
-from lrot_sc.solvers._auto.frame import Frame
 from lrot_sc.solvers._auto.sweep import Cells
+from lrot_sc.solvers._frame import Frame
 from lrot_sc.solvers._kmeans import group_means, seed_labels
 
 

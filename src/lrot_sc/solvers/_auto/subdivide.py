@@ -7,7 +7,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import reciprocal
 from lrot_sc.costs import Cost
 from lrot_sc.couplings import LowRankCoupling
-from lrot_sc.solvers._auto.sweep import draw
+from lrot_sc.solvers._sampling import draw
 
 
 def subdivide_sources(plan: LowRankCoupling, gradient: Cost, count: int, rng: np.random.Generator) -> LowRankCoupling:
@@ -15,7 +15,7 @@ def subdivide_sources(plan: LowRankCoupling, gradient: Cost, count: int, rng: np
 
     A cell is described by its costs to the targets' states, so this works for every kind of cost.
     """
-    profiles = gradient._apply(plan._r * reciprocal(plan._r.sum(0)))
+    profiles = gradient._apply(plan._members[1])
     if profiles.shape[1] > 1:
         profiles -= profiles.mean(1, keepdim=True)
     columns, rows = list(plan._q.T), list(plan._latent)

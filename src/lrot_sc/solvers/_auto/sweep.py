@@ -13,6 +13,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, to_host
 from lrot_sc._core.devices import widest_float
 from lrot_sc._core.memory import blocks
+from lrot_sc.solvers._sampling import draw
 
 # Smaller exponentials would turn into denormal floats in later products, which are many times slower.
 _LOWEST_LOGIT = -25.0
@@ -91,14 +92,6 @@ class Cells:
                 tiles.append(tile)
             yield tile
         self._cache = tiles or None
-
-
-def draw(weights: Tensor, size: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Pick distinct rows by stratified sampling in proportion to their weights. Return them and their new weights."""
-    total = np.cumsum(weights.cpu().numpy(), dtype=np.float64)
-    picks = np.searchsorted(total, (np.arange(size) + rng.random(size)) * (total[-1] / size), side="right")
-    rows, counts = np.unique(np.minimum(picks, len(total) - 1), return_counts=True)
-    return torch.from_numpy(rows).to(weights.device), torch.from_numpy(counts / size).to(weights)
 
 
 def _share_out(

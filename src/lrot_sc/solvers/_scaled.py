@@ -1,0 +1,97 @@
+"""Takes the user's units out of a problem, and puts them back into its result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import ArrayLike
+from lrot_sc._core.devices import widest_float
+from lrot_sc.costs import Cost
+from lrot_sc.solvers._objective import Objective
+from lrot_sc.solvers._options import Options
+from lrot_sc.solvers._transport import Transport
+from lrot_sc.solvers._units import cost_unit, normalise_weights, read_weights, require_cost
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem in the user's units, unchecked."""
+
+    cost: Cost | None
+    quadratic: tuple[Cost, Cost] | None = None
+    a: ArrayLike | None = None
+    b: ArrayLike | None = None
+
+
+@dataclass(frozen=True)
+class ScaledProblem:
+    """A `Transport`, with what its costs and weights were divided by."""
+
+    transport: Transport
+    units: tuple[float, float, float]  # of the linear cost, and of the two quadratic ones
+    total: float
+    cost_error: float
+
+    @classmethod
+    def of(cls, task: Task, options: Options) -> ScaledProblem:
+        """Check and scale a problem, and move it to its device."""
+        cost, quadratic, a, b = task.cost, task.quadratic, task.a, task.b
+        shape, alpha = _shape(cost, quadratic), _alpha(options.alpha, cost, quadratic)
+        a, b, total = normalise_weights(
+            read_weights(a, shape[0], "a"), read_weights(b, shape[1], "b"), options.penalties
+        )
+        given = [cost if alpha < 1 else None, *(quadratic if quadratic and alpha > 0 else (None, None))]
+        used = [part for part in given if part is not None]
+        wide = any(part._like.dtype == torch.float64 for part in used)
+        device = options.device
+        dtype = options.solver._dtype or (widest_float(device) if wide else torch.float32)
+        units, scaled = [1.0] * 3, given.copy()
+        for slot, (part, weights) in enumerate(zip(given, [(a, b), (a, a), (b, b)], strict=True)):
+            if part is not None:
+                units[slot] = cost_unit(part, *weights, options.scale_cost)
+                scaled[slot] = part._scaled(1 / units[slot])._to(device, dtype)
+        a, b = a.to(device, dtype), b.to(device, dtype)
+        held = (a if options.tau_a == 1 else None, b if options.tau_b == 1 else None)
+        linear, first, second = scaled
+        objective = Objective(linear, None if first is None or second is None else (first, second), alpha, held)
+        transport = Transport(objective, (a, b), options.penalties, options.epsilon)
+        total = 1.0 if math.isclose(total, 1, rel_tol=1e-12) else total
+        return cls(transport, (units[0], units[1], units[2]), total, max(part.error for part in used))
+
+    def users_cost(self, terms: Tensor) -> float:
+        """Return the transport cost in the user's units, given the scaled objective's terms."""
+        (_, linear, first, second, cross), (unit, first_unit, second_unit) = terms.tolist(), self.units
+        energy = first * first_unit**2 + second * second_unit**2 - 2 * cross * first_unit * second_unit
+        alpha = self.transport.objective.alpha
+        return (1 - alpha) * linear * unit * self.total + alpha * energy * self.total**2
+
+
+def _shape(cost: Cost | None, quadratic: tuple[Cost, Cost] | None) -> tuple[int, int]:
+    if quadratic is not None and (not isinstance(quadratic, tuple | list) or len(quadratic) != 2):
+        raise TypeError("`quadratic` must be two costs: one among the sources and one among the targets.")
+    for part in [*([] if cost is None else [cost]), *(quadratic or [])]:
+        require_cost(part)
+    if quadratic is None:
+        if cost is None:
+            raise TypeError("Give a `cost`, `quadratic` costs, or both.")
+        return cost.shape
+    shapes = [part.shape for part in quadratic]
+    if any(rows != columns for rows, columns in shapes):
+        raise ValueError(f"The `quadratic` costs must be square, but have shapes {shapes[0]} and {shapes[1]}.")
+    shape = shapes[0][0], shapes[1][0]
+    if cost is not None and cost.shape != shape:
+        raise ValueError(f"`cost` has shape {cost.shape}, but the `quadratic` costs are for {shape}.")
+    return shape
+
+
+def _alpha(alpha: float | None, cost: Cost | None, quadratic: tuple[Cost, Cost] | None) -> float:
+    if cost is not None and quadratic is not None:
+        return 0.5 if alpha is None else alpha
+    only = float(cost is None)
+    if alpha not in (None, only):
+        raise ValueError(f"alpha={alpha} needs {'a linear cost' if cost is None else '`quadratic` costs'} too.")
+    return only
