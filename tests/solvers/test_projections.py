@@ -42,12 +42,18 @@ def test_scaling(first, second, seed):
     log_u, log_v, _ = scale(
         kernel, Marginal.of(a, first), Marginal.of(b, second), start, tolerance=1e-11, max_iter=3000
     )
-    log_plan = kernel.scaled(log_u, log_v)
+    log_plan, translations = kernel.scaled(log_u, log_v), []
     for duals, marginal, wanted, strength in (
         (log_u, log_plan.exp().sum(1), a, first),
         (log_v, log_plan.exp().sum(0), b, second),
     ):
-        torch.testing.assert_close(marginal, wanted * (-duals / strength).exp())
+        if math.isinf(strength):
+            torch.testing.assert_close(marginal, wanted)
+        else:
+            translations.append(-duals - strength * (marginal / wanted).log())
+            assert translations[-1].std() < 1e-6
+    if len(translations) == 2:
+        assert abs(translations[0][0] + translations[1][0]) < 1e-6
 
 
 @pytest.mark.parametrize("translate", [True, False])

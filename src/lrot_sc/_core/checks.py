@@ -29,6 +29,13 @@ def check_integer(name: str, value: object, *, at_least: int) -> int:
     return int(value)
 
 
+def check_flag(name: str, value: object) -> bool:
+    """Return `value` as a bool."""
+    if value not in (True, False):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
     """Raise unless `value` is one of `choices`."""
     if not isinstance(value, str | None) or value not in choices:

@@ -16,6 +16,10 @@ class UninformativePlanWarning(UserWarning):
     """A plan is close to the independent one, in which every cell has the same destinations."""
 
 
+class AmbiguousMatchWarning(UserWarning):
+    """Another pose or matching fits the data nearly as well as the one returned."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the first frame outside this package."""
     frame: FrameType | None = sys._getframe()

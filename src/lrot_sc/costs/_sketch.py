@@ -9,7 +9,7 @@ from lrot_sc.costs._factored import FactoredCost
 
 
 def sketch(cost: Cost, width: int, rng: np.random.Generator) -> FactoredCost:
-    """Approximate a cost by a randomised range finder (Halko et al. 2011). A factored cost is returned as it is."""
+    """Approximate a cost by a randomised range finder. A factored cost is returned as it is."""
     if isinstance(cost, FactoredCost):
         return cost
     (n, m), like = cost.shape, cost._like

@@ -66,3 +66,8 @@ def total(terms: Sequence[Cost]) -> Cost:
         ]
     joined = (*factored, *rest)
     return joined[0] if len(joined) == 1 else SumCost(joined)
+
+
+def shifted(cost: Cost, column_offset: Tensor) -> Cost:
+    """Return the cost with a number added to each column."""
+    return total([cost, FactoredCost.from_offsets(column_offset.new_zeros(cost.shape[0]), column_offset)])

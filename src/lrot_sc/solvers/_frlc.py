@@ -173,7 +173,7 @@ def _sums(q: _Factor, r: _Factor) -> tuple[Marginal, Marginal]:
 
 
 def _rounded(latent: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """Return a nearby matrix with exactly these sums (Altschuler et al. 2017)."""
+    """Return a nearby matrix with exactly these sums."""
     latent = latent * (rows / latent.sum(1)).clamp(max=1)[:, None]
     latent = latent * (columns / latent.sum(0)).clamp(max=1)
     short_rows, short_columns = (rows - latent.sum(1)).clamp(min=0), (columns - latent.sum(0)).clamp(min=0)

@@ -17,6 +17,7 @@ from lrot_sc.solvers import _starts
 from lrot_sc.solvers._dykstra import Projection, project
 from lrot_sc.solvers._objective import Objective
 from lrot_sc.solvers._scaling import floored_exp_
+from lrot_sc.solvers._search import search_starts
 from lrot_sc.solvers._solver import History, Solution, Solver, has_settled, is_at_saddle
 from lrot_sc.solvers._transport import Transport
 
@@ -40,7 +41,7 @@ class LOT(Solver):
         Whether to divide `gamma` by the square of the gradient's largest entry at each step.
     init
         ``"kmeans"``, ``"random"``, ``"rank2"``, GW's ``"lower_bound"``, or a low-rank coupling. ``"auto"`` is k-means
-        if there is a linear cost, and else the lower bound.
+        if there is a linear cost, and else k-means for the gradient at the start that :class:`Auto` searches.
     projection
         ``"dykstra"`` keeps ``g >= min_mass``. ``"bregman"`` has no bound, and needs ``epsilon > 0`` instead.
     min_mass
@@ -147,7 +148,11 @@ class LOT(Solver):
         objective, like, init = transport.objective, transport.weights[0], self.init
         balanced = transport.balanced()
         if init == "auto":
-            init = "lower_bound" if objective.linear is None else "kmeans"
+            init = "kmeans"
+            if objective.linear is None:
+                transport = replace(
+                    transport, objective=Objective(objective.gradient(search_starts(transport, rng)[0][1]))
+                )
         if init == "lower_bound":
             if objective.quadratic is None:
                 raise ValueError("init='lower_bound' is for problems with a quadratic term.")

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import torch
 
-from lrot_sc._core.checks import check_choice, check_integer, check_number
+from lrot_sc._core.checks import check_choice, check_flag, check_integer, check_number
 from lrot_sc._core.devices import resolve_device
 from lrot_sc.couplings import Coupling
 from lrot_sc.solvers._auto.solver import Auto
@@ -25,6 +25,7 @@ Scale: TypeAlias = Literal["mean", "max"] | float | None
 
 SOLVERS: dict[str, type[Solver]] = {solver._name: solver for solver in (Auto, LOT, FRLC, Sinkhorn, MM)}
 _AUTO_RANK = 100
+_AUTO_RANK_TO_REFINE = 30  # a refined plan hardly depends on it
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Options:
     epsilon: float
     scale_cost: Scale
     solver: Solver
+    refine: bool
     device: torch.device
     seed: int
 
@@ -52,6 +54,7 @@ class Options:
         epsilon: float,
         scale_cost: Scale,
         solver: str | Solver,
+        refine: bool,
         device: str | torch.device,
         seed: int,
     ) -> Options:
@@ -77,6 +80,7 @@ class Options:
             epsilon=check_number("epsilon", epsilon, at_least=0),
             scale_cost=scale_cost,
             solver=solver,
+            refine=check_flag("refine", refine),
             device=resolve_device(device),
             seed=check_integer("seed", seed, at_least=0),
         )
@@ -97,7 +101,7 @@ class Options:
         """Return the numbers of latent states, lowered to what sides of these sizes can fill."""
         if isinstance(self.rank, tuple):
             return min(self.rank[0], sizes[0]), min(self.rank[1], sizes[1])
-        rank = min(_AUTO_RANK if self.rank == "auto" else self.rank, *sizes)
+        rank = min((_AUTO_RANK_TO_REFINE if self.refine else _AUTO_RANK) if self.rank == "auto" else self.rank, *sizes)
         return rank, rank
 
 

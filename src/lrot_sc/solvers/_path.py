@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 import time
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
 import torch
-from torch import Tensor
 
 from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.checks import check_choice, check_number
 from lrot_sc._core.memory import require_dense
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
+from lrot_sc.costs._base import ALL
 from lrot_sc.couplings import Coupling, Diagnostics
 from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.couplings._sparse import SparseCoupling
@@ -125,57 +125,60 @@ def regularization_path(
             raise ValueError("With both marginals relaxed, a negative cost makes the mass grow without bound.")
         matrix = matrix.clamp(min=0)
     sides = relaxed != "target", relaxed != "source"
-    gammas, edges = _Tracer(matrix.contiguous(), weights, sides).trace()
+    gammas, edges = _Tracer(matrix.numpy(), weights, sides).trace()
     return RegularizationPath(weights, sides, gammas, edges, matrix.numpy()[np.divmod(edges, m)])
 
 
 class _Tracer:
-    """Keeps, for every pair, the gamma at which it would enter or leave; a step redoes only one or two trees."""
+    """Keeps, for every pair, the gamma at which it would enter or leave; a step redoes only one or two trees.
 
-    def __init__(self, cost: Tensor, weights: tuple[Array, Array], relaxed: tuple[bool, bool]) -> None:
+    The steps are many and small, which numpy does faster than torch.
+    """
+
+    def __init__(self, cost: Array, weights: tuple[Array, Array], relaxed: tuple[bool, bool]) -> None:
         self._cost, self._forest, (n, m) = cost, Forest(weights, relaxed), cost.shape
         self._mass_noise = 1e-13 * (weights[0].sum() + weights[1].sum())
-        self._cost_noise = 1e-13 * float(cost.abs().max())
-        self._duals, self._events = np.zeros((2, n + m)), torch.zeros_like(cost)
+        self._cost_noise = 1e-13 * np.abs(cost).max()
+        self._duals, self._events = np.zeros((2, n + m)), np.zeros((n, m))
         # As lam goes to 0, each node that is held takes its cheapest partner.
         self._edges: list[int] = []
         if not relaxed[0]:
-            self._edges = (torch.arange(n) * m + cost.argmin(1)).tolist()
+            self._edges = (np.arange(n) * m + cost.argmin(1)).tolist()
         elif not relaxed[1]:
-            self._edges = (cost.argmin(0) * m + torch.arange(m)).tolist()
+            self._edges = (cost.argmin(0) * m + np.arange(m)).tolist()
         for edge in self._edges:
-            self._forest.toggle(edge, float(cost.view(-1)[edge]))
+            self._forest.toggle(edge, float(cost.flat[edge]))
 
     def trace(self) -> tuple[Array, Array]:
         """Return the gammas, descending, and the edge that is switched at each."""
-        gamma, gammas, events = math.inf, [math.inf] * len(self._edges), self._events.view(-1).numpy()
+        gamma, gammas = math.inf, [math.inf] * len(self._edges)
         self._rescan(self._forest.trees())
-        while (latest := float(events.max())) > 0:
+        while (latest := float(self._events.max())) > 0:
             if latest < gamma * (1 - _TIE):
                 gamma = latest
             # Under ties, always taking the first edge cannot cycle (the least-index rule).
-            edge = int((events >= gamma * (1 - _TIE)).argmax())
+            edge = int((self._events >= gamma * (1 - _TIE)).argmax())
             gammas.append(gamma)
             self._edges.append(edge)
-            joined = self._forest.toggle(edge, float(self._cost.view(-1)[edge]))
+            joined = self._forest.toggle(edge, float(self._cost.flat[edge]))
             self._rescan([self._forest.tree(node) for node in self._forest.ends(edge)[: 1 if joined else 2]])
-            if len(gammas) > 1000 * (len(events) + 10):
+            if len(gammas) > 100 * (self._events.size + 10):
                 raise FloatingPointError("The path cycles among nearly tied costs. Round them, or add a little noise.")
         return np.array(gammas), np.array(self._edges, dtype=np.int64)
 
     def _rescan(self, trees: list[Tree]) -> None:
         n, nodes = self._forest.n, np.concatenate([tree.nodes for tree in trees])
         self._duals[:, nodes] = np.concatenate([tree.duals for tree in trees], axis=1)
-        u, v = torch.from_numpy(self._duals).split([n, self._forest.m], dim=1)
-        rows, columns = torch.from_numpy(nodes[nodes < n]), torch.from_numpy(nodes[nodes >= n] - n)
-        self._events[rows] = self._crossing(u[0, rows, None] + v[0], self._cost[rows].sub_(u[1, rows, None]).sub_(v[1]))
-        others = torch.ones(n, dtype=torch.bool).index_fill_(0, rows, False).nonzero()
-        slopes = self._cost[others, columns].sub_(u[1, others]).sub_(v[1, columns])
-        self._events[others, columns] = self._crossing(u[0, others] + v[0, columns], slopes)
-        flows = torch.from_numpy(np.concatenate([tree.flows for tree in trees], axis=1))
-        edges = torch.from_numpy(np.concatenate([tree.edges for tree in trees]))
-        self._events.view(-1)[edges] = self._crossing(-flows[0], flows[1])
+        u, v, rows, columns = self._duals[:, :n], self._duals[:, n:], nodes[nodes < n], nodes[nodes >= n] - n
+        parts: list[tuple[Any, Any]] = (
+            [(ALL, ALL)] if 2 * len(nodes) > len(self._duals[0]) else [(rows, ALL), (ALL, columns)]
+        )
+        for i, j in parts:
+            self._events[i, j] = self._crossing(u[0, i, None] + v[0, j], self._cost[i, j] - u[1, i, None] - v[1, j])
+        for tree in trees:
+            self._events.flat[tree.edges] = self._crossing(-tree.flows[0], tree.flows[1])
 
-    def _crossing(self, deficit: Tensor, slope: Tensor) -> Tensor:
+    def _crossing(self, deficit: Array, slope: Array) -> Array:
         """Return the gamma below which ``gamma * slope - deficit`` is negative, or 0 if there is none."""
-        return torch.where(deficit > self._mass_noise, deficit / torch.threshold(slope, self._cost_noise, 0), 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(deficit > self._mass_noise, deficit / np.abs(slope * (slope > self._cost_noise)), 0)

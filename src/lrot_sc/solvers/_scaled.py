@@ -25,6 +25,8 @@ class Task:
     quadratic: tuple[Cost, Cost] | None = None
     a: ArrayLike | None = None
     b: ArrayLike | None = None
+    # The quadratic costs are in one unit, and the linear cost already says which way round they match.
+    aligned: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,13 @@ class ScaledProblem:
         units, scaled = [1.0] * 3, given.copy()
         for slot, (part, weights) in enumerate(zip(given, [(a, b), (a, a), (b, b)], strict=True)):
             if part is not None:
-                units[slot] = cost_unit(part, *weights, options.scale_cost)
+                units[slot] = units[1] if task.aligned and slot == 2 else cost_unit(part, *weights, options.scale_cost)
                 scaled[slot] = part._scaled(1 / units[slot])._to(device, dtype)
         a, b = a.to(device, dtype), b.to(device, dtype)
         held = (a if options.tau_a == 1 else None, b if options.tau_b == 1 else None)
         linear, first, second = scaled
         objective = Objective(linear, None if first is None or second is None else (first, second), alpha, held)
-        transport = Transport(objective, (a, b), options.penalties, options.epsilon)
+        transport = Transport(objective, (a, b), options.penalties, options.epsilon, task.aligned)
         total = 1.0 if math.isclose(total, 1, rel_tol=1e-12) else total
         return cls(transport, (units[0], units[1], units[2]), total, max(part.error for part in used))
 

@@ -89,26 +89,45 @@ class Marginal:
 
 
 def scale(
-    kernel: Scalable, rows: Marginal, columns: Marginal, log_v: Tensor, *, tolerance: float, max_iter: int
+    kernel: Scalable,
+    rows: Marginal,
+    columns: Marginal,
+    log_v: Tensor,
+    *,
+    tolerance: float,
+    max_iter: int,
+    overshoot: float = 0.0,
 ) -> tuple[Tensor, Tensor, float]:
     """Run Sinkhorn's iteration from `log_v`. Return both log scalings, and the columns' error. The rows fit exactly.
 
-    With a relaxed marginal each iteration also takes the best translation of the duals (Sejourne et al. 2022).
+    With a relaxed marginal each iteration also takes the best translation of the duals. It is taken in the weights,
+    because it can be too large for float32, so the scalings are optimal up to a translation. An `overshoot`
+    below 1 carries each update further, which speeds up cold problems.
     """
-    softness = 1 / rows.strength + 1 / columns.strength
+    softness, period = 1 / rows.strength + 1 / columns.strength, CHECK_EVERY * (2 if overshoot else 1)
+
+    def carried(new: Tensor, old: Tensor | None) -> Tensor:
+        return new if old is None or not overshoot else (new - old).clamp_(-0.5, 0.5).mul_(overshoot).add_(new)
+
+    log_u = None
     for iteration in range(max_iter + 1):
-        log_u = rows.fit(kernel.log_row_sums(log_v))
+        fitted = rows.fit(kernel.log_row_sums(log_v))
+        log_u = carried(fitted, log_u)
         log_sums = kernel.log_column_sums(log_u)
-        checking = iteration % CHECK_EVERY == 0 or iteration == max_iter
-        if checking and ((error := float(columns.error(log_v, log_sums))) <= tolerance or iteration == max_iter):
-            break
-        log_v = columns.fit(log_sums)
+        checking = iteration % period == 0 or iteration == max_iter
+        if checking:
+            error = float(columns.error(log_v, kernel.log_column_sums(fitted) if overshoot else log_sums))
+            if error <= tolerance or iteration == max_iter:
+                break
+        log_v = carried(columns.fit(log_sums), log_v)
         if softness:
             masses = rows.demand(log_u).logsumexp(-1, keepdim=True), columns.demand(log_v).logsumexp(-1, keepdim=True)
-            log_v = log_v - (masses[0] - masses[1]) / max(softness, 1e-3)
-        if checking:
+            share = (masses[0] - masses[1]) / softness
+            rows = Marginal(rows.log_weights - share / rows.strength, rows.strength)
+            columns = Marginal(columns.log_weights + share / columns.strength, columns.strength)
+        if checking or iteration < 3:
             kernel.stabilise(log_v)
-    return log_u, log_v, error
+    return fitted, log_v, error
 
 
 def safe_log(masses: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Full-rank entropic transport (Cuturi 2013, Chizat et al. 2018), and entropic GW (Peyre et al. 2016)."""
+"""Full-rank entropic transport, and entropic GW: Scetbon et al. (2022), Algorithms 1 and 2."""
 
 from __future__ import annotations
 

@@ -14,6 +14,7 @@ from lrot_sc.couplings import Coupling, Diagnostics
 from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.solvers._options import SOLVERS, Options, Rank, Scale
+from lrot_sc.solvers._refine.refine import refine as refine_solution
 from lrot_sc.solvers._scaled import ScaledProblem, Task
 from lrot_sc.solvers._solver import LEAST_DEPENDENCE, Solver
 
@@ -31,6 +32,7 @@ def solve(
     epsilon: float = 0.0,
     scale_cost: Scale = "mean",
     solver: str | Solver = "auto",
+    refine: bool = False,
     device: str | torch.device = "auto",
     seed: int = 0,
 ) -> Coupling:
@@ -48,7 +50,7 @@ def solve(
         if both marginals are held the totals must be equal.
     rank
         The number of latent states, or ``(r1, r2)`` for different numbers on the two sides. It is lowered to the
-        number of cells. ``"auto"`` is 100.
+        number of cells. ``"auto"`` is 100, or 30 if the plan is then refined.
     alpha
         The weight of the quadratic term: 0 is linear transport and 1 is GW. By default 0.5 if both kinds of cost are
         given.
@@ -62,6 +64,8 @@ def solve(
         number, or ``None`` for nothing.
     solver
         ``"auto"``, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, or its options from :mod:`lrot_sc.solvers`.
+    refine
+        Whether to sharpen a low-rank plan into a sparse one between single cells.
     device
         A torch device. ``"auto"`` takes a GPU where there is one.
     seed
@@ -86,6 +90,7 @@ def solve(
         epsilon=epsilon,
         scale_cost=scale_cost,
         solver=solver,
+        refine=refine,
         device=device,
         seed=seed,
     )
@@ -100,7 +105,10 @@ def find_plan(task: Task, options: Options) -> SingleCoupling:
     problem = ScaledProblem.of(task, options)
     transport = problem.transport
     rank = options.ranks((int(transport.weights[0].count_nonzero()), int(transport.weights[1].count_nonzero())))
-    solution = options.solver._run(transport, rank, np.random.default_rng(options.seed))
+    rng = np.random.default_rng(options.seed)
+    solution = options.solver._run(transport, rank, rng)
+    if options.refine:
+        solution = refine_solution(transport, solution, rng)
 
     # With the marginals that the plan has, not those it should have.
     objective = replace(transport.objective, held=(None, None))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -29,17 +28,17 @@ class History:
     """Named quantities, with a value for each step."""
 
     def __init__(self) -> None:
-        self._columns: dict[str, list[float]] = defaultdict(list)
+        self._steps: list[dict[str, float]] = []
 
     def add(self, **values: float) -> None:
         """Record one step."""
-        for name, value in values.items():
-            self._columns[name].append(float(value))
+        self._steps.append({name: float(value) for name, value in values.items()})
         on_step.get()()
 
     def arrays(self) -> dict[str, Array]:
-        """Return an array for each quantity."""
-        return {name: np.array(column) for name, column in self._columns.items()}
+        """Return an array for each quantity, with NaN at the steps that have no such thing."""
+        names = dict.fromkeys(name for step in self._steps for name in step)
+        return {name: np.array([step.get(name, np.nan) for step in self._steps]) for name in names}
 
 
 @dataclass(frozen=True)

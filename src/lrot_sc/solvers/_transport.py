@@ -12,6 +12,7 @@ from scipy.special import wrightomega
 from torch import Tensor
 
 from lrot_sc._core.devices import widest_float
+from lrot_sc.costs import Cost
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.solvers._objective import Objective
@@ -32,6 +33,7 @@ class Transport:
     weights: tuple[Tensor, Tensor]
     penalties: tuple[float, float]
     epsilon: float = 0.0
+    aligned: bool = False  # whether the linear term alone gives a good start for the quadratic one
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -93,11 +95,13 @@ class Transport:
         sides = zip(self.penalties, marginals, self.weights, self.totals, strict=True)
         return [float(divergence(p, w / total)) if math.isfinite(rho) else 0 for rho, p, w, total in sides]
 
-    def best_mass(self, plan: SingleCoupling) -> float:
-        """Return the best multiple of a plan of mass 1."""
-        if not self.mass_is_free:
-            return 1.0
-        return self.with_best_mass(float(self.objective.value(plan)), self.divergences(plan._sums()))[0]
+    def shape_gradient(self, plan: SingleCoupling) -> Cost:
+        """Return the cost that the shape of a plan of mass 1 feels when the plan has its best mass."""
+        gradient = self.objective.gradient(plan)
+        if self.objective.degree == 1 or not self.mass_is_free:
+            return gradient
+        value, divergences = float(self.objective.value(plan)), self.divergences(plan._sums())
+        return gradient._scaled(self.with_best_mass(value, divergences)[0])
 
     def with_best_mass(self, value: float, divergences: Sequence[float]) -> tuple[float, float]:
         """Return the best multiple of a plan of mass 1, given its objective and `divergences`, and the total there."""

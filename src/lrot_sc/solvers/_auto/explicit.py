@@ -29,10 +29,8 @@ class ExplicitLandscape(Landscape):
             self.pace = max(self.pace / 2, 1 / 16)
 
     def face(self, side: int) -> tuple[Cells, None]:
-        transport, plan = self._transport, self._plan(self._masses)
-        gradient = transport.objective.gradient(plan)
-        if transport.objective.degree == 2 and transport.mass_is_free:
-            gradient = gradient._scaled(transport.best_mass(plan))
+        transport = self._transport
+        gradient = transport.shape_gradient(self._plan(self._masses))
         costs = (gradient.T if side else gradient)._apply(self._members[1 - side])
         # What depends on the cell alone or on the state alone must not move the levels.
         offset = costs @ self._masses

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from lrot_sc.costs import Cost
 from lrot_sc.costs._sketch import sketch
-from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.solvers._auto.engine import Engine
 from lrot_sc.solvers._auto.explicit import ExplicitLandscape
 from lrot_sc.solvers._auto.linear import SKETCH_WIDTH, anneal, coldest
 from lrot_sc.solvers._auto.run import Run
-from lrot_sc.solvers._auto.search import search_starts
 from lrot_sc.solvers._objective import Objective
+from lrot_sc.solvers._search import search_starts
 
 _RIVALS = 2
 _RIVAL_MARGIN = 0.1
@@ -20,25 +20,27 @@ _RIVAL_MARGIN = 0.1
 def solve_quadratic(run: Run, rank: int, rng: np.random.Generator) -> Engine:
     """Return an engine that has finished on all the cells."""
     transport = run.transport
+    if transport.aligned and transport.objective.linear is not None:
+        _, engine, temperature = _settle(run, transport.objective.linear, rank, rng)
+        run.finish(engine, temperature)
+        return engine
     starts = search_starts(transport, rng)
     # Clusters blur the objective, so starts that come close to the best get a trial at full resolution.
     margin = _RIVAL_MARGIN * abs(transport.independent_value - starts[0][0])
     rivals = [plan for score, plan in starts[: 1 + _RIVALS] if score <= starts[0][0] + margin]
-    del starts
-    trials = (_settle(run, plan, rank, rng) for plan in rivals)
+    trials = (_settle(run, transport.shape_gradient(plan), rank, rng) for plan in rivals)
     score, engine, temperature = min(trials, key=lambda trial: trial[0])
-    again = _settle(run, engine.plan(), rank, rng)
+    again = _settle(run, transport.shape_gradient(engine.plan()), rank, rng)
     if again[0] < score:
         _, engine, temperature = again
     run.finish(engine, temperature)
     return engine
 
 
-def _settle(run: Run, plan: LowRankCoupling, rank: int, rng: np.random.Generator) -> tuple[float, Engine, float]:
-    """Place the states anew for the gradient at `plan`. Return the objective, the engine and its temperature."""
+def _settle(run: Run, cost: Cost, rank: int, rng: np.random.Generator) -> tuple[float, Engine, float]:
+    """Place the states anew for a linear cost. Return the objective, the engine and its temperature."""
     transport = run.transport
-    mass = transport.best_mass(plan)
-    gradient = sketch(transport.objective.gradient(plan)._scaled(mass), SKETCH_WIDTH, rng)
+    gradient = sketch(cost, SKETCH_WIDTH, rng)
     linearised = Run(replace(transport, objective=Objective(gradient)), run.tolerance, run.max_iter)
     engine, temperature = anneal(linearised, gradient, rank, rng)
     linearised.step(engine, temperature, keep=True)

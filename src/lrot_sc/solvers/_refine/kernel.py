@@ -1,0 +1,65 @@
+"""Matrix scaling on a sparse support."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc.solvers._scaling import floored_exp_, has_drifted
+
+
+class SparseKernel:
+    """``exp(logits)`` on a pattern with an entry in every row and column.
+
+    Each direction has its own copy, scaled so that its largest entry in every row is 1. So the sums of cells with
+    almost no mass are as accurate as the others.
+    """
+
+    def __init__(self, logits: SparseMatrix, log_v: Tensor) -> None:
+        self._logits = logits
+        self._columns: _Absorbed | None = None
+        self._absorb(log_v)
+
+    def log_row_sums(self, log_v: Tensor) -> Tensor:
+        """Return ``log(K @ v)``."""
+        return self._rows.log_sums(log_v)
+
+    def log_column_sums(self, log_u: Tensor) -> Tensor:
+        """Return ``log(K.T @ u)``."""
+        if self._columns is None:
+            self._columns = _Absorbed(self._logits.T, log_u)
+        self._last_u = log_u
+        return self._columns.log_sums(log_u)
+
+    def stabilise(self, log_v: Tensor) -> None:
+        """Absorb the scalings again if they have drifted far."""
+        assert self._columns is not None
+        if has_drifted(log_v - self._rows.scaling) or has_drifted(self._last_u - self._columns.scaling):
+            self._absorb(log_v)
+
+    def scaled(self, log_u: Tensor, log_v: Tensor) -> Tensor:
+        """Return the logarithms of the entries of ``diag(u) K diag(v)``."""
+        pattern = self._logits.pattern
+        return log_u[pattern.rows].add_(self._logits.values).add_(log_v[pattern.columns])
+
+    def _absorb(self, log_v: Tensor) -> None:
+        self._rows = _Absorbed(self._logits, log_v)
+        self._columns = None
+
+
+class _Absorbed:
+    def __init__(self, logits: SparseMatrix, scaling: Tensor) -> None:
+        values = scaling[logits.pattern.columns].add_(logits.values)
+        self.scaling, self._top = scaling, largest_of(values, logits.pattern.rows, logits.pattern.shape[0])
+        self._matrix = logits.with_values(floored_exp_(values.sub_(self._top[logits.pattern.rows])))
+
+    def log_sums(self, scaling: Tensor) -> Tensor:
+        change = scaling - self.scaling
+        shift = change.max()
+        return (self._matrix @ floored_exp_(change.sub_(shift))).log_().add_(self._top).add_(shift)
+
+
+def largest_of(values: Tensor, owners: Tensor, count: int) -> Tensor:
+    """Return the largest value of each owner."""
+    return torch.scatter_reduce(values.new_full((count,), -math.inf), 0, owners, values, "amax")

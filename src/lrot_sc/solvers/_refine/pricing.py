@@ -1,0 +1,83 @@
+"""Finds each cell's best partners under the duals, in time linear in the cells."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrot_sc._core.memory import blocks
+from lrot_sc.costs import Cost
+from lrot_sc.costs._base import ALL
+from lrot_sc.costs._sum import shifted
+from lrot_sc.solvers._kmeans import cluster
+
+Block = tuple[Tensor, Tensor]
+
+ALL_PAIRS = 2 * 10**8  # up to this many, every pair is priced
+_LEAST_BLOCK = 1000
+_BRANCHES = 24
+_CHUNK = 16
+
+
+def neighborhoods(positions: Sequence[Tensor], rng: np.random.Generator) -> Iterator[Block]:
+    """Split sources and targets, placed in one space on the host, into blocks that are small enough to price."""
+    n, m = map(len, positions)
+    size = max(_LEAST_BLOCK, ALL_PAIRS // (2 * max(n, m)))
+    points, pending = torch.cat(list(positions)), [torch.arange(n + m)]
+    while pending:
+        members = pending.pop()
+        rows, columns = members[members < n], members[members >= n] - n
+        if len(rows) * len(columns) <= size * len(members):
+            if len(rows) and len(columns):
+                yield rows, columns
+            continue
+        count = min(_BRANCHES, len(members) // (2 * size) + 1)
+        labels = cluster(points[members], torch.ones(len(members)), count, rng, steps=1)
+        if labels.bincount().max() > 0.95 * len(members):  # duplicates, which no position tells apart
+            labels = torch.from_numpy(rng.integers(count, size=len(members)))
+        pending += members[labels.argsort(stable=True)].split(labels.bincount().tolist())
+
+
+def best_pairs(cost: Cost, duals: Sequence[Tensor], parts: Iterator[Block], count: int) -> tuple[Tensor, float]:
+    """Return the keys of each cell's `count` cheapest pairs in its block, after the duals.
+
+    Also return the typical gap between the cheapest of them and the dearest: the scale on which partners differ.
+    """
+    keys, gaps = [], []
+    for block in parts:
+        rows, columns = (index.to(duals[0].device) for index in block)
+        part = cost._take(rows, columns)
+        partners, gap = _cheapest(part, duals[1][columns], count)
+        keys.append((rows[:, None] * cost.shape[1] + columns[partners]).ravel())
+        partners, other_gap = _cheapest(part.T, duals[0][rows], count)
+        keys.append((rows[partners] * cost.shape[1] + columns[:, None]).ravel())
+        gaps += [gap, other_gap]
+    all_gaps = torch.cat(gaps)
+    positive = all_gaps[all_gaps > 0]
+    return torch.cat(keys), float(positive.median()) if len(positive) else 0.0
+
+
+def _cheapest(cost: Cost, dual: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    n, m = cost.shape
+    count, width = min(count, m), m // _CHUNK
+    found, gaps = [], []
+    cost = shifted(cost, -dual)
+    for rows in blocks(n, 4 * m, block_bytes=2**22 if dual.is_cpu else 2**28):
+        reduced = cost._take(rows, ALL)._dense()
+        if width <= 2 * count:
+            values, columns = reduced.topk(count, largest=False)
+        else:
+            # A minimum is many times faster than a selection, so first find the chunks with the best minima.
+            chunks = (
+                reduced[:, : width * _CHUNK].unflatten(1, (_CHUNK, width)).amin(1).topk(count, largest=False).indices
+            )
+            steps, tail = (
+                torch.arange(*span, device=dual.device) for span in ((0, width * _CHUNK, width), (width * _CHUNK, m))
+            )
+            candidates = torch.cat([(chunks[:, :, None] + steps).flatten(1), tail.expand(len(reduced), -1)], dim=1)
+            values, places = reduced.gather(1, candidates).topk(count, largest=False)
+            columns = candidates.gather(1, places)
+        found.append(columns)
+        gaps.append(values[:, -1] - values[:, 0])
+    return torch.cat(found), torch.cat(gaps)

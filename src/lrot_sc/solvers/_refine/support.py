@@ -1,0 +1,42 @@
+"""Sparse plans that meet their marginals exactly."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import reciprocal
+from lrot_sc._core.sparse import Pattern, SparseMatrix
+
+
+def monotone_plan(masses: Sequence[Tensor], orders: Sequence[Tensor]) -> SparseMatrix:
+    """Couple two mass vectors in the given orders (the north-west corner rule). Every cell has an entry."""
+    like, orders = masses[0], [order.cpu() for order in orders]
+    ends = [side.cpu().double()[order].cumsum(0) for side, order in zip(masses, orders, strict=True)]
+    (n, m), total = map(len, ends), ends[0][-1]
+    cuts, place = torch.cat([ends[0][:-1], ends[1][:-1] * (total * reciprocal(ends[1][-1]))]).sort(stable=True)
+    rows = torch.cat([place.new_zeros(1), (place < n - 1).cumsum(0)])
+    columns = torch.arange(n + m - 1) - rows
+    keys, order = (orders[0][rows] * m + orders[1][columns]).sort()
+    values = torch.cat([cuts.new_zeros(1), cuts, total[None]]).diff().clamp_(min=0)[order]
+    return SparseMatrix(Pattern.from_keys(keys, (n, m)), values).to(like.device, like.dtype)
+
+
+def rounded(plan: SparseMatrix, weights: Sequence[Tensor | None], orders: Sequence[Tensor]) -> SparseMatrix:
+    """Return a nearby plan with exactly the marginals that are given."""
+    pattern, values = plan.pattern, plan.values
+    owners = pattern.rows, pattern.columns
+    held = [(side, wanted) for side, wanted in enumerate(weights) if wanted is not None]
+
+    def sums(side: int) -> Tensor:
+        return values.new_zeros(pattern.shape[side]).index_add_(0, owners[side], values)
+
+    for side, wanted in held:
+        values = values * (wanted * reciprocal(sums(side))).clamp(max=1 if len(held) == 2 else 1e30)[owners[side]]
+    if len(held) < 2:
+        return plan.with_values(values)
+    rest = monotone_plan([(wanted - sums(side)).clamp_(min=0) for side, wanted in held], orders)
+    rest = rest.where(rest.values > 1e-6 / max(pattern.shape))
+    keys, places = torch.cat([pattern.keys, rest.pattern.keys]).unique(return_inverse=True)
+    summed = values.new_zeros(len(keys)).index_add_(0, places, torch.cat([values, rest.values]))
+    return SparseMatrix(Pattern.from_keys(keys, pattern.shape), summed)
