@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import resource
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -40,6 +42,11 @@ def timed(call: Callable[..., Any], *args: Any, repeat: int = 1, **kwargs: Any) 
         result = call(*args, **kwargs)
         times.append(time.perf_counter() - start)
     return result, min(times)
+
+
+def peak_gigabytes() -> float:
+    """Return the most memory that this process has held. Run a section alone to measure it."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 2**20)
 
 
 def header(*names: str) -> None:

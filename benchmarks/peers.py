@@ -1,14 +1,17 @@
 """The peers' low-rank solvers, and one measure for everybody's plans."""
 
+import logging
 import warnings
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import kl_div
 
 import lrot_sc as lr
 from benchmarks.common import timed
 from lrot_sc.couplings import LowRankCoupling
+from lrot_sc.couplings._dense import DenseCoupling
 
 
 def linear_score(plan: lr.Coupling, x: np.ndarray, y: np.ndarray, tau: float = 1.0) -> tuple[float, float]:
@@ -87,3 +90,17 @@ def _plan(q: np.ndarray, r: np.ndarray, g: np.ndarray) -> lr.Coupling | None:
     if not all(np.isfinite(part).all() for part in (q, r, g)):
         return None
     return LowRankCoupling(q, r, q.sum(0) * r.sum(0) / g)  # exactly Q diag(1/g) R^T, even if the sums are not g
+
+
+def quiet_moscot() -> Any:
+    """Import moscot, without its log."""
+    warnings.filterwarnings("ignore", module="moscot|ott|jax|anndata|scanpy|dask|spatialdata")
+    import moscot
+
+    logging.getLogger("moscot._logging").setLevel(logging.ERROR)
+    return moscot
+
+
+def as_coupling(matrix: Any) -> lr.Coupling:
+    """Wrap a peer's dense plan, so that one piece of code scores everybody."""
+    return DenseCoupling(torch.from_numpy(np.array(matrix, "f4")))

@@ -2,20 +2,24 @@
 
 from importlib.metadata import version
 
-from lrot_sc import costs, couplings, datasets, pl, solvers
+from lrot_sc import analysis, costs, couplings, datasets, pl, solvers
 from lrot_sc._core.settings import settings
-from lrot_sc._core.warnings import ConvergenceWarning, UninformativePlanWarning
+from lrot_sc._core.warnings import AmbiguousMatchWarning, ConvergenceWarning, UninformativePlanWarning
 from lrot_sc.couplings import Coupling
-from lrot_sc.problems import TemporalProblem
+from lrot_sc.problems import SpatialAlignmentProblem, SpatioTemporalProblem, TemporalProblem
 from lrot_sc.solvers import solve
 
 __version__ = version("lrot-sc")
 
 __all__ = [
+    "AmbiguousMatchWarning",
     "ConvergenceWarning",
     "Coupling",
+    "SpatialAlignmentProblem",
+    "SpatioTemporalProblem",
     "TemporalProblem",
     "UninformativePlanWarning",
+    "analysis",
     "costs",
     "couplings",
     "datasets",

@@ -5,6 +5,7 @@ import warnings
 import anndata as ad
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from anndata import AnnData
 
 from lrot_sc.datasets._fetch import fetch
@@ -54,6 +55,45 @@ def hematopoiesis() -> AnnData:
         obsm={key: source.obsm[key] for key in ("X_pca", "X_umap", "X_emb", "X_clone")},
         uns={"cell_type_colors": source.uns["state_info_colors"]},
     )
+
+
+def dlpfc() -> AnnData:
+    """Load two adjacent Visium sections of the human prefrontal cortex (Maynard et al. 2021).
+
+    The files are those of PASTE2 (BSD-3 licence), cropped so that they overlap in part.
+
+    Returns
+    -------
+    5,806 spots with raw counts of the genes that both sections have. ``obs`` has ``"section"`` (``"151673"`` and
+    ``"151674"``) and the cortical ``"layer"``, and ``obsm`` has ``"spatial"``.
+    """
+    sections = {}
+    for name in ("151673", "151674"):
+        source = _read_old_h5ad(f"{name}.h5ad")
+        obs = pd.DataFrame({"layer": source.obs["layer_guess_reordered"]})
+        sections[name] = AnnData(
+            source.X, obs=obs, var=source.var[["gene_ids"]], obsm={"spatial": source.obsm["spatial"]}
+        )
+    return ad.concat(sections, label="section", index_unique="-", merge="same")
+
+
+def breast_cancer() -> AnnData:
+    """Load four serial sections of a breast tumour (Stahl et al. 2016).
+
+    The files are those of PASTE (BSD-3 licence).
+
+    Returns
+    -------
+    About 250 spots a section, with raw counts of the genes that all have. ``obs["section"]`` is ``"1"`` to ``"4"``, and
+    ``obsm`` has ``"spatial"``.
+    """
+    sections = {}
+    for name in "1234":
+        counts = pd.read_csv(fetch(f"slice{name}.csv"), index_col=0)
+        section = AnnData(sp.csr_matrix(counts.to_numpy(np.float32)), obs=counts[[]], var=counts.T[[]])
+        section.obsm["spatial"] = np.loadtxt(fetch(f"slice{name}_coor.csv"), delimiter=",")
+        sections[name] = section
+    return ad.concat(sections, label="section", index_unique="-")
 
 
 def _read_old_h5ad(name: str) -> AnnData:

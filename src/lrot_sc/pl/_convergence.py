@@ -42,9 +42,10 @@ def convergence(problem: Problem | Coupling, *, quantity: str = "objective", ax:
     ax, lines = axes(ax, (6, 3.4)), []
     for run in runs.values():
         values = run.history[quantity]
+        values = values[~np.isnan(values)]
         lines += ax.plot(np.arange(1, len(values) + 1), values, marker="o" if run.converged else "X", markevery=[-1])
     ax.set(xlabel="step", ylabel=quantity.replace("_", " "))
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.xaxis.get_major_locator().set_params(integer=True)
     if quantity != "objective" and any((run.history[quantity] > 0).any() for run in runs.values()):
         ax.set_yscale("log", nonpositive="mask")
     names = [plain(name) + ("" if run.converged else " (not converged)") for name, run in runs.items()]

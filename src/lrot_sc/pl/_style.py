@@ -2,19 +2,84 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from lrot_sc._core.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+def axes(ax: Axes | None, size: tuple[float, float], **options: Any) -> Any:
     """Return `ax`, or the axes of a new figure."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=size, layout="constrained")[1]
+    return plt.subplots(figsize=size, layout="constrained", subplot_kw=options)[1]
+
+
+def panels(given: Sequence[Axes] | Axes | None, count: int, size: tuple[float, float], columns: int = 5) -> list[Axes]:
+    """Return the given axes, or those of a new figure with panels of `size`."""
+    if given is not None:
+        found = list(np.ravel(np.asarray(given, dtype=object)))
+        if len(found) != count:
+            raise ValueError(f"`ax` must be {count} axes, not {len(found)}.")
+        return found
+    import matplotlib.pyplot as plt
+
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def label_colors(adata: AnnData, key: str, labels: Iterable[object]) -> Array:
+    """Return an RGBA row for each label: from ``adata.uns[f"{key}_colors"]``, else as scanpy would choose."""
+    from matplotlib.colors import to_rgba_array
+
+    categories = pd.Categorical(adata.obs[key]).categories
+    palette = list(adata.uns.get(f"{key}_colors", []))
+    if len(palette) < len(categories):
+        palette = default_palette(len(categories))
+    colors = dict(zip(categories, palette, strict=False))
+    return to_rgba_array([colors.get(label, "lightgray") for label in labels])
+
+
+def default_palette(count: int) -> list[Any]:
+    """Return `count` colours, which repeat beyond 102."""
+    from matplotlib import colormaps
+
+    if count <= 10:
+        return [colormaps["tab10"](place) for place in range(count)]
+    from scanpy.plotting import palettes
+
+    palette = palettes.default_20 if count <= 20 else palettes.default_28 if count <= 28 else palettes.default_102
+    return [palette[place % len(palette)] for place in range(count)]
+
+
+def label_legend(ax: Axes, labels: Sequence[object], colors: Array) -> None:
+    """Put a legend of colours to the right of the axes, unless it would be too long to read."""
+    from matplotlib.lines import Line2D
+
+    if len(labels) <= 60:
+        dots = [Line2D([], [], marker="o", linestyle="", color=color) for color in colors]
+        options: dict[str, Any] = {"fontsize": "small", "handletextpad": 0.1, "columnspacing": 0.5, "labelspacing": 0.3}
+        columns = -(-len(labels) // 20)
+        ax.legend(
+            dots,
+            map(plain, labels),
+            frameon=False,
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            ncols=columns,
+            **options,
+        )
 
 
 def plain(label: object) -> str:

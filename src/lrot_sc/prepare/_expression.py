@@ -53,7 +53,9 @@ def is_counts(matrix: Any) -> bool:
     """Whether the values are whole numbers from 0 up. Zeros and ones alone are an indicator, not counts."""
     values = matrix.data if sp.issparse(matrix) else matrix
     parts = (values[rows] for rows in blocks(len(values), 8 * values[:1].size))
-    return bool(values.size and all(part.min() >= 0 and not (part % 1).any() for part in parts) and values.max() > 1)
+    return bool(
+        values.size and all(part.min() >= 0 and (np.rint(part) == part).all() for part in parts) and values.max() > 1
+    )
 
 
 def log_normalised(matrix: Any, target_sum: float | None = None) -> tuple[Any, float]:
@@ -95,8 +97,12 @@ def principal_components(matrix: Any, genes: Array, chosen: Array | None, n_comp
     else:
         import scanpy as sc
 
-        centred = matrix if sp.issparse(matrix) else (matrix - mean).astype(np.float32)
-        features, components, *_ = sc.pp.pca(centred, n_comps=n_comps, svd_solver="arpack", return_info=True)
+        # The most variable genes are often hardly sparse, and then dense products are ten times faster.
+        if sp.issparse(matrix) and matrix.nnz > 0.25 * np.prod(matrix.shape):
+            matrix = matrix.toarray()
+        centred = matrix if sp.issparse(matrix) else (matrix - mean.astype(matrix.dtype)).astype(np.float32, copy=False)
+        solver = "arpack" if sp.issparse(matrix) or min(matrix.shape) <= 500 else "randomized"
+        features, components, *_ = sc.pp.pca(centred, n_comps=n_comps, svd_solver=solver, return_info=True)
         loadings = components.T
     return np.asarray(features, np.float32), Projection(genes[columns], target_sum, mean, loadings.astype(np.float32))
 

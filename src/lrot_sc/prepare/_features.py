@@ -50,15 +50,24 @@ def locate(adata: AnnData, spec: FeatureSpec) -> dict[str, str]:
     return {"attr": homes[0], "key": spec}
 
 
-def read_features(adata: AnnData, spec: FeatureSpec, used: Array, n_comps: int) -> Features:
+def read_features(
+    adata: AnnData, spec: FeatureSpec, used: Array, n_comps: int, held_out: Array | None = None
+) -> Features:
     """Return an embedding as it is, or the principal components of an expression matrix over the `used` cells."""
     n_comps, where = check_integer("n_comps", n_comps, at_least=1), locate(adata, spec)
     if where["attr"] == "obsm":
+        if held_out is not None:
+            raise ValueError(f"Genes cannot be held out of `obsm[{where['key']!r}]`. Pass joint_attr='X', or a layer.")
         return Features(read_embedding(adata, where["key"], used), where, None)
     matrix = read_expression(adata, where.get("key"), used)
     flagged = adata.var.get("highly_variable")
     chosen = None if flagged is None else flagged.astype(str).isin(["True", "1", "1.0"]).to_numpy()
     genes = adata.var_names.to_numpy(dtype=object)
+    if held_out is not None:
+        kept = np.setdiff1d(np.arange(adata.n_vars), held_out)
+        if not len(kept):
+            raise ValueError("All genes are held out.")
+        matrix, genes, chosen = matrix[:, kept], genes[kept], None if chosen is None else chosen[kept]
     components, projection = principal_components(matrix if used.all() else matrix[used], genes, chosen, n_comps)
     values = np.zeros((adata.n_obs, components.shape[1]), np.float32)
     values[used] = components

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import TypeAlias
@@ -68,12 +69,24 @@ def read_times(adata: AnnData, key: str) -> tuple[Groups, Array]:
         refuse_cells(np.r_[np.isinf(times), False][codes], adata, f"`adata.obs[{key!r}]` is infinite")
         order = np.argsort(times)
         if not ordered:
-            labels, times = [labels[i] for i in order], sorted(times)
-            codes = np.r_[np.argsort(order), -1][codes]
+            (labels, codes), times = _reordered(labels, codes, order), sorted(times)
         elif (np.diff(order) < 0).any():
             times = None
     _warn_of_missing(codes, key)
     return Groups(key, labels, times), codes
+
+
+def read_sections(adata: AnnData, key: str) -> tuple[Groups, Array]:
+    """Return the sections in order, and each cell's position among them; -1 for a cell in none."""
+    column = field(adata, "obs", key)
+    values, codes = _distinct(column)
+    labels = [plain_label(value) for value in values]
+    _require_two(labels, key, "sections")
+    if not (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
+        with suppress(UnreadableTimesError):
+            labels, codes = _reordered(labels, codes, np.argsort(_times(values, labels)))
+    _warn_of_missing(codes, key)
+    return Groups(key, labels), codes
 
 
 def plain_label(value: object) -> Label:
@@ -112,6 +125,10 @@ def _times(values: pd.Index, labels: list[Label]) -> list[float]:
     if not any(isinstance(label, str) for label in labels):
         return [float(label) for label in labels]
     return time_values([str(label) for label in labels])
+
+
+def _reordered(labels: list[Label], codes: Array, order: Array) -> tuple[list[Label], Array]:
+    return [labels[position] for position in order], np.r_[np.argsort(order), -1][codes]
 
 
 def _as_number(label: object) -> float:

@@ -25,3 +25,15 @@ def time_pairs(groups: Groups, policy: str, subset: Sequence[tuple[object, objec
         if source >= target:
             raise ValueError(f"In the pair {tuple(given)!r} the source does not come before the target.")
     return sorted(set(pairs))
+
+
+def section_pairs(groups: Groups, policy: str, reference: object) -> list[Pair]:
+    """Return the pairs of a series of sections: each with the next, or each with a reference."""
+    check_choice("policy", policy, ["sequential", "star"])
+    positions = range(len(groups.labels))
+    if policy == "sequential":
+        if reference is not None:
+            raise ValueError("`reference` is the centre of policy='star'. To align to any section, pass it to `align`.")
+        return list(pairwise(positions))
+    centre = 0 if reference is None else groups.find(reference)
+    return [(position, centre) for position in positions if position != centre]

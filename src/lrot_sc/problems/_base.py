@@ -4,59 +4,39 @@ from __future__ import annotations
 
 import html
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
+from lrot_sc._core.warnings import AmbiguousMatchWarning, warn
+from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.prepare._fields import check_adata
 from lrot_sc.prepare._groups import Groups, Label
+from lrot_sc.problems._inputs import Inputs
 from lrot_sc.problems._progress import progress_bar
-from lrot_sc.solvers._options import Options
+from lrot_sc.solvers import Solver
+from lrot_sc.solvers._options import Options, Rank, Scale
 from lrot_sc.solvers._scaled import Task
 from lrot_sc.solvers._solve import find_plan, is_uninformative, report
 from lrot_sc.storage._fingerprint import fingerprint
-from lrot_sc.storage._record import Pair, Record, is_record
+from lrot_sc.storage._record import Pair, PairRecord, Record, is_record
 from lrot_sc.storage._store import Store
 from lrot_sc.storage._transaction import check_writable
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """What `prepare` read. Per-cell arrays have a row for every cell of the AnnData."""
-
-    arguments: dict[str, Any]  # enough to read it all again
-    groups: Groups
-    codes: Array
-    pairs: list[Pair]
-    cell_arrays: dict[str, Array]
-    borrowed: tuple[str, ...] = ()  # the cell arrays that the AnnData has already, which are not stored again
-    arrays: dict[str, Array] = field(default_factory=dict)
-    cost_model: dict[str, Any] = field(default_factory=dict)  # what else decides the plans
-
-    def rows(self, group: int) -> Array:
-        """Return the rows of one group."""
-        return np.flatnonzero(self.codes == group)
-
-    def of(self, name: str, group: int) -> Array | None:
-        """Return one group's part of a cell array, if there is such an array."""
-        return self.cell_arrays[name][self.rows(group)] if name in self.cell_arrays else None
-
-    def weights(self, pair: Pair) -> tuple[Array | None, Array | None]:
-        """Return the pair's weights, each with a sum of 1; None for equal ones."""
-        a, b = (self.of(name, group) for name, group in zip("ab", pair, strict=True))
-        return None if a is None else a / a.sum(), None if b is None else b / b.sum()
 
 
 class Problem(ABC):
     """Results live in the AnnData alone, so a problem and its reloaded copy give the same answers."""
 
     _default_key: ClassVar[str]
+    _defaults: ClassVar[dict[str, Any]]
 
     def __init__(self, adata: AnnData, *, key: str | None = None) -> None:
         self._store = Store(check_adata(adata), self._default_key if key is None else key)
@@ -88,33 +68,54 @@ class Problem(ABC):
         """
         return cls(adata, key=key)._reloaded()
 
+    def solve(
+        self,
+        *,
+        rank: Rank = "auto",
+        alpha: float | None = None,
+        tau_a: float | None = None,
+        tau_b: float | None = None,
+        epsilon: float = 0.0,
+        scale_cost: Scale = "mean",
+        solver: str | Solver = "auto",
+        refine: bool | None = None,
+        device: str | torch.device = "auto",
+        seed: int = 0,
+    ) -> Self:
+        """Solve each pair that is not yet stored with these arguments, which are those of :func:`lrot_sc.solve`.
+
+        ``None`` is this problem's default, given in the description of its class. Each plan is stored when found, in
+        ``adata.uns[key]`` and in the entries of ``adata.obsm`` and ``adata.obsp`` that start with `key`.
+        """
+        given = {"alpha": alpha, "tau_a": tau_a, "tau_b": tau_b, "refine": refine}
+        chosen: dict[str, Any] = self._default_options() | {
+            name: value for name, value in given.items() if value is not None
+        }
+        return self._solve(
+            Options.checked(
+                rank=rank, epsilon=epsilon, scale_cost=scale_cost, solver=solver, device=device, seed=seed, **chosen
+            )
+        )
+
     def summary(self) -> pd.DataFrame:
-        """Return a row for each pair, with its sizes, rank, cost, unmatched cells, time and state."""
+        """Return a row for each pair, with its sizes, rank, cost, unmatched cells, time and state.
+
+        The rank of a plan between single cells is missing. Pairs of sections also have the share of each that lies on
+        the other, the pose's angle, scale and reflection, and the score of the second-best pose over the best's.
+        """
         record, rows = self._record(), []
         for pair, (source, target) in zip(record.pairs, self.pairs, strict=True):
-            row = {
-                "source": source,
-                "target": target,
-                "n_source": record.sizes[pair[0]],
-                "n_target": record.sizes[pair[1]],
-            }
+            sizes = record.sizes[pair[0]], record.sizes[pair[1]]
+            row: dict[str, Any] = {"source": source, "target": target, "n_source": sizes[0], "n_target": sizes[1]}
+            row |= {"rank": None, "cost": np.nan, "unmatched": None, "seconds": np.nan, "state": "not solved"}
             if stored := record.solved.get(pair):
                 found = stored.diagnostics
-                state = "converged" if found.converged else "not converged"
-                row |= {
-                    "rank": stored.rank,
-                    "cost": found.cost,
-                    "unmatched": found.n_unmatched,
-                    "seconds": found.seconds,
-                }
-                row["state"] = (
-                    "uninformative"
-                    if is_uninformative(found, (record.sizes[pair[0]], record.sizes[pair[1]]))
-                    else state
-                )
-            rows.append({"state": "not solved"} | row)
-        columns = ["source", "target", "n_source", "n_target", "rank", "cost", "unmatched", "seconds", "state"]
-        return pd.DataFrame(rows, columns=columns).astype({"rank": "Int64", "unmatched": "Int64"})
+                state = "uninformative" if is_uninformative(found, sizes) else "converged"
+                row |= {"cost": found.cost, "unmatched": found.n_unmatched, "seconds": found.seconds}
+                row |= {"state": state if found.converged else "not converged", **self._describe(stored.arrays)}
+                row["rank"] = stored.rank if stored.form == "low_rank" else None
+            rows.append(row)
+        return pd.DataFrame(rows).astype({"rank": "Int64", "unmatched": "Int64"})
 
     def __repr__(self) -> str:
         if self._blank is None:
@@ -133,27 +134,44 @@ class Problem(ABC):
         """Read and check the AnnData, given the arguments of `prepare`."""
 
     @abstractmethod
-    def _task(self, inputs: Inputs, pair: Pair, alpha: float, seed: int) -> Task:
-        """Return a pair's costs and weights. A cost that `alpha` gives no weight may be left out."""
+    def _task(self, inputs: Inputs, pair: Pair, alpha: float, seed: int) -> tuple[Task, dict[str, Array]]:
+        """Return a pair's costs and weights, and details to store. A cost that `alpha` does not weigh may be None."""
 
-    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> SingleCoupling:
-        return find_plan(self._task(inputs, pair, options.alpha or 0, options.seed), options)
+    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
+        task, details = self._task(inputs, pair, options.alpha or 0, options.seed)
+        return find_plan(task, options), details
+
+    @staticmethod
+    def _describe(details: Mapping[str, Array]) -> dict[str, Any]:
+        """Return the columns that a pair's details add to the summary."""
+        return {}
+
+    @staticmethod
+    def _doubt(details: Mapping[str, Array]) -> str | None:
+        """Return what to warn of in a pair's details, as the rest of a sentence about the pair."""
+        return None
+
+    def _default_options(self) -> dict[str, Any]:
+        return self._defaults
 
     def _title(self) -> str:
         return f"{type(self).__name__} over {self._groups.key!r}"
 
     def _shown(self) -> pd.DataFrame:
-        table = self.summary().astype(object)
-        for name, spec in {"rank": "d", "cost": ".4g", "unmatched": "d", "seconds": ".2f"}.items():
-            table[name] = ["" if pd.isna(value) else format(value, spec) for value in table[name]]
-        return table
+        table = self.summary()
+        shown = table.astype(object)
+        for name in table.columns[4:]:
+            spec = "" if not pd.api.types.is_float_dtype(table[name]) else ".4g" if name == "cost" else ".2f"
+            shown[name] = ["" if pd.isna(value) else format(value, spec) for value in table[name]]
+        shown.loc[table["rank"].isna() & table["cost"].notna(), "rank"] = "full"
+        return shown
 
     def _reloaded(self) -> Self:
         record = self._own_record()
         if record is None:
             keys = [key for key, entry in self.adata.uns.items() if is_record(entry)]
             raise MissingKeyError(self._store.key, "the solved problems of `adata.uns`", keys)
-        self._blank = replace(record, solved={})
+        self._blank = replace(record, solved={}, results={})
         return self
 
     def _own_record(self) -> Record | None:
@@ -199,7 +217,7 @@ class Problem(ABC):
         stored = self._store.record()
         if stored is None or stored.fingerprint != self._blank.fingerprint:
             return self._blank
-        return replace(self._blank, solved=stored.solved)
+        return replace(self._blank, solved=stored.solved, results=stored.results)
 
     @property
     def _groups(self) -> Groups:
@@ -221,16 +239,18 @@ class Problem(ABC):
                 name = self._pair_name(pair)
                 bar.set_description(name)
                 try:
-                    plan = self._solve_pair(inputs, pair, options)
+                    plan, details = self._solve_pair(inputs, pair, options)
                 except Exception as error:
                     error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
                     raise
                 arrays = {name: inputs.cell_arrays[name] for name in record.cell_arrays}
                 opening = [] if record.solved else self._store.opening(record, inputs.codes, arrays)
                 rows = inputs.rows(pair[0]), inputs.rows(pair[1])
-                record, changes = self._store.with_plan(record, pair, rows, plan, wanted)
+                record, changes = self._store.with_plan(record, pair, rows, plan, wanted, details)
                 self._store.save(record, opening + changes)
                 report(plan, f"The plan {name}")
+                if doubt := self._doubt(details):
+                    warn(f"The pair {name} {doubt}", AmbiguousMatchWarning)
                 bar.update()
         return self
 
@@ -241,12 +261,23 @@ class Problem(ABC):
         """Return a group's rows in the AnnData as it is now."""
         return self._store.rows(self._record(), group, self._groups.labels[group])
 
-    def _plan(self, pair: Pair) -> SingleCoupling:
-        """Return a stored plan."""
+    def _stored(self, pair: Pair) -> PairRecord:
         stored = self._record().solved.get(pair)
         if stored is None:
             raise RuntimeError(f"The pair {self._pair_name(pair)} is not solved for this input. Call `solve` first.")
-        return self._store.plan(stored, (self._rows(pair[0]), self._rows(pair[1])))
+        return stored
+
+    def _plan(self, pair: Pair) -> Coupling:
+        """Return a stored plan, turned round if it was solved the other way."""
+        if pair not in self._record().pairs:
+            return self._plan(pair[::-1]).T
+        return self._store.plan(self._stored(pair), (self._rows(pair[0]), self._rows(pair[1])))
+
+    def _genes_to_score(self, genes: str | Iterable[str] | None) -> str | Iterable[str]:
+        genes = self._record().setup["arguments"]["held_out_genes"] if genes is None else genes
+        if genes is None:
+            raise ValueError("Name the `genes` to score, or give `held_out_genes` to `prepare`.")
+        return genes
 
     def _weights(self, side: int, group: int) -> Array:
         """Return the weights that a group had as a source (side 0) or as a target (side 1)."""

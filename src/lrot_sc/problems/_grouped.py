@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from lrot_sc._core.arrays import ArrayLike
-from lrot_sc.analysis._transitions import group_flows, shares
+from lrot_sc.analysis._transitions import shares
 from lrot_sc.couplings import Coupling, chain
 from lrot_sc.couplings._diagnostics import is_unmatched
-from lrot_sc.prepare._annotations import read_labels, read_values
+from lrot_sc.prepare._annotations import read_values
 from lrot_sc.prepare._groups import Label
 from lrot_sc.problems._base import Problem
+from lrot_sc.problems._link import End, Link
 from lrot_sc.solvers import RegularizationPath, regularization_path
 from lrot_sc.storage._transaction import Change, annotation, check_key, commit
 
@@ -22,11 +25,13 @@ from lrot_sc.storage._transaction import Change, annotation, check_key, commit
 class GroupedProblem(Problem):
     """Groups that are not a solved pair are joined by the shortest chain of solved pairs."""
 
+    _directed: ClassVar[bool] = True
+
     def __getitem__(self, pair: tuple[Label, Label]) -> Coupling:
         """Return the plan from one group to another, its rows and columns in the AnnData's order."""
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise TypeError(f"Index a problem with a source and a target, as in `problem[0, 1]`, not with {pair!r}.")
-        return chain(*self._steps(self._route(*pair)))
+        return self._chain(self._route(*pair))
 
     def push(
         self,
@@ -106,21 +111,60 @@ class GroupedProblem(Problem):
         Source labels in rows and target labels in columns, only those that occur. A label with no mass has zeros. The
         axes' names and ``.attrs["normalization"]`` say how to read it.
         """
-        route = self._route(source, target)
-        plan, ends, keys = (
-            chain(*self._steps(route)),
-            (route[0], route[-1]),
-            (source_groups, target_groups or source_groups),
-        )
-        table = group_flows(
-            plan, *(read_labels(self.adata, key, self._rows(end)) for key, end in zip(keys, ends, strict=True))
-        )
-        if normalize:
-            table.iloc[:] = shares(table.to_numpy(), axis=1 if forward else 0)
-        names = [f"{key} at {self._groups.key} {self._groups.labels[end]}" for key, end in zip(keys, ends, strict=True)]
-        table = table.rename_axis(index=f"from {names[0]}", columns=f"to {names[1]}")
-        table.attrs["normalization"] = ("rows sum to 1" if forward else "columns sum to 1") if normalize else "mass"
-        return table
+        return self._link(source, target).cell_transition(source_groups, target_groups, forward, normalize)
+
+    def transfer_labels(self, source: Label, target: Label, key: str, *, key_added: str | None = None) -> pd.DataFrame:
+        """Give each cell of `target` the commonest label among its partners in `source`.
+
+        Parameters
+        ----------
+        source, target
+            The labelled group and the group to label, in either order of time.
+        key
+            The column of ``adata.obs`` with the labels. Unlabelled cells have no vote.
+        key_added
+            Also write ``adata.obs[key_added]`` and ``adata.obs[f"{key_added}_confidence"]``.
+
+        Returns
+        -------
+        For each target cell its ``"label"``, and the ``"confidence"``: that label's share of the votes.
+        :func:`lrot_sc.analysis.score_labels` compares the labels with known ones.
+        """
+        return self._link(source, target, either_way=True).transfer_labels(key, key_added)
+
+    def transfer_expression(
+        self, source: Label, target: Label, genes: str | Iterable[str] | None = None, *, layer: str | None = None
+    ) -> AnnData:
+        """Give each cell of `target` the mean expression of its partners in `source`, a block of genes at a time.
+
+        Parameters
+        ----------
+        source, target
+            Two groups, in either order of time.
+        genes
+            By default all.
+        layer
+            By default ``adata.X``. Its values are averaged as they are.
+
+        Returns
+        -------
+        The target cells, with a dense ``X``.
+        """
+        return self._link(source, target, either_way=True).transfer_expression(genes, layer)
+
+    def score_expression(
+        self, source: Label, target: Label, genes: str | Iterable[str] | None = None, *, layer: str | None = None
+    ) -> pd.DataFrame:
+        """Correlate the expression transferred from `source` with what was measured in `target`.
+
+        The arguments are those of :meth:`transfer_expression`, but `genes` is by default the `held_out_genes` of
+        ``prepare``. Raw counts are normalised and log-transformed first.
+
+        Returns
+        -------
+        ``"pearson"`` and ``"spearman"`` for each gene; 0 for a gene that does not vary.
+        """
+        return self._link(source, target, either_way=True).score_expression(self._genes_to_score(genes), layer)
 
     def unmatched(self, *, key_added: str | None = None) -> pd.DataFrame:
         """Flag the cells that a plan leaves with less than a thousandth of their share of the mass.
@@ -149,23 +193,37 @@ class GroupedProblem(Problem):
         """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small groups."""
         inputs = self._current_inputs()
         route = self._route(source, target)
-        task = self._task(inputs, (route[0], route[-1]), alpha=0, seed=0)
+        task, _ = self._task(inputs, (route[0], route[-1]), alpha=0, seed=0)
         assert task.cost is not None
         return regularization_path(task.cost, task.a, task.b, relaxed=relaxed)
 
     def _route(self, source: Label, target: Label) -> list[int]:
         """Return the groups on the shortest way from `source` to `target`."""
         start, end = self._groups.find(source), self._groups.find(target)
+        pairs = self._record().pairs
+        pairs = pairs if self._directed else pairs + [pair[::-1] for pair in pairs]
         routes, frontier = {start: [start]}, [start]
         for group in frontier:
-            for first, second in self._record().pairs:
+            for first, second in pairs:
                 if first == group and second not in routes:
                     routes[second] = [*routes[first], second]
                     frontier.append(second)
         if start == end or end not in routes:
-            hint = " The source must come before the target, also in `pull`." if start >= end else ""
+            hint = " The source must come before the target, also in `pull`." if start > end else ""
             raise ValueError(f"No chain of the pairs {self.pairs} leads from {source!r} to {target!r}.{hint}")
         return routes[end]
+
+    def _chain(self, route: list[int]) -> Coupling:
+        return chain(*self._steps(route))
+
+    def _end(self, group: int) -> End:
+        return End(self.adata, self._rows(group), f"at {self._groups.key} {self._groups.labels[group]}")
+
+    def _link(self, source: Label, target: Label, *, either_way: bool = False) -> Link:
+        if either_way and self._directed and self._groups.find(source) > self._groups.find(target):
+            return self._link(target, source).reversed()
+        route = self._route(source, target)
+        return Link(self._chain(route), self._end(route[0]), self._end(route[-1]))
 
     def _steps(self, route: list[int]) -> list[Coupling]:
         return [self._plan(pair) for pair in pairwise(route)]

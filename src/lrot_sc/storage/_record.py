@@ -42,6 +42,7 @@ class Record:
     cell_arrays: list[str] = field(default_factory=list)  # our keys in `obsm`, without their prefix
     arrays: dict[str, Array] = field(default_factory=dict)
     solved: dict[Pair, PairRecord] = field(default_factory=dict)
+    results: dict[str, Array] = field(default_factory=dict)  # derived from the plans, and dropped when one changes
 
 
 def encode(record: Record) -> dict[str, Any]:
@@ -63,6 +64,7 @@ def encode(record: Record) -> dict[str, Any]:
         "about": json.dumps({name: getattr(record, name) for name in names}),
         "arrays": dict(record.arrays),
         "solved": solved,
+        "results": dict(record.results),
     }
 
 
@@ -82,7 +84,7 @@ def decode(entry: Any, key: str) -> Record:
             about = json.loads(str(entry["about"]))
             about["pairs"] = [tuple(pair) for pair in about["pairs"]]
             solved = dict(map(_decode_pair, entry.get("solved", {}).items()))
-            return Record(**about, arrays=_arrays(entry, "arrays"), solved=solved)
+            return Record(**about, arrays=_arrays(entry, "arrays"), solved=solved, results=_arrays(entry, "results"))
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{place} is damaged ({error!r}). Delete it and solve again.") from error
     raise ValueError(

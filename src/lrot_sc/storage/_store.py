@@ -82,7 +82,13 @@ class Store:
         commit([*before, Change(self.adata, "uns", self.key, encode(record))])
 
     def with_plan(
-        self, record: Record, pair: Pair, rows: tuple[Array, Array], plan: SingleCoupling, options: dict[str, Any]
+        self,
+        record: Record,
+        pair: Pair,
+        rows: tuple[Array, Array],
+        plan: SingleCoupling,
+        options: dict[str, Any],
+        details: dict[str, Array],
     ) -> tuple[Record, list[Change]]:
         """Return the record and the changes that add or replace one pair. Pairs no longer wanted are dropped."""
         assert plan.diagnostics is not None
@@ -99,15 +105,17 @@ class Store:
 
         if isinstance(plan, LowRankCoupling):
             latent = plan.latent.astype(np.float32)
-            kept[pair] = PairRecord("low_rank", plan.rank, len(columns), options, plan.diagnostics, {"latent": latent})
+            kept[pair] = PairRecord(
+                "low_rank", plan.rank, len(columns), options, plan.diagnostics, {"latent": latent, **details}
+            )
             parts = [(rows[0], sparsify(plan._q)), (rows[1], sparsify(plan._r))]
             factors.append(spread_rows(parts, (n, max(latent.shape))))
         else:
-            kept[pair] = PairRecord("sparse", plan.rank, 0, options, plan.diagnostics)
+            kept[pair] = PairRecord("sparse", plan.rank, 0, options, plan.diagnostics, details)
             block = plan._matrix.to_scipy() if isinstance(plan, SparseCoupling) else sparsify(plan._rows(slice(None)))
             block = sp.csr_matrix((block.data, rows[1][block.indices], block.indptr), (block.shape[0], n), np.float32)
             plans.append(spread_rows([(rows[0], block)], (n, n)))
-        return replace(record, solved=kept), [
+        return replace(record, solved=kept, results={}), [
             Change(self.adata, "obsm", f"{self.key}_factors", sp.hstack(factors, format="csr") if factors else None),
             Change(self.adata, "obsp", f"{self.key}_plans", sum(plans[1:], plans[0]) if plans else None),
         ]

@@ -1,0 +1,108 @@
+"""Refinement beside POT's exact solver, and alignment beside moscot."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import scanpy as sc
+
+import lrot_sc as lr
+from benchmarks.common import flow_cytometry, header, local_file, peak_gigabytes, row, run_sections, timed, two_times
+from benchmarks.peers import as_coupling, linear_score, quiet_moscot
+
+
+def turn(adata: ad.AnnData, rows: np.ndarray, degrees: float) -> None:
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    points = adata.obsm["spatial"].astype(float)
+    points[rows] = points[rows] @ np.array([[cos, sin], [-sin, cos]]) + 1000
+    adata.obsm["spatial"] = points
+
+
+def ours(adata: ad.AnnData, key: str, device: str) -> lr.SpatialAlignmentProblem:
+    return lr.SpatialAlignmentProblem(adata.copy()).prepare(key).solve(device=device)
+
+
+def votes(plan: lr.Coupling, adata: ad.AnnData, key: str, pair: tuple, label: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mass that each target gets from each label, and the targets' own labels."""
+    labels = pd.get_dummies(adata.obs[label]).to_numpy("f8")
+    return plan.push(labels[adata.obs[key] == pair[0]]), labels[adata.obs[key] == pair[1]]
+
+
+def refine(device: str) -> None:
+    import ot
+
+    x, y = two_times(flow_cytometry(), "day", "X_arcsinh", 2, 4)
+    plan, seconds = timed(lambda: lr.solve(lr.costs.sqeuclidean(x, y), refine=True, device=device))
+    exact, peer_seconds = timed(ot.emd2, [], [], ot.dist(x.astype("f8"), y.astype("f8")), numItermax=10**9)
+    header("solver", "cost", "seconds")
+    row("lrot-sc, refined", linear_score(plan, x, y)[0], f"{seconds:.1f}")
+    row("POT, emd2", exact, f"{peer_seconds:.1f}")
+
+
+def dlpfc(device: str) -> None:
+    moscot, adata, pair = quiet_moscot(), lr.datasets.dlpfc(), ("151673", "151674")
+    turn(adata, (adata.obs["section"] == pair[1]).to_numpy(), 137)
+    problem, seconds = timed(ours, adata, "section", device)
+    # moscot does not normalise counts; that is done for it, outside its time.
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    peer, peer_seconds = timed(lambda: moscot.problems.AlignmentProblem(adata).prepare(batch_key="section").solve())
+    header("solver", "mass on the same layer", "seconds")
+    runs = (
+        ("lrot-sc", problem[pair], seconds),
+        ("moscot", as_coupling(peer[pair].solution.transport_matrix), peer_seconds),
+    )
+    for name, plan, time in runs:
+        received, own = votes(plan, adata, "section", pair, "layer")
+        row(name, f"{np.vdot(received, own) / received.sum():.3f}", f"{time:.1f}")
+
+
+def merfish(device: str) -> None:
+    """Moscot's dense plans take long here, so both are also run on 1,500 cells a section."""
+    moscot, adata, rng = quiet_moscot(), ad.read_h5ad(local_file("merfish_hypothalamus.h5ad")), np.random.default_rng(0)
+    adata.obs["bregma"] = adata.obs["bregma"].astype(float).astype("category")
+    unturned = ours(adata, "bregma", device)
+    angles = {section: rng.uniform(0, 360) for section in adata.obs["bregma"].cat.categories}
+    for section, angle in angles.items():
+        turn(adata, (adata.obs["bregma"] == section).to_numpy(), angle)
+    few = adata[adata.obs.groupby("bregma", observed=True).sample(1500, random_state=0).index].copy()
+    few.obsm["X_class"] = few.X
+    whole, part = ours(adata, "bregma", device), ours(few, "bregma", device)
+    peer = moscot.problems.AlignmentProblem(few).prepare(batch_key="bregma", joint_attr="X_class").solve()
+    header(
+        "pair",
+        "angle as published",
+        "angle after turning, less the turn",
+        "accuracy",
+        "1,500 cells",
+        "moscot, 1,500 cells",
+    )
+    for pair in whole.pairs:
+        angle = (whole.pose(*pair).angle - angles[pair[1]] + angles[pair[0]] + 180) % 360 - 180
+        runs = (whole[pair], adata), (part[pair], few), (as_coupling(peer[pair].solution.transport_matrix), few)
+        tallies = (votes(plan, data, "bregma", pair, "domain") for plan, data in runs)
+        accuracies = (f"{np.mean(received.argmax(1) == own.argmax(1)):.3f}" for received, own in tallies)
+        row(pair, f"{unturned.pose(*pair).angle:.2f}", f"{angle:.2f}", *accuracies)
+
+
+def simulated(device: str, sizes: tuple[int, int] = (30_000, 50_000)) -> None:
+    adata = lr.datasets.simulate_sections(sizes)
+    problem, seconds = timed(lambda: lr.SpatialAlignmentProblem(adata).prepare("section").solve(device=device))
+    error = lr.analysis.Transform(adata.uns["poses"][1] @ problem.pose("s0", "s1").matrix).angle
+    header("cells", "error of the rotation, degrees", "overlap found", "state", "seconds", "peak GB")
+    found = problem.summary().iloc[0]
+    row(
+        sizes,
+        f"{abs(error):.2f}",
+        f"{found['overlap_source']:.2f}",
+        found["state"],
+        f"{seconds:.0f}",
+        f"{peak_gigabytes():.1f}",
+    )
+
+
+def simulated_large(device: str) -> None:
+    simulated(device, (300_000, 500_000))
+
+
+if __name__ == "__main__":
+    run_sections(simulated, refine, dlpfc, merfish, simulated_large)

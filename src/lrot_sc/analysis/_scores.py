@@ -1,0 +1,53 @@
+"""How well transferred labels and expression agree with measured ones."""
+
+import numpy as np
+import pandas as pd
+
+from lrot_sc._core.arrays import Array, ArrayLike
+from lrot_sc._core.memory import blocks
+
+
+def score_labels(predicted: ArrayLike, true: ArrayLike) -> pd.Series:
+    """Compare two labellings of the same cells, in the same order.
+
+    Cells with no true label are left out. A missing prediction counts as wrong.
+
+    Returns
+    -------
+    ``accuracy``, ``f1_macro``, ``f1_weighted``, ``ari`` and ``ami``.
+    """
+    from sklearn import metrics
+
+    first, second = (pd.Series(np.asarray(labels, dtype=object)) for labels in (predicted, true))
+    if len(first) != len(second) or second.isna().all():
+        raise ValueError(
+            f"Expected as many predicted labels ({len(first)}) as true ones ({len(second)}), not all missing."
+        )
+    codes = pd.factorize(pd.concat([first, second]))[0].reshape(2, -1)[:, second.notna()]
+    found, known = codes
+    return pd.Series(
+        {
+            "accuracy": np.mean(found == known),
+            "f1_macro": metrics.f1_score(known, found, labels=np.unique(known), average="macro", zero_division=0),
+            "f1_weighted": metrics.f1_score(known, found, average="weighted", zero_division=0),
+            "ari": metrics.adjusted_rand_score(known, found),
+            "ami": metrics.adjusted_mutual_info_score(known, found),
+        }
+    )
+
+
+def gene_correlations(predicted: Array, true: Array) -> dict[str, Array]:
+    """Return each column's Pearson and Spearman correlation; 0 where a column is constant."""
+    from scipy.stats import rankdata
+
+    parts = blocks(true.shape[1], 64 * len(true), block_bytes=2**27)
+    return {
+        name: np.concatenate([_pearson(scale(predicted[:, part]), scale(true[:, part])) for part in parts])
+        for name, scale in {"pearson": np.float64, "spearman": lambda block: rankdata(block, axis=0)}.items()
+    }
+
+
+def _pearson(first: Array, second: Array) -> Array:
+    first, second = first - first.mean(0), second - second.mean(0)
+    norms = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
+    return (first * second).sum(0) / np.where(norms > 0, norms, np.inf)

@@ -1,0 +1,161 @@
+"""Sections before and after alignment, their matches, and their stack."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lrot_sc._core.arrays import Array
+from lrot_sc._core.checks import check_integer
+from lrot_sc.pl._scatter import scatter, shown_rows
+from lrot_sc.pl._style import axes, panels, plain
+from lrot_sc.prepare._groups import Label
+from lrot_sc.problems import SpatialAlignmentProblem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def alignment(
+    problem: SpatialAlignmentProblem,
+    *,
+    color: str | None = None,
+    aligned_key: str = "spatial_aligned",
+    ax: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Draw all sections before and after :meth:`~lrot_sc.SpatialAlignmentProblem.align`.
+
+    Parameters
+    ----------
+    problem
+        An aligned problem.
+    color
+        A column of ``adata.obs``; by default the section.
+    aligned_key
+        The `key_added` of ``align``.
+    ax
+        Two axes to draw on.
+    """
+    after, before = problem._aligned(aligned_key), np.asarray(problem._store.cell_array("coordinates"))
+    rows, both = shown_rows(np.flatnonzero(np.isfinite(after).all(1))), panels(ax, 2, (4.4, 4))
+    for panel, points, title in zip(both, (before, after), ("before", "after"), strict=True):
+        scatter(panel, points[rows, :2], problem.adata, color or problem._groups.key, rows, legend=points is after)
+        panel.set_title(title)
+    return both
+
+
+def matches(
+    problem: SpatialAlignmentProblem,
+    source: Label,
+    target: Label,
+    *,
+    color: str | None = None,
+    n_lines: int = 100,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw two sections side by side, in the target's pose, with lines from some cells to their partners' centre.
+
+    Parameters
+    ----------
+    problem
+        A solved problem.
+    source, target
+        Two sections.
+    color
+        A column of ``adata.obs``; by default the section.
+    n_lines
+        How many source cells get a line. They are drawn in proportion to their mass.
+    ax
+        The axes to draw on.
+    """
+    from matplotlib.collections import LineCollection
+
+    link, points = problem._link(source, target), np.array(problem._store.cell_array("coordinates"))
+    left, right = link.source.rows, link.target.rows
+    points[left] = problem.pose(source, target)(points[left])
+    points = points[:, :2] - points[right, :2].mean(0)
+    points[left, 0] += points[right, 0].min() - points[left, 0].max() - 0.1 * np.ptp(points[right, 0])
+    mass = link.plan.marginals[0]
+    picks = np.random.default_rng(0).choice(
+        len(left), check_integer("n_lines", n_lines, at_least=0), p=mass / mass.sum()
+    )
+    ends = link.plan.pull(points[right])[picks] / mass[picks, None]
+    ax, rows = axes(ax, (8.5, 4)), shown_rows(np.r_[left, right])
+    scatter(ax, points[rows], problem.adata, color or problem._groups.key, rows)
+    ax.add_collection(
+        LineCollection(list(np.stack([points[left][picks], ends], 1)), color="0.15", linewidth=0.4, alpha=0.6)
+    )
+    ax.set_title(f"{plain(source)} (left) and {plain(target)}")
+    return ax
+
+
+def confidence(
+    problem: SpatialAlignmentProblem,
+    source: Label,
+    target: Label,
+    *,
+    cmap: str = "viridis",
+    ax: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Draw how well the cells of two sections are matched in each other, both in the target's pose.
+
+    Parameters
+    ----------
+    problem
+        A solved problem.
+    source, target
+        Two sections.
+    cmap
+        A matplotlib colour map.
+    ax
+        Two axes to draw on.
+    """
+    link, points = problem._link(source, target), np.array(problem._store.cell_array("coordinates"))
+    points[link.source.rows] = problem.pose(source, target)(points[link.source.rows])
+    values = np.zeros(problem.adata.n_obs)
+    values[np.sort(np.r_[link.source.rows, link.target.rows])] = problem.confidence(source, target)
+    both = panels(ax, 2, (4.2, 4))
+    for panel, end, label in zip(both, (link.source, link.target), (source, target), strict=True):
+        rows, last = shown_rows(end.rows), end is link.target
+        scatter(
+            panel,
+            points[rows, :2],
+            problem.adata,
+            values,
+            rows,
+            legend=last,
+            label="confidence",
+            cmap=cmap,
+            vmin=0,
+            vmax=1,
+        )
+        panel.set_title(plain(label))
+    return both
+
+
+def stack(
+    problem: SpatialAlignmentProblem, *, color: str | None = None, key: str = "spatial_3d", ax: Any = None
+) -> Axes:
+    """Draw the sections that :meth:`~lrot_sc.SpatialAlignmentProblem.stack` put on top of each other.
+
+    Parameters
+    ----------
+    problem
+        A stacked problem.
+    color
+        A column of ``adata.obs``; by default the section.
+    key
+        The `key_added` of ``stack``.
+    ax
+        Axes with a 3-D projection.
+    """
+    points: Array = problem._aligned(key, made_by="stack")
+    if points.shape[1] != 3 or (ax is not None and ax.name != "3d"):
+        raise ValueError("A stack needs three coordinates, and axes made with projection='3d'.")
+    ax, rows = axes(ax, (6.5, 5), projection="3d"), shown_rows(np.flatnonzero(np.isfinite(points).all(1)), 60_000)
+    scatter(ax, points[rows], problem.adata, color or problem._groups.key, rows, depthshade=False)
+    ax.set_box_aspect((*np.ptp(points[rows, :2], axis=0), 1.1 * np.ptp(points[rows, :2], axis=0).max()))
+    ax.view_init(elev=18)
+    return ax

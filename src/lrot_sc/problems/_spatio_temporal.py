@@ -1,0 +1,83 @@
+"""Following tissue sections through time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Literal, Self
+
+from lrot_sc._core.arrays import Array
+from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._groups import Label
+from lrot_sc.problems._inputs import Inputs
+from lrot_sc.problems._sections import pose_doubt, pose_summary, section_task, with_space
+from lrot_sc.problems._time_course import TimeCourse
+from lrot_sc.solvers._scaled import Task
+from lrot_sc.storage._record import Pair
+
+
+class SpatioTemporalProblem(TimeCourse):
+    """Couples sections of a growing tissue over time, by expression and by position.
+
+    Each pair gets the pose search and the fused cost of :class:`lrot_sc.SpatialAlignmentProblem`, and the result has
+    the analyses of :class:`lrot_sc.TemporalProblem`. Every later cell must have an ancestor, while the earlier cells'
+    masses are free to show growth: the defaults of :meth:`solve` are ``alpha=0.5``, ``tau_a=0.1``, ``tau_b=1`` and
+    ``refine=True``.
+
+    Parameters
+    ----------
+    adata
+        The cells or spots of all time points, one section each.
+    key
+        The name under which results are stored, by default ``"lrot_spatiotemporal"``.
+    """
+
+    _default_key: ClassVar[str] = "lrot_spatiotemporal"
+    _defaults: ClassVar[dict[str, Any]] = {"alpha": 0.5, "tau_a": 0.1, "tau_b": 1.0, "refine": True}
+
+    def prepare(
+        self,
+        time_key: str,
+        *,
+        spatial_key: str | Sequence[str] = "spatial",
+        joint_attr: FeatureSpec = None,
+        policy: Literal["sequential", "all_pairs", "explicit"] = "sequential",
+        subset: Sequence[tuple[Label, Label]] | None = None,
+        allow_reflection: bool = False,
+        allow_scaling: bool = True,
+        reach: float = 1.0,
+        smoothing: float = 0.3,
+        a: str | None = None,
+        b: str | None = None,
+        n_comps: int = 30,
+        held_out_genes: Iterable[str] | None = None,
+    ) -> Self:
+        """Read and check the data. Nothing is written.
+
+        The arguments are those of :meth:`lrot_sc.TemporalProblem.prepare` and of
+        :meth:`lrot_sc.SpatialAlignmentProblem.prepare`. The defaults allow for a tissue that grows and deforms, and no
+        difference in expression between times is taken for a batch effect.
+        """
+        return self._prepare(
+            time_key=time_key,
+            spatial_key=spatial_key,
+            joint_attr=joint_attr,
+            policy=policy,
+            subset=subset,
+            allow_reflection=allow_reflection,
+            allow_scaling=allow_scaling,
+            reach=reach,
+            smoothing=smoothing,
+            a=a,
+            b=b,
+            n_comps=n_comps,
+            held_out_genes=held_out_genes,
+        )
+
+    def _read(self, **arguments: Any) -> Inputs:
+        return with_space(super()._read(**arguments), self.adata, arguments)
+
+    def _task(self, inputs: Inputs, pair: Pair, alpha: float, seed: int) -> tuple[Task, dict[str, Array]]:
+        return section_task(inputs, pair, serial=False)
+
+    _describe = staticmethod(pose_summary)
+    _doubt = staticmethod(pose_doubt)
