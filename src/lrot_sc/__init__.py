@@ -6,7 +6,14 @@ from lrot_sc import analysis, costs, couplings, datasets, pl, solvers
 from lrot_sc._core.settings import settings
 from lrot_sc._core.warnings import AmbiguousMatchWarning, ConvergenceWarning, UninformativePlanWarning
 from lrot_sc.couplings import Coupling
-from lrot_sc.problems import SpatialAlignmentProblem, SpatioTemporalProblem, TemporalProblem
+from lrot_sc.problems import (
+    GraphPartitionProblem,
+    MappingProblem,
+    SpatialAlignmentProblem,
+    SpatioTemporalProblem,
+    TemporalProblem,
+    TranslationProblem,
+)
 from lrot_sc.solvers import solve
 
 __version__ = version("lrot-sc")
@@ -15,9 +22,12 @@ __all__ = [
     "AmbiguousMatchWarning",
     "ConvergenceWarning",
     "Coupling",
+    "GraphPartitionProblem",
+    "MappingProblem",
     "SpatialAlignmentProblem",
     "SpatioTemporalProblem",
     "TemporalProblem",
+    "TranslationProblem",
     "UninformativePlanWarning",
     "analysis",
     "costs",

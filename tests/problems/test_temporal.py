@@ -86,7 +86,7 @@ def test_tiny_groups_lower_the_rank(size):
     adata = time_course()
     adata = adata[(adata.obs["day"] != 1) | (adata.obs.groupby("day").cumcount() < size)].copy()
     problem = lr.TemporalProblem(adata).prepare("day").solve()
-    assert list(problem.summary()["rank"]) == [size, size]
+    assert list(problem.solve(rank=50).summary()["rank"]) == [size, size]
     np.testing.assert_allclose(problem.cell_transition(0, 2, "kind").sum(axis=1), 1)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.memory import blocks
@@ -51,3 +52,17 @@ def _pearson(first: Array, second: Array) -> Array:
     first, second = first - first.mean(0), second - second.mean(0)
     norms = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
     return (first * second).sum(0) / np.where(norms > 0, norms, np.inf)
+
+
+def foscttm(moved: Array, fixed: Array) -> float:
+    """Return the mean share of cells that are closer to a cell than its true match, both ways. Ties count half.
+
+    Row i of both is the same cell. Beyond 5,000 cells, an evenly spaced sample is used.
+    """
+    step = len(moved) // 5001 + 1
+    moved, fixed = moved[::step], fixed[::step]
+    true, closer = np.concatenate([np.diag(cdist(moved[p], fixed[p])) for p in blocks(len(moved), 8 * len(moved))]), 0.0
+    for part in blocks(len(moved), 32 * len(moved)):
+        distances = cdist(moved[part], fixed)
+        closer += sum(np.sum(distances < own) + np.sum(distances == own) / 2 for own in (true[part, None], true))
+    return float(closer - len(moved)) / (2 * len(moved) * (len(moved) - 1))

@@ -112,13 +112,14 @@ def heat_kernel(adjacency: Any, *, t: float = 10.0) -> Cost:
     # A loop keeps an isolated node's heat in place.
     matrix += sp.diags((matrix.getnnz(1) == 0).astype(matrix.dtype))
     scaling = sp.diags(np.asarray(matrix.sum(1)).ravel() ** -0.5)
-    # exp(t (x - 1)) has these Chebyshev coefficients.
+    return diffusion(SparseMatrix.from_scipy(scaling @ matrix @ scaling, "adjacency"), t)
+
+
+def diffusion(matrix: SparseMatrix, t: float) -> HeatKernelCost:
+    """Return ``expm(t (matrix - I))``."""
     coefficients = 2 * ive(np.arange(int(8 * t**0.5) + 12), t)
     coefficients[0] /= 2
-    terms = max(2, int((coefficients > 1e-9).sum()))
-    return HeatKernelCost(
-        SparseMatrix.from_scipy(scaling @ matrix @ scaling, "adjacency"), tuple(coefficients[:terms].tolist())
-    )
+    return HeatKernelCost(matrix, tuple(coefficients[: max(2, int((coefficients > 1e-9).sum()))].tolist()))
 
 
 def read_adjacency(adjacency: Any, name: str = "`adjacency`") -> sp.csr_matrix:

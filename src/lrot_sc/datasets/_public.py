@@ -8,6 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
+from lrot_sc._core.checks import check_choice
 from lrot_sc.datasets._fetch import fetch
 
 
@@ -94,6 +95,36 @@ def breast_cancer() -> AnnData:
         section.obsm["spatial"] = np.loadtxt(fetch(f"slice{name}_coor.csv"), delimiter=",")
         sections[name] = section
     return ad.concat(sections, label="section", index_unique="-")
+
+
+def snare_seq() -> tuple[AnnData, AnnData]:
+    """Load chromatin accessibility and RNA of the same 1,047 cells of four cell lines (Chen et al. 2019).
+
+    The files are the features prepared for SCOT (MIT licence). Each row is scaled to length 1, as there.
+
+    Returns
+    -------
+    The ATAC and the RNA object. Both have the same ``obs_names``, the number of the ``obs["cell_line"]``, and their
+    features in ``obsm["X_features"]``.
+    """
+    lines = pd.Series(np.loadtxt(fetch("SNAREseq_rna_types.txt"), dtype=int)).astype(str)
+    obs = pd.DataFrame({"cell_line": pd.Categorical(lines)}, index=[f"cell_{row}" for row in lines.index])
+
+    def modality(name: str) -> AnnData:
+        features = np.load(fetch(f"SNAREseq_{name}_feat.npy"))
+        features = (features / np.linalg.norm(features, axis=1, keepdims=True)).astype(np.float32)
+        return AnnData(features.copy(), obs=obs.copy(), obsm={"X_features": features})
+
+    return modality("atac"), modality("rna")
+
+
+def growth_genes(organism: str) -> dict[str, list[str]]:
+    """Load the ``"proliferation"`` and ``"apoptosis"`` genes of ``"human"`` or ``"mouse"``.
+
+    The lists are those that moscot distributes (BSD-3 licence).
+    """
+    check_choice("organism", organism, ["human", "mouse"])
+    return {kind: fetch(f"{organism}_{kind}.txt").read_text("utf-8").split() for kind in ("proliferation", "apoptosis")}
 
 
 def _read_old_h5ad(name: str) -> AnnData:

@@ -1,7 +1,28 @@
 """Plots of what a problem stored. Each takes ``ax=`` and returns the axes it drew on."""
 
+from lrot_sc.pl._cells import growth, pull, push
+from lrot_sc.pl._cluster_graph import cluster_graph
 from lrot_sc.pl._convergence import convergence
+from lrot_sc.pl._curves import gene_trends, regularization_path, tuning
+from lrot_sc.pl._latent import latent_map
+from lrot_sc.pl._sankey import sankey
 from lrot_sc.pl._sections import alignment, confidence, matches, stack
 from lrot_sc.pl._transition import cell_transition
 
-__all__ = ["alignment", "cell_transition", "confidence", "convergence", "matches", "stack"]
+__all__ = [
+    "alignment",
+    "cell_transition",
+    "cluster_graph",
+    "confidence",
+    "convergence",
+    "gene_trends",
+    "growth",
+    "latent_map",
+    "matches",
+    "pull",
+    "push",
+    "regularization_path",
+    "sankey",
+    "stack",
+    "tuning",
+]

@@ -51,3 +51,14 @@ def scatter(
     if points.shape[1] == 2:
         ax.set_aspect("equal", adjustable="datalim")
         ax.spines[:].set_visible(False)
+
+
+def read_basis(adata: AnnData, basis: str) -> Array:
+    """Return the first two columns of ``obsm[basis]`` or of ``obsm["X_" + basis]``."""
+    points = numbers(
+        field(adata, "obsm", f"X_{basis}" if basis not in adata.obsm and f"X_{basis}" in adata.obsm else basis),
+        "`basis`",
+    )
+    if points.ndim != 2 or points.shape[1] < 2:
+        raise ValueError(f"`basis` must have at least two columns, but {basis!r} has shape {points.shape}.")
+    return points[:, :2]

@@ -63,7 +63,7 @@ def default_palette(count: int) -> list[Any]:
     return [palette[place % len(palette)] for place in range(count)]
 
 
-def label_legend(ax: Axes, labels: Sequence[object], colors: Array) -> None:
+def label_legend(ax: Axes, labels: Sequence[object], colors: Iterable[Any]) -> None:
     """Put a legend of colours to the right of the axes, unless it would be too long to read."""
     from matplotlib.lines import Line2D
 

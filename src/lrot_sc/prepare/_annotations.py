@@ -56,6 +56,19 @@ def read_values(adata: AnnData, data: Any, subset: Any, rows: Array) -> pd.Serie
     return pd.DataFrame(values, columns=getattr(data, "columns", None))
 
 
+def read_indicators(adata: AnnData, key: str, wanted: Any, rows: Array) -> pd.DataFrame:
+    """Return a column of zeros and ones for each of the `wanted` labels; by default for all that these cells have."""
+    labels = read_labels(adata, key, rows)
+    wanted = labels.categories if wanted is None else wanted
+    names = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+    columns = [_indicator(labels, label, key) for label in names]
+    if not columns:
+        raise ValueError("The list of labels is empty.")
+    return pd.concat(columns, axis=1).set_axis(
+        [c.name if pd.api.types.is_list_like(n) else n for c, n in zip(columns, names, strict=True)], axis=1
+    )
+
+
 def _aligned(data: Any, adata: AnnData, rows: Array) -> Any:
     """Put a series or frame that is indexed by cell names into the AnnData's order."""
     if not isinstance(data, pd.Series | pd.DataFrame) or pd.api.types.is_numeric_dtype(data.index):

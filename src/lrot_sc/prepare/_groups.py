@@ -33,6 +33,16 @@ class Groups:
     labels: list[Label]
     times: list[float] | None = None
 
+    def time(self, group: int) -> float:
+        """Return a group's time."""
+        if self.times is None:
+            raise ValueError(f"This needs the times' values, but the labels of {self.key!r} give only their order.")
+        return self.times[group]
+
+    def gap(self, pair: tuple[int, int]) -> float:
+        """Return the time between two groups."""
+        return self.time(pair[1]) - self.time(pair[0])
+
     def find(self, label: object) -> int:
         """Return the position of a group. 2, 2.0 and "2" are the same label."""
         texts = [str(own) for own in self.labels]

@@ -1,7 +1,17 @@
 """Problem classes: they read an AnnData, solve its pairs and store the plans in it."""
 
 from lrot_sc.problems._alignment import SpatialAlignmentProblem
+from lrot_sc.problems._graph import GraphPartitionProblem
+from lrot_sc.problems._mapping import MappingProblem
 from lrot_sc.problems._spatio_temporal import SpatioTemporalProblem
 from lrot_sc.problems._temporal import TemporalProblem
+from lrot_sc.problems._translation import TranslationProblem
 
-__all__ = ["SpatialAlignmentProblem", "SpatioTemporalProblem", "TemporalProblem"]
+__all__ = [
+    "GraphPartitionProblem",
+    "MappingProblem",
+    "SpatialAlignmentProblem",
+    "SpatioTemporalProblem",
+    "TemporalProblem",
+    "TranslationProblem",
+]

@@ -23,6 +23,7 @@ from lrot_sc.prepare._pairs import section_pairs
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._inputs import Inputs
 from lrot_sc.problems._sections import pose_doubt, pose_summary, section_task, with_space
+from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._scaled import Task
 from lrot_sc.storage._record import Pair
 from lrot_sc.storage._transaction import Change, annotation, check_key, commit
@@ -261,7 +262,7 @@ class SpatialAlignmentProblem(GroupedProblem):
         read_coordinates(self.adata, arguments["spatial_key"], codes >= 0)
         return with_space(Inputs.read(self.adata, groups, codes, pairs, arguments), self.adata, arguments)
 
-    def _task(self, inputs: Inputs, pair: Pair, alpha: float, seed: int) -> tuple[Task, dict[str, Array]]:
+    def _task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
         return section_task(inputs, pair, serial=True)
 
     _describe = staticmethod(pose_summary)

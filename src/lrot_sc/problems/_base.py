@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import html
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import torch
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
@@ -22,21 +21,17 @@ from lrot_sc.prepare._fields import check_adata
 from lrot_sc.prepare._groups import Groups, Label
 from lrot_sc.problems._inputs import Inputs
 from lrot_sc.problems._progress import progress_bar
-from lrot_sc.solvers import Solver
-from lrot_sc.solvers._options import Options, Rank, Scale
-from lrot_sc.solvers._scaled import Task
-from lrot_sc.solvers._solve import find_plan, is_uninformative, report
+from lrot_sc.solvers._options import Options
+from lrot_sc.solvers._solve import is_uninformative, report
 from lrot_sc.storage._fingerprint import fingerprint
 from lrot_sc.storage._record import Pair, PairRecord, Record, is_record
 from lrot_sc.storage._store import Store
-from lrot_sc.storage._transaction import check_writable
 
 
 class Problem(ABC):
     """Results live in the AnnData alone, so a problem and its reloaded copy give the same answers."""
 
     _default_key: ClassVar[str]
-    _defaults: ClassVar[dict[str, Any]]
 
     def __init__(self, adata: AnnData, *, key: str | None = None) -> None:
         self._store = Store(check_adata(adata), self._default_key if key is None else key)
@@ -55,48 +50,6 @@ class Problem(ABC):
         labels = self._groups.labels
         return [(labels[source], labels[target]) for source, target in self._record().pairs]
 
-    @classmethod
-    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
-        """Return the problem that is stored in `adata`.
-
-        Parameters
-        ----------
-        adata
-            An AnnData that was solved. Its rows may have been reordered since.
-        key
-            The `key` that the problem was made with.
-        """
-        return cls(adata, key=key)._reloaded()
-
-    def solve(
-        self,
-        *,
-        rank: Rank = "auto",
-        alpha: float | None = None,
-        tau_a: float | None = None,
-        tau_b: float | None = None,
-        epsilon: float = 0.0,
-        scale_cost: Scale = "mean",
-        solver: str | Solver = "auto",
-        refine: bool | None = None,
-        device: str | torch.device = "auto",
-        seed: int = 0,
-    ) -> Self:
-        """Solve each pair that is not yet stored with these arguments, which are those of :func:`lrot_sc.solve`.
-
-        ``None`` is this problem's default, given in the description of its class. Each plan is stored when found, in
-        ``adata.uns[key]`` and in the entries of ``adata.obsm`` and ``adata.obsp`` that start with `key`.
-        """
-        given = {"alpha": alpha, "tau_a": tau_a, "tau_b": tau_b, "refine": refine}
-        chosen: dict[str, Any] = self._default_options() | {
-            name: value for name, value in given.items() if value is not None
-        }
-        return self._solve(
-            Options.checked(
-                rank=rank, epsilon=epsilon, scale_cost=scale_cost, solver=solver, device=device, seed=seed, **chosen
-            )
-        )
-
     def summary(self) -> pd.DataFrame:
         """Return a row for each pair, with its sizes, rank, cost, unmatched cells, time and state.
 
@@ -105,7 +58,7 @@ class Problem(ABC):
         """
         record, rows = self._record(), []
         for pair, (source, target) in zip(record.pairs, self.pairs, strict=True):
-            sizes = record.sizes[pair[0]], record.sizes[pair[1]]
+            sizes = self._sizes(pair)
             row: dict[str, Any] = {"source": source, "target": target, "n_source": sizes[0], "n_target": sizes[1]}
             row |= {"rank": None, "cost": np.nan, "unmatched": None, "seconds": np.nan, "state": "not solved"}
             if stored := record.solved.get(pair):
@@ -134,12 +87,8 @@ class Problem(ABC):
         """Read and check the AnnData, given the arguments of `prepare`."""
 
     @abstractmethod
-    def _task(self, inputs: Inputs, pair: Pair, alpha: float, seed: int) -> tuple[Task, dict[str, Array]]:
-        """Return a pair's costs and weights, and details to store. A cost that `alpha` does not weigh may be None."""
-
     def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
-        task, details = self._task(inputs, pair, options.alpha or 0, options.seed)
-        return find_plan(task, options), details
+        """Return a pair's plan, and details to store with it."""
 
     @staticmethod
     def _describe(details: Mapping[str, Array]) -> dict[str, Any]:
@@ -151,8 +100,9 @@ class Problem(ABC):
         """Return what to warn of in a pair's details, as the rest of a sentence about the pair."""
         return None
 
-    def _default_options(self) -> dict[str, Any]:
-        return self._defaults
+    def _warn_of(self, name: str, details: dict[str, Array]) -> None:
+        if doubt := self._doubt(details):
+            warn(f"The pair {name} {doubt}", AmbiguousMatchWarning)
 
     def _title(self) -> str:
         return f"{type(self).__name__} over {self._groups.key!r}"
@@ -199,13 +149,13 @@ class Problem(ABC):
             cell_arrays=[name for name in names if name not in inputs.borrowed],
             arrays=inputs.arrays,
         )
-        self._inputs, self._names_read = inputs, self.adata.obs_names
+        self._inputs, self._names_read = inputs, self._store.names()
         return self
 
     def _current_inputs(self) -> Inputs:
         """Return what `prepare` read, reading it again if the problem was reloaded or the cells have changed."""
         arguments = self._record().setup["arguments"]
-        if self._inputs is None or not self.adata.obs_names.equals(self._names_read):
+        if self._inputs is None or not self._store.names().equals(self._names_read):
             self._prepare(**arguments)
         assert self._inputs is not None
         return self._inputs
@@ -226,7 +176,7 @@ class Problem(ABC):
     def _solve(self, options: Options) -> Self:
         """Solve the pairs that are not stored with these options, storing each as soon as it is done."""
         inputs, wanted = self._current_inputs(), options.describe()
-        check_writable(self.adata)
+        self._store.check_writable()
         self._own_record()
         record = self._record()
         if not self._store.is_whole(record):
@@ -249,10 +199,13 @@ class Problem(ABC):
                 record, changes = self._store.with_plan(record, pair, rows, plan, wanted, details)
                 self._store.save(record, opening + changes)
                 report(plan, f"The plan {name}")
-                if doubt := self._doubt(details):
-                    warn(f"The pair {name} {doubt}", AmbiguousMatchWarning)
+                self._warn_of(name, details)
                 bar.update()
         return self
+
+    def _sizes(self, pair: Pair) -> tuple[int, int]:
+        sizes = self._record().sizes
+        return sizes[pair[0]], sizes[pair[1]]
 
     def _pair_name(self, pair: Pair) -> str:
         return " -> ".join(str(self._groups.labels[group]) for group in pair)
@@ -272,16 +225,3 @@ class Problem(ABC):
         if pair not in self._record().pairs:
             return self._plan(pair[::-1]).T
         return self._store.plan(self._stored(pair), (self._rows(pair[0]), self._rows(pair[1])))
-
-    def _genes_to_score(self, genes: str | Iterable[str] | None) -> str | Iterable[str]:
-        genes = self._record().setup["arguments"]["held_out_genes"] if genes is None else genes
-        if genes is None:
-            raise ValueError("Name the `genes` to score, or give `held_out_genes` to `prepare`.")
-        return genes
-
-    def _weights(self, side: int, group: int) -> Array:
-        """Return the weights that a group had as a source (side 0) or as a target (side 1)."""
-        name, rows = "ab"[side], self._rows(group)
-        if name not in self._record().cell_arrays:
-            return np.ones(len(rows))
-        return np.asarray(self._store.cell_array(name))[rows, 0]

@@ -3,29 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from lrot_sc._core.arrays import ArrayLike
-from lrot_sc.analysis._transitions import shares
-from lrot_sc.couplings import Coupling, chain
+from lrot_sc._core.arrays import Array, ArrayLike
+from lrot_sc._core.checks import check_integer, check_number
+from lrot_sc.analysis._cells import mean_squared_moves, row_entropies
+from lrot_sc.analysis._latent import LatentMap, latent_map
+from lrot_sc.couplings import Coupling, LowRankCoupling, chain
 from lrot_sc.couplings._diagnostics import is_unmatched
-from lrot_sc.prepare._annotations import read_values
+from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.prepare._features import read_embedding
+from lrot_sc.prepare._fields import check_adata
 from lrot_sc.prepare._groups import Label
-from lrot_sc.problems._base import Problem
+from lrot_sc.problems import _resolving
+from lrot_sc.problems._inputs import Inputs
 from lrot_sc.problems._link import End, Link
-from lrot_sc.solvers import RegularizationPath, regularization_path
+from lrot_sc.problems._new_cells import project, through_neighbors
+from lrot_sc.problems._transport import TransportProblem
+from lrot_sc.solvers import Auto, RegularizationPath
+from lrot_sc.solvers._options import Options
 from lrot_sc.storage._transaction import Change, annotation, check_key, commit
 
 
-class GroupedProblem(Problem):
+class GroupedProblem(TransportProblem):
     """Groups that are not a solved pair are joined by the shortest chain of solved pairs."""
 
     _directed: ClassVar[bool] = True
+
+    @classmethod
+    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
+        """Return the problem that is stored in `adata`.
+
+        Parameters
+        ----------
+        adata
+            An AnnData that was solved. Its rows may have been reordered since.
+        key
+            The `key` that the problem was made with.
+        """
+        return cls(adata, key=key)._reloaded()
 
     def __getitem__(self, pair: tuple[Label, Label]) -> Coupling:
         """Return the plan from one group to another, its rows and columns in the AnnData's order."""
@@ -191,15 +213,168 @@ class GroupedProblem(Problem):
         self, source: Label, target: Label, *, relaxed: Literal["both", "source", "target"] = "both"
     ) -> RegularizationPath:
         """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small groups."""
-        inputs = self._current_inputs()
         route = self._route(source, target)
-        task, _ = self._task(inputs, (route[0], route[-1]), alpha=0, seed=0)
-        assert task.cost is not None
-        return regularization_path(task.cost, task.a, task.b, relaxed=relaxed)
+        return self._path((route[0], route[-1]), relaxed)
 
-    def _route(self, source: Label, target: Label) -> list[int]:
-        """Return the groups on the shortest way from `source` to `target`."""
-        start, end = self._groups.find(source), self._groups.find(target)
+    def cell_statistics(
+        self, source: Label, target: Label, *, forward: bool = True, key_added: str | None = None
+    ) -> pd.DataFrame:
+        """Return how undecided each source cell is, and how far it goes.
+
+        Parameters
+        ----------
+        source, target
+            Two groups.
+        forward
+            If false, the same for the target cells and their ancestors.
+        key_added
+            Also write each column to ``adata.obs[f"{key_added}_{column}"]``.
+
+        Returns
+        -------
+        The ``"entropy"`` of the cell's partners, in nats, and the ``"cost"``: their mean squared distance from it in
+        the features. Both are 0 for a cell with no mass.
+        """
+        route = self._route(source, target)
+        ends, plan = (route[0], route[-1])[:: 1 if forward else -1], self._chain(route)
+        plan = plan if forward else plan.T
+        table = pd.DataFrame(
+            {"entropy": row_entropies(plan), "cost": mean_squared_moves(plan, *map(self._features, ends))}
+        )
+        return self._per_cell([(self._rows(ends[0]), table)], key_added)
+
+    def latent_map(
+        self,
+        source: Label,
+        target: Label,
+        key: str | None = None,
+        *,
+        basis: str | None = None,
+        n_states: int | tuple[int, int] | None = None,
+    ) -> LatentMap:
+        """Return a few cell states in each of two groups, and the flows between them.
+
+        Parameters
+        ----------
+        source, target
+            Two groups.
+        key
+            A column of ``adata.obs``, to name each state by its commonest label.
+        basis
+            The key of ``adata.obsm`` in which to give the barycentres; by default the features.
+        n_states
+            Solve this pair again at this rank, without storing it. By default a stored low-rank plan is described, and
+            for any other plan 12 states are solved for.
+        """
+        route = self._route(source, target)
+        ends, plan = (route[0], route[-1]), self._chain(route)
+        rows = [self._rows(group) for group in ends]
+        labels = None if key is None else [read_labels(self.adata, key, own) for own in rows]
+        points = [self._features(group, basis) for group in ends]
+        if n_states is not None or not isinstance(plan, LowRankCoupling):
+            rank = Options.checked(rank=12 if n_states is None else n_states).rank
+            options = replace(self._stored_options(), rank=rank, refine=False, solver=Auto())
+            plan = self._solve_pair(self._current_inputs(), ends, options)[0]
+        assert isinstance(plan, LowRankCoupling)
+        return latent_map(plan, points, labels)
+
+    def compare_conditions(
+        self, source: Label, target: Label, source_groups: str, target_groups: str | None = None, *, condition_key: str
+    ) -> pd.DataFrame:
+        """Solve each genotype or treatment apart, with the stored arguments, and return its transition table.
+
+        The first arguments are those of :meth:`cell_transition`. All conditions share the features, and nothing is
+        stored. `condition_key` is the column of ``adata.obs`` with the conditions.
+
+        Returns
+        -------
+        The tables, one below the other; ``result.loc["KO"] - result.loc["WT"]`` is a difference.
+        """
+        return _resolving.by_condition(self, self._route(source, target), (source_groups, target_groups), condition_key)
+
+    def transition_intervals(
+        self,
+        source: Label,
+        target: Label,
+        source_groups: str,
+        target_groups: str | None = None,
+        *,
+        n_samples: int = 40,
+        level: float = 0.9,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return :meth:`cell_transition` with intervals, from solving again on resampled cells with other seeds.
+
+        The intervals show the noise of sampling and of the solver. They do not show whether the model is right.
+
+        Parameters
+        ----------
+        source, target, source_groups, target_groups
+            As in :meth:`cell_transition`.
+        n_samples
+            The number of bootstrap samples.
+        level
+            The coverage.
+        seed
+            The random seed.
+
+        Returns
+        -------
+        A row for each pair of labels, with the ``"estimate"`` and the interval from ``"low"`` to ``"high"``.
+        """
+        count, level = (
+            check_integer("n_samples", n_samples, at_least=2),
+            check_number("level", level, above=0, at_most=1),
+        )
+        return _resolving.intervals(
+            self, self._route(source, target), (source_groups, target_groups), count, level, seed
+        )
+
+    def place(self, new: AnnData, source: Label, target: Label, *, n_neighbors: int = 15) -> Coupling:
+        """Return where new cells of the group `source` go, without solving again: as their nearest solved cells do.
+
+        Parameters
+        ----------
+        new
+            Cells with the same embedding, or the same genes, as the solved ones.
+        source, target
+            The new cells' group, and another one in either order of time.
+        n_neighbors
+            How many solved cells each new one follows.
+
+        Returns
+        -------
+        A plan from the new cells to the cells of `target`. Each row sums to 1, so its ``pull`` gives averages.
+        """
+        record, link = self._record(), self._link(source, target, either_way=True)
+        features = project(check_adata(new, "new"), record.setup["arguments"]["joint_attr"], record.arrays)
+        count = check_integer("n_neighbors", n_neighbors, at_least=1)
+        return through_neighbors(features, self._features(self._groups.find(source)), link.plan, count)
+
+    def _features_key(self) -> str:
+        record = self._record()
+        return (
+            f"{self._store.key}_features"
+            if "features" in record.cell_arrays
+            else record.setup["arguments"]["joint_attr"]["key"]
+        )
+
+    def _features(self, group: int, key: str | None = None) -> Array:
+        """Return a group's features, or its part of another embedding."""
+        used = np.zeros(self.adata.n_obs, dtype=bool)
+        used[self._rows(group)] = True
+        return read_embedding(self.adata, key or self._features_key(), used)[used]
+
+    def _per_cell(self, parts: list[tuple[Array, pd.DataFrame]], key_added: str | None) -> pd.DataFrame:
+        """Join groups' tables in the AnnData's order, and write their columns to `obs` if asked."""
+        rows = np.concatenate([own for own, _ in parts])
+        table = pd.concat([part for _, part in parts]).set_axis(self.adata.obs_names[rows])
+        if key_added is not None:
+            commit([annotation(self.adata, f"{key_added}_{name}", [(rows, column)]) for name, column in table.items()])
+        return table.iloc[np.argsort(rows)]
+
+    def _routes(self, start: int) -> dict[int, list[int]]:
+        """Return, for each group that can be reached, the groups on the shortest way there."""
         pairs = self._record().pairs
         pairs = pairs if self._directed else pairs + [pair[::-1] for pair in pairs]
         routes, frontier = {start: [start]}, [start]
@@ -208,16 +383,22 @@ class GroupedProblem(Problem):
                 if first == group and second not in routes:
                     routes[second] = [*routes[first], second]
                     frontier.append(second)
-        if start == end or end not in routes:
+        return routes
+
+    def _route(self, source: Label, target: Label) -> list[int]:
+        start, end = self._groups.find(source), self._groups.find(target)
+        route = self._routes(start).get(end, [])
+        if len(route) < 2:
             hint = " The source must come before the target, also in `pull`." if start > end else ""
             raise ValueError(f"No chain of the pairs {self.pairs} leads from {source!r} to {target!r}.{hint}")
-        return routes[end]
+        return route
 
     def _chain(self, route: list[int]) -> Coupling:
         return chain(*self._steps(route))
 
-    def _end(self, group: int) -> End:
-        return End(self.adata, self._rows(group), f"at {self._groups.key} {self._groups.labels[group]}")
+    def _end(self, group: int, inputs: Inputs | None = None) -> End:
+        rows = self._rows(group) if inputs is None else inputs.rows(group)
+        return End(self.adata, rows, f"at {self._groups.key} {self._groups.labels[group]}")
 
     def _link(self, source: Label, target: Label, *, either_way: bool = False) -> Link:
         if either_way and self._directed and self._groups.find(source) > self._groups.find(target):
@@ -231,25 +412,19 @@ class GroupedProblem(Problem):
     def _carry(
         self, route: list[int], data: Any, subset: Any, normalize: bool, key_added: str | None, *, forward: bool
     ) -> pd.Series | pd.DataFrame:
-        steps = self._steps(route)
-        origin = self._rows(route[0 if forward else -1])
-        held = read_values(self.adata, data, subset, origin)
-        values = held.to_numpy()
-        if normalize and values.min() < 0:
-            raise ValueError("`data` has negative values, so it cannot be scaled to a sum of 1. Pass normalize=False.")
-
-        def after(count: int) -> tuple[Any, pd.Series | pd.DataFrame]:
-            rows = self._rows(route[count if forward else -1 - count])
-            carried = values
-            if count:
-                carried = chain(*steps[:count]).push(values) if forward else chain(*steps[-count:]).pull(values)
-            carried, names = shares(carried, axis=0) if normalize else carried, self.adata.obs_names[rows]
-            if held.ndim == 1:
-                return rows, pd.Series(carried, names, name=held.name)
-            return rows, pd.DataFrame(carried, names, held.columns)
-
-        if key_added is None:
-            return after(len(steps))[1]
-        parts = [after(count) for count in range(len(route))]
-        commit([annotation(self.adata, key_added, parts)])
+        parts = self._along(route, data, subset, normalize, forward=forward, last_only=key_added is None)
+        if key_added is not None:
+            commit([annotation(self.adata, key_added, parts)])
         return parts[-1][1]
+
+    def _along(
+        self, route: list[int], data: Any, subset: Any, normalize: bool, *, forward: bool, last_only: bool = False
+    ) -> list[tuple[Array, pd.Series | pd.DataFrame]]:
+        """Return each group's rows and what they hold, starting from the group that `data` is on."""
+        steps, ends = self._steps(route), [self._end(group) for group in (route if forward else route[::-1])]
+        held = ends[0].held(data, subset, normalize)
+        parts = [(ends[0].rows, ends[0].labelled(held.to_numpy(), held, normalize))]
+        for count in range(len(steps) if last_only else 1, len(route)):
+            plan = chain(*steps[:count]) if forward else chain(*steps[-count:]).T
+            parts.append((ends[count].rows, Link(plan, ends[0], ends[count]).push(held, normalize)))
+        return parts

@@ -29,6 +29,7 @@ class Inputs:
     borrowed: tuple[str, ...] = ()  # the cell arrays that the AnnData has already, which are not stored again
     arrays: dict[str, Array] = field(default_factory=dict)
     cost_model: dict[str, Any] = field(default_factory=dict)  # what else decides the plans
+    graph: Any = None
 
     @classmethod
     def read(
@@ -65,6 +66,12 @@ class Inputs:
             arguments={**self.arguments, **arguments},
             cell_arrays={**self.cell_arrays, **cell_arrays},
             cost_model={**self.cost_model, **cost_model},
+        )
+
+    def restricted(self, rows: Array) -> Inputs:
+        """Return the inputs of some cells, which may repeat."""
+        return replace(
+            self, codes=self.codes[rows], cell_arrays={name: values[rows] for name, values in self.cell_arrays.items()}
         )
 
     def rows(self, group: int) -> Array:

@@ -16,7 +16,7 @@ from lrot_sc.analysis._scores import gene_correlations
 from lrot_sc.analysis._transfer import transfer_labels, transfer_values
 from lrot_sc.analysis._transitions import group_flows, shares
 from lrot_sc.couplings import Coupling
-from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.prepare._annotations import read_labels, read_values
 from lrot_sc.prepare._expression import log_normalised, read_expression
 from lrot_sc.prepare._fields import field
 from lrot_sc.prepare._genes import find_genes
@@ -35,6 +35,22 @@ class End:
     def names(self) -> pd.Index:
         """The cells' names."""
         return self.adata.obs_names[self.rows]
+
+    def held(self, data: Any, subset: Any, normalize: bool) -> pd.Series | pd.DataFrame:
+        """Return what these cells hold, given the arguments of `push`."""
+        values = read_values(self.adata, data, subset, self.rows)
+        if normalize and values.to_numpy().min() < 0:
+            raise ValueError("`data` has negative values, so it cannot be scaled to a sum of 1. Pass normalize=False.")
+        return values
+
+    def labelled(self, values: Array, like: pd.Series | pd.DataFrame, normalize: bool) -> pd.Series | pd.DataFrame:
+        """Return values under these cells' names, and under the name or columns of `like`."""
+        values = shares(values, axis=0) if normalize else values
+        return (
+            pd.Series(values, self.names, name=like.name)
+            if like.ndim == 1
+            else pd.DataFrame(values, self.names, like.columns)
+        )
 
     def expression(self, layer: str | None) -> Any:
         """Return these cells' rows of `.X` or of a layer."""
@@ -55,6 +71,10 @@ class Link:
     def reversed(self) -> Link:
         """Return the link from the targets to the sources."""
         return Link(self.plan.T, self.target, self.source)
+
+    def push(self, held: pd.Series | pd.DataFrame, normalize: bool) -> pd.Series | pd.DataFrame:
+        """Return what the targets receive."""
+        return self.target.labelled(self.plan.push(held.to_numpy()), held, normalize)
 
     def cell_transition(
         self, source_groups: str, target_groups: str | None, forward: bool, normalize: bool

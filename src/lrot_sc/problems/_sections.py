@@ -79,7 +79,7 @@ def section_task(inputs: Inputs, pair: Pair, *, serial: bool) -> tuple[Task, dic
         # Without this, the cells beyond the overlap would crowd in at its edge and push the others along.
         tolls = (torch.from_numpy(_OUTSIDE_TOLL * ~inside).float() for inside in (on_target, on_source))
         cost = total([cost, FactoredCost.from_offsets(*tolls)])
-    return Task(cost, quadratic, *inputs.weights(pair), aligned=True), details
+    return Task(cost, quadratic, *inputs.weights(pair), start="linear", one_unit=True), details
 
 
 def pose_summary(details: Mapping[str, Array]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 from lrot_sc._core.arrays import Array
@@ -11,6 +11,7 @@ from lrot_sc.prepare._groups import Label
 from lrot_sc.problems._inputs import Inputs
 from lrot_sc.problems._sections import pose_doubt, pose_summary, section_task, with_space
 from lrot_sc.problems._time_course import TimeCourse
+from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._scaled import Task
 from lrot_sc.storage._record import Pair
 
@@ -48,6 +49,11 @@ class SpatioTemporalProblem(TimeCourse):
         smoothing: float = 0.3,
         a: str | None = None,
         b: str | None = None,
+        growth_key: str | None = None,
+        penalties: Mapping[tuple[Any, Any], float] | None = None,
+        penalty_key: str | None = None,
+        clone_key: str | None = None,
+        clone_penalty: float = 1.0,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -69,6 +75,11 @@ class SpatioTemporalProblem(TimeCourse):
             smoothing=smoothing,
             a=a,
             b=b,
+            growth_key=growth_key,
+            penalties=penalties,
+            penalty_key=penalty_key,
+            clone_key=clone_key,
+            clone_penalty=clone_penalty,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )
@@ -76,7 +87,7 @@ class SpatioTemporalProblem(TimeCourse):
     def _read(self, **arguments: Any) -> Inputs:
         return with_space(super()._read(**arguments), self.adata, arguments)
 
-    def _task(self, inputs: Inputs, pair: Pair, alpha: float, seed: int) -> tuple[Task, dict[str, Array]]:
+    def _task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
         return section_task(inputs, pair, serial=False)
 
     _describe = staticmethod(pose_summary)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 from lrot_sc._core.arrays import Array
@@ -12,15 +12,20 @@ from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.prepare._groups import Label
 from lrot_sc.problems._inputs import Inputs
 from lrot_sc.problems._time_course import TimeCourse
+from lrot_sc.solvers import Auto
+from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._scaled import Task
 from lrot_sc.storage._record import Pair
+
+_REFINED_CELLS = 5000
 
 
 class TemporalProblem(TimeCourse):
     """Couples the cells of each time point with their likely descendants.
 
-    The defaults of :meth:`solve` are ``alpha=0``, ``tau_a=tau_b=1`` and ``refine=False``. With `alpha` above 0 the
-    plans also keep the distances among the cells of a time.
+    The defaults of :meth:`solve` are ``alpha=0`` and ``tau_a=tau_b=1``; with a prior on growth, ``tau_a=0.9``. Unless a
+    rank or a solver is named, plans are refined if no time has more than 5,000 cells, or if clones are given. With
+    `alpha` above 0 the plans also keep the distances among the cells of a time.
 
     Parameters
     ----------
@@ -37,7 +42,7 @@ class TemporalProblem(TimeCourse):
     """
 
     _default_key: ClassVar[str] = "lrot_temporal"
-    _defaults: ClassVar[dict[str, Any]] = {"alpha": 0.0, "tau_a": 1.0, "tau_b": 1.0, "refine": False}
+    _defaults: ClassVar[dict[str, Any]] = {"alpha": 0.0, "tau_a": 1.0, "tau_b": 1.0}
 
     def prepare(
         self,
@@ -49,6 +54,11 @@ class TemporalProblem(TimeCourse):
         cost: str = "sqeuclidean",
         a: str | None = None,
         b: str | None = None,
+        growth_key: str | None = None,
+        penalties: Mapping[tuple[Any, Any], float] | None = None,
+        penalty_key: str | None = None,
+        clone_key: str | None = None,
+        clone_penalty: float = 1.0,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -72,6 +82,15 @@ class TemporalProblem(TimeCourse):
         a, b
             Columns of ``adata.obs`` with the cells' weights as sources and as targets; by default equal. They are
             scaled to a sum of 1 at each time.
+        growth_key
+            A column of ``adata.obs`` with each cell's expected growth factor for one unit of time, such as that of
+            :meth:`score_growth`. A source's weight is multiplied by it, to the power of the pair's gap.
+        penalties, penalty_key
+            What a transition between two labels of the column `penalty_key` costs extra, on the scaled cost, as in
+            ``{("Neuron", "Stem"): math.inf, ("A", "B"): 0.5}``. Infinity forbids it.
+        clone_key, clone_penalty
+            Clones as labels in ``adata.obs``, or as a cell x barcode matrix in ``adata.obsm``, and what it costs
+            extra to couple cells of different ones. A cell whose clone the other time lacks is free.
         n_comps
             The number of principal components.
         held_out_genes
@@ -85,6 +104,11 @@ class TemporalProblem(TimeCourse):
             cost=cost,
             a=a,
             b=b,
+            growth_key=growth_key,
+            penalties=penalties,
+            penalty_key=penalty_key,
+            clone_key=clone_key,
+            clone_penalty=clone_penalty,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )
@@ -93,7 +117,14 @@ class TemporalProblem(TimeCourse):
         check_choice("cost", arguments["cost"], COST_NAMES)
         return super()._read(**arguments).extended({}, {}, {"cost": arguments["cost"]})
 
-    def _task(self, inputs: Inputs, pair: Pair, alpha: float, seed: int) -> tuple[Task, dict[str, Array]]:
+    def _default_options(self, given: dict[str, Any]) -> dict[str, Any]:
+        record, solver = self._record(), given.get("solver", "auto")
+        left_open = given.get("rank", "auto") == "auto" and (solver == "auto" or isinstance(solver, Auto))
+        pays = max(record.sizes) <= _REFINED_CELLS or "clones" in record.cell_arrays
+        return super()._default_options(given) | {"refine": left_open and pays}
+
+    def _task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
+        alpha, seed = options.alpha or 0, options.seed
         kind, (x, y) = inputs.cost_model["cost"], (inputs.of("features", group) for group in pair)
         cost = named_cost(kind, x, y, seed) if alpha < 1 else None
         quadratic = (named_cost(kind, x, None, seed), named_cost(kind, y, None, seed)) if alpha > 0 else None

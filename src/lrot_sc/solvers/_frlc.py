@@ -74,6 +74,10 @@ class FRLC(Solver):
             plan = _plan(q, r, latent)
             weight = mass ** (objective.degree - 1)
             gradients = factor_gradients(objective.gradient(plan)._scaled(weight), plan)
+            if objective.degree == 2:
+                # A held marginal makes a row's mean irrelevant, and in GW it is large enough to stifle the step.
+                pairs = zip(gradients, objective.held, strict=True)
+                gradients = [part if held is None else part - part.mean(1, keepdim=True) for part, held in pairs]
             step, change = self._step(gradients, epsilon), q.values.new_zeros(())
             for factor, gradient, rows in zip((q, r), gradients, transport.marginals(1 / step), strict=True):
                 columns = Marginal.of(factor.values.sum(0), step * self.inner_penalty)

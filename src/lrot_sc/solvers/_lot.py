@@ -150,9 +150,8 @@ class LOT(Solver):
         if init == "auto":
             init = "kmeans"
             if objective.linear is None:
-                transport = replace(
-                    transport, objective=Objective(objective.gradient(search_starts(transport, rng)[0][1]))
-                )
+                opening = transport.opening_cost() or objective.gradient(search_starts(transport, rng)[0][1])
+                transport = replace(transport, objective=Objective(opening))
         if init == "lower_bound":
             if objective.quadratic is None:
                 raise ValueError("init='lower_bound' is for problems with a quadratic term.")

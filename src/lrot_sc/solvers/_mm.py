@@ -20,7 +20,7 @@ from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.couplings._dense import DenseCoupling
 from lrot_sc.couplings._sparse import SparseCoupling
 from lrot_sc.solvers._scaling import floored_exp_, safe_log
-from lrot_sc.solvers._sinkhorn import Sinkhorn, moved_share, require_dense_plan
+from lrot_sc.solvers._sinkhorn import Sinkhorn, moved_share, opening_logits, require_dense_plan
 from lrot_sc.solvers._solver import History, Solution, Solver, has_settled
 from lrot_sc.solvers._transport import Transport
 
@@ -82,7 +82,7 @@ class MM(Solver):
 def _kl_updates(transport: Transport) -> Progress:
     (penalty_a, penalty_b), epsilon, objective = transport.penalties, transport.epsilon, transport.objective
     log_a, log_b = map(safe_log, transport.weights)
-    log_plan = log_a[:, None] + log_b
+    log_plan = opening_logits(transport, log_a[:, None] + log_b)
     plan, value = DenseCoupling(log_plan.exp()), math.inf
     temperature = penalty_a + penalty_b + epsilon
     while True:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -42,21 +42,22 @@ class Options:
     refine: bool
     device: torch.device
     seed: int
+    extra: dict[str, Any] = field(default_factory=dict)  # arguments of one problem class
 
     @classmethod
     def checked(
         cls,
         *,
-        rank: Rank,
-        alpha: float | None,
-        tau_a: float,
-        tau_b: float,
-        epsilon: float,
-        scale_cost: Scale,
-        solver: str | Solver,
-        refine: bool,
-        device: str | torch.device,
-        seed: int,
+        rank: Rank = "auto",
+        alpha: float | None = None,
+        tau_a: float = 1.0,
+        tau_b: float = 1.0,
+        epsilon: float = 0.0,
+        scale_cost: Scale = "mean",
+        solver: str | Solver = "auto",
+        refine: bool = False,
+        device: str | torch.device = "auto",
+        seed: int = 0,
     ) -> Options:
         """Check the user's values and bring them to one form."""
         if isinstance(rank, tuple | list) and len(rank) == 2:
@@ -96,6 +97,14 @@ class Options:
         values = {**vars(self), "solver": {"name": self.solver._name, **vars(self.solver)}}
         del values["device"]
         return json.loads(json.dumps(values, default=_describe))
+
+    @classmethod
+    def restored(cls, description: dict[str, Any]) -> Options:
+        """Invert `describe`. A plan that was given as a start is not kept, so the solver's default start is used."""
+        values = {name: value for name, value in description.items() if name != "extra"}
+        solver = {name: value for name, value in values["solver"].items() if name != "init" or isinstance(value, str)}
+        values["solver"] = SOLVERS[solver.pop("name")](**solver)
+        return cls.checked(**values)
 
     def ranks(self, sizes: tuple[int, int]) -> tuple[int, int]:
         """Return the numbers of latent states, lowered to what sides of these sizes can fill."""

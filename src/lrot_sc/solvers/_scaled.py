@@ -11,9 +11,10 @@ from torch import Tensor
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc._core.devices import widest_float
 from lrot_sc.costs import Cost
+from lrot_sc.costs._sum import total as total_cost
 from lrot_sc.solvers._objective import Objective
 from lrot_sc.solvers._options import Options
-from lrot_sc.solvers._transport import Transport
+from lrot_sc.solvers._transport import Start, Transport
 from lrot_sc.solvers._units import cost_unit, normalise_weights, read_weights, require_cost
 
 
@@ -25,8 +26,9 @@ class Task:
     quadratic: tuple[Cost, Cost] | None = None
     a: ArrayLike | None = None
     b: ArrayLike | None = None
-    # The quadratic costs are in one unit, and the linear cost already says which way round they match.
-    aligned: bool = False
+    one_unit: bool = False  # whether the quadratic costs are in the same unit, and must be scaled alike
+    start: Start = None
+    prior: Cost | None = None  # added to the linear cost after that is scaled
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,17 @@ class ScaledProblem:
         units, scaled = [1.0] * 3, given.copy()
         for slot, (part, weights) in enumerate(zip(given, [(a, b), (a, a), (b, b)], strict=True)):
             if part is not None:
-                units[slot] = units[1] if task.aligned and slot == 2 else cost_unit(part, *weights, options.scale_cost)
+                units[slot] = units[1] if task.one_unit and slot == 2 else cost_unit(part, *weights, options.scale_cost)
                 scaled[slot] = part._scaled(1 / units[slot])._to(device, dtype)
+        if task.prior is not None:
+            if scaled[0] is None:
+                raise ValueError("Penalties and clones are part of the linear term, which alpha=1 leaves out.")
+            scaled[0] = total_cost([scaled[0], task.prior._to(device, dtype)])
         a, b = a.to(device, dtype), b.to(device, dtype)
         held = (a if options.tau_a == 1 else None, b if options.tau_b == 1 else None)
         linear, first, second = scaled
         objective = Objective(linear, None if first is None or second is None else (first, second), alpha, held)
-        transport = Transport(objective, (a, b), options.penalties, options.epsilon, task.aligned)
+        transport = Transport(objective, (a, b), options.penalties, options.epsilon, task.start)
         total = 1.0 if math.isclose(total, 1, rel_tol=1e-12) else total
         return cls(transport, (units[0], units[1], units[2]), total, max(part.error for part in used))
 

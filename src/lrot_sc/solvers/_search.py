@@ -89,20 +89,27 @@ def search_starts(transport: Transport, rng: np.random.Generator) -> list[tuple[
     )
     plans, duals = coarse.assign(_opening_costs(coarse, rng), 0.3, None)
     for survivors, warmths in _ROUNDS:
-        best = coarse.scores(plans)[1].argsort()[:survivors]
+        best = _distinct(plans, coarse.scores(plans)[1], 0.5)[:survivors] if survivors else slice(None)
         plans, duals = plans[best], duals[best]
         for warmth in warmths:
             costs = (2 * coarse.gradient(plans) + coarse.linear) * coarse.scores(plans)[0][:, None, None]
             moved, duals = coarse.assign(costs, warmth, duals)
             plans = torch.lerp(plans, moved, 0.7)  # full steps can swing between two plans
     scores = coarse.scores(plans)[1]
+    return [
+        (float(scores[index]), LowRankCoupling._trusted(factors[0], factors[1], plans[index].to(factors[0])))
+        for index in _distinct(plans, scores, 1.0)
+    ]
+
+
+def _distinct(plans: Tensor, scores: Tensor, distance: float) -> list[int]:
+    """Return the plans, best first, that are further than an L1 `distance` from all better ones."""
+    apart = (torch.cdist(plans.flatten(1), plans.flatten(1), p=1) > distance).numpy()
     found: list[int] = []
     for index in scores.argsort().tolist():
-        if all((plans[index] - plans[other]).abs().sum() > 1 for other in found):
+        if apart[index, found].all():
             found.append(index)
-    return [
-        (float(scores[i]), LowRankCoupling._trusted(factors[0], factors[1], plans[i].to(factors[0]))) for i in found
-    ]
+    return found
 
 
 def _clusters(transport: Transport, side: int, rng: np.random.Generator) -> Tensor:

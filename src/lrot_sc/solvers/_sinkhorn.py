@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.memory import require_dense
+from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.couplings._dense import DenseCoupling
 from lrot_sc.solvers._scaling import Kernel, floored_exp_, safe_log, scale
 from lrot_sc.solvers._solver import History, Solution, Solver, has_settled
@@ -68,7 +69,8 @@ class Sinkhorn(Solver):
             )
             return kernel.scaled(log_u, log_v), log_v * temperature, error
 
-        log_plan, plan = log_prior, DenseCoupling(log_prior.exp())
+        log_plan = opening_logits(transport, log_prior)
+        plan = DenseCoupling(log_plan.exp())
         proximal, value = 0.0 if epsilon else self.proximal, math.inf
         single = objective.degree == 1 and epsilon > 0
         criteria: list[float] = []
@@ -114,6 +116,13 @@ def require_dense_plan(transport: Transport, name: str) -> None:
         what=f"solver={name!r} on a pair",
         way_out="Use solver='auto', whose memory is linear in the cells.",
     )
+
+
+def opening_logits(transport: Transport, log_prior: Tensor) -> Tensor:
+    """Return the logarithm of the first plan: the independent one, mixed with a start if the problem has one."""
+    if not isinstance(transport.start, LowRankCoupling):
+        return log_prior.clone()
+    return torch.logaddexp(safe_log(transport.start._rows(slice(None)).to(log_prior)), log_prior) - math.log(2)
 
 
 def moved_share(after: Tensor, before: Tensor) -> float:

@@ -30,6 +30,9 @@ class History:
     def __init__(self) -> None:
         self._steps: list[dict[str, float]] = []
 
+    def __len__(self) -> int:
+        return len(self._steps)
+
     def add(self, **values: float) -> None:
         """Record one step."""
         self._steps.append({name: float(value) for name, value in values.items()})

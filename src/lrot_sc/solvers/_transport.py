@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, TypeAlias
 
 import torch
 from scipy.special import wrightomega
@@ -17,6 +18,9 @@ from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.solvers._objective import Objective
 from lrot_sc.solvers._scaling import Marginal
+
+# For a quadratic objective: a plan of mass 1 to start from, or "linear" if the linear term alone gives a good one.
+Start: TypeAlias = LowRankCoupling | Literal["linear"] | None
 
 # A plan with less mass than this would leave the range of float32.
 _LEAST_LOG_MASS = math.log(1e-12)
@@ -33,7 +37,7 @@ class Transport:
     weights: tuple[Tensor, Tensor]
     penalties: tuple[float, float]
     epsilon: float = 0.0
-    aligned: bool = False  # whether the linear term alone gives a good start for the quadratic one
+    start: Start = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -94,6 +98,13 @@ class Transport:
         """Return the divergences of relaxed marginals of mass 1 from the normalised weights."""
         sides = zip(self.penalties, marginals, self.weights, self.totals, strict=True)
         return [float(divergence(p, w / total)) if math.isfinite(rho) else 0 for rho, p, w, total in sides]
+
+    def opening_cost(self) -> Cost | None:
+        """Return the linear cost that leads to the given start, if there is one."""
+        if isinstance(self.start, LowRankCoupling):
+            parts = (part.to(self.weights[0]) for part in (self.start._q, self.start._r, self.start._latent))
+            return self.shape_gradient(LowRankCoupling._trusted(*parts))
+        return self.objective.linear if self.start else None
 
     def shape_gradient(self, plan: SingleCoupling) -> Cost:
         """Return the cost that the shape of a plan of mass 1 feels when the plan has its best mass."""

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.memory import blocks
+from lrot_sc.couplings._base import SingleCoupling
+from lrot_sc.couplings._sparse import SparseCoupling
 
 # Entries this far below their row's largest are lost in any float32 sum, and they are most of a factor.
 _NEGLIGIBLE = 1e-8
@@ -39,3 +41,10 @@ def spread_rows(parts: Sequence[tuple[Array, sp.csr_matrix]], shape: tuple[int, 
 def densify(matrix: sp.csr_matrix, rows: Array, first_column: int, width: int) -> Tensor:
     """Return one factor from the packed matrix."""
     return torch.from_numpy(matrix[rows][:, first_column : first_column + width].toarray())
+
+
+def sparse_plan(plan: SingleCoupling) -> sp.csr_matrix:
+    """Return a sparse or dense plan in float32, without negligible entries."""
+    if isinstance(plan, SparseCoupling):
+        return plan._matrix.to_scipy().astype(np.float32)
+    return sparsify(plan._rows(slice(None)))

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import torch
 from anndata import AnnData
@@ -16,20 +17,25 @@ from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.couplings._sparse import SparseCoupling
-from lrot_sc.storage._factors import densify, sparsify, spread_rows
+from lrot_sc.storage._factors import densify, sparse_plan, sparsify, spread_rows
 from lrot_sc.storage._record import Pair, PairRecord, Record, decode, encode
 from lrot_sc.storage._transaction import Change, check_key, commit
 
 
-@dataclass(frozen=True)
 class Store:
     """The keys of one problem in one AnnData. It holds no data, so it always sees the AnnData as it is now."""
 
-    adata: AnnData
-    key: str
+    def __init__(self, adata: AnnData, key: str) -> None:
+        self.adata, self.key = adata, check_key("key", key)
 
-    def __post_init__(self) -> None:
-        check_key("key", self.key)
+    def names(self) -> pd.Index:
+        """Return the names of all cells."""
+        return self.adata.obs_names
+
+    def check_writable(self) -> None:
+        """Raise if results cannot be stored."""
+        if self.adata.is_view and self.adata.isbacked:
+            raise ValueError("Results cannot be stored in a view of a backed file. Use `adata.to_memory()`.")
 
     def record(self) -> Record | None:
         """Return what is stored under the key, if anything."""
@@ -108,11 +114,14 @@ class Store:
             kept[pair] = PairRecord(
                 "low_rank", plan.rank, len(columns), options, plan.diagnostics, {"latent": latent, **details}
             )
-            parts = [(rows[0], sparsify(plan._q)), (rows[1], sparsify(plan._r))]
+            # The clusters of a partition are not cells. Their factor is the latent coupling itself.
+            parts = [
+                (side, sparsify(factor)) for side, factor in zip(rows, (plan._q, plan._r), strict=True) if len(side)
+            ]
             factors.append(spread_rows(parts, (n, max(latent.shape))))
         else:
             kept[pair] = PairRecord("sparse", plan.rank, 0, options, plan.diagnostics, details)
-            block = plan._matrix.to_scipy() if isinstance(plan, SparseCoupling) else sparsify(plan._rows(slice(None)))
+            block = sparse_plan(plan)
             block = sp.csr_matrix((block.data, rows[1][block.indices], block.indptr), (block.shape[0], n), np.float32)
             plans.append(spread_rows([(rows[0], block)], (n, n)))
         return replace(record, solved=kept, results={}), [
@@ -132,7 +141,7 @@ class Store:
                 densify(factors, side, stored.first_column, width)
                 for side, width in zip(rows, latent.shape, strict=True)
             )
-            plan = LowRankCoupling._trusted(q, r, latent)
+            plan = LowRankCoupling._trusted(q, r if len(r) else latent, latent)
         plan.diagnostics = stored.diagnostics
         return plan
 

@@ -26,12 +26,6 @@ def check_key(name: str, key: object) -> str:
     return key
 
 
-def check_writable(adata: AnnData) -> None:
-    """Raise if results cannot be put into `adata`."""
-    if adata.is_view and adata.isbacked:
-        raise ValueError("Results cannot be stored in a view of a backed file. Use `adata.to_memory()`.")
-
-
 def commit(changes: Sequence[Change]) -> None:
     """Make all the changes. If one fails or is interrupted, undo those made."""
     undo = [change._replace(value=getattr(change.adata, change.attr).get(change.key)) for change in changes]

@@ -20,8 +20,8 @@ _RIVAL_MARGIN = 0.1
 def solve_quadratic(run: Run, rank: int, rng: np.random.Generator) -> Engine:
     """Return an engine that has finished on all the cells."""
     transport = run.transport
-    if transport.aligned and transport.objective.linear is not None:
-        _, engine, temperature = _settle(run, transport.objective.linear, rank, rng)
+    if (opening := transport.opening_cost()) is not None:
+        _, engine, temperature = _settle(run, opening, rank, rng)
         run.finish(engine, temperature)
         return engine
     starts = search_starts(transport, rng)

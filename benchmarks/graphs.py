@@ -1,0 +1,137 @@
+"""Partitions beside Leiden, and mapping beside moscot."""
+
+import random
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
+
+import lrot_sc as lr
+from benchmarks.common import header, local_file, peak_gigabytes, row, run_sections, timed
+from benchmarks.peers import as_coupling, quiet_moscot
+from lrot_sc._core.neighbors import neighbor_graph
+from lrot_sc.analysis._scores import gene_correlations
+from lrot_sc.analysis._transfer import transfer_values
+
+GRAPHS = ("wikipedia", "eu_email", "amazon", "village")
+
+
+def real_graph(name: str, false_edges: float = 0.0) -> tuple[sp.csr_matrix, np.ndarray]:
+    labels = pd.read_csv(local_file(f"graphs/{name}_labels.csv"))["label"].to_numpy()
+    edges = pd.read_csv(local_file(f"graphs/{name}_edges.csv")).to_numpy()
+    edges = np.r_[edges, np.random.default_rng(0).integers(len(labels), size=(int(false_edges * len(edges)), 2))]
+    matrix = sp.csr_matrix((np.ones(len(edges), "f4"), edges.T), shape=(len(labels),) * 2)
+    return matrix.maximum(matrix.T).sign(), labels
+
+
+def partition(matrix: sp.csr_matrix, count: int | str, device: str, **arguments: str) -> np.ndarray:
+    problem = lr.GraphPartitionProblem.from_graph(matrix).prepare(**arguments).solve(n_clusters=count, device=device)
+    return problem.adata.obs["partition"].cat.codes.to_numpy()
+
+
+def leiden(matrix: sp.csr_matrix, resolution: float = 1.0) -> np.ndarray:
+    import igraph
+
+    random.seed(0)
+    upper = sp.triu(matrix, 1).tocoo()
+    graph = igraph.Graph(matrix.shape[0], np.c_[upper.row, upper.col])
+    return np.array(graph.community_leiden("modularity", resolution=resolution, n_iterations=2).membership)
+
+
+def real(device: str) -> None:
+    methods = {
+        "default": lambda matrix, k: partition(matrix, k, device),
+        'structure="heat"': lambda matrix, k: partition(matrix, k, device, structure="heat"),
+        'n_clusters="auto"': lambda matrix, k: partition(matrix, "auto", device),
+        "Leiden": lambda matrix, k: leiden(matrix),
+    }
+    header("false edges", "method", *GRAPHS, "mean")
+    for share in (0, 0.1):
+        graphs = [real_graph(name, share) for name in GRAPHS]
+        for name, method in methods.items():
+            scores = [adjusted_mutual_info_score(labels, method(matrix, len(set(labels)))) for matrix, labels in graphs]
+            row(f"{share:.0%}", name, *(f"{score:.3f}" for score in (*scores, np.mean(scores))))
+
+
+def papers_setting(device: str) -> None:
+    """Semi-relaxed FRLC onto the identity, uniform weights, no regularisation: the mean of two random starts."""
+    header("structure", *GRAPHS)
+    for name, structure in {"adjacency": lr.costs.graph, "heat kernel": lr.costs.heat_kernel}.items():
+        scores = []
+        for matrix, labels in map(real_graph, GRAPHS):
+            k = len(set(labels))
+            options = {
+                "rank": k,
+                "tau_b": 0.5,
+                "solver": lr.solvers.FRLC(max_iter=100, max_inner_iter=10),
+                "device": device,
+            }
+            plans = (
+                lr.solve(quadratic=(structure(matrix), lr.costs.dense(np.eye(k, dtype="f4"))), seed=seed, **options)
+                for seed in (0, 1)
+            )
+            scores.append(np.mean([adjusted_mutual_info_score(labels, plan.to_dense().argmax(1)) for plan in plans]))
+        row(name, *(f"{score:.3f}" for score in scores))
+
+
+def domains(device: str) -> None:
+    """Leiden gets the resolution that is best for the layers."""
+    adata = lr.datasets.dlpfc()
+    header("section", "lrot-sc: ARI", "Leiden on expression: ARI")
+    for name in adata.obs["section"].cat.categories:
+        section = adata[adata.obs["section"] == name].copy()
+        lr.GraphPartitionProblem(section).prepare(use_rep="spatial", n_neighbors=6, joint_attr="X").solve(
+            n_clusters=7, device=device
+        )
+        layers, graph = section.obs["layer"].cat.codes, neighbor_graph(section.obsm["lrot_partition_features"], 15)
+        peer = max(adjusted_rand_score(layers, leiden(graph, resolution)) for resolution in (0.3, 0.5, 0.8, 1.0, 1.5))
+        row(name, f"{adjusted_rand_score(layers, section.obs['partition']):.3f}", f"{peer:.3f}")
+
+
+def million(device: str) -> None:
+    rng = np.random.default_rng(0)
+    labels = rng.integers(20, size=10**6)
+    matrix = neighbor_graph(rng.uniform(0, 24, (20, 3))[labels] + rng.normal(size=(10**6, 3)), 10).sign().astype("f4")
+    header("method", "clusters", "AMI", "seconds", "peak GB so far")
+    for name, method in {"lrot-sc": lambda: partition(matrix, 20, device), "Leiden": lambda: leiden(matrix)}.items():
+        found, seconds = timed(method)
+        row(
+            name,
+            found.max() + 1,
+            f"{adjusted_mutual_info_score(labels[::50], found[::50]):.3f}",
+            f"{seconds:.0f}",
+            f"{peak_gigabytes():.1f}",
+        )
+
+
+def mapping(device: str) -> None:
+    """Map one DLPFC section, without its coordinates, onto the other. 100 variable genes are held out."""
+    import scanpy as sc
+
+    adata = lr.datasets.dlpfc()
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    held = list(
+        sc.pp.highly_variable_genes(adata, n_top_genes=1000, inplace=False).query("highly_variable").index[::10]
+    )
+    cells, section = (adata[adata.obs["section"] == name].copy() for name in ("151673", "151674"))
+    del cells.obsm["spatial"], adata
+    problem, seconds = timed(
+        lambda: lr.MappingProblem(cells, section).prepare(held_out_genes=held).solve(device=device)
+    )
+    imputed = problem.transfer_expression()
+    print(f"All {imputed.n_vars:,} genes: {imputed.X.nbytes / 1e9:.2f} GB, peak {peak_gigabytes():.1f} GB\n")
+
+    seen = [side[:, ~side.var_names.isin(held)].copy() for side in (cells, section)]
+    seen[0].obsm["X_pca"], moscot = sc.pp.pca(seen[0].X, n_comps=30), quiet_moscot()
+    peer, peer_seconds = timed(lambda: moscot.problems.MappingProblem(*seen).prepare(sc_attr="X_pca").solve())
+    plans = problem.coupling, as_coupling(next(iter(peer.solutions.values())).transport_matrix).T
+    header("method", "Pearson", "Spearman", "seconds")
+    for name, plan, time in zip(("lrot-sc", "moscot"), plans, (seconds, peer_seconds), strict=True):
+        scores = gene_correlations(transfer_values(plan, cells[:, held].X), section[:, held].X.toarray())
+        row(name, *(f"{values.mean():.3f}" for values in scores.values()), f"{time:.0f}")
+
+
+if __name__ == "__main__":
+    run_sections(million, real, papers_setting, domains, mapping)

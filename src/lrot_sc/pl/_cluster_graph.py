@@ -1,0 +1,64 @@
+"""The graph between a partition's clusters."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from lrot_sc._core.arrays import Array
+from lrot_sc.pl._style import axes, default_palette
+from lrot_sc.problems import GraphPartitionProblem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def cluster_graph(
+    problem: GraphPartitionProblem, *, key: str = "partition", threshold: float = 0.02, ax: Axes | None = None
+) -> Axes:
+    """Draw the clusters as discs whose areas are their masses, joined by lines whose widths are their edge weight.
+
+    Parameters
+    ----------
+    problem
+        A solved problem.
+    key
+        The `key_added` of ``solve``, for the colours in ``adata.uns``.
+    threshold
+        Leave out a line that is less than this share of the edge weight of both its clusters.
+    ax
+        The axes to draw on.
+    """
+    links, masses = problem.cluster_graph().to_numpy(), problem.coupling.marginals[1]
+    shares = links / np.maximum(np.minimum.outer(links.sum(1), links.sum(1)), 1e-30)
+    places, between = _layout(shares), np.triu(links * (shares >= threshold), 1)
+    ax = axes(ax, (5, 5))
+    for i, j in np.argwhere(between > 0):
+        ax.plot(*places[[i, j]].T, color="0.55", linewidth=0.3 + 5 * between[i, j] / between.max(), zorder=1)
+    colors = list(problem.adata.uns.get(f"{key}_colors", []))
+    colors = colors[: len(masses)] if len(colors) >= len(masses) else default_palette(len(masses))
+    ax.scatter(
+        *places.T, s=masses / masses.max() * min(900, 14_000 / len(masses)), c=colors, edgecolors="white", zorder=2
+    )
+    for label, place in enumerate(places):
+        box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
+        ax.annotate(str(label), place, ha="center", va="center", fontsize=8, bbox=box)
+    ax.margins(0.1)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    return ax
+
+
+def _layout(shares: Array) -> Array:
+    """Place the clusters by stress majorisation, the strongly linked ones close."""
+    count = len(shares)
+    distances = shortest_path(1 - np.log(shares + 0.003).clip(max=0), directed=False)
+    weights = np.where(distances > 0, 1 / np.maximum(distances, 1e-9) ** 2, 0)
+    places = np.random.default_rng(0).normal(size=(count, 2))
+    for _ in range(200 * (count > 1)):
+        apart = places[:, None] - places
+        wanted = places + apart * (distances / (np.linalg.norm(apart, axis=2) + 1e-9))[:, :, None]
+        places = (places + (weights[:, :, None] * wanted).sum(1) / weights.sum(1)[:, None]) / 2
+    return places

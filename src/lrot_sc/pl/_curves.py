@@ -1,0 +1,126 @@
+"""Gene trends, tuning curves and the regularisation path."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lrot_sc._core.checks import MissingKeyError, check_choice
+from lrot_sc.pl._style import axes, default_palette, label_colors, label_legend, open_frame, panels, plain
+from lrot_sc.solvers import RegularizationPath
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def gene_trends(
+    problem: Any,
+    genes: str | Iterable[str],
+    key: str,
+    end_states: Iterable[Any] | None = None,
+    *,
+    ax: Sequence[Axes] | Axes | None = None,
+    **kwargs: Any,
+) -> list[Axes]:
+    """Draw each gene's mean among the ancestors of each end state, with a band of two standard errors.
+
+    Parameters
+    ----------
+    problem
+        A solved time course.
+    genes, key, end_states, kwargs
+        As in :meth:`lrot_sc.TemporalProblem.gene_trends`.
+    ax
+        Axes to draw on, one for each gene.
+    """
+    table, groups = problem.gene_trends(genes, key, end_states, **kwargs), problem._groups
+    names, states, times = (list(table[column].unique()) for column in ("gene", "end_state", "time"))
+    places = [groups.find(time) if groups.times is None else groups.times[groups.find(time)] for time in times]
+    found, colors = panels(ax, len(names), (3.4, 2.8), columns=4), label_colors(problem.adata, key, states)
+    for panel, gene in zip(found, names, strict=True):
+        for state, color in zip(states, colors, strict=True):
+            own = table[(table["gene"] == gene) & (table["end_state"] == state)]
+            mean, band = own["mean"].to_numpy(), 2 * own["standard_error"].to_numpy()
+            panel.plot(places, mean, color=color, marker="o", markersize=3)
+            panel.fill_between(places, mean - band, mean + band, color=color, alpha=0.2, linewidth=0)
+        panel.set_xticks(places, map(plain, times))
+        panel.set(title=plain(gene), xlabel=plain(groups.key))
+        open_frame(panel)
+    found[0].set_ylabel("expression in the ancestors")
+    label_legend(found[min(len(found), 4) - 1], states, colors)
+    return found
+
+
+def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the scores that ``tune`` returned, a line for each setting of the other arguments. A star marks the best.
+
+    Parameters
+    ----------
+    table
+        The result of a problem's ``tune``.
+    x
+        The argument along the axis; by default the first.
+    ax
+        The axes to draw on.
+    """
+    if "score" not in table:
+        raise MissingKeyError("score", "the table, which must come from `tune`", table.columns)
+    arguments = list(table.columns[: table.columns.get_loc("score")])
+    x = arguments[0] if x is None else x
+    if x not in arguments:
+        raise MissingKeyError(x, "the tuned arguments", arguments)
+    ax, values, others = axes(ax, (5.5, 3.4)), list(table[x].unique()), [name for name in arguments if name != x]
+    places = table[x].map(values.index)
+    for setting, rows in table.groupby(others, sort=False) if others else [((), table)]:
+        label = ", ".join(f"{name} {value}" for name, value in zip(others, setting, strict=True))
+        ax.plot(places[rows.index], rows["score"], marker="o", label=label)
+    ax.scatter(places[table["best"]], table["score"][table["best"]], marker="*", s=200, color="black", zorder=3)
+    ax.set_xticks(range(len(values)), map(str, values))
+    ax.set(xlabel=x, ylabel="held-out score (higher is better)")
+    if others:
+        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+    open_frame(ax)
+    return ax
+
+
+def regularization_path(
+    path: RegularizationPath, *, side: str = "target", labels: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Draw how much of their weight the cells carry as the penalty grows.
+
+    Parameters
+    ----------
+    path
+        From :func:`lrot_sc.solvers.regularization_path`.
+    side
+        ``"source"`` or ``"target"``.
+    labels
+        One for each cell of that side, for a line a label. By default there is a line a cell.
+    ax
+        The axes to draw on.
+    """
+    check_choice("side", side, ["source", "target"])
+    index, knots = int(side == "target"), path.lambdas[path.lambdas > 0]
+    low, high = (knots[0] / 1.5, 10 * knots[-1]) if len(knots) else (1, 10)
+    lambdas, weights = np.geomspace(low, high, 80), path._weights[index]
+    masses, groups = (
+        np.array([path.at(lam).marginals[index] for lam in lambdas]),
+        pd.Categorical([] if labels is None else labels),
+    )
+    if labels is not None and len(groups) != len(weights):
+        raise ValueError(f"`labels` must have one entry for each of the {len(weights)} {side} cells.")
+    ax = axes(ax, (5.5, 3.4))
+    if labels is None:
+        ax.plot(lambdas, masses[:, weights > 0] / weights[weights > 0], color="tab:blue", alpha=0.25, linewidth=0.7)
+    else:
+        names = groups.remove_unused_categories().categories
+        colors = default_palette(len(names))
+        for name, color in zip(names, colors, strict=True):
+            ax.plot(lambdas, masses[:, groups == name].sum(1) / (weights[groups == name].sum() or 1), color=color)
+        label_legend(ax, names, colors)
+    ax.set(xscale="log", xlabel="penalty", ylabel=f"share of the {side}'s weight carried")
+    open_frame(ax)
+    return ax

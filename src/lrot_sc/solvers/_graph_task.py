@@ -1,0 +1,121 @@
+"""From an adjacency matrix to a plan onto clusters, with any solver."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import Array, as_tensor, reciprocal
+from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc.costs import dense, sqeuclidean
+from lrot_sc.costs._graph import GraphCost, diffusion
+from lrot_sc.costs._weighted import WeightedCost
+from lrot_sc.couplings import Diagnostics, LowRankCoupling
+from lrot_sc.solvers._auto.solver import Auto
+from lrot_sc.solvers._kmeans import cluster, group_means
+from lrot_sc.solvers._options import Options
+from lrot_sc.solvers._partition import Graph, partition, start_points
+from lrot_sc.solvers._scaled import Task
+from lrot_sc.solvers._solve import find_plan
+
+_DIFFUSION_TIME = 20.0
+
+
+def partition_graph(
+    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options
+) -> LowRankCoupling:
+    """Return the plan onto the clusters that some node prefers, largest first. `t` asks for the heat kernel."""
+    start, device, rng = time.perf_counter(), options.device, np.random.default_rng(options.seed)
+    graph = _graph(adjacency, t, features, options)
+    count = options.extra["n_clusters"]
+    if isinstance(options.solver, Auto):
+        found = partition(graph, count, rng)
+        masses = found.plan._rows(slice(None))
+        assert found.objective is not None
+        diagnostics = Diagnostics(
+            solver="auto",
+            device=str(device),
+            converged=found.converged,
+            stop_reason=found.stop_reason,
+            cost=found.objective,
+            objective=found.objective,
+            marginal_error=float((masses.sum(1) - graph.weights).abs().sum()),
+            dependence=found.plan._dependence(),
+            n_unmatched=0,
+            seconds=0.0,
+            history=found.history.arrays(),
+        )
+    else:
+        if count is None:
+            raise ValueError("n_clusters='auto' needs solver='auto'. Give a number.")
+        plan = find_plan(_task(graph, min(count, adjacency.shape[0]), rng), options)
+        assert plan.diagnostics is not None
+        masses, diagnostics = plan._rows(slice(None)), plan.diagnostics
+    masses = masses.cpu().float()
+    sizes = masses.max(1).indices.bincount()
+    order = sizes.argsort(descending=True, stable=True)[: int(sizes.count_nonzero())]
+    masses = masses[:, order].clamp_(min=1e-30)
+    masses *= (graph.weights.cpu() / masses.sum(1))[:, None]
+    result = LowRankCoupling._trusted(masses, torch.diag(masses.sum(0)), torch.diag(masses.sum(0)))
+    result.diagnostics = replace(diagnostics, n_unmatched=0, seconds=time.perf_counter() - start)
+    return result
+
+
+def _graph(adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options) -> Graph:
+    matrix = SparseMatrix.from_scipy(adjacency, "graph").to(options.device, torch.float32)
+    degrees = matrix @ matrix.values.new_ones(adjacency.shape[0])
+    if not degrees.any():
+        raise ValueError("The graph has no edge between two different nodes.")
+
+    def normalised(sums: Tensor) -> SparseMatrix:
+        scales = reciprocal(sums).sqrt()
+        return matrix.with_values(matrix.values * scales[matrix.pattern.rows] * scales[matrix.pattern.columns])
+
+    # Without the mean added to each degree, dangling chains and tiny components would lead the spectrum.
+    padded = degrees + degrees.mean()
+    regular, vector = normalised(padded), padded.sqrt()
+    for _ in range(30):
+        vector = torch.nn.functional.normalize(regular @ vector + vector, dim=0)
+    regular = regular.with_values(regular.values / (1.05 * vector @ (regular @ vector)))
+    points, alpha = None, 1.0 if options.alpha is None else options.alpha
+    if features is not None and alpha < 1:
+        points = as_tensor(features - features.mean(0, dtype=np.float64), "features")
+        points = (points / (points.square().sum(1).mean().sqrt() or 1)).to(degrees)
+    return Graph(
+        edges=GraphCost(matrix) if t is None else WeightedCost(diffusion(normalised(degrees), t), degrees.sqrt()),
+        degrees=degrees,
+        weights=padded / padded.sum(),
+        diffusion=diffusion(regular, _DIFFUSION_TIME),
+        features=points,
+        alpha=alpha,
+        resolution=options.extra["resolution"],
+        epsilon=options.epsilon,
+        penalty=min(options.penalties[1], 10.0),
+    )
+
+
+def _task(graph: Graph, count: int, rng: np.random.Generator) -> Task:
+    """Pose the paper's problem, scaled so that it maximises modularity. The clusters' features stay the start's."""
+    weights = graph.weights
+    structure = WeightedCost(graph.edges._scaled(1 / (2 * float(graph.degrees.sum()) * graph.resolution)), 1 / weights)
+    # The independent plan is a saddle here, because all clusters are alike.
+    labels = cluster(start_points(graph, count, rng), weights.cpu(), count, rng).to(weights.device)
+    start = weights.new_zeros(len(weights), count).scatter_(1, labels[:, None], weights[:, None])
+    masses = torch.diag(start.sum(0))
+    linear = (
+        None
+        if graph.features is None
+        else sqeuclidean(graph.features, group_means(graph.features, weights, labels, count))
+    )
+    return Task(
+        linear,
+        (structure, dense(np.eye(count, dtype=np.float32))),
+        weights,
+        np.full(count, float(weights.sum()) / count),
+        start=LowRankCoupling._trusted(start, masses, masses),
+    )

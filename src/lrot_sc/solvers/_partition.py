@@ -1,0 +1,168 @@
+"""Semi-relaxed GW from a graph to k nodes (Halmos et al. 2024, appendix L).
+
+The paper's k nodes have loops of weight 1 and no edges, under the square loss. Here each loop, and one weight for all
+edges, are fitted under the KL loss, which suits counts of edges. So no scale or resolution has to be chosen. An n x k
+plan is linear in the nodes already, and needs no rank limit.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import contract, reciprocal, to_host
+from lrot_sc.costs import Cost
+from lrot_sc.couplings._dense import DenseCoupling
+from lrot_sc.solvers._kmeans import cluster
+from lrot_sc.solvers._solver import History, Solution
+
+_TEMPERATURE = 1.4  # at 1 the shares would be the model's posterior, which trusts each edge too much
+_MOVED = 1e-3  # a step that moves less than this share of the mass ends a descent
+_MOST_STEPS = 200
+_MOST_STARTS = 4
+_SMALL = 10**6  # nodes times clusters that may be spent on more starts
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A symmetric graph whose mean edge weighs 1, and how to cut it."""
+
+    edges: Cost
+    degrees: Tensor
+    weights: Tensor  # the regularised degrees, with a sum of 1
+    diffusion: Cost  # a heat kernel of the regularised graph
+    features: Tensor | None  # centred, with a total variance of 1
+    alpha: float
+    resolution: float
+    epsilon: float
+    penalty: float  # on the clusters' masses departing from equal ones
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Where one start ended."""
+
+    shares: Tensor
+    value: float
+    converged: bool
+    history: History
+
+
+def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solution:
+    """Cut too finely from a spectral start, then merge. That finds clusters of very unequal sizes."""
+    n, weights = len(graph.weights), graph.weights
+    k = min(n, int(np.clip(2 * n**0.5, 2, 48)) if count is None else count if graph.features is not None else 2 * count)
+    points = start_points(graph, k, rng)
+
+    def start() -> Descent:
+        labels = cluster(points, torch.ones(n), k, rng, steps=15).to(weights.device)
+        return _descend(graph, weights.new_zeros(n, k).scatter_(1, labels[:, None], 1.0))
+
+    found = min(
+        (start() for _ in range(min(max(_SMALL // (n * k), 1), _MOST_STARTS))), key=lambda descent: descent.value
+    )
+    while (fewer := _merged(graph, found.shares, count)) is not None:
+        found = _descend(graph, fewer)
+    if graph.features is None:
+        # Nothing speaks for any cluster of a node with no edge. It keeps its start's only as a tie-break.
+        lonely = graph.degrees == 0
+        found.shares[lonely] = 0.999 / found.shares.shape[1] + 0.001 * found.shares[lonely]
+    reason = f"a step moved less than {_MOVED:g} of the mass" if found.converged else "the nodes still changed clusters"
+    return Solution(
+        DenseCoupling(found.shares.mul_(weights[:, None])), found.converged, reason, found.history, found.value
+    )
+
+
+def start_points(graph: Graph, k: int, rng: np.random.Generator) -> Tensor:
+    """Return the points whose k-means is the start."""
+    return _spectral_points(graph, k, rng) if graph.features is None else _smooth_features(graph)
+
+
+def _spectral_points(graph: Graph, k: int, rng: np.random.Generator) -> Tensor:
+    """Return, on the host, the directions of the nodes in the k leading eigenvectors."""
+    n = len(graph.weights)
+    vectors = torch.from_numpy(rng.standard_normal((n, min(n, k + 10)), dtype=np.float32)).to(graph.weights)
+    vectors *= (graph.degrees > 0)[:, None]
+    for _ in range(int(np.clip(10**7 // vectors.numel(), 1, 12))):
+        vectors = torch.linalg.qr(graph.diffusion._apply(vectors).cpu()).Q.to(vectors.device).contiguous()
+    diffused = graph.diffusion._apply(vectors)
+    turn = torch.linalg.eigh(contract(vectors, diffused).cpu()).eigenvectors[:, -k:].to(vectors)
+    return torch.nn.functional.normalize((vectors @ turn) * (graph.degrees > 0)[:, None], dim=1, eps=1e-6).cpu()
+
+
+def _smooth_features(graph: Graph) -> Tensor:
+    features = graph.features
+    assert features is not None
+    for _ in range(round(4 * graph.alpha)):
+        features = (graph.edges._apply(features) + features) / (graph.degrees[:, None] + 1)
+    return features.cpu()
+
+
+def _descend(graph: Graph, shares: Tensor) -> Descent:
+    """Alternate between the target graph and an entropic conditional gradient step on the plan."""
+    degrees, history, total = graph.degrees, History(), float(graph.degrees.sum())
+    for _ in range(_MOST_STEPS):
+        gains, volumes = graph.edges._apply(shares), degrees @ shares / total + 1e-9
+        inside = (gains * shares).sum(0) / total
+        across = (1 - inside.sum()).clamp(min=1e-3) / (1 - volumes @ volumes).clamp(min=1e-3)
+        loops = torch.maximum(inside / volumes**2, 1.1 * across)
+        value = -graph.alpha * float(inside @ loops.log() + (1 - inside.sum()) * across.log())
+        gains.mul_((loops / across).log()).addr_(degrees, (across - loops) * volumes).mul_(graph.alpha)
+        if graph.features is not None:
+            value += _add_features(gains, graph, shares) * len(degrees) / total
+        temperature = _TEMPERATURE * (1 if graph.features is None else 0.5) + graph.epsilon
+        if graph.penalty > 1e-3:
+            masses = (graph.weights @ shares).clamp(min=1e-9)
+            gains.addr_(graph.weights * total, (masses * len(masses)).log(), alpha=-graph.penalty)
+            temperature += graph.penalty
+        gains.sub_(gains.amax(1, keepdim=True)).div_(temperature).clamp_(min=-30).exp_()
+        change = gains.div_(gains.sum(1, keepdim=True)).sub_(shares)
+        # Neighbours that all move at once can swap places for ever, so go part of the way.
+        shares = shares.add_(change, alpha=0.5 if len(history) < 50 else 0.2)
+        moved = float(degrees @ change.abs_().sum(1)) / (2 * total)
+        history.add(objective=value, marginal_error=0, criterion=moved)
+        if moved < _MOVED:
+            break
+    return Descent(shares, value, moved < _MOVED, history)
+
+
+def _add_features(gains: Tensor, graph: Graph, shares: Tensor) -> float:
+    """Add the Gaussian log-likelihood of the features about the clusters' means. Return minus its mean, doubled."""
+    assert graph.features is not None
+    sizes, d = shares.sum(0), graph.features.shape[1]
+    means = contract(shares, graph.features) * reciprocal(sizes)[:, None]
+    norms = means.square().sum(1)
+    variance = max(1 - float(sizes @ norms) / len(shares), 1e-4) / d
+    weight = (1 - graph.alpha) / variance
+    gains.addmm_(graph.features, means.T, alpha=weight).sub_(weight / 2 * norms)
+    return (1 - graph.alpha) * d * math.log(variance * d)
+
+
+def _merged(graph: Graph, shares: Tensor, count: int | None) -> Tensor | None:
+    """Merge the most densely linked clusters down to `count`, or else while modularity rises. None if none merge."""
+    if shares.shape[1] <= (count or 1):
+        return None
+    total, labels = float(graph.degrees.sum()), shares.max(1).indices
+    hard = torch.zeros_like(shares).scatter_(1, labels[:, None], 1.0)
+    links, volumes, masses = (
+        to_host(part) for part in (contract(hard, graph.edges._apply(hard)), graph.degrees @ hard, graph.weights @ hard)
+    )
+    members = np.eye(len(masses))[:, masses > 0]
+    while members.shape[1] > (count or 1):
+        between, volume, mass = members.T @ links @ members, volumes @ members, masses @ members
+        scores = between - graph.resolution * np.outer(volume, volume) / total
+        if count:
+            # Crumbs touch nothing, so without made-up edges they would outlast real clusters and take their places.
+            crumbs = (volume * count < 0.003 * total) & (mass * count < 0.2)
+            scores = (between + 0.1 + total * (crumbs[:, None] | crumbs)) / np.outer(mass, mass)
+        np.fill_diagonal(scores, -math.inf)
+        first, second = np.unravel_index(scores.argmax(), scores.shape)
+        if scores[first, second] <= 0:
+            break
+        members[:, first] += members[:, second]
+        members = np.delete(members, second, axis=1)
+    return hard @ torch.from_numpy(members).to(hard) if members.shape[1] < len(masses) else None
