@@ -55,22 +55,16 @@ def real(device: str) -> None:
 
 
 def papers_setting(device: str) -> None:
-    """Semi-relaxed FRLC onto the identity, uniform weights, no regularisation: the mean of two random starts."""
+    """FRLC onto the identity, with uniform weights, raw costs and a penalty of 75: the mean of two random starts."""
     header("structure", *GRAPHS)
     for name, structure in {"adjacency": lr.costs.graph, "heat kernel": lr.costs.heat_kernel}.items():
         scores = []
         for matrix, labels in map(real_graph, GRAPHS):
             k = len(set(labels))
-            options = {
-                "rank": k,
-                "tau_b": 0.5,
-                "solver": lr.solvers.FRLC(max_iter=100, max_inner_iter=10),
-                "device": device,
-            }
-            plans = (
-                lr.solve(quadratic=(structure(matrix), lr.costs.dense(np.eye(k, dtype="f4"))), seed=seed, **options)
-                for seed in (0, 1)
-            )
+            solver = lr.solvers.FRLC(max_iter=100, max_inner_iter=20, tolerance=0)
+            options = {"rank": k, "tau_b": 75 / 76, "scale_cost": None, "solver": solver, "device": device}
+            quadratic = structure(matrix.astype("f8")), lr.costs.dense(np.eye(k))
+            plans = (lr.solve(quadratic=quadratic, seed=seed, **options) for seed in (0, 1))
             scores.append(np.mean([adjusted_mutual_info_score(labels, plan.to_dense().argmax(1)) for plan in plans]))
         row(name, *(f"{score:.3f}" for score in scores))
 
@@ -117,20 +111,18 @@ def mapping(device: str) -> None:
     )
     cells, section = (adata[adata.obs["section"] == name].copy() for name in ("151673", "151674"))
     del cells.obsm["spatial"], adata
-    problem, seconds = timed(
-        lambda: lr.MappingProblem(cells, section).prepare(held_out_genes=held).solve(device=device)
-    )
+    problem = lr.MappingProblem(cells, section).prepare(held_out_genes=held).solve(device=device)
     imputed = problem.transfer_expression()
     print(f"All {imputed.n_vars:,} genes: {imputed.X.nbytes / 1e9:.2f} GB, peak {peak_gigabytes():.1f} GB\n")
 
     seen = [side[:, ~side.var_names.isin(held)].copy() for side in (cells, section)]
     seen[0].obsm["X_pca"], moscot = sc.pp.pca(seen[0].X, n_comps=30), quiet_moscot()
-    peer, peer_seconds = timed(lambda: moscot.problems.MappingProblem(*seen).prepare(sc_attr="X_pca").solve())
+    peer = moscot.problems.MappingProblem(*seen).prepare(sc_attr="X_pca").solve()
     plans = problem.coupling, as_coupling(next(iter(peer.solutions.values())).transport_matrix).T
-    header("method", "Pearson", "Spearman", "seconds")
-    for name, plan, time in zip(("lrot-sc", "moscot"), plans, (seconds, peer_seconds), strict=True):
+    header("method", "Pearson", "Spearman")
+    for name, plan in zip(("lrot-sc", "moscot"), plans, strict=True):
         scores = gene_correlations(transfer_values(plan, cells[:, held].X), section[:, held].X.toarray())
-        row(name, *(f"{values.mean():.3f}" for values in scores.values()), f"{time:.0f}")
+        row(name, *(f"{values.mean():.3f}" for values in scores.values()))
 
 
 if __name__ == "__main__":

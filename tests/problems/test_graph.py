@@ -86,6 +86,14 @@ def test_from_an_embedding_then_saved_and_shuffled(tmp_path):
     assert len(lr.pl.cluster_graph(again).collections[0].get_offsets()) == 3
 
 
+def test_long_clusters_in_a_large_neighbour_graph():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(3, size=20_000)
+    points = np.c_[rng.uniform(0, 30, 20_000), 6.5 * truth + rng.normal(size=20_000)]
+    problem = lr.GraphPartitionProblem(ad.AnnData(points, obsm={"X_pca": points})).prepare(use_rep="X_pca")
+    assert score(problem.solve(n_clusters=3), truth) > 0.9
+
+
 def test_features_give_spatial_domains():
     rng = np.random.default_rng(0)
     points = rng.random((1500, 2))

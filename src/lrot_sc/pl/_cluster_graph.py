@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def cluster_graph(
-    problem: GraphPartitionProblem, *, key: str = "partition", threshold: float = 0.02, ax: Axes | None = None
+    problem: GraphPartitionProblem, *, key: str = "partition", threshold: float = 0.05, ax: Axes | None = None
 ) -> Axes:
     """Draw the clusters as discs whose areas are their masses, joined by lines whose widths are their edge weight.
 

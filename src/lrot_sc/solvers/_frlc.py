@@ -108,7 +108,7 @@ class FRLC(Solver):
         return Solution.by_criterion(plan, criteria, self.tolerance, 0.0, history)
 
     def _step(self, gradients: list[Tensor], epsilon: float) -> float:
-        step = self.gamma / max(float(torch.stack([part.abs().max() for part in gradients]).max()), 1e-3)
+        step = self.gamma / max(float(torch.stack([part.abs().max() for part in gradients]).max()), 1e-9)
         return min(step, 1 / epsilon) if epsilon else step
 
     def _start(self, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> list[_Factor]:

@@ -23,8 +23,6 @@ from lrot_sc.solvers._partition import Graph, partition, start_points
 from lrot_sc.solvers._scaled import Task
 from lrot_sc.solvers._solve import find_plan
 
-_DIFFUSION_TIME = 20.0
-
 
 def partition_graph(
     adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options
@@ -90,7 +88,7 @@ def _graph(adjacency: sp.csr_matrix, t: float | None, features: Array | None, op
         edges=GraphCost(matrix) if t is None else WeightedCost(diffusion(normalised(degrees), t), degrees.sqrt()),
         degrees=degrees,
         weights=padded / padded.sum(),
-        diffusion=diffusion(regular, _DIFFUSION_TIME),
+        normalised=regular,
         features=points,
         alpha=alpha,
         resolution=options.extra["resolution"],

@@ -15,15 +15,19 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import contract, reciprocal, to_host
+from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._dense import DenseCoupling
 from lrot_sc.solvers._kmeans import cluster
 from lrot_sc.solvers._solver import History, Solution
+from lrot_sc.solvers._spectral import spectral_points
 
 _TEMPERATURE = 1.4  # at 1 the shares would be the model's posterior, which trusts each edge too much
 _MOVED = 1e-3  # a step that moves less than this share of the mass ends a descent
 _MOST_STEPS = 200
-_MOST_STARTS = 4
+_MOST_STARTS = 2
+_FINER = 6
+_MOST_ENTRIES = 2 * 10**7
 _SMALL = 10**6  # nodes times clusters that may be spent on more starts
 
 
@@ -34,7 +38,7 @@ class Graph:
     edges: Cost
     degrees: Tensor
     weights: Tensor  # the regularised degrees, with a sum of 1
-    diffusion: Cost  # a heat kernel of the regularised graph
+    normalised: SparseMatrix  # the adjacency over the roots of the weights, with eigenvalues up to 1
     features: Tensor | None  # centred, with a total variance of 1
     alpha: float
     resolution: float
@@ -55,7 +59,12 @@ class Descent:
 def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solution:
     """Cut too finely from a spectral start, then merge. That finds clusters of very unequal sizes."""
     n, weights = len(graph.weights), graph.weights
-    k = min(n, int(np.clip(2 * n**0.5, 2, 48)) if count is None else count if graph.features is not None else 2 * count)
+    if count is None:
+        k = min(n, int(np.clip(2 * n**0.5, 2, 48)))
+    elif graph.features is None:
+        k = min(n, max(2 * count, min(_FINER * count, n // 10, _MOST_ENTRIES // n)))
+    else:
+        k = min(n, count)
     points = start_points(graph, k, rng)
 
     def start() -> Descent:
@@ -78,25 +87,10 @@ def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solu
 
 
 def start_points(graph: Graph, k: int, rng: np.random.Generator) -> Tensor:
-    """Return the points whose k-means is the start."""
-    return _spectral_points(graph, k, rng) if graph.features is None else _smooth_features(graph)
-
-
-def _spectral_points(graph: Graph, k: int, rng: np.random.Generator) -> Tensor:
-    """Return, on the host, the directions of the nodes in the k leading eigenvectors."""
-    n = len(graph.weights)
-    vectors = torch.from_numpy(rng.standard_normal((n, min(n, k + 10)), dtype=np.float32)).to(graph.weights)
-    vectors *= (graph.degrees > 0)[:, None]
-    for _ in range(int(np.clip(10**7 // vectors.numel(), 1, 12))):
-        vectors = torch.linalg.qr(graph.diffusion._apply(vectors).cpu()).Q.to(vectors.device).contiguous()
-    diffused = graph.diffusion._apply(vectors)
-    turn = torch.linalg.eigh(contract(vectors, diffused).cpu()).eigenvectors[:, -k:].to(vectors)
-    return torch.nn.functional.normalize((vectors @ turn) * (graph.degrees > 0)[:, None], dim=1, eps=1e-6).cpu()
-
-
-def _smooth_features(graph: Graph) -> Tensor:
+    """Return the points whose k-means is the start: spectral ones, or the features averaged over neighbours."""
+    if graph.features is None:
+        return spectral_points(graph.normalised, graph.weights, graph.degrees > 0, k, rng)
     features = graph.features
-    assert features is not None
     for _ in range(round(4 * graph.alpha)):
         features = (graph.edges._apply(features) + features) / (graph.degrees[:, None] + 1)
     return features.cpu()

@@ -1,0 +1,23 @@
+"""The manual's examples run as they are written."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.filterwarnings("ignore:.*forbidden transitions")
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", *(f"docs/{name}.md" for name in ("time-courses", "sections", "graphs", "two-datasets", "solvers"))],
+)
+def test_examples_run(page, real_data):
+    real_data("151673.h5ad")
+    examples, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL), {}
+    for example in examples:
+        exec(example, names)
+    results = [value for value in names.values() if hasattr(value, "summary") and not isinstance(value, type)]
+    assert all(set(problem.summary()["state"]) == {"converged"} for problem in results)
+    assert results or names["P"].converged
