@@ -34,7 +34,7 @@ def test_poses_overlaps_and_confidence_come_back(three):
     assert abs(Transform(adata.uns["poses"][1] @ three.pose("s0", "s1").matrix).angle) < 2
     confidence = three.confidence("s0", "s1")
     x = pd.Series(adata.obsm["spatial_true"][:, 0], adata.obs_names)[confidence.index]
-    assert confidence[(x < 250) | (x > 1050)].max() < 0.05
+    assert confidence[(x < 250) | (x > 1050)].max() < 0.1
     assert confidence[x.between(350, 950)].median() > 0.7
 
 

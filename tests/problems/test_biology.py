@@ -232,3 +232,13 @@ def test_plots_show_the_analyses(course):
 def test_bad_arguments_are_named(course, call, message):
     with pytest.raises((KeyError, ValueError), match=message):
         call(course)
+
+
+def test_a_reloaded_problem_solves_again_from_its_stored_pca(course, tmp_path):
+    adata = through_file(course.adata, tmp_path)[::-1].copy()
+    adata.X = adata.X.log1p()
+    problem = lr.TemporalProblem.from_adata(adata)
+    assert len(problem.latent_map(2, 4, n_states=3).flows) == 3
+    np.testing.assert_allclose(
+        problem.cell_transition(2, 4, "cell_type"), course.cell_transition(2, 4, "cell_type"), atol=1e-5
+    )

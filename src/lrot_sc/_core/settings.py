@@ -1,4 +1,4 @@
-"""Settings that bound resources or change what is shown. None of them changes which plan is found."""
+"""Settings that bound resources or change what is shown."""
 
 import re
 from dataclasses import dataclass

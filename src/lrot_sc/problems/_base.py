@@ -143,7 +143,12 @@ class Problem(ABC):
         self._blank = Record(
             problem=self._kind(),
             fingerprint=fingerprint([asdict(inputs.groups), names, inputs.cost_model], [(a, ids) for a in arrays]),
-            setup={"arguments": inputs.arguments, "groups": asdict(inputs.groups)},
+            setup={
+                "arguments": inputs.arguments,
+                "groups": asdict(inputs.groups),
+                "cost_model": inputs.cost_model,
+                "borrowed": inputs.borrowed,
+            },
             sizes=np.bincount(inputs.codes + 1, minlength=len(inputs.groups.labels) + 1)[1:].tolist(),
             pairs=inputs.pairs,
             cell_arrays=[name for name in names if name not in inputs.borrowed],
@@ -153,12 +158,29 @@ class Problem(ABC):
         return self
 
     def _current_inputs(self) -> Inputs:
-        """Return what `prepare` read, reading it again if the problem was reloaded or the cells have changed."""
-        arguments = self._record().setup["arguments"]
+        """Return what `prepare` read, for the cells as they are now."""
         if self._inputs is None or not self._store.names().equals(self._names_read):
-            self._prepare(**arguments)
+            self._inputs, self._names_read = self._stored_inputs(), self._store.names()
+        if self._inputs is None:
+            self._prepare(**self._record().setup["arguments"])
         assert self._inputs is not None
         return self._inputs
+
+    def _stored_inputs(self) -> Inputs | None:
+        """Return the inputs if all of them are stored. A PCA done again would not match the plans to the last bit."""
+        record, store = self._record(), self._store
+        if not record.solved or record.setup["borrowed"] or not store.is_whole(record):
+            return None
+        try:
+            for group in range(len(record.sizes)):
+                self._rows(group)
+        except ValueError:
+            return None
+        arrays = {name: np.asarray(store.cell_array(name)) for name in record.cell_arrays}
+        codes, setup = np.asarray(store.cell_array("cells"))[:, 0], record.setup
+        return Inputs(
+            setup["arguments"], self._groups, codes, record.pairs, arrays, (), record.arrays, setup["cost_model"]
+        )
 
     def _record(self) -> Record:
         """Return this problem's record, with the stored pairs if they come from the same input."""

@@ -8,11 +8,11 @@ import pandas as pd
 
 from lrot_sc._core.optional import require
 from lrot_sc.couplings._draws import sampled_rows
-from lrot_sc.problems._grouped import GroupedProblem
+from lrot_sc.problems._routes import RoutedProblem
 from lrot_sc.storage._transaction import Change, commit
 
 
-def real_time_kernel(problem: GroupedProblem, count: int, seed: int) -> Any:
+def real_time_kernel(problem: RoutedProblem, count: int, seed: int) -> Any:
     """Return the kernel. CellRank finds the last time by sorting, so it gets numbers in place of the labels."""
     cellrank, adata, labels = require("cellrank", extra="cellrank"), problem.adata, problem._groups.labels
     rng = np.random.default_rng(seed)

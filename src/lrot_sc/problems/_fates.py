@@ -15,13 +15,13 @@ from lrot_sc.prepare._annotations import read_indicators
 from lrot_sc.prepare._expression import log_normalised
 from lrot_sc.prepare._genes import find_genes
 from lrot_sc.prepare._groups import Label
-from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._link import End
+from lrot_sc.problems._routes import RoutedProblem
 
 Parts = list[tuple[Array, pd.DataFrame]]
 
 
-def growth(problem: GroupedProblem) -> Parts:
+def growth(problem: RoutedProblem) -> Parts:
     """Return each source group's rows and growth, from its nearest pair."""
     record, parts = problem._record(), []
     for source, target in dict(sorted(record.pairs, reverse=True)).items():
@@ -44,7 +44,7 @@ def growth(problem: GroupedProblem) -> Parts:
     return parts
 
 
-def fates(problem: GroupedProblem, key: str, end_states: Iterable[Any] | None, target: Label | None) -> Parts:
+def fates(problem: RoutedProblem, key: str, end_states: Iterable[Any] | None, target: Label | None) -> Parts:
     """Return the rows and fate probabilities of every group that leads to the target."""
     names, masses = _ancestors(problem, key, end_states, target)
     return [
@@ -54,7 +54,7 @@ def fates(problem: GroupedProblem, key: str, end_states: Iterable[Any] | None, t
 
 
 def drivers(
-    problem: GroupedProblem,
+    problem: RoutedProblem,
     key: str,
     end_state: Any,
     source: Label,
@@ -76,7 +76,7 @@ def drivers(
 
 
 def trends(
-    problem: GroupedProblem,
+    problem: RoutedProblem,
     genes: str | Iterable[str],
     key: str,
     end_states: Iterable[Any] | None,
@@ -102,12 +102,12 @@ def trends(
     return pd.concat(tables).reset_index()[["gene", "end_state", "time", "mean", "standard_error"]]
 
 
-def _last(problem: GroupedProblem, target: Label | None) -> int:
+def _last(problem: RoutedProblem, target: Label | None) -> int:
     return max(pair[1] for pair in problem._record().pairs) if target is None else problem._groups.find(target)
 
 
 def _ancestors(
-    problem: GroupedProblem, key: str, end_states: Iterable[Any] | None, target: Label | None
+    problem: RoutedProblem, key: str, end_states: Iterable[Any] | None, target: Label | None
 ) -> tuple[list[Any], dict[int, Array]]:
     """Return the end states, and each group's mass in each of them and, last, in the whole target."""
     last, labels = _last(problem, target), problem._groups.labels

@@ -5,11 +5,11 @@ import pandas as pd
 
 from lrot_sc.analysis._interpolation import COMPARED_CELLS, interpolate, wasserstein
 from lrot_sc.couplings import LowRankCoupling
-from lrot_sc.problems._grouped import GroupedProblem
+from lrot_sc.problems._routes import RoutedProblem
 from lrot_sc.solvers._options import Options
 
 
-def distances(problem: GroupedProblem, options: Options, seed: int, *, baselines: bool) -> pd.DataFrame:
+def distances(problem: RoutedProblem, options: Options, seed: int, *, baselines: bool) -> pd.DataFrame:
     """Return, for each inner time, how far its cells are from their prediction."""
     inputs, rows = problem._current_inputs(), {}
     groups, used = inputs.groups, np.unique(inputs.pairs).tolist()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,15 +14,13 @@ from lrot_sc.couplings import chain
 from lrot_sc.prepare._fields import field
 from lrot_sc.problems._link import Link
 from lrot_sc.problems._progress import progress_bar
+from lrot_sc.problems._routes import RoutedProblem
 from lrot_sc.solvers._options import Options
-
-if TYPE_CHECKING:
-    from lrot_sc.problems._grouped import GroupedProblem
 
 Keys = tuple[str, str | None]
 
 
-def by_condition(problem: GroupedProblem, route: list[int], keys: Keys, condition_key: str) -> pd.DataFrame:
+def by_condition(problem: RoutedProblem, route: list[int], keys: Keys, condition_key: str) -> pd.DataFrame:
     """Return the conditions' tables, one below the other."""
     conditions, options = pd.Categorical(field(problem.adata, "obs", condition_key)), problem._stored_options()
     inputs, tables = problem._current_inputs(), {}
@@ -42,12 +39,15 @@ def by_condition(problem: GroupedProblem, route: list[int], keys: Keys, conditio
 
 
 def intervals(
-    problem: GroupedProblem, route: list[int], keys: Keys, count: int, level: float, seed: int
+    problem: RoutedProblem, route: list[int], keys: Keys, count: int, level: float, seed: int
 ) -> pd.DataFrame:
     """Return a row for each entry of the table, with percentiles over bootstrap samples."""
     labels, options, rng = problem._groups.labels, problem._stored_options(), np.random.default_rng(seed)
     inputs = problem._current_inputs()
-    estimate, draws = problem.cell_transition(labels[route[0]], labels[route[-1]], *keys), []
+    estimate, draws = (
+        problem._link(labels[route[0]], labels[route[-1]]).cell_transition(*keys, forward=True, normalize=True),
+        [],
+    )
     with progress_bar(count, "sample") as bar:
         for _ in range(count):
             rows = np.concatenate([rng.choice(own, len(own)) for own in map(inputs.rows, route)])
@@ -61,7 +61,7 @@ def intervals(
     return pd.DataFrame({"estimate": estimate.to_numpy().ravel(), "low": low.ravel(), "high": high.ravel()}, index)
 
 
-def _table(problem: GroupedProblem, route: list[int], keys: Keys, rows: Array, options: Options) -> pd.DataFrame:
+def _table(problem: RoutedProblem, route: list[int], keys: Keys, rows: Array, options: Options) -> pd.DataFrame:
     inputs = problem._current_inputs().restricted(rows)
     steps = [
         problem._solve_pair(inputs, pair, options)[0]

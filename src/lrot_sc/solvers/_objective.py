@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -70,14 +70,6 @@ class Objective:
             parts.append(self.linear._scaled((1 - self.alpha) * float(marginals[0].sum())))
             rows = rows + (1 - self.alpha) * plan._inner(self.linear)
         return total([*parts, FactoredCost.from_offsets(rows, columns)])
-
-    def on_sample(self, rows: Tensor | slice, columns: Tensor | slice = ALL) -> Objective:
-        """Return the objective between some sources and some targets."""
-        linear = None if self.linear is None else self.linear._take(rows, columns)
-        if self.quadratic is None:
-            return Objective(linear)
-        quadratic = self.quadratic[0]._take(rows, rows), self.quadratic[1]._take(columns, columns)
-        return replace(self, linear=linear, quadratic=quadratic, held=(None, None))
 
     @cached_property
     def _symmetric(self) -> tuple[bool, ...]:

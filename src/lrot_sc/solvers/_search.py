@@ -80,11 +80,11 @@ def search_starts(transport: Transport, rng: np.random.Generator) -> list[tuple[
     assert objective.quadratic is not None
     factors = [_clusters(transport, side, rng) for side in (0, 1)]
     members = [factor * reciprocal(factor.sum(0)) for factor in factors]
-    linear = torch.zeros(()) if objective.linear is None else objective.linear._between(*members).cpu()
+    linear = torch.zeros(()) if objective.linear is None else objective.linear._between(*members).cpu().float()
     coarse = Coarse(
         transport,
-        [factor.sum(0).cpu() for factor in factors],
-        [cost._between(own, own).cpu() for cost, own in zip(objective.quadratic, members, strict=True)],
+        [factor.sum(0).cpu().float() for factor in factors],
+        [cost._between(own, own).cpu().float() for cost, own in zip(objective.quadratic, members, strict=True)],
         (1 - objective.alpha) * linear,
     )
     plans, duals = coarse.assign(_opening_costs(coarse, rng), 0.3, None)
@@ -120,7 +120,7 @@ def _clusters(transport: Transport, side: int, rng: np.random.Generator) -> Tens
     if objective.linear is not None:
         features = embed(objective.linear.T if side else objective.linear, rng)
         points = torch.cat([points, features * (1 - objective.alpha) ** 0.5], dim=1)
-    labels = cluster(points, weights.cpu(), min(_CLUSTERS, len(points)), rng).to(weights.device)
+    labels = cluster(points, weights.cpu().float(), min(_CLUSTERS, len(points)), rng).to(weights.device)
     factor = weights.new_zeros(len(weights), _CLUSTERS).scatter_(1, labels[:, None], weights[:, None])
     return factor[:, factor.sum(0) > 0]
 

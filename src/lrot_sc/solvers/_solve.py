@@ -147,7 +147,8 @@ def report(plan: Coupling, subject: str) -> None:
         warn(
             f"{subject} did not converge: {diagnostics.stop_reason}. Its marginal error is "
             f"{diagnostics.marginal_error:.1e}. Raise `max_iter` or `tolerance` in "
-            f"`solver=lrot_sc.solvers.{SOLVERS[diagnostics.solver].__name__}(...)`, or raise `epsilon`.",
+            f"`solver=lrot_sc.solvers.{SOLVERS[diagnostics.solver].__name__}(...)`, raise `epsilon`, or try "
+            "another `seed`.",
             ConvergenceWarning,
         )
     if is_uninformative(diagnostics, plan.shape):

@@ -1,4 +1,4 @@
-"""Alternates between the two sides, and lets the states' masses follow their gradient."""
+"""Alternates between the two sides, and balances them."""
 
 from __future__ import annotations
 

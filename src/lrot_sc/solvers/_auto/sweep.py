@@ -62,7 +62,9 @@ class Cells:
         columns = [np.zeros((rank, 1)), potential[:, None]]
         matrix = torch.from_numpy(np.hstack(columns if field is None else [-field, *columns]) / temperature).to(like)
         factor = like.new_empty(rank, len(self)) if keep else None
-        parts = blocks(len(self), 4 * rank, block_bytes=_TILE_BYTES if like.is_cpu else 256 * _TILE_BYTES)
+        # Each tile leaves rank x rank sums behind, so at high ranks the tiles must grow.
+        tile_bytes = max(_TILE_BYTES if like.is_cpu else 256 * _TILE_BYTES, 32 * rank**2)
+        parts = blocks(len(self), 4 * rank, block_bytes=tile_bytes)
         stride = max(1, len(self) // max(_CURVATURE_CELLS, 40 * rank))
         sums = []
         for rows, tile in zip(parts, self._tiles(parts, field is not None), strict=True):
