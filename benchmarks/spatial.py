@@ -4,6 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
+from sklearn.cluster import KMeans
 
 import lrot_sc as lr
 from benchmarks.common import flow_cytometry, header, local_file, peak_gigabytes, row, run_sections, timed, two_times
@@ -56,15 +57,33 @@ def dlpfc(device: str) -> None:
         row(name, f"{np.vdot(received, own) / received.sum():.3f}", f"{time:.1f}")
 
 
+def pooled(adata: ad.AnnData, count: int) -> ad.AnnData:
+    """Pool each section's cells into spots, with their mean features and position and their commonest domain."""
+    sections = []
+    for section, rows in adata.obs.groupby("bregma", observed=True).indices.items():
+        spots = KMeans(count, n_init=1, max_iter=10, random_state=0).fit_predict(adata.obsm["spatial"][rows])
+        features, points = (
+            pd.DataFrame(part[rows]).groupby(spots).mean().to_numpy() for part in (adata.X, adata.obsm["spatial"])
+        )
+        domains = pd.crosstab(spots, adata.obs["domain"].to_numpy()[rows]).idxmax(axis=1)
+        obs = pd.DataFrame(
+            {"bregma": section, "domain": domains.to_numpy()}, [f"{section} {spot}" for spot in domains.index]
+        )
+        sections.append(ad.AnnData(features, obs=obs, obsm={"spatial": points}))
+    joined = ad.concat(sections)
+    joined.obs = joined.obs.astype("category")
+    return joined
+
+
 def merfish(device: str) -> None:
-    """Moscot's dense plans take long here, so both are also run on 1,500 cells a section."""
+    """Moscot's dense plans take long here, so both are also run on the cells pooled into 600 spots a section."""
     moscot, adata, rng = quiet_moscot(), ad.read_h5ad(local_file("merfish_hypothalamus.h5ad")), np.random.default_rng(0)
     adata.obs["bregma"] = adata.obs["bregma"].astype(float).astype("category")
     unturned = ours(adata, "bregma", device)
     angles = {section: rng.uniform(0, 360) for section in adata.obs["bregma"].cat.categories}
     for section, angle in angles.items():
         turn(adata, (adata.obs["bregma"] == section).to_numpy(), angle)
-    few = adata[adata.obs.groupby("bregma", observed=True).sample(1500, random_state=0).index].copy()
+    few = pooled(adata, 600)
     few.obsm["X_class"] = few.X
     whole, part = ours(adata, "bregma", device), ours(few, "bregma", device)
     peer = moscot.problems.AlignmentProblem(few).prepare(batch_key="bregma", joint_attr="X_class").solve()
@@ -73,8 +92,8 @@ def merfish(device: str) -> None:
         "angle as published",
         "angle after turning, less the turn",
         "accuracy",
-        "1,500 cells",
-        "moscot, 1,500 cells",
+        "600 spots",
+        "moscot, 600 spots",
     )
     for pair in whole.pairs:
         angle = (whole.pose(*pair).angle - angles[pair[1]] + angles[pair[0]] + 180) % 360 - 180
