@@ -73,3 +73,14 @@ def test_bad_input():
         lr.solvers.regularization_path(lr.costs.dense([[1.0]])).at(0)
     with pytest.raises(MemoryError, match="The path of 1,000,000"):
         lr.solvers.regularization_path(lr.costs.sqeuclidean(np.zeros((10**6, 1))))
+
+
+@pytest.mark.parametrize("relaxed", ["both", "source"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_path_with_large_and_small_trees_side_by_side(relaxed, seed):
+    rng = np.random.default_rng(seed)
+    cost, a = ot.dist(rng.normal(size=(60, 10)), rng.normal(size=(60, 10)) + 0.5), np.full(60, 1 / 60)
+    cost /= cost.max()
+    path = lr.solvers.regularization_path(lr.costs.dense(cost), a, a, relaxed=relaxed)
+    for lam in np.geomspace(3, 1e4, 25):
+        assert_kkt(path.at(lam).to_dense(), cost, a, a, lam, relaxed)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,6 @@ from lrot_sc._core.checks import check_choice, check_number
 from lrot_sc._core.memory import require_dense
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
-from lrot_sc.costs._base import ALL
 from lrot_sc.couplings import Coupling, Diagnostics
 from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.couplings._sparse import SparseCoupling
@@ -170,11 +169,10 @@ class _Tracer:
         n, nodes = self._forest.n, np.concatenate([tree.nodes for tree in trees])
         self._duals[:, nodes] = np.concatenate([tree.duals for tree in trees], axis=1)
         u, v, rows, columns = self._duals[:, :n], self._duals[:, n:], nodes[nodes < n], nodes[nodes >= n] - n
-        parts: list[tuple[Any, Any]] = (
-            [(ALL, ALL)] if 2 * len(nodes) > len(self._duals[0]) else [(rows, ALL), (ALL, columns)]
-        )
-        for i, j in parts:
-            self._events[i, j] = self._crossing(u[0, i, None] + v[0, j], self._cost[i, j] - u[1, i, None] - v[1, j])
+        self._events[rows] = self._crossing(u[0, rows, None] + v[0], self._cost[rows] - u[1, rows, None] - v[1])
+        others = np.delete(np.arange(n), rows)[:, None]
+        slopes = self._cost[others, columns] - u[1, others] - v[1, columns]
+        self._events[others, columns] = self._crossing(u[0, others] + v[0, columns], slopes)
         for tree in trees:
             self._events.flat[tree.edges] = self._crossing(-tree.flows[0], tree.flows[1])
 
