@@ -1,7 +1,9 @@
 """Data, timing and tables for all benchmarks."""
 
 import argparse
+import multiprocessing
 import os
+import pickle
 import resource
 import sys
 import time
@@ -24,14 +26,36 @@ def run_sections(*sections: Callable[[str], None]) -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(by_name):
         parser.error(f"no such section: {', '.join(unknown)}")
-    lr.settings.progress = False
-    lr.solve(lr.costs.sqeuclidean(*mixture(500, 500)), device=arguments.device)  # loads torch's kernels
+    warm_up(arguments.device)
     for name in arguments.sections or by_name:
         print(f"\n## {name}\n", flush=True)
         try:
             by_name[name](arguments.device)
         except FileNotFoundError as error:
             print(f"skipped: {error}")
+
+
+def warm_up(device: str) -> None:
+    """Load torch's kernels."""
+    lr.settings.progress = False
+    lr.solve(lr.costs.sqeuclidean(*mixture(500, 500)), device=device)
+
+
+def isolated(function: Callable[..., Any], *args: Any, limit: float | None = None) -> Any:
+    """Return a call's result from a new process, or None if it takes more than `limit` seconds."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_send, args=(sender, function, *args))
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(limit) else None
+    finally:
+        process.kill()
+
+
+def _send(sender: Any, function: Callable[..., Any], *args: Any) -> None:
+    sender.send_bytes(pickle.dumps(function(*args)))  # plain pickle: torch would share memory with an ending process
 
 
 def timed(call: Callable[..., Any], *args: Any, repeat: int = 1, **kwargs: Any) -> tuple[Any, float]:
@@ -45,8 +69,10 @@ def timed(call: Callable[..., Any], *args: Any, repeat: int = 1, **kwargs: Any) 
 
 
 def peak_gigabytes() -> float:
-    """Return the most memory that this process has held. Run a section alone to measure it."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 2**20)
+    """Return the most memory that this process has held."""
+    if sys.platform == "linux":  # where `ru_maxrss` starts from the parent's
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def header(*names: str) -> None:

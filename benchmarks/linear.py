@@ -1,12 +1,16 @@
 """Linear transport at rank 50, beside ott-jax and POT."""
 
+from functools import partial
+
 import numpy as np
 
 import lrot_sc as lr
-from benchmarks.common import flow_cytometry, header, mixture, row, run_sections, timed, two_times
+from benchmarks.common import flow_cytometry, header, isolated, mixture, row, run_sections, timed, two_times
 from benchmarks.peers import linear_score, ott_linear, pot_linear
 
 RANK = 50
+PEER_SECONDS = 100
+peer = partial(isolated, limit=PEER_SECONDS)
 
 
 def compare(x: np.ndarray, y: np.ndarray, device: str, tau: float = 1.0) -> None:
@@ -14,11 +18,9 @@ def compare(x: np.ndarray, y: np.ndarray, device: str, tau: float = 1.0) -> None
         return lr.solve(lr.costs.sqeuclidean(x, y), rank=RANK, tau_a=tau, tau_b=tau, solver=solver, device=device)
 
     runs = {"lrot-sc": lambda: timed(ours, "auto", repeat=3)}
-    runs |= {
-        f"ott-jax, gamma {gamma}": lambda gamma=gamma: ott_linear(x, y, RANK, gamma, tau) for gamma in (10, 100, 500)
-    }
+    runs |= {f"ott-jax, gamma {gamma}": partial(peer, ott_linear, x, y, RANK, gamma, tau) for gamma in (10, 100, 500)}
     if tau == 1:
-        runs |= {f"POT, {init} start": lambda init=init: pot_linear(x, y, RANK, init) for init in ("random", "kmeans")}
+        runs |= {f"POT, {init} start": partial(peer, pot_linear, x, y, RANK, init) for init in ("random", "kmeans")}
     print(f"{len(x):,} x {len(y):,} cells, {x.shape[1]} dimensions\n")
     header(
         "solver",
@@ -29,7 +31,10 @@ def compare(x: np.ndarray, y: np.ndarray, device: str, tau: float = 1.0) -> None
     )
     reference = None
     for name, run in runs.items():
-        plan, seconds = run()
+        if (found := run()) is None:
+            row(name, "", "", f"over {PEER_SECONDS}", "", "")
+            continue
+        plan, seconds = found
         score, check = (np.nan, np.nan) if plan is None else linear_score(plan, x, y, tau)
         reference = reference or (score, seconds)
         row(

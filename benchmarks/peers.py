@@ -86,6 +86,21 @@ def pot_linear(x: np.ndarray, y: np.ndarray, rank: int, init: str) -> tuple[lr.C
     return _plan(*found), seconds
 
 
+def moscot_linear(x: np.ndarray, y: np.ndarray, rank: int, gamma: float) -> tuple[lr.Coupling | None, float]:
+    import anndata as ad
+    import pandas as pd
+
+    obs = pd.DataFrame(
+        {"day": pd.Categorical(np.repeat([0, 1], [len(x), len(y)]))}, np.arange(len(x) + len(y)).astype(str)
+    )
+    problem = quiet_moscot().problems.TemporalProblem(ad.AnnData(np.r_[x, y], obs=obs, obsm={"X_pca": np.r_[x, y]}))
+    problem, seconds = timed(
+        lambda: problem.prepare("day", joint_attr="X_pca").solve(rank=rank, epsilon=0, gamma=gamma)
+    )
+    output = problem[0, 1].solution._output  # moscot shows the factors nowhere else
+    return _plan(*(np.asarray(part, "f8") for part in (output.q, output.r, output.g))), seconds
+
+
 def _plan(q: np.ndarray, r: np.ndarray, g: np.ndarray) -> lr.Coupling | None:
     if not all(np.isfinite(part).all() for part in (q, r, g)):
         return None

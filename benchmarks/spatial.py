@@ -7,7 +7,18 @@ import scanpy as sc
 from sklearn.cluster import KMeans
 
 import lrot_sc as lr
-from benchmarks.common import flow_cytometry, header, local_file, peak_gigabytes, row, run_sections, timed, two_times
+from benchmarks.common import (
+    flow_cytometry,
+    header,
+    isolated,
+    local_file,
+    peak_gigabytes,
+    row,
+    run_sections,
+    timed,
+    two_times,
+    warm_up,
+)
 from benchmarks.peers import as_coupling, linear_score, quiet_moscot
 
 
@@ -103,7 +114,8 @@ def merfish(device: str) -> None:
         row(pair, f"{unturned.pose(*pair).angle:.2f}", f"{angle:.2f}", *accuracies)
 
 
-def simulated(device: str, sizes: tuple[int, int] = (30_000, 50_000)) -> None:
+def _simulated(device: str, sizes: tuple[int, int]) -> None:
+    warm_up(device)
     adata = lr.datasets.simulate_sections(sizes)
     problem, seconds = timed(lambda: lr.SpatialAlignmentProblem(adata).prepare("section").solve(device=device))
     error = lr.analysis.Transform(adata.uns["poses"][1] @ problem.pose("s0", "s1").matrix).angle
@@ -119,8 +131,12 @@ def simulated(device: str, sizes: tuple[int, int] = (30_000, 50_000)) -> None:
     )
 
 
+def simulated(device: str) -> None:
+    isolated(_simulated, device, (30_000, 50_000))
+
+
 def simulated_large(device: str) -> None:
-    simulated(device, (300_000, 500_000))
+    isolated(_simulated, device, (300_000, 500_000))
 
 
 if __name__ == "__main__":

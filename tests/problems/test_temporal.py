@@ -112,7 +112,7 @@ def test_an_interrupted_run_resumes(monkeypatch, tmp_path, failure):
         calls.append(pair)
         if len(calls) == 3:
             raise failure
-        return original(self, inputs, pair, options)
+        return original(inputs, pair, options)
 
     monkeypatch.setattr(lr.TemporalProblem, "_solve_pair", third_call_fails)
     with pytest.raises(failure):

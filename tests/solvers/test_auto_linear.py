@@ -168,7 +168,9 @@ def test_entropy_blurs_the_plan_until_it_says_nothing():
 
 
 def test_one_warning_when_it_does_not_converge():
-    with pytest.warns(lr.ConvergenceWarning, match="still changed.*marginal error.*max_iter") as caught:
+    with pytest.warns(
+        lr.ConvergenceWarning, match="still changed.*max_iter.*marginal error.*Raise that limit"
+    ) as caught:
         plan = solve(solver=lr.solvers.Auto(tolerance=0, max_iter=1))
     assert [warning.filename for warning in caught] == [__file__]
     assert not plan.converged

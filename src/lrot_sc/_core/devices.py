@@ -1,4 +1,7 @@
-"""Picks the device to compute on."""
+"""Picks the device to compute on, and how precisely."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import torch
 
@@ -24,3 +27,19 @@ def resolve_device(device: str | torch.device) -> torch.device:
 def widest_float(device: torch.device) -> torch.dtype:
     """Return float64, or float32 on Apple's GPUs, which have nothing wider."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Keep float32 products from being rounded to TF32 or less, which would leave marginals wrong by about 1e-3."""
+    backend = torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    before = backend.fp32_precision
+    lowered = before not in ("ieee", "none")
+    if lowered:
+        backend.fp32_precision = "ieee"
+    try:
+        with torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext():
+            yield
+    finally:
+        if lowered:
+            backend.fp32_precision = before

@@ -1,11 +1,17 @@
 """Keeps blockwise steps within the memory budget, and refuses dense ones that cannot be."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import psutil
+import torch
+from torch import Tensor
 
 from lrot_sc._core.settings import parse_bytes, settings
 
 # Larger blocks are no faster, and they leave the processor's cache.
 _BLOCK_BYTES = 2**23
+_DEVICE_BLOCK_BYTES = 2**28  # on a GPU, each block costs kernel launches
 
 
 def budget() -> int:
@@ -15,8 +21,26 @@ def budget() -> int:
     return parse_bytes(settings.max_memory)
 
 
-def blocks(n: int, row_bytes: int, *, block_bytes: int = _BLOCK_BYTES) -> list[slice]:
+def device_budget(device: torch.device) -> int:
+    """Return the bytes that one step may use on a device."""
+    if device.type == "cpu" or settings.max_memory is not None:
+        return budget()
+    return (torch.mps.recommended_max_memory() if device.type == "mps" else torch.cuda.mem_get_info(device)[0]) // 2
+
+
+def tall_empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Return a new tensor. numpy asks Linux for huge pages, so its memory is several times quicker to touch first."""
+    if not like.is_cpu:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, np.float64 if like.dtype == torch.float64 else np.float32))
+
+
+def blocks(
+    n: int, row_bytes: int, *, block_bytes: int = _BLOCK_BYTES, device: torch.device | None = None
+) -> list[slice]:
     """Split `n` rows, each of which needs `row_bytes` of working memory, into nearly equal blocks."""
+    if device is not None and device.type != "cpu":
+        block_bytes = max(block_bytes, _DEVICE_BLOCK_BYTES)
     if settings.max_memory is not None:
         block_bytes = min(block_bytes, budget())
     count = max(1, -(-n // max(1, block_bytes // max(1, row_bytes))))

@@ -13,6 +13,7 @@ _EXACT_ENTRIES = 10**8
 
 def row_entropies(plan: Coupling) -> Array:
     """Return the entropy of each source's partners, in nats."""
+    plan = plan._loaded()
     if isinstance(plan, SparseCoupling):
         matrix = plan._matrix.to_scipy().astype(np.float64)
         totals = np.ravel(matrix.sum(1))

@@ -84,6 +84,10 @@ class Cost(ABC):
     def _squared_apply(self, masses: Tensor) -> Tensor:
         """Return ``(C * C) @ masses``, for a vector that is not negative."""
 
+    def _loaded(self) -> Cost:
+        """Return the cost with its factors in memory."""
+        return self
+
     def _columns(self, columns: Tensor) -> Tensor:
         """Return some columns, dense."""
         indicator = self._like.new_zeros(self.shape[1], len(columns))

@@ -73,7 +73,7 @@ class FactoredCost(Cost):
 
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         result = self.row_offset[rows] + self.column_offset[columns]
-        for part in blocks(len(rows), 24 * self.left.shape[1]):
+        for part in blocks(len(rows), 24 * self.left.shape[1], device=rows.device):
             pairs = self.left.index_select(0, rows[part]).mul_(self.right.index_select(0, columns[part]))
             result[part] += self.gain * pairs.sum(1)
         return result
@@ -108,12 +108,15 @@ def matching_matrices(x: ArrayLike, y: ArrayLike | None, names: tuple[str, str] 
     """Return two finite matrices with the same columns, type and device. Without `y`, both are `x`."""
     first = as_matrix(x, names[0])
     second = first if y is None else as_matrix(y, names[1])
-    if first.shape[1] != second.shape[1]:
-        raise ValueError(
-            f"`{names[0]}` has {first.shape[1]} columns and `{names[1]}` has {second.shape[1]}; they must be equal."
-        )
+    require_same_width(first.shape[1], second.shape[1], names)
     dtype = torch.promote_types(first.dtype, second.dtype)
     return first.to(dtype), second.to(first.device, dtype)
+
+
+def require_same_width(first: int, second: int, names: tuple[str, str] = ("x", "y")) -> None:
+    """Raise unless two matrices have the same number of columns."""
+    if first != second:
+        raise ValueError(f"`{names[0]}` has {first} columns and `{names[1]}` has {second}; they must be equal.")
 
 
 def factored(left: ArrayLike, right: ArrayLike) -> Cost:

@@ -122,8 +122,8 @@ def diffusion(matrix: SparseMatrix, t: float) -> HeatKernelCost:
     return HeatKernelCost(matrix, tuple(coefficients[: max(2, int((coefficients > 1e-9).sum()))].tolist()))
 
 
-def read_adjacency(adjacency: Any, name: str = "`adjacency`") -> sp.csr_matrix:
-    """Return a checked copy with float weights."""
+def read_adjacency(adjacency: Any, name: str = "`adjacency`", nodes: Any = None) -> sp.csr_matrix:
+    """Return a checked copy with float weights. An error names the node at fault, if `nodes` has names."""
     matrix = sp.csr_matrix(adjacency, copy=True)
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
@@ -133,5 +133,6 @@ def read_adjacency(adjacency: Any, name: str = "`adjacency`") -> sp.csr_matrix:
     for faulty, fault in ((~np.isfinite(matrix.data), "a NaN or an infinite"), (matrix.data < 0, "a negative")):
         if faulty.any():
             row = np.searchsorted(matrix.indptr, faulty.argmax(), side="right") - 1
-            raise ValueError(f"{name} has {fault} weight, first in row {row}.")
+            place = f"row {row}" if nodes is None else f"{nodes[row]!r} (row {row})"
+            raise ValueError(f"{name} has {fault} weight, first in {place}.")
     return matrix

@@ -4,8 +4,11 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import ArrayLike
+from lrot_sc._core.lazy import is_lazy
+from lrot_sc._core.memory import blocks, tall_empty
 from lrot_sc.costs._base import Cost
 from lrot_sc.costs._factored import FactoredCost, matching_matrices
+from lrot_sc.costs._lazy import Offsets, lazy_cost
 
 
 def sqeuclidean(x: ArrayLike, y: ArrayLike | None = None) -> Cost:
@@ -14,10 +17,12 @@ def sqeuclidean(x: ArrayLike, y: ArrayLike | None = None) -> Cost:
     Parameters
     ----------
     x
-        n x d points.
+        n x d points. A Dask array stays one, and is read in blocks.
     y
         m x d points. By default `x` again.
     """
+    if is_lazy(x) or is_lazy(y):
+        return lazy_cost(x, y, -2.0, (_source_offsets, _target_offsets))
     return squared_distances(*matching_matrices(x, y))
 
 
@@ -29,10 +34,12 @@ def cosine(x: ArrayLike, y: ArrayLike | None = None) -> Cost:
     Parameters
     ----------
     x
-        n x d points.
+        n x d points. A Dask array stays one, and is read in blocks.
     y
         m x d points. By default `x` again.
     """
+    if is_lazy(x) or is_lazy(y):
+        return lazy_cost(x, y, -1.0, (_source_cosines, _target_cosines), _directions)
     left, right = (_directions(points) for points in matching_matrices(x, y))
     cost = FactoredCost.from_product(left, right, gain=-1.0)
     cost.row_offset.add_(1)
@@ -42,12 +49,32 @@ def cosine(x: ArrayLike, y: ArrayLike | None = None) -> Cost:
 def squared_distances(x: Tensor, y: Tensor) -> FactoredCost:
     """Return the squared Euclidean cost between two checked matrices."""
     x_mean, y_mean = _centre(x), _centre(y)
-    left = x - x_mean
-    right = left if y is x else y - y_mean
-    shift = x_mean - y_mean
-    row_offset = torch.linalg.vector_norm(left, dim=1).square_() + 2 * (left @ shift) + shift @ shift
-    column_offset = torch.linalg.vector_norm(right, dim=1).square_() - 2 * (right @ shift)
+    left, row_offset = _centred(x, x_mean, y_mean, _source_offsets)
+    right, column_offset = (left, row_offset) if y is x else _centred(y, y_mean, x_mean, _target_offsets)
     return FactoredCost(left, right, row_offset, column_offset, gain=-2.0)
+
+
+def _centred(points: Tensor, own: Tensor, other: Tensor, offsets: Offsets) -> tuple[Tensor, Tensor]:
+    centred, offset = tall_empty(points.shape, points), points.new_empty(len(points))
+    for rows in blocks(len(points), 4 * points.shape[1], block_bytes=2**22, device=points.device):
+        offset[rows] = offsets(torch.sub(points[rows], own, out=centred[rows]), own, other)
+    return centred, offset
+
+
+def _target_offsets(centred: Tensor, own: Tensor, other: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(centred, dim=1).square_().addmv_(centred, own - other, alpha=2)
+
+
+def _source_offsets(centred: Tensor, own: Tensor, other: Tensor) -> Tensor:
+    return _target_offsets(centred, own, other).add_((own - other).square().sum())
+
+
+def _target_cosines(centred: Tensor, own: Tensor, other: Tensor) -> Tensor:
+    return -(centred @ other)
+
+
+def _source_cosines(centred: Tensor, own: Tensor, other: Tensor) -> Tensor:
+    return 1 - centred @ other - own @ other
 
 
 def _centre(points: Tensor) -> Tensor:

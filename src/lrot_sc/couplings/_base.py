@@ -117,6 +117,19 @@ class Coupling(ABC):
         n, m = self.shape
         return self._pull(self._like.new_ones(m, 1))[:, 0], self._push(self._like.new_ones(n, 1))[:, 0]
 
+    def _loaded(self) -> Coupling:
+        """Return the plan with all its parts in memory."""
+        return self
+
+    def _between_labels(self, labels: tuple[Array, Array], counts: tuple[int, int]) -> Array:
+        """Return the mass from each source label to each target label, given as codes below `counts`."""
+        flows = np.empty(counts)
+        for columns in blocks(counts[1], 8 * sum(self.shape), block_bytes=2**28):
+            codes = np.arange(counts[1])[columns]
+            for code, sent in zip(codes, self.pull((labels[1][:, None] == codes).astype(np.float32)).T, strict=True):
+                flows[:, code] = np.bincount(labels[0], sent, counts[0])
+        return flows
+
     def _row_blocks(self) -> list[slice]:
         return blocks(self.shape[0], 8 * self.shape[1], block_bytes=2**26)
 

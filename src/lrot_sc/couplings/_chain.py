@@ -37,6 +37,9 @@ class ChainedCoupling(Coupling):
     def _transposed(self) -> ChainedCoupling:
         return ChainedCoupling([step.T for step in reversed(self._steps)], self._joints[::-1])
 
+    def _loaded(self) -> ChainedCoupling:
+        return ChainedCoupling([step._loaded() for step in self._steps], self._joints)
+
     def _pull(self, values: Tensor) -> Tensor:
         for step, joint in zip(self._steps[:0:-1], self._joints[::-1], strict=True):
             values = step._pull(values) * joint[:, None]
@@ -46,7 +49,7 @@ class ChainedCoupling(Coupling):
         return self._carry(self._steps[0]._push(values))
 
     def _rows(self, rows: slice) -> Tensor:
-        return self._carry(self._steps[0]._rows(rows).T).T
+        return self._loaded()._carry(self._steps[0]._rows(rows).T).T
 
     def _row_blocks(self) -> list[slice]:
         return blocks(self.shape[0], 16 * max(step.shape[1] for step in self._steps), block_bytes=2**26)

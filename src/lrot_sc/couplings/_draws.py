@@ -12,6 +12,7 @@ from lrot_sc.couplings._sparse import SparseCoupling
 
 def draw_partners(plan: Coupling, rows: Array, rng: np.random.Generator) -> Array:
     """Return a target for each of the sources in `rows`, drawn from its row of the plan."""
+    plan = plan._loaded()
     if isinstance(plan, SparseCoupling):
         return _draw_columns(plan._matrix.to_scipy(), rows, rng)
     if isinstance(plan, LowRankCoupling):

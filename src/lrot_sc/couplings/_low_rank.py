@@ -4,12 +4,28 @@ from __future__ import annotations
 
 from functools import cached_property, partial
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array, ArrayLike, apply_to, as_matrix, as_tensor, contract, expand, reciprocal, rescale
+from lrot_sc._core.arrays import (
+    Array,
+    ArrayLike,
+    apply_to,
+    as_matrix,
+    as_tensor,
+    contract,
+    expand,
+    reciprocal,
+    rescale,
+    to_host,
+)
+from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._base import SingleCoupling
+
+DEPENDENCE_CELLS = 4096
 
 
 class LowRankCoupling(SingleCoupling):
@@ -62,17 +78,17 @@ class LowRankCoupling(SingleCoupling):
     @property
     def q(self) -> Array:
         """The sources' factor, n x r1."""
-        return _read_only(self._q)
+        return read_only(self._q)
 
     @property
     def r(self) -> Array:
         """The targets' factor, m x r2."""
-        return _read_only(self._r)
+        return read_only(self._r)
 
     @property
     def latent(self) -> Array:
         """The coupling between the latent states, r1 x r2."""
-        return _read_only(self._latent)
+        return read_only(self._latent)
 
     def barycenters(self, x: ArrayLike, y: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
         """Return the mean of `x` over each source state and of `y` over each target state: the LC-projection.
@@ -100,7 +116,7 @@ class LowRankCoupling(SingleCoupling):
     @property
     def _members(self) -> tuple[Tensor, Tensor]:
         """Q and R with each column scaled to a sum of 1."""
-        return self._q * reciprocal(self._q.sum(0)), self._r * reciprocal(self._r.sum(0))
+        return self._q * reciprocal(self._state_masses[0]), self._r * reciprocal(self._state_masses[1])
 
     def _with_mass(self, mass: float) -> LowRankCoupling:
         """Multiply the plan by `mass`, reusing its memory."""
@@ -111,9 +127,13 @@ class LowRankCoupling(SingleCoupling):
         return self._q
 
     @cached_property
+    def _state_masses(self) -> tuple[Tensor, Tensor]:
+        return self._q.sum(0), self._r.sum(0)
+
+    @cached_property
     def _core(self) -> Tensor:
         """The matrix K of ``P = Q K R.T``."""
-        return reciprocal(self._q.sum(0))[:, None] * self._latent * reciprocal(self._r.sum(0))
+        return reciprocal(self._state_masses[0])[:, None] * self._latent * reciprocal(self._state_masses[1])
 
     def _transposed(self) -> LowRankCoupling:
         return self._trusted(self._r, self._q, self._latent.T)
@@ -123,6 +143,14 @@ class LowRankCoupling(SingleCoupling):
 
     def _push(self, values: Tensor) -> Tensor:
         return expand(self._r, expand(self._core.T, contract(self._q, values)))
+
+    def _sums(self) -> tuple[Tensor, Tensor]:
+        first, second = self._state_masses
+        return self._q @ (self._core @ second), self._r @ (first @ self._core)
+
+    def _between_labels(self, labels: tuple[Array, Array], counts: tuple[int, int]) -> Array:
+        first, second = map(sums_by_label, (self._q, self._r), labels, counts)
+        return label_flows(first, to_host(self._latent), second)
 
     def _rows(self, rows: slice) -> Tensor:
         return self._q[rows] @ self._core @ self._r.T
@@ -134,7 +162,7 @@ class LowRankCoupling(SingleCoupling):
         """Estimate it from some thousand cells a side."""
 
         def overlap(factor: Tensor) -> Tensor:
-            factor = factor[:: max(1, len(factor) // 4096)].cpu().double()
+            factor = factor[:: max(1, len(factor) // DEPENDENCE_CELLS)].cpu().double()
             states = factor * reciprocal(factor.sum(0))
             return states.T @ (states * reciprocal(factor.sum(1))[:, None]) * factor.sum()
 
@@ -147,7 +175,25 @@ class LowRankCoupling(SingleCoupling):
         return self._trusted(*(rescale(part.cpu(), mass) for part in (self._q, self._r, self._latent)))
 
 
-def _read_only(tensor: Tensor) -> Array:
+def sums_by_label(factor: ArrayLike, labels: Array, count: int) -> Array:
+    """Return the sum of each label's rows of a factor, in float64."""
+    factor = as_tensor(factor, "factor")
+    sums = np.zeros((count, factor.shape[1]))
+    for rows in blocks(len(factor), 16 * factor.shape[1]):
+        own = labels[rows]
+        indicator = sp.csc_matrix((np.ones(len(own)), own, np.arange(len(own) + 1)), (count, len(own)))
+        sums += indicator @ factor[rows].cpu().numpy()
+    return sums
+
+
+def label_flows(first: Array, latent: Array, second: Array) -> Array:
+    """Return the mass between labels, given both sides' `sums_by_label`."""
+    first, second = (sums / np.where(sums.any(0), sums.sum(0), 1) for sums in (first, second))
+    return first @ latent @ second.T
+
+
+def read_only(tensor: Tensor) -> Array:
+    """Return a view that users cannot write to."""
     array = tensor.cpu().numpy()
     array.flags.writeable = False
     return array

@@ -33,6 +33,17 @@ class SparseCoupling(SingleCoupling):
     def _pull(self, values: Tensor) -> Tensor:
         return self._matrix @ values
 
+    def _push(self, values: Tensor) -> Tensor:
+        matrix = self._matrix
+        if values.shape[1] > 8 or "T" in vars(matrix):
+            return matrix.T @ values
+        # For a few columns this is quicker than sorting the entries by column.
+        dtype, pattern = torch.promote_types(values.dtype, matrix.values.dtype), matrix.pattern
+        sums = values.new_zeros(values.shape[1], self.shape[1], dtype=dtype)
+        for total, column in zip(sums, values.T.to(dtype), strict=True):
+            total.index_add_(0, pattern.columns, column[pattern.rows].mul_(matrix.values))
+        return sums.T
+
     def _rows(self, rows: slice) -> Tensor:
         return self._matrix.dense_rows(rows)
 

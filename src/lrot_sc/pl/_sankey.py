@@ -11,6 +11,7 @@ import pandas as pd
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.pl._style import axes, label_colors, label_legend, plain
+from lrot_sc.prepare._fields import field
 from lrot_sc.prepare._groups import Label
 
 if TYPE_CHECKING:
@@ -56,7 +57,10 @@ def sankey(
     ]
     heights = [pd.Series(np.max(own, axis=0), list(own[0].index)) for own in sides]
     tops = [(own + _GAPS / len(own)).cumsum() - own - (own.sum() + _GAPS) / 2 for own in heights]
-    order = [*pd.Categorical(problem.adata.obs[key]).categories, *(label for own in heights for label in own.index)]
+    order = [
+        *pd.Categorical(field(problem.adata, "obs", key)).categories,
+        *(label for own in heights for label in own.index),
+    ]
     present = [label for label in dict.fromkeys(order) if any(label in own.index for own in heights)]
     colors = dict(zip(present, label_colors(problem.adata, key, present), strict=True))
     ax = axes(ax, (1.5 * len(times) + 1.5 + 1.2 * (len(present) // 21), 4 + len(present) / 15))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,6 @@ from lrot_sc._core.arrays import Array
 from lrot_sc.pl._style import label_colors, label_legend, plain
 from lrot_sc.prepare._annotations import read_labels
 from lrot_sc.prepare._fields import field, numbers
-
-if TYPE_CHECKING:
-    pass
 
 
 def shown_rows(rows: Array, most: int = 200_000) -> Array:
@@ -42,7 +39,7 @@ def scatter(
         if legend:
             label_legend(ax, labels.categories, colors)
     else:
-        values = numbers(adata.obs[color], color) if isinstance(color, str) else color
+        values = numbers(field(adata, "obs", color), color) if isinstance(color, str) else color
         drawn = ax.scatter(*points.T, c=values[rows], **style)
         if legend:
             ax.figure.colorbar(drawn, ax=ax, label=plain(color if isinstance(color, str) else label), shrink=0.7)

@@ -10,6 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
+from lrot_sc.prepare._fields import field
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,7 @@ def label_colors(adata: AnnData, key: str, labels: Iterable[object]) -> Array:
     """Return an RGBA row for each label: from ``adata.uns[f"{key}_colors"]``, else as scanpy would choose."""
     from matplotlib.colors import to_rgba_array
 
-    categories = pd.Categorical(adata.obs[key]).categories
+    categories = pd.Categorical(field(adata, "obs", key)).categories
     palette = list(adata.uns.get(f"{key}_colors", []))
     if len(palette) < len(categories):
         palette = default_palette(len(categories))

@@ -11,8 +11,10 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.memory import blocks
 from lrot_sc.prepare._fields import compact, field, numbers, require_finite
+from lrot_sc.prepare._lazy import on_disk, require_finite_blocks
 
 logger = logging.getLogger("lrot_sc")
 
@@ -29,23 +31,43 @@ class Projection:
     loadings: Array  # genes x components
 
 
-def read_expression(adata: AnnData, layer: str | None, used: Array) -> Any:
-    """Return `.X` or a layer, checked, in memory, as CSR or as an array."""
+def open_expression(adata: AnnData, layer: str | None, used: Array) -> Any:
+    """Return all rows of `.X` or of a layer, checked: as CSR, as an array, or as a `LazyMatrix` if it is too large."""
     place = "`adata.X`" if layer is None else f"`adata.layers[{layer!r}]`"
     matrix = adata.X if layer is None else field(adata, "layers", layer)
     if matrix is None or not adata.n_vars:
         raise ValueError(f"{place} is empty. Name the features to use; `adata.obsm` has {list(adata.obsm)}.")
+    if (lazy := on_disk(matrix)) is not None:
+        require_finite_blocks(lazy, adata, used, place)
+        return lazy
     for load in ("to_memory", "compute"):
         if hasattr(matrix, load):
             matrix = getattr(matrix, load)()
-    if sp.issparse(matrix):
-        matrix = sp.csr_matrix(matrix)
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-    else:
-        matrix = numbers(matrix, place)
+    matrix = _canonical(matrix) if sp.issparse(matrix) else numbers(matrix, place)
     require_finite(matrix, adata, used, place)
+    return matrix
+
+
+def read_expression(adata: AnnData, layer: str | None, used: Array) -> Any:
+    """Return the `used` rows of `.X` or of a layer, in memory."""
+    return rows_of(open_expression(adata, layer, used), np.flatnonzero(used))
+
+
+def rows_of(matrix: Any, rows: Array) -> Any:
+    """Return ascending rows of what `open_expression` gave, in memory."""
+    if not isinstance(matrix, LazyMatrix):
+        return matrix if len(rows) == matrix.shape[0] else matrix[rows]
+    parts = matrix[rows].each(_canonical)
+    return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+
+
+def _canonical(matrix: Any) -> Any:
+    if not sp.issparse(matrix):
+        return matrix
+    matrix = sp.csr_matrix(matrix)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     return matrix
 
 
@@ -65,17 +87,38 @@ def log_normalised(matrix: Any, target_sum: float | None = None) -> tuple[Any, f
     """
     stored = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
     counts = is_counts(matrix)
-    if counts or stored < 0.5 * matrix.shape[0] * matrix.shape[1]:
-        matrix = sp.csr_matrix(matrix, dtype=np.float32, copy=True)
-        matrix.eliminate_zeros()
     if counts:
-        totals = np.asarray(matrix.sum(1)).ravel()
-        target_sum = target_sum or float(np.median(totals[totals > 0]))
-        matrix.data /= np.repeat(totals / target_sum, np.diff(matrix.indptr))
-        np.log1p(matrix.data, out=matrix.data)
+        matrix, target_sum = _log_counts(matrix, target_sum)
+    elif stored < 0.5 * matrix.shape[0] * matrix.shape[1]:
+        matrix = _sparse_copy(matrix)
     if stored >= 0.5 * matrix.shape[0] * matrix.shape[1]:
         matrix = compact(matrix.toarray() if sp.issparse(matrix) else matrix)
     return matrix, target_sum if counts and target_sum else 0.0
+
+
+def _sparse_copy(matrix: Any) -> sp.csr_matrix:
+    matrix = sp.csr_matrix(matrix, dtype=np.float32, copy=True)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _log_counts(matrix: Any, target_sum: float | None) -> tuple[sp.csr_matrix, float]:
+    matrix = _sparse_copy(matrix)
+    totals = np.asarray(matrix.sum(1)).ravel()
+    target_sum = target_sum or float(np.median(totals[totals > 0]))
+    matrix.data /= np.repeat(totals / target_sum, np.diff(matrix.indptr))
+    np.log1p(matrix.data, out=matrix.data)
+    return matrix, target_sum
+
+
+def projected(projection: Projection, counted: Array, block: Any) -> Array:
+    """Return a block of cells' features. The projection's genes are places among the `counted` columns."""
+    block = _canonical(block)
+    block = block if len(counted) == block.shape[1] else block[:, counted]
+    block = _log_counts(block, projection.target_sum)[0] if projection.target_sum else block
+    return np.asarray(
+        block[:, projection.genes] @ projection.loadings - projection.mean @ projection.loadings, np.float32
+    )
 
 
 def principal_components(matrix: Any, genes: Array, chosen: Array | None, n_comps: int) -> tuple[Array, Projection]:

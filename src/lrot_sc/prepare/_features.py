@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError, check_choice, check_integer
-from lrot_sc.prepare._expression import Projection, principal_components, read_expression
-from lrot_sc.prepare._fields import compact, field, numbers, require_finite
+from lrot_sc._core.lazy import LazyMatrix, is_lazy
+from lrot_sc._core.memory import budget
+from lrot_sc.prepare._expression import Projection, open_expression, principal_components, projected, rows_of
+from lrot_sc.prepare._fields import compact, field, in_memory, numbers, require_finite
+from lrot_sc.prepare._lazy import require_finite_blocks
 
 FeatureSpec: TypeAlias = str | Mapping[str, str] | None
+
+_FITTED_CELLS = 20_000  # of a matrix that is too large for memory
 
 
 @dataclass(frozen=True)
 class Features:
     """A row for every cell of the AnnData. Rows of cells that are left out mean nothing."""
 
-    values: Array
+    values: Any  # an array, or a `LazyMatrix`
     spec: dict[str, str]  # where they came from, with no default left open
     projection: Projection | None  # None if they were taken as they are
 
@@ -51,27 +57,39 @@ def locate(adata: AnnData, spec: FeatureSpec) -> dict[str, str]:
 
 
 def read_features(
-    adata: AnnData, spec: FeatureSpec, used: Array, n_comps: int, held_out: Array | None = None
+    adata: AnnData, spec: FeatureSpec, used: Array, n_comps: int, held_out: Array | None = None, *, lazy: bool = False
 ) -> Features:
-    """Return an embedding as it is, or the principal components of an expression matrix over the `used` cells."""
+    """Return an embedding as it is, or the principal components of an expression matrix over the `used` cells.
+
+    With `lazy`, an embedding that is a Dask array stays one, and so do components that are too large for memory.
+    """
     n_comps, where = check_integer("n_comps", n_comps, at_least=1), locate(adata, spec)
     if where["attr"] == "obsm":
         if held_out is not None:
             raise ValueError(f"Genes cannot be held out of `obsm[{where['key']!r}]`. Pass joint_attr='X', or a layer.")
-        return Features(read_embedding(adata, where["key"], used), where, None)
-    matrix = read_expression(adata, where.get("key"), used)
-    flagged = adata.var.get("highly_variable")
-    chosen = None if flagged is None else flagged.astype(str).isin(["True", "1", "1.0"]).to_numpy()
-    genes = adata.var_names.to_numpy(dtype=object)
-    if held_out is not None:
-        kept = np.setdiff1d(np.arange(adata.n_vars), held_out)
-        if not len(kept):
-            raise ValueError("All genes are held out.")
-        matrix, genes, chosen = matrix[:, kept], genes[kept], None if chosen is None else chosen[kept]
-    components, projection = principal_components(matrix if used.all() else matrix[used], genes, chosen, n_comps)
-    values = np.zeros((adata.n_obs, components.shape[1]), np.float32)
-    values[used] = components
-    return Features(values, where, projection)
+        if not (lazy and is_lazy(given := field(adata, "obsm", where["key"]))):
+            return Features(read_embedding(adata, where["key"], used), where, None)
+        require_finite_blocks(embedding := LazyMatrix.of(given), adata, used, f"`adata.obsm[{where['key']!r}]`")
+        return Features(embedding, where, None)
+    matrix, rows = open_expression(adata, where.get("key"), used), np.flatnonzero(used)
+    counted = np.setdiff1d(np.arange(adata.n_vars), [] if held_out is None else held_out)
+    if not len(counted):
+        raise ValueError("All genes are held out.")
+    flagged = in_memory(adata.var).get("highly_variable")
+    chosen = None if flagged is None else flagged.astype(str).isin(["True", "1", "1.0"]).to_numpy()[counted]
+    on_disk = isinstance(matrix, LazyMatrix)
+    fitted = rows_of(matrix, rows[:: len(rows) // _FITTED_CELLS + 1] if on_disk else rows)
+    fitted = fitted if held_out is None else fitted[:, counted]
+    components, projection = principal_components(fitted, np.arange(len(counted)), chosen, n_comps)
+    if on_disk:
+        values = matrix.map(partial(projected, projection, counted), width=components.shape[1])
+        values = values if lazy and 4 * np.prod(values.shape) > budget() else np.asarray(values)
+    else:
+        values = np.zeros((adata.n_obs, components.shape[1]), np.float32)
+        values[used] = components
+    return Features(
+        values, where, replace(projection, genes=adata.var_names.to_numpy(object)[counted[projection.genes]])
+    )
 
 
 def read_embedding(adata: AnnData, key: str, used: Array) -> Array:

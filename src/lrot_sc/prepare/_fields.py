@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
+from lrot_sc._core.lazy import LazyMatrix, is_lazy
 
 
 def check_adata(adata: object, name: str = "adata") -> AnnData:
@@ -25,11 +26,20 @@ def field(adata: AnnData, attr: str, key: str) -> Any:
         raise TypeError(f"A key of `adata.{attr}` must be a text, not a {type(key).__name__}.")
     if key not in mapping:
         raise MissingKeyError(key, f"`adata.{attr}`", [name for name in mapping if name is not None])
-    return mapping[key]
+    return in_memory(mapping[[key]])[key] if attr == "obs" and not isinstance(mapping, pd.DataFrame) else mapping[key]
+
+
+def in_memory(table: Any) -> pd.DataFrame:
+    """Return `obs` or `var` as a frame, also if `anndata.experimental.read_lazy` left it on disk."""
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
 
 
 def numbers(values: Any, place: str) -> Array:
     """Return a column, frame or matrix as a dense array of real numbers."""
+    if is_lazy(values):
+        values = np.asarray(LazyMatrix.of(values)).reshape(values.shape)
+    if hasattr(values, "to_memory"):
+        values = values.to_memory()
     if isinstance(values, pd.Series | pd.DataFrame):
         frame = pd.DataFrame(values)
         for name, dtype in frame.dtypes.items():
@@ -44,15 +54,19 @@ def numbers(values: Any, place: str) -> Array:
 
 def require_finite(matrix: Any, adata: AnnData, used: Array, place: str) -> None:
     """Raise if a cell for which `used` is true has a NaN or an infinity in a dense or CSR `matrix`."""
+    refuse_cells(non_finite_rows(matrix) & used, adata, f"{place} has a NaN or an infinite value")
+
+
+def non_finite_rows(matrix: Any) -> Array:
+    """Flag the rows of a dense or sparse matrix that have a NaN or an infinity."""
+    faulty, matrix = np.zeros(matrix.shape[0], dtype=bool), matrix.tocsr() if sp.issparse(matrix) else matrix
     with np.errstate(all="ignore"):
         if np.isfinite((matrix.data if sp.issparse(matrix) else matrix).sum()):
-            return
-    if sp.issparse(matrix):
-        faulty = np.zeros(adata.n_obs, dtype=bool)
-        faulty[np.searchsorted(matrix.indptr, np.flatnonzero(~np.isfinite(matrix.data)), side="right") - 1] = True
-    else:
-        faulty = ~np.isfinite(matrix).reshape(adata.n_obs, -1).all(1)
-    refuse_cells(faulty & used, adata, f"{place} has a NaN or an infinite value")
+            return faulty
+    if not sp.issparse(matrix):
+        return ~np.isfinite(matrix).reshape(len(faulty), -1).all(1)
+    faulty[np.searchsorted(matrix.indptr, np.flatnonzero(~np.isfinite(matrix.data)), side="right") - 1] = True
+    return faulty
 
 
 def refuse_cells(faulty: Array, adata: AnnData, complaint: str) -> None:

@@ -10,6 +10,7 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
 from lrot_sc.prepare._expression import logger
+from lrot_sc.prepare._fields import in_memory
 
 
 def find_genes(adata: AnnData, genes: str | Iterable[str], what: str) -> tuple[list[str], Array]:
@@ -33,7 +34,7 @@ def find_genes(adata: AnnData, genes: str | Iterable[str], what: str) -> tuple[l
 
 def gene_names(adata: AnnData) -> list[list[str]]:
     """Return `var_names`, and every column of `var` that could name the genes too."""
-    texts = (column for _, column in adata.var.items() if not pd.api.types.is_numeric_dtype(column))
+    texts = (column for _, column in in_memory(adata.var).items() if not pd.api.types.is_numeric_dtype(column))
     columns = [column for column in texts if 2 * column.nunique() > column.count()]
     return [[str(name) if pd.notna(name) else "" for name in names] for names in (adata.var_names, *columns)]
 

@@ -10,10 +10,11 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from lrot_sc._core.checks import MissingKeyError, check_integer
+from lrot_sc._core.lazy import is_lazy
 from lrot_sc._core.neighbors import neighbor_graph
 from lrot_sc.costs._graph import read_adjacency
 from lrot_sc.prepare._features import read_embedding
-from lrot_sc.prepare._fields import field, numbers, refuse_cells
+from lrot_sc.prepare._fields import field, numbers
 
 GRAPH_KEY = "connectivities"
 
@@ -26,11 +27,8 @@ def read_graph(adata: AnnData, adjacency_key: str | None, use_rep: str | None, n
         points = read_embedding(adata, use_rep, np.ones(adata.n_obs, dtype=bool))
         return neighbor_graph(points, check_integer("n_neighbors", n_neighbors, at_least=1)).sign().astype(np.float32)
     key = GRAPH_KEY if adjacency_key is None else adjacency_key
-    place, matrix = f"`adata.obsp[{key!r}]`", sp.csr_matrix(field(adata, "obsp", key))
-    for faulty, fault in ((~np.isfinite(matrix.data), "a NaN or an infinite"), (matrix.data < 0, "a negative")):
-        rows = np.searchsorted(matrix.indptr, np.flatnonzero(faulty), side="right") - 1
-        refuse_cells(np.bincount(rows, minlength=adata.n_obs) > 0, adata, f"{place} has {fault} weight")
-    matrix = read_adjacency(matrix)
+    place, matrix = f"`adata.obsp[{key!r}]`", field(adata, "obsp", key)
+    matrix = read_adjacency(matrix.compute() if is_lazy(matrix) else matrix, place, adata.obs_names)
     matrix = matrix.maximum(matrix.T) - sp.diags(matrix.diagonal(), dtype=matrix.dtype)
     matrix.eliminate_zeros()
     if not matrix.nnz:

@@ -123,7 +123,7 @@ def _distinct(column: pd.Series) -> tuple[pd.Index, Array]:
     values = values[used]
     if pd.api.types.is_float_dtype(values) and values.dtype.itemsize < 8:
         values = pd.Index([plain_label(value) for value in values.to_numpy("float32")])
-    return values, np.r_[np.where(used, np.cumsum(used) - 1, -1), -1][codes]
+    return values, np.r_[np.where(used, np.cumsum(used) - 1, -1), -1].astype(np.int32)[codes]
 
 
 def _times(values: pd.Index, labels: list[Label]) -> list[float]:
@@ -138,7 +138,7 @@ def _times(values: pd.Index, labels: list[Label]) -> list[float]:
 
 
 def _reordered(labels: list[Label], codes: Array, order: Array) -> tuple[list[Label], Array]:
-    return [labels[position] for position in order], np.r_[np.argsort(order), -1][codes]
+    return [labels[position] for position in order], np.r_[np.argsort(order), -1].astype(np.int32)[codes]
 
 
 def _as_number(label: object) -> float:

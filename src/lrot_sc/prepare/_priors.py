@@ -79,7 +79,7 @@ def read_penalties(adata: AnnData, key: str | None, penalties: Any) -> tuple[Arr
 def read_clones(adata: AnnData, key: str) -> Array:
     """Return each cell's barcodes as numbers, padded with -1, from labels in `obs` or a cell x barcode `obsm`."""
     if key in adata.obs:
-        return pd.factorize(adata.obs[key], sort=True)[0].astype(np.int32)[:, None]
+        return pd.factorize(field(adata, "obs", key), sort=True)[0].astype(np.int32)[:, None]
     if key not in adata.obsm:
         raise MissingKeyError(key, "`adata.obs` or `adata.obsm`", [*adata.obs, *adata.obsm])
     place, given = f"`adata.obsm[{key!r}]`", adata.obsm[key]

@@ -259,10 +259,11 @@ class SpatialAlignmentProblem(GroupedProblem):
         pairs = section_pairs(groups, arguments["policy"], arguments["reference"])
         arguments["reference"] = groups.labels[pairs[0][1]] if arguments["policy"] == "star" else None
         # The coordinates are checked before the PCA, which takes longer.
-        read_coordinates(self.adata, arguments["spatial_key"], codes >= 0)
-        return with_space(Inputs.read(self.adata, groups, codes, pairs, arguments), self.adata, arguments)
+        points = read_coordinates(self.adata, arguments["spatial_key"], codes >= 0)
+        return with_space(Inputs.read(self.adata, groups, codes, pairs, arguments), points, arguments)
 
-    def _task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
+    @classmethod
+    def _task(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
         return section_task(inputs, pair, serial=True)
 
     _describe = staticmethod(pose_summary)

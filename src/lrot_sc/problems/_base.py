@@ -5,7 +5,9 @@ from __future__ import annotations
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +16,8 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
+from lrot_sc._core.cluster import Client, computing_on, results
+from lrot_sc._core.lazy import LazyMatrix, is_lazy
 from lrot_sc._core.warnings import AmbiguousMatchWarning, warn
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._base import SingleCoupling
@@ -32,6 +36,7 @@ class Problem(ABC):
     """Results live in the AnnData alone, so a problem and its reloaded copy give the same answers."""
 
     _default_key: ClassVar[str]
+    _streams: ClassVar[bool] = False  # whether its features may stay in a Dask array
 
     def __init__(self, adata: AnnData, *, key: str | None = None) -> None:
         self._store = Store(check_adata(adata), self._default_key if key is None else key)
@@ -86,8 +91,9 @@ class Problem(ABC):
     def _read(self, **arguments: Any) -> Inputs:
         """Read and check the AnnData, given the arguments of `prepare`."""
 
+    @classmethod
     @abstractmethod
-    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
+    def _solve_pair(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
         """Return a pair's plan, and details to store with it."""
 
     @staticmethod
@@ -139,7 +145,7 @@ class Problem(ABC):
         self._own_record()
         inputs, ids = self._read(**arguments), self._store.cell_ids()
         names = sorted(inputs.cell_arrays)
-        arrays = [inputs.codes.astype(np.int32), *(inputs.cell_arrays[name] for name in names)]
+        arrays = [inputs.codes.astype(np.int32, copy=False), *(inputs.cell_arrays[name] for name in names)]
         self._blank = Record(
             problem=self._kind(),
             fingerprint=fingerprint([asdict(inputs.groups), names, inputs.cost_model], [(a, ids) for a in arrays]),
@@ -176,7 +182,10 @@ class Problem(ABC):
                 self._rows(group)
         except ValueError:
             return None
-        arrays = {name: np.asarray(store.cell_array(name)) for name in record.cell_arrays}
+        stored = {
+            name: store.cell_array(name, lazy=self._streams and name == "features") for name in record.cell_arrays
+        }
+        arrays = {name: LazyMatrix.of(part) if is_lazy(part) else np.asarray(part) for name, part in stored.items()}
         codes, setup = np.asarray(store.cell_array("cells"))[:, 0], record.setup
         return Inputs(
             setup["arguments"], self._groups, codes, record.pairs, arrays, (), record.arrays, setup["cost_model"]
@@ -195,7 +204,7 @@ class Problem(ABC):
     def _groups(self) -> Groups:
         return Groups(**(self._blank or self._record()).setup["groups"])
 
-    def _solve(self, options: Options) -> Self:
+    def _solve(self, options: Options, client: Client | None = None) -> Self:
         """Solve the pairs that are not stored with these options, storing each as soon as it is done."""
         inputs, wanted = self._current_inputs(), options.describe()
         self._store.check_writable()
@@ -206,12 +215,15 @@ class Problem(ABC):
         missing = [pair for pair in record.pairs if pair not in record.solved or record.solved[pair].options != wanted]
         if not missing:
             self._store.save(record, [])
-        with progress_bar(len(missing), "pair") as bar:
+        # The passes over lazy features are spread already.
+        workers = None if inputs.is_lazy else client
+        jobs = (partial(self._solve_pair, inputs.for_worker(pair, workers), pair, options) for pair in missing)
+        with computing_on(client), progress_bar(len(missing), "pair") as bar, closing(results(jobs, workers)) as plans:
             for pair in missing:
                 name = self._pair_name(pair)
                 bar.set_description(name)
                 try:
-                    plan, details = self._solve_pair(inputs, pair, options)
+                    plan, details = next(plans)
                 except Exception as error:
                     error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
                     raise

@@ -13,6 +13,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_choice, check_integer, check_number
+from lrot_sc._core.cluster import Client
 from lrot_sc.couplings import Coupling, LowRankCoupling
 from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.prepare._features import FeatureSpec, read_features
@@ -115,6 +116,7 @@ class GraphPartitionProblem(Problem):
         solver: str | Solver = "auto",
         device: str | torch.device = "auto",
         seed: int = 0,
+        client: Client | None = None,
     ) -> Self:
         """Find the plan from the nodes to the clusters, and give each node the cluster that takes most of its mass.
 
@@ -135,7 +137,7 @@ class GraphPartitionProblem(Problem):
             The weight of the graph against the nodes' features; by default 0.7 if there are features.
         tau_b
             How firmly the clusters are held to equal masses; by default not at all.
-        rank, epsilon, solver, device, seed
+        rank, epsilon, solver, device, seed, client
             As in :func:`lrot_sc.solve`. The plan has only `n_clusters` columns, so ``"auto"`` needs no rank limit.
         """
         check_key("key_added", key_added)
@@ -158,7 +160,7 @@ class GraphPartitionProblem(Problem):
             "n_clusters": None if n_clusters == "auto" else check_integer("n_clusters", n_clusters, at_least=1),
             "resolution": check_number("resolution", resolution, above=0),
         }
-        self._solve(replace(options, extra=extra))
+        self._solve(replace(options, extra=extra), client)
         shares, adata = self._shares(), self.adata
         labels = pd.Categorical.from_codes(shares.argmax(1), [str(k) for k in range(shares.shape[1])])
         commit(
@@ -214,7 +216,8 @@ class GraphPartitionProblem(Problem):
         groups, codes = Groups("graph", ["nodes", "clusters"]), np.zeros(adata.n_obs, dtype=int)
         return Inputs(arguments | plain, groups, codes, [(0, 1)], arrays, ("edges",), cost_model=model, graph=graph)
 
-    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
+    @classmethod
+    def _solve_pair(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
         model, graph = inputs.cost_model, inputs.graph
         plan = partition_graph(
             graph, model["t"] if model["structure"] == "heat" else None, inputs.cell_arrays.get("features"), options

@@ -242,14 +242,14 @@ class GroupedProblem(RoutedProblem):
             for any other plan 12 states are solved for.
         """
         route = self._route(source, target)
-        ends, plan = (route[0], route[-1]), self._chain(route)
+        ends, plan = (route[0], route[-1]), self._chain(route)._loaded()
         rows = [self._rows(group) for group in ends]
         labels = None if key is None else [read_labels(self.adata, key, own) for own in rows]
         points = [self._features(group, basis) for group in ends]
         if n_states is not None or not isinstance(plan, LowRankCoupling):
             rank = Options.checked(rank=12 if n_states is None else n_states).rank
             options = replace(self._stored_options(), rank=rank, refine=False, solver=Auto())
-            plan = self._solve_pair(self._current_inputs(), ends, options)[0]
+            plan = self._solve_pair(self._current_inputs(), ends, options)[0]._loaded()
         assert isinstance(plan, LowRankCoupling)
         return latent_map(plan, points, labels)
 

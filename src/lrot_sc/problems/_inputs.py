@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.cluster import Client
+from lrot_sc._core.lazy import is_lazy
 from lrot_sc.prepare._features import read_features
 from lrot_sc.prepare._genes import find_genes
 from lrot_sc.prepare._groups import Groups
@@ -25,7 +27,7 @@ class Inputs:
     groups: Groups
     codes: Array
     pairs: list[Pair]
-    cell_arrays: dict[str, Array]
+    cell_arrays: dict[str, Any]  # arrays, but the features may be a `LazyMatrix`
     borrowed: tuple[str, ...] = ()  # the cell arrays that the AnnData has already, which are not stored again
     arrays: dict[str, Array] = field(default_factory=dict)
     cost_model: dict[str, Any] = field(default_factory=dict)  # what else decides the plans
@@ -33,7 +35,14 @@ class Inputs:
 
     @classmethod
     def read(
-        cls, adata: AnnData, groups: Groups, codes: Array, pairs: list[Pair], arguments: Mapping[str, Any]
+        cls,
+        adata: AnnData,
+        groups: Groups,
+        codes: Array,
+        pairs: list[Pair],
+        arguments: Mapping[str, Any],
+        *,
+        lazy: bool = False,
     ) -> Inputs:
         """Read the weights and the features of groups that share an AnnData."""
         cell_arrays = {
@@ -44,7 +53,9 @@ class Inputs:
         held_out, columns = None, None
         if arguments["held_out_genes"] is not None:
             held_out, columns = find_genes(adata, arguments["held_out_genes"], "held-out genes")
-        features = read_features(adata, arguments["joint_attr"], np.isin(codes, pairs), arguments["n_comps"], columns)
+        features = read_features(
+            adata, arguments["joint_attr"], np.isin(codes, pairs), arguments["n_comps"], columns, lazy=lazy
+        )
         projection = asdict(features.projection) if features.projection else {}
         plain = {"joint_attr": features.spec, "n_comps": int(arguments["n_comps"]), "held_out_genes": held_out}
         return cls(
@@ -74,11 +85,21 @@ class Inputs:
             self, codes=self.codes[rows], cell_arrays={name: values[rows] for name, values in self.cell_arrays.items()}
         )
 
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the features are read in blocks."""
+        return any(map(is_lazy, self.cell_arrays.values()))
+
+    def for_worker(self, groups: Sequence[int], client: Client | None) -> Inputs:
+        """Return no more than a job on these groups needs, if it must travel."""
+        used = np.isin(self.codes, groups)
+        return self if client is None or used.all() else self.restricted(np.flatnonzero(used))
+
     def rows(self, group: int) -> Array:
         """Return the rows of one group."""
         return np.flatnonzero(self.codes == group)
 
-    def of(self, name: str, group: int) -> Array:
+    def of(self, name: str, group: int) -> Any:
         """Return one group's part of a cell array."""
         return self.cell_arrays[name][self.rows(group)]
 

@@ -18,7 +18,7 @@ from lrot_sc.analysis._transitions import group_flows, shares
 from lrot_sc.couplings import Coupling
 from lrot_sc.prepare._annotations import read_labels, read_values
 from lrot_sc.prepare._expression import log_normalised, read_expression
-from lrot_sc.prepare._fields import field
+from lrot_sc.prepare._fields import field, in_memory
 from lrot_sc.prepare._genes import find_genes
 from lrot_sc.storage._transaction import Change, annotation, check_key, commit
 
@@ -56,8 +56,7 @@ class End:
         """Return these cells' rows of `.X` or of a layer."""
         used = np.zeros(self.adata.n_obs, dtype=bool)
         used[self.rows] = True
-        matrix = read_expression(self.adata, layer, used)
-        return matrix if used.all() else matrix[self.rows]
+        return read_expression(self.adata, layer, used)
 
 
 @dataclass(frozen=True)
@@ -114,7 +113,9 @@ class Link:
         columns = slice(None) if genes is None else find_genes(adata, genes, "genes to transfer")[1]
         values = transfer_values(self.plan, matrix if genes is None else matrix[:, columns])
         return AnnData(
-            values, obs=self.target.adata.obs.iloc[self.target.rows].copy(), var=adata.var.iloc[columns].copy()
+            values,
+            obs=in_memory(self.target.adata.obs.iloc[self.target.rows]).copy(),
+            var=in_memory(adata.var).iloc[columns].copy(),
         )
 
     def score_expression(self, genes: str | Iterable[str], layer: str | None) -> pd.DataFrame:

@@ -109,7 +109,8 @@ class MappingProblem(PairedProblem):
         plain = {"spatial_key": key if isinstance(key, str) else list(key), "n_comps": int(arguments["n_comps"])}
         return self._inputs_of(arguments | plain, [own, points], shared, {})
 
-    def _task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
+    @classmethod
+    def _task(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
         first, second = (
             costs.sqeuclidean(inputs.of("own", side)[:, : inputs.cost_model["widths"][side]]) for side in pair
         )

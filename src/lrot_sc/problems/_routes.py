@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.couplings import Coupling, chain
-from lrot_sc.prepare._features import read_embedding
+from lrot_sc.prepare._features import read_features
 from lrot_sc.prepare._groups import Label
 from lrot_sc.problems._inputs import Inputs
 from lrot_sc.problems._link import End, Link
@@ -55,7 +55,10 @@ class RoutedProblem(TransportProblem):
         """Return a group's features, or its part of another embedding."""
         used = np.zeros(self.adata.n_obs, dtype=bool)
         used[self._rows(group)] = True
-        return read_embedding(self.adata, key or self._features_key(), used)[used]
+        values = read_features(
+            self.adata, {"attr": "obsm", "key": key or self._features_key()}, used, 1, lazy=True
+        ).values
+        return np.asarray(values[self._rows(group)])
 
     def _per_cell(self, parts: list[tuple[Array, pd.DataFrame]], key_added: str | None) -> pd.DataFrame:
         """Join groups' tables in the AnnData's order, and write their columns to `obs` if asked."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from anndata import AnnData
 
 from lrot_sc import costs
 from lrot_sc._core.arrays import Array
@@ -17,7 +16,6 @@ from lrot_sc.analysis._transform import Transform
 from lrot_sc.costs import Cost
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sum import total
-from lrot_sc.prepare._coordinates import read_coordinates
 from lrot_sc.problems._inputs import Inputs
 from lrot_sc.solvers._scaled import Task
 from lrot_sc.storage._record import Pair
@@ -26,7 +24,7 @@ CLOSE_SECOND = 0.9
 _OUTSIDE_TOLL = 0.15  # the mean cost is about 1
 
 
-def with_space(inputs: Inputs, adata: AnnData, arguments: Mapping[str, Any]) -> Inputs:
+def with_space(inputs: Inputs, points: Array, arguments: Mapping[str, Any]) -> Inputs:
     """Add the coordinates, and the options of the pose search and of the cost."""
     key = arguments["spatial_key"]
     options = {name: check_flag(name, arguments[name]) for name in ("allow_reflection", "allow_scaling")}
@@ -34,7 +32,6 @@ def with_space(inputs: Inputs, adata: AnnData, arguments: Mapping[str, Any]) -> 
         "reach": check_number("reach", arguments["reach"], above=0),
         "smoothing": check_number("smoothing", arguments["smoothing"], at_least=0, at_most=1),
     }
-    points = read_coordinates(adata, key, np.isin(inputs.codes, inputs.pairs))
     inputs = replace(inputs, borrowed=())  # `align` needs the features as they were
     return inputs.extended(
         model | {"spatial_key": key if isinstance(key, str) else list(key)}, {"coordinates": points}, model

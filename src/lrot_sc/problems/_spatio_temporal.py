@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
+import numpy as np
+
 from lrot_sc._core.arrays import Array
+from lrot_sc.prepare._coordinates import read_coordinates
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.prepare._groups import Label
 from lrot_sc.problems._inputs import Inputs
@@ -85,9 +88,12 @@ class SpatioTemporalProblem(TimeCourse):
         )
 
     def _read(self, **arguments: Any) -> Inputs:
-        return with_space(super()._read(**arguments), self.adata, arguments)
+        inputs = super()._read(**arguments)
+        points = read_coordinates(self.adata, arguments["spatial_key"], np.isin(inputs.codes, inputs.pairs))
+        return with_space(inputs, points, arguments)
 
-    def _task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
+    @classmethod
+    def _task(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
         return section_task(inputs, pair, serial=False)
 
     _describe = staticmethod(pose_summary)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
 from typing import Any, ClassVar, Literal, Self
 
 from lrot_sc._core.arrays import Array
@@ -16,6 +17,7 @@ from lrot_sc.solvers import Auto
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._scaled import Task
 from lrot_sc.storage._record import Pair
+from lrot_sc.storage._write_back import write_back
 
 _REFINED_CELLS = 5000
 
@@ -43,6 +45,7 @@ class TemporalProblem(TimeCourse):
 
     _default_key: ClassVar[str] = "lrot_temporal"
     _defaults: ClassVar[dict[str, Any]] = {"alpha": 0.0, "tau_a": 1.0, "tau_b": 1.0}
+    _streams: ClassVar[bool] = True
 
     def prepare(
         self,
@@ -72,7 +75,7 @@ class TemporalProblem(TimeCourse):
         joint_attr
             The features: a key of ``adata.obsm``, used as it is, or a layer or ``"X"``, reduced by a PCA of all time
             points together. Raw counts are first normalised and log-transformed, in a copy. By default ``"X_pca"`` if
-            it is there, else ``"X"``.
+            it is there, else ``"X"``. A Dask array in ``obsm`` stays one, and so do the stored factors.
         policy
             Which pairs to solve: each time with the next, each with every later one, or those in `subset`.
         subset
@@ -113,6 +116,20 @@ class TemporalProblem(TimeCourse):
             held_out_genes=held_out_genes,
         )
 
+    def write_back(self, path: str | PathLike[str]) -> None:
+        """Add the stored problem to the local Zarr store that the AnnData was read from. Nothing else is rewritten.
+
+        Factors that are Dask arrays are computed and written a block at a time, and from then on read from the store.
+
+        Parameters
+        ----------
+        path
+            The store. It must have the same cells in the same order.
+        """
+        if not self._record().solved:
+            raise RuntimeError("Nothing is solved for this input. Call `solve` first.")
+        write_back(self._store, path)
+
     def _read(self, **arguments: Any) -> Inputs:
         check_choice("cost", arguments["cost"], COST_NAMES)
         return super()._read(**arguments).extended({}, {}, {"cost": arguments["cost"]})
@@ -123,7 +140,8 @@ class TemporalProblem(TimeCourse):
         pays = max(record.sizes) <= _REFINED_CELLS or "clones" in record.cell_arrays
         return super()._default_options(given) | {"refine": left_open and pays}
 
-    def _task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
+    @classmethod
+    def _task(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
         alpha, seed = options.alpha or 0, options.seed
         kind, (x, y) = inputs.cost_model["cost"], (inputs.of("features", group) for group in pair)
         cost = named_cost(kind, x, y, seed) if alpha < 1 else None

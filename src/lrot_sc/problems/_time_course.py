@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer, check_number
+from lrot_sc._core.cluster import Client
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._interpolation import interpolate
 from lrot_sc.couplings._base import SingleCoupling
@@ -23,6 +25,7 @@ from lrot_sc.problems._cellrank import real_time_kernel
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._inputs import Inputs
 from lrot_sc.problems._priors import add_priors, forbidden_share, with_priors
+from lrot_sc.problems._tuning import Trial
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._solve import find_plan
 from lrot_sc.storage._record import Pair
@@ -206,7 +209,14 @@ class TimeCourse(GroupedProblem):
         For each held-out time, the 2-Wasserstein distance of its cells from: the ``"interpolated"`` cells, those of
         the ``"independent"`` plan, and the ``"previous"`` and ``"next"`` time. At most 2,000 cells a set are compared.
         """
-        return _held_out_times.distances(self, self._stored_options(), seed, baselines=True)
+        inputs, options = self._current_inputs(), self._stored_options()
+        rows = {
+            inputs.groups.labels[times[1]]: _held_out_times.distances(
+                self._solve_pair, inputs, times, options, seed, baselines=True
+            )
+            for times in _held_out_times.triples(inputs)
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(inputs.groups.key)
 
     def to_cellrank(self, *, n_partners: int = 30, seed: int = 0) -> Any:
         """Return a ``cellrank.kernels.RealTimeKernel`` whose transition matrix is computed.
@@ -227,10 +237,13 @@ class TimeCourse(GroupedProblem):
         pairs = time_pairs(groups, arguments["policy"], arguments["subset"])
         if arguments["subset"] is not None:
             arguments["subset"] = [[groups.labels[group] for group in pair] for pair in pairs]
-        return with_priors(Inputs.read(self.adata, groups, codes, pairs, arguments), self.adata, arguments)
+        return with_priors(
+            Inputs.read(self.adata, groups, codes, pairs, arguments, lazy=self._streams), self.adata, arguments
+        )
 
-    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
-        task, details = self._task(inputs, pair, options)
+    @classmethod
+    def _solve_pair(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
+        task, details = cls._task(inputs, pair, options)
         plan = find_plan(add_priors(task, inputs, pair), options)
         return plan, details | forbidden_share(plan, inputs, pair)
 
@@ -247,7 +260,14 @@ class TimeCourse(GroupedProblem):
                 "the marginals leave it no other way. Lower `tau_a` or `tau_b`."
             )
 
-    def _held_out_score(self, options: Options) -> float:
-        if self._record().setup["arguments"]["held_out_genes"] is not None:
-            return super()._held_out_score(options)
-        return -float(_held_out_times.distances(self, options, options.seed, baselines=False)["interpolated"].mean())
+    def _trials(self, options: Options, client: Client | None) -> Iterator[Trial]:
+        inputs = self._current_inputs()
+        if inputs.arguments["held_out_genes"] is not None:
+            yield from super()._trials(options, client)
+            return
+        for times in _held_out_times.triples(inputs):
+            own = inputs.for_worker(times, client)
+            job = partial(
+                _held_out_times.distances, self._solve_pair, own, times, options, options.seed, baselines=False
+            )
+            yield Trial(job, lambda distances: -distances["interpolated"])

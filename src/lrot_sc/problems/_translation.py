@@ -157,7 +157,8 @@ class TranslationProblem(PairedProblem):
         model = {"cost": arguments["cost"], "n_neighbors": counts}
         return self._inputs_of(arguments | model | {"n_comps": int(arguments["n_comps"])}, own, shared, model)
 
-    def _task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
+    @classmethod
+    def _task(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
         model, seed = inputs.cost_model, options.seed
         x, y = (inputs.of("own", side)[:, : model["widths"][side]] for side in pair)
         shared = (

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -11,11 +12,12 @@ import pandas as pd
 import torch
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.cluster import Client, computing_on
 from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.problems._base import Problem
 from lrot_sc.problems._inputs import Inputs
 from lrot_sc.problems._link import End, Link
-from lrot_sc.problems._tuning import search_grid
+from lrot_sc.problems._tuning import Trial, search_grid
 from lrot_sc.solvers import RegularizationPath, Solver, regularization_path
 from lrot_sc.solvers._options import Options, Rank, Scale
 from lrot_sc.solvers._scaled import Task
@@ -41,11 +43,13 @@ class TransportProblem(Problem):
         refine: bool | None = None,
         device: str | torch.device = "auto",
         seed: int = 0,
+        client: Client | None = None,
     ) -> Self:
         """Solve each pair that is not yet stored with these arguments, which are those of :func:`lrot_sc.solve`.
 
         ``None`` is this problem's default, given in the description of its class. Each plan is stored when found, in
-        ``adata.uns[key]`` and in the entries of ``adata.obsm`` and ``adata.obsp`` that start with `key`.
+        ``adata.uns[key]`` and in the entries of ``adata.obsm`` and ``adata.obsp`` that start with `key`. With a
+        `client`, the pairs are solved side by side on its workers.
         """
         return self._solve(
             self._options(
@@ -59,10 +63,13 @@ class TransportProblem(Problem):
                 refine=refine,
                 device=device,
                 seed=seed,
-            )
+            ),
+            client,
         )
 
-    def tune(self, grid: Mapping[str, Iterable[Any]] | None = None, **fixed: Any) -> pd.DataFrame:
+    def tune(
+        self, grid: Mapping[str, Iterable[Any]] | None = None, *, client: Client | None = None, **fixed: Any
+    ) -> pd.DataFrame:
         """Score each combination of arguments on held-out data, and solve with the best.
 
         With `held_out_genes` in ``prepare``, the score is their mean Pearson correlation after transfer. Without, a
@@ -74,6 +81,8 @@ class TransportProblem(Problem):
             Lists of values for ``"rank"``, ``"alpha"``, ``"tau_a"``, ``"tau_b"``, ``"tau"`` (both), ``"epsilon"`` or
             ``"refine"``. By default three values of `tau_a` around this problem's own, and three of `rank` except for
             sections.
+        client
+            A ``dask.distributed.Client``, whose workers solve the combinations side by side.
         fixed
             Other arguments of :meth:`solve`.
 
@@ -86,33 +95,43 @@ class TransportProblem(Problem):
             taus = [0.5, 0.9, 1.0] if base.tau_a == 1 else [base.tau_a / 3, base.tau_a, base.tau_a**0.5]
             ranks: dict[str, Any] = {} if self._defaults.get("refine") else {"rank": [10, 30, "auto"]}
             grid = {name: values for name, values in (ranks | {"tau_a": taus}).items() if name not in fixed}
-        table, best = search_grid(grid, lambda **point: self._options(**fixed | point), self._held_out_score)
-        self._solve(best)
+        workers = None if self._current_inputs().is_lazy else client
+        with computing_on(client):
+            table, best = search_grid(
+                grid, lambda **point: self._options(**fixed | point), partial(self._trials, client=workers), workers
+            )
+        self._solve(best, client)
         return table
 
     @abstractmethod
     def _end(self, group: int, inputs: Inputs | None = None) -> End:
         """Return a group's cells as they are stored, or as they are in `inputs`."""
 
-    def _held_out_score(self, options: Options) -> float:
-        inputs, scores = self._current_inputs(), []
+    def _trials(self, options: Options, client: Client | None) -> Iterator[Trial]:
+        """Yield a trial for each pair, scored on the held-out genes."""
+        inputs = self._current_inputs()
         genes, spec = inputs.arguments["held_out_genes"], inputs.arguments["joint_attr"]
         if genes is None:
             raise ValueError("`tune` needs something to score: give `held_out_genes` to `prepare`.")
+
+        def score(pair: Pair, outcome: tuple[SingleCoupling, Any]) -> float:
+            link = Link(outcome[0], *(self._end(group, inputs) for group in pair))
+            return link.score_expression(genes, spec.get("key"))["pearson"].mean()
+
         for pair in inputs.pairs:
-            link = Link(self._solve_pair(inputs, pair, options)[0], *(self._end(group, inputs) for group in pair))
-            scores.append(link.score_expression(genes, spec.get("key"))["pearson"].mean())
-        return float(np.mean(scores))
+            yield Trial(partial(self._solve_pair, inputs.for_worker(pair, client), pair, options), partial(score, pair))
 
     def _stored_options(self) -> Options:
         return Options.restored(self._stored(self._record().pairs[0]).options)
 
+    @classmethod
     @abstractmethod
-    def _task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
+    def _task(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
         """Return a pair's costs and weights, and details to store. A cost that `alpha` does not weigh may be None."""
 
-    def _solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
-        task, details = self._task(inputs, pair, options)
+    @classmethod
+    def _solve_pair(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
+        task, details = cls._task(inputs, pair, options)
         return find_plan(task, options), details
 
     def _default_options(self, given: dict[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from lrot_sc._core.checks import check_choice, check_integer, check_number
 from lrot_sc.costs import Cost
 from lrot_sc.couplings import Coupling, LowRankCoupling
 from lrot_sc.solvers import _starts
-from lrot_sc.solvers._scaling import Kernel, Marginal, floored_exp_, safe_log, scale
+from lrot_sc.solvers._scaling import Kernel, Marginal, floored_exp_, safe_log, scale, with_marginals
 from lrot_sc.solvers._solver import History, Solution, Solver, has_settled, is_at_saddle
 from lrot_sc.solvers._transport import Transport
 
@@ -89,7 +89,7 @@ class FRLC(Solver):
             change += latent.descend(weight * gradient, latent_step, epsilon, *_sums(q, r), 2 * self.max_inner_iter)
 
             plan = LowRankCoupling._trusted(
-                q.values, r.values, _rounded(latent.values, q.values.sum(0), r.values.sum(0))
+                q.values, r.values, with_marginals(latent.values, q.values.sum(0), r.values.sum(0))
             )
             value = float(objective.value(plan))
             mass, total = transport.with_best_mass(value, transport.divergences([q.values.sum(1), r.values.sum(1)]))
@@ -102,7 +102,7 @@ class FRLC(Solver):
                 break
         plan = best[2]._with_mass(best[3])
         if stuck:
-            return Solution(plan, False, "it was still at the independent plan at `max_iter`", history)
+            return Solution.at_saddle(plan, history)
         if stalled:
             return Solution(plan, True, f"no step of the last {_PATIENCE} lowered the objective", history)
         return Solution.by_criterion(plan, criteria, self.tolerance, 0.0, history)
@@ -174,11 +174,3 @@ def _plan(q: _Factor, r: _Factor, latent: _Factor) -> LowRankCoupling:
 
 def _sums(q: _Factor, r: _Factor) -> tuple[Marginal, Marginal]:
     return Marginal.of(q.values.sum(0)), Marginal.of(r.values.sum(0))
-
-
-def _rounded(latent: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """Return a nearby matrix with exactly these sums."""
-    latent = latent * (rows / latent.sum(1)).clamp(max=1)[:, None]
-    latent = latent * (columns / latent.sum(0)).clamp(max=1)
-    short_rows, short_columns = (rows - latent.sum(1)).clamp(min=0), (columns - latent.sum(0)).clamp(min=0)
-    return latent + torch.outer(short_rows, short_columns) / short_columns.sum().clamp(min=1e-30)

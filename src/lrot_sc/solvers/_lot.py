@@ -116,7 +116,7 @@ class LOT(Solver):
         state = self._project(logits, transport, step, state.log_v, _FINAL_TOLERANCE, 4 * self.max_inner_iter)
         plan = _plan([floored_exp_(log) for log in state.logs])
         if stuck:
-            return Solution(plan, False, "it was still at the independent plan at `max_iter`", history)
+            return Solution.at_saddle(plan, history)
         return Solution.by_criterion(plan, criteria, self.tolerance, state.error, history)
 
     def _step(self, gradients: Sequence[Tensor], epsilon: float) -> float:

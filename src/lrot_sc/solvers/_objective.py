@@ -37,14 +37,22 @@ class Objective:
         """The power with which the objective grows with the plan's mass."""
         return 1 if self.quadratic is None else 2
 
+    @property
+    def is_factored(self) -> bool:
+        """Whether every cost has thin factors."""
+        return all(isinstance(cost, FactoredCost | None) for cost in (self.linear, *(self.quadratic or ())))
+
     def value(self, plan: SingleCoupling) -> Tensor:
         """Return the objective at a plan."""
         return self.combine(self.terms(plan))
 
-    def terms(self, plan: SingleCoupling) -> Tensor:
-        """Return ``|P|``, ``<C, P>``, ``p A^2 p``, ``q B^2 q`` and ``<A P B.T, P>``, for the marginals p and q."""
+    def terms(self, plan: SingleCoupling, inner: float | None = None) -> Tensor:
+        """Return ``|P|``, ``<C, P>``, ``p A^2 p``, ``q B^2 q`` and ``<A P B.T, P>``, for the marginals p and q.
+
+        `inner` is the second of them, if it is known.
+        """
         zero = plan._like.new_zeros(())
-        linear = zero if self.linear is None else plan._inner(self.linear)
+        linear = zero + (inner or 0) if self.linear is None or inner is not None else plan._inner(self.linear)
         if self.quadratic is None:
             return torch.stack([zero + 1, linear, zero, zero, zero])
         marginals = plan._sums()

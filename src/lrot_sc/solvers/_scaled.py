@@ -10,8 +10,12 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc._core.devices import widest_float
+from lrot_sc._core.memory import device_budget
 from lrot_sc.costs import Cost
+from lrot_sc.costs._factored import FactoredCost
+from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.costs._sum import total as total_cost
+from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._objective import Objective
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._transport import Start, Transport
@@ -49,9 +53,11 @@ class ScaledProblem:
             read_weights(a, shape[0], "a"), read_weights(b, shape[1], "b"), options.penalties
         )
         given = [cost if alpha < 1 else None, *(quadratic if quadratic and alpha > 0 else (None, None))]
+        streamed = _is_streamed(given, task, options)
+        given = [part if part is None or streamed else part._loaded() for part in given]
         used = [part for part in given if part is not None]
         wide = any(part._like.dtype == torch.float64 for part in used)
-        device = options.device
+        device = torch.device("cpu") if streamed else options.device
         dtype = options.solver._dtype or (widest_float(device) if wide else torch.float32)
         units, scaled = [1.0] * 3, given.copy()
         for slot, (part, weights) in enumerate(zip(given, [(a, b), (a, a), (b, b)], strict=True)):
@@ -66,7 +72,9 @@ class ScaledProblem:
         held = (a if options.tau_a == 1 else None, b if options.tau_b == 1 else None)
         linear, first, second = scaled
         objective = Objective(linear, None if first is None or second is None else (first, second), alpha, held)
-        transport = Transport(objective, (a, b), options.penalties, options.epsilon, task.start)
+        transport = Transport(
+            objective, (a, b), options.penalties, options.epsilon, task.start, options.device if streamed else None
+        )
         total = 1.0 if math.isclose(total, 1, rel_tol=1e-12) else total
         return cls(transport, (units[0], units[1], units[2]), total, max(part.error for part in used))
 
@@ -76,6 +84,18 @@ class ScaledProblem:
         energy = first * first_unit**2 + second * second_unit**2 - 2 * cross * first_unit * second_unit
         alpha = self.transport.objective.alpha
         return (1 - alpha) * linear * unit * self.total + alpha * energy * self.total**2
+
+
+def _is_streamed(costs: list[Cost | None], task: Task, options: Options) -> bool:
+    """Whether the cells pass through the device in blocks. Only the default solver's linear case can do that."""
+    cost, first, _ = costs
+    plain = first is None and task.prior is None and not options.refine and not isinstance(options.rank, tuple)
+    if not (plain and isinstance(options.solver, Auto) and isinstance(cost, FactoredCost | LazyCost)):
+        return False
+    if isinstance(cost, LazyCost):
+        return True
+    needed = 4 * sum(cost.shape) * (cost.left.shape[1] + 2 * options.ranks(cost.shape)[0])
+    return options.device.type != "cpu" and cost.left.is_cpu and needed > device_budget(options.device)
 
 
 def _shape(cost: Cost | None, quadratic: tuple[Cost, Cost] | None) -> tuple[int, int]:

@@ -9,10 +9,12 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 _LOWEST_LOGIT = -55.0
 _MOST_DRIFT = 25.0
+_OPENING = 3  # iterations in which the scalings may leap
 CHECK_EVERY = 5  # a check synchronises with the device
 
 
@@ -107,7 +109,12 @@ def scale(
     softness, period = 1 / rows.strength + 1 / columns.strength, CHECK_EVERY * (2 if overshoot else 1)
 
     def carried(new: Tensor, old: Tensor | None) -> Tensor:
-        return new if old is None or not overshoot else (new - old).clamp_(-0.5, 0.5).mul_(overshoot).add_(new)
+        if old is None or not overshoot:
+            return new
+        step = new - old
+        step += step.clamp(-0.5, 0.5).mul_(overshoot)
+        # Between two checks, no scaling may leave the range in which the kernel is accurate.
+        return old + (step if iteration < _OPENING else step.clamp_(-_MOST_DRIFT / period, _MOST_DRIFT / period))
 
     log_u = None
     for iteration in range(max_iter + 1):
@@ -125,7 +132,7 @@ def scale(
             share = (masses[0] - masses[1]) / softness
             rows = Marginal(rows.log_weights - share / rows.strength, rows.strength)
             columns = Marginal(columns.log_weights + share / columns.strength, columns.strength)
-        if checking or iteration < 3:
+        if checking or iteration < _OPENING:
             kernel.stabilise(log_v)
     return fitted, log_v, error
 
@@ -149,3 +156,11 @@ def shifted_exp(logs: Tensor) -> tuple[Tensor, Tensor]:
 def has_drifted(change: Tensor) -> bool:
     """Whether scalings have moved so far since they were absorbed that floored entries could matter."""
     return bool((change.amax(-1) - change.amin(-1)).max() > _MOST_DRIFT)
+
+
+def with_marginals(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Return a nearby matrix with exactly these sums."""
+    matrix = matrix * (rows / matrix.sum(1)).clamp(max=1)[:, None]
+    matrix = matrix * (columns / matrix.sum(0)).clamp(max=1)
+    short_rows, short_columns = (rows - matrix.sum(1)).clamp(min=0), (columns - matrix.sum(0)).clamp(min=0)
+    return matrix + torch.outer(short_rows, short_columns) / short_columns.sum().clamp(min=1e-30)

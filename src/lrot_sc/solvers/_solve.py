@@ -3,13 +3,17 @@
 import math
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from lrot_sc._core.arrays import ArrayLike
+from lrot_sc._core.cluster import Client, computing_on, results
+from lrot_sc._core.devices import full_precision
 from lrot_sc._core.warnings import ConvergenceWarning, UninformativePlanWarning, warn
 from lrot_sc.costs import Cost
+from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.couplings import Coupling, Diagnostics
 from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.couplings._diagnostics import is_unmatched
@@ -35,6 +39,7 @@ def solve(
     refine: bool = False,
     device: str | torch.device = "auto",
     seed: int = 0,
+    client: Client | None = None,
 ) -> Coupling:
     """Find a transport plan.
 
@@ -70,10 +75,14 @@ def solve(
         A torch device. ``"auto"`` takes a GPU where there is one.
     seed
         The same seed on the same device gives the same plan.
+    client
+        A ``dask.distributed.Client``. The passes over a cost of Dask arrays run on its workers; by default they use
+        Dask's present scheduler. A cost in memory is solved on one worker.
 
     Returns
     -------
-    The plan, on the host. Its ``cost`` is in the units of `cost`.
+    The plan, on the host. Its ``cost`` is in the units of `cost`. With Dask arrays, a linear cost, solver="auto"
+    and no refinement, it is a :class:`~lrot_sc.couplings.LazyCoupling`. Anything else loads the arrays if they fit.
 
     Warns
     -----
@@ -94,13 +103,22 @@ def solve(
         device=device,
         seed=seed,
     )
-    plan = find_plan(Task(cost, quadratic, a, b), options)
+    lazy = any(
+        isinstance(part, LazyCost) for part in (cost, *(quadratic if isinstance(quadratic, tuple | list) else ()))
+    )
+    with computing_on(client):
+        (plan,) = results([partial(find_plan, Task(cost, quadratic, a, b), options)], None if lazy else client)
     report(plan, "The plan")
     return plan
 
 
 def find_plan(task: Task, options: Options) -> SingleCoupling:
     """Solve, and leave it to the caller to `report`."""
+    with full_precision(options.device):
+        return _find_plan(task, options)
+
+
+def _find_plan(task: Task, options: Options) -> SingleCoupling:
     start = time.perf_counter()
     problem = ScaledProblem.of(task, options)
     transport = problem.transport
@@ -112,7 +130,7 @@ def find_plan(task: Task, options: Options) -> SingleCoupling:
 
     # With the marginals that the plan has, not those it should have.
     objective = replace(transport.objective, held=(None, None))
-    terms, marginals = objective.terms(solution.plan), solution.plan._sums()
+    terms, marginals = objective.terms(solution.plan, solution.inner), solution.plan._sums()
     value = float(objective.combine(terms))
     if not math.isfinite(value):
         raise FloatingPointError(f"solver={options.solver._name!r} ran into NaN. Lower its step size, or use 'auto'.")
@@ -120,7 +138,7 @@ def find_plan(task: Task, options: Options) -> SingleCoupling:
     plan.diagnostics = Diagnostics(
         solver=options.solver._name,
         device=str(options.device),
-        converged=solution.converged,
+        converged=bool(solution.converged),
         stop_reason=solution.stop_reason,
         cost=problem.users_cost(terms),
         cost_error=problem.cost_error,
@@ -144,11 +162,12 @@ def report(plan: Coupling, subject: str) -> None:
     diagnostics = plan.diagnostics
     assert diagnostics is not None
     if not diagnostics.converged:
+        limited = "`max_" in diagnostics.stop_reason
+        solver = f"solver=lrot_sc.solvers.{SOLVERS[diagnostics.solver].__name__}(...)"
+        advice = f"Raise that limit or `tolerance` in `{solver}`, raise"
         warn(
             f"{subject} did not converge: {diagnostics.stop_reason}. Its marginal error is "
-            f"{diagnostics.marginal_error:.1e}. Raise `max_iter` or `tolerance` in "
-            f"`solver=lrot_sc.solvers.{SOLVERS[diagnostics.solver].__name__}(...)`, raise `epsilon`, or try "
-            "another `seed`.",
+            f"{diagnostics.marginal_error:.1e}. {advice if limited else 'Raise'} `epsilon`, or try another `seed`.",
             ConvergenceWarning,
         )
     if is_uninformative(diagnostics, plan.shape):

@@ -53,6 +53,12 @@ class Solution:
     stop_reason: str
     history: History
     objective: float | None = None  # only where the penalty is not the problem's KL
+    inner: float | None = None  # <C, P> of a linear problem, where the algorithm knows it without another pass
+
+    @classmethod
+    def at_saddle(cls, plan: SingleCoupling, history: History) -> Solution:
+        """Judge a run that never left the independent plan."""
+        return cls(plan, False, "it was still at the independent plan at `max_iter`", history)
 
     @classmethod
     def by_criterion(

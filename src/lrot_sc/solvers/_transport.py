@@ -38,6 +38,7 @@ class Transport:
     penalties: tuple[float, float]
     epsilon: float = 0.0
     start: Start = None
+    stream_to: torch.device | None = None  # where to compute, if the problem stays on the host or in Dask arrays
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,6 +87,15 @@ class Transport:
         """Return the two marginals as matrix scaling takes them."""
         first, second = (Marginal.of(w, rho / temperature) for w, rho in zip(self.weights, self.penalties, strict=True))
         return first, second
+
+    def reordered(self, orders: Sequence[Tensor]) -> Transport:
+        """Return the problem with its cells in other orders, and without a start."""
+        (rows, columns), old = orders, self.objective
+        a, b = self.weights[0][rows], self.weights[1][columns]
+        linear = old.linear and old.linear._take(rows, columns)
+        quadratic = old.quadratic and (old.quadratic[0]._take(rows, rows), old.quadratic[1]._take(columns, columns))
+        held = None if old.held[0] is None else a, None if old.held[1] is None else b
+        return replace(self, objective=Objective(linear, quadratic, old.alpha, held), weights=(a, b), start=None)
 
     def balanced(self) -> Transport:
         """Return the problem with both marginals held, at mass 1."""

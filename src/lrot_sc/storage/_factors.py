@@ -40,7 +40,7 @@ def spread_rows(parts: Sequence[tuple[Array, sp.csr_matrix]], shape: tuple[int, 
 
 def densify(matrix: sp.csr_matrix, rows: Array, first_column: int, width: int) -> Tensor:
     """Return one factor from the packed matrix."""
-    return torch.from_numpy(matrix[rows][:, first_column : first_column + width].toarray())
+    return torch.from_numpy(sp.csr_matrix(matrix)[rows][:, first_column : first_column + width].toarray())
 
 
 def sparse_plan(plan: SingleCoupling) -> sp.csr_matrix:

@@ -8,22 +8,30 @@ from typing import Any
 import numpy as np
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.lazy import LazyMatrix, dense_block
 from lrot_sc._core.memory import blocks
 
 
-def fingerprint(description: Any, arrays: Iterable[tuple[Array, Array]]) -> str:
+def fingerprint(description: Any, arrays: Iterable[tuple[Any, Array]]) -> str:
     """Return a checksum of a JSON value and of per-cell arrays, each given with its cells' ids."""
     sums = [_checksum(values, ids) for values, ids in arrays]
     return hashlib.sha256(json.dumps([description, sums], sort_keys=True).encode()).hexdigest()[:32]
 
 
-def _checksum(values: Array, ids: Array) -> int:
+def _checksum(values: Any, ids: Array) -> int:
+    if isinstance(values, LazyMatrix):
+        return sum(values.each(_block_checksum, ids.astype(np.int32))) % 2**64
     words = np.ascontiguousarray(values).reshape(len(ids), -1).view(np.uint32)
     multipliers = _mix(np.arange(1, words.shape[1] + 1, dtype=np.uint64)) | np.uint64(1)
     total = 0
     for rows in blocks(len(ids), 8 * words.shape[1]):
         total += int(_mix(words[rows].astype(np.uint64) @ multipliers + _mix(ids[rows].astype(np.uint64))).sum())
     return total % 2**64
+
+
+def _block_checksum(block: Any, ids: Array) -> int:
+    block = dense_block(block)
+    return _checksum(block.astype(np.float32 if np.can_cast(block.dtype, np.float32) else np.float64, copy=False), ids)
 
 
 def _mix(values: Array) -> Array:

@@ -52,7 +52,7 @@ class PairedStore(Store):
         for side in self.sides:
             side.check_writable()
 
-    def cell_array(self, name: str, attr: str = "obsm") -> Any:
+    def cell_array(self, name: str, attr: str = "obsm", *, lazy: bool = False) -> Any:
         """Return one of our arrays for the cells of both sides."""
         return np.concatenate([side.cell_array(name) for side in self.sides])
 
@@ -94,14 +94,12 @@ class PairedStore(Store):
         A plan between cells is kept as two factors too: its rows, with the targets' ids for columns, and each target's
         id as a row of the identity.
         """
-        assert plan.diagnostics is not None
         if isinstance(plan, LowRankCoupling):
-            form, details = "low_rank", {"latent": plan.latent.astype(np.float32), **details}
             factors = [sparsify(plan._q), sparsify(plan._r)]
         else:
             places = sp.eye(plan.shape[1], dtype=np.float32, format="csr")[self.sides[1].cell_ids()]
-            form, factors = "sparse", [sparse_plan(plan) @ places, places]
-        stored = PairRecord(form, plan.rank, 0, options, plan.diagnostics, details)
+            factors = [sparse_plan(plan) @ places, places]
+        stored = PairRecord.of(plan, 0, options, details)
         changes = [
             Change(side.adata, "obsm", f"{side.key}_factors", part)
             for side, part in zip(self.sides, factors, strict=True)

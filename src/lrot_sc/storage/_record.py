@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.couplings import Diagnostics
+from lrot_sc.couplings import Coupling, Diagnostics, LazyCoupling, LowRankCoupling
 
 FORMAT = "lrot-sc"
 FORMAT_VERSION = 1
@@ -28,6 +28,15 @@ class PairRecord:
     options: dict[str, Any]
     diagnostics: Diagnostics
     arrays: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, plan: Coupling, first_column: int, options: dict[str, Any], details: dict[str, Array]) -> PairRecord:
+        """Describe a plan that a solver made."""
+        assert plan.diagnostics is not None
+        if not isinstance(plan, LowRankCoupling | LazyCoupling):
+            return cls("sparse", plan.rank, 0, options, plan.diagnostics, details)
+        arrays = {"latent": plan.latent.astype(np.float32), **details}
+        return cls("low_rank", plan.rank, first_column, options, plan.diagnostics, arrays)
 
 
 @dataclass(frozen=True)

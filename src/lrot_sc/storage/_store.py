@@ -13,11 +13,13 @@ import torch
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.lazy import LazyMatrix, is_lazy
 from lrot_sc._core.sparse import SparseMatrix
-from lrot_sc.couplings import LowRankCoupling
+from lrot_sc.couplings import LazyCoupling, LowRankCoupling
 from lrot_sc.couplings._base import SingleCoupling
 from lrot_sc.couplings._sparse import SparseCoupling
 from lrot_sc.storage._factors import densify, sparse_plan, sparsify, spread_rows
+from lrot_sc.storage._lazy import lazy_factor, with_columns
 from lrot_sc.storage._record import Pair, PairRecord, Record, decode, encode
 from lrot_sc.storage._transaction import Change, check_key, commit
 
@@ -41,12 +43,13 @@ class Store:
         """Return what is stored under the key, if anything."""
         return decode(self.adata.uns[self.key], self.key) if self.key in self.adata.uns else None
 
-    def cell_array(self, name: str, attr: str = "obsm") -> Any:
-        """Return one of our entries of `obsm` or `obsp`."""
+    def cell_array(self, name: str, attr: str = "obsm", *, lazy: bool = False) -> Any:
+        """Return one of our entries of `obsm` or `obsp`. A Dask array is computed, unless it may stay `lazy`."""
         key = f"{self.key}_{name}"
         if key not in getattr(self.adata, attr):
             raise ValueError(f"`adata.{attr}[{key!r}]`, a part of the stored problem, is gone. Solve it again.")
-        return getattr(self.adata, attr)[key]
+        value = getattr(self.adata, attr)[key]
+        return value.compute() if is_lazy(value) and not lazy else value
 
     def is_whole(self, record: Record) -> bool:
         """Whether all the per-cell parts of a record are still there."""
@@ -76,11 +79,12 @@ class Store:
             )
         return rows
 
-    def opening(self, record: Record, codes: Array, arrays: Mapping[str, Array]) -> list[Change]:
+    def opening(self, record: Record, codes: Array, arrays: Mapping[str, Any]) -> list[Change]:
         """Return the changes that replace whatever is stored by the per-cell part of a new, unsolved problem."""
         old = self.record()
         values: dict[str, Any] = dict.fromkeys(old.cell_arrays if old else [])
         values |= {"cells": np.column_stack([codes, self.cell_ids()]).astype(np.int32), **arrays}
+        values |= {name: value.to_dask() for name, value in arrays.items() if isinstance(value, LazyMatrix)}
         return [Change(self.adata, "obsm", f"{self.key}_{name}", value) for name, value in values.items()]
 
     def save(self, record: Record, before: list[Change]) -> None:
@@ -97,7 +101,6 @@ class Store:
         details: dict[str, Array],
     ) -> tuple[Record, list[Change]]:
         """Return the record and the changes that add or replace one pair. Pairs no longer wanted are dropped."""
-        assert plan.diagnostics is not None
         n = self.adata.n_obs
         kept = {other: stored for other, stored in record.solved.items() if other != pair and other in record.pairs}
         columns: list[int] = []
@@ -105,27 +108,20 @@ class Store:
             if stored.form == "low_rank":
                 kept[other] = replace(stored, first_column=len(columns))
                 columns += range(stored.first_column, stored.first_column + max(stored.arrays["latent"].shape))
-        factors = [sp.csr_matrix(self.cell_array("factors"))[:, columns]] if columns else []
         sparse_pairs = [other for other, stored in kept.items() if stored.form == "sparse"]
         plans = [self._sparse_plans(sparse_pairs, len(record.sizes))] if sparse_pairs else []
 
-        if isinstance(plan, LowRankCoupling):
-            latent = plan.latent.astype(np.float32)
-            kept[pair] = PairRecord(
-                "low_rank", plan.rank, len(columns), options, plan.diagnostics, {"latent": latent, **details}
-            )
+        kept[pair], parts, width = PairRecord.of(plan, len(columns), options, details), [], 0
+        if isinstance(plan, LowRankCoupling | LazyCoupling):
             # The clusters of a partition are not cells. Their factor is the latent coupling itself.
-            parts = [
-                (side, sparsify(factor)) for side, factor in zip(rows, (plan._q, plan._r), strict=True) if len(side)
-            ]
-            factors.append(spread_rows(parts, (n, max(latent.shape))))
+            parts = [(side, factor) for side, factor in zip(rows, (plan._q, plan._r), strict=True) if len(side)]
+            width = max(plan.latent.shape)
         else:
-            kept[pair] = PairRecord("sparse", plan.rank, 0, options, plan.diagnostics, details)
             block = sparse_plan(plan)
             block = sp.csr_matrix((block.data, rows[1][block.indices], block.indptr), (block.shape[0], n), np.float32)
             plans.append(spread_rows([(rows[0], block)], (n, n)))
         return replace(record, solved=kept, results={}), [
-            Change(self.adata, "obsm", f"{self.key}_factors", sp.hstack(factors, format="csr") if factors else None),
+            Change(self.adata, "obsm", f"{self.key}_factors", self._factors(columns, parts, width)),
             Change(self.adata, "obsp", f"{self.key}_plans", sum(plans[1:], plans[0]) if plans else None),
         ]
 
@@ -136,14 +132,31 @@ class Store:
             block = sp.csr_matrix(self.cell_array("plans", "obsp"))[rows[0]][:, rows[1]]
             plan = SparseCoupling(SparseMatrix.from_scipy(block, "plan"))
         else:
-            factors, latent = sp.csr_matrix(self.cell_array("factors")), torch.from_numpy(stored.arrays["latent"])
-            q, r = (
-                densify(factors, side, stored.first_column, width)
-                for side, width in zip(rows, latent.shape, strict=True)
+            factors, latent = (
+                self.cell_array("factors", lazy=len(rows[1]) > 0),
+                torch.from_numpy(stored.arrays["latent"]),
             )
-            plan = LowRankCoupling._trusted(q, r if len(r) else latent, latent)
+            sides = [
+                (factors, side, stored.first_column, width) for side, width in zip(rows, latent.shape, strict=True)
+            ]
+            if is_lazy(factors):
+                plan = LazyCoupling(lazy_factor(*sides[0]), lazy_factor(*sides[1]), latent)
+            else:
+                plan = LowRankCoupling._trusted(
+                    densify(*sides[0]), densify(*sides[1]) if len(rows[1]) else latent, latent
+                )
         plan.diagnostics = stored.diagnostics
         return plan
+
+    def _factors(self, columns: list[int], parts: list[tuple[Array, Any]], width: int) -> Any:
+        """Return some columns of the stored factors with a new pair's beside them, or None if that is nothing."""
+        kept, shape = self.cell_array("factors", lazy=True) if columns else None, (self.adata.n_obs, width)
+        spans = next((factor.spans for _, factor in parts if isinstance(factor, LazyMatrix)), None)
+        if spans or is_lazy(kept):
+            return with_columns(kept, columns, parts, shape, spans)
+        matrices = [sp.csr_matrix(kept)[:, columns]] if columns else []
+        matrices += [spread_rows([(rows, sparsify(factor)) for rows, factor in parts], shape)] if parts else []
+        return sp.hstack(matrices, format="csr") if len(matrices) > 1 else next(iter(matrices), None)
 
     def _sparse_plans(self, pairs: list[Pair], n_groups: int) -> sp.csr_matrix:
         """Return the matrix of all sparse plans, with only some pairs' entries."""

@@ -1,6 +1,6 @@
 """Changes an AnnData wholly or not at all."""
 
-from collections.abc import Sequence
+from collections.abc import MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,4 +69,6 @@ def _apply(change: Change) -> None:
     if change.value is not None:
         mapping[change.key] = change.value
     elif change.key in mapping:
-        del mapping[change.key]
+        del (mapping if isinstance(mapping, MutableMapping | pd.DataFrame) else mapping.ds)[
+            change.key
+        ]  # a lazily read `obs` wraps an xarray dataset

@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from lrot_sc._core.arrays import Array, reciprocal
+from lrot_sc._core.arrays import Array
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.solvers._auto.newton import Newton, Pair, mismatch
-from lrot_sc.solvers._auto.sweep import Cells, Sweep
+from lrot_sc.solvers._auto.sweep import Side, Sweep
+from lrot_sc.solvers._scaling import with_marginals
 
 SIDES = (0, 1)
 _LEAST_MASS = 1e-9
@@ -22,14 +23,13 @@ class Landscape(ABC):
     """All that the engine knows of an objective: the cost from each cell to each state, given the other side."""
 
     needs_factors: bool
-    pace = 1.0  # the share of a change in the costs that one step follows
 
     def slow_down(self) -> None:  # noqa: B027
         """Hear that the objective rose. With a linear objective that is noise."""
 
     @abstractmethod
-    def face(self, side: int) -> tuple[Cells, Array | None]:
-        """Return a side's cells and the states' field, as `Cells.sweep` takes them."""
+    def face(self, side: int) -> tuple[Side, Array | None]:
+        """Return a side's cells and the states' field, as `Side.sweep` takes them."""
 
     @abstractmethod
     def own_costs(self, side: int) -> Array:
@@ -89,6 +89,32 @@ class Engine:
         for side, potential in enumerate((potentials[0] + shift, potentials[1] - shift)):
             landscape.accept(side, self.pair[side])
             self.levels[side] = potential - landscape.own_costs(side)
+        self._agree()
+
+    def lift(self, temperature: float, *, tolerance: float) -> None:
+        """Share new cells out among the states as they are, until the sides' masses agree to `tolerance`."""
+        landscape, prior = self.landscape, temperature * np.log(self.masses)
+        (sources, source_field), (targets, target_field) = map(landscape.face, SIDES)
+        potentials = [landscape.own_costs(side) + self.levels[side] + prior for side in SIDES]
+
+        gaps = [np.inf]
+
+        def sweep_at(shift: Array) -> Pair:
+            # A step of Newton's leaves about a fifth of the gap. Only the last pass should spend time on the factors.
+            keep = gaps[-1] <= 6 * tolerance
+            pair = (
+                sources.sweep(source_field, potentials[0] + shift, temperature, keep=keep),
+                targets.sweep(target_field, potentials[1] - shift, temperature, keep=keep),
+            )
+            gaps.append(min(gaps[-1], mismatch(pair)))
+            return pair
+
+        _, self.pair = Newton(damping=0).balance(sweep_at, sweep_at(np.zeros_like(prior)), temperature, tolerance)
+        for side in SIDES:
+            landscape.accept(side, self.pair[side])
+        self._agree()
+
+    def _agree(self) -> None:
         self.masses = np.maximum((self.pair[0].mass + self.pair[1].mass) / 2, _LEAST_MASS)
 
     @property
@@ -102,16 +128,13 @@ class Engine:
         """The L1 distance between the masses that the two sides give to the states."""
         return mismatch(self.pair)
 
+    @property
+    def latent(self) -> torch.Tensor:
+        """A coupling of the two sides' masses that keeps all it can on the diagonal. Both marginals then hold."""
+        first, second = (torch.from_numpy(sweep.mass) for sweep in self.pair)
+        return with_marginals(torch.diag(first), first, second)
+
     def plan(self) -> LowRankCoupling:
-        """Return the plan of the last step that kept its factors."""
-        q, r = (sweep.factor for sweep in self.pair)
-        assert q is not None
-        assert r is not None
-        return LowRankCoupling._trusted(q, r, bridge(*(torch.from_numpy(sweep.mass) for sweep in self.pair)).to(q))
-
-
-def bridge(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
-    """Couple two nearly equal mass vectors, keeping all that can stay on the diagonal. Both marginals then hold."""
-    shared = torch.minimum(first, second)
-    surplus, deficit = first - shared, second - shared
-    return torch.diag(shared) + torch.outer(surplus, deficit) * reciprocal(deficit.sum())
+        """Return the plan of the last step, on cells in memory."""
+        q, r = (sweep.factor() for sweep in self.pair)
+        return LowRankCoupling._trusted(q, r, self.latent.to(q))

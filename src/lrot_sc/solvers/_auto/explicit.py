@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, contract, to_host
+from lrot_sc.costs import Cost
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.solvers._auto.engine import Landscape
 from lrot_sc.solvers._auto.sweep import Cells, Sweep
@@ -21,35 +22,37 @@ class ExplicitLandscape(Landscape):
         self._transport = transport
         self._members = list(plan._members)
         self._masses = plan._r.sum(0)
-        self._faced: dict[int, tuple[Tensor, Tensor]] = {}
+        self._faced: dict[int, Tensor] = {}
+        self._earlier: dict[int, Cost] | None = None
 
     def slow_down(self) -> None:
         # A quadratic objective that is not concave can swing between two plans.
-        if self._transport.objective.degree == 2:
-            self.pace = max(self.pace / 2, 1 / 16)
+        if self._transport.objective.degree == 2 and self._earlier is None:
+            self._earlier = {}
 
     def face(self, side: int) -> tuple[Cells, None]:
         transport = self._transport
         gradient = transport.shape_gradient(self._plan(self._masses))
-        costs = (gradient.T if side else gradient)._apply(self._members[1 - side])
+        gradient = gradient.T if side else gradient
+        costs = gradient._apply(self._members[1 - side])
+        if self._earlier is not None:
+            # Only the gradient is averaged. With stale members too, the states' masses would swing ever wider.
+            costs.lerp_(self._earlier.get(side, gradient)._apply(self._members[1 - side]), 0.5)
+            self._earlier[side] = gradient
         # What depends on the cell alone or on the state alone must not move the levels.
         offset = costs @ self._masses
         costs -= offset[:, None]
         costs -= contract((self._members[side] @ self._masses)[:, None], costs)
-        if self.pace < 1 and side in self._faced:
-            costs, offset = (
-                old.lerp(new, self.pace) for old, new in zip(self._faced[side], (costs, offset), strict=True)
-            )
-        self._faced[side] = costs, offset
-        return Cells(costs, offset, transport.weights[side], transport.penalties[side]), None
+        self._faced[side] = costs
+        return Cells(costs, offset, transport.weights[side] / transport.totals[side], transport.penalties[side]), None
 
     def own_costs(self, side: int) -> Array:
-        return to_host((self._faced[side][0] * self._members[side]).sum(0))
+        return to_host((self._faced[side] * self._members[side]).sum(0))
 
     def accept(self, side: int, sweep: Sweep) -> None:
-        assert sweep.factor is not None
-        self._masses = torch.from_numpy(sweep.mass).to(sweep.factor)
-        self._members[side] = sweep.factor / self._masses
+        factor = sweep.factor()
+        self._masses = torch.from_numpy(sweep.mass).to(factor)
+        self._members[side] = factor / self._masses
 
     def value(self, masses: Array) -> float:
         return float(self._transport.objective.value(self._plan(torch.from_numpy(masses).to(self._masses))))

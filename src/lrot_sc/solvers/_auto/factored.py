@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.solvers._auto.engine import Landscape
-from lrot_sc.solvers._auto.sweep import Cells, Sweep
+from lrot_sc.solvers._auto.sweep import Side, Sweep
 
 
 @dataclass
 class FactoredLandscape(Landscape):
     """Nothing here but `cells` grows with the data, and they can be swapped for a larger sample at any step."""
 
-    cells: list[Cells]
+    cells: Sequence[Side]
     gain: float
     means: list[Array]  # states x features, for each side
 
@@ -22,7 +25,7 @@ class FactoredLandscape(Landscape):
         self._fields: dict[int, Array] = {}
         self._offsets = [0.0, 0.0]
 
-    def face(self, side: int) -> tuple[Cells, Array]:
+    def face(self, side: int) -> tuple[Side, Array]:
         self._fields[side] = self.gain * self.means[1 - side]
         return self.cells[side], self._fields[side]
 
@@ -30,7 +33,13 @@ class FactoredLandscape(Landscape):
         return (self.means[side] * self._fields[side]).sum(1)
 
     def accept(self, side: int, sweep: Sweep) -> None:
-        self.means[side], self._offsets[side] = sweep.means[:, :-1].copy(), float(sweep.means[:, -1] @ sweep.mass)
+        self.means[side], self._offsets[side] = sweep.means.copy(), sweep.offset
 
     def value(self, masses: Array) -> float:
         return float(self.gain * masses @ (self.means[0] * self.means[1]).sum(1) + sum(self._offsets))
+
+    def inner(self, latent: Array) -> float:
+        """Return ``<C, P>`` for the plan that joins the present assignments by a latent coupling."""
+        return float(
+            self.gain * (np.einsum("kl,ld->kd", latent, self.means[1]) * self.means[0]).sum() + sum(self._offsets)
+        )

@@ -34,10 +34,10 @@ class _Members:
 def merge_and_split(engine: Engine, landscape: FactoredLandscape, frame: Frame, rng: np.random.Generator) -> None:
     """Merge the pairs of states that lose least by it, and use the freed ones to split the states that gain most.
 
-    The engine's last step must have kept its factors, and have run on the frame's sample.
+    The engine's last step must have run on the frame's sample.
     """
     rank = len(engine.masses)
-    factors = [sweep.factor.cpu() for sweep in engine.pair if sweep.factor is not None]
+    factors = [sweep.factor().cpu() for sweep in engine.pair]
     members = [_Members(factor.max(1).indices, factor.sum(1), rank) for factor in factors]
     positions = _positions_on_longest_axis(members, frame.points, rng)
     reach = [to_host(side.mean(position.abs()))[:, 0] for side, position in zip(members, positions, strict=True)]

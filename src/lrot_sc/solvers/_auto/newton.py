@@ -53,7 +53,7 @@ class Newton:
         self, sweep_at: Callable[[Array], Sweep], sweep: Sweep, masses: Array, temperature: float, tolerance: float
     ) -> tuple[Array, Sweep]:
         """Balance one side against fixed `masses`."""
-        fixed = replace(sweep, mass=masses, curvature=np.zeros_like(sweep.curvature), free_energy=0.0, factor=None)
+        fixed = replace(sweep, mass=masses, curvature=np.zeros_like(sweep.curvature), free_energy=0.0, kept=None)
         shift, (sweep, _) = self.balance(
             lambda shift: (sweep_at(shift), replace(fixed, free_energy=float(shift @ masses))),
             (sweep, fixed),

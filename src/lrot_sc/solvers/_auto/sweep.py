@@ -3,141 +3,137 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, to_host
-from lrot_sc._core.devices import widest_float
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.memory import blocks, tall_empty
+from lrot_sc.solvers._auto.tiles import MASS, SHIFT, TOTALS, Rule, added, share_out
 from lrot_sc.solvers._sampling import draw
 
-# Smaller exponentials would turn into denormal floats in later products, which are many times slower.
-_LOWEST_LOGIT = -25.0
-_LOWEST_LOG_MASS = -50.0
-_TILE_BYTES = 2**20
-_CACHED_BYTES = 2**26
+_TILE_BYTES = 2**21  # the tile's logits stay in the processor's cache
+_TILES_A_FETCH = 64
 _CURVATURE_CELLS = 8192
+_LONGEST_STRIDE = 8
 
 
 @dataclass(frozen=True)
 class Sweep:
     """Sums over one side's cells, whose masses add up to 1."""
 
-    size: int  # how many cells there are
+    cells: Side
+    rule: Rule
+    log_total: float  # of the masses before they were scaled to 1
     mass: Array  # of each state
-    means: Array  # of each state's features; the last column is the mean offset
+    means: Array  # of each state's features
+    offset: float  # the cells' mean
     curvature: Array  # how the masses respond to the potentials
     free_energy: float  # the part of the dual value that depends on the cells
     divergence: float  # KL of the cells' masses from their weights
-    factor: Tensor | None  # cells x states, where it was asked for
+    kept: Tensor | None
+
+    def factor(self) -> Any:
+        """Return cells x states. Unless the pass kept it, that takes another."""
+        return self.cells.factor(self.rule, self.log_total) if self.kept is None else self.kept
 
 
-class Cells:
-    """One side of a problem. A cell's cost to a state is its features times the state's field, plus its offset."""
+class Side(ABC):
+    """The cells of one side. A cell's cost to a state is its features times the state's field, plus its offset."""
 
-    def __init__(self, features: Tensor, offset: Tensor, weights: Tensor, penalty: float) -> None:
-        self.features, self.offset, self.weights, self.penalty = features, offset, weights / weights.sum(), penalty
-        self._cache: list[Tensor] | None = None
+    weights: Tensor  # with a sum of 1
+    penalty: float
 
     def __len__(self) -> int:
-        return len(self.features)
-
-    def sample(self, size: int, rng: np.random.Generator) -> Cells:
-        """Return about `size` cells whose weighted sums are unbiased for these cells'."""
-        if size >= len(self):
-            return self
-        rows, weights = draw(self.weights, size, rng)
-        return Cells(self.features[rows], self.offset[rows], weights, self.penalty)
+        return len(self.weights)
 
     def sweep(self, field: Array | None, potential: Array, temperature: float, *, keep: bool = False) -> Sweep:
-        """Share each cell out among the states by a softmax of ``(potential - cost) / temperature``.
+        """Share each cell out by a `Rule`. `keep` says that the factor is likely to be wanted."""
+        rank, penalty = len(potential), self.penalty
+        stride = min(max(1, len(self) // max(_CURVATURE_CELLS, 40 * rank)), _LONGEST_STRIDE)
+        rule = Rule(field, potential, temperature, penalty, stride)
+        sums, kept = self.sums(rule, keep)
+        shift, log_sum, total, offset = sums[:TOTALS]
+        mass, overlap, moments = np.split(sums[TOTALS:] / total, [rank, rank + rank * rank])
+        mass, overlap, log_total = np.maximum(mass, 1e-30), overlap.reshape(rank, rank), shift + math.log(total)
+        # From the off-diagonal alone, because the diagonal of `overlap` is nearly `mass` and the difference is noise.
+        np.fill_diagonal(overlap, 0)
+        curvature = (np.diag(overlap.sum(1)) - overlap) / temperature + (np.diag(mass) - np.outer(mass, mass)) / penalty
+        if math.isinf(penalty):
+            free_energy, divergence = -log_sum, 0.0
+        else:
+            free_energy, divergence = -penalty * log_total, log_sum / total - math.log(total)
+        means = moments.reshape(rank, -1) / mass[:, None]
+        return Sweep(self, rule, log_total, mass, means, offset / total, curvature, free_energy, divergence, kept)
 
-        Without a `field`, the features are the costs to the states themselves.
-        """
-        rank, like = len(potential), self.features
-        columns = [np.zeros((rank, 1)), potential[:, None]]
-        matrix = torch.from_numpy(np.hstack(columns if field is None else [-field, *columns]) / temperature).to(like)
-        factor = like.new_empty(rank, len(self)) if keep else None
-        # Each tile leaves rank x rank sums behind, so at high ranks the tiles must grow.
-        tile_bytes = max(_TILE_BYTES if like.is_cpu else 256 * _TILE_BYTES, 32 * rank**2)
-        parts = blocks(len(self), 4 * rank, block_bytes=tile_bytes)
-        stride = max(1, len(self) // max(_CURVATURE_CELLS, 40 * rank))
-        sums = []
-        for rows, tile in zip(parts, self._tiles(parts, field is not None), strict=True):
-            logits = matrix @ tile
-            if field is None:
-                logits.sub_(self.features[rows].T, alpha=1 / temperature)
-            sums.append(_share_out(logits, tile, self.weights[rows], self.penalty, temperature, stride))
+    def sample(self, size: int, rng: np.random.Generator) -> Cells:
+        """Return about `size` cells, on the device, whose weighted sums are unbiased for these cells'."""
+        if size >= len(self):
+            return self.take(torch.arange(len(self), device=self.weights.device), self.weights)
+        return self.take(*draw(self.weights, size, rng))
+
+    @abstractmethod
+    def take(self, rows: Tensor, weights: Tensor) -> Cells:
+        """Return some cells with new weights, on the device."""
+
+    @abstractmethod
+    def sums(self, rule: Rule, keep: bool) -> tuple[Array, Tensor | None]:
+        """Return the row of sums over all tiles, and perhaps the factor."""
+
+    @abstractmethod
+    def factor(self, rule: Rule, log_total: float) -> Any:
+        """Return cells x states."""
+
+
+class Cells(Side):
+    """Cells in memory. If that is not the memory of `device`, they stream through it and the factor comes back."""
+
+    def __init__(
+        self, features: Tensor, offset: Tensor, weights: Tensor, penalty: float, device: torch.device | None = None
+    ) -> None:
+        self.features, self.offset, self.weights, self.penalty = features, offset, weights, penalty
+        self.device = features.device if device is None else device
+
+    def take(self, rows: Tensor, weights: Tensor) -> Cells:
+        features, offset = (part.index_select(0, rows).to(self.device) for part in (self.features, self.offset))
+        return Cells(features, offset, weights.to(self.device), self.penalty)
+
+    def sums(self, rule: Rule, keep: bool) -> tuple[Array, Tensor | None]:
+        factor = tall_empty((len(rule.potential), len(self)), self.features) if keep else None
+        fetched: list[Array] = []
+        waiting, shifts = [], []
+        for rows, masses, sums in self._tiles(rule):
+            waiting.append(sums)
             if factor is not None:
-                factor[:, rows] = logits
-        sweep, scales = _merge(to_host(torch.stack(sums)), rank, len(self), self.penalty, temperature, factor)
+                factor[:, rows] = masses
+                shifts.append((rows, sums[SHIFT].clone()))
+            if len(waiting) == _TILES_A_FETCH or rows.stop == len(self):
+                fetched, waiting = [added(np.vstack([*fetched, to_host(torch.stack(waiting))]))], []
         if factor is not None and math.isfinite(self.penalty):
-            for rows, scale in zip(parts, scales, strict=True):
-                factor[:, rows] *= scale
-        return sweep
+            log_total = fetched[0][SHIFT] + math.log(fetched[0][MASS])
+            for rows, shift in shifts:
+                factor[:, rows] *= (shift - log_total).exp().to(factor)
+        return fetched[0], None if factor is None else factor.T
 
-    def _tiles(self, parts: list[slice], with_features: bool) -> Iterator[Tensor]:
-        """Yield blocks of [features, offset, 1] with a column for each cell, the layout that is fastest to reduce."""
-        if self._cache is not None and len(self._cache) == len(parts):
-            yield from self._cache
-            return
-        width = self.features.shape[1] if with_features else 0
-        tiles = []
+    def factor(self, rule: Rule, log_total: float) -> Tensor:
+        factor = tall_empty((len(rule.potential), len(self)), self.features)
+        for rows, masses, sums in self._tiles(rule):
+            factor[:, rows] = masses if math.isinf(self.penalty) else masses.mul_((sums[SHIFT] - log_total).exp())
+        return factor.T
+
+    def _tiles(self, rule: Rule) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        matrix, rank = rule.on(self.device), len(rule.potential)
+        # Each tile leaves rank x rank sums behind, so at high ranks the tiles must grow.
+        parts = blocks(len(self), 4 * rank, block_bytes=max(_TILE_BYTES, 32 * rank**2), device=self.device)
+        scratch = matrix.new_empty(rank * parts[0].stop)  # fresh memory for each tile would cost page faults
         for rows in parts:
-            tile = self.features.new_empty(width + 2, rows.stop - rows.start)
-            tile[:width], tile[-2], tile[-1] = self.features[rows, :width].T, self.offset[rows], 1
-            if 4 * self.features.numel() <= _CACHED_BYTES:
-                tiles.append(tile)
-            yield tile
-        self._cache = tiles or None
-
-
-def _share_out(
-    logits: Tensor, tile: Tensor, weights: Tensor, penalty: float, temperature: float, stride: int
-) -> Tensor:
-    """Turn `logits` into masses, in place, and return the tile's sums as one vector."""
-    top = logits.amax(0)
-    total = logits.sub_(top).clamp_(min=_LOWEST_LOGIT).exp_().sum(0)
-    soft_max = total.log().add_(top)
-    if math.isinf(penalty):
-        mass = weights
-        totals = [weights.new_zeros(()), (weights * soft_max).sum() * temperature, weights.sum()]
-    else:
-        # A large penalty multiplies these sums, and would multiply float32's rounding too.
-        log_ratio = soft_max.mul_(temperature).sub_(tile[-2]).to(widest_float(tile.device)).div_(penalty)
-        log_mass = weights.to(log_ratio).log() + log_ratio
-        shift = log_mass.amax().clamp_(min=-1e30)
-        log_mass -= shift
-        mass = torch.where(log_mass > _LOWEST_LOG_MASS, log_mass.exp(), 0)
-        totals = [shift, (mass * (log_ratio - shift)).sum(), mass.sum()]
-    shares = logits[:, ::stride] / total[::stride]
-    logits.mul_(mass.to(total) / total)
-    overlap = logits[:, ::stride].contiguous() @ shares.T
-    return torch.cat([torch.stack(totals), overlap.ravel() * stride, (tile @ logits.T).ravel()])
-
-
-def _merge(
-    sums: Array, rank: int, size: int, penalty: float, temperature: float, factor: Tensor | None
-) -> tuple[Sweep, Array]:
-    """Add up the tiles' sums. Also return what each tile's masses must be multiplied by."""
-    shift, log_sum, tile_mass = sums[:, :3].T
-    scales = np.exp(shift - shift.max())
-    log_total = shift.max() + np.log(scales @ tile_mass)
-    scales /= scales @ tile_mass
-    merged = np.einsum("t,tk->k", scales, sums[:, 3:])
-    overlap, moments = merged[: rank * rank].reshape(rank, rank), merged[rank * rank :].reshape(-1, rank)
-    mass = np.maximum(moments[-1], 1e-30)
-    # Built from the off-diagonal alone, because the diagonal of `overlap` is nearly `mass` and the difference is noise.
-    np.fill_diagonal(overlap, 0)
-    laplacian = np.diag(overlap.sum(1)) - overlap
-    curvature = laplacian / temperature + (np.diag(mass) - np.outer(mass, mass)) / penalty
-    if math.isinf(penalty):
-        free_energy, divergence = -log_sum.sum(), 0.0
-    else:
-        free_energy, divergence = -penalty * log_total, scales @ (log_sum + tile_mass * (shift - log_total))
-    kept = None if factor is None else factor.T
-    return Sweep(size, mass, (moments[:-1] / mass).T, curvature, free_energy, divergence, kept), scales
+            features, offset, weights = (
+                part[rows].to(self.device) for part in (self.features, self.offset, self.weights)
+            )
+            masses = scratch[: rank * len(weights)].view(rank, -1)
+            yield rows, masses, share_out(rule, matrix, features, offset, weights, masses)

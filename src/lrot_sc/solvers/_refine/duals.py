@@ -52,7 +52,7 @@ def sampled_duals(
 
 def _soft_minimum(cost: Cost, log_weights: Tensor, temperature: float) -> Tensor:
     cost, parts = shifted(cost._scaled(-1 / temperature), log_weights), []
-    for rows in blocks(cost.shape[0], 4 * cost.shape[1], block_bytes=2**21):
+    for rows in blocks(cost.shape[0], 4 * cost.shape[1], block_bytes=2**21, device=log_weights.device):
         logits = cost._take(rows, ALL)._dense()
         top = logits.amax(1, keepdim=True)
         parts.append(floored_exp_(logits - top).sum(1).log_() + top[:, 0])

@@ -8,6 +8,8 @@ from torch import Tensor
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.solvers._scaling import floored_exp_, has_drifted
 
+_REACH = 30.0  # times the least entry of a kernel, this is still a normal float32
+
 
 class SparseKernel:
     """``exp(logits)`` on a pattern with an entry in every row and column.
@@ -56,8 +58,9 @@ class _Absorbed:
 
     def log_sums(self, scaling: Tensor) -> Tensor:
         change = scaling - self.scaling
-        shift = change.max()
-        return (self._matrix @ floored_exp_(change.sub_(shift))).log_().add_(self._top).add_(shift)
+        # Measured from the mean, so that one cell that leaps cannot push all the others below the floor.
+        shift = change.mean()
+        return (self._matrix @ change.sub_(shift).clamp_(-_REACH, _REACH).exp_()).log_().add_(self._top).add_(shift)
 
 
 def largest_of(values: Tensor, owners: Tensor, count: int) -> Tensor:

@@ -63,7 +63,7 @@ def _cheapest(cost: Cost, dual: Tensor, count: int) -> tuple[Tensor, Tensor]:
     count, width = min(count, m), m // _CHUNK
     found, gaps = [], []
     cost = shifted(cost, -dual)
-    for rows in blocks(n, 4 * m, block_bytes=2**22 if dual.is_cpu else 2**28):
+    for rows in blocks(n, 4 * m, block_bytes=2**22, device=dual.device):
         reduced = cost._take(rows, ALL)._dense()
         if width <= 2 * count:
             values, columns = reduced.topk(count, largest=False)

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lrot_sc._core.sparse import Pattern, SparseMatrix
-from lrot_sc.costs import Cost
-from lrot_sc.costs._sketch import sketch
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.couplings._sparse import SparseCoupling
-from lrot_sc.solvers._frame import Frame
 from lrot_sc.solvers._refine import pricing
 from lrot_sc.solvers._refine.coarse import group_shifts
 from lrot_sc.solvers._refine.duals import sampled_duals
 from lrot_sc.solvers._refine.kernel import SparseKernel, largest_of
+from lrot_sc.solvers._refine.layout import Layout
 from lrot_sc.solvers._refine.support import monotone_plan, rounded
 from lrot_sc.solvers._scaling import Marginal, floored_exp_, scale
 from lrot_sc.solvers._solver import History, Solution
@@ -28,6 +25,7 @@ _PARTNERS = 6
 _MOST_ROUNDS = 30
 _TOLERANCE = 2e-3
 _TOLERATED_ERROR = 0.01
+_LEAP = 5.0  # in temperatures
 _NEGLIGIBLE = 1e-3  # of the largest entry in its row, and of the largest in its column
 
 
@@ -50,13 +48,21 @@ class _Refinement:
     """A support, its duals, and a plan of mass 1 on it."""
 
     def __init__(self, transport: Transport, start: LowRankCoupling, rng: np.random.Generator) -> None:
-        self._transport, self._gradient = transport, transport.objective.gradient(start)
-        self._layout = _Layout(start, self._gradient, transport, rng)
+        self._gradient, marginals = transport.objective.gradient(start), start._sums()
+        self._layout = Layout(start, self._gradient, transport, rng)
+        self._places: list[Tensor] | None = None
+        if math.prod(transport.shape) > pricing.ALL_PAIRS and transport.objective.is_factored:
+            # With partners close together in memory, the sparse products are several times faster.
+            self._places = orders = self._layout.sort()
+            transport, self._gradient = transport.reordered(orders), self._gradient._take(*orders)
+            marginals = marginals[0][orders[0]], marginals[1][orders[1]]
+        self._transport = transport
         # This plan stays in the support, so that the marginals can always be met.
-        self._feasible = monotone_plan(start._sums(), self._layout.orders).pattern.keys
+        self._feasible = monotone_plan(marginals, self._layout.orders).pattern.keys
         self._duals, self.temperature = sampled_duals(transport, self._gradient, self._layout.orders, rng)
         self._floor = max(1e-6 * float(self._gradient._probe(4096).abs().mean()), transport.epsilon, 1e-12)
         self._plan: SparseMatrix | None = None
+        self._leapt = False
         self._mass, self.value, self.error, self.is_cold = 1.0, math.inf, math.inf, False
 
     def step(self, history: History) -> None:
@@ -66,16 +72,23 @@ class _Refinement:
             self._gradient = objective.gradient(SparseCoupling(self._plan))._scaled(self._mass)
         keys, gap = pricing.best_pairs(self._gradient, self._duals, self._layout.blocks(self._plan), _PARTNERS)
         keys = torch.cat([keys, self._feasible, *([] if self._plan is None else [self._plan.pattern.keys])]).unique()
-        self._pattern = Pattern.from_keys(keys, transport.shape)
+        pattern, self._plan = Pattern.from_keys(keys, transport.shape), None
+        del keys
         # The blur costs about one temperature: keep it small beside both the partners' differences and the objective.
         coldest = max(min(gap / 4, max(0.015 * abs(self.value), gap / 50)), self._floor) if gap else self.temperature
         self.temperature = max(min(self.temperature / 1.6, gap), coldest)
         self.is_cold = self.temperature <= 1.1 * coldest
-        log_plan = self._scale(1e-2, 50)
-        if math.isinf(min(transport.penalties)):
-            self._duals[1] += self.temperature * group_shifts(log_plan, transport.weights, self._layout.target_states)
+        self._costs = SparseMatrix(pattern, self._gradient._entries(pattern.rows, pattern.columns))
+        balanced = math.isinf(min(transport.penalties))
+        if self._leapt:
+            # The groups moved as far as a poor pair between them asked for. With better pairs they must come back.
+            self._shift_groups(self._scale(math.inf, 0))
+        if balanced or not self.is_cold:
+            log_plan = self._scale(1e-2, 50)
+        if balanced:
+            self._shift_groups(log_plan)
         if self.is_cold:
-            log_plan = self._scale(1e-3, 100)
+            log_plan = self._scale(1e-3, 100 if balanced else 150)
         self._plan = _pruned(log_plan, _NEGLIGIBLE)
         del log_plan
 
@@ -94,16 +107,27 @@ class _Refinement:
             # Rounding sends the error about as far as the independent plan would, which matters if the plan is cheap.
             tolerance = max(0.005 * abs(self.value) / max(abs(transport.independent_value - self.value), 1e-30), 1e-6)
             if tolerance < max(self.error, _NEGLIGIBLE):
-                passes = min(5000, 100 + 5 * 10**8 // len(self._pattern.rows))
+                passes = min(5000, 100 + 5 * 10**8 // len(self._costs.values))
                 self._plan = _pruned(self._scale(tolerance, passes), tolerance)
         assert self._plan is not None
         plan = self._plan.with_values(self._plan.values * self._mass)
-        return SparseCoupling(rounded(plan, transport.objective.held, self._layout.orders))
+        plan = rounded(plan, transport.objective.held, self._layout.orders)
+        if self._places is not None:
+            keys, order = (
+                self._places[0][plan.pattern.rows] * transport.shape[1] + self._places[1][plan.pattern.columns]
+            ).sort()
+            plan = SparseMatrix(Pattern.from_keys(keys, transport.shape), plan.values[order])
+        return SparseCoupling(plan)
+
+    def _shift_groups(self, log_plan: SparseMatrix) -> None:
+        shifts = group_shifts(log_plan, self._transport.weights, self._layout.target_states)
+        self._duals[1] += self.temperature * shifts
+        self._leapt |= bool(shifts.max() - shifts.min() > _LEAP)
 
     def _scale(self, tolerance: float, max_iter: int) -> SparseMatrix:
         """Update the duals, and return the logarithm of their plan."""
-        pattern, (rows, columns) = self._pattern, self._transport.marginals(self.temperature)
-        logits = self._gradient._entries(pattern.rows, pattern.columns).div_(-self.temperature)
+        pattern, (rows, columns) = self._costs.pattern, self._transport.marginals(self.temperature)
+        logits = self._costs.values / -self.temperature
         logits.add_(rows.log_weights[pattern.rows]).add_(columns.log_weights[pattern.columns])
         # The duals go into the logits, which leaves float32's digits to the small changes that follow.
         u, v = (dual / self.temperature for dual in self._duals)
@@ -133,42 +157,3 @@ def _pruned(log_plan: SparseMatrix, negligible: float) -> SparseMatrix:
     plan = log_plan.where(logs >= torch.minimum(*tops) + math.log(negligible))
     values = floored_exp_(plan.values - plan.values.max())
     return plan.with_values(values / values.sum())
-
-
-class _Layout:
-    """Where the cells are: an order that follows the latent states, and blocks of likely partners."""
-
-    def __init__(self, start: LowRankCoupling, gradient: Cost, transport: Transport, rng: np.random.Generator) -> None:
-        factors, weights = sketch(gradient, 32, rng), transport.weights
-        points = [
-            z[:, :16].contiguous() for z in Frame.of([factors.left, factors.right], list(weights), factors.gain).points
-        ]
-        labels = [factor.max(1).indices.cpu() for factor in (start._q, start._r)]
-        centres = [members.T.cpu().float() @ z for members, z in zip(start._members, points, strict=True)]
-        place = (centres[0] + centres[1])[:, 0].argsort().argsort()
-        self.orders = []
-        for z, own in zip(points, labels, strict=True):
-            order = z[:, 0].argsort()
-            self.orders.append(order[place[own[order]].argsort(stable=True)].to(weights[0].device))
-        self._points, self._rng, self._side = points, rng, 1
-        self.target_states = labels[1].unique(return_inverse=True)[1].to(weights[1].device)
-        self._moved_sources = points[0] + (centres[1] - centres[0])[labels[0]]
-
-    def blocks(self, plan: SparseMatrix | None) -> Iterator[pricing.Block]:
-        """Yield blocks that hold each cell with its present partner. Every call cuts them elsewhere."""
-        n, m = map(len, self._points)
-        if n * m <= pricing.ALL_PAIRS:
-            return iter([(torch.arange(n), torch.arange(m))])
-        positions = [self._moved_sources, self._points[1]]
-        if plan is not None:
-            side = self._side = 1 - self._side
-            positions = self._points.copy()
-            positions[1 - side] = self._points[side][_likeliest(plan if side else plan.T).cpu()]
-        return pricing.neighborhoods(positions, self._rng)
-
-
-def _likeliest(plan: SparseMatrix) -> Tensor:
-    """Return each row's column with the most mass."""
-    rows, columns, n = plan.pattern.rows, plan.pattern.columns, plan.pattern.shape[0]
-    best = plan.values >= largest_of(plan.values, rows, n)[rows]
-    return columns.new_zeros(n).scatter_reduce_(0, rows[best], columns[best], "amax")

@@ -1,0 +1,72 @@
+"""Hands work to a Dask cluster."""
+
+from __future__ import annotations
+
+import os
+import socket
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
+
+from lrot_sc._core.optional import require
+from lrot_sc._core.settings import settings
+
+Client: TypeAlias = Any  # a dask.distributed.Client
+T = TypeVar("T")
+
+
+@contextmanager
+def computing_on(client: Client | None) -> Iterator[None]:
+    """Compute Dask arrays on `client`, or with Dask's present scheduler."""
+    if client is None:
+        yield
+        return
+    if not isinstance(client, require("distributed", extra="dask").Client):
+        raise TypeError(f"`client` must be a dask.distributed.Client, not a {type(client).__name__}.")
+    if client.status != "running":
+        raise ValueError(f"`client` is {client.status}, not running.")
+    with require("dask", extra="dask").config.set(scheduler=client), large_graphs_allowed():
+        yield
+
+
+@contextmanager
+def large_graphs_allowed() -> Iterator[None]:
+    """Silence Dask's advice to scatter. Scattered data is lost with its worker, while a task's own is sent again."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def results(jobs: Iterable[Callable[[], T]], client: Client | None) -> Generator[T, None, None]:
+    """Yield the jobs' results in order. On a cluster, only as many are made ahead as keep its workers busy."""
+    if client is None:
+        yield from (job() for job in jobs)
+        return
+    ahead, pending = 2 * max(1, sum(client.nthreads().values())), deque[Any]()
+    try:
+        for job in jobs:
+            pending.append(client.submit(with_settings(job), pure=False))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        client.cancel(list(pending))
+
+
+def with_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """Return a function that brings this process's bound on memory to the worker that runs it."""
+    return partial(_call, _process(), settings.max_memory, function)
+
+
+def _process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+def _call(origin: tuple[str, int], max_memory: Any, function: Callable[..., T], *arguments: Any) -> T:
+    if origin != _process():
+        settings.max_memory = max_memory
+    return function(*arguments)

@@ -1,0 +1,197 @@
+"""A tall matrix that is never held whole: Dask reads its row blocks anew for every pass."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import Array, as_tensor, contract, expand
+from lrot_sc._core.cluster import large_graphs_allowed, with_settings
+from lrot_sc._core.memory import blocks, budget, require_dense
+from lrot_sc._core.optional import require
+
+_BLOCK_BYTES = 2**25
+_FACTOR_ROW_BYTES = 400  # a block of features also becomes a block of a factor
+
+Step = Any  # a function from a block to a block
+
+
+def is_lazy(values: object) -> bool:
+    """Whether `values` is a Dask array or a `LazyMatrix`. Dask is not imported to find out."""
+    return isinstance(values, LazyMatrix) or (hasattr(values, "__dask_graph__") and hasattr(values, "to_delayed"))
+
+
+@dataclass(frozen=True, eq=False)
+class LazyMatrix:
+    """Each block is a Dask task and a chain of steps, which run as one task. Blocks are numpy or CSR matrices.
+
+    Arrays that are *aligned* have a row for each row of the matrix. A block's function gets its own rows of them.
+    """
+
+    sources: tuple[Any, ...]
+    steps: tuple[tuple[Step, ...], ...]
+    sizes: tuple[int, ...]
+    spans: tuple[int, ...]  # the blocks' sizes before any rows were selected
+    width: int
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def of(cls, values: Any, sizes: Sequence[int] | None = None) -> LazyMatrix:
+        """Cut a Dask array, or one in memory, into blocks of whole rows."""
+        if isinstance(values, LazyMatrix):
+            return values
+        if not is_lazy(values):
+            values = sp.csr_matrix(values) if sp.issparse(values) else np.asarray(values)
+            values = require("dask.array", extra="dask").from_array(values, chunks=-1, name=False, asarray=False)
+        if np.isnan(values.shape).any():
+            raise ValueError("A Dask array's shape is unknown. Call its `compute_chunk_sizes` first.")
+        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim != 2 or not values.size:
+            raise ValueError(f"Expected a matrix with at least one row and column, but got shape {values.shape}.")
+        values = values.rechunk((_block_rows(values) if sizes is None else tuple(sizes), -1))
+        sizes = tuple(map(int, values.chunks[0]))
+        return cls(tuple(values.to_delayed().ravel()), ((),) * len(sizes), sizes, sizes, values.shape[1], values.dtype)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return len(self), self.width
+
+    def __len__(self) -> int:
+        return sum(self.sizes)
+
+    def __getitem__(self, rows: Array) -> LazyMatrix:
+        """Select rows, which ascend and may repeat."""
+        starts = np.cumsum([0, *self.sizes])
+        parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+        steps = [
+            (*own, partial(_selected, _compressed(part - start, size)))
+            for own, part, start, size in zip(self.steps, parts, starts, self.sizes, strict=False)
+        ]
+        return replace(self, steps=tuple(steps), sizes=tuple(map(len, parts)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        require_dense(
+            self.shape,
+            self.dtype.itemsize,
+            what="This step works in memory, and a Dask array",
+            way_out="Only a linear squared Euclidean or cosine cost with solver='auto' and refine=False stays lazy.",
+        )
+        return np.concatenate(self.each(dense_block), dtype=dtype)
+
+    def map(self, function: Callable[..., Any], *aligned: Any, width: int, dtype: Any = np.float32) -> LazyMatrix:
+        """Return the matrix of each block's image. Nothing is computed."""
+        steps = (
+            (*own, partial(_with_aligned, function, parts))
+            for own, parts in zip(self.steps, self._split(aligned), strict=True)
+        )
+        return replace(self, steps=tuple(steps), width=width, dtype=np.dtype(dtype))
+
+    def each(self, function: Callable[..., Any], *aligned: Any) -> list[Any]:
+        """Take one pass, and return the function's result for each block that has rows."""
+        tasks = [task for task in self.map(function, *aligned, width=0).tasks() if task is not None]
+        with large_graphs_allowed():
+            return list(require("dask", extra="dask").compute(*tasks))
+
+    def tasks(self) -> list[Any]:
+        """Return a delayed call for each block, or None if it has no rows."""
+        delayed = require("dask", extra="dask").delayed
+        return [
+            delayed(with_settings(partial(_through, steps)), name="lrot-sc", pure=False)(source) if size else None
+            for source, steps, size in zip(self.sources, self.steps, self.sizes, strict=True)
+        ]
+
+    def to_dask(self) -> Any:
+        """Return a dense Dask array."""
+        tasks = zip(self.map(dense_block, width=self.width).tasks(), self.sizes, strict=True)
+        return stacked([(task, size) for task, size in tasks if size], np.empty((0, self.width), self.dtype))
+
+    def take(self, rows: Tensor) -> Tensor:
+        """Return some rows in any order, in memory."""
+        distinct, places = np.unique(rows.cpu().numpy(), return_inverse=True)
+        return as_tensor(np.concatenate(self[distinct].each(dense_block))[places], "block")
+
+    def contract(self, values: Tensor | LazyMatrix) -> Tensor:
+        """Return ``self.T @ values`` in float64, on the host."""
+        if isinstance(values, Tensor):
+            return torch.from_numpy(sum(self.each(_contracted, values.cpu().numpy())))
+        pairs = zip(self.tasks(), LazyMatrix.of(values.to_dask(), self.sizes).tasks(), strict=True)
+        dask = require("dask", extra="dask")
+        parts = dask.compute(*(dask.delayed(_contracted)(ours, theirs) for ours, theirs in pairs if ours is not None))
+        return torch.from_numpy(sum(parts))
+
+    def times(self, small: Tensor) -> LazyMatrix:
+        """Return ``self @ small``, in the type of `small`. Nothing is computed."""
+        matrix = small.cpu().numpy()
+        return self.map(partial(_expanded, matrix), width=matrix.shape[1], dtype=matrix.dtype)
+
+    def expand(self, small: Tensor) -> Tensor:
+        """Return ``self @ small`` in memory."""
+        return torch.from_numpy(np.concatenate(self.times(small).each(dense_block)))
+
+    def _split(self, aligned: Sequence[Array]) -> list[tuple[Array, ...]]:
+        ends = np.cumsum(self.sizes)
+        return [
+            tuple(values[end - size : end] for values in aligned) for end, size in zip(ends, self.sizes, strict=True)
+        ]
+
+
+def stacked(tasks: Sequence[tuple[Any, int]], empty: Any) -> Any:
+    """Return the Dask array of delayed row blocks with their sizes. `empty` shows their width, type and form."""
+    array = require("dask.array", extra="dask")
+    return array.concatenate([array.from_delayed(task, (size, empty.shape[1]), meta=empty) for task, size in tasks])
+
+
+def dense_block(block: Any) -> Array:
+    """Return a block as a numpy array."""
+    return block.toarray() if sp.issparse(block) else np.asarray(block)
+
+
+def _block_rows(array: Any) -> int:
+    """Return a block size that is a multiple of the array's own, unless that is far too large: Dask reads it whole."""
+    # Sparse expression takes about a byte a gene.
+    row_bytes = max(array.shape[1] * (1 if sp.issparse(array._meta) else array.dtype.itemsize), _FACTOR_ROW_BYTES)
+    wanted, own = blocks(array.shape[0], row_bytes, block_bytes=_BLOCK_BYTES)[0].stop, array.chunksize[0]
+    return own * max(1, wanted // own) if own * row_bytes <= min(4 * _BLOCK_BYTES, budget()) else wanted
+
+
+def _compressed(rows: Array, size: int) -> slice | Array:
+    """Return rows in the form that is cheapest to send: a slice, a bit for each row, or the numbers."""
+    steps = np.diff(rows)
+    if len(rows) and (steps == 1).all():
+        return slice(int(rows[0]), int(rows[-1]) + 1)
+    if steps.all() and 32 * len(rows) > size:
+        return np.packbits(np.bincount(rows, minlength=size))
+    return rows.astype(np.int32)
+
+
+def _selected(rows: slice | Array, block: Any) -> Any:
+    packed = isinstance(rows, np.ndarray) and rows.dtype == np.uint8
+    return (block.tocsr() if sp.issparse(block) else block)[
+        np.flatnonzero(np.unpackbits(np.asarray(rows))) if packed else rows
+    ]
+
+
+def _with_aligned(function: Callable[..., Any], aligned: Sequence[Array], block: Any) -> Any:
+    return function(block, *aligned)
+
+
+def _through(steps: Sequence[Step], block: Any) -> Any:
+    for step in steps:
+        block = step(block)
+    return block
+
+
+def _contracted(block: Any, values: Any) -> Array:
+    return contract(as_tensor(block, "block"), as_tensor(values, "values")).double().numpy()
+
+
+def _expanded(small: Array, block: Any) -> Array:
+    return expand(as_tensor(block, "block"), as_tensor(small, "values")).numpy().astype(small.dtype, copy=False)

@@ -1,0 +1,71 @@
+"""Adds a problem's results to the Zarr store that its AnnData was read from, and leaves the rest as it is."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import warnings
+from pathlib import Path
+from typing import Any
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+
+from lrot_sc._core.cluster import large_graphs_allowed
+from lrot_sc._core.lazy import is_lazy
+from lrot_sc._core.memory import blocks
+from lrot_sc.storage._record import decode, encode
+from lrot_sc.storage._store import Store
+from lrot_sc.storage._transaction import Change, commit
+
+
+def write_back(store: Store, path: str | os.PathLike[str]) -> None:
+    """Write everything under a spare name first: the new factors may be computed from the old ones."""
+    import zarr
+
+    folder, record, key = Path(path), store.record(), store.key
+    assert record is not None
+    if not (folder / "obs").is_dir():
+        raise FileNotFoundError(f"{str(folder)!r} is not an AnnData in a local Zarr store. Use `adata.write_zarr`.")
+    consolidated = zarr.open_group(folder, mode="r").metadata.consolidated_metadata is not None
+    root = zarr.open_group(folder, mode="r+", use_consolidated=False)
+    _require_same_cells(root["obs"], store.names())
+    names = {"cells", "factors", *record.cell_arrays}
+    if f"uns/{key}" in root:
+        names |= set(decode(ad.io.read_elem(root[f"uns/{key}"]), key).cell_arrays)
+    places = [*(("obsm", f"{key}_{name}") for name in sorted(names)), ("obsp", f"{key}_plans")]
+    values = {(attr, name): getattr(store.adata, attr).get(name) for attr, name in places}
+    values["uns", key] = encode(record)
+    try:
+        with large_graphs_allowed():
+            for (attr, name), value in values.items():
+                if attr not in root:
+                    ad.io.write_elem(root, attr, {})
+                if value is not None:
+                    ad.io.write_elem(root[attr], f"{name}.new", value)
+        # Without its record a problem is absent, not half replaced.
+        for attr, name in reversed(values):
+            shutil.rmtree(folder / attr / name, ignore_errors=True)
+        for (attr, name), value in values.items():
+            if value is not None:
+                (folder / attr / f"{name}.new").rename(folder / attr / name)
+    finally:
+        for attr, name in values:
+            shutil.rmtree(folder / attr / f"{name}.new", ignore_errors=True)
+    if consolidated:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(root.store)
+    lazy = [place for place, value in values.items() if is_lazy(value)]
+    commit([Change(store.adata, attr, name, ad.experimental.read_elem_lazy(root[attr][name])) for attr, name in lazy])
+
+
+def _require_same_cells(obs: Any, names: pd.Index) -> None:
+    stored = obs[obs.attrs["_index"]]
+    stored = stored if hasattr(stored, "shape") else stored["values"]
+    parts = blocks(len(names), 64, block_bytes=2**25)
+    if stored.shape != names.shape or not all(
+        np.array_equal(stored[rows].astype(object), names[rows]) for rows in parts
+    ):
+        raise ValueError("The store's cells are not those of `adata`, in the same order. Use `adata.write_zarr`.")

@@ -1,0 +1,112 @@
+"""A GPU simulated on the CPU, so that whole solves can run on one. It computes real values, and is as strict as a GPU.
+
+It refuses to mix its tensors with the host's or to hand them to numpy, counts the calls that would wait for the device,
+rounds products to TF32 where torch would, and as "mps" refuses float64 and sparse products.
+"""
+
+import weakref
+from collections import Counter
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+_WAITING = {
+    *("item", "tolist", "cpu", "__bool__", "__float__", "__int__", "__index__"),
+    *("nonzero", "unique", "_unique2", "bincount", "masked_select"),
+}
+_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "addmm", "addmm_"}
+_ACROSS_DEVICES = {"copy_", "__setitem__"}
+_INDEXING = {"__getitem__", "__setitem__"}
+
+
+class SimulatedGPU(TorchFunctionMode):
+    def __init__(self, kind):
+        super().__init__()
+        self.device = torch.device(kind)
+        self.waits, self.largest = Counter(), 0
+        self._own = {}
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
+        if name == "__get__":
+            return self._attribute(func, args[0])
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        on_device = any(map(self._holds, tensors))
+        if name in ("to", "cpu"):
+            return self._move(args[0], *args[1:], **kwargs | ({"device": "cpu"} if name == "cpu" else {}))
+        if on_device:
+            self._check(name, args, tensors)
+        if kwargs.get("device") is not None:
+            on_device, kwargs["device"] = torch.device(kwargs["device"]).type != "cpu", "cpu"
+        if name == "__setitem__":
+            self.waits[name] += not self._holds(args[0]) and self._holds(args[2])
+        if on_device and name in _PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+            first = int(name.startswith("addmm"))
+            args = (*args[:first], *map(_tf32, args[first:]))
+        result = func(*args, **kwargs)
+        return tree_map(self._adopt, result) if on_device and name != "copy_" else result
+
+    def _holds(self, tensor):
+        return id(tensor) in self._own
+
+    def _adopt(self, value):
+        if isinstance(value, torch.Tensor) and not self._holds(value):
+            if self.device.type == "mps" and (value.dtype == torch.float64 or value.layout != torch.strided):
+                raise TypeError(f"MPS has no {value.dtype} in layout {value.layout}.")
+            key = id(value)
+            self._own[key] = weakref.ref(value, lambda _: self._own.pop(key, None))
+            self.largest = max(self.largest, value.numel() if value.layout == torch.strided else 0)
+        return value
+
+    def _attribute(self, getter, tensor):
+        name = getter.__self__.__name__
+        if not self._holds(tensor):
+            return getter(tensor)
+        if name in ("device", "is_cpu", "is_cuda", "is_mps"):
+            return self.device if name == "device" else name == f"is_{self.device.type}"
+        return self._adopt(getter(tensor))
+
+    def _move(self, tensor, *args, device=None, dtype=None):
+        for value in args:
+            if isinstance(value, torch.Tensor):
+                device, dtype = self.device if self._holds(value) else "cpu", value.dtype
+            elif isinstance(value, torch.dtype):
+                dtype = value
+            else:
+                device = value
+        was = self._holds(tensor)
+        wanted = was if device is None else torch.device(device).type != "cpu"
+        self.waits["cpu"] += was and not wanted
+        moved = tensor.to(dtype or tensor.dtype, copy=was != wanted)
+        return self._adopt(moved) if wanted else moved
+
+    def _check(self, name, args, tensors):
+        if name in ("numpy", "__array__"):
+            raise TypeError("A tensor on the device cannot become a numpy array.")
+        if name in _INDEXING:
+            indices = [leaf for leaf in tree_leaves(args[1]) if isinstance(leaf, torch.Tensor)]
+            if not self._holds(args[0]) and any(map(self._holds, indices)):
+                raise RuntimeError("A tensor on the host is indexed by one on the device.")
+            self.waits[name] += any(index.dtype == torch.bool for index in indices)
+            if (
+                name == "__setitem__"
+                and indices
+                and getattr(args[2], "ndim", 0)
+                and self._holds(args[0]) != self._holds(args[2])
+            ):
+                raise RuntimeError("An indexed assignment crosses devices.")
+        elif name not in _ACROSS_DEVICES:
+            written = (name.endswith("_") and not name.endswith("__")) or name in ("__iadd__", "__isub__", "__imul__")
+            if any(tensor.ndim and not self._holds(tensor) for tensor in tensors) or (
+                written and not self._holds(args[0])
+            ):
+                raise RuntimeError(f"{name} got tensors on the device and on the host.")
+        self.waits[name] += name in _WAITING
+
+
+def _tf32(matrix):
+    """Keep ten bits of the mantissa."""
+    if matrix.dtype != torch.float32 or matrix.layout != torch.strided:
+        return matrix
+    return (matrix.contiguous().view(torch.int32) & -(2**13)).view(torch.float32)
