@@ -98,6 +98,7 @@ def _write_store(path: str, n: int) -> None:
 
     adata = _two_days(n)
     features = adata.obsm.pop("X_pca")
+    ad.settings.zarr_write_format = 3
     adata.write_zarr(path)
     root = zarr.open_group(path, use_consolidated=False)
     ad.io.write_elem(root["obsm"], "X_pca", features, dataset_kwargs={"chunks": (100_000, features.shape[1])})

@@ -112,8 +112,8 @@ def test_bad_arrays_are_refused():
 
 def test_nothing_as_large_as_the_features_is_held():
     """Here the blocks are worked in this process too, one at a time."""
-    n, lr.settings.max_memory = 200_000, "8MB"
-    x, y = (da.random.default_rng(seed).standard_normal((n, 100), chunks=(20_000, 100), dtype="f4") for seed in (0, 1))
+    n, lr.settings.max_memory = 100_000, "4MB"
+    x, y = (da.random.default_rng(seed).standard_normal((n, 100), chunks=(5000, 100), dtype="f4") for seed in (0, 1))
     x, y = (z * np.r_[10, np.ones(99)].astype("f4") for z in (x, y))
     tracemalloc.start()
     plan = lr.solve(lr.costs.sqeuclidean(x, y), rank=2)

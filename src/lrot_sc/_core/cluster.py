@@ -8,6 +8,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,6 +17,9 @@ from lrot_sc._core.settings import settings
 
 Client: TypeAlias = Any  # a dask.distributed.Client
 T = TypeVar("T")
+
+# Not in Dask's configuration: that is pickled for every worker that restarts, and a client cannot be.
+_client: ContextVar[Client | None] = ContextVar("client", default=None)
 
 
 @contextmanager
@@ -28,8 +32,18 @@ def computing_on(client: Client | None) -> Iterator[None]:
         raise TypeError(f"`client` must be a dask.distributed.Client, not a {type(client).__name__}.")
     if client.status != "running":
         raise ValueError(f"`client` is {client.status}, not running.")
-    with require("dask", extra="dask").config.set(scheduler=client), large_graphs_allowed():
-        yield
+    token = _client.set(client)
+    try:
+        with large_graphs_allowed():
+            yield
+    finally:
+        _client.reset(token)
+
+
+def compute(tasks: Iterable[Any]) -> list[Any]:
+    """Return the results of delayed calls."""
+    with large_graphs_allowed():
+        return list(require("dask", extra="dask").compute(*tasks, scheduler=_client.get()))
 
 
 @contextmanager

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, contract, expand
-from lrot_sc._core.cluster import large_graphs_allowed, with_settings
+from lrot_sc._core.cluster import compute, with_settings
 from lrot_sc._core.memory import blocks, budget, require_dense
 from lrot_sc._core.optional import require
 
@@ -96,9 +96,7 @@ class LazyMatrix:
 
     def each(self, function: Callable[..., Any], *aligned: Any) -> list[Any]:
         """Take one pass, and return the function's result for each block that has rows."""
-        tasks = [task for task in self.map(function, *aligned, width=0).tasks() if task is not None]
-        with large_graphs_allowed():
-            return list(require("dask", extra="dask").compute(*tasks))
+        return compute(task for task in self.map(function, *aligned, width=0).tasks() if task is not None)
 
     def tasks(self) -> list[Any]:
         """Return a delayed call for each block, or None if it has no rows."""
@@ -123,8 +121,8 @@ class LazyMatrix:
         if isinstance(values, Tensor):
             return torch.from_numpy(sum(self.each(_contracted, values.cpu().numpy())))
         pairs = zip(self.tasks(), LazyMatrix.of(values.to_dask(), self.sizes).tasks(), strict=True)
-        dask = require("dask", extra="dask")
-        parts = dask.compute(*(dask.delayed(_contracted)(ours, theirs) for ours, theirs in pairs if ours is not None))
+        product = require("dask", extra="dask").delayed(_contracted)
+        parts = compute(product(ours, theirs) for ours, theirs in pairs if ours is not None)
         return torch.from_numpy(sum(parts))
 
     def times(self, small: Tensor) -> LazyMatrix:
@@ -139,7 +137,8 @@ class LazyMatrix:
     def _split(self, aligned: Sequence[Array]) -> list[tuple[Array, ...]]:
         ends = np.cumsum(self.sizes)
         return [
-            tuple(values[end - size : end] for values in aligned) for end, size in zip(ends, self.sizes, strict=True)
+            tuple(_shrunk(values[end - size : end]) for values in aligned)
+            for end, size in zip(ends, self.sizes, strict=True)
         ]
 
 
@@ -180,7 +179,13 @@ def _selected(rows: slice | Array, block: Any) -> Any:
 
 
 def _with_aligned(function: Callable[..., Any], aligned: Sequence[Array], block: Any) -> Any:
-    return function(block, *aligned)
+    size = block.shape[0]
+    return function(block, *(values if len(values) == size else values.repeat(size, 0) for values in aligned))
+
+
+def _shrunk(values: Array) -> Array:
+    """Return rows that are all equal, as weights often are, as one."""
+    return values[:1].copy() if (values == values[:1]).all() else values
 
 
 def _through(steps: Sequence[Step], block: Any) -> Any:

@@ -61,17 +61,20 @@ class Store:
     def cell_ids(self) -> Array:
         """Return a number for each cell that follows it through reordering: the stored one, if all cells are there."""
         stored = self.adata.obsm.get(f"{self.key}_cells")
+        places = np.arange(self.adata.n_obs, dtype=np.int32)
         if stored is not None and stored.shape[1:] == (2,):
             ids = np.asarray(stored[:, 1])
-            if np.array_equal(np.sort(ids), np.arange(self.adata.n_obs)):
+            if np.array_equal(np.sort(ids), places):
                 return ids
-        return np.arange(self.adata.n_obs)
+        return places
 
     def rows(self, record: Record, group: int, label: object) -> Array:
         """Return the rows of a group, or raise if they are not the cells that were solved."""
         cells = np.asarray(self.cell_array("cells"))
         rows = np.flatnonzero(cells[:, 0] == group)
-        distinct = np.count_nonzero(np.bincount(cells[rows, 1].astype(np.int64)))
+        seen = np.zeros(int(cells[:, 1].max(initial=0)) + 1, dtype=bool)
+        seen[cells[rows, 1].astype(np.int32, copy=False)] = True
+        distinct = np.count_nonzero(seen)
         if not len(rows) == distinct == record.sizes[group]:
             raise ValueError(
                 f"`adata` was subset or extended after solving: {label!r} had {record.sizes[group]:,} cells, and "
@@ -83,7 +86,7 @@ class Store:
         """Return the changes that replace whatever is stored by the per-cell part of a new, unsolved problem."""
         old = self.record()
         values: dict[str, Any] = dict.fromkeys(old.cell_arrays if old else [])
-        values |= {"cells": np.column_stack([codes, self.cell_ids()]).astype(np.int32), **arrays}
+        values |= {"cells": np.column_stack([codes, self.cell_ids()]).astype(np.int32, copy=False), **arrays}
         values |= {name: value.to_dask() for name, value in arrays.items() if isinstance(value, LazyMatrix)}
         return [Change(self.adata, "obsm", f"{self.key}_{name}", value) for name, value in values.items()]
 

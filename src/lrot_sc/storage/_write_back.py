@@ -11,6 +11,7 @@ from typing import Any
 import anndata as ad
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from lrot_sc._core.cluster import large_graphs_allowed
 from lrot_sc._core.lazy import is_lazy
@@ -18,6 +19,8 @@ from lrot_sc._core.memory import blocks
 from lrot_sc.storage._record import decode, encode
 from lrot_sc.storage._store import Store
 from lrot_sc.storage._transaction import Change, commit
+
+_BATCH = 4
 
 
 def write_back(store: Store, path: str | os.PathLike[str]) -> None:
@@ -43,7 +46,7 @@ def write_back(store: Store, path: str | os.PathLike[str]) -> None:
                 if attr not in root:
                     ad.io.write_elem(root, attr, {})
                 if value is not None:
-                    ad.io.write_elem(root[attr], f"{name}.new", value)
+                    ad.io.write_elem(root[attr], f"{name}.new", _in_batches(value) if is_lazy(value) else value)
         # Without its record a problem is absent, not half replaced.
         for attr, name in reversed(values):
             shutil.rmtree(folder / attr / name, ignore_errors=True)
@@ -57,8 +60,23 @@ def write_back(store: Store, path: str | os.PathLike[str]) -> None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(root.store)
-    lazy = [place for place, value in values.items() if is_lazy(value)]
-    commit([Change(store.adata, attr, name, ad.experimental.read_elem_lazy(root[attr][name])) for attr, name in lazy])
+    commit(
+        [
+            Change(
+                store.adata,
+                attr,
+                name,
+                ad.experimental.read_elem_lazy(root[attr][name], chunks=(value.chunksize[0], value.shape[1])),
+            )
+            for (attr, name), value in values.items()
+            if is_lazy(value)
+        ]
+    )
+
+
+def _in_batches(array: Any) -> Any:
+    """Join blocks, because anndata computes a sparse array's one after another and would leave workers idle."""
+    return array.rechunk((_BATCH * array.chunksize[0], -1)) if sp.issparse(array._meta) else array
 
 
 def _require_same_cells(obs: Any, names: pd.Index) -> None:

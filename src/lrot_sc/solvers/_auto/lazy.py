@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.devices import full_precision
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc.solvers._auto.sweep import Cells, Side
@@ -20,29 +20,23 @@ class LazyCells(Side):
 
     def __init__(self, matrix: LazyMatrix, unit: float, weights: Tensor, penalty: float, device: torch.device) -> None:
         self._matrix, self.weights, self.penalty = matrix, weights, penalty
-        # Equal weights travel as one number.
-        equal = bool(weights.min() == weights.max())
-        self._aligned = () if equal else (weights.numpy(),)
-        self._cells = partial(_cells, unit, penalty, device, float(weights[0]))
+        self._cells = partial(_cells, unit, penalty, device)
 
     def take(self, rows: Tensor, weights: Tensor) -> Cells:
-        cells = self._cells(self._matrix.take(rows).numpy())
+        cells = self._cells(self._matrix.take(rows).numpy(), weights.numpy())
         return cells.take(torch.arange(len(rows)), weights)
 
     def sums(self, rule: Rule, keep: bool) -> tuple[Array, None]:
-        return added(np.stack(self._matrix.each(partial(_sums, self._cells, rule), *self._aligned))), None
+        return added(np.stack(self._matrix.each(partial(_sums, self._cells, rule), self.weights.numpy()))), None
 
     def factor(self, rule: Rule, log_total: float) -> LazyMatrix:
         block_factor = partial(_factor, self._cells, rule, log_total)
-        return self._matrix.map(block_factor, *self._aligned, width=len(rule.potential))
+        return self._matrix.map(block_factor, self.weights.numpy(), width=len(rule.potential))
 
 
-def _cells(
-    unit: float, penalty: float, device: torch.device, weight: float, block: Array, weights: Array | None = None
-) -> Cells:
+def _cells(unit: float, penalty: float, device: torch.device, block: Array, weights: Array) -> Cells:
     columns = torch.from_numpy(block)
-    own = columns.new_full((len(block),), weight) if weights is None else torch.tensor(weights)
-    return Cells(columns[:, :-2], columns[:, -2] * unit, own, penalty, device)
+    return Cells(columns[:, :-2], columns[:, -2] * unit, as_tensor(weights, "weights"), penalty, device)
 
 
 def _sums(make: partial[Cells], rule: Rule, *block: Array) -> Array:
