@@ -1,21 +1,40 @@
 PYTHON ?= python3
 VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
+EXTRAS ?= dev
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c $(CONSTRAINTS)
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-newest test-oldest test-install lint docs tutorials bench
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/.test
+test: $(VENV)/.$(EXTRAS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-lint: $(VENV)/.lint
+# constraints.txt pins only torch on this Python. squidpy would hold scanpy back, so its tests skip.
+test-newest:
+	$(MAKE) test PYTHON=$(or $(NEWEST_PYTHON),python3.13) VENV=.venv-newest EXTRAS=cellrank,dask,test
+
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt EXTRAS=test
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/installs
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+# Runs the notebooks and keeps their new output.
+tutorials: $(VENV)/.dev
+	$(BIN)/python -m tests.test_tutorials
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.linear
@@ -23,11 +42,11 @@ bench: $(VENV)/.bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.base: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) -e .
 	touch $@
 
-# One marker for each extra.
-$(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+# One marker for each set of extras.
+$(VENV)/.%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) -e ".[$*]"
 	touch $@

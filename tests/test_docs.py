@@ -11,7 +11,13 @@ ROOT = Path(__file__).parents[1]
 @pytest.mark.filterwarnings("ignore:.*forbidden transitions")
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("time-courses", "sections", "graphs", "two-datasets", "solvers"))],
+    [
+        "README.md",
+        *(
+            f"docs/{name}.md"
+            for name in ("getting-started", "time-courses", "sections", "graphs", "two-datasets", "solvers")
+        ),
+    ],
 )
 def test_examples_run(page, real_data):
     real_data("151673.h5ad")

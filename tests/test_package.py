@@ -1,5 +1,7 @@
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
 
@@ -8,7 +10,8 @@ from lrot_sc._core.memory import budget
 
 
 def test_import_is_light():
-    code = "import sys, lrot_sc; print(*{'scanpy', 'squidpy', 'matplotlib', 'numba', 'sklearn'} & set(sys.modules))"
+    heavy = {"scanpy", "squidpy", "matplotlib", "numba", "sklearn", "distributed"}
+    code = f"import sys, lrot_sc; print(*{heavy} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""
 
 
@@ -22,3 +25,16 @@ def test_max_memory_is_read(setting, expected):
 def test_bad_max_memory_is_refused(setting):
     with pytest.raises(ValueError, match="max_memory"):
         lr.settings.max_memory = setting
+
+
+def test_a_missing_dask_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ImportError, match=r"\[dask\]"):
+        lr.solve(lr.costs.dense([[0.0, 1], [1, 0]]), client=object())
+
+
+def test_the_oldest_versions_tested_are_the_lower_bounds():
+    root = Path(__file__).parents[1]
+    bounds = tomllib.loads((root / "pyproject.toml").read_text())["project"]["dependencies"]
+    pins = [line for line in (root / "constraints-oldest.txt").read_text().splitlines() if not line.startswith("#")]
+    assert pins == [bound.replace(">=", "==") for bound in bounds]

@@ -14,7 +14,7 @@ from lrot_sc.problems import (
     TemporalProblem,
     TranslationProblem,
 )
-from lrot_sc.solvers import solve
+from lrot_sc.solvers._solve import solve
 
 __version__ = version("lrot-sc")
 

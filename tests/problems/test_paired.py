@@ -140,3 +140,13 @@ def test_bad_input_changes_nothing(cells_and_section):
         lr.TranslationProblem(cells, section).prepare().solve(alpha=0.5)
     for adata, old in zip(cells_and_section, before, strict=True):
         assert_same(snapshot(adata), old)
+
+
+def test_a_rise_of_the_objective_does_not_unsettle_the_states(real_data):
+    real_data("151673.h5ad")
+    adata = lr.datasets.dlpfc()
+    sections = (adata[adata.obs["section"] == name].copy() for name in ("151673", "151674"))
+    with pytest.warns(lr.ConvergenceWarning):
+        problem = lr.MappingProblem(*sections).prepare().solve(solver=lr.solvers.Auto(tolerance=0, max_iter=7))
+    values = problem.coupling.diagnostics.history["objective"]
+    assert values.max() < 1.01 * values.min()

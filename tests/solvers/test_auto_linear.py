@@ -110,6 +110,7 @@ def test_relaxed_marginals_reach_a_minimum(tau_a, tau_b, cost, device):
 
 
 def test_outliers_lose_their_mass_and_the_objective_beats_ott():
+    pytest.importorskip("ott")
     from ott.geometry.pointcloud import PointCloud
     from ott.problems.linear.linear_problem import LinearProblem
     from ott.solvers.linear.sinkhorn_lr import LRSinkhorn
@@ -175,6 +176,18 @@ def test_one_warning_when_it_does_not_converge():
     assert [warning.filename for warning in caught] == [__file__]
     assert not plan.converged
     assert len(plan.diagnostics.history["objective"]) > 1
+
+
+@pytest.mark.parametrize("tau", [1, 0.7])
+def test_states_from_a_sample_are_lifted_to_many_cells(tau, device):
+    x, y = (blobs(n, seed, shift)[0] for n, seed, shift in ((180_000, 0, 0), (120_000, 1, 0.5)))
+    plan = lr.solve(lr.costs.sqeuclidean(x, y), rank=3, tau_a=tau, device=device)
+    assert list(plan.diagnostics.history["n_cells"]).count(300_000) == 1
+    sent, received = plan.marginals
+    cost = sent @ np.square(x).sum(1) + received @ np.square(y).sum(1) - 2 * np.vdot(x, plan.pull(y))
+    assert plan.cost == pytest.approx(cost, rel=1e-4)
+    assert cost == pytest.approx(4 * (2 * 0.6**2 + 0.5**2), rel=0.02 if tau == 1 else 0.05)
+    assert np.abs(received - 1 / len(y)).sum() < 1e-5
 
 
 def test_the_seed_alone_decides(device):

@@ -36,6 +36,12 @@ def test_the_plan_is_sparse_and_its_cost_true(cost, device):
     np.testing.assert_array_equal(plan.to_sparse(k=1).toarray().max(1), dense.max(1))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_mass_that_must_cross_between_clusters_unsettles_no_round(seed):
+    history = lr.solve(lr.costs.sqeuclidean(X, Y), refine=True, seed=seed).diagnostics.history
+    assert history["marginal_error"][~np.isnan(history["n_pairs"])].max() < 0.02
+
+
 def test_pricing_in_blocks_comes_as_close(monkeypatch):
     monkeypatch.setattr(pricing, "ALL_PAIRS", 1000)
     monkeypatch.setattr(pricing, "_LEAST_BLOCK", 40)
@@ -52,9 +58,11 @@ def test_duplicates_in_blocks(monkeypatch):
 @pytest.mark.parametrize("taus", [(0.3, 1), (1, 0.3), (0.1, 0.5)])
 def test_relaxed_marginals_reach_the_dense_optimum(taus):
     def objective(**options):
-        plan = lr.solve(lr.costs.sqeuclidean(X, Y), tau_a=taus[0], tau_b=taus[1], **options)
+        plan = lr.solve(lr.costs.sqeuclidean(X[:160], Y[:130]), tau_a=taus[0], tau_b=taus[1], **options)
         assert plan.diagnostics.marginal_error < (1e-5 if "refine" in options else 1e-3)
-        return unbalanced_objective(plan.to_dense(), MATRIX / MATRIX.mean(), 1 / 400, 1 / 330, *taus)
+        return unbalanced_objective(
+            plan.to_dense(), MATRIX[:160, :130] / MATRIX[:160, :130].mean(), 1 / 160, 1 / 130, *taus
+        )
 
     assert objective(refine=True) == pytest.approx(objective(solver="sinkhorn", epsilon=2e-4), rel=0.03)
 

@@ -12,10 +12,11 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array, as_tensor, contract, expand
+from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.cluster import compute, with_settings
 from lrot_sc._core.memory import blocks, budget, require_dense
 from lrot_sc._core.optional import require
+from lrot_sc._core.products import contract, expand
 
 _BLOCK_BYTES = 2**25
 _FACTOR_ROW_BYTES = 400  # a block of features also becomes a block of a factor

@@ -10,5 +10,5 @@ def require(module: str, *, extra: str) -> Any:
         return import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This needs {module}. Install lrot-sc with its `{extra}` extra: pip install '.[{extra}]'."
+            f"This needs {module}. Install lrot-sc with its `{extra}` extra; in a clone: pip install '.[{extra}]'."
         ) from error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,12 @@ class Section:
 
     points: Array
     features: Array
+
+    @classmethod
+    def pair(cls, points: Sequence[Array], features: Sequence[Array]) -> tuple[Section, Section]:
+        """Return two sections, their features measured from one cell's. Far from 0, float32 averages lose digits."""
+        first, second = (cls(own, values - features[1][0]) for own, values in zip(points, features, strict=True))
+        return first, second
 
     @cached_property
     def core(self) -> Array:

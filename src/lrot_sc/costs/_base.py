@@ -7,8 +7,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array, ArrayLike, apply_to, contract
+from lrot_sc._core.arrays import Array, ArrayLike, apply_to
 from lrot_sc._core.memory import require_dense
+from lrot_sc._core.products import contract
 
 Index = Tensor | slice
 ALL = slice(None)

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import ArrayLike, as_matrix, expand
+from lrot_sc._core.arrays import ArrayLike, as_matrix
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.products import expand
 from lrot_sc.costs._base import Cost, Index
 
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import ArrayLike, as_matrix, contract, expand
+from lrot_sc._core.arrays import ArrayLike, as_matrix
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.products import contract, expand
 from lrot_sc.costs._base import Cost, Index
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from lrot_sc._core.arrays import contract
+from lrot_sc._core.products import contract
 from lrot_sc.costs._base import Cost
 from lrot_sc.costs._factored import FactoredCost
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from lrot_sc._core.arrays import expand, reciprocal, rescale
+from lrot_sc._core.arrays import reciprocal, rescale
+from lrot_sc._core.products import expand
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.couplings._base import SingleCoupling

@@ -19,7 +19,8 @@ from lrot_sc.couplings._low_rank import DEPENDENCE_CELLS, LowRankCoupling, label
 class LazyCoupling(SingleCoupling):
     """A :class:`LowRankCoupling` whose factors are Dask arrays, computed or read in blocks whenever they are used.
 
-    ``push`` and ``pull`` take one pass over each side. Given a Dask array, they return one.
+    ``push`` and ``pull`` take one pass over each side. Given a Dask array, they return one. :func:`lrot_sc.solve`
+    and :class:`lrot_sc.TemporalProblem` make such plans; the constructor is not public.
     """
 
     def __init__(self, q: LazyMatrix, r: LazyMatrix, latent: Tensor) -> None:

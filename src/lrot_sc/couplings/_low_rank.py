@@ -9,19 +9,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import (
-    Array,
-    ArrayLike,
-    apply_to,
-    as_matrix,
-    as_tensor,
-    contract,
-    expand,
-    reciprocal,
-    rescale,
-    to_host,
-)
+from lrot_sc._core.arrays import Array, ArrayLike, apply_to, as_matrix, as_tensor, reciprocal, rescale, to_host
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.products import contract, expand
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._base import SingleCoupling
 

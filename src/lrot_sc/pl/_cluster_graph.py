@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def cluster_graph(
-    problem: GraphPartitionProblem, *, key: str = "partition", threshold: float = 0.05, ax: Axes | None = None
+    problem: GraphPartitionProblem, *, partition_key: str = "partition", threshold: float = 0.05, ax: Axes | None = None
 ) -> Axes:
     """Draw the clusters as discs whose areas are their masses, joined by lines whose widths are their edge weight.
 
@@ -24,7 +24,7 @@ def cluster_graph(
     ----------
     problem
         A solved problem.
-    key
+    partition_key
         The `key_added` of ``solve``, for the colours in ``adata.uns``.
     threshold
         Leave out a line that is less than this share of the edge weight of both its clusters.
@@ -37,7 +37,7 @@ def cluster_graph(
     ax = axes(ax, (5, 5))
     for i, j in np.argwhere(between > 0):
         ax.plot(*places[[i, j]].T, color="0.55", linewidth=0.3 + 5 * between[i, j] / between.max(), zorder=1)
-    colors = list(problem.adata.uns.get(f"{key}_colors", []))
+    colors = list(problem.adata.uns.get(f"{partition_key}_colors", []))
     colors = colors[: len(masses)] if len(colors) >= len(masses) else default_palette(len(masses))
     ax.scatter(
         *places.T, s=masses / masses.max() * min(900, 14_000 / len(masses)), c=colors, edgecolors="white", zorder=2

@@ -10,6 +10,7 @@ import pandas as pd
 
 from lrot_sc._core.checks import MissingKeyError, check_choice
 from lrot_sc.pl._style import axes, default_palette, label_colors, label_legend, open_frame, panels, plain
+from lrot_sc.prepare._groups import Label
 from lrot_sc.solvers import RegularizationPath
 
 if TYPE_CHECKING:
@@ -22,8 +23,9 @@ def gene_trends(
     key: str,
     end_states: Iterable[Any] | None = None,
     *,
+    target: Label | None = None,
+    layer: str | None = None,
     ax: Sequence[Axes] | Axes | None = None,
-    **kwargs: Any,
 ) -> list[Axes]:
     """Draw each gene's mean among the ancestors of each end state, with a band of two standard errors.
 
@@ -31,12 +33,12 @@ def gene_trends(
     ----------
     problem
         A solved time course.
-    genes, key, end_states, kwargs
+    genes, key, end_states, target, layer
         As in :meth:`lrot_sc.TemporalProblem.gene_trends`.
     ax
         Axes to draw on, one for each gene.
     """
-    table, groups = problem.gene_trends(genes, key, end_states, **kwargs), problem._groups
+    table, groups = problem.gene_trends(genes, key, end_states, target=target, layer=layer), problem._groups
     names, states, times = (list(table[column].unique()) for column in ("gene", "end_state", "time"))
     places = [groups.find(time) if groups.times is None else groups.times[groups.find(time)] for time in times]
     found, colors = panels(ax, len(names), (3.4, 2.8), columns=4), label_colors(problem.adata, key, states)

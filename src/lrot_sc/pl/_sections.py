@@ -136,7 +136,7 @@ def confidence(
 
 
 def stack(
-    problem: SpatialAlignmentProblem, *, color: str | None = None, key: str = "spatial_3d", ax: Any = None
+    problem: SpatialAlignmentProblem, *, color: str | None = None, stacked_key: str = "spatial_3d", ax: Any = None
 ) -> Axes:
     """Draw the sections that :meth:`~lrot_sc.SpatialAlignmentProblem.stack` put on top of each other.
 
@@ -146,12 +146,12 @@ def stack(
         A stacked problem.
     color
         A column of ``adata.obs``; by default the section.
-    key
+    stacked_key
         The `key_added` of ``stack``.
     ax
         Axes with a 3-D projection.
     """
-    points: Array = problem._aligned(key, made_by="stack")
+    points: Array = problem._aligned(stacked_key, made_by="stack")
     if points.shape[1] != 3 or (ax is not None and ax.name != "3d"):
         raise ValueError("A stack needs three coordinates, and axes made with projection='3d'.")
     ax, rows = axes(ax, (6.5, 5), projection="3d"), shown_rows(np.flatnonzero(np.isfinite(points).all(1)), 60_000)

@@ -14,9 +14,10 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError, check_choice, check_integer
 from lrot_sc._core.lazy import LazyMatrix, is_lazy
 from lrot_sc._core.memory import budget
-from lrot_sc.prepare._expression import Projection, open_expression, principal_components, projected, rows_of
+from lrot_sc.prepare._expression import open_expression, rows_of
 from lrot_sc.prepare._fields import compact, field, in_memory, numbers, require_finite
 from lrot_sc.prepare._lazy import require_finite_blocks
+from lrot_sc.prepare._pca import Projection, principal_components, projected
 
 FeatureSpec: TypeAlias = str | Mapping[str, str] | None
 

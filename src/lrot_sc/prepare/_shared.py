@@ -11,9 +11,10 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
-from lrot_sc.prepare._expression import log_normalised, logger, principal_components, read_expression
+from lrot_sc.prepare._expression import log_normalised, logger, read_expression
 from lrot_sc.prepare._features import FeatureSpec, locate, read_embedding
 from lrot_sc.prepare._genes import find_genes, first_places, gene_names, plain_name
+from lrot_sc.prepare._pca import principal_components
 
 
 def shared_genes(first: AnnData, second: AnnData) -> tuple[Array, Array]:

@@ -155,7 +155,7 @@ class SpatialAlignmentProblem(GroupedProblem):
             rows, others, pose = self._rows(group), self._rows(neighbor), Transform(self._pose([group, neighbor]))
             maps[group] = Transform(maps[neighbor].matrix @ pose.matrix)
             if mode != "rigid":
-                sections = Section(pose(points[rows]), features[rows]), Section(points[others], features[others])
+                sections = Section.pair((pose(points[rows]), points[others]), (features[rows], features[others]))
                 goals = maps[neighbor](deformed(*sections, warp=mode == "warp"))
                 maps[group] = fit_transform(maps[group], points[rows], goals, warp=mode == "warp")
             aligned[rows] = maps[group](points[rows])

@@ -23,7 +23,7 @@ from lrot_sc.problems._base import Problem
 from lrot_sc.problems._inputs import Inputs
 from lrot_sc.solvers import Solver
 from lrot_sc.solvers._graph_task import partition_graph
-from lrot_sc.solvers._options import Options, Rank
+from lrot_sc.solvers._options import Options, Rank, Scale
 from lrot_sc.storage._record import Pair
 from lrot_sc.storage._transaction import Change, check_key, commit
 
@@ -111,9 +111,12 @@ class GraphPartitionProblem(Problem):
         key_added: str = "partition",
         rank: Rank = "auto",
         alpha: float | None = None,
+        tau_a: float | None = None,
         tau_b: float | None = None,
         epsilon: float = 0.0,
+        scale_cost: Scale = "mean",
         solver: str | Solver = "auto",
+        refine: bool | None = None,
         device: str | torch.device = "auto",
         seed: int = 0,
         client: Client | None = None,
@@ -137,22 +140,25 @@ class GraphPartitionProblem(Problem):
             The weight of the graph against the nodes' features; by default 0.7 if there are features.
         tau_b
             How firmly the clusters are held to equal masses; by default not at all.
+        tau_a, scale_cost, refine
+            Only their defaults apply: every node gets a cluster, the graph has its own scale, and the plan is as
+            sharp as it can be.
         rank, epsilon, solver, device, seed, client
             As in :func:`lrot_sc.solve`. The plan has only `n_clusters` columns, so ``"auto"`` needs no rank limit.
         """
         check_key("key_added", key_added)
+        if tau_a not in (None, 1) or scale_cost != "mean" or refine:
+            raise ValueError("A partition needs tau_a=1, scale_cost='mean' and refine=False.")
         fused = "features" in self._record().cell_arrays
         if not fused and alpha not in (None, 1):
             raise ValueError("`alpha` weighs the graph against features; name those in the `joint_attr` of `prepare`.")
         options = Options.checked(
             rank=rank,
             alpha=(0.7 if fused else 1.0) if alpha is None else alpha,
-            tau_a=1.0,
             tau_b=1e-6 if tau_b is None else tau_b,
             epsilon=epsilon,
             scale_cost=None,
             solver=solver,
-            refine=False,
             device=device,
             seed=seed,
         )

@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc.couplings import Coupling
+from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.prepare._fields import check_adata
 from lrot_sc.prepare._groups import Groups
 from lrot_sc.prepare._weights import read_weights
@@ -19,7 +20,7 @@ from lrot_sc.problems._link import End, Link
 from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.solvers import RegularizationPath
 from lrot_sc.storage._paired import PairedStore
-from lrot_sc.storage._transaction import annotation, commit
+from lrot_sc.storage._transaction import Change, annotation, check_key, commit
 
 
 class PairedProblem(TransportProblem):
@@ -85,6 +86,22 @@ class PairedProblem(TransportProblem):
     ) -> pd.DataFrame:
         """Judge imputed genes by measured ones, as :meth:`lrot_sc.TemporalProblem.score_expression` does."""
         return self._link(forward).score_expression(self._genes_to_score(genes), layer)
+
+    def unmatched(self, *, forward: bool = True, key_added: str | None = None) -> pd.Series:
+        """Flag the source's cells that the plan leaves with less than a thousandth of their share of the mass.
+
+        Parameters
+        ----------
+        forward
+            If false, the target's cells.
+        key_added
+            Also write the flags to that object's ``obs[key_added]``.
+        """
+        side = int(not forward)
+        flags, adata = is_unmatched(self.coupling.marginals[side], self._weights(side, side)), self._objects[side]
+        if key_added is not None:
+            commit([Change(adata, "obs", check_key("key_added", key_added), flags)])
+        return pd.Series(flags, adata.obs_names, name="unmatched")
 
     def regularization_path(self, *, relaxed: Literal["both", "source", "target"] = "both") -> RegularizationPath:
         """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small objects."""

@@ -45,7 +45,7 @@ def section_task(inputs: Inputs, pair: Pair, *, serial: bool) -> tuple[Task, dic
     section has no partner.
     """
     model = inputs.cost_model
-    source, target = (Section(inputs.of("coordinates", group), inputs.of("features", group)) for group in pair)
+    source, target = Section.pair(*([inputs.of(name, group) for group in pair] for name in ("coordinates", "features")))
     pose = find_pose(source, target, reflection=model["allow_reflection"], scaling=model["allow_scaling"])
     transform = Transform(pose.matrix)
     moved = transform(source.points)

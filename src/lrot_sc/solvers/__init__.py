@@ -6,7 +6,6 @@ from lrot_sc.solvers._lot import LOT
 from lrot_sc.solvers._mm import MM
 from lrot_sc.solvers._path import RegularizationPath, regularization_path
 from lrot_sc.solvers._sinkhorn import Sinkhorn
-from lrot_sc.solvers._solve import solve
 from lrot_sc.solvers._solver import Solver
 
-__all__ = ["FRLC", "LOT", "MM", "Auto", "RegularizationPath", "Sinkhorn", "Solver", "regularization_path", "solve"]
+__all__ = ["FRLC", "LOT", "MM", "Auto", "RegularizationPath", "Sinkhorn", "Solver", "regularization_path"]

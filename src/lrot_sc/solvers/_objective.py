@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import contract
 from lrot_sc._core.memory import require_dense
+from lrot_sc._core.products import contract
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.costs._dense import DenseCost

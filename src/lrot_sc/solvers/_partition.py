@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import contract, reciprocal, to_host
+from lrot_sc._core.arrays import reciprocal, to_host
+from lrot_sc._core.products import contract
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._dense import DenseCoupling

@@ -6,7 +6,7 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from lrot_sc._core.arrays import contract
+from lrot_sc._core.products import contract
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs._graph import diffusion
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array, contract, to_host
+from lrot_sc._core.arrays import Array, to_host
+from lrot_sc._core.products import contract
 from lrot_sc.costs import Cost
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.solvers._auto.engine import Landscape
@@ -23,26 +24,31 @@ class ExplicitLandscape(Landscape):
         self._members = list(plan._members)
         self._masses = plan._r.sum(0)
         self._faced: dict[int, Tensor] = {}
-        self._earlier: dict[int, Cost] | None = None
+        self._earlier: dict[int, tuple[Cost, Tensor]] = {}
+        self._pace = 1.0
 
     def slow_down(self) -> None:
         # A quadratic objective that is not concave can swing between two plans.
-        if self._transport.objective.degree == 2 and self._earlier is None:
-            self._earlier = {}
+        if self._transport.objective.degree == 2:
+            self._pace = max(self._pace / 2, 1 / 32)
 
     def face(self, side: int) -> tuple[Cells, None]:
         transport = self._transport
         gradient = transport.shape_gradient(self._plan(self._masses))
         gradient = gradient.T if side else gradient
         costs = gradient._apply(self._members[1 - side])
-        if self._earlier is not None:
+        earlier = self._earlier.get(side)
+        if earlier:
             # Only the gradient is averaged. With stale members too, the states' masses would swing ever wider.
-            costs.lerp_(self._earlier.get(side, gradient)._apply(self._members[1 - side]), 0.5)
-            self._earlier[side] = gradient
+            costs.lerp_(earlier[0]._apply(self._members[1 - side]), 0.5)
         # What depends on the cell alone or on the state alone must not move the levels.
         offset = costs @ self._masses
         costs -= offset[:, None]
         costs -= contract((self._members[side] @ self._masses)[:, None], costs)
+        if earlier:
+            offset = earlier[1].lerp(offset, self._pace)  # a weakly held marginal overreacts to it
+        if self._pace < 1:
+            self._earlier[side] = gradient, offset
         self._faced[side] = costs
         return Cells(costs, offset, transport.weights[side] / transport.totals[side], transport.penalties[side]), None
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array, inner_products
+from lrot_sc._core.arrays import Array
 from lrot_sc._core.devices import widest_float
+from lrot_sc._core.products import inner_products
 
 # Smaller exponentials would turn into denormal floats in later products, which are many times slower.
 _LOWEST_LOGIT = -25.0

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.sparse import Pattern, SparseMatrix
+from lrot_sc.costs import Cost
+from lrot_sc.costs._sum import total
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.couplings._sparse import SparseCoupling
 from lrot_sc.solvers._refine import pricing
@@ -62,14 +64,15 @@ class _Refinement:
         self._duals, self.temperature = sampled_duals(transport, self._gradient, self._layout.orders, rng)
         self._floor = max(1e-6 * float(self._gradient._probe(4096).abs().mean()), transport.epsilon, 1e-12)
         self._plan: SparseMatrix | None = None
-        self._leapt = False
+        self._leapt, self._rose = False, False
+        self._earlier: Cost | None = None
         self._mass, self.value, self.error, self.is_cold = 1.0, math.inf, math.inf, False
 
     def step(self, history: History) -> None:
         """Add the pairs that the duals ask for, cool, and scale."""
         transport, objective = self._transport, self._transport.objective
         if self._plan is not None and objective.degree == 2:
-            self._gradient = objective.gradient(SparseCoupling(self._plan))._scaled(self._mass)
+            self._linearise(objective.gradient(SparseCoupling(self._plan))._scaled(self._mass))
         keys, gap = pricing.best_pairs(self._gradient, self._duals, self._layout.blocks(self._plan), _PARTNERS)
         keys = torch.cat([keys, self._feasible, *([] if self._plan is None else [self._plan.pattern.keys])]).unique()
         pattern, self._plan = Pattern.from_keys(keys, transport.shape), None
@@ -94,10 +97,11 @@ class _Refinement:
 
         shape = SparseCoupling(self._plan)
         unit_value, divergences = float(objective.value(shape)), transport.divergences(shape._sums())
-        self._mass, total = transport.with_best_mass(unit_value, divergences)
-        self.value = transport.per_unit_mass(self._mass, unit_value, divergences)
+        self._mass, overall = transport.with_best_mass(unit_value, divergences)
+        before, self.value = self.value, transport.per_unit_mass(self._mass, unit_value, divergences)
+        self._rose |= self.value > before + 5 * _TOLERANCE * abs(before)
         history.add(
-            objective=total, marginal_error=self.error, temperature=self.temperature, n_pairs=len(self._plan.values)
+            objective=overall, marginal_error=self.error, temperature=self.temperature, n_pairs=len(self._plan.values)
         )
 
     def finish(self) -> SparseCoupling:
@@ -118,6 +122,12 @@ class _Refinement:
             ).sort()
             plan = SparseMatrix(Pattern.from_keys(keys, transport.shape), plan.values[order])
         return SparseCoupling(plan)
+
+    def _linearise(self, gradient: Cost) -> None:
+        """Take the new gradient. Once the objective has risen, average it with the last, or the plan would swing."""
+        self._gradient = gradient if self._earlier is None else total([gradient, self._earlier])._scaled(0.5)
+        if self._rose:
+            self._earlier = gradient
 
     def _shift_groups(self, log_plan: SparseMatrix) -> None:
         shifts = group_shifts(log_plan, self._transport.weights, self._layout.target_states)

@@ -1,0 +1,80 @@
+"""Turns an expression matrix into principal components."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrot_sc._core.arrays import Array
+from lrot_sc._core.memory import blocks
+from lrot_sc.prepare._expression import canonical, log_counts, log_normalised, logger
+
+_MOST_GENES = 2000
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The way from expression to features, kept so that new cells can take it too."""
+
+    genes: Array  # their names
+    target_sum: float  # what each cell's counts were scaled to; 0 if the matrix was not counts
+    mean: Array
+    loadings: Array  # genes x components
+
+
+def principal_components(matrix: Any, genes: Array, chosen: Array | None, n_comps: int) -> tuple[Array, Projection]:
+    """Return features for the rows of `matrix`, from the `chosen` genes or else from the most variable ones."""
+    matrix, target_sum = log_normalised(matrix)
+    if target_sum:
+        logger.info("The matrix holds raw counts: a copy is scaled to %.0f a cell and log-transformed.", target_sum)
+    mean, variance = _column_moments(matrix)
+    if chosen is None or not chosen.any():
+        chosen = variance >= np.sort(variance)[-_MOST_GENES:][0]
+    columns = np.flatnonzero(chosen & (variance > 0))
+    columns = columns if len(columns) else np.arange(1)
+    matrix, mean = matrix[:, columns], mean[columns]
+    if min(matrix.shape) <= n_comps:
+        dense = matrix.toarray() if sp.issparse(matrix) else matrix
+        few_genes = len(columns) <= n_comps
+        loadings = np.eye(len(columns)) if few_genes else np.linalg.svd(dense - mean, full_matrices=False).Vh.T
+        features = (dense - mean) @ loadings
+    else:
+        import scanpy as sc
+
+        # The most variable genes are often hardly sparse, and then dense products are ten times faster.
+        if sp.issparse(matrix) and matrix.nnz > 0.25 * np.prod(matrix.shape):
+            matrix = matrix.toarray()
+        centred = matrix if sp.issparse(matrix) else (matrix - mean.astype(matrix.dtype)).astype(np.float32, copy=False)
+        solver = "arpack" if sp.issparse(matrix) or min(matrix.shape) <= 500 else "randomized"
+        features, components, *_ = sc.pp.pca(centred, n_comps=n_comps, svd_solver=solver, return_info=True)
+        loadings = components.T
+    return np.asarray(features, np.float32), Projection(genes[columns], target_sum, mean, loadings.astype(np.float32))
+
+
+def projected(projection: Projection, counted: Array, block: Any) -> Array:
+    """Return a block of cells' features. The projection's genes are places among the `counted` columns."""
+    block = canonical(block)
+    block = block if len(counted) == block.shape[1] else block[:, counted]
+    block = log_counts(block, projection.target_sum)[0] if projection.target_sum else block
+    return np.asarray(
+        block[:, projection.genes] @ projection.loadings - projection.mean @ projection.loadings, np.float32
+    )
+
+
+def _column_moments(matrix: Any) -> tuple[Array, Array]:
+    """Return the columns' means and variances; the variance of a constant column is exactly 0."""
+    if not sp.issparse(matrix):
+        varies = matrix.max(0) > matrix.min(0)
+        mean = matrix.mean(0, dtype=np.float64)
+        squares = sum(np.square(matrix[rows] - mean).sum(0) for rows in blocks(len(matrix), 16 * matrix.shape[1]))
+        return mean, squares * varies / len(matrix)
+    n, width = matrix.shape
+    mean, second = np.zeros(width), np.zeros(width)
+    for part in blocks(matrix.nnz, 32):
+        values = matrix.data[part].astype(np.float64)
+        mean += np.bincount(matrix.indices[part], values, width) / n
+        second += np.bincount(matrix.indices[part], values**2, width) / n
+    return mean, np.where(second - mean**2 > 1e-12 * second, second - mean**2, 0)

@@ -1,0 +1,39 @@
+"""The tutorials run. As a script, this runs them and keeps their output."""
+
+import sys
+from pathlib import Path
+
+import pytest
+
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
+
+
+def executed(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(notebook, timeout=600, record_timing=False).execute()
+    return notebook
+
+
+def figures(notebook):
+    return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_tutorial_runs_and_is_kept_with_its_figures(path, real_data):
+    real_data("151673.h5ad")
+    notebook = executed(path)
+    assert figures(notebook) == figures(nbformat.read(path, as_version=4)) > 0
+    assert "ConvergenceWarning:" not in nbformat.writes(notebook)
+    assert path.stat().st_size < 600_000
+
+
+if __name__ == "__main__":
+    for path in map(Path, sys.argv[1:] or NOTEBOOKS):
+        notebook = executed(path)
+        for cell in notebook.cells:
+            # Progress bars and other libraries' warnings, with this machine's paths.
+            cell.get("outputs", [])[:] = [out for out in cell.get("outputs", []) if out.get("name") != "stderr"]
+        nbformat.write(notebook, path)
