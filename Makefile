@@ -13,7 +13,7 @@ demo: $(VENV)/.base
 test: $(VENV)/.$(EXTRAS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-# constraints.txt pins only torch on this Python. squidpy would hold scanpy back, so its tests skip.
+# constraints.txt pins only torch and mudata on this Python. squidpy would hold scanpy back, so its tests skip.
 test-newest:
 	$(MAKE) test PYTHON=$(or $(NEWEST_PYTHON),python3.13) VENV=.venv-newest EXTRAS=cellrank,dask,test
 

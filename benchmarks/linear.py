@@ -9,7 +9,7 @@ from benchmarks.common import flow_cytometry, header, isolated, mixture, row, ru
 from benchmarks.peers import linear_score, ott_linear, pot_linear
 
 RANK = 50
-PEER_SECONDS = 100
+PEER_SECONDS = 60
 peer = partial(isolated, limit=PEER_SECONDS)
 
 

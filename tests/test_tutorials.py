@@ -17,6 +17,11 @@ def executed(path):
     return notebook
 
 
+def is_result(output):
+    """Progress bars and other libraries' warnings are not."""
+    return output.get("name") != "stderr" and not any("widget" in kind for kind in output.get("data", {}))
+
+
 def figures(notebook):
     return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
@@ -33,7 +38,8 @@ def test_a_tutorial_runs_and_is_kept_with_its_figures(path, real_data):
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:] or NOTEBOOKS):
         notebook = executed(path)
+        notebook.metadata.pop("widgets", None)
         for cell in notebook.cells:
-            # Progress bars and other libraries' warnings, with this machine's paths.
-            cell.get("outputs", [])[:] = [out for out in cell.get("outputs", []) if out.get("name") != "stderr"]
+            if "outputs" in cell:
+                cell.outputs = list(filter(is_result, cell.outputs))
         nbformat.write(notebook, path)

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import suppress
 
 import anndata as ad
 import numpy as np
@@ -70,11 +71,13 @@ def test_a_store_is_solved_although_a_worker_is_killed(client, tmp_path):
     expected = lr.TemporalProblem(whole.copy()).prepare("day").solve(rank=3)
     whole.write_zarr(tmp_path / "cells.zarr")
     adata = ad.experimental.read_lazy(tmp_path / "cells.zarr")
-    victims = list(client.run(os.getpid).values())[:1]
+    workers = set(client.run(os.getpid).values())
 
     def kill_the_worker_that_reads_a_block_next(block):
-        if os.getpid() in victims and (tmp_path / "armed").exists():
-            os.kill(os.getpid(), signal.SIGKILL)
+        if os.getpid() in workers and (tmp_path / "armed").exists():
+            with suppress(FileExistsError):
+                (tmp_path / "fired").mkdir()
+                os.kill(os.getpid(), signal.SIGKILL)
         return block
 
     adata.obsm["X_pca"] = adata.obsm["X_pca"].map_blocks(kill_the_worker_that_reads_a_block_next)
@@ -83,6 +86,6 @@ def test_a_store_is_solved_although_a_worker_is_killed(client, tmp_path):
         patch.setattr("lrot_sc.solvers._solver.on_step", type(on_step)("step", default=(tmp_path / "armed").touch))
         problem.solve(rank=3, client=client)
     client.wait_for_workers(2, timeout=60)  # a cluster that is closed while a worker restarts hangs
-    assert victims[0] not in client.run(os.getpid).values()
+    assert len(workers - set(client.run(os.getpid).values())) == 1
     assert problem.summary()["cost"][0] == pytest.approx(expected.summary()["cost"][0], rel=1e-4)
     np.testing.assert_allclose(problem[0, 1].pull(y) * n, expected[0, 1].pull(y) * n, atol=0.01)

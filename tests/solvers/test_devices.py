@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import torch
 
 import lrot_sc as lr
+from lrot_sc._core.devices import full_precision
 from lrot_sc.solvers import FRLC, LOT, MM, Sinkhorn
 from lrot_sc.solvers._auto.tiles import TOTALS, Rule, share_out
 from tests.helpers import blobs, distance, time_course
@@ -66,6 +67,7 @@ CASES = {
     "fused": {"tau_a": 0.8},
     "gw": {"alpha": 1},
     "refined": {"alpha": 0, "refine": True},
+    "refined in blocks": {"alpha": 0, "refine": True},
     "refined fused": {"tau_b": 0.8, "refine": True},
     "lot": {"solver": LOT(tolerance=1e-3), "tau_a": 0.8},
     "lot from a bound": {"solver": LOT(tolerance=1e-3, init="lower_bound")},
@@ -78,7 +80,9 @@ CASES = {
 
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
 @pytest.mark.parametrize("case", CASES)
-def test_solvers_keep_to_the_device(case, kind, gpu):
+def test_solvers_keep_to_the_device(case, kind, gpu, monkeypatch):
+    if "blocks" in case:
+        monkeypatch.setattr("lrot_sc.solvers._refine.pricing.ALL_PAIRS", 100)
     expected = fused(device="cpu", **CASES[case])
     with gpu(kind):
         plan = fused(**CASES[case])
@@ -161,6 +165,14 @@ def test_tf32_cannot_spoil_the_marginals(solver, gpu, monkeypatch, request):
         monkeypatch.setattr("lrot_sc.solvers._solve.full_precision", lambda device: nullcontext())
         monkeypatch.setattr("lrot_sc.solvers._solve.report", lambda *_: None)
         assert error() > 1e-4
+
+
+def test_both_of_torchs_switches_agree_during_a_solve_and_come_back(request):
+    request.addfinalizer(partial(torch.set_float32_matmul_precision, "highest"))
+    torch.set_float32_matmul_precision("high")
+    with full_precision(torch.device("cpu")):
+        assert not torch.backends.cuda.matmul.allow_tf32
+    assert torch.backends.cuda.matmul.allow_tf32
 
 
 def test_autocast_changes_nothing():

@@ -1,7 +1,8 @@
 """Picks the device to compute on, and how precisely."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 
@@ -32,14 +33,16 @@ def widest_float(device: torch.device) -> torch.dtype:
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Keep float32 products from being rounded to TF32 or less, which would leave marginals wrong by about 1e-3."""
-    backend = torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    before = backend.fp32_precision
-    lowered = before not in ("ieee", "none")
-    if lowered:
-        backend.fp32_precision = "ieee"
-    try:
-        with torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext():
-            yield
-    finally:
-        if lowered:
-            backend.fp32_precision = before
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    before = [backend.fp32_precision for backend in backends]
+    with ExitStack() as restore:
+        if not {"ieee", "none"}.issuperset(before):
+            for backend, precision in zip(backends, before, strict=True):
+                restore.callback(setattr, backend, "fp32_precision", precision)
+            # torch has an older switch too, and raises on reading that one while the two disagree.
+            with suppress(RuntimeError):
+                restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        if torch.is_autocast_enabled(device.type):
+            restore.enter_context(torch.autocast(device.type, enabled=False))
+        yield

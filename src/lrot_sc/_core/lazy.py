@@ -143,6 +143,11 @@ class LazyMatrix:
         ]
 
 
+def is_sparse(array: Any) -> bool:
+    """Whether a Dask array's blocks are scipy matrices."""
+    return bool(sp.issparse(require("dask.array.utils", extra="dask").meta_from_array(array)))
+
+
 def stacked(tasks: Sequence[tuple[Any, int]], empty: Any) -> Any:
     """Return the Dask array of delayed row blocks with their sizes. `empty` shows their width, type and form."""
     array = require("dask.array", extra="dask")
@@ -157,7 +162,7 @@ def dense_block(block: Any) -> Array:
 def _block_rows(array: Any) -> int:
     """Return a block size that is a multiple of the array's own, unless that is far too large: Dask reads it whole."""
     # Sparse expression takes about a byte a gene.
-    row_bytes = max(array.shape[1] * (1 if sp.issparse(array._meta) else array.dtype.itemsize), _FACTOR_ROW_BYTES)
+    row_bytes = max(array.shape[1] * (1 if is_sparse(array) else array.dtype.itemsize), _FACTOR_ROW_BYTES)
     wanted, own = blocks(array.shape[0], row_bytes, block_bytes=_BLOCK_BYTES)[0].stop, array.chunksize[0]
     return own * max(1, wanted // own) if own * row_bytes <= min(4 * _BLOCK_BYTES, budget()) else wanted
 

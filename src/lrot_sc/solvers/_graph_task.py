@@ -55,9 +55,8 @@ def partition_graph(
         assert plan.diagnostics is not None
         masses, diagnostics = plan._rows(slice(None)), plan.diagnostics
     masses = masses.cpu().float()
-    sizes = masses.max(1).indices.bincount()
-    order = sizes.argsort(descending=True, stable=True)[: int(sizes.count_nonzero())]
-    masses = masses[:, order].clamp_(min=1e-30)
+    used, firsts, sizes = np.unique(masses.max(1).indices.numpy(), return_index=True, return_counts=True)
+    masses = masses[:, used[np.lexsort((firsts, -sizes))]].clamp_(min=1e-30)
     masses *= (graph.weights.cpu() / masses.sum(1))[:, None]
     result = LowRankCoupling._trusted(masses, torch.diag(masses.sum(0)), torch.diag(masses.sum(0)))
     result.diagnostics = replace(diagnostics, n_unmatched=0, seconds=time.perf_counter() - start)

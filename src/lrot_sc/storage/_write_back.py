@@ -11,10 +11,9 @@ from typing import Any
 import anndata as ad
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from lrot_sc._core.cluster import large_graphs_allowed
-from lrot_sc._core.lazy import is_lazy
+from lrot_sc._core.lazy import is_lazy, is_sparse
 from lrot_sc._core.memory import blocks
 from lrot_sc.storage._record import decode, encode
 from lrot_sc.storage._store import Store
@@ -76,7 +75,7 @@ def write_back(store: Store, path: str | os.PathLike[str]) -> None:
 
 def _in_batches(array: Any) -> Any:
     """Join blocks, because anndata computes a sparse array's one after another and would leave workers idle."""
-    return array.rechunk((_BATCH * array.chunksize[0], -1)) if sp.issparse(array._meta) else array
+    return array.rechunk((_BATCH * array.chunksize[0], -1)) if is_sparse(array) else array
 
 
 def _require_same_cells(obs: Any, names: pd.Index) -> None:

@@ -1,19 +1,24 @@
 """Where the cells are: an order that follows the latent states, and blocks of likely partners."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lrot_sc._core.memory import blocks
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
+from lrot_sc.costs._base import ALL
 from lrot_sc.costs._sketch import sketch
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.solvers._frame import Frame
 from lrot_sc.solvers._refine import pricing
 from lrot_sc.solvers._refine.kernel import largest_of
 from lrot_sc.solvers._transport import Transport
+
+_MOST_DELEGATES, _MOST_FRONTIER = 100, 4000
 
 
 class Layout:
@@ -32,18 +37,19 @@ class Layout:
             order = z[:, 0].argsort()
             self.orders.append(order[place[own[order]].argsort(stable=True)].to(weights[0].device))
         self._points, self._rng, self._side = points, rng, 1
-        self.target_states = labels[1].unique(return_inverse=True)[1].to(weights[1].device)
+        self.states = [own.unique(return_inverse=True)[1].to(weights[0].device) for own in labels]
         self._moved_sources = points[0] + (centres[1] - centres[0])[labels[0]]
 
     def sort(self) -> list[Tensor]:
         """Renumber the cells in their order from now on. Return their former numbers."""
         former, host = self.orders, [order.cpu() for order in self.orders]
         self._points = [points[order] for points, order in zip(self._points, host, strict=True)]
-        self._moved_sources, self.target_states = self._moved_sources[host[0]], self.target_states[former[1]]
+        self._moved_sources = self._moved_sources[host[0]]
+        self.states = [own[order] for own, order in zip(self.states, former, strict=True)]
         self.orders = [torch.arange(len(order), device=order.device) for order in former]
         return former
 
-    def blocks(self, plan: SparseMatrix | None) -> Iterator[pricing.Block]:
+    def to_price(self, plan: SparseMatrix | None, cost: Cost, duals: list[Tensor]) -> Iterator[pricing.Block]:
         """Yield blocks that hold each cell with its present partner. Every call cuts them elsewhere."""
         n, m = map(len, self._points)
         if n * m <= pricing.ALL_PAIRS:
@@ -53,7 +59,26 @@ class Layout:
             side = self._side = 1 - self._side
             positions = self._points.copy()
             positions[1 - side] = self._points[side][_likeliest(plan if side else plan.T).cpu()]
-        return pricing.neighborhoods(positions, self._rng)
+        return chain(pricing.neighborhoods(positions, self._rng), [self._frontier(cost, duals)])
+
+    def _frontier(self, cost: Cost, duals: list[Tensor]) -> pricing.Block:
+        """Return the cells of each state that come closest to each state of the other side.
+
+        Mass that must cross between clusters goes through them, and no neighbourhood holds both ends.
+        """
+        found = []
+        for side, oriented in enumerate((cost, cost.T)):
+            own, others = self.states[side], self.states[1 - side]
+            order = self._rng.permutation(len(others))
+            firsts = np.unique(others.cpu().numpy()[order], return_index=True)[1]
+            delegates = torch.from_numpy(order[firsts[:_MOST_DELEGATES]]).to(own.device)
+            closest, count = torch.zeros_like(own, dtype=torch.bool), int(own.max()) + 1
+            for part in blocks(len(delegates), 8 * len(own), block_bytes=2**27):
+                for gains in duals[side] - oriented._take(ALL, delegates[part]).T._dense():
+                    closest |= gains >= largest_of(gains, own, count)[own]
+            rows = closest.nonzero()[:, 0]
+            found.append(rows[:: len(rows) // _MOST_FRONTIER + 1])  # duplicates are all equally close
+        return found[0], found[1]
 
 
 def _likeliest(plan: SparseMatrix) -> Tensor:

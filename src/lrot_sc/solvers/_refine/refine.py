@@ -73,7 +73,8 @@ class _Refinement:
         transport, objective = self._transport, self._transport.objective
         if self._plan is not None and objective.degree == 2:
             self._linearise(objective.gradient(SparseCoupling(self._plan))._scaled(self._mass))
-        keys, gap = pricing.best_pairs(self._gradient, self._duals, self._layout.blocks(self._plan), _PARTNERS)
+        blocks = self._layout.to_price(self._plan, self._gradient, self._duals)
+        keys, gap = pricing.best_pairs(self._gradient, self._duals, blocks, _PARTNERS)
         keys = torch.cat([keys, self._feasible, *([] if self._plan is None else [self._plan.pattern.keys])]).unique()
         pattern, self._plan = Pattern.from_keys(keys, transport.shape), None
         del keys
@@ -130,7 +131,7 @@ class _Refinement:
             self._earlier = gradient
 
     def _shift_groups(self, log_plan: SparseMatrix) -> None:
-        shifts = group_shifts(log_plan, self._transport.weights, self._layout.target_states)
+        shifts = group_shifts(log_plan, self._transport.weights, self._layout.states[1])
         self._duals[1] += self.temperature * shifts
         self._leapt |= bool(shifts.max() - shifts.min() > _LEAP)
 
