@@ -12,29 +12,21 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, ArrayLike, as_tensor, reciprocal, rescale
 from lrot_sc._core.lazy import LazyMatrix, is_lazy
 from lrot_sc.costs import Cost
-from lrot_sc.couplings._base import SingleCoupling
-from lrot_sc.couplings._low_rank import DEPENDENCE_CELLS, LowRankCoupling, label_flows, read_only, sums_by_label
+from lrot_sc.couplings._low_rank import DEPENDENCE_CELLS, LatentCoupling, LowRankCoupling, label_flows, sums_by_label
 
 
-class LazyCoupling(SingleCoupling):
+class LazyCoupling(LatentCoupling):
     """A :class:`LowRankCoupling` whose factors are Dask arrays, computed or read in blocks whenever they are used.
 
     ``push`` and ``pull`` take one pass over each side. Given a Dask array, they return one. :func:`lrot_sc.solve`
     and :class:`lrot_sc.TemporalProblem` make such plans; the constructor is not public.
     """
 
+    _q: LazyMatrix
+    _r: LazyMatrix
+
     def __init__(self, q: LazyMatrix, r: LazyMatrix, latent: Tensor) -> None:
         self._q, self._r, self._latent = q, r, latent
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of sources and of targets."""
-        return len(self._q), len(self._r)
-
-    @property
-    def rank(self) -> int:
-        """The smaller number of latent states."""
-        return min(self._latent.shape)
 
     @property
     def q(self) -> Any:
@@ -45,11 +37,6 @@ class LazyCoupling(SingleCoupling):
     def r(self) -> Any:
         """The targets' factor, m x r2, as a Dask array."""
         return self._r.to_dask()
-
-    @property
-    def latent(self) -> Array:
-        """The coupling between the latent states, r1 x r2."""
-        return read_only(self._latent)
 
     def push(self, values: ArrayLike) -> ArrayLike:
         """Return ``P.T @ values``, unnormalised, for a vector or matrix with a row for each source."""
@@ -72,10 +59,6 @@ class LazyCoupling(SingleCoupling):
         plan = LowRankCoupling._trusted(q, r, self._latent.to(q))
         plan.diagnostics = self.diagnostics
         return plan
-
-    @property
-    def _like(self) -> Tensor:
-        return self._latent
 
     @cached_property
     def _core(self) -> Tensor:

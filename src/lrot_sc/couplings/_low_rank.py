@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,7 +19,34 @@ from lrot_sc.couplings._base import SingleCoupling
 DEPENDENCE_CELLS = 4096
 
 
-class LowRankCoupling(SingleCoupling):
+class LatentCoupling(SingleCoupling):
+    """Two factors, wherever they are held, and the coupling between their states."""
+
+    _q: Any
+    _r: Any
+    _latent: Tensor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of sources and of targets."""
+        return len(self._q), len(self._r)
+
+    @property
+    def rank(self) -> int:
+        """The smaller number of latent states."""
+        return min(self._latent.shape)
+
+    @property
+    def latent(self) -> Array:
+        """The coupling between the latent states, r1 x r2."""
+        return _read_only(self._latent)
+
+    @property
+    def _like(self) -> Tensor:
+        return self._latent
+
+
+class LowRankCoupling(LatentCoupling):
     """The plan ``Q diag(1 / g_Q) T diag(1 / g_R) R.T``, where ``g_Q`` and ``g_R`` are the column sums of Q and R.
 
     With ``T = diag(g)`` this is the factorisation of Scetbon et al. (2021), and with any other ``T`` the latent
@@ -33,6 +61,9 @@ class LowRankCoupling(SingleCoupling):
     latent
         r1 x r2: the mass that goes between the latent states, or the vector ``g`` for the diagonal form.
     """
+
+    _q: Tensor
+    _r: Tensor
 
     def __init__(self, q: ArrayLike, r: ArrayLike, latent: ArrayLike) -> None:
         middle = as_tensor(latent, "latent")
@@ -56,29 +87,14 @@ class LowRankCoupling(SingleCoupling):
         return plan
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of sources and of targets."""
-        return len(self._q), len(self._r)
-
-    @property
-    def rank(self) -> int:
-        """The smaller number of latent states."""
-        return min(self._latent.shape)
-
-    @property
     def q(self) -> Array:
         """The sources' factor, n x r1."""
-        return read_only(self._q)
+        return _read_only(self._q)
 
     @property
     def r(self) -> Array:
         """The targets' factor, m x r2."""
-        return read_only(self._r)
-
-    @property
-    def latent(self) -> Array:
-        """The coupling between the latent states, r1 x r2."""
-        return read_only(self._latent)
+        return _read_only(self._r)
 
     def barycenters(self, x: ArrayLike, y: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
         """Return the mean of `x` over each source state and of `y` over each target state: the LC-projection.
@@ -111,10 +127,6 @@ class LowRankCoupling(SingleCoupling):
     def _with_mass(self, mass: float) -> LowRankCoupling:
         """Multiply the plan by `mass`, reusing its memory."""
         return self if mass == 1 else self._trusted(self._q.mul_(mass), self._r.mul_(mass), self._latent * mass)
-
-    @property
-    def _like(self) -> Tensor:
-        return self._q
 
     @cached_property
     def _state_masses(self) -> tuple[Tensor, Tensor]:
@@ -182,7 +194,7 @@ def label_flows(first: Array, latent: Array, second: Array) -> Array:
     return first @ latent @ second.T
 
 
-def read_only(tensor: Tensor) -> Array:
+def _read_only(tensor: Tensor) -> Array:
     """Return a view that users cannot write to."""
     array = tensor.cpu().numpy()
     array.flags.writeable = False

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.couplings import Coupling, Diagnostics, LazyCoupling, LowRankCoupling
+from lrot_sc.couplings import Coupling, Diagnostics
+from lrot_sc.couplings._low_rank import LatentCoupling
 
 FORMAT = "lrot-sc"
 FORMAT_VERSION = 1
@@ -33,7 +34,7 @@ class PairRecord:
     def of(cls, plan: Coupling, first_column: int, options: dict[str, Any], details: dict[str, Array]) -> PairRecord:
         """Describe a plan that a solver made."""
         assert plan.diagnostics is not None
-        if not isinstance(plan, LowRankCoupling | LazyCoupling):
+        if not isinstance(plan, LatentCoupling):
             return cls("sparse", plan.rank, 0, options, plan.diagnostics, details)
         arrays = {"latent": plan.latent.astype(np.float32), **details}
         return cls("low_rank", plan.rank, first_column, options, plan.diagnostics, arrays)

@@ -17,6 +17,7 @@ from lrot_sc._core.lazy import LazyMatrix, is_lazy
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.couplings import LazyCoupling, LowRankCoupling
 from lrot_sc.couplings._base import SingleCoupling
+from lrot_sc.couplings._low_rank import LatentCoupling
 from lrot_sc.couplings._sparse import SparseCoupling
 from lrot_sc.storage._factors import densify, sparse_plan, sparsify, spread_rows
 from lrot_sc.storage._lazy import lazy_factor, with_columns
@@ -115,7 +116,7 @@ class Store:
         plans = [self._sparse_plans(sparse_pairs, len(record.sizes))] if sparse_pairs else []
 
         kept[pair], parts, width = PairRecord.of(plan, len(columns), options, details), [], 0
-        if isinstance(plan, LowRankCoupling | LazyCoupling):
+        if isinstance(plan, LatentCoupling):
             # The clusters of a partition are not cells. Their factor is the latent coupling itself.
             parts = [(side, factor) for side, factor in zip(rows, (plan._q, plan._r), strict=True) if len(side)]
             width = max(plan.latent.shape)
