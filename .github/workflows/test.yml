@@ -19,4 +19,15 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: constraints.txt
-      - run: bash .ci/run
+      - name: Download the public data for the tutorials
+        run: |
+          make .venv/.dev
+          .venv/bin/python - <<'EOF'
+          from lrot_sc import datasets
+
+          for name in ("breast_cancer", "dlpfc", "emt", "hematopoiesis", "snare_seq"):
+              getattr(datasets, name)()
+          for organism in ("human", "mouse"):
+              datasets.growth_genes(organism)
+          EOF
+      - run: LROT_SC_DATA="$HOME/.cache/lrot-sc" bash .ci/run

@@ -94,6 +94,14 @@ def test_other_solvers_load_what_fits_and_refuse_the_rest(options):
 
 
 @pytest.mark.usefixtures("small_blocks")
+def test_a_factor_is_written_in_blocks(tmp_path):
+    plan = lr.solve(lr.costs.sqeuclidean(lazy(X), lazy(Y)), rank=3)
+    plan.q.to_zarr(tmp_path / "q.zarr")
+    assert plan.q.numblocks[0] > 1
+    np.testing.assert_allclose(da.from_zarr(tmp_path / "q.zarr").sum(1), 1 / 90, rtol=1e-5)
+
+
+@pytest.mark.usefixtures("small_blocks")
 def test_bad_arrays_are_refused():
     bad = X.copy()
     bad[61, 2] = np.nan

@@ -31,6 +31,8 @@ def as_tensor(values: ArrayLike, name: str) -> Tensor:
     array = array.astype(np.float32 if np.can_cast(array.dtype, np.float32) else np.float64, copy=False)
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
+    if array.flags.writeable:  # changing the warnings' filters is not safe in Dask's threads
+        return torch.from_numpy(array)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
