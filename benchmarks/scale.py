@@ -128,7 +128,8 @@ def _from_store(path: str, device: str) -> dict[str, object]:
         assert client.run(os.getpid) == workers, "a worker went over its cap"
         peaks = {"client GB": peak_gigabytes(), "worker GB": max(client.run(peak_gigabytes).values())}
     summary = problem.summary().iloc[0]
-    return {name: f"{value:.1f}" for name, value in (steps | peaks).items()} | dict(summary[["cost", "state"]])
+    figures = {name: f"{value:.{2 if name in peaks else 0}f}" for name, value in (steps | peaks).items()}
+    return figures | dict(summary[["cost", "state"]])
 
 
 def store(device: str) -> None:
@@ -201,8 +202,10 @@ def _draw(results: dict[str, list]) -> None:
         last = results.get("lrot-sc", [[1e7, 1, 1]])[-1]
         panel.loglog([last[0] / 30, last[0]], [last[column] / 30, last[column]], ":", color="0.5", label="slope 1")
         panel.set(xlabel="cells of both sides", ylabel=label)
+        panel.set_yticks([0.3, 1, 3, 10, 30, 100][: 6 if column == 1 else 3])
+        panel.yaxis.set(major_formatter="{x:g}", minor_formatter="")
         panel.spines[["top", "right"]].set_visible(False)
-    panels[0].legend(frameon=False, fontsize="small")
+    panels[0].legend(frameon=False, fontsize="small", loc="upper center")
     figure.savefig(FIGURES / "scaling.png", dpi=100)
 
 

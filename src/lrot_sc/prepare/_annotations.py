@@ -16,7 +16,9 @@ MISSING = "NA"
 
 def read_labels(adata: AnnData, key: str, rows: Array) -> pd.Categorical:
     """Return the labels of some cells, with only the categories they have. Unlabelled cells form one of their own."""
-    labels = pd.Categorical(field(adata, "obs", key).iloc[rows]).remove_unused_categories()
+    labels = pd.Categorical(field(adata, "obs", key).array[rows])
+    # pandas' own `remove_unused_categories` takes 30 bytes a cell.
+    labels = labels.set_categories(labels.categories[np.setdiff1d(pd.unique(labels.codes), [-1])])
     if not labels.isna().any():
         return labels
     name = MISSING

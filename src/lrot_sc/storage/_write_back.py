@@ -81,7 +81,7 @@ def _in_batches(array: Any) -> Any:
 def _require_same_cells(obs: Any, names: pd.Index) -> None:
     stored = obs[obs.attrs["_index"]]
     stored = stored if hasattr(stored, "shape") else stored["values"]
-    parts = blocks(len(names), 64, block_bytes=2**25)
+    parts = blocks(len(names), 64)
     if stored.shape != names.shape or not all(
         np.array_equal(stored[rows].astype(object), names[rows]) for rows in parts
     ):
