@@ -117,7 +117,7 @@ def _descend(graph: Graph, shares: Tensor) -> Descent:
         gains.sub_(gains.amax(1, keepdim=True)).div_(temperature).clamp_(min=-30).exp_()
         change = gains.div_(gains.sum(1, keepdim=True)).sub_(shares)
         # Neighbours that all move at once can swap places for ever, so go part of the way.
-        shares = shares.add_(change, alpha=0.5 if len(history) < 50 else 0.2)
+        shares = shares.add_(change, alpha=(0.5 if len(history) < 50 else 0.2) if graph.alpha else 1)
         moved = float(degrees @ change.abs_().sum(1)) / (2 * total)
         history.add(objective=value, marginal_error=0, criterion=moved)
         if moved < _MOVED:
