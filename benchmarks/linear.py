@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import lrot_sc as lr
-from benchmarks.common import flow_cytometry, header, isolated, mixture, row, run_sections, timed, two_times
+from benchmarks.common import flow_cytometry, header, isolated, row, run_sections, timed, two_times
 from benchmarks.peers import linear_score, ott_linear, pot_linear
 
 RANK = 50
@@ -55,10 +55,6 @@ def emt(device: str) -> None:
     compare(*two_times(lr.datasets.emt(), "time", "X_latent", 1, 2), device)
 
 
-def simulated(device: str) -> None:
-    compare(*mixture(4000, 6000), device)
-
-
 def outliers(device: str) -> None:
     """Move 2% of the sources far away, and relax both marginals."""
     x, y = two_times(lr.datasets.emt(), "time", "X_latent", 1, 2)
@@ -67,4 +63,4 @@ def outliers(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(flow, emt, simulated, outliers)
+    run_sections(flow, emt, outliers)
