@@ -20,8 +20,8 @@ STRUCTURES = {
     "sqeuclidean": lambda n, rng: lr.costs.sqeuclidean(rng.normal(size=(n, 2))),
     "asymmetric factors": lambda n, rng: lr.costs.factored(rng.normal(size=(n, 2)), rng.normal(size=(n, 2))),
     "dense": lambda n, rng: lr.costs.dense(rng.random((n, n))),
-    "graph": lambda n, rng: lr.costs.graph(sp.random(n, n, density=0.4, rng=rng)),
-    "heat": lambda n, rng: lr.costs.heat_kernel(sp.random(n, n, density=0.4, rng=rng), t=1),
+    "graph": lambda n, rng: lr.costs.graph(sp.random(n, n, density=0.4, random_state=rng)),
+    "heat": lambda n, rng: lr.costs.heat_kernel(sp.random(n, n, density=0.4, random_state=rng), t=1),
 }
 problems = given(
     first=st.sampled_from(list(STRUCTURES)), second=st.sampled_from(list(STRUCTURES)), seed=st.integers(0, 99)
@@ -61,7 +61,7 @@ def test_value_and_gradient_in_the_plan(alpha, form, first, second, seed):
     elif form == "dense":
         plan = DenseCoupling(torch.from_numpy(rng.random((N, M))))
     else:
-        plan = SparseCoupling(SparseMatrix.from_scipy(sp.random(N, M, density=0.3, rng=rng), "plan"))
+        plan = SparseCoupling(SparseMatrix.from_scipy(sp.random(N, M, density=0.3, random_state=rng), "plan"))
     matrix = torch.tensor(plan.to_dense(), requires_grad=True)
     assert float(objective.value(plan)) == pytest.approx(dense(matrix).item(), rel=1e-8)
     assert_gradients([objective.gradient(plan)._dense()], dense(matrix), [matrix])
