@@ -38,7 +38,7 @@ def spread_rows(parts: Sequence[tuple[Array, sp.csr_matrix]], shape: tuple[int, 
     return total
 
 
-def densify(matrix: sp.csr_matrix, rows: Array, first_column: int, width: int) -> Tensor:
+def densify(matrix: sp.csr_matrix, rows: Array | slice, first_column: int, width: int) -> Tensor:
     """Return one factor from the packed matrix."""
     return torch.from_numpy(sp.csr_matrix(matrix)[rows][:, first_column : first_column + width].toarray())
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lrot_sc._core.arrays import Array
-from lrot_sc._core.lazy import LazyMatrix, dense_block
+from lrot_sc._core.arrays import Array, as_tensor
+from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.memory import blocks
 
 
@@ -20,7 +20,7 @@ def fingerprint(description: Any, arrays: Iterable[tuple[Any, Array]]) -> str:
 
 def _checksum(values: Any, ids: Array) -> int:
     if isinstance(values, LazyMatrix):
-        return sum(values.each(_block_checksum, ids.astype(np.int32))) % 2**64
+        return sum(values.each(_block_checksum, ids)) % 2**64
     words = np.ascontiguousarray(values).reshape(len(ids), -1).view(np.uint32)
     multipliers = _mix(np.arange(1, words.shape[1] + 1, dtype=np.uint64)) | np.uint64(1)
     total = 0
@@ -30,8 +30,7 @@ def _checksum(values: Any, ids: Array) -> int:
 
 
 def _block_checksum(block: Any, ids: Array) -> int:
-    block = dense_block(block)
-    return _checksum(block.astype(np.float32 if np.can_cast(block.dtype, np.float32) else np.float64, copy=False), ids)
+    return _checksum(as_tensor(block, "features").numpy(), ids)
 
 
 def _mix(values: Array) -> Array:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.lazy import LazyMatrix, stacked
 from lrot_sc._core.optional import require
-from lrot_sc.storage._factors import sparsify, spread_rows
+from lrot_sc.storage._factors import densify, sparsify, spread_rows
 
 
 def with_columns(
@@ -49,7 +49,7 @@ def with_columns(
 
 def lazy_factor(matrix: Any, rows: Array, first_column: int, width: int) -> LazyMatrix:
     """Return one factor from the packed matrix."""
-    return LazyMatrix.of(matrix)[rows].map(partial(_unpacked, slice(first_column, first_column + width)), width=width)
+    return LazyMatrix.of(matrix)[rows].map(partial(_unpacked, first_column, width), width=width)
 
 
 def _packed(block: Any, rows: Array) -> tuple[Array, sp.csr_matrix] | None:
@@ -65,5 +65,5 @@ def _joined(shape: tuple[int, int], before: Any, *parts: tuple[Array, sp.csr_mat
     return new if before is None else sp.hstack([before, new], format="csr")
 
 
-def _unpacked(columns: slice, block: Any) -> Array:
-    return block[:, columns].toarray()
+def _unpacked(first_column: int, width: int, block: Any) -> Array:
+    return densify(block, slice(None), first_column, width).numpy()
