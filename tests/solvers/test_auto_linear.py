@@ -91,11 +91,14 @@ def test_cells_with_no_weight_get_no_mass(tau):
 
 
 @pytest.mark.filterwarnings("ignore::lrot_sc.UninformativePlanWarning")  # the least tau leaves one pair of cells
-@pytest.mark.parametrize(("tau_a", "tau_b"), [(0.5, 1), (1, 0.5), (0.5, 0.8), (0.01, 0.01), (1e-4, 1e-4), (0.9999, 1)])
+@pytest.mark.parametrize(
+    ("tau_a", "tau_b"), [(0.5, 1), (1, 0.5), (0.5, 0.8), (0.01, 0.01), (0.01, 1), (1e-4, 1e-4), (0.9999, 1)]
+)
 @pytest.mark.parametrize("cost", [lr.costs.sqeuclidean(X, Y), lr.costs.dense(MATRIX)])
-def test_relaxed_marginals_reach_a_minimum(tau_a, tau_b, cost, device):
-    plan = lr.solve(cost, rank=9, tau_a=tau_a, tau_b=tau_b, device=device)
-    dense, rng = plan.to_dense().astype("f8"), np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(8))
+def test_relaxed_marginals_reach_a_minimum(tau_a, tau_b, cost, seed, device):
+    plan = lr.solve(cost, rank=9, tau_a=tau_a, tau_b=tau_b, device=device, seed=seed)
+    dense, rng = plan.to_dense().astype("f8"), np.random.default_rng(seed)
 
     def objective(matrix):
         return unbalanced_objective(matrix, MATRIX / MATRIX.mean(), A, B, tau_a, tau_b)
@@ -103,7 +106,7 @@ def test_relaxed_marginals_reach_a_minimum(tau_a, tau_b, cost, device):
     assert plan.diagnostics.objective == pytest.approx(objective(dense), rel=1e-3, abs=1e-3 * tau_a)
     assert plan.diagnostics.marginal_error < 1e-5
     assert objective(dense) <= objective(solve().to_dense().astype("f8")) * 1.02
-    for _ in range(5):
+    for _ in range(20):
         moved = dense * np.exp(0.1 * rng.normal(size=(300, 1)) + 0.1 * rng.normal(size=240) + 0.1 * rng.normal())
         moved *= A[:, None] / moved.sum(1, keepdims=True) if tau_a == 1 else B / moved.sum(0) if tau_b == 1 else 1
         assert objective(moved) >= objective(dense) - 1e-7

@@ -85,7 +85,7 @@ def test_solvers_keep_to_the_device(case, kind, gpu, monkeypatch):
         monkeypatch.setattr("lrot_sc.solvers._refine.pricing.ALL_PAIRS", 100)
     expected = fused(device="cpu", **CASES[case])
     with gpu(kind):
-        plan = fused(**CASES[case])
+        plan = fused(device=kind, **CASES[case])
     assert plan.diagnostics.device == kind
     assert plan.diagnostics.objective == pytest.approx(expected.diagnostics.objective, rel=0.03)
     assert plan.to_dense().sum() == pytest.approx(expected.to_dense().sum(), rel=0.02)
@@ -162,7 +162,7 @@ def test_tf32_cannot_spoil_the_marginals(solver, gpu, monkeypatch, request):
     assert error() < 1e-5
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
     if solver == "sinkhorn":  # without the guard the simulation does spoil them
-        monkeypatch.setattr("lrot_sc.solvers._solve.full_precision", lambda device: nullcontext())
+        monkeypatch.setattr("lrot_sc.solvers._solve.working_on", lambda device: nullcontext())
         monkeypatch.setattr("lrot_sc.solvers._solve.report", lambda *_: None)
         assert error() > 1e-4
 
@@ -197,5 +197,5 @@ def test_cells_too_many_for_the_device_stream_through_it(tau, gpu):
 def test_graph_costs_keep_to_the_device(kind, gpu):
     graph = sp.csr_matrix(np.kron(np.diag([1.0, 2, 3]), np.ones((5, 5))))
     with gpu(kind):
-        plan = lr.solve(quadratic=(lr.costs.graph(graph), lr.costs.graph(graph)), rank=3)
+        plan = lr.solve(quadratic=(lr.costs.graph(graph), lr.costs.graph(graph)), rank=3, device=kind)
     assert np.vdot(plan.to_dense(), graph.toarray() > 0) > 0.99

@@ -12,7 +12,9 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
+from lrot_sc._core.devices import waiting_for_other_threads
 from lrot_sc._core.optional import require
+from lrot_sc._core.retry import PAUSES, may_pass, retrying
 from lrot_sc._core.settings import settings
 
 Client: TypeAlias = Any  # a dask.distributed.Client
@@ -41,9 +43,23 @@ def computing_on(client: Client | None) -> Iterator[None]:
 
 
 def compute(tasks: Iterable[Any]) -> list[Any]:
-    """Return the results of delayed calls."""
-    with large_graphs_allowed():
-        return list(require("dask", extra="dask").compute(*tasks, scheduler=_client.get()))
+    """Return the results of delayed calls or Dask arrays. A read that fails is tried again."""
+    tasks = list(tasks)
+    try:
+        return _compute(*tasks)
+    except OSError as error:
+        if not may_pass(error):
+            raise
+    # One at a time, so that the next failure costs only its own block.
+    return [retrying(partial(_compute, task))[0] for task in tasks]
+
+
+def _compute(*tasks: Any) -> list[Any]:
+    client = _client.get()
+    # A cluster can repeat just the task that failed.
+    options = {} if client is None else {"retries": len(PAUSES)}
+    with large_graphs_allowed(), waiting_for_other_threads():
+        return list(require("dask", extra="dask").compute(*tasks, scheduler=client, **options))
 
 
 @contextmanager

@@ -1,28 +1,64 @@
-"""Picks the device to compute on, and how precisely."""
+"""Picks the device to compute on, and sets torch up for a solve without changing the user's settings for good."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
 
+from lrot_sc._core.limits import usable_cores
+from lrot_sc._core.settings import parse_device, settings
+from lrot_sc._core.warnings import warn
+
+# Name it in every call that makes a tensor on the host: the user may have given torch another default device.
+CPU = torch.device("cpu")
+
+# Calls to MPS from several threads crash (pytorch issue 197805), so threads take turns.
+_mps_turn = threading.Lock()
+_this_thread = threading.local()
+
 
 def resolve_device(device: str | torch.device) -> torch.device:
-    """Return the device that `device` names, or raise if this machine lacks it."""
-    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    """Return the device that `device` names, or raise if this machine cannot use it."""
     if device == "auto":
-        return torch.device(next(kind for kind, count in counts.items() if count))
+        device = settings.device
+    if device == "auto":
+        return _best_device()
     if device == "gpu":
-        device = "mps" if counts["mps"] else "cuda"
-    try:
-        found = torch.device(device)
-    except (RuntimeError, TypeError):
-        found = None
-    if found is None or found.type not in counts:
-        raise ValueError(f"`device` must be 'auto', 'cpu', 'gpu', 'cuda', 'cuda:N' or 'mps', not {device!r}.")
+        device = "mps" if torch.backends.mps.is_available() else "cuda"
+    found = parse_device(device)
+    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
     if (found.index or 0) >= counts[found.type]:
         raise RuntimeError(f"The GPU {str(found)!r} was asked for, but torch finds no such device. Use device='cpu'.")
+    if found.type != "cpu" and (fault := _fault_of(found)):
+        raise RuntimeError(f"The GPU {str(found)!r} was asked for, but does not work ({fault}). Use device='cpu'.")
     return found
+
+
+def _best_device() -> torch.device:
+    """Return CUDA if it works, and else the CPU. MPS has too many open faults to be picked unasked."""
+    if not torch.cuda.device_count():
+        return CPU
+    cuda = torch.device("cuda")
+    if fault := _fault_of(cuda):
+        warn(
+            f"There is a GPU, but this torch cannot use it ({fault}), so the CPU is used. Install a torch that suits "
+            "the card and its driver, or set `lrot_sc.settings.device = 'cpu'`."
+        )
+        return CPU
+    return cuda
+
+
+def _fault_of(device: torch.device) -> str | None:
+    """Try a product, and return why it failed. torch also counts cards that it has no kernels or driver for."""
+    try:
+        with _taking_turns(device):
+            matrix = torch.ones(2, 2, dtype=torch.float32, device=device)
+            float((matrix @ matrix).exp().sum())
+    except Exception as error:
+        return str(error).strip().partition("\n")[0] or type(error).__name__
+    return None
 
 
 def widest_float(device: torch.device) -> torch.dtype:
@@ -31,18 +67,68 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 
 @contextmanager
+def working_on(device: torch.device) -> Iterator[None]:
+    """Compute at full precision, on no more threads than the process has cores."""
+    with _taking_turns(device), _within_cores(), full_precision(device):
+        yield
+
+
+@contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Keep float32 products from being rounded to TF32 or less, which would leave marginals wrong by about 1e-3."""
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    before = [backend.fp32_precision for backend in backends]
+    # From 2.9 on, torch has a switch for each backend beside its one general switch.
+    has_backend_switches = hasattr(torch.backends, "fp32_precision")
+    backends: list[Any] = []
+    if has_backend_switches:
+        backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    before = [backend.fp32_precision for backend in backends] or [torch.get_float32_matmul_precision()]
     with ExitStack() as restore:
-        if not {"ieee", "none"}.issuperset(before):
-            for backend, precision in zip(backends, before, strict=True):
+        if not {"ieee", "none", "highest"}.issuperset(before):
+            for backend, precision in zip(backends, before, strict=False):
                 restore.callback(setattr, backend, "fp32_precision", precision)
-            # torch has an older switch too, and raises on reading that one while the two disagree.
+            # Reading the general switch raises while it disagrees with the others.
             with suppress(RuntimeError):
                 restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
             torch.set_float32_matmul_precision("highest")
-        if torch.is_autocast_enabled(device.type):
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             restore.enter_context(torch.autocast(device.type, enabled=False))
         yield
+
+
+@contextmanager
+def _within_cores() -> Iterator[None]:
+    """Lower torch's threads for a while. It counts the host's cores, whatever the job's quota."""
+    before, cores = torch.get_num_threads(), usable_cores()
+    with ExitStack() as restore:
+        if before > cores:
+            restore.callback(torch.set_num_threads, before)
+            torch.set_num_threads(cores)
+        yield
+
+
+@contextmanager
+def _taking_turns(device: torch.device) -> Iterator[None]:
+    if device.type != "mps" or getattr(_this_thread, "has_turn", False):
+        yield
+        return
+    with _mps_turn:
+        _this_thread.has_turn = True
+        try:
+            yield
+        finally:
+            _this_thread.has_turn = False
+
+
+@contextmanager
+def waiting_for_other_threads() -> Iterator[None]:
+    """Let other threads use MPS while this one waits for them."""
+    if not getattr(_this_thread, "has_turn", False):
+        yield
+        return
+    _this_thread.has_turn = False
+    _mps_turn.release()
+    try:
+        yield
+    finally:
+        _mps_turn.acquire()
+        _this_thread.has_turn = True

@@ -17,6 +17,7 @@ from lrot_sc._core.cluster import compute, with_settings
 from lrot_sc._core.memory import blocks, budget, require_dense
 from lrot_sc._core.optional import require
 from lrot_sc._core.products import contract, expand
+from lrot_sc._core.retry import retrying
 
 _BLOCK_BYTES = 2**25
 _FACTOR_ROW_BYTES = 400  # a block of features also becomes a block of a factor
@@ -27,6 +28,13 @@ Step = Any  # a function from a block to a block
 def is_lazy(values: object) -> bool:
     """Whether `values` is a Dask array or a `LazyMatrix`. Dask is not imported to find out."""
     return isinstance(values, LazyMatrix) or (hasattr(values, "__dask_graph__") and hasattr(values, "to_delayed"))
+
+
+def loaded(values: Any) -> Any:
+    """Return a Dask array, or what anndata left on disk, in memory. Anything else is returned as it is."""
+    if hasattr(values, "to_memory"):
+        return retrying(values.to_memory)
+    return compute([values])[0] if hasattr(values, "__dask_graph__") else values
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
+from lrot_sc._core.limits import free_memory
 from lrot_sc._core.settings import parse_bytes, settings
 
 # Larger blocks are no faster, and they leave the processor's cache.
@@ -17,7 +17,7 @@ _DEVICE_BLOCK_BYTES = 2**28  # on a GPU, each block costs kernel launches
 def budget() -> int:
     """Return the bytes that one step may use."""
     if settings.max_memory is None:
-        return psutil.virtual_memory().available // 2
+        return free_memory() // 2
     return parse_bytes(settings.max_memory)
 
 

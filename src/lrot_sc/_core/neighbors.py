@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.limits import usable_cores
 
 _EXACT_POINTS = 50_000
 _TREE_DIMENSIONS = 6
@@ -18,7 +19,7 @@ def nearest(points: Array, queries: Array, k: int, seed: int = 0) -> tuple[Array
     if points.shape[1] <= _TREE_DIMENSIONS:
         from scipy.spatial import KDTree
 
-        return KDTree(points).query(queries, list(range(1, k + 1)), workers=-1)
+        return KDTree(points).query(queries, list(range(1, k + 1)), workers=usable_cores())
     same, origin = queries is points, points.mean(0)
     points, queries = points - origin, queries - origin
     if len(points) * len(queries) <= _EXACT_POINTS**2:

@@ -6,17 +6,29 @@ from torch import Tensor
 from lrot_sc._core.devices import widest_float
 from lrot_sc._core.memory import blocks
 
-_PIECES, _LEAST_PIECE = 4, 512
+# A long sum is cut into pieces, so that the threads can share it. Below this length a piece is not worth a thread.
+_PIECES = 4
+_SHORTEST_PIECE = 512
+# On M1 and M2, a batched product with an inner size of 32,767 or more gives wrong sums (pytorch issue 195163).
+_LONGEST_MPS_PIECE = 16_384
 
 
 def inner_products(left: Tensor, right: Tensor) -> Tensor:
-    """Return ``left.T @ right`` for tall matrices. As a batch, the long sum is shared among the threads."""
-    size = len(left) // _PIECES
-    if size < _LEAST_PIECE or min(left.shape[1], right.shape[1]) < 2:
+    """Return ``left.T @ right`` for tall matrices."""
+    pieces = max(_PIECES, -(-len(left) // _LONGEST_MPS_PIECE)) if left.is_mps else _PIECES
+    size = len(left) // pieces
+    if size < _SHORTEST_PIECE or min(left.shape[1], right.shape[1]) < 2:
         return left.T @ right
-    first, second = (matrix[: size * _PIECES].unflatten(0, (_PIECES, size)) for matrix in (left, right))
-    total = torch.bmm(first.mT, second).sum(0)
-    return total.addmm_(left[size * _PIECES :].T, right[size * _PIECES :]) if len(left) % _PIECES else total
+    covered = size * pieces
+    left_pieces = left[:covered].unflatten(0, (pieces, size))
+    right_pieces = right[:covered].unflatten(0, (pieces, size))
+    total = torch.bmm(left_pieces.mT, right_pieces).sum(0)
+    return total.addmm_(left[covered:].T, right[covered:]) if covered < len(left) else total
+
+
+def orthonormal_basis(matrix: Tensor) -> Tensor:
+    """Return Q of a tall matrix's QR decomposition. MPS would allocate rows x rows for it (pytorch issue 187567)."""
+    return torch.linalg.qr(matrix.cpu() if matrix.is_mps else matrix).Q.to(matrix.device)
 
 
 def contract(left: Tensor, right: Tensor) -> Tensor:

@@ -2,6 +2,9 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
+
+import torch
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
@@ -14,18 +17,36 @@ class Settings:
     ----------
     max_memory
         Most working memory for one step, as bytes or a text such as ``"2GB"``. Blockwise steps size their blocks by
-        it, and dense steps that need more are refused. ``None`` means half of the memory that is free.
+        it, and dense steps that need more are refused. ``None`` means half of the memory that is free,
+        within the job's limit under SLURM or Docker.
     progress
         Whether problems show a progress bar.
+    device
+        What ``device="auto"`` means, such as ``"cpu"`` or ``"cuda:1"``. By default a CUDA GPU if one works, and else
+        the CPU.
     """
 
     max_memory: int | float | str | None = None
     progress: bool = True
+    device: str | torch.device = "auto"
 
     def __setattr__(self, name: str, value: object) -> None:
         if name == "max_memory" and value is not None:
             parse_bytes(value)
+        if name == "device" and value not in ("auto", "gpu"):
+            parse_device(value)
         object.__setattr__(self, name, value)
+
+
+def parse_device(device: Any) -> torch.device:
+    """Read the name of a device of a kind that the solvers run on."""
+    try:
+        found = torch.device(device)
+    except (RuntimeError, TypeError):
+        found = None
+    if found is None or found.type not in ("cpu", "cuda", "mps"):
+        raise ValueError(f"`device` must be 'auto', 'cpu', 'gpu', 'cuda', 'cuda:N' or 'mps', not {device!r}.")
+    return found
 
 
 def parse_bytes(size: object) -> int:

@@ -81,7 +81,12 @@ class SparseMatrix:
             return dense.new_zeros(pattern.shape[0], *dense.shape[1:]).index_add_(0, pattern.rows, terms)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse ")
-            return torch.sparse_csr_tensor(*pattern.compressed, values, pattern.shape, check_invariants=False) @ dense
+            return (
+                torch.sparse_csr_tensor(
+                    *pattern.compressed, values, pattern.shape, device=values.device, check_invariants=False
+                )
+                @ dense
+            )
 
     def with_values(self, values: Tensor) -> SparseMatrix:
         """Return other values on the same pattern."""

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.limits import usable_cores
 from lrot_sc._core.memory import blocks
 
 _NEIGHBORS = 24
@@ -89,7 +90,7 @@ class Section:
         n, k = len(self.points), min(_NEIGHBORS, len(self.points))
         result = np.empty(self.features.shape, self.features.dtype)
         for rows in blocks(n, 48 * k):
-            distances, columns = self.tree.query(self.points[rows], list(range(1, k + 1)), workers=-1)
+            distances, columns = self.tree.query(self.points[rows], list(range(1, k + 1)), workers=usable_cores())
             # The weights fall to 0 at the last neighbour, so it does not matter which of several tied ones that is.
             weights = 1 - np.square(distances / np.maximum(distances[:, -1:], 1e-300)) + 1e-9
             weights = (weights / weights.sum(1, keepdims=True)).astype(result.dtype)
@@ -101,7 +102,7 @@ class Section:
 
     def covers(self, points: Array) -> tuple[Array, Array]:
         """Return which points lie on this section's tissue, and their nearest cells."""
-        distances, nearest = self.tree.query(points, workers=-1)
+        distances, nearest = self.tree.query(points, workers=usable_cores())
         k = min(7, len(self.points))
-        local = self.tree.query(self.points[nearest], [k], workers=-1)[0][:, 0]
+        local = self.tree.query(self.points[nearest], [k], workers=usable_cores())[0][:, 0]
         return distances <= np.maximum(0.9 * local, 1e-9 * self.radius), nearest

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, ArrayLike, apply_to
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import require_dense
 from lrot_sc._core.products import contract
 
@@ -108,6 +109,6 @@ class Cost(ABC):
         (n, m), device = self.shape, self._like.device
         if n * m <= count:
             return self._dense().ravel()
-        steps = torch.arange(count, dtype=torch.float64)
+        steps = torch.arange(count, dtype=torch.float64, device=CPU)
         golden = (5**0.5 - 1) / 2
         return self._entries((steps * (n / count)).long().to(device), (steps * golden % 1 * m).long().to(device))

@@ -72,4 +72,4 @@ def clone_mismatch(source: sp.csr_matrix, target: sp.csr_matrix) -> Cost:
         sp.csr_matrix(sp.diags(1 / np.where(n > 0, n, 1)) @ side) for side, n in zip(sides, norms, strict=True)
     )
     first, second = (torch.from_numpy(n > 0).float()[:, None] for n in norms)
-    return total([FactoredCost.from_product(first, second), SparseProductCost(left, right, -1.0, torch.zeros(()))])
+    return total([FactoredCost.from_product(first, second), SparseProductCost(left, right, -1.0, first.new_zeros(()))])

@@ -68,7 +68,7 @@ def geodesic(
     kept = values.abs() > max(values.abs().median(), 1e-9 * values.abs().max())
     features = paths[:count].T @ (vectors[:, kept] / values[kept].abs().sqrt()).float()
     if not kept.any():
-        features, values, kept = features.new_zeros(len(points), 1), values[:1], torch.tensor([True])
+        features, values, kept = features.new_zeros(len(points), 1), values[:1], kept.new_ones(1)
     cost = FactoredCost.from_product(features[:n], features[targets] * values[kept].sign().float())
     part = cost._take(torch.from_numpy(checked), ALL)
     return with_error(cost, part, paths[count:, targets])._to(first.device, first.dtype)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, ArrayLike, as_tensor, first_non_finite_row
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc.costs._base import ALL, Cost, Index
 from lrot_sc.costs._factored import FactoredCost, require_same_width
@@ -39,13 +40,13 @@ class LazyCost(Cost):
 
     @property
     def _like(self) -> Tensor:
-        return torch.zeros((), dtype=torch.float32)
+        return torch.zeros((), dtype=torch.float32, device=CPU)
 
     @property
     def _middle(self) -> Tensor:
         """The matrix M of ``C = left @ M @ right.T``."""
-        middle = self.gain * torch.eye(self.left.width, dtype=torch.float64)
-        middle[-2:, -2:] = 1 - torch.eye(2)
+        middle = self.gain * torch.eye(self.left.width, dtype=torch.float64, device=CPU)
+        middle[-2:, -2:] = 1 - torch.eye(2, device=CPU)
         return self.unit * middle
 
     def _apply(self, values: Tensor) -> Tensor:
@@ -55,7 +56,7 @@ class LazyCost(Cost):
         return (self.left.contract(q).T @ self._middle @ self.right.contract(r)).to(q)
 
     def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        places = torch.arange(len(rows))
+        places = torch.arange(len(rows), device=CPU)
         return self._take(rows, columns)._entries(places, places)
 
     def _dense(self) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc._core.checks import check_integer
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks
 from lrot_sc.costs._base import ALL, Cost, Index
 from lrot_sc.costs._dense import DenseCost
@@ -102,7 +103,7 @@ def _row_space(distances: Distances, shape: tuple[int, int], width: int, rng: np
     to_anchor, from_anchor = distances(ALL, slice(j, j + 1))[:, 0].double(), distances(slice(i, i + 1), ALL)[0].double()
     rows, scales = _draw(to_anchor**2 + from_anchor[j] ** 2 + (from_anchor**2).mean(), _OVERSAMPLING * width, rng)
     parts = blocks(shape[1], 24 * len(rows))
-    gram = torch.zeros(len(rows), len(rows), dtype=torch.float64)
+    gram = torch.zeros(len(rows), len(rows), dtype=torch.float64, device=CPU)
     for part in parts:
         block = distances(rows, part) * scales[:, None]
         gram += block @ block.T

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks
 from lrot_sc.costs._base import Cost, Index
 
@@ -41,7 +42,9 @@ class OperatorCost(Cost):
             return result
         generator = torch.Generator().manual_seed(0)
         for part in self._column_blocks(_PROBES):
-            signs = 2 * torch.randint(2, (m, part.stop - part.start), generator=generator, dtype=torch.int8) - 1
+            signs = (
+                2 * torch.randint(2, (m, part.stop - part.start), generator=generator, dtype=torch.int8, device=CPU) - 1
+            )
             result += self._apply(signs.to(masses) * masses.sqrt()[:, None]).square_().sum(1) / _PROBES
         return result
 

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from lrot_sc._core.products import contract
+from lrot_sc._core.products import contract, orthonormal_basis
 from lrot_sc.costs._base import Cost
 from lrot_sc.costs._factored import FactoredCost
 
@@ -22,7 +22,7 @@ def sketch(cost: Cost, width: int, rng: np.random.Generator) -> FactoredCost:
 
     right = torch.from_numpy(rng.standard_normal((m, min(width, n, m)), dtype=np.float32)).to(like)
     for _ in range(2):
-        left = torch.linalg.qr(centred(cost, right)).Q
+        left = orthonormal_basis(centred(cost, right))
         right = centred(cost.T, left)
     return FactoredCost(left, right, row_means, column_means - column_means.mean())
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,9 +12,24 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, ArrayLike, apply_to
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks, require_dense
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._diagnostics import Diagnostics
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Which side of a plan descends from the other. A chain needs it to tell growth from made-up mass."""
+
+    direction: Literal["forward", "backward", "none"] = "forward"
+    weights: Tensor | None = None  # of the descendants, if their marginal was relaxed
+
+    def reversed(self) -> Descent:
+        """Return the descent of the transposed plan."""
+        if self.direction == "none":
+            return self
+        return Descent("backward" if self.direction == "forward" else "forward", self.weights)
 
 
 class Coupling(ABC):
@@ -20,6 +37,8 @@ class Coupling(ABC):
 
     diagnostics: Diagnostics | None = None
     """How the plan was found; ``None`` for a plan that no solver made, such as a chain."""
+
+    _descent: Descent = Descent()
 
     @property
     @abstractmethod
@@ -46,6 +65,7 @@ class Coupling(ABC):
         """The same plan, from targets to sources."""
         transposed = self._transposed()
         transposed.diagnostics = self.diagnostics
+        transposed._descent = self._descent.reversed()
         return transposed
 
     @property
@@ -135,7 +155,7 @@ class Coupling(ABC):
 
     def _largest(self, k: int) -> sp.csr_matrix:
         n = self.shape[0]
-        values, columns = self._like.new_empty(n, k, device="cpu"), torch.empty(n, k, dtype=torch.long)
+        values, columns = self._like.new_empty(n, k, device="cpu"), torch.empty(n, k, dtype=torch.long, device=CPU)
         for rows in self._row_blocks():
             values[rows], columns[rows] = self._rows(rows).topk(k, dim=1, sorted=False)
         return sp.csr_matrix((values.numpy().ravel(), columns.numpy().ravel(), np.arange(n + 1) * k), shape=self.shape)

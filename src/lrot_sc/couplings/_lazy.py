@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, ArrayLike, as_tensor, reciprocal, rescale
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.lazy import LazyMatrix, is_lazy
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._low_rank import DEPENDENCE_CELLS, LatentCoupling, LowRankCoupling, label_flows, sums_by_label
@@ -58,6 +59,7 @@ class LazyCoupling(LatentCoupling):
         q, r = (as_tensor(factor, "factor") for factor in (self._q, self._r))
         plan = LowRankCoupling._trusted(q, r, self._latent.to(q))
         plan.diagnostics = self.diagnostics
+        plan._descent = self._descent
         return plan
 
     @cached_property
@@ -99,7 +101,8 @@ class LazyCoupling(LatentCoupling):
 
     def _dependence(self) -> float:
         q, r = (
-            side.take(torch.arange(0, len(side), max(1, len(side) // DEPENDENCE_CELLS))) for side in (self._q, self._r)
+            side.take(torch.arange(0, len(side), max(1, len(side) // DEPENDENCE_CELLS), device=CPU))
+            for side in (self._q, self._r)
         )
         return LowRankCoupling._trusted(q, r, self._latent)._dependence()
 

@@ -117,6 +117,7 @@ class LowRankCoupling(LatentCoupling):
         else:
             plan = self._trusted(self._q, self._members[1] @ self._latent.T, torch.diag(self._latent.sum(1)))
         plan.diagnostics = self.diagnostics
+        plan._descent = self._descent
         return plan
 
     @property

@@ -1,7 +1,10 @@
 """Finds or downloads the public files, each pinned to a commit and a checksum."""
 
 import os
+from functools import partial
 from pathlib import Path
+
+from lrot_sc._core.retry import retrying
 
 _HOST = "https://raw.githubusercontent.com"
 _FOLDERS = {
@@ -51,7 +54,7 @@ def fetch(name: str) -> Path:
             raise ValueError(f"{path} is not the published file: its checksum differs. Delete it to download it again.")
         return path
     try:
-        return Path(pooch.retrieve(url, f"sha256:{checksum}", fname=name, path=pooch.os_cache("lrot-sc")))
+        return Path(retrying(partial(pooch.retrieve, url, f"sha256:{checksum}", name, pooch.os_cache("lrot-sc"))))
     except OSError as error:
         raise OSError(
             f"{name} could not be downloaded from {url} ({type(error).__name__}). Without a network, put it in a "

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.lazy import LazyMatrix
+from lrot_sc._core.lazy import LazyMatrix, loaded
 from lrot_sc._core.memory import blocks
 from lrot_sc.prepare._fields import compact, field, numbers, require_finite
 from lrot_sc.prepare._lazy import on_disk, require_finite_blocks
@@ -27,9 +27,7 @@ def open_expression(adata: AnnData, layer: str | None, used: Array) -> Any:
     if (lazy := on_disk(matrix)) is not None:
         require_finite_blocks(lazy, adata, used, place)
         return lazy
-    for load in ("to_memory", "compute"):
-        if hasattr(matrix, load):
-            matrix = getattr(matrix, load)()
+    matrix = loaded(matrix)
     matrix = canonical(matrix) if sp.issparse(matrix) else numbers(matrix, place)
     require_finite(matrix, adata, used, place)
     return matrix

@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
-from lrot_sc._core.lazy import LazyMatrix, is_lazy
+from lrot_sc._core.lazy import LazyMatrix, is_lazy, loaded
 
 
 def check_adata(adata: object, name: str = "adata") -> AnnData:
@@ -31,15 +31,14 @@ def field(adata: AnnData, attr: str, key: str) -> Any:
 
 def in_memory(table: Any) -> pd.DataFrame:
     """Return `obs` or `var` as a frame, also if `anndata.experimental.read_lazy` left it on disk."""
-    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+    return table if isinstance(table, pd.DataFrame) else loaded(table)
 
 
 def numbers(values: Any, place: str) -> Array:
     """Return a column, frame or matrix as a dense array of real numbers."""
     if is_lazy(values):
         values = np.asarray(LazyMatrix.of(values)).reshape(values.shape)
-    if hasattr(values, "to_memory"):
-        values = values.to_memory()
+    values = loaded(values)
     if isinstance(values, pd.Series | pd.DataFrame):
         frame = pd.DataFrame(values)
         for name, dtype in frame.dtypes.items():

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from lrot_sc._core.checks import MissingKeyError, check_integer
-from lrot_sc._core.lazy import is_lazy
+from lrot_sc._core.lazy import loaded
 from lrot_sc._core.neighbors import neighbor_graph
 from lrot_sc.costs._graph import read_adjacency
 from lrot_sc.prepare._features import read_embedding
@@ -28,7 +28,7 @@ def read_graph(adata: AnnData, adjacency_key: str | None, use_rep: str | None, n
         return neighbor_graph(points, check_integer("n_neighbors", n_neighbors, at_least=1)).sign().astype(np.float32)
     key = GRAPH_KEY if adjacency_key is None else adjacency_key
     place, matrix = f"`adata.obsp[{key!r}]`", field(adata, "obsp", key)
-    matrix = read_adjacency(matrix.compute() if is_lazy(matrix) else matrix, place, adata.obs_names)
+    matrix = read_adjacency(loaded(matrix), place, adata.obs_names)
     matrix = matrix.maximum(matrix.T) - sp.diags(matrix.diagonal(), dtype=matrix.dtype)
     matrix.eliminate_zeros()
     if not matrix.nnz:

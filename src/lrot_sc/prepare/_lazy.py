@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.lazy import LazyMatrix, is_lazy
+from lrot_sc._core.lazy import LazyMatrix, is_lazy, loaded
 from lrot_sc._core.memory import budget
 from lrot_sc._core.optional import require
 from lrot_sc.prepare._fields import non_finite_rows, refuse_cells
@@ -26,8 +26,7 @@ def on_disk(matrix: Any) -> LazyMatrix | None:
     if hasattr(matrix, "group"):
         size = 8 * matrix.group["data"].shape[0]
     else:
-        first = matrix[:_PROBED_CELLS]
-        first = first.compute() if is_lazy(first) else first
+        first = loaded(matrix[:_PROBED_CELLS])
         size = (8 * first.nnz if sp.issparse(first) else first.nbytes) * matrix.shape[0] / first.shape[0]
     if _COPIES * size <= budget():
         return None

@@ -61,7 +61,11 @@ def add_priors(task: Task, inputs: Inputs, pair: Pair) -> Task:
     if "kinds" in inputs.cell_arrays:
         table = _penalty_table(inputs, _FORBIDDING)
         rows, columns = (inputs.of("kinds", group)[:, 0] for group in pair)
-        terms.append(FactoredCost.from_product(torch.eye(len(table))[rows], torch.from_numpy(table.T[columns])))
+        terms.append(
+            FactoredCost.from_product(
+                torch.from_numpy(np.eye(len(table), dtype=np.float32)[rows]), torch.from_numpy(table.T[columns])
+            )
+        )
     if "clones" in inputs.cell_arrays:
         count = max(1, inputs.cell_arrays["clones"].max() + 1)
         source, target = (_barcode_matrix(inputs.of("clones", group), count) for group in pair)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal
+from lrot_sc._core.devices import working_on
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import dense, sqeuclidean
 from lrot_sc.costs._graph import GraphCost, diffusion
@@ -28,6 +29,13 @@ def partition_graph(
     adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options
 ) -> LowRankCoupling:
     """Return the plan onto the clusters that some node prefers, largest first. `t` asks for the heat kernel."""
+    with working_on(options.device):
+        return _partition_graph(adjacency, t, features, options)
+
+
+def _partition_graph(
+    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options
+) -> LowRankCoupling:
     start, device, rng = time.perf_counter(), options.device, np.random.default_rng(options.seed)
     graph = _graph(adjacency, t, features, options)
     count = options.extra["n_clusters"]
@@ -92,7 +100,7 @@ def _graph(adjacency: sp.csr_matrix, t: float | None, features: Array | None, op
         alpha=alpha,
         resolution=options.extra["resolution"],
         epsilon=options.epsilon,
-        penalty=min(options.penalties[1], 10.0),
+        penalty=options.penalties[1],
     )
 
 

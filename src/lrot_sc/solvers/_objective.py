@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import require_dense
 from lrot_sc._core.products import contract
 from lrot_sc.costs import Cost
@@ -122,6 +123,8 @@ def _sandwich(first: Cost, second: Cost, plan: SingleCoupling) -> Cost:
 
 
 def _is_symmetric(cost: Cost) -> bool:
-    probe = torch.randn(cost.shape[0], 2, generator=torch.Generator().manual_seed(0)).to(cost._like)
+    probe = torch.randn(
+        cost.shape[0], 2, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device=CPU
+    ).to(cost._like)
     forward = cost._apply(probe)
     return bool((forward - cost.T._apply(probe)).norm() <= 300 * torch.finfo(probe.dtype).eps * forward.norm())

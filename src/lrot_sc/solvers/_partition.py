@@ -8,13 +8,14 @@ plan is linear in the nodes already, and needs no rank limit.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import reciprocal, to_host
+from lrot_sc._core.arrays import Array, reciprocal, to_host
+from lrot_sc._core.devices import widest_float
 from lrot_sc._core.products import contract
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
@@ -28,6 +29,8 @@ _MOVED = 1e-3  # a step that moves less than this share of the mass ends a desce
 _MOST_STEPS = 200
 _MOST_STARTS = 2
 _FINER = 6
+_FREE_PENALTY = 1e-3  # a weaker penalty on the masses would move no node
+_MASS_TOLERANCE = 1e-4
 _MOST_ENTRIES = 2 * 10**7
 _SMALL = 10**6  # nodes times clusters that may be spent on more starts
 
@@ -67,9 +70,11 @@ def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solu
     else:
         k = min(n, count)
     points = start_points(graph, k, rng)
+    # Equal masses are asked of the final clusters, not of the pieces that they are merged from.
+    held, graph = graph, replace(graph, penalty=0.0)
 
     def start() -> Descent:
-        labels = cluster(points, torch.ones(n), k, rng, steps=15).to(weights.device)
+        labels = cluster(points, points.new_ones(n), k, rng, steps=15).to(weights.device)
         return _descend(graph, weights.new_zeros(n, k).scatter_(1, labels[:, None], 1.0))
 
     found = min(
@@ -77,7 +82,9 @@ def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solu
     )
     while (fewer := _merged(graph, found.shares, count)) is not None:
         found = _descend(graph, fewer)
-    if graph.features is None:
+    if held.penalty > _FREE_PENALTY:
+        found = _descend(held, found.shares)
+    elif graph.features is None:
         # Nothing speaks for any cluster of a node with no edge. It keeps its start's only as a tie-break.
         lonely = graph.degrees == 0
         found.shares[lonely] = 0.999 / found.shares.shape[1] + 0.001 * found.shares[lonely]
@@ -100,6 +107,7 @@ def start_points(graph: Graph, k: int, rng: np.random.Generator) -> Tensor:
 def _descend(graph: Graph, shares: Tensor) -> Descent:
     """Alternate between the target graph and an entropic conditional gradient step on the plan."""
     degrees, history, total = graph.degrees, History(), float(graph.degrees.sum())
+    potential = np.zeros(shares.shape[1])
     for _ in range(_MOST_STEPS):
         gains, volumes = graph.edges._apply(shares), degrees @ shares / total + 1e-9
         inside = (gains * shares).sum(0) / total
@@ -110,19 +118,53 @@ def _descend(graph: Graph, shares: Tensor) -> Descent:
         if graph.features is not None:
             value += _add_features(gains, graph, shares) * len(degrees) / total
         temperature = _TEMPERATURE * (1 if graph.features is None else 0.5) + graph.epsilon
-        if graph.penalty > 1e-3:
-            masses = (graph.weights @ shares).clamp(min=1e-9)
-            gains.addr_(graph.weights * total, (masses * len(masses)).log(), alpha=-graph.penalty)
-            temperature += graph.penalty
+        if graph.penalty > _FREE_PENALTY:
+            potential = _hold_masses(gains, graph, temperature, potential)
         gains.sub_(gains.amax(1, keepdim=True)).div_(temperature).clamp_(min=-30).exp_()
         change = gains.div_(gains.sum(1, keepdim=True)).sub_(shares)
-        # Neighbours that all move at once can swap places for ever, so go part of the way.
-        shares = shares.add_(change, alpha=(0.5 if len(history) < 50 else 0.2) if graph.alpha else 1)
+        shares = shares.add_(change, alpha=_step_length(graph, len(history)))
         moved = float(degrees @ change.abs_().sum(1)) / (2 * total)
         history.add(objective=value, marginal_error=0, criterion=moved)
         if moved < _MOVED:
             break
     return Descent(shares, value, moved < _MOVED, history)
+
+
+def _step_length(graph: Graph, step: int) -> float:
+    """Return how far to go towards the new plan. Neighbours that all move at once can swap places for ever."""
+    if not graph.alpha:
+        return 1.0
+    if step < 50:
+        return 0.5
+    # Where equal masses force a cluster apart, its nodes gain alike on both sides, and only shorter steps settle them.
+    return 0.2 * 0.97 ** (step - 50) if graph.penalty > _FREE_PENALTY else 0.2
+
+
+def _hold_masses(gains: Tensor, graph: Graph, temperature: float, potential: Array) -> Array:
+    """Add to the gains the clusters' potential that draws their masses to equal ones, and return it.
+
+    It maximises the dual of the step, which has one variable a cluster. `potential` is the last step's.
+    """
+    from scipy.optimize import minimize
+
+    count = gains.shape[1]
+    # The gains are in edges, of which a node has its weight's share.
+    leverage = graph.weights * float(graph.degrees.sum())
+    wide_gains = gains.to(widest_float(gains.device))
+
+    def negative_dual(values: Array) -> tuple[float, Array]:
+        logits = torch.addr(wide_gains, leverage.to(wide_gains), torch.from_numpy(values).to(wide_gains)) / temperature
+        value = temperature * float(logits.logsumexp(1).sum() / leverage.sum())
+        masses = to_host(graph.weights.to(logits) @ logits.softmax(1))
+        if math.isinf(graph.penalty):
+            return value - values.mean(), masses - 1 / count
+        wanted = np.exp(np.minimum(-values / graph.penalty, 50)) / count
+        return value + graph.penalty * wanted.sum(), masses - wanted
+
+    options = {"gtol": _MASS_TOLERANCE / count, "ftol": 0, "maxiter": 100}
+    potential = minimize(negative_dual, potential, jac=True, method="L-BFGS-B", options=options).x
+    gains.addr_(leverage, torch.from_numpy(potential).to(gains))
+    return potential
 
 
 def _add_features(gains: Tensor, graph: Graph, shares: Tensor) -> float:

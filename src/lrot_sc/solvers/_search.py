@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import reciprocal
+from lrot_sc._core.devices import CPU
 from lrot_sc.costs._sketch import embed
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.solvers._kmeans import cluster
@@ -49,7 +50,7 @@ class Coarse:
         results = [
             self.transport.with_best_mass(value, pair) for value, *pair in zip(values, *divergences, strict=True)
         ]
-        return torch.tensor(results).T.unbind()  # type: ignore[return-value]
+        return plans.new_tensor(results).T.unbind()  # type: ignore[return-value]
 
     def assign(self, costs: Tensor, warmth: float, duals: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return entropic plans, and their duals. Without duals to start from, the plans are balanced."""
@@ -80,7 +81,11 @@ def search_starts(transport: Transport, rng: np.random.Generator) -> list[tuple[
     assert objective.quadratic is not None
     factors = [_clusters(transport, side, rng) for side in (0, 1)]
     members = [factor * reciprocal(factor.sum(0)) for factor in factors]
-    linear = torch.zeros(()) if objective.linear is None else objective.linear._between(*members).cpu().float()
+    linear = (
+        torch.zeros((), dtype=torch.float32, device=CPU)
+        if objective.linear is None
+        else objective.linear._between(*members).cpu().float()
+    )
     coarse = Coarse(
         transport,
         [factor.sum(0).cpu().float() for factor in factors],
@@ -136,7 +141,8 @@ def _opening_costs(coarse: Coarse, rng: np.random.Generator) -> Tensor:
     first, second, flipped = first[:, :width], second[:, :width], min(width, _FLIPPED_AXES)
     # The principal axes agree up to their signs, unless their variances are close: then any rotation may be right.
     turns = [
-        torch.diag(torch.tensor([*signs] + [0.0] * (width - flipped))) for signs in product((1.0, -1.0), repeat=flipped)
+        torch.diag(first.new_tensor([*signs] + [0.0] * (width - flipped)))
+        for signs in product((1.0, -1.0), repeat=flipped)
     ]
     for start in range(_RANDOM_STARTS):
         size = min(width, (2, 3, 8)[start % 3])
@@ -150,7 +156,7 @@ def _opening_costs(coarse: Coarse, rng: np.random.Generator) -> Tensor:
 def _quantiles(matrix: Tensor, weights: Tensor) -> Tensor:
     """Describe each cluster by the distribution of its costs to the others."""
     values, order = matrix.sort(dim=1)
-    levels = torch.linspace(0.02, 0.98, 25).expand(len(matrix), -1).contiguous()
+    levels = torch.linspace(0.02, 0.98, 25, dtype=matrix.dtype, device=CPU).expand(len(matrix), -1).contiguous()
     return values.gather(1, torch.searchsorted(weights[order].cumsum(1), levels).clamp_(max=len(matrix) - 1))
 
 

@@ -10,12 +10,12 @@ import torch
 
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc._core.cluster import Client, computing_on, results
-from lrot_sc._core.devices import full_precision
+from lrot_sc._core.devices import working_on
 from lrot_sc._core.warnings import ConvergenceWarning, UninformativePlanWarning, warn
 from lrot_sc.costs import Cost
 from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.couplings import Coupling, Diagnostics
-from lrot_sc.couplings._base import SingleCoupling
+from lrot_sc.couplings._base import Descent, SingleCoupling
 from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.solvers._options import SOLVERS, Options, Rank, Scale
 from lrot_sc.solvers._refine.refine import refine as refine_solution
@@ -72,9 +72,9 @@ def solve(
     refine
         Whether to sharpen a low-rank plan into a sparse one between single cells.
     device
-        A torch device. ``"auto"`` takes a GPU where there is one.
+        A torch device. ``"auto"`` follows ``lrot_sc.settings.device``, and else takes a CUDA GPU if one works.
     seed
-        The same seed on the same device gives the same plan.
+        On the CPU, the same seed and number of threads give the same plan. A GPU adds up in an order that varies.
     client
         A ``dask.distributed.Client``. The passes over a cost of Dask arrays run on its workers; by default they use
         Dask's present scheduler. A cost in memory is solved on one worker.
@@ -114,7 +114,7 @@ def solve(
 
 def find_plan(task: Task, options: Options) -> SingleCoupling:
     """Solve, and leave it to the caller to `report`."""
-    with full_precision(options.device):
+    with working_on(options.device):
         return _find_plan(task, options)
 
 
@@ -135,6 +135,8 @@ def _find_plan(task: Task, options: Options) -> SingleCoupling:
     if not math.isfinite(value):
         raise FloatingPointError(f"solver={options.solver._name!r} ran into NaN. Lower its step size, or use 'auto'.")
     plan = solution.plan._exported(problem.total)
+    if options.tau_b < 1:
+        plan._descent = Descent(weights=transport.weights[1].cpu())
     plan.diagnostics = Diagnostics(
         solver=options.solver._name,
         device=str(options.device),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import reciprocal
+from lrot_sc._core.devices import CPU
 from lrot_sc.costs import Cost
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._points import squared_distances
@@ -31,7 +32,7 @@ def rank_two_logits(transport: Transport, rank: int) -> Logits:
 
     def factor(weights: Tensor) -> Tensor:
         weights = weights / weights.sum()
-        ramp, states = (torch.arange(1, len(v) + 1).to(v) * (v > 0) for v in (weights, g))
+        ramp, states = (torch.arange(1, len(v) + 1, device=CPU).to(v) * (v > 0) for v in (weights, g))
         ramp, states = ramp / ramp.sum(), states / states.sum()
         share = torch.minimum(weights[weights > 0].min(), g[0]) / 2
         rest = torch.outer(weights - share * ramp, g - share * states) / (1 - share)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import ArrayLike, as_matrix
+from lrot_sc._core.devices import CPU
 from lrot_sc.costs import Cost
 from lrot_sc.solvers._options import Scale
 
@@ -22,7 +23,7 @@ def require_cost(cost: object) -> Cost:
 def read_weights(weights: ArrayLike | None, size: int, name: str) -> Tensor:
     """Return checked weights in float64, on the host; by default uniform with sum 1."""
     if weights is None:
-        return torch.full((size,), 1 / size, dtype=torch.float64)
+        return torch.full((size,), 1 / size, dtype=torch.float64, device=CPU)
     matrix = as_matrix(weights, name)
     if matrix.shape != (size, 1):
         raise ValueError(

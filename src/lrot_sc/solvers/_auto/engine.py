@@ -35,6 +35,10 @@ class Landscape(ABC):
     def own_costs(self, side: int) -> Array:
         """Return the mean cost from each state's present members to it, under the field last faced."""
 
+    def potential_sums(self) -> Array:
+        """Return what each state's two potentials add up to at a stationary point, once both sides were faced."""
+        return self.own_costs(1)
+
     @abstractmethod
     def accept(self, side: int, sweep: Sweep) -> None:
         """Take the sweep's assignment as the side's new one."""
@@ -78,7 +82,7 @@ class Engine:
         )
         landscape.accept(0, first)
         target = sweeper(1)
-        potentials = start + shift, landscape.own_costs(1) - start - shift
+        potentials = start + shift, landscape.potential_sums() - start - shift
         shift, self.pair = self._newton.balance(
             lambda shift: (source(potentials[0] + shift), target(potentials[1] - shift)),
             (first, target(potentials[1])),

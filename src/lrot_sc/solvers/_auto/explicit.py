@@ -55,6 +55,11 @@ class ExplicitLandscape(Landscape):
     def own_costs(self, side: int) -> Array:
         return to_host((self._faced[side] * self._members[side]).sum(0))
 
+    def potential_sums(self) -> Array:
+        # The sources' costs were centred under their marginal before it moved, and the targets' after.
+        marginal = self._members[0] @ self._masses
+        return self.own_costs(1) + to_host(contract(marginal[:, None], self._faced[0])[0])
+
     def accept(self, side: int, sweep: Sweep) -> None:
         factor = sweep.factor()
         self._masses = torch.from_numpy(sweep.mass).to(factor)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor
-from lrot_sc._core.devices import full_precision
+from lrot_sc._core.devices import CPU, working_on
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc.solvers._auto.sweep import Cells, Side
 from lrot_sc.solvers._auto.tiles import Rule, added
@@ -24,7 +24,7 @@ class LazyCells(Side):
 
     def take(self, rows: Tensor, weights: Tensor) -> Cells:
         cells = self._cells(self._matrix.take(rows).numpy(), weights.numpy())
-        return cells.take(torch.arange(len(rows)), weights)
+        return cells.take(torch.arange(len(rows), device=CPU), weights)
 
     def sums(self, rule: Rule, keep: bool) -> tuple[Array, None]:
         return added(np.stack(self._matrix.each(partial(_sums, self._cells, rule), self.weights.numpy()))), None
@@ -41,11 +41,11 @@ def _cells(unit: float, penalty: float, device: torch.device, block: Array, weig
 
 def _sums(make: partial[Cells], rule: Rule, *block: Array) -> Array:
     cells = make(*block)
-    with full_precision(cells.device):
+    with working_on(cells.device):
         return cells.sums(rule, keep=False)[0]
 
 
 def _factor(make: partial[Cells], rule: Rule, log_total: float, *block: Array) -> Array:
     cells = make(*block)
-    with full_precision(cells.device):
+    with working_on(cells.device):
         return cells.factor(rule, log_total).numpy()

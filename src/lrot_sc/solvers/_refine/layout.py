@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
@@ -53,12 +54,12 @@ class Layout:
         """Yield blocks that hold each cell with its present partner. Every call cuts them elsewhere."""
         n, m = map(len, self._points)
         if n * m <= pricing.ALL_PAIRS:
-            return iter([(torch.arange(n), torch.arange(m))])
+            return iter([(torch.arange(n, device=CPU), torch.arange(m, device=CPU))])
         positions = [self._moved_sources, self._points[1]]
         if plan is not None:
             side = self._side = 1 - self._side
             positions = self._points.copy()
-            positions[1 - side] = self._points[side][_likeliest(plan if side else plan.T).cpu()]
+            positions[1 - side] = self._points[side][_likeliest(plan if side else plan.T)]
         return chain(pricing.neighborhoods(positions, self._rng), [self._frontier(cost, duals)])
 
     def _frontier(self, cost: Cost, duals: list[Tensor]) -> pricing.Block:
@@ -85,4 +86,6 @@ def _likeliest(plan: SparseMatrix) -> Tensor:
     """Return each row's column with the most mass."""
     rows, columns, n = plan.pattern.rows, plan.pattern.columns, plan.pattern.shape[0]
     best = plan.values >= largest_of(plan.values, rows, n)[rows]
-    return columns.new_zeros(n).scatter_reduce_(0, rows[best], columns[best], "amax")
+    # On the host, because MPS has this reduction for integers only from macOS 15 on (pytorch issue 184028).
+    rows, columns = rows[best].cpu(), columns[best].cpu()
+    return columns.new_zeros(n).scatter_reduce_(0, rows, columns, "amax")

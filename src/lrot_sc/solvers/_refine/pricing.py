@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
@@ -24,7 +25,7 @@ def neighborhoods(positions: Sequence[Tensor], rng: np.random.Generator) -> Iter
     """Split sources and targets, placed in one space on the host, into blocks that are small enough to price."""
     n, m = map(len, positions)
     size = max(_LEAST_BLOCK, ALL_PAIRS // (2 * max(n, m)))
-    points, pending = torch.cat(list(positions)), [torch.arange(n + m)]
+    points, pending = torch.cat(list(positions)), [torch.arange(n + m, device=CPU)]
     while pending:
         members = pending.pop()
         rows, columns = members[members < n], members[members >= n] - n
@@ -33,7 +34,7 @@ def neighborhoods(positions: Sequence[Tensor], rng: np.random.Generator) -> Iter
                 yield rows, columns
             continue
         count = min(_BRANCHES, len(members) // (2 * size) + 1)
-        labels = cluster(points[members], torch.ones(len(members)), count, rng, steps=1)
+        labels = cluster(points[members], points.new_ones(len(members)), count, rng, steps=1)
         if labels.bincount().max() > 0.95 * len(members):  # duplicates, which no position tells apart
             labels = torch.from_numpy(rng.integers(count, size=len(members)))
         pending += members[labels.argsort(stable=True)].split(labels.bincount().tolist())

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import reciprocal
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.sparse import Pattern, SparseMatrix
 
 
@@ -16,7 +17,7 @@ def monotone_plan(masses: Sequence[Tensor], orders: Sequence[Tensor]) -> SparseM
     (n, m), total = map(len, ends), ends[0][-1]
     cuts, place = torch.cat([ends[0][:-1], ends[1][:-1] * (total * reciprocal(ends[1][-1]))]).sort(stable=True)
     rows = torch.cat([place.new_zeros(1), (place < n - 1).cumsum(0)])
-    columns = torch.arange(n + m - 1) - rows
+    columns = torch.arange(n + m - 1, device=CPU) - rows
     keys, order = (orders[0][rows] * m + orders[1][columns]).sort()
     values = torch.cat([cuts.new_zeros(1), cuts, total[None]]).diff().clamp_(min=0)[order]
     return SparseMatrix(Pattern.from_keys(keys, (n, m)), values).to(like.device, like.dtype)
