@@ -11,7 +11,7 @@ from scipy.special import kl_div
 import lrot_sc as lr
 from benchmarks.common import timed
 from lrot_sc.couplings import LowRankCoupling
-from lrot_sc.couplings._dense import DenseCoupling
+from lrot_sc.couplings._plans.dense import DensePlan
 
 
 def linear_score(plan: lr.Coupling, x: np.ndarray, y: np.ndarray, tau: float = 1.0) -> tuple[float, float]:
@@ -118,4 +118,4 @@ def quiet_moscot() -> Any:
 
 def as_coupling(matrix: Any) -> lr.Coupling:
     """Wrap a peer's dense plan, so that one piece of code scores everybody."""
-    return DenseCoupling(torch.from_numpy(np.array(matrix, "f4")))
+    return lr.Coupling(DensePlan(torch.from_numpy(np.array(matrix, "f4"))))

@@ -31,7 +31,7 @@ def device(request):
 
 @pytest.fixture(autouse=True)
 def fresh_settings():
-    lr.settings.progress, lr.settings.max_memory = False, None
+    lr.settings.progress, lr.settings.max_memory, lr.settings.device = False, None, "auto"
     yield
     import matplotlib.pyplot as plt
 

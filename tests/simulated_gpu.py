@@ -1,7 +1,7 @@
 """A GPU simulated on the CPU, so that whole solves can run on one. It computes real values, and is as strict as a GPU.
 
 It refuses to mix its tensors with the host's or to hand them to numpy, counts the calls that would wait for the device,
-rounds products to TF32 where torch would, and as "mps" refuses float64 and sparse products.
+rounds products to TF32 where torch would, and as "mps" refuses float64, sparse products and its open faults.
 """
 
 import weakref
@@ -41,7 +41,7 @@ class SimulatedGPU(TorchFunctionMode):
             on_device, kwargs["device"] = torch.device(kwargs["device"]).type != "cpu", "cpu"
         if name == "__setitem__":
             self.waits[name] += not self._holds(args[0]) and self._holds(args[2])
-        if on_device and name in _PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        if on_device and name in _PRODUCTS and _allows_tf32():
             first = int(name.startswith("addmm"))
             args = (*args[:first], *map(_tf32, args[first:]))
         result = func(*args, **kwargs)
@@ -102,7 +102,23 @@ class SimulatedGPU(TorchFunctionMode):
                 written and not self._holds(args[0])
             ):
                 raise RuntimeError(f"{name} got tensors on the device and on the host.")
+        if self.device.type == "mps":
+            _refuse_faults_of_mps(name, args)
         self.waits[name] += name in _WAITING
+
+
+def _refuse_faults_of_mps(name, args):
+    if name == "bmm" and args[0].shape[-1] >= 32_767:
+        raise RuntimeError("MPS would give wrong sums.")
+    if name == "linalg_qr":
+        raise RuntimeError("MPS would allocate rows x rows.")
+    if name.startswith("scatter_reduce") and args[0].dtype == torch.int64:
+        raise RuntimeError("MPS needs macOS 15 for this.")
+
+
+def _allows_tf32():
+    matmul = torch.backends.cuda.matmul
+    return matmul.fp32_precision == "tf32" if hasattr(torch.backends, "fp32_precision") else matmul.allow_tf32
 
 
 def _tf32(matrix):

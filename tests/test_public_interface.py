@@ -30,6 +30,8 @@ def describe(name, value):
         yield f"{name}: {value.__base__.__name__}"
     else:
         made_by_us = inspect.isabstract(value) or value in (
+            lr.Coupling,
+            lr.solvers.Solver,
             lr.couplings.LazyCoupling,
             lr.solvers.RegularizationPath,
             lr.analysis.Transform,

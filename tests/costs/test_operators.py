@@ -9,6 +9,7 @@ from sklearn.datasets import make_swiss_roll
 from sklearn.neighbors import kneighbors_graph
 
 import lrot_sc as lr
+from tests.helpers import blobs
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(600, 3)), RNG.normal(size=(500, 3)) + 1
@@ -79,15 +80,15 @@ def test_heat_kernel(t):
 )
 def test_squares_entries_and_parts(cost):
     matrix, masses, picks = cost.to_dense(), torch.linspace(0, 1, 40, dtype=torch.float64), torch.tensor([7, 3, 7, 20])
-    np.testing.assert_allclose(cost._scaled(2)._squared_apply(masses), 4 * matrix**2 @ masses.numpy(), atol=1e-9)
+    np.testing.assert_allclose(cost.scaled(2).apply_squared(masses), 4 * matrix**2 @ masses.numpy(), atol=1e-9)
     np.testing.assert_allclose(cost.T.entries(picks, picks.flip(0)), matrix[picks.flip(0), picks], atol=1e-9)
-    np.testing.assert_allclose(cost._take(picks, slice(5, 9)).to_dense(), matrix[picks][:, 5:9], atol=1e-9)
+    np.testing.assert_allclose(cost.take(picks, slice(5, 9)).to_dense(), matrix[picks][:, 5:9], atol=1e-9)
 
 
 def test_the_square_of_a_large_heat_kernel_is_estimated():
     ring = sp.diags([1.0], [1], shape=(3000, 3000))
     cost = lr.costs.heat_kernel(ring, t=5)
-    estimate = cost._squared_apply(torch.ones(3000, dtype=torch.float64)).numpy()
+    estimate = cost.apply_squared(torch.ones(3000, dtype=torch.float64)).numpy()
     assert estimate[100:-100].mean() == pytest.approx(np.square(cost @ np.eye(3000)[1500]).sum(), rel=0.03)
 
 
@@ -97,3 +98,43 @@ def test_the_square_of_a_large_heat_kernel_is_estimated():
 def test_bad_graphs_are_refused(matrix, message):
     with pytest.raises(ValueError, match=message):
         lr.costs.graph(matrix)
+
+
+class Product(lr.costs.Cost):
+    """A user's cost, with the three members that it must have."""
+
+    def __init__(self, matrix):
+        self.matrix = matrix
+
+    @property
+    def shape(self):
+        return tuple(self.matrix.shape)
+
+    @property
+    def T(self):
+        return Product(self.matrix.T)
+
+    def apply(self, values):
+        return self.matrix.to(values) @ values
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"refine": True},
+        {"tau_a": 0.5, "scale_cost": "max"},
+        {"solver": "lot"},
+        {"solver": "sinkhorn"},
+        {"alpha": 0.5},
+    ],
+)
+def test_a_users_own_cost_is_solved_as_the_dense_one(options):
+    x, y = blobs(45)[0], blobs(36, 1)[0]
+    matrices = [torch.cdist(*map(torch.from_numpy, ends)).float() for ends in ((x, y), (x, x), (y, y))]
+    ours, dense = (
+        lr.solve(make(matrices[0]), quadratic=tuple(map(make, matrices[1:])), rank=3, **{"alpha": 0} | options)
+        for make in (Product, lr.costs.dense)
+    )
+    assert ours.cost == pytest.approx(dense.cost, rel=1e-3)
+    np.testing.assert_allclose(Product(matrices[0]) @ y, matrices[0].numpy() @ y, rtol=1e-6)

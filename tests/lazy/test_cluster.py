@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import lrot_sc as lr
-from lrot_sc.solvers._solver import on_step
+from lrot_sc._core.progress import on_step
 from tests.helpers import assert_same, blobs, distance, snapshot, time_course
 
 distributed = pytest.importorskip("distributed")
@@ -83,7 +83,9 @@ def test_a_store_is_solved_although_a_worker_is_killed(client, tmp_path):
     adata.obsm["X_pca"] = adata.obsm["X_pca"].map_blocks(kill_the_worker_that_reads_a_block_next)
     problem = lr.TemporalProblem(adata).prepare("day")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lrot_sc.solvers._solver.on_step", type(on_step)("step", default=(tmp_path / "armed").touch))
+        patch.setattr(
+            "lrot_sc.solvers._shared.solver.on_step", type(on_step)("step", default=(tmp_path / "armed").touch)
+        )
         problem.solve(rank=3, client=client)
     client.wait_for_workers(2, timeout=60)  # a cluster that is closed while a worker restarts hangs
     assert len(workers - set(client.run(os.getpid).values())) == 1

@@ -149,7 +149,7 @@ def test_an_interruption_keeps_earlier_results(name, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("lrot_sc.solvers._solver.History.add", interrupt)
+    monkeypatch.setattr("lrot_sc.solvers._shared.solver.History.add", interrupt)
     assert_refused(objects, lambda: case.solve(problem, seed=1), KeyboardInterrupt, None)
     assert_as_clean(name, case.solve(case.kind.from_adata(*objects)))  # nothing is solved again
 
@@ -158,15 +158,15 @@ def test_an_interruption_keeps_earlier_results(name, monkeypatch):
 def test_only_missing_pairs_are_solved_after_a_failure(name, monkeypatch):
     case, adata, calls = CASES[name], tissue((28, 14)), []
     adata.obs.loc[adata.obs_names[adata.obs["day"] == 0][14:], "day"] = 2
-    original = case.kind._solve_pair
+    original = case.kind._model_type.solve_pair
 
-    def second_call_fails(_, inputs, pair, options):
+    def second_call_fails(model, inputs, pair, options):
         calls.append(pair)
         if len(calls) == 2:
             raise MemoryError
-        return original(inputs, pair, options)
+        return original(model, inputs, pair, options)
 
-    monkeypatch.setattr(case.kind, "_solve_pair", second_call_fails)
+    monkeypatch.setattr(case.kind._model_type, "solve_pair", second_call_fails)
     with pytest.raises(MemoryError):
         case.run(adata)
     case.solve(case.kind.from_adata(adata))

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
 from lrot_sc.analysis import _cells
-from lrot_sc.couplings._draws import sampled_rows
+from lrot_sc.couplings._plans.draws import sampled_rows
 from tests.helpers import through_file, time_course
 
 GROWTH_GENES = [[f"{kind}_{i}" for i in range(10)] for kind in ("PROLIFERATION", "apoptosis")]
@@ -35,6 +35,16 @@ def test_growth_comes_back_as_planted(course):
     assert obs["found_extinction"].isna().equals(obs["day"] == 8)
     sent, own = course[4, 6].marginals[0], growth.loc[at(course, 4).obs_names]
     np.testing.assert_allclose(own["posterior"] ** 2, sent / sent.mean() * (own["prior"] ** 2).mean(), rtol=1e-4)
+
+
+def test_the_plan_corrects_a_prior_that_is_wrong():
+    adata = time_course((0, 1), n=90)
+    adata = adata[(adata.obs["day"] == 0) | (adata.obs["kind"] != "c") | (np.arange(180) % 3 == 0)].copy()
+    adata.obs["flat"] = 1.0
+    growth = lr.TemporalProblem(adata).prepare("day", growth_key="flat").solve(tau_a=0.1, tau_b=1).growth()
+    counts = pd.crosstab(adata.obs["kind"], adata.obs["day"], normalize="columns")
+    found = growth["posterior"].groupby(adata.obs["kind"], observed=True).mean()
+    np.testing.assert_allclose(found, counts[1] / counts[0], rtol=0.02)
 
 
 def test_fates_come_back_as_planted(course):
@@ -86,7 +96,7 @@ def test_entropy_and_cost_against_the_dense_plan(course, monkeypatch):
 @pytest.mark.parametrize("target", [4, 6])
 def test_drawn_partners_follow_the_plan(course, target):
     plan, kinds = course[2, target], pd.get_dummies(at(course, target).obs["cell_type"]).to_numpy("f8")
-    drawn = sampled_rows(plan, 400, np.random.default_rng(0))
+    drawn = sampled_rows(plan.operator, 400, np.random.default_rng(0))
     np.testing.assert_allclose(drawn @ kinds, plan.pull(kinds) / plan.marginals[0][:, None], atol=0.12)
 
 
@@ -103,12 +113,14 @@ def test_interpolation_and_its_check():
 
 
 def test_latent_map_names_its_states():
-    found = lr.TemporalProblem(time_course()).prepare("day").solve().latent_map(0, 1, "kind", n_states=3)
+    problem = lr.TemporalProblem(time_course()).prepare("day").solve(tau_a=1, tau_b=1)
+    found = problem.latent_map(0, 1, "kind", n_states=3)
     assert sorted(found.source_states["label"]) == list("abc") == sorted(found.target_states["label"])
     np.testing.assert_allclose(found.flows, np.eye(3) / 3, atol=1e-3)
-    np.testing.assert_allclose(
-        (found.target_states - found.source_states.filter(like="x")).filter(like="x").astype(float), 0.5, atol=0.7
-    )
+    obs, points = problem.adata.obs, pd.DataFrame(problem.adata.obsm["X_pca"], problem.adata.obs_names)
+    for day, states in enumerate((found.source_states, found.target_states)):
+        means = points[obs["day"] == day].groupby(obs["kind"], observed=True).mean()
+        np.testing.assert_allclose(states.filter(like="x"), means.loc[states["label"]], atol=1e-3)
 
 
 @pytest.mark.parametrize("refine", [False, True])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import torch
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 import lrot_sc as lr
@@ -73,8 +74,26 @@ def test_tiny_graphs(size, count):
 
 @pytest.mark.filterwarnings("ignore::lrot_sc.ConvergenceWarning")
 @pytest.mark.parametrize("solver", ["lot", FRLC(max_iter=60), Sinkhorn(max_iter=60), MM(max_iter=300)])
-def test_the_papers_solvers(solver):
-    assert score(solved(solver=solver, tau_b=0.1)) > 0.5
+def test_the_papers_solvers_mend_a_poor_start(solver, monkeypatch):
+    truth = np.repeat(range(4), 40)
+    rng = np.random.default_rng(0)
+    start = np.where(rng.random(160) < 0.4, rng.integers(4, size=160), truth)
+    monkeypatch.setattr("lrot_sc.solvers._partition.solve.cluster", lambda *_: torch.from_numpy(start))
+    problem = solved(nx.random_partition_graph([40] * 4, 0.35, 0.02, seed=0), solver=solver, tau_b=0.1)
+    assert ami(truth, start) < 0.5
+    assert score(problem, truth) > 0.9
+
+
+@pytest.mark.parametrize("tau_b", [1, 0.95, 0.5])
+@pytest.mark.parametrize("seed", range(3))
+def test_equal_blocks_are_found_under_held_masses(tau_b, seed):
+    problem = solved(nx.random_partition_graph([50] * 4, 0.35, 0.02, seed=seed), tau_b=tau_b, seed=seed)
+    assert score(problem, np.repeat(range(4), 50)) > 0.95
+
+
+def test_tau_b_draws_the_masses_to_equal_ones():
+    spreads = [np.ptp(solved(tau_b=tau_b).coupling.marginals[1]) for tau_b in (None, 0.5, 1)]
+    assert spreads[0] > 0.4 > spreads[1] > 1e-3 > spreads[2]
 
 
 def test_from_an_embedding_then_saved_and_shuffled(tmp_path):
@@ -129,4 +148,7 @@ def test_a_failed_call_changes_nothing(matrix, call, message):
 def test_real_graphs_beat_the_paper(real_data, name, paper):
     labels = pd.read_csv(real_data(f"graphs/{name}_labels.csv"))["label"]
     problem = solved(pd.read_csv(real_data(f"graphs/{name}_edges.csv")), n_clusters=labels.nunique())
-    assert score(problem, labels[problem.adata.obs_names.astype(int)]) > paper
+    labels = labels[problem.adata.obs_names.astype(int)]
+    assert score(problem, labels) > paper
+    # The spectral start alone beats the paper, so the descent is held to more.
+    assert score(problem, labels) > {"wikipedia": 0.6, "eu_email": 0.63, "amazon": 0.85, "village": 0.9}[name]

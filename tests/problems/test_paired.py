@@ -117,7 +117,9 @@ def test_mapping_imputes_labels_and_locates(cells_and_section, tmp_path):
     dense = problem.coupling.to_dense()
     np.testing.assert_allclose(imputed.X, dense.T @ cells.X / dense.sum(0)[:, None], atol=1e-4)
     truth = cells.obsm["spatial_true"]
-    assert np.square(problem.locate() - truth).mean() < truth.var(0).mean()
+    np.testing.assert_allclose(problem.locate(), dense @ section.obsm["spatial"] / dense.sum(1)[:, None], atol=0.1)
+    # Putting every cell at the section's centre would leave all the variance.
+    assert np.square(problem.locate() - truth).mean() < 0.9 * truth.var(0).mean()
     np.testing.assert_allclose(problem.push("cell_type").sum(), 1, rtol=1e-5)
     again = lr.MappingProblem.from_adata(through_file(cells, tmp_path), through_file(section, tmp_path))
     lr.pl.cell_transition(again, "cell_type", "domain").figure.canvas.draw()

@@ -43,8 +43,12 @@ def test_every_solver_finds_the_truth_and_auto_is_the_best_at_its_rank(alpha, ta
         assert plan.diagnostics.objective == pytest.approx(values[solver], rel=1e-3, abs=1e-5), solver
         assert plan.cost == pytest.approx(dense_objective(dense, alpha, scaled=False), rel=1e-3), solver
         assert plan.diagnostics.marginal_error < 1e-3, solver
-        # FRLC's random start may end in any optimum of GW.
-        assert agreement(plan) > 0.9 or (solver, alpha) == ("frlc", 1), solver
+        if (solver, alpha) == ("frlc", 1):
+            # Its random start may end in any optimum of GW. Each keeps the clusters together, which the start does not.
+            assert values[solver] < 0.5 * dense_objective(np.full((60, 60), 1 / 3600), alpha)
+            assert plan.diagnostics.dependence > 1
+        else:
+            assert agreement(plan) > 0.9, solver
     assert values["auto"] <= 1.02 * min(values["lot"], values["frlc"])
 
 

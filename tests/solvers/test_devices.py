@@ -11,8 +11,9 @@ import torch
 
 import lrot_sc as lr
 from lrot_sc._core.devices import full_precision
+from lrot_sc._core.products import inner_products
 from lrot_sc.solvers import FRLC, LOT, MM, Sinkhorn
-from lrot_sc.solvers._auto.tiles import TOTALS, Rule, share_out
+from lrot_sc.solvers._auto.tiles import TOTALS, Softmax, assign_tile
 from tests.helpers import blobs, distance, time_course
 from tests.simulated_gpu import SimulatedGPU
 
@@ -25,7 +26,7 @@ def gpu(monkeypatch):
         monkeypatch.setattr(torch.cuda, "device_count", lambda: int(kind == "cuda"))
         monkeypatch.setattr(torch.backends.mps, "is_available", lambda: kind == "mps")
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**33, 2**33))
-        monkeypatch.setattr(torch.mps, "recommended_max_memory", lambda: 2**33)
+        monkeypatch.setattr(torch.mps, "recommended_max_memory", lambda: 2**33, raising=False)
         return SimulatedGPU(kind)
 
     return install
@@ -54,9 +55,9 @@ def test_the_simulation_is_as_strict_as_a_gpu(gpu):
 @pytest.mark.parametrize("width", [None, 7])
 def test_the_kernel_runs_on_tensors_without_values(width, penalty):
     """So it never waits for the device, and makes every tensor there."""
-    rule = Rule(None if width is None else np.ones((5, width)), np.ones(5), 0.1, penalty, 2)
+    rule = Softmax(None if width is None else np.ones((5, width)), np.ones(5), 0.1, penalty, 2)
     shapes = (5, (width or 0) + 1), (4100, width or 5), (4100,), (4100,), (5, 4100)
-    sums = share_out(rule, *(torch.empty(shape, device="meta") for shape in shapes))
+    sums = assign_tile(rule, *(torch.empty(shape, device="meta") for shape in shapes))
     assert (sums.device.type, len(sums)) == ("meta", TOTALS + 5 + 25 + 5 * (width or 0))
 
 
@@ -157,10 +158,12 @@ def test_tf32_cannot_spoil_the_marginals(solver, gpu, monkeypatch, request):
             plan = lr.solve(lr.costs.sqeuclidean(X.astype("f4"), Y.astype("f4")), rank=4, epsilon=0.05, solver=solver)
         return np.abs(plan.to_dense().sum(1) - 1 / 60).sum()
 
-    request.addfinalizer(partial(setattr, torch.backends.cuda.matmul, "fp32_precision", "none"))
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    is_new = hasattr(torch.backends, "fp32_precision")
+    switch, on, off = ("fp32_precision", "tf32", "none") if is_new else ("allow_tf32", True, False)
+    request.addfinalizer(partial(setattr, torch.backends.cuda.matmul, switch, off))
+    setattr(torch.backends.cuda.matmul, switch, on)
     assert error() < 1e-5
-    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    assert getattr(torch.backends.cuda.matmul, switch) == on
     if solver == "sinkhorn":  # without the guard the simulation does spoil them
         monkeypatch.setattr("lrot_sc.solvers._solve.working_on", lambda device: nullcontext())
         monkeypatch.setattr("lrot_sc.solvers._solve.report", lambda *_: None)
@@ -199,3 +202,10 @@ def test_graph_costs_keep_to_the_device(kind, gpu):
     with gpu(kind):
         plan = lr.solve(quadratic=(lr.costs.graph(graph), lr.costs.graph(graph)), rank=3, device=kind)
     assert np.vdot(plan.to_dense(), graph.toarray() > 0) > 0.99
+
+
+def test_long_sums_on_mps_are_cut_into_short_pieces(gpu):
+    left = torch.from_numpy(np.random.default_rng(0).random((140_001, 2), dtype="f4"))
+    with gpu("mps"):
+        found = inner_products(left.to("mps"), left.to("mps")).cpu()
+    np.testing.assert_allclose(found, left.double().T @ left.double(), rtol=1e-4)

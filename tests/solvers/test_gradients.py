@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 import lrot_sc as lr
 from lrot_sc._core.sparse import SparseMatrix
-from lrot_sc.couplings import LowRankCoupling
-from lrot_sc.couplings._dense import DenseCoupling
-from lrot_sc.couplings._sparse import SparseCoupling
-from lrot_sc.solvers import _frlc, _lot
-from lrot_sc.solvers._objective import Objective
+from lrot_sc.couplings._plans.dense import DensePlan
+from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.couplings._plans.sparse import SparsePlan
+from lrot_sc.solvers._papers import frlc, lot
+from lrot_sc.solvers._shared.objective import Objective
 
 N, M = 9, 8
 STRUCTURES = {
@@ -57,14 +57,14 @@ def test_value_and_gradient_in_the_plan(alpha, form, first, second, seed):
     objective, dense = make(first, second, alpha, rng)
     if form.startswith("rank"):
         rank = int(form[-1])
-        plan = LowRankCoupling(rng.random((N, rank)), rng.random((M, rank + 1)), rng.random((rank, rank + 1)))
+        plan = LowRankPlan(rng.random((N, rank)), rng.random((M, rank + 1)), rng.random((rank, rank + 1)))
     elif form == "dense":
-        plan = DenseCoupling(torch.from_numpy(rng.random((N, M))))
+        plan = DensePlan(torch.from_numpy(rng.random((N, M))))
     else:
-        plan = SparseCoupling(SparseMatrix.from_scipy(sp.random(N, M, density=0.3, random_state=rng), "plan"))
+        plan = SparsePlan(SparseMatrix.from_scipy(sp.random(N, M, density=0.3, random_state=rng), "plan"))
     matrix = torch.tensor(plan.to_dense(), requires_grad=True)
     assert float(objective.value(plan)) == pytest.approx(dense(matrix).item(), rel=1e-8)
-    assert_gradients([objective.gradient(plan)._dense()], dense(matrix), [matrix])
+    assert_gradients([objective.gradient(plan).dense()], dense(matrix), [matrix])
 
 
 @pytest.mark.parametrize("alpha", [0, 0.3, 1])
@@ -73,7 +73,7 @@ def test_gradients_in_the_diagonal_form(alpha, first, second, seed):
     rng = np.random.default_rng(seed)
     objective, dense = make(first, second, alpha, rng)
     factors = [torch.from_numpy(rng.random(shape) + 0.1) for shape in ((N, 3), (M, 3), 3)]
-    found = _lot.factor_gradients(objective.gradient(_lot._plan(factors)), factors)
+    found = lot.factor_gradients(objective.gradient(lot._plan(factors)), factors)
     q, r, g = (factor.requires_grad_() for factor in factors)
     assert_gradients(found, dense(q / g @ r.T), factors)
 
@@ -83,8 +83,8 @@ def test_gradients_in_the_diagonal_form(alpha, first, second, seed):
 def test_gradients_in_the_latent_form(alpha, first, second, seed):
     rng = np.random.default_rng(seed)
     objective, dense = make(first, second, alpha, rng)
-    plan = LowRankCoupling(*(rng.random(shape) for shape in ((N, 3), (M, 4), (3, 4))))
+    plan = LowRankPlan(*(rng.random(shape) for shape in ((N, 3), (M, 4), (3, 4))))
     gradient = objective.gradient(plan)
-    found = [*_frlc.factor_gradients(gradient, plan), gradient._between(*plan._members)]
+    found = [*frlc.factor_gradients(gradient, plan), gradient.between(*plan.members)]
     q, r, latent = (torch.tensor(factor, requires_grad=True) for factor in (plan.q, plan.r, plan.latent))
     assert_gradients(found, dense((q / q.sum(0)) @ latent @ (r / r.sum(0)).T), [q, r, latent])

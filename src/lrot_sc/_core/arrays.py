@@ -86,3 +86,18 @@ def rescale(mass: Tensor, factor: float) -> Tensor:
     if factor == 1:
         return mass
     return (mass if 1e-6 < factor < 1e18 else mass.double()) * factor
+
+
+def compact(matrix: Array) -> Array:
+    """Return float32 where that loses nothing, so that equal values give equal plans whatever their type."""
+    with np.errstate(over="ignore"):
+        narrow = np.ascontiguousarray(matrix, dtype=np.float32)
+    if np.can_cast(matrix.dtype, np.float32) or np.array_equal(narrow, matrix, equal_nan=True):
+        return narrow
+    return np.ascontiguousarray(matrix, dtype=np.float64)
+
+
+def shares(values: Array, axis: int) -> Array:
+    """Scale to a sum of 1 along an axis. What has no mass stays 0."""
+    totals = values.sum(axis, keepdims=True, dtype=np.float64)
+    return values / np.where(totals > 0, totals, 1)

@@ -1,7 +1,5 @@
 """Hands work to a Dask cluster."""
 
-from __future__ import annotations
-
 import os
 import socket
 import warnings
@@ -75,7 +73,8 @@ def results(jobs: Iterable[Callable[[], T]], client: Client | None) -> Generator
     if client is None:
         yield from (job() for job in jobs)
         return
-    ahead, pending = 2 * max(1, sum(client.nthreads().values())), deque[Any]()
+    ahead = 2 * max(1, sum(client.nthreads().values()))
+    pending = deque[Any]()
     try:
         for job in jobs:
             pending.append(client.submit(with_settings(job), pure=False))

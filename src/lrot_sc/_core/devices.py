@@ -98,7 +98,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
 @contextmanager
 def _within_cores() -> Iterator[None]:
     """Lower torch's threads for a while. It counts the host's cores, whatever the job's quota."""
-    before, cores = torch.get_num_threads(), usable_cores()
+    before = torch.get_num_threads()
+    cores = usable_cores()
     with ExitStack() as restore:
         if before > cores:
             restore.callback(torch.set_num_threads, before)

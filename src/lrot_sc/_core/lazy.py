@@ -171,7 +171,8 @@ def _block_rows(array: Any) -> int:
     """Return a block size that is a multiple of the array's own, unless that is far too large: Dask reads it whole."""
     # Sparse expression takes about a byte a gene.
     row_bytes = max(array.shape[1] * (1 if is_sparse(array) else array.dtype.itemsize), _FACTOR_ROW_BYTES)
-    wanted, own = blocks(array.shape[0], row_bytes, block_bytes=_BLOCK_BYTES)[0].stop, array.chunksize[0]
+    wanted = blocks(array.shape[0], row_bytes, block_bytes=_BLOCK_BYTES)[0].stop
+    own = array.chunksize[0]
     return own * max(1, wanted // own) if own * row_bytes <= min(4 * _BLOCK_BYTES, budget()) else wanted
 
 

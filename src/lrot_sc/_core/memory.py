@@ -11,7 +11,8 @@ from lrot_sc._core.settings import parse_bytes, settings
 
 # Larger blocks are no faster, and they leave the processor's cache.
 _BLOCK_BYTES = 2**23
-_DEVICE_BLOCK_BYTES = 2**28  # on a GPU, each block costs kernel launches
+# For steps that pay for each block: a pass over a whole plan, or on a GPU the kernels' launches.
+LARGE_BLOCK_BYTES = 2**28
 
 
 def budget() -> int:
@@ -40,7 +41,7 @@ def blocks(
 ) -> list[slice]:
     """Split `n` rows, each of which needs `row_bytes` of working memory, into nearly equal blocks."""
     if device is not None and device.type != "cpu":
-        block_bytes = max(block_bytes, _DEVICE_BLOCK_BYTES)
+        block_bytes = max(block_bytes, LARGE_BLOCK_BYTES)
     if settings.max_memory is not None:
         block_bytes = min(block_bytes, budget())
     count = max(1, -(-n // max(1, block_bytes // max(1, row_bytes))))
@@ -50,7 +51,8 @@ def blocks(
 
 def require_dense(shape: tuple[int, int], entry_bytes: int, *, what: str, way_out: str) -> None:
     """Raise `MemoryError` unless `entry_bytes` for each entry of `shape` fit the budget."""
-    needed, allowed = shape[0] * shape[1] * entry_bytes, budget()
+    needed = shape[0] * shape[1] * entry_bytes
+    allowed = budget()
     if needed > allowed:
         raise MemoryError(
             f"{what} of {shape[0]:,} x {shape[1]:,} needs {_size(needed)}, and {_size(allowed)} are "

@@ -20,7 +20,8 @@ def nearest(points: Array, queries: Array, k: int, seed: int = 0) -> tuple[Array
         from scipy.spatial import KDTree
 
         return KDTree(points).query(queries, list(range(1, k + 1)), workers=usable_cores())
-    same, origin = queries is points, points.mean(0)
+    same = queries is points
+    origin = points.mean(0)
     points, queries = points - origin, queries - origin
     if len(points) * len(queries) <= _EXACT_POINTS**2:
         from sklearn.neighbors import NearestNeighbors

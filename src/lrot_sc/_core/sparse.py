@@ -74,8 +74,10 @@ class SparseMatrix:
         return SparseMatrix(pattern, self.values[order])
 
     def __matmul__(self, dense: Tensor) -> Tensor:
-        dtype, pattern = torch.promote_types(self.values.dtype, dense.dtype), self.pattern
-        values, dense = self.values.to(dtype), dense.to(dtype).contiguous()
+        dtype = torch.promote_types(self.values.dtype, dense.dtype)
+        pattern = self.pattern
+        values = self.values.to(dtype)
+        dense = dense.to(dtype).contiguous()
         if values.is_mps:  # which has no sparse product
             terms = dense[pattern.columns] * values.reshape(-1, *[1] * (dense.ndim - 1))
             return dense.new_zeros(pattern.shape[0], *dense.shape[1:]).index_add_(0, pattern.rows, terms)
@@ -106,7 +108,8 @@ class SparseMatrix:
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Look entries up; those not stored are 0."""
-        keys, wanted = self.pattern.keys, rows * self.pattern.shape[1] + columns
+        keys = self.pattern.keys
+        wanted = rows * self.pattern.shape[1] + columns
         if not len(keys):
             return self.values.new_zeros(len(wanted))
         places = torch.searchsorted(keys, wanted).clamp_(max=len(keys) - 1)

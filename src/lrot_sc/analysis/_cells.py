@@ -1,31 +1,50 @@
-"""One number for each source cell of a plan."""
+"""How undecided each cell is, and how far it goes."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import entr
 
-from lrot_sc._core.arrays import Array
-from lrot_sc.analysis._transitions import shares
-from lrot_sc.couplings import Coupling, LowRankCoupling
-from lrot_sc.couplings._sparse import SparseCoupling
+from lrot_sc._core.arrays import Array, shares
+from lrot_sc.analysis._link import per_cell
+from lrot_sc.couplings import Coupling
+from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.couplings._plans.sparse import SparsePlan
+from lrot_sc.storage._results import Results
 
+# Up to this many entries, the exact entropies of a low-rank plan take a few seconds.
 _EXACT_ENTRIES = 10**8
 
 
-def row_entropies(plan: Coupling) -> Array:
+def cell_statistics(results: Results[Any], route: Sequence[int], key_added: str | None) -> pd.DataFrame:
+    """Return both numbers for the cells of a route's first group."""
+    plan = results.chain(route)
+    moves = mean_squared_moves(plan, results.features(route[0]), results.features(route[-1]))
+    table = pd.DataFrame({"entropy": row_entropies(plan), "cost": moves})
+    return per_cell(results.adata, [(results.rows(route[0]), table)], key_added)
+
+
+def row_entropies(coupling: Coupling) -> Array:
     """Return the entropy of each source's partners, in nats."""
-    plan = plan._loaded()
-    if isinstance(plan, SparseCoupling):
-        matrix = plan._matrix.to_scipy().astype(np.float64)
+    plan = coupling.operator.loaded()
+    if isinstance(plan, SparsePlan):
+        matrix = plan.matrix.to_scipy().astype(np.float64)
         totals = np.ravel(matrix.sum(1))
         matrix.data = entr(matrix.data / np.repeat(np.where(totals > 0, totals, 1), np.diff(matrix.indptr)))
         return np.ravel(matrix.sum(1))
-    if isinstance(plan, LowRankCoupling) and plan.shape[0] * plan.shape[1] > _EXACT_ENTRIES:
+    if isinstance(plan, LowRankPlan) and plan.shape[0] * plan.shape[1] > _EXACT_ENTRIES:
         # The entropy of the state, plus that of the partner given the state, less what the partner leaves open of it.
         # The last is taken as if the source did not matter, which is exact for states that do not overlap.
-        states, members = shares(plan.q @ shares(plan.latent, 1).astype(plan.q.dtype), 1), shares(plan.r, 0)
-        left_open = np.minimum(states @ (entr(shares(plan.r, 1)).sum(1) @ members), entr(states).sum(1))
+        q = plan.q.numpy()
+        r = plan.r.numpy()
+        latent = plan.latent.numpy()
+        states = shares(q @ shares(latent, 1).astype(q.dtype), 1)
+        members = shares(r, 0)
+        left_open = np.minimum(states @ (entr(shares(r, 1)).sum(1) @ members), entr(states).sum(1))
         return entr(states).sum(1) + states @ entr(members).sum(0) - left_open
-    return np.concatenate([entr(shares(plan._rows(rows).numpy(), 1)).sum(1) for rows in plan._row_blocks()])
+    return np.concatenate([entr(shares(plan.rows(rows).numpy(), 1)).sum(1) for rows in plan.row_blocks()])
 
 
 def mean_squared_moves(plan: Coupling, x: Array, y: Array) -> Array:

@@ -1,17 +1,44 @@
-"""Cells between two times, and how far two sets of cells are apart."""
+"""Cells between two times, and how well they predict a time that was held out."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
 
-from lrot_sc._core.arrays import Array
-from lrot_sc.analysis._transitions import shares
+from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.checks import check_integer, check_number
+from lrot_sc.analysis._link import Link
 from lrot_sc.costs import sqeuclidean
-from lrot_sc.couplings import Coupling
-from lrot_sc.couplings._draws import draw_partners
+from lrot_sc.couplings import Coupling, LowRankCoupling
+from lrot_sc.couplings._plans.draws import draw_partners
+from lrot_sc.models._base import Model
+from lrot_sc.models._rerun import Rerun
 from lrot_sc.solvers._options import Options
-from lrot_sc.solvers._scaled import Task
 from lrot_sc.solvers._solve import find_plan
+from lrot_sc.solvers._task import Task
+from lrot_sc.storage._groups import Pair
+from lrot_sc.storage._results import Results
 
-COMPARED_CELLS = 2000
+# Two sets of cells are compared on this many each, which takes about a second.
+_COMPARED_CELLS = 2000
+
+Triple = tuple[int, int, int]
+
+
+def cells_between(results: Results[Any], route: Sequence[int], time: float, n_cells: int | None, seed: int) -> AnnData:
+    """Return cells drawn at a time between the ends of a route."""
+    link = Link.along(results, route)
+    start = results.groups.time(route[0])
+    gap = results.groups.gap((route[0], route[-1]))
+    fraction = (check_number("time", time, at_least=start, at_most=start + gap) - start) / gap
+    count = len(link.source.rows) if n_cells is None else check_integer("n_cells", n_cells, at_least=1)
+    x = results.features(route[0])
+    y = results.features(route[-1])
+    points, rows, columns = interpolate(link.plan, x, y, fraction, count, np.random.default_rng(seed))
+    names = {"source": link.source.names[rows], "target": link.target.names[columns]}
+    return AnnData(points, obs=pd.DataFrame(names, index=np.arange(count).astype(str)))
 
 
 def interpolate(
@@ -22,15 +49,51 @@ def interpolate(
     A source with more than the mean mass has made only a part of its descendants by then.
     """
     chances = shares(plan.marginals[0] ** fraction, 0)
-    rows = np.searchsorted(np.cumsum(chances), (np.arange(count) + rng.random()) / count * chances.sum()).clip(
-        max=len(x) - 1
-    )
-    columns = draw_partners(plan, rows, rng)
+    evenly_spaced = (np.arange(count) + rng.random()) / count * chances.sum()
+    rows = np.searchsorted(np.cumsum(chances), evenly_spaced).clip(max=len(x) - 1)
+    columns = draw_partners(plan.operator, rows, rng)
     return (1 - fraction) * x[rows] + fraction * y[columns], rows, columns
 
 
-def wasserstein(x: Array, y: Array, seed: int) -> float:
-    """Return the 2-Wasserstein distance between samples of two sets of points."""
+def leave_one_out(results: Results[Model], seed: int) -> pd.DataFrame:
+    """Return a row of `held_out_distances` for each inner time."""
+    rerun = Rerun.of(results, np.unique(results.pairs).tolist())
+    rows = {
+        results.groups.labels[times[1]]: held_out_distances(rerun, times, seed, baselines=True)
+        for times in inner_times(results.pairs)
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(results.groups.key)
+
+
+def inner_times(pairs: Sequence[Pair]) -> list[Triple]:
+    """Return each inner time between its neighbours."""
+    used = np.unique(pairs).tolist()
+    if len(used) < 3:
+        raise ValueError(
+            "Holding a time out needs at least three. For `tune`, give `held_out_genes` to `prepare` instead."
+        )
+    return list(zip(used, used[1:], used[2:], strict=False))
+
+
+def held_out_distances(rerun: Rerun, times: Triple, seed: int, *, baselines: bool) -> dict[str, float]:
+    """Return how far the middle time's cells are from each prediction of them."""
+    before, held, after = times
+    groups = rerun.inputs.groups
+    fraction = groups.gap((before, held)) / groups.gap((before, after))
+    x, true, y = (np.asarray(rerun.inputs.of("features", group)) for group in times)
+    plans = {"interpolated": rerun.direct_forwards(before, after)}
+    if baselines:
+        plans["independent"] = LowRankCoupling(np.ones((len(x), 1)), np.ones((len(y), 1)), [1.0])
     rng = np.random.default_rng(seed)
-    x, y = (z[np.sort(rng.permutation(len(z))[:COMPARED_CELLS])] for z in (x, y))
-    return max(find_plan(Task(sqeuclidean(x, y)), Options.checked(refine=True, seed=seed)).cost, 0) ** 0.5
+    guesses = {name: interpolate(plan, x, y, fraction, _COMPARED_CELLS, rng)[0] for name, plan in plans.items()}
+    if baselines:
+        guesses |= {"previous": x, "next": y}
+    options = Options.checked(refine=True, seed=seed, device=rerun.options.device)
+    return {name: _wasserstein(true, guess, options) for name, guess in guesses.items()}
+
+
+def _wasserstein(x: Array, y: Array, options: Options) -> float:
+    """Return the 2-Wasserstein distance between samples of two sets of points."""
+    rng = np.random.default_rng(options.seed)
+    x, y = (z[np.sort(rng.permutation(len(z))[:_COMPARED_CELLS])] for z in (x, y))
+    return max(find_plan(Task(sqeuclidean(x, y)), options).diagnostics.cost, 0) ** 0.5

@@ -1,15 +1,23 @@
 """A low-rank plan as a map of cell states."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from lrot_sc._core.arrays import Array
-from lrot_sc.analysis._transitions import shares
-from lrot_sc.couplings import LowRankCoupling
+from lrot_sc._core.arrays import Array, shares
+from lrot_sc.couplings import LazyCoupling, LowRankCoupling
+from lrot_sc.models._base import Model
+from lrot_sc.models._rerun import Rerun
+from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.prepare._features import read_embedding
+from lrot_sc.solvers import Auto
+from lrot_sc.solvers._options import checked_rank
+from lrot_sc.storage._results import Results
+
+# About as many states as a figure can show.
+_DEFAULT_STATES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +38,34 @@ class LatentMap:
     flows: pd.DataFrame
 
 
-def latent_map(plan: LowRankCoupling, points: list[Array], labels: list[pd.Categorical] | None) -> LatentMap:
+def latent_map(
+    results: Results[Model],
+    route: Sequence[int],
+    key: str | None,
+    basis: str | None,
+    n_states: int | tuple[int, int] | None,
+) -> LatentMap:
+    """Describe the stored plan between a route's ends if it is low-rank, and else one that is solved for this."""
+    adata = results.adata
+    ends = route[0], route[-1]
+    plan = results.chain(route)
+    rows = [results.rows(group) for group in ends]
+    labels = None if key is None else [read_labels(adata, key, own) for own in rows]
+    if basis is None:
+        points = [results.features(group) for group in ends]
+    else:
+        embedding = read_embedding(adata, basis, np.isin(results.codes(), ends))
+        points = [embedding[own] for own in rows]
+    if n_states is not None or not isinstance(plan, LowRankCoupling | LazyCoupling):
+        rank = checked_rank(_DEFAULT_STATES if n_states is None else n_states)
+        rerun = Rerun.of(results, route).with_options(rank=rank, refine=False, solver=Auto())
+        plan = rerun.direct(route)
+    plan = plan.to_memory() if isinstance(plan, LazyCoupling) else plan
+    assert isinstance(plan, LowRankCoupling)
+    return _described(plan, points, labels)
+
+
+def _described(plan: LowRankCoupling, points: list[Array], labels: list[pd.Categorical] | None) -> LatentMap:
     """Describe the states that have any mass."""
     tables = []
     for side, (factor, centres) in enumerate(zip((plan.q, plan.r), plan.barycenters(*points), strict=True)):
@@ -42,6 +77,5 @@ def latent_map(plan: LowRankCoupling, points: list[Array], labels: list[pd.Categ
             columns |= {"label": labels[side].categories[votes.argmax(1)], "purity": shares(votes, 1).max(1)}
         table = pd.DataFrame(columns | {f"x{axis}": column for axis, column in enumerate(centres.T)})
         tables.append(table[table["size"] > 1e-6])
-    return LatentMap(
-        tables[0], tables[1], pd.DataFrame(plan.latent / plan.latent.sum()).loc[tables[0].index, tables[1].index]
-    )
+    sources, targets = tables
+    return LatentMap(sources, targets, pd.DataFrame(plan.latent / plan.latent.sum()).loc[sources.index, targets.index])

@@ -61,7 +61,8 @@ def foscttm(moved: Array, fixed: Array) -> float:
     """
     step = len(moved) // 5001 + 1
     moved, fixed = moved[::step], fixed[::step]
-    true, closer = np.concatenate([np.diag(cdist(moved[p], fixed[p])) for p in blocks(len(moved), 8 * len(moved))]), 0.0
+    true = np.concatenate([np.diag(cdist(moved[p], fixed[p])) for p in blocks(len(moved), 8 * len(moved))])
+    closer = 0.0
     for part in blocks(len(moved), 32 * len(moved)):
         distances = cdist(moved[part], fixed)
         closer += sum(np.sum(distances < own) + np.sum(distances == own) / 2 for own in (true[part, None], true))

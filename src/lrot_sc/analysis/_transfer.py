@@ -1,14 +1,66 @@
-"""Carries labels and values across a plan, as averages over each target's partners."""
+"""Carries labels and expression across a plan, as averages over each target's partners."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.lazy import dense_block
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc.analysis._link import Link
+from lrot_sc.analysis._scores import gene_correlations
 from lrot_sc.couplings import Coupling
+from lrot_sc.models._base import Model
+from lrot_sc.prepare._expression import log_normalised
+from lrot_sc.prepare._fields import field, in_memory
+from lrot_sc.prepare._genes import find_genes
+from lrot_sc.storage._annotations import annotation, label_annotation
+from lrot_sc.storage._transaction import commit
+
+
+def transfer_labels(link: Link, key: str, key_added: str | None) -> pd.DataFrame:
+    """Return each target's likeliest label, and how sure it is."""
+    source, target = link.source, link.target
+    known = pd.Categorical(field(source.adata, "obs", key).iloc[source.rows])
+    if known.isna().all():
+        raise ValueError(f"No cell {source.place} has a label in `obs[{key!r}]`.")
+    labels, confidence = _vote(link.plan, known)
+    if key_added is not None:
+        commit(
+            [
+                label_annotation(target.adata, key_added, target.rows, labels),
+                annotation(target.adata, f"{key_added}_confidence", target.rows, confidence),
+            ]
+        )
+    return pd.DataFrame({"label": labels, "confidence": confidence}, target.names)
+
+
+def transfer_expression(link: Link, genes: str | Iterable[str] | None, layer: str | None) -> AnnData:
+    """Return the sources' expression at the targets."""
+    source, target = link.source, link.target
+    matrix = source.expression(layer)
+    columns = slice(None) if genes is None else find_genes(source.adata, genes, "genes to transfer", layer)[1]
+    return AnnData(
+        transfer_values(link.plan, matrix if genes is None else matrix[:, columns]),
+        obs=in_memory(target.adata.obs.iloc[target.rows]).copy(),
+        var=in_memory(source.adata.var).iloc[columns].copy(),
+    )
+
+
+def score_expression(link: Link, model: Model, genes: str | Iterable[str] | None, layer: str | None) -> pd.DataFrame:
+    """Return how well transferred genes agree with the targets' own; by default the genes that were held out."""
+    genes = model.held_out_genes if genes is None else genes
+    if genes is None:
+        raise ValueError("Name the `genes` to score, or give `held_out_genes` to `prepare`.")
+    source_columns = dict(zip(*find_genes(link.source.adata, genes, "genes to score", layer), strict=True))
+    names, target_columns = find_genes(link.target.adata, source_columns, "genes to score", layer)
+    known, measured = (log_normalised(end.expression(layer))[0] for end in (link.source, link.target))
+    predicted = transfer_values(link.plan, known[:, [source_columns[name] for name in names]])
+    return pd.DataFrame(gene_correlations(predicted, dense_block(measured[:, target_columns])), names)
 
 
 def transfer_values(plan: Coupling, values: Any) -> Array:
@@ -17,26 +69,21 @@ def transfer_values(plan: Coupling, values: Any) -> Array:
     received = np.where(received > 0, received, 1)[:, None]
     values = sp.csc_matrix(values) if sp.issparse(values) else values
     result = np.empty((plan.shape[1], values.shape[1]), np.float32)
-    for columns in blocks(values.shape[1], 12 * sum(plan.shape), block_bytes=2**27):
+    for columns in blocks(values.shape[1], 24 * sum(plan.shape), block_bytes=LARGE_BLOCK_BYTES):
         block = values[:, columns].astype(np.float32)
         result[:, columns] = plan.push(block.toarray(order="C") if sp.issparse(block) else block) / received
     return result
 
 
-def transfer_labels(plan: Coupling, labels: pd.Categorical) -> tuple[pd.Categorical, Array]:
+def _vote(plan: Coupling, labels: pd.Categorical) -> tuple[pd.Categorical, Array]:
     """Return each target's likeliest label and that label's share of its mass. Unlabelled sources have no vote."""
-    best, votes, total = np.full(plan.shape[1], -1), np.zeros(plan.shape[1]), np.zeros(plan.shape[1])
+    best = np.full(plan.shape[1], -1)
+    votes = np.zeros(plan.shape[1])
+    total = np.zeros(plan.shape[1])
     codes = np.arange(len(labels.categories))
-    for part in blocks(len(codes), 12 * sum(plan.shape), block_bytes=2**28):
+    for part in blocks(len(codes), 12 * sum(plan.shape), block_bytes=LARGE_BLOCK_BYTES):
         received = plan.push((labels.codes[:, None] == codes[part]).astype(np.float32))
         best = np.where(received.max(1) > votes, received.argmax(1) + part.start, best)
-        votes, total = np.maximum(votes, received.max(1)), total + received.sum(1, dtype=np.float64)
+        votes = np.maximum(votes, received.max(1))
+        total = total + received.sum(1, dtype=np.float64)
     return pd.Categorical.from_codes(best, dtype=labels.dtype), votes / np.where(total > 0, total, 1)
-
-
-def match_confidence(marginal: Array, weights: Array) -> Array:
-    """Return each cell's mass over its weight, as a share of that of a well-matched cell, at most 1."""
-    ratios = marginal / np.where(weights > 0, weights, np.inf)
-    order = np.argsort(ratios)
-    typical = ratios[order][np.searchsorted(np.cumsum(marginal[order]), marginal.sum() / 2).clip(max=len(order) - 1)]
-    return np.minimum(ratios / (typical or 1), 1)

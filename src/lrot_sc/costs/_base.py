@@ -3,23 +3,33 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, ArrayLike, apply_to
 from lrot_sc._core.devices import CPU
-from lrot_sc._core.memory import require_dense
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks, require_dense
 from lrot_sc._core.products import contract
 
 Index = Tensor | slice
 ALL = slice(None)
+
+# Squared entries are summed exactly up to this many columns, at one product a block of them.
+_EXACT_COLUMNS = 2500
+# Beyond that they are estimated from this many random vectors, which leaves an error of about a tenth in each row.
+_PROBES = 128
 
 
 class Cost(ABC):
     """An n x m cost matrix that is applied without being built. The functions of :mod:`lrot_sc.costs` make one.
 
     ``cost @ values`` multiplies it with a vector or a matrix; numpy in gives numpy out.
+
+    To write a cost of your own, subclass this and define :attr:`shape`, :attr:`T` and :meth:`apply`. The solvers also
+    call the members from :attr:`like` to :meth:`loaded`, which take tensors and check nothing. Those are derived
+    from your three; override one where you know a faster way.
     """
 
     error: float = 0.0
@@ -35,80 +45,163 @@ class Cost(ABC):
     def T(self) -> Cost:
         """The cost from targets to sources."""
 
+    @abstractmethod
+    def apply(self, values: Tensor) -> Tensor:
+        """Return ``C @ values`` as a new tensor, for an m x k tensor of floats on the device of :attr:`like`."""
+
     def __matmul__(self, values: ArrayLike) -> ArrayLike:
-        return apply_to(self._apply, values, self.shape[1], self._like.device)
+        return apply_to(self.apply, values, self.shape[1], self.like.device)
 
     def entries(self, rows: ArrayLike, columns: ArrayLike) -> Array:
         """Return the entries ``C[rows[i], columns[i]]``."""
-        i, j = (torch.as_tensor(index, dtype=torch.long, device=self._like.device) for index in (rows, columns))
+        i, j = (torch.as_tensor(index, dtype=torch.long, device=self.like.device) for index in (rows, columns))
         if i.ndim != 1 or i.shape != j.shape:
             raise ValueError("`rows` and `columns` must be vectors of one length.")
-        return self._entries(i, j).cpu().numpy()
+        return self.gather(i, j).cpu().numpy()
 
     def to_dense(self) -> Array:
         """Return the whole matrix, or raise :class:`MemoryError` if it is too large."""
-        require_dense(self.shape, self._like.element_size(), what="A dense cost", way_out="Use `@` or `entries`.")
-        return self._dense().cpu().numpy().copy()
+        require_dense(self.shape, self.like.element_size(), what="A dense cost", way_out="Use `@` or `entries`.")
+        return self.dense().cpu().numpy().copy()
 
     def __repr__(self) -> str:
         error = f", error about {self.error:.1%}" if self.error else ""
         return f"{type(self).__name__}({self.shape[0]:,} x {self.shape[1]:,}{error})"
 
-    # What follows is for this package's solvers: tensors on the cost's device, unchecked.
-
     @property
-    @abstractmethod
-    def _like(self) -> Tensor:
-        """Any tensor with the cost's device and type."""
+    def like(self) -> Tensor:
+        """Any tensor with the cost's device and type; by default float32 on the CPU."""
+        return torch.zeros((), dtype=torch.float32, device=CPU)
 
-    @abstractmethod
-    def _apply(self, values: Tensor) -> Tensor:
-        """Return ``C @ values`` for a matrix."""
+    def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Return :meth:`entries` as a tensor."""
+        distinct, places = columns.unique(return_inverse=True)
+        result = self.like.new_empty(len(rows))
+        for part in self._column_blocks(len(distinct)):
+            inside = (places >= part.start) & (places < part.stop)
+            result[inside] = dense_columns(self, distinct[part])[rows[inside], places[inside] - part.start]
+        return result
 
-    @abstractmethod
-    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor: ...
+    def dense(self) -> Tensor:
+        """Return the whole matrix as a tensor, which the caller must not write to."""
+        return dense_columns(self, torch.arange(self.shape[1], device=self.like.device))
 
-    @abstractmethod
-    def _dense(self) -> Tensor:
-        """Return the whole matrix. Never write to it."""
+    def take(self, rows: Index, columns: Index) -> Cost:
+        """Return the cost between some sources and some targets, each given as a tensor of numbers or as a slice."""
+        all_rows, all_columns = (torch.arange(size, device=self.like.device) for size in self.shape)
+        return _Part(self, all_rows[rows], all_columns[columns])
 
-    @abstractmethod
-    def _take(self, rows: Index, columns: Index) -> Cost:
-        """Return the cost between some sources and some targets."""
+    def scaled(self, factor: float) -> Cost:
+        """Return the cost times a number."""
+        return _Converted(self, factor, self.like)
 
-    @abstractmethod
-    def _scaled(self, factor: float) -> Cost: ...
+    def to(self, device: torch.device, dtype: torch.dtype) -> Cost:
+        """Return the cost for tensors on another device or of another type."""
+        return _Converted(self, 1.0, torch.zeros((), dtype=dtype, device=device))
 
-    @abstractmethod
-    def _to(self, device: torch.device, dtype: torch.dtype) -> Cost: ...
+    def between(self, q: Tensor, r: Tensor) -> Tensor:
+        """Return ``q.T @ C @ r``."""
+        return contract(q, self.apply(r))
 
-    @abstractmethod
-    def _squared_apply(self, masses: Tensor) -> Tensor:
-        """Return ``(C * C) @ masses``, for a vector that is not negative."""
+    def apply_squared(self, masses: Tensor) -> Tensor:
+        """Return ``(C * C) @ masses`` for a vector that is not negative. GW needs it; it may be an estimate."""
+        m = self.shape[1]
+        result = masses.new_zeros(self.shape[0])
+        if m <= _EXACT_COLUMNS:
+            for part in self._column_blocks(m):
+                result += dense_columns(self, torch.arange(m, device=masses.device)[part]).square_() @ masses[part]
+            return result
+        # With random signs, the mixed terms of a squared product cancel on average.
+        generator = torch.Generator().manual_seed(0)
+        for part in self._column_blocks(_PROBES):
+            bits = torch.randint(2, (m, part.stop - part.start), generator=generator, dtype=torch.int8, device=CPU)
+            signs = (2 * bits - 1).to(masses)
+            result += self.apply(signs * masses.sqrt()[:, None]).square_().sum(1) / _PROBES
+        return result
 
-    def _loaded(self) -> Cost:
-        """Return the cost with its factors in memory."""
+    def loaded(self) -> Cost:
+        """Return the cost with all its parts in memory."""
         return self
 
-    def _columns(self, columns: Tensor) -> Tensor:
-        """Return some columns, dense."""
-        indicator = self._like.new_zeros(self.shape[1], len(columns))
-        indicator[columns, torch.arange(len(columns), device=columns.device)] = 1
-        return self._apply(indicator)
+    def _column_blocks(self, count: int) -> list[slice]:
+        return blocks(count, 32 * max(self.shape), block_bytes=LARGE_BLOCK_BYTES)
 
-    def _between(self, q: Tensor, r: Tensor) -> Tensor:
-        """Return ``q.T @ C @ r``."""
-        return contract(q, self._apply(r))
 
-    def _mean(self, a: Tensor, b: Tensor) -> float:
-        """Return the cost of the independent plan between two probability vectors."""
-        return float(self._between(a[:, None], b[:, None]))
+def dense_columns(cost: Cost, columns: Tensor) -> Tensor:
+    """Return some columns of a cost."""
+    indicator = cost.like.new_zeros(cost.shape[1], len(columns))
+    indicator[columns, torch.arange(len(columns), device=columns.device)] = 1
+    return cost.apply(indicator)
 
-    def _probe(self, count: int) -> Tensor:
-        """Return about `count` entries, evenly spread and always the same."""
-        (n, m), device = self.shape, self._like.device
-        if n * m <= count:
-            return self._dense().ravel()
-        steps = torch.arange(count, dtype=torch.float64, device=CPU)
-        golden = (5**0.5 - 1) / 2
-        return self._entries((steps * (n / count)).long().to(device), (steps * golden % 1 * m).long().to(device))
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Part(Cost):
+    """Some rows and columns of another cost."""
+
+    whole: Cost
+    rows: Tensor
+    columns: Tensor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    @property
+    def T(self) -> _Part:
+        return _Part(self.whole.T, self.columns, self.rows)
+
+    @property
+    def like(self) -> Tensor:
+        return self.whole.like
+
+    def apply(self, values: Tensor) -> Tensor:
+        padded = values.new_zeros(self.whole.shape[1], values.shape[1]).index_add_(0, self.columns, values)
+        return self.whole.apply(padded)[self.rows]
+
+    def scaled(self, factor: float) -> _Part:
+        return _Part(self.whole.scaled(factor), self.rows, self.columns)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> _Part:
+        return _Part(self.whole.to(device, dtype), self.rows.to(device), self.columns.to(device))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Converted(Cost):
+    """A multiple of a user's cost. That keeps its own device and type, and the values travel."""
+
+    original: Cost
+    factor: float
+    template: Tensor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.original.shape
+
+    @property
+    def T(self) -> _Converted:
+        return _Converted(self.original.T, self.factor, self.template)
+
+    @property
+    def like(self) -> Tensor:
+        return self.template
+
+    def apply(self, values: Tensor) -> Tensor:
+        return self._converted(self.original.apply(values.to(self.original.like)))
+
+    def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
+        device = self.original.like.device
+        return self._converted(self.original.gather(rows.to(device), columns.to(device)))
+
+    def dense(self) -> Tensor:
+        return self._converted(self.original.dense())
+
+    def take(self, rows: Index, columns: Index) -> _Converted:
+        device = self.original.like.device
+        rows, columns = (index if isinstance(index, slice) else index.to(device) for index in (rows, columns))
+        return _Converted(self.original.take(rows, columns), self.factor, self.template)
+
+    def apply_squared(self, masses: Tensor) -> Tensor:
+        return self.factor * self._converted(self.original.apply_squared(masses.to(self.original.like)))
+
+    def _converted(self, values: Tensor) -> Tensor:
+        return (values * self.factor).to(self.template)

@@ -13,18 +13,17 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.memory import blocks
 from lrot_sc.costs._base import Cost, Index
 from lrot_sc.costs._factored import FactoredCost
-from lrot_sc.costs._operator import OperatorCost
 from lrot_sc.costs._sum import total
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SparseProductCost(OperatorCost):
-    """``gain * left @ right.T`` for wide, very sparse factors, which stay on the host."""
+class SparseProductCost(Cost):
+    """``coefficient * left @ right.T`` for wide, very sparse factors, which stay on the host."""
 
     left: sp.csr_matrix
     right: sp.csr_matrix
-    gain: float
-    like: Tensor
+    coefficient: float
+    template: Tensor
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -35,32 +34,32 @@ class SparseProductCost(OperatorCost):
         return replace(self, left=self.right, right=self.left)
 
     @property
-    def _like(self) -> Tensor:
-        return self.like
+    def like(self) -> Tensor:
+        return self.template
 
-    def _apply(self, values: Tensor) -> Tensor:
+    def apply(self, values: Tensor) -> Tensor:
         return self._tensor(self.left @ (self.right.T @ values.cpu().numpy())).to(values)
 
-    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+    def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
         i, j = rows.cpu().numpy(), columns.cpu().numpy()
         sums = [np.ravel(self.left[i[part]].multiply(self.right[j[part]]).sum(1)) for part in blocks(len(i), 64)]
         return self._tensor(np.concatenate(sums))
 
-    def _dense(self) -> Tensor:
+    def dense(self) -> Tensor:
         return self._tensor((self.left @ self.right.T).toarray())
 
-    def _take(self, rows: Index, columns: Index) -> SparseProductCost:
+    def take(self, rows: Index, columns: Index) -> SparseProductCost:
         i, j = (index if isinstance(index, slice) else index.cpu().numpy() for index in (rows, columns))
         return replace(self, left=self.left[i], right=self.right[j])
 
-    def _scaled(self, factor: float) -> SparseProductCost:
-        return replace(self, gain=self.gain * factor)
+    def scaled(self, factor: float) -> SparseProductCost:
+        return replace(self, coefficient=self.coefficient * factor)
 
-    def _to(self, device: torch.device, dtype: torch.dtype) -> SparseProductCost:
-        return replace(self, like=self.like.to(device, dtype))
+    def to(self, device: torch.device, dtype: torch.dtype) -> SparseProductCost:
+        return replace(self, template=self.like.to(device, dtype))
 
     def _tensor(self, values: Array) -> Tensor:
-        return torch.from_numpy(values).to(self.like).mul_(self.gain)
+        return torch.from_numpy(values).to(self.like).mul_(self.coefficient)
 
 
 def clone_mismatch(source: sp.csr_matrix, target: sp.csr_matrix) -> Cost:

@@ -15,10 +15,10 @@ from lrot_sc.costs._base import Cost, Index
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DenseCost(Cost):
-    """``C = gain * matrix``; the gain spares a scaled copy."""
+    """``C = coefficient * matrix``; the coefficient spares a scaled copy."""
 
     matrix: Tensor
-    gain: float = 1.0
+    coefficient: float = 1.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -26,38 +26,38 @@ class DenseCost(Cost):
 
     @property
     def T(self) -> DenseCost:
-        return DenseCost(self.matrix.T, self.gain)
+        return DenseCost(self.matrix.T, self.coefficient)
 
     @property
-    def _like(self) -> Tensor:
+    def like(self) -> Tensor:
         return self.matrix
 
-    def _apply(self, values: Tensor) -> Tensor:
-        return expand(self.matrix, values).mul_(self.gain)
+    def apply(self, values: Tensor) -> Tensor:
+        return expand(self.matrix, values).mul_(self.coefficient)
 
-    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        return self.gain * self.matrix[rows, columns]
+    def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.coefficient * self.matrix[rows, columns]
 
-    def _dense(self) -> Tensor:
-        return self.matrix if self.gain == 1 else self.gain * self.matrix
+    def dense(self) -> Tensor:
+        return self.matrix if self.coefficient == 1 else self.coefficient * self.matrix
 
-    def _squared_apply(self, masses: Tensor) -> Tensor:
+    def apply_squared(self, masses: Tensor) -> Tensor:
         parts = blocks(len(self.matrix), 8 * self.shape[1])
-        return torch.cat([(self.gain * self.matrix[rows]).square_() @ masses for rows in parts])
+        return torch.cat([(self.coefficient * self.matrix[rows]).square_() @ masses for rows in parts])
 
-    def _take(self, rows: Index, columns: Index) -> DenseCost:
+    def take(self, rows: Index, columns: Index) -> DenseCost:
         if isinstance(rows, Tensor) and isinstance(columns, Tensor):
             rows = rows[:, None]
-        return DenseCost(self.matrix[rows, columns], self.gain)
+        return DenseCost(self.matrix[rows, columns], self.coefficient)
 
-    def _scaled(self, factor: float) -> DenseCost:
-        return DenseCost(self.matrix, self.gain * factor)
+    def scaled(self, factor: float) -> DenseCost:
+        return DenseCost(self.matrix, self.coefficient * factor)
 
-    def _to(self, device: torch.device, dtype: torch.dtype) -> DenseCost:
+    def to(self, device: torch.device, dtype: torch.dtype) -> DenseCost:
         if self.matrix.element_size() > dtype.itemsize:
             # The user's units may lie outside the range of the narrower type.
-            return DenseCost(self._dense().to(device, dtype))
-        return DenseCost(self.matrix.to(device, dtype), self.gain)
+            return DenseCost(self.dense().to(device, dtype))
+        return DenseCost(self.matrix.to(device, dtype), self.coefficient)
 
 
 def dense(matrix: ArrayLike) -> Cost:

@@ -15,7 +15,7 @@ from lrot_sc.costs._base import Cost, Index
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FactoredCost(Cost):
-    """``C[i, j] = gain * <left[i], right[j]> + row_offset[i] + column_offset[j]``.
+    """``C[i, j] = coefficient * <left[i], right[j]> + row_offset[i] + column_offset[j]``.
 
     The offsets take what depends on one side alone, so that the factors can be centred. Only then does float32 keep
     the small differences between cells that decide the plan.
@@ -25,7 +25,7 @@ class FactoredCost(Cost):
     right: Tensor
     row_offset: Tensor
     column_offset: Tensor
-    gain: float = 1.0
+    coefficient: float = 1.0
     error: float = 0.0
 
     @classmethod
@@ -34,11 +34,17 @@ class FactoredCost(Cost):
         return cls(rows.new_zeros(len(rows), 0), columns.new_zeros(len(columns), 0), rows, columns)
 
     @classmethod
-    def from_product(cls, left: Tensor, right: Tensor, gain: float = 1.0) -> FactoredCost:
-        """Return ``gain * left @ right.T``, centred."""
+    def from_product(cls, left: Tensor, right: Tensor, coefficient: float = 1.0) -> FactoredCost:
+        """Return ``coefficient * left @ right.T``, centred."""
         left_mean, right_mean = left.mean(0), right.mean(0)
         centred_left, centred_right = left - left_mean, right - right_mean
-        return cls(centred_left, centred_right, gain * (left @ right_mean), gain * (centred_right @ left_mean), gain)
+        return cls(
+            centred_left,
+            centred_right,
+            coefficient * (left @ right_mean),
+            coefficient * (centred_right @ left_mean),
+            coefficient,
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,63 +52,67 @@ class FactoredCost(Cost):
 
     @property
     def T(self) -> FactoredCost:
-        return FactoredCost(self.right, self.left, self.column_offset, self.row_offset, self.gain, self.error)
+        return FactoredCost(self.right, self.left, self.column_offset, self.row_offset, self.coefficient, self.error)
 
     @property
-    def _like(self) -> Tensor:
+    def like(self) -> Tensor:
         return self.left
 
-    def _apply(self, values: Tensor) -> Tensor:
-        result = expand(self.left, self.gain * contract(self.right, values))
+    def apply(self, values: Tensor) -> Tensor:
+        result = expand(self.left, self.coefficient * contract(self.right, values))
         result.addcmul_(self.row_offset[:, None], values.sum(0))
         return result.add_(contract(self.column_offset[:, None], values))
 
-    def _between(self, q: Tensor, r: Tensor) -> Tensor:
-        result = self.gain * contract(q, self.left) @ contract(self.right, r)
+    def between(self, q: Tensor, r: Tensor) -> Tensor:
+        result = self.coefficient * contract(q, self.left) @ contract(self.right, r)
         result += contract(q, self.row_offset[:, None]) * r.sum(0)
         return result + q.sum(0)[:, None] * contract(self.column_offset[:, None], r)
 
-    def _plain_factors(self) -> tuple[Tensor, Tensor]:
+    def plain_factors(self) -> tuple[Tensor, Tensor]:
         """Return two matrices whose product is the cost, offsets included."""
         rows, columns = self.row_offset[:, None], self.column_offset[:, None]
-        left = torch.cat([self.gain * self.left, rows, torch.ones_like(rows)], dim=1)
+        left = torch.cat([self.coefficient * self.left, rows, torch.ones_like(rows)], dim=1)
         return left, torch.cat([self.right, torch.ones_like(columns), columns], dim=1)
 
-    def _squared_apply(self, masses: Tensor) -> Tensor:
-        left, right = self._plain_factors()
+    def apply_squared(self, masses: Tensor) -> Tensor:
+        left, right = self.plain_factors()
         return (left @ contract(right, right * masses[:, None])).mul_(left).sum(1)
 
-    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+    def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
         result = self.row_offset[rows] + self.column_offset[columns]
         for part in blocks(len(rows), 24 * self.left.shape[1], device=rows.device):
             pairs = self.left.index_select(0, rows[part]).mul_(self.right.index_select(0, columns[part]))
-            result[part] += self.gain * pairs.sum(1)
+            result[part] += self.coefficient * pairs.sum(1)
         return result
 
-    def _dense(self) -> Tensor:
-        return (self.row_offset[:, None] + self.column_offset).addmm_(self.left, self.right.T, alpha=self.gain)
+    def dense(self) -> Tensor:
+        return (self.row_offset[:, None] + self.column_offset).addmm_(self.left, self.right.T, alpha=self.coefficient)
 
-    def _take(self, rows: Index, columns: Index) -> FactoredCost:
+    def take(self, rows: Index, columns: Index) -> FactoredCost:
         return FactoredCost(
-            self.left[rows], self.right[columns], self.row_offset[rows], self.column_offset[columns], self.gain
+            self.left[rows], self.right[columns], self.row_offset[rows], self.column_offset[columns], self.coefficient
         )
 
-    def _scaled(self, factor: float) -> FactoredCost:
+    def scaled(self, factor: float) -> FactoredCost:
         return replace(
             self,
             row_offset=self.row_offset * factor,
             column_offset=self.column_offset * factor,
-            gain=self.gain * factor,
+            coefficient=self.coefficient * factor,
         )
 
-    def _to(self, device: torch.device, dtype: torch.dtype) -> FactoredCost:
-        left, right, gain = self.left, self.right, self.gain
+    def to(self, device: torch.device, dtype: torch.dtype) -> FactoredCost:
+        left = self.left
+        right = self.right
+        coefficient = self.coefficient
         if left.element_size() > dtype.itemsize:
             # The user's units may lie outside the range of the narrower type.
             left_unit, right_unit = (float(factor.abs().max()) or 1.0 for factor in (left, right))
-            left, right, gain = left / left_unit, right / right_unit, gain * left_unit * right_unit
+            left = left / left_unit
+            right = right / right_unit
+            coefficient = coefficient * left_unit * right_unit
         left, right, rows, columns = (t.to(device, dtype) for t in (left, right, self.row_offset, self.column_offset))
-        return FactoredCost(left, right, rows, columns, gain, self.error)
+        return FactoredCost(left, right, rows, columns, coefficient, self.error)
 
 
 def matching_matrices(x: ArrayLike, y: ArrayLike | None, names: tuple[str, str] = ("x", "y")) -> tuple[Tensor, Tensor]:

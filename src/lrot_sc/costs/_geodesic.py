@@ -55,23 +55,27 @@ def geodesic(
     graph = neighbor_graph(points, check_integer("n_neighbors", n_neighbors, at_least=1), seed)
     if not weighted:
         graph.data[:] = 1
-    n, targets = len(first), slice(len(points) - len(second), None)
+    n = len(first)
+    targets = slice(len(points) - len(second), None)
     count = _AUTO_LANDMARKS if n_landmarks == "auto" else check_integer("n_landmarks", n_landmarks, at_least=2)
     if count >= len(points) or (n_landmarks == "auto" and n * len(second) <= EXACT_ENTRIES):
         return DenseCost(torch.from_numpy(_paths(graph, np.arange(n), targets)).to(first))
 
     rng = np.random.default_rng(seed)
-    landmarks, checked = rng.choice(len(points), count, replace=False), rng.choice(n, _CHECKED_ROWS)
+    landmarks = rng.choice(len(points), count, replace=False)
+    checked = rng.choice(n, _CHECKED_ROWS)
     paths = torch.from_numpy(_paths(graph, np.r_[landmarks, checked], ALL))
     values, vectors = torch.linalg.eigh(paths[:count, landmarks].double())
     # The small eigenvalues are the graph's noise, which their inverse would blow up.
     kept = values.abs() > max(values.abs().median(), 1e-9 * values.abs().max())
     features = paths[:count].T @ (vectors[:, kept] / values[kept].abs().sqrt()).float()
     if not kept.any():
-        features, values, kept = features.new_zeros(len(points), 1), values[:1], kept.new_ones(1)
+        features = features.new_zeros(len(points), 1)
+        values = values[:1]
+        kept = kept.new_ones(1)
     cost = FactoredCost.from_product(features[:n], features[targets] * values[kept].sign().float())
-    part = cost._take(torch.from_numpy(checked), ALL)
-    return with_error(cost, part, paths[count:, targets])._to(first.device, first.dtype)
+    part = cost.take(torch.from_numpy(checked), ALL)
+    return with_error(cost, part, paths[count:, targets]).to(first.device, first.dtype)
 
 
 def _paths(graph: sp.csr_matrix, sources: Array, targets: slice) -> Array:

@@ -14,15 +14,14 @@ from torch import Tensor
 from lrot_sc._core.checks import check_number
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs._base import Cost
-from lrot_sc.costs._operator import OperatorCost
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GraphCost(OperatorCost):
-    """``C = gain * matrix``."""
+class GraphCost(Cost):
+    """``C = coefficient * matrix``."""
 
     matrix: SparseMatrix
-    gain: float = 1.0
+    coefficient: float = 1.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -33,27 +32,27 @@ class GraphCost(OperatorCost):
         return replace(self, matrix=self.matrix.T)
 
     @property
-    def _like(self) -> Tensor:
+    def like(self) -> Tensor:
         return self.matrix.values
 
-    def _apply(self, values: Tensor) -> Tensor:
-        return (self.matrix @ values).mul_(self.gain)
+    def apply(self, values: Tensor) -> Tensor:
+        return (self.matrix @ values).mul_(self.coefficient)
 
-    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        return self.gain * self.matrix.entries(rows, columns)
+    def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.coefficient * self.matrix.entries(rows, columns)
 
-    def _squared_apply(self, masses: Tensor) -> Tensor:
-        return self.matrix.with_values((self.gain * self.matrix.values).square_()) @ masses
+    def apply_squared(self, masses: Tensor) -> Tensor:
+        return self.matrix.with_values((self.coefficient * self.matrix.values).square_()) @ masses
 
-    def _scaled(self, factor: float) -> GraphCost:
-        return replace(self, gain=self.gain * factor)
+    def scaled(self, factor: float) -> GraphCost:
+        return replace(self, coefficient=self.coefficient * factor)
 
-    def _to(self, device: torch.device, dtype: torch.dtype) -> GraphCost:
+    def to(self, device: torch.device, dtype: torch.dtype) -> GraphCost:
         return replace(self, matrix=self.matrix.to(device, dtype))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class HeatKernelCost(OperatorCost):
+class HeatKernelCost(Cost):
     """A Chebyshev series in a symmetric matrix whose eigenvalues are in [-1, 1]."""
 
     matrix: SparseMatrix
@@ -68,21 +67,22 @@ class HeatKernelCost(OperatorCost):
         return self
 
     @property
-    def _like(self) -> Tensor:
+    def like(self) -> Tensor:
         return self.matrix.values
 
-    def _apply(self, values: Tensor) -> Tensor:
-        previous, current = values, self.matrix @ values
+    def apply(self, values: Tensor) -> Tensor:
+        previous = values
+        current = self.matrix @ values
         result = self.coefficients[0] * values + self.coefficients[1] * current
         for coefficient in self.coefficients[2:]:
             previous, current = current, (self.matrix @ current).mul_(2).sub_(previous)
             result.add_(current, alpha=coefficient)
         return result
 
-    def _scaled(self, factor: float) -> HeatKernelCost:
+    def scaled(self, factor: float) -> HeatKernelCost:
         return replace(self, coefficients=tuple(factor * coefficient for coefficient in self.coefficients))
 
-    def _to(self, device: torch.device, dtype: torch.dtype) -> HeatKernelCost:
+    def to(self, device: torch.device, dtype: torch.dtype) -> HeatKernelCost:
         return replace(self, matrix=self.matrix.to(device, dtype))
 
 
@@ -107,7 +107,8 @@ def heat_kernel(adjacency: Any, *, t: float = 10.0) -> Cost:
     t
         The diffusion time.
     """
-    t, matrix = check_number("t", t, above=0), read_adjacency(adjacency)
+    t = check_number("t", t, above=0)
+    matrix = read_adjacency(adjacency)
     matrix = matrix + matrix.T
     # A loop keeps an isolated node's heat in place.
     matrix += sp.diags((matrix.getnnz(1) == 0).astype(matrix.dtype))

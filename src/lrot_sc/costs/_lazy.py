@@ -27,7 +27,7 @@ class LazyCost(Cost):
 
     left: LazyMatrix
     right: LazyMatrix
-    gain: float
+    coefficient: float
     unit: float
 
     @property
@@ -39,54 +39,56 @@ class LazyCost(Cost):
         return replace(self, left=self.right, right=self.left)
 
     @property
-    def _like(self) -> Tensor:
+    def like(self) -> Tensor:
         return torch.zeros((), dtype=torch.float32, device=CPU)
 
     @property
     def _middle(self) -> Tensor:
         """The matrix M of ``C = left @ M @ right.T``."""
-        middle = self.gain * torch.eye(self.left.width, dtype=torch.float64, device=CPU)
+        middle = self.coefficient * torch.eye(self.left.width, dtype=torch.float64, device=CPU)
         middle[-2:, -2:] = 1 - torch.eye(2, device=CPU)
         return self.unit * middle
 
-    def _apply(self, values: Tensor) -> Tensor:
+    def apply(self, values: Tensor) -> Tensor:
         return self.left.expand((self._middle @ self.right.contract(values)).to(values))
 
-    def _between(self, q: Tensor, r: Tensor) -> Tensor:
+    def between(self, q: Tensor, r: Tensor) -> Tensor:
         return (self.left.contract(q).T @ self._middle @ self.right.contract(r)).to(q)
 
-    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+    def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
         places = torch.arange(len(rows), device=CPU)
-        return self._take(rows, columns)._entries(places, places)
+        return self.take(rows, columns).gather(places, places)
 
-    def _dense(self) -> Tensor:
-        return self._loaded()._dense()
+    def dense(self) -> Tensor:
+        return self.loaded().dense()
 
-    def _squared_apply(self, masses: Tensor) -> Tensor:
-        return self._loaded()._squared_apply(masses)
+    def apply_squared(self, masses: Tensor) -> Tensor:
+        return self.loaded().apply_squared(masses)
 
-    def _take(self, rows: Index, columns: Index) -> FactoredCost:
+    def take(self, rows: Index, columns: Index) -> FactoredCost:
         left, right = (
             side.take(index) if isinstance(index, Tensor) else as_tensor(side[np.arange(len(side))[index]], "cost")
             for side, index in ((self.left, rows), (self.right, columns))
         )
         features = (side[:, :-2].contiguous() for side in (left, right))
-        return FactoredCost(next(features), next(features), left[:, -2], right[:, -2], self.gain)._scaled(self.unit)
+        return FactoredCost(next(features), next(features), left[:, -2], right[:, -2], self.coefficient).scaled(
+            self.unit
+        )
 
-    def _loaded(self) -> FactoredCost:
-        return self._take(ALL, ALL)
+    def loaded(self) -> FactoredCost:
+        return self.take(ALL, ALL)
 
-    def _scaled(self, factor: float) -> LazyCost:
+    def scaled(self, factor: float) -> LazyCost:
         return replace(self, unit=self.unit * factor)
 
-    def _to(self, device: torch.device, dtype: torch.dtype) -> LazyCost:
+    def to(self, device: torch.device, dtype: torch.dtype) -> LazyCost:
         return self
 
 
 def lazy_cost(
     x: ArrayLike,
     y: ArrayLike | None,
-    gain: float,
+    coefficient: float,
     offsets: tuple[Offsets, Offsets],
     prepare: Callable[[Tensor], Tensor] = torch.detach,
 ) -> LazyCost:
@@ -101,7 +103,7 @@ def lazy_cost(
         side.map(partial(_columns, prepare, offset, own, other, length), width=side.width + 2)
         for side, offset, own, other in zip(sides, offsets, means, means[::-1], strict=True)
     )
-    return LazyCost(left, right, gain, length**2)
+    return LazyCost(left, right, coefficient, length**2)
 
 
 def _survey(matrix: LazyMatrix, prepare: Callable[[Tensor], Tensor], name: str) -> tuple[Tensor, float]:
@@ -127,7 +129,8 @@ def _columns(
 ) -> Array:
     points = prepare(as_tensor(block, "block"))
     own, other = own.to(points), other.to(points)
-    centred, result = points - own, points.new_ones(len(points), points.shape[1] + 2, dtype=torch.float32)
+    centred = points - own
+    result = points.new_ones(len(points), points.shape[1] + 2, dtype=torch.float32)
     result[:, -2] = offsets(centred, own, other) / length**2
     result[:, :-2] = centred.div_(length)
     return result.numpy()

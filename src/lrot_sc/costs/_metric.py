@@ -54,7 +54,8 @@ def metric(
         Decides which rows and columns are read.
     """
     first, second = matching_matrices(x, y)
-    distances, shape = _reader(first, second, metric), (len(first), len(second))
+    distances = _reader(first, second, metric)
+    shape = (len(first), len(second))
     width = _AUTO_RANK if rank == "auto" else check_integer("rank", rank, at_least=1)
     if width >= min(shape) or (rank == "auto" and shape[0] * shape[1] <= EXACT_ENTRIES):
         return DenseCost(distances(ALL, ALL).to(first))
@@ -66,20 +67,23 @@ def metric(
         left = basis @ ((middle + middle.T) / 2)
     cost = FactoredCost.from_product(left, basis)
     rows, columns = (torch.from_numpy(rng.choice(size, min(size, 256), replace=False)) for size in shape)
-    return with_error(cost, cost._take(rows, columns), distances(rows, columns))._to(first.device, first.dtype)
+    return with_error(cost, cost.take(rows, columns), distances(rows, columns)).to(first.device, first.dtype)
 
 
 def with_error(cost: FactoredCost, part: FactoredCost, exact: Tensor) -> FactoredCost:
     """Return `cost` with its relative error, measured on a part of it."""
-    return replace(cost, error=float((part._dense() - exact).norm() / exact.norm().clamp(min=1e-30)))
+    return replace(cost, error=float((part.dense() - exact).norm() / exact.norm().clamp(min=1e-30)))
 
 
 def _reader(x: Tensor, y: Tensor, metric: str | Callable[[Any, Any], float]) -> Distances:
     """Return the function that computes a block of distances, on the host."""
     from scipy.spatial.distance import cdist
 
-    dtype, x, y = x.dtype, x.cpu(), y.cpu()
-    origin, options = x[0].double(), {}
+    dtype = x.dtype
+    x = x.cpu()
+    y = y.cpu()
+    origin = x[0].double()
+    options = {}
     # scipy would estimate these anew from each block.
     if metric == "seuclidean":
         options["V"] = torch.cat([x, y]).double().var(0).numpy()
@@ -100,7 +104,8 @@ def _reader(x: Tensor, y: Tensor, metric: str | Callable[[Any, Any], float]) -> 
 def _row_space(distances: Distances, shape: tuple[int, int], width: int, rng: np.random.Generator) -> Tensor:
     """Return an orthonormal m x width basis for the rows, from rows drawn by a bound on their norms."""
     i, j = (int(rng.integers(size)) for size in shape)
-    to_anchor, from_anchor = distances(ALL, slice(j, j + 1))[:, 0].double(), distances(slice(i, i + 1), ALL)[0].double()
+    to_anchor = distances(ALL, slice(j, j + 1))[:, 0].double()
+    from_anchor = distances(slice(i, i + 1), ALL)[0].double()
     rows, scales = _draw(to_anchor**2 + from_anchor[j] ** 2 + (from_anchor**2).mean(), _OVERSAMPLING * width, rng)
     parts = blocks(shape[1], 24 * len(rows))
     gram = torch.zeros(len(rows), len(rows), dtype=torch.float64, device=CPU)

@@ -40,10 +40,11 @@ def cosine(x: ArrayLike, y: ArrayLike | None = None) -> Cost:
     """
     if is_lazy(x) or is_lazy(y):
         return lazy_cost(x, y, -1.0, (_source_cosines, _target_cosines), _directions)
-    left, right = (_directions(points) for points in matching_matrices(x, y))
-    cost = FactoredCost.from_product(left, right, gain=-1.0)
-    cost.row_offset.add_(1)
-    return cost
+    sources, targets = (_directions(points) for points in matching_matrices(x, y))
+    source_mean, target_mean = sources.mean(0), targets.mean(0)
+    left, row_offset = _centred(sources, source_mean, target_mean, _source_cosines)
+    right, column_offset = _centred(targets, target_mean, source_mean, _target_cosines)
+    return FactoredCost(left, right, row_offset, column_offset, coefficient=-1.0)
 
 
 def squared_distances(x: Tensor, y: Tensor) -> FactoredCost:
@@ -51,11 +52,12 @@ def squared_distances(x: Tensor, y: Tensor) -> FactoredCost:
     x_mean, y_mean = _centre(x), _centre(y)
     left, row_offset = _centred(x, x_mean, y_mean, _source_offsets)
     right, column_offset = (left, row_offset) if y is x else _centred(y, y_mean, x_mean, _target_offsets)
-    return FactoredCost(left, right, row_offset, column_offset, gain=-2.0)
+    return FactoredCost(left, right, row_offset, column_offset, coefficient=-2.0)
 
 
 def _centred(points: Tensor, own: Tensor, other: Tensor, offsets: Offsets) -> tuple[Tensor, Tensor]:
-    centred, offset = tall_empty(points.shape, points), points.new_empty(len(points))
+    centred = tall_empty(points.shape, points)
+    offset = points.new_empty(len(points))
     for rows in blocks(len(points), 4 * points.shape[1], block_bytes=2**22, device=points.device):
         offset[rows] = offsets(torch.sub(points[rows], own, out=centred[rows]), own, other)
     return centred, offset

@@ -7,17 +7,20 @@ from lrot_sc._core.products import contract, orthonormal_basis
 from lrot_sc.costs._base import Cost
 from lrot_sc.costs._factored import FactoredCost
 
+# Wide enough to place the latent states. The cost itself is used from there on.
+SKETCH_WIDTH = 48
+
 
 def sketch(cost: Cost, width: int, rng: np.random.Generator) -> FactoredCost:
     """Approximate a cost by a randomised range finder. A factored cost is returned as it is."""
     if isinstance(cost, FactoredCost):
         return cost
-    (n, m), like = cost.shape, cost._like
-    row_means = cost._apply(like.new_full((m, 1), 1 / m))[:, 0]
-    column_means = cost.T._apply(like.new_full((n, 1), 1 / n))[:, 0]
+    (n, m), like = cost.shape, cost.like
+    row_means = cost.apply(like.new_full((m, 1), 1 / m))[:, 0]
+    column_means = cost.T.apply(like.new_full((n, 1), 1 / n))[:, 0]
 
     def centred(operator: Cost, values: torch.Tensor) -> torch.Tensor:
-        product = operator._apply(values - values.mean(0))
+        product = operator.apply(values - values.mean(0))
         return product - product.mean(0)
 
     right = torch.from_numpy(rng.standard_normal((m, min(width, n, m)), dtype=np.float32)).to(like)
@@ -33,7 +36,7 @@ def embed(cost: Cost, rng: np.random.Generator, width: int = 16) -> torch.Tensor
     left, right = (factor - factor.mean(0) for factor in (factors.left, factors.right))
     left_gram, right_gram = (contract(factor, factor).cpu().double() / len(factor) for factor in (left, right))
     variances, axes = torch.linalg.eigh(right_gram)
-    root = factors.gain * axes * variances.clamp(min=0).sqrt()
+    root = factors.coefficient * axes * variances.clamp(min=0).sqrt()
     squares, turn = torch.linalg.eigh(root.T @ left_gram @ root)
     squares = squares.clamp(min=1e-12 * float(squares[-1].abs()) + 1e-300)
     return (left @ (root @ turn * squares**-0.25)[:, -width:].to(left)).cpu().float()

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from lrot_sc.costs._base import Cost, Index
 from lrot_sc.costs._factored import FactoredCost
-from lrot_sc.costs._operator import OperatorCost
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SumCost(OperatorCost):
+class SumCost(Cost):
     """Terms of one shape, device and type."""
 
     terms: tuple[Cost, ...]
@@ -29,26 +28,26 @@ class SumCost(OperatorCost):
         return SumCost(tuple(term.T for term in self.terms))
 
     @property
-    def _like(self) -> Tensor:
-        return self.terms[0]._like
+    def like(self) -> Tensor:
+        return self.terms[0].like
 
-    def _apply(self, values: Tensor) -> Tensor:
-        return reduce(Tensor.add_, (term._apply(values) for term in self.terms))
+    def apply(self, values: Tensor) -> Tensor:
+        return reduce(Tensor.add_, (term.apply(values) for term in self.terms))
 
-    def _entries(self, rows: Tensor, columns: Tensor) -> Tensor:
-        return reduce(Tensor.add_, (term._entries(rows, columns) for term in self.terms))
+    def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return reduce(Tensor.add_, (term.gather(rows, columns) for term in self.terms))
 
-    def _dense(self) -> Tensor:
-        return reduce(torch.add, (term._dense() for term in self.terms))
+    def dense(self) -> Tensor:
+        return reduce(torch.add, (term.dense() for term in self.terms))
 
-    def _take(self, rows: Index, columns: Index) -> SumCost:
-        return SumCost(tuple(term._take(rows, columns) for term in self.terms))
+    def take(self, rows: Index, columns: Index) -> SumCost:
+        return SumCost(tuple(term.take(rows, columns) for term in self.terms))
 
-    def _scaled(self, factor: float) -> SumCost:
-        return SumCost(tuple(term._scaled(factor) for term in self.terms))
+    def scaled(self, factor: float) -> SumCost:
+        return SumCost(tuple(term.scaled(factor) for term in self.terms))
 
-    def _to(self, device: torch.device, dtype: torch.dtype) -> SumCost:
-        return SumCost(tuple(term._to(device, dtype) for term in self.terms))
+    def to(self, device: torch.device, dtype: torch.dtype) -> SumCost:
+        return SumCost(tuple(term.to(device, dtype) for term in self.terms))
 
 
 def total(terms: Sequence[Cost]) -> Cost:
@@ -59,7 +58,7 @@ def total(terms: Sequence[Cost]) -> Cost:
         factored = [
             FactoredCost(
                 torch.cat([term.left for term in factored], dim=1),
-                torch.cat([term.right * term.gain for term in factored], dim=1),
+                torch.cat([term.right * term.coefficient for term in factored], dim=1),
                 reduce(torch.add, (term.row_offset for term in factored)),
                 reduce(torch.add, (term.column_offset for term in factored)),
             )

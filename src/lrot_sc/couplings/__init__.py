@@ -1,9 +1,8 @@
 """Transport plans, behind one interface."""
 
-from lrot_sc.couplings._base import Coupling
 from lrot_sc.couplings._chain import chain
+from lrot_sc.couplings._coupling import Coupling
 from lrot_sc.couplings._diagnostics import Diagnostics
-from lrot_sc.couplings._lazy import LazyCoupling
-from lrot_sc.couplings._low_rank import LowRankCoupling
+from lrot_sc.couplings._low_rank import LazyCoupling, LowRankCoupling
 
 __all__ = ["Coupling", "Diagnostics", "LazyCoupling", "LowRankCoupling", "chain"]

@@ -9,7 +9,9 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer, check_number
 
-_DOMAINS, _TYPES, _FEATURES = 8, 12, 20
+_DOMAINS = 8
+_TYPES = 12
+_FEATURES = 20
 _SIZE = 1000.0
 
 
@@ -47,13 +49,17 @@ def simulate_sections(
     from scipy.stats import special_ortho_group
 
     sizes = [check_integer("n_cells", size, at_least=1) for size in n_cells]
-    overlap, warp = check_number("overlap", overlap, above=0, at_most=1), check_number("warp", warp, at_least=0)
+    overlap = check_number("overlap", overlap, above=0, at_most=1)
+    warp = check_number("warp", warp, at_least=0)
     if dimensions not in (2, 3) or len(sizes) < 2:
         raise ValueError("`dimensions` must be 2 or 3, and `n_cells` must list at least two sections.")
     rng = np.random.default_rng(seed)
-    regions, gradients = _smooth_field(dimensions, _DOMAINS, 7, rng), _smooth_field(dimensions, _FEATURES, 10, rng)
-    mixtures, profiles = rng.dirichlet([0.3] * _TYPES, _DOMAINS).cumsum(1), rng.standard_normal((_TYPES, _FEATURES))
-    parts, poses = [], np.tile(np.eye(dimensions + 1), (len(sizes), 1, 1))
+    regions = _smooth_field(dimensions, _DOMAINS, 7, rng)
+    gradients = _smooth_field(dimensions, _FEATURES, 10, rng)
+    mixtures = rng.dirichlet([0.3] * _TYPES, _DOMAINS).cumsum(1)
+    profiles = rng.standard_normal((_TYPES, _FEATURES))
+    parts = []
+    poses = np.tile(np.eye(dimensions + 1), (len(sizes), 1, 1))
     for section, size in enumerate(sizes):
         true = rng.random((size, dimensions)) + np.eye(dimensions)[0] * section * (1 - overlap)
         domains = regions(true).argmax(1)
@@ -64,7 +70,8 @@ def simulate_sections(
         )
         measured = true
         if section:
-            turn, shift = special_ortho_group.rvs(dimensions, random_state=rng), rng.uniform(-2, 2, dimensions)
+            turn = special_ortho_group.rvs(dimensions, random_state=rng)
+            shift = rng.uniform(-2, 2, dimensions)
             measured = (
                 true + warp / dimensions**0.5 * _smooth_field(dimensions, dimensions, 3, rng)(true) - shift
             ) @ turn
@@ -90,6 +97,7 @@ def _smooth_field(
     dimensions: int, outputs: int, frequency: float, rng: np.random.Generator
 ) -> Callable[[Array], Array]:
     """Return a random sum of waves with unit variance."""
-    waves, phases = frequency / 2**0.5 * rng.standard_normal((dimensions, 40)), rng.uniform(0, 2 * np.pi, 40)
+    waves = frequency / 2**0.5 * rng.standard_normal((dimensions, 40))
+    phases = rng.uniform(0, 2 * np.pi, 40)
     amplitudes = (rng.standard_normal((40, outputs)) / 20**0.5).astype(np.float32)
     return lambda points: np.cos(points @ waves + phases, dtype=np.float32) @ amplitudes

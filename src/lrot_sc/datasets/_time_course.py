@@ -15,7 +15,9 @@ _TYPES = ["stem", "A", "B", "A1", "A2", "B1", "B2"]  # type k branches into 2k +
 _LOG_GROWTH = np.array([0.1, 0.3, -0.05, 0.25, 0.0, 0.0, -0.3])  # a day
 _BRANCHING = {2: 0, 6: 1}  # on this day cells branch, by their bias on this axis
 _DECISION_NOISE = 0.5
-_VIGOUR, _TIME, _DIMENSIONS = 2, 3, 10  # axes 0 and 1 hold the biases
+_VIGOUR = 2
+_TIME = 3
+_DIMENSIONS = 10  # axes 0 and 1 hold the biases
 _MARKERS = 10
 
 
@@ -41,30 +43,32 @@ def simulate_time_course(n_cells: int = 2000, *, n_genes: int = 200, seed: int =
     on day 0) and ``"growth"`` (a factor a day). ``obsm`` has the true state ``"X_latent"``, a layout ``"X_tree"``, and
     ``"fate"``: the expected share of each final type among a cell's descendants.
     """
-    n_cells, n_genes = check_integer("n_cells", n_cells, at_least=1), check_integer("n_genes", n_genes, at_least=0)
+    n_cells = check_integer("n_cells", n_cells, at_least=1)
+    n_genes = check_integer("n_genes", n_genes, at_least=0)
     if 0 < n_genes < 5 * _MARKERS:
         raise ValueError(f"`n_genes` must be 0 or at least {5 * _MARKERS}, not {n_genes}.")
     rng = np.random.default_rng(seed)
     traits = rng.standard_normal((n_cells, _DIMENSIONS))
-    types, clones, parents = np.zeros(n_cells, dtype=int), np.arange(n_cells), np.full(n_cells, -1)
+    types = np.zeros(n_cells, dtype=int)
+    clones = np.arange(n_cells)
+    parents = np.full(n_cells, -1)
     days = []
     for step, day in enumerate(_DAYS):
         if step:
             fitness = np.exp((day - _DAYS[step - 1]) * _log_growth(types, traits))
             chosen = rng.choice(n_cells, n_cells, p=fitness / fitness.sum())
-            traits, types, clones, parents = (
-                traits[chosen],
-                types[chosen],
-                clones[chosen],
-                chosen + (step - 1) * n_cells,
-            )
+            traits = traits[chosen]
+            types = types[chosen]
+            clones = clones[chosen]
+            parents = chosen + (step - 1) * n_cells
         if day in _BRANCHING:
             types = 2 * types + 1 + (traits[:, _BRANCHING[day]] + _DECISION_NOISE * rng.standard_normal(n_cells) < 0)
         days.append((np.full(n_cells, day), types, clones, parents, traits))
     day_of, types, clones, parents, traits = (np.concatenate(column) for column in zip(*days, strict=True))
 
     names = pd.Index(np.char.add("cell_", np.arange(len(types)).astype(str)).astype(object))
-    latent, log_growth = _states(day_of, types, traits, rng), _log_growth(types, traits)
+    latent = _states(day_of, types, traits, rng)
+    log_growth = _log_growth(types, traits)
     obs = {
         "day": day_of,
         "cell_type": pd.Categorical.from_codes(types, _TYPES).remove_unused_categories(),
@@ -101,7 +105,8 @@ def _fates(days: Array, types: Array, traits: Array) -> Array:
     second = np.where(types < 3, second, np.isin(types, [3, 5]))
     chances = np.column_stack([p * q for p in (first, 1 - first) for q in (second, 1 - second)])
     early, late = _BRANCHING
-    as_branch, as_leaf = np.clip(late - days, 0, late - early), np.minimum(_DAYS[-1] - days, _DAYS[-1] - late)
+    as_branch = np.clip(late - days, 0, late - early)
+    as_leaf = np.minimum(_DAYS[-1] - days, _DAYS[-1] - late)
     expected = chances * np.exp(np.outer(as_branch, _LOG_GROWTH[[1, 1, 2, 2]]) + np.outer(as_leaf, _LOG_GROWTH[3:]))
     return expected / expected.sum(1, keepdims=True)
 
@@ -115,7 +120,8 @@ def _counts(
     names = [f"{kind}_{i}" for kind in markers for i in range(_MARKERS)] + [f"gene_{i}" for i in range(n_others)]
     signals = np.column_stack(list(markers.values()))
     loadings = 0.2 * rng.standard_normal((_DIMENSIONS, n_others)) / np.sqrt(latent.std(0) + 0.1)[:, None]
-    baseline, centre = rng.normal(1.5, 0.5, n_genes), latent.mean(0)
+    baseline = rng.normal(1.5, 0.5, n_genes)
+    centre = latent.mean(0)
     parts = []
     for rows in blocks(len(latent), 32 * n_genes):
         log_rates = np.hstack([np.repeat(signals[rows], _MARKERS, axis=1), (latent[rows] - centre) @ loadings])

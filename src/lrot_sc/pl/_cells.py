@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.checks import check_choice
+from lrot_sc.pl._groups import groups_of, route_of, rows_of
 from lrot_sc.pl._scatter import read_basis, scatter, shown_rows
 from lrot_sc.pl._style import axes, panels, plain
-from lrot_sc.prepare._groups import Label
+from lrot_sc.prepare._annotations import read_values
+from lrot_sc.storage._groups import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +47,7 @@ def push(
     ax
         Axes to draw on, one for each time.
     """
-    return _carried(problem, problem._route(source, target), data, subset, True, basis, cmap, ax)
+    return _carried(problem, route_of(problem, source, target), data, subset, True, basis, cmap, ax)
 
 
 def pull(
@@ -60,7 +62,7 @@ def pull(
     ax: Sequence[Axes] | None = None,
 ) -> list[Axes]:
     """Draw some cells of `target` and their ancestors. The arguments are those of :func:`push`."""
-    return _carried(problem, problem._route(source, target), data, subset, False, basis, cmap, ax)
+    return _carried(problem, route_of(problem, source, target), data, subset, False, basis, cmap, ax)
 
 
 def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax: Axes | None = None) -> Axes:
@@ -78,8 +80,9 @@ def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax
         The axes to draw on.
     """
     check_choice("quantity", quantity, ["posterior", "prior", "offspring", "extinction"])
-    adata, points = problem.adata, read_basis(problem.adata, basis)
-    rows = np.sort(np.concatenate([problem._rows(group) for group in {pair[0] for pair in problem._record().pairs}]))
+    adata = problem.adata
+    points = read_basis(problem.adata, basis)
+    rows = np.sort(np.concatenate([rows_of(problem, label) for label in {source for source, _ in problem.pairs}]))
     values = np.zeros(adata.n_obs)
     values[rows] = problem.growth()[quantity]
     style: dict[str, Any] = {"cmap": "magma_r", "vmin": 0, "vmax": 1}
@@ -87,7 +90,8 @@ def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax
         values = np.log2(np.maximum(values, 1e-3))
         limit = max(float(np.quantile(np.abs(values[rows]), 0.98)), 0.1)
         style = {"cmap": "coolwarm", "vmin": -limit, "vmax": limit}
-    ax, rows = axes(ax, (5.5, 4.2)), shown_rows(rows)
+    ax = axes(ax, (5.5, 4.2))
+    rows = shown_rows(rows)
     size = _backdrop(ax, adata, points)
     label = {"extinction": "chance of no descendant", "offspring": "log2 offspring"}.get(
         quantity, f"log2 {quantity} growth"
@@ -98,7 +102,7 @@ def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax
 
 def _carried(
     problem: Any,
-    route: list[int],
+    route: list[Label],
     data: Any,
     subset: Any,
     forward: bool,
@@ -106,16 +110,24 @@ def _carried(
     cmap: str,
     ax: Sequence[Axes] | None,
 ) -> list[Axes]:
-    adata, points = problem.adata, read_basis(problem.adata, basis)
-    parts = problem._along(route, data, subset, True, forward=forward)[:: 1 if forward else -1]
-    if parts[0][1].ndim != 1:
+    adata = problem.adata
+    points = read_basis(problem.adata, basis)
+    rows_at = {label: rows_of(problem, label) for label in route}
+    if forward:
+        masses = {label: problem.push(route[0], label, data, subset=subset) for label in route[1:]}
+    else:
+        masses = {label: problem.pull(label, route[-1], data, subset=subset) for label in route[:-1]}
+    start = route[0] if forward else route[-1]
+    masses[start] = read_values(adata, data, subset, rows_at[start])
+    if masses[start].ndim != 1:
         raise ValueError("This gives a result for each label. Pick one, or a few together, with `subset`.")
     values = np.zeros(adata.n_obs)
-    for rows, part in parts:
-        values[rows] = part.to_numpy() * len(rows)
+    for label, rows in rows_at.items():
+        values[rows] = shares(masses[label].to_numpy(), 0) * len(rows)
+    key = groups_of(problem).key
     top = max(float(np.quantile(values[values > 0], 0.98)), 1e-9) if values.any() else 1.0
     found = panels(ax, len(route), (3, 2.9))
-    for panel, group, (rows, _) in zip(found, route, parts, strict=True):
+    for panel, (label, rows) in zip(found, rows_at.items(), strict=True):
         style = {} if "spatial" in basis else {"s": _backdrop(panel, adata, points)}
         rows = shown_rows(rows)
         rows = rows[np.argsort(values[rows], kind="stable")]
@@ -125,14 +137,14 @@ def _carried(
             adata,
             values,
             rows,
-            legend=group == route[-1],
+            legend=label == route[-1],
             label="mass over the mean",
             cmap=cmap,
             vmin=0,
             vmax=top,
             **style,
         )
-        panel.set_title(plain(f"{problem._groups.key} {problem._groups.labels[group]}"))
+        panel.set_title(plain(f"{key} {label}"))
     return found
 
 

@@ -31,9 +31,11 @@ def cluster_graph(
     ax
         The axes to draw on.
     """
-    links, masses = problem.cluster_graph().to_numpy(), problem.coupling.marginals[1]
+    links = problem.cluster_graph().to_numpy()
+    masses = problem.coupling.marginals[1]
     shares = links / np.maximum(np.minimum.outer(links.sum(1), links.sum(1)), 1e-30)
-    places, between = _layout(shares), np.triu(links * (shares >= threshold), 1)
+    places = _layout(shares)
+    between = np.triu(links * (shares >= threshold), 1)
     ax = axes(ax, (5, 5))
     for i, j in np.argwhere(between > 0):
         ax.plot(*places[[i, j]].T, color="0.55", linewidth=0.3 + 5 * between[i, j] / between.max(), zorder=1)
@@ -52,13 +54,11 @@ def cluster_graph(
 
 
 def _layout(shares: Array) -> Array:
-    """Place the clusters by stress majorisation, the strongly linked ones close."""
-    count = len(shares)
-    distances = shortest_path(1 - np.log(shares + 0.003).clip(max=0), directed=False)
-    weights = np.where(distances > 0, 1 / np.maximum(distances, 1e-9) ** 2, 0)
-    places = np.random.default_rng(0).normal(size=(count, 2))
-    for _ in range(200 * (count > 1)):
-        apart = places[:, None] - places
-        wanted = places + apart * (distances / (np.linalg.norm(apart, axis=2) + 1e-9))[:, :, None]
-        places = (places + (weights[:, :, None] * wanted).sum(1) / weights.sum(1)[:, None]) / 2
-    return places
+    """Place the clusters by multidimensional scaling, the strongly linked ones close."""
+    from sklearn.manifold import smacof
+
+    if len(shares) == 1:
+        return np.zeros((1, 2))
+    # Clusters with no link at all are about seven times as far apart as those with the strongest.
+    lengths = 1 - np.log(shares + 0.003).clip(max=0)
+    return smacof(shortest_path(lengths, directed=False), n_init=4, random_state=0, normalized_stress=False)[0]

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lrot_sc._core.checks import MissingKeyError
 from lrot_sc.couplings import Coupling
 from lrot_sc.pl._style import axes, open_frame, plain
-from lrot_sc.problems._base import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def convergence(problem: Problem | Coupling, *, quantity: str = "objective", ax: Axes | None = None) -> Axes:
+def convergence(problem: Any, *, quantity: str = "objective", ax: Axes | None = None) -> Axes:
     """Draw the solver's history, a line for each pair. A line ends in a dot if it converged, and in a cross if not.
 
     Parameters
@@ -30,16 +29,18 @@ def convergence(problem: Problem | Coupling, *, quantity: str = "objective", ax:
     if isinstance(problem, Coupling):
         runs = {} if problem.diagnostics is None else {"plan": problem.diagnostics}
     else:
-        record = problem._record()
-        runs = {
-            problem._pair_name(pair): record.solved[pair].diagnostics for pair in record.pairs if pair in record.solved
-        }
+        runs = {}
+        for (source, target), state in zip(problem.pairs, problem.summary()["state"], strict=True):
+            if state != "not solved":
+                plan = problem[source, target] if hasattr(problem, "__getitem__") else problem.coupling
+                runs[f"{source} -> {target}"] = plan.diagnostics
     if not runs:
         raise ValueError("There is no history to draw: solve the problem first. A chain of plans has none of its own.")
     for run in runs.values():
         if quantity not in run.history:
             raise MissingKeyError(quantity, "the solver's history", run.history)
-    ax, lines = axes(ax, (6, 3.4)), []
+    ax = axes(ax, (6, 3.4))
+    lines = []
     for run in runs.values():
         values = run.history[quantity]
         values = values[~np.isnan(values)]

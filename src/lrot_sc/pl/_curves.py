@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from lrot_sc._core.checks import MissingKeyError, check_choice
+from lrot_sc.pl._groups import groups_of
 from lrot_sc.pl._style import axes, default_palette, label_colors, label_legend, open_frame, panels, plain
-from lrot_sc.prepare._groups import Label
 from lrot_sc.solvers import RegularizationPath
+from lrot_sc.storage._groups import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,14 +39,17 @@ def gene_trends(
     ax
         Axes to draw on, one for each gene.
     """
-    table, groups = problem.gene_trends(genes, key, end_states, target=target, layer=layer), problem._groups
+    table = problem.gene_trends(genes, key, end_states, target=target, layer=layer)
+    groups = groups_of(problem)
     names, states, times = (list(table[column].unique()) for column in ("gene", "end_state", "time"))
     places = [groups.find(time) if groups.times is None else groups.times[groups.find(time)] for time in times]
-    found, colors = panels(ax, len(names), (3.4, 2.8), columns=4), label_colors(problem.adata, key, states)
+    found = panels(ax, len(names), (3.4, 2.8), columns=4)
+    colors = label_colors(problem.adata, key, states)
     for panel, gene in zip(found, names, strict=True):
         for state, color in zip(states, colors, strict=True):
             own = table[(table["gene"] == gene) & (table["end_state"] == state)]
-            mean, band = own["mean"].to_numpy(), 2 * own["standard_error"].to_numpy()
+            mean = own["mean"].to_numpy()
+            band = 2 * own["standard_error"].to_numpy()
             panel.plot(places, mean, color=color, marker="o", markersize=3)
             panel.fill_between(places, mean - band, mean + band, color=color, alpha=0.2, linewidth=0)
         panel.set_xticks(places, map(plain, times))
@@ -74,7 +78,9 @@ def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None)
     x = arguments[0] if x is None else x
     if x not in arguments:
         raise MissingKeyError(x, "the tuned arguments", arguments)
-    ax, values, others = axes(ax, (5.5, 3.4)), list(table[x].unique()), [name for name in arguments if name != x]
+    ax = axes(ax, (5.5, 3.4))
+    values = list(table[x].unique())
+    others = [name for name in arguments if name != x]
     places = table[x].map(values.index)
     for setting, rows in table.groupby(others, sort=False) if others else [((), table)]:
         label = ", ".join(f"{name} {value}" for name, value in zip(others, setting, strict=True))
@@ -91,7 +97,7 @@ def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None)
 def regularization_path(
     path: RegularizationPath, *, side: str = "target", labels: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw how much of their weight the cells carry as the penalty grows.
+    """Draw how much the cells carry as the penalty grows, as a share of what they carry in exact transport.
 
     Parameters
     ----------
@@ -105,13 +111,13 @@ def regularization_path(
         The axes to draw on.
     """
     check_choice("side", side, ["source", "target"])
-    index, knots = int(side == "target"), path.lambdas[path.lambdas > 0]
+    index = int(side == "target")
+    knots = path.lambdas[path.lambdas > 0]
     low, high = (knots[0] / 1.5, 10 * knots[-1]) if len(knots) else (1, 10)
-    lambdas, weights = np.geomspace(low, high, 80), path._weights[index]
-    masses, groups = (
-        np.array([path.at(lam).marginals[index] for lam in lambdas]),
-        pd.Categorical([] if labels is None else labels),
-    )
+    lambdas = np.geomspace(low, high, 80)
+    weights = path.at(np.inf).marginals[index]
+    masses = np.array([path.at(lam).marginals[index] for lam in lambdas])
+    groups = pd.Categorical([] if labels is None else labels)
     if labels is not None and len(groups) != len(weights):
         raise ValueError(f"`labels` must have one entry for each of the {len(weights)} {side} cells.")
     ax = axes(ax, (5.5, 3.4))

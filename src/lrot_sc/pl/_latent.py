@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lrot_sc.pl._groups import rows_of
 from lrot_sc.pl._scatter import read_basis, shown_rows
 from lrot_sc.pl._style import axes, label_colors, label_legend
-from lrot_sc.prepare._groups import Label
+from lrot_sc.storage._groups import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,14 +41,17 @@ def latent_map(
     ax
         The axes to draw on.
     """
-    adata, points = problem.adata, read_basis(problem.adata, basis)
+    adata = problem.adata
+    points = read_basis(problem.adata, basis)
     found = problem.latent_map(
         source, target, key, basis=basis if basis in adata.obsm else f"X_{basis}", n_states=n_states
     )
-    ax, tables = axes(ax, (6, 4.6)), (found.source_states, found.target_states)
-    places, largest = [table[["x0", "x1"]].to_numpy() for table in tables], max(table["size"].max() for table in tables)
+    ax = axes(ax, (6, 4.6))
+    tables = (found.source_states, found.target_states)
+    places = [table[["x0", "x1"]].to_numpy() for table in tables]
+    largest = max(table["size"].max() for table in tables)
     for label, table, own, shade, marker in zip((source, target), tables, places, ("0.88", "0.75"), "os", strict=True):
-        rows = shown_rows(problem._rows(problem._groups.find(label)), 30_000)
+        rows = shown_rows(rows_of(problem, label), 30_000)
         ax.scatter(points[rows, 0], points[rows, 1], s=3, c=shade, linewidths=0, rasterized=True)
         colors = label_colors(adata, key, table["label"])
         ax.scatter(

@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from lrot_sc._core.arrays import Array
+from lrot_sc.pl._groups import groups_of
 from lrot_sc.pl._style import axes, label_colors, label_legend, plain
 from lrot_sc.prepare._fields import field
-from lrot_sc.prepare._groups import Label
+from lrot_sc.storage._groups import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BAR = 0.04
+_BAR = 0.04  # half a bar's width, where two times are 1 apart
 _GAPS = 0.2  # the height shared out among a column's gaps; the bars have a height of 1
 
 
@@ -42,11 +43,9 @@ def sankey(
     ax
         The axes to draw on.
     """
-    times = (
-        [problem._groups.labels[group] for group in np.unique(problem._record().pairs)]
-        if times is None
-        else list(times)
-    )
+    groups = groups_of(problem)
+    paired = {label for pair in problem.pairs for label in pair}
+    times = [label for label in groups.labels if label in paired] if times is None else list(times)
     if len(times) < 2:
         raise ValueError("`times` must name at least two groups.")
     flows = [problem.cell_transition(*pair, key, normalize=False) for pair in pairwise(times)]
@@ -74,7 +73,7 @@ def sankey(
         ax.bar(step, own, 2 * _BAR, top, color=[colors[label] for label in own.index], zorder=2)
     label_legend(ax, present, np.array(list(colors.values())))
     ax.set_xticks(range(len(times)), map(plain, times))
-    ax.set(xlabel=plain(problem._groups.key), yticks=[])
+    ax.set(xlabel=plain(groups.key), yticks=[])
     ax.invert_yaxis()
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)

@@ -1,7 +1,5 @@
 """Cells as points, coloured by labels or by values."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.checks import check_integer
+from lrot_sc._core.checks import MissingKeyError, check_integer
+from lrot_sc.pl._groups import groups_of, rows_of
 from lrot_sc.pl._scatter import scatter, shown_rows
 from lrot_sc.pl._style import axes, panels, plain
-from lrot_sc.prepare._groups import Label
 from lrot_sc.problems import SpatialAlignmentProblem
+from lrot_sc.storage._groups import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,10 +39,12 @@ def alignment(
     ax
         Two axes to draw on.
     """
-    after, before = problem._aligned(aligned_key), np.asarray(problem._store.cell_array("coordinates"))
-    rows, both = shown_rows(np.flatnonzero(np.isfinite(after).all(1))), panels(ax, 2, (4.4, 4))
+    after = _written(problem, aligned_key, "align")
+    before = _coordinates(problem)
+    rows = shown_rows(np.flatnonzero(np.isfinite(after).all(1)))
+    both = panels(ax, 2, (4.4, 4))
     for panel, points, title in zip(both, (before, after), ("before", "after"), strict=True):
-        scatter(panel, points[rows, :2], problem.adata, color or problem._groups.key, rows, legend=points is after)
+        scatter(panel, points[rows, :2], problem.adata, color or groups_of(problem).key, rows, legend=points is after)
         panel.set_title(title)
     return both
 
@@ -72,18 +75,20 @@ def matches(
     """
     from matplotlib.collections import LineCollection
 
-    link, points = problem._link(source, target), np.array(problem._store.cell_array("coordinates"))
-    left, right = link.source.rows, link.target.rows
+    plan = problem[source, target]
+    points = _coordinates(problem)
+    left, right = rows_of(problem, source), rows_of(problem, target)
     points[left] = problem.pose(source, target)(points[left])
     points = points[:, :2] - points[right, :2].mean(0)
     points[left, 0] += points[right, 0].min() - points[left, 0].max() - 0.1 * np.ptp(points[right, 0])
-    mass = link.plan.marginals[0]
+    mass = plan.marginals[0]
     picks = np.random.default_rng(0).choice(
         len(left), check_integer("n_lines", n_lines, at_least=0), p=mass / mass.sum()
     )
-    ends = link.plan.pull(points[right])[picks] / mass[picks, None]
-    ax, rows = axes(ax, (8.5, 4)), shown_rows(np.r_[left, right])
-    scatter(ax, points[rows], problem.adata, color or problem._groups.key, rows)
+    ends = plan.pull(points[right])[picks] / mass[picks, None]
+    ax = axes(ax, (8.5, 4))
+    rows = shown_rows(np.r_[left, right])
+    scatter(ax, points[rows], problem.adata, color or groups_of(problem).key, rows)
     ax.add_collection(
         LineCollection(list(np.stack([points[left][picks], ends], 1)), color="0.15", linewidth=0.4, alpha=0.6)
     )
@@ -112,13 +117,15 @@ def confidence(
     ax
         Two axes to draw on.
     """
-    link, points = problem._link(source, target), np.array(problem._store.cell_array("coordinates"))
-    points[link.source.rows] = problem.pose(source, target)(points[link.source.rows])
+    points = _coordinates(problem)
+    left, right = rows_of(problem, source), rows_of(problem, target)
+    points[left] = problem.pose(source, target)(points[left])
     values = np.zeros(problem.adata.n_obs)
-    values[np.sort(np.r_[link.source.rows, link.target.rows])] = problem.confidence(source, target)
+    values[np.sort(np.r_[left, right])] = problem.confidence(source, target)
     both = panels(ax, 2, (4.2, 4))
-    for panel, end, label in zip(both, (link.source, link.target), (source, target), strict=True):
-        rows, last = shown_rows(end.rows), end is link.target
+    for panel, own, label in zip(both, (left, right), (source, target), strict=True):
+        rows = shown_rows(own)
+        last = own is right
         scatter(
             panel,
             points[rows, :2],
@@ -151,11 +158,23 @@ def stack(
     ax
         Axes with a 3-D projection.
     """
-    points: Array = problem._aligned(stacked_key, made_by="stack")
+    points = _written(problem, stacked_key, "stack")
     if points.shape[1] != 3 or (ax is not None and ax.name != "3d"):
         raise ValueError("A stack needs three coordinates, and axes made with projection='3d'.")
-    ax, rows = axes(ax, (6.5, 5), projection="3d"), shown_rows(np.flatnonzero(np.isfinite(points).all(1)), 60_000)
-    scatter(ax, points[rows], problem.adata, color or problem._groups.key, rows, depthshade=False)
+    ax = axes(ax, (6.5, 5), projection="3d")
+    rows = shown_rows(np.flatnonzero(np.isfinite(points).all(1)), 60_000)
+    scatter(ax, points[rows], problem.adata, color or groups_of(problem).key, rows, depthshade=False)
     ax.set_box_aspect((*np.ptp(points[rows, :2], axis=0), 1.1 * np.ptp(points[rows, :2], axis=0).max()))
     ax.view_init(elev=18)
     return ax
+
+
+def _coordinates(problem: SpatialAlignmentProblem) -> Array:
+    """Return a copy of the coordinates as they were solved."""
+    return _written(problem, problem.summary().attrs["coordinates_key"], "solve")
+
+
+def _written(problem: SpatialAlignmentProblem, key: str, made_by: str) -> Array:
+    if key not in problem.adata.obsm:
+        raise MissingKeyError(key, f"`adata.obsm`; call `{made_by}` first", problem.adata.obsm)
+    return np.array(problem.adata.obsm[key], dtype=np.float64)

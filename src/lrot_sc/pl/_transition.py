@@ -38,7 +38,8 @@ def cell_transition(
     if isinstance(problem, pd.DataFrame) and (args or kwargs):
         raise TypeError("A table is drawn as it is; the arguments of `cell_transition` go with a problem.")
     table = problem if isinstance(problem, pd.DataFrame) else problem.cell_transition(*args, **kwargs)
-    values, (n_rows, n_columns) = table.to_numpy(), table.shape
+    values = table.to_numpy()
+    (n_rows, n_columns) = table.shape
     step = float(np.clip(7 / max(table.shape), 0.2, 0.55))
     margins = [0.075 * max(len(str(label)) for label in labels) for labels in (table.index, table.columns)]
     ax = axes(ax, (max(step * n_columns, 2.2) + margins[0] + 1.8, max(step * n_rows, 2.2) + 0.7 * margins[1] + 1))

@@ -1,21 +1,37 @@
 """Reads an expression matrix, and puts it on a log scale. The user's matrix is never changed."""
 
-from __future__ import annotations
-
 import logging
+import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, compact
+from lrot_sc._core.checks import check_flag
 from lrot_sc._core.lazy import LazyMatrix, loaded
 from lrot_sc._core.memory import blocks
-from lrot_sc.prepare._fields import compact, field, numbers, require_finite
+from lrot_sc.prepare._fields import field, in_memory, numbers, require_finite
 from lrot_sc.prepare._lazy import on_disk, require_finite_blocks
 
 logger = logging.getLogger("lrot_sc")
+
+
+def with_raw(adata: AnnData, layer: str | None, use_raw: bool | None) -> AnnData:
+    """Return the AnnData whose genes are meant: itself, or its `.raw`. None prefers `.raw`, as in scanpy."""
+    if use_raw is None:
+        use_raw = layer is None and adata.raw is not None
+    if not check_flag("use_raw", use_raw):
+        return adata
+    if layer is not None:
+        raise ValueError("`.raw` has no layers: give `layer` or use_raw=True, not both.")
+    if adata.raw is None:
+        raise ValueError("use_raw=True was given, but `adata.raw` is empty.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* names are not unique")  # the user was told when the object was made
+        return AnnData(adata.raw.X, obs=pd.DataFrame(index=adata.obs_names), var=in_memory(adata.raw.var))
 
 
 def open_expression(adata: AnnData, layer: str | None, used: Array) -> Any:
@@ -90,6 +106,7 @@ def _sparse_copy(matrix: Any) -> sp.csr_matrix:
 
 def log_counts(matrix: Any, target_sum: float | None) -> tuple[sp.csr_matrix, float]:
     """Return a copy of counts, scaled to `target_sum` or else to the median total, and log-transformed."""
+    # scanpy's normalisation would need an AnnData for each block, and its import on every Dask worker.
     matrix = _sparse_copy(matrix)
     totals = np.asarray(matrix.sum(1)).ravel()
     target_sum = target_sum or float(np.median(totals[totals > 0]))

@@ -1,7 +1,5 @@
 """Reads the features that cells are compared by."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,18 +8,39 @@ from typing import Any, TypeAlias
 import numpy as np
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, compact
 from lrot_sc._core.checks import MissingKeyError, check_choice, check_integer
 from lrot_sc._core.lazy import LazyMatrix, is_lazy
 from lrot_sc._core.memory import budget
+from lrot_sc._core.warnings import warn
+from lrot_sc.prepare._comparable import SEPARATE_FITS, are_separate_pcas, have_opposite_loadings, warn_of_mixed_scales
 from lrot_sc.prepare._expression import open_expression, rows_of
-from lrot_sc.prepare._fields import compact, field, in_memory, numbers, require_finite
+from lrot_sc.prepare._fields import field, in_memory, numbers, require_finite
 from lrot_sc.prepare._lazy import require_finite_blocks
 from lrot_sc.prepare._pca import Projection, principal_components, projected
+from lrot_sc.storage._groups import Groups
 
 FeatureSpec: TypeAlias = str | Mapping[str, str] | None
 
-_FITTED_CELLS = 20_000  # of a matrix that is too large for memory
+# The PCA of a matrix that is too large for memory is fitted to this many cells: ten for each gene that it uses.
+_FITTED_CELLS = 20_000
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where features are in an AnnData."""
+
+    attr: str  # "X", "layers" or "obsm"
+    key: str = ""
+
+    @property
+    def layer(self) -> str | None:
+        """The key, if it is a layer's."""
+        return self.key if self.attr == "layers" else None
+
+    def as_argument(self) -> dict[str, str]:
+        """Return it as users write it, and as the record stores it."""
+        return {"attr": self.attr} if self.attr == "X" else {"attr": self.attr, "key": self.key}
 
 
 @dataclass(frozen=True)
@@ -29,23 +48,23 @@ class Features:
     """A row for every cell of the AnnData. Rows of cells that are left out mean nothing."""
 
     values: Any  # an array, or a `LazyMatrix`
-    spec: dict[str, str]  # where they came from, with no default left open
+    location: Location
     projection: Projection | None  # None if they were taken as they are
 
 
-def locate(adata: AnnData, spec: FeatureSpec) -> dict[str, str]:
-    """Resolve a key, or the default, to ``{"attr": ..., "key": ...}``."""
+def locate(adata: AnnData, spec: FeatureSpec) -> Location:
+    """Resolve a key, or the default."""
     if spec is None:
         spec = {"attr": "obsm", "key": "X_pca"} if "X_pca" in adata.obsm else "X"
     if isinstance(spec, Mapping):
         check_choice("attr", spec.get("attr"), ["X", "layers", "obsm"])
         if set(spec) - {"attr", "key"} or (spec["attr"] != "X" and "key" not in spec):
             raise ValueError(f"Features are named as {{'attr': 'obsm', 'key': 'X_pca'}}, not as {dict(spec)!r}.")
-        return {"attr": "X"} if spec["attr"] == "X" else dict(spec)
+        return Location(**spec)
     if not isinstance(spec, str):
         raise TypeError(f"Features are named by a key, not given as a {type(spec).__name__}. Put them in `adata.obsm`.")
     if spec == "X":
-        return {"attr": "X"}
+        return Location("X")
     homes = [attr for attr in ("obsm", "layers") if spec in getattr(adata, attr)]
     if not homes:
         keys = [key for key in (*adata.obsm, *adata.layers, "X") if key is not None]
@@ -54,25 +73,36 @@ def locate(adata: AnnData, spec: FeatureSpec) -> dict[str, str]:
         raise ValueError(
             f"{spec!r} is in `obsm` and in `layers`. Say which, as in {{'attr': 'obsm', 'key': {spec!r}}}."
         )
-    return {"attr": homes[0], "key": spec}
+    return Location(homes[0], spec)
 
 
 def read_features(
-    adata: AnnData, spec: FeatureSpec, used: Array, n_comps: int, held_out: Array | None = None, *, lazy: bool = False
+    adata: AnnData,
+    spec: FeatureSpec,
+    used: Array,
+    n_comps: int,
+    held_out: Array | None = None,
+    *,
+    lazy: bool = False,
+    by_group: tuple[Groups, Array] | None = None,
 ) -> Features:
     """Return an embedding as it is, or the principal components of an expression matrix over the `used` cells.
 
     With `lazy`, an embedding that is a Dask array stays one, and so do components that are too large for memory.
     """
-    n_comps, where = check_integer("n_comps", n_comps, at_least=1), locate(adata, spec)
-    if where["attr"] == "obsm":
+    n_comps = check_integer("n_comps", n_comps, at_least=1)
+    where = locate(adata, spec)
+    if where.attr == "obsm":
         if held_out is not None:
-            raise ValueError(f"Genes cannot be held out of `obsm[{where['key']!r}]`. Pass joint_attr='X', or a layer.")
-        if not (lazy and is_lazy(given := field(adata, "obsm", where["key"]))):
-            return Features(read_embedding(adata, where["key"], used), where, None)
-        require_finite_blocks(embedding := LazyMatrix.of(given), adata, used, f"`adata.obsm[{where['key']!r}]`")
+            raise ValueError(f"Genes cannot be held out of `obsm[{where.key!r}]`. Pass joint_attr='X', or a layer.")
+        if not (lazy and is_lazy(given := field(adata, "obsm", where.key))):
+            return Features(read_embedding(adata, where.key, used), where, None)
+        require_finite_blocks(embedding := LazyMatrix.of(given), adata, used, f"`adata.obsm[{where.key!r}]`")
         return Features(embedding, where, None)
-    matrix, rows = open_expression(adata, where.get("key"), used), np.flatnonzero(used)
+    matrix = open_expression(adata, where.layer, used)
+    rows = np.flatnonzero(used)
+    if by_group is not None:
+        warn_of_mixed_scales(matrix, *by_group)
     counted = np.setdiff1d(np.arange(adata.n_vars), [] if held_out is None else held_out)
     if not len(counted):
         raise ValueError("All genes are held out.")
@@ -91,6 +121,23 @@ def read_features(
     return Features(
         values, where, replace(projection, genes=adata.var_names.to_numpy(object)[counted[projection.genes]])
     )
+
+
+def read_comparable_features(
+    adata: AnnData, spec: FeatureSpec, groups: Groups, codes: Array, n_comps: int, held_out: Array | None, *, lazy: bool
+) -> Features:
+    """Return `read_features` for the cells that have a group, and warn if the groups cannot be compared by them."""
+    used = codes >= 0
+    features = read_features(adata, spec, used, n_comps, held_out, lazy=lazy, by_group=(groups, codes))
+    if features.projection is not None:
+        return features
+    if are_separate_pcas(features.values, codes) or have_opposite_loadings(adata, features.values, codes):
+        complaint = f"`adata.obsm[{features.location.key!r}]` {SEPARATE_FITS}"
+        if spec is None and adata.X is not None and adata.n_vars:
+            warn(f"{complaint} A joint PCA of `adata.X` is used instead. To insist, name it in `joint_attr`.")
+            return read_comparable_features(adata, "X", groups, codes, n_comps, held_out, lazy=lazy)
+        warn(f"{complaint} Compute one PCA of all the cells together, or pass joint_attr='X'.")
+    return features
 
 
 def read_embedding(adata: AnnData, key: str, used: Array) -> Array:

@@ -58,7 +58,8 @@ def require_finite(matrix: Any, adata: AnnData, used: Array, place: str) -> None
 
 def non_finite_rows(matrix: Any) -> Array:
     """Flag the rows of a dense or sparse matrix that have a NaN or an infinity."""
-    faulty, matrix = np.zeros(matrix.shape[0], dtype=bool), matrix.tocsr() if sp.issparse(matrix) else matrix
+    faulty = np.zeros(matrix.shape[0], dtype=bool)
+    matrix = matrix.tocsr() if sp.issparse(matrix) else matrix
     with np.errstate(all="ignore"):
         if np.isfinite((matrix.data if sp.issparse(matrix) else matrix).sum()):
             return faulty
@@ -73,12 +74,3 @@ def refuse_cells(faulty: Array, adata: AnnData, complaint: str) -> None:
     if faulty.any():
         row = int(faulty.argmax())
         raise ValueError(f"{complaint} in {faulty.sum():,} cell(s), first in {adata.obs_names[row]!r} (row {row}).")
-
-
-def compact(matrix: Array) -> Array:
-    """Return float32 where that loses nothing, so that equal values give equal plans whatever their type."""
-    with np.errstate(over="ignore"):
-        narrow = np.ascontiguousarray(matrix, dtype=np.float32)
-    if np.can_cast(matrix.dtype, np.float32) or np.array_equal(narrow, matrix, equal_nan=True):
-        return narrow
-    return np.ascontiguousarray(matrix, dtype=np.float64)

@@ -1,7 +1,5 @@
 """Reads a graph from an AnnData, or makes an AnnData for one."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -27,7 +25,8 @@ def read_graph(adata: AnnData, adjacency_key: str | None, use_rep: str | None, n
         points = read_embedding(adata, use_rep, np.ones(adata.n_obs, dtype=bool))
         return neighbor_graph(points, check_integer("n_neighbors", n_neighbors, at_least=1)).sign().astype(np.float32)
     key = GRAPH_KEY if adjacency_key is None else adjacency_key
-    place, matrix = f"`adata.obsp[{key!r}]`", field(adata, "obsp", key)
+    place = f"`adata.obsp[{key!r}]`"
+    matrix = field(adata, "obsp", key)
     matrix = read_adjacency(loaded(matrix), place, adata.obs_names)
     matrix = matrix.maximum(matrix.T) - sp.diags(matrix.diagonal(), dtype=matrix.dtype)
     matrix.eliminate_zeros()
@@ -44,9 +43,11 @@ def graph_to_adata(graph: Any) -> AnnData:
     elif hasattr(graph, "nodes") and hasattr(graph, "edges"):
         import networkx as nx
 
-        names, matrix = list(graph.nodes), nx.to_scipy_sparse_array(graph, format="csr")
+        names = list(graph.nodes)
+        matrix = nx.to_scipy_sparse_array(graph, format="csr")
     elif sp.issparse(graph) or isinstance(graph, np.ndarray):
-        names, matrix = range(graph.shape[0]), read_adjacency(graph, "The matrix (edges go in a DataFrame)")
+        names = range(graph.shape[0])
+        matrix = read_adjacency(graph, "The matrix (edges go in a DataFrame)")
     else:
         raise TypeError(
             f"`graph` must be a matrix, a networkx graph or a DataFrame of edges, not a {type(graph).__name__}."

@@ -1,60 +1,19 @@
 """Splits the cells into ordered groups, such as time points."""
 
-from __future__ import annotations
-
-import datetime
-import math
 from contextlib import suppress
-from dataclasses import dataclass
-from numbers import Real
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.checks import MissingKeyError
 from lrot_sc._core.warnings import warn
 from lrot_sc.prepare._fields import field, refuse_cells
 from lrot_sc.prepare._times import UnreadableTimesError, days_since_first, time_values
-
-Label: TypeAlias = str | int | float
+from lrot_sc.storage._groups import Groups, Label, plain_label
 
 # What a missing value becomes when a column is turned into text.
 _MISSING_TEXTS = {"", "nan", "na", "n/a", "<na>", "nat", "none"}
-
-
-@dataclass(frozen=True)
-class Groups:
-    """The groups' labels in order, and the times they stand for, where they stand for any."""
-
-    key: str
-    labels: list[Label]
-    times: list[float] | None = None
-
-    def time(self, group: int) -> float:
-        """Return a group's time."""
-        if self.times is None:
-            raise ValueError(f"This needs the times' values, but the labels of {self.key!r} give only their order.")
-        return self.times[group]
-
-    def gap(self, pair: tuple[int, int]) -> float:
-        """Return the time between two groups."""
-        return self.time(pair[1]) - self.time(pair[0])
-
-    def find(self, label: object) -> int:
-        """Return the position of a group. 2, 2.0 and "2" are the same label."""
-        texts = [str(own) for own in self.labels]
-        if (text := str(plain_label(label))) in texts:
-            return texts.index(text)
-        wanted = _as_number(label)
-        for candidates in ([_as_number(own) for own in self.labels], self.times if isinstance(label, Real) else None):
-            gaps = [abs(value - wanted) for value in candidates or []]
-            close = [gap for gap in gaps if gap <= 2e-7 * abs(wanted)]
-            if close:
-                return gaps.index(min(close))
-        raise MissingKeyError(label, f"the groups of {self.key!r}", self.labels)
 
 
 def read_times(adata: AnnData, key: str) -> tuple[Groups, Array]:
@@ -79,7 +38,8 @@ def read_times(adata: AnnData, key: str) -> tuple[Groups, Array]:
         refuse_cells(np.r_[np.isinf(times), False][codes], adata, f"`adata.obs[{key!r}]` is infinite")
         order = np.argsort(times)
         if not ordered:
-            (labels, codes), times = _reordered(labels, codes, order), sorted(times)
+            (labels, codes) = _reordered(labels, codes, order)
+            times = sorted(times)
         elif (np.diff(order) < 0).any():
             times = None
     _warn_of_missing(codes, key)
@@ -99,23 +59,11 @@ def read_sections(adata: AnnData, key: str) -> tuple[Groups, Array]:
     return Groups(key, labels), codes
 
 
-def plain_label(value: object) -> Label:
-    """Return a label as JSON can hold it."""
-    if isinstance(value, np.floating):
-        return float(str(value))  # so that a float32 8.1 stays 8.1
-    if isinstance(value, datetime.date | np.datetime64):
-        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
-    if isinstance(value, datetime.timedelta | np.timedelta64):
-        return str(pd.Timedelta(value))
-    if isinstance(value, np.generic):
-        value = value.item()
-    return value if isinstance(value, str | int | float) else str(value)
-
-
 def _distinct(column: pd.Series) -> tuple[pd.Index, Array]:
     """Return the values in use, in a categorical's order or else as they first appear, and each cell's code."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+        codes = column.cat.codes.to_numpy()
+        values = column.cat.categories
     else:
         codes, values = pd.factorize(column)
     blank = np.array([isinstance(value, str) and value.strip().lower() in _MISSING_TEXTS for value in values], bool)
@@ -139,13 +87,6 @@ def _times(values: pd.Index, labels: list[Label]) -> list[float]:
 
 def _reordered(labels: list[Label], codes: Array, order: Array) -> tuple[list[Label], Array]:
     return [labels[position] for position in order], np.r_[np.argsort(order), -1].astype(np.int32)[codes]
-
-
-def _as_number(label: object) -> float:
-    try:
-        return float(str(label))
-    except ValueError:
-        return math.nan
 
 
 def _require_two(labels: list[Label], key: str, kind: str) -> None:

@@ -1,7 +1,5 @@
 """Reads what stays on disk: Dask arrays, and the expression of a backed file."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import anndata as ad
@@ -15,7 +13,7 @@ from lrot_sc._core.optional import require
 from lrot_sc.prepare._fields import non_finite_rows, refuse_cells
 
 _COPIES = 4  # of the matrix that a PCA in memory makes
-_PROBED_CELLS = 256
+_PROBED_CELLS = 256  # enough to estimate the bytes a cell, and within the first block of any file
 
 
 def on_disk(matrix: Any) -> LazyMatrix | None:

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from itertools import combinations, pairwise
 
 from lrot_sc._core.checks import check_choice
-from lrot_sc.prepare._groups import Groups
-
-Pair = tuple[int, int]
+from lrot_sc.storage._groups import Groups, Pair
 
 
 def time_pairs(groups: Groups, policy: str, subset: Sequence[tuple[object, object]] | None) -> list[Pair]:

@@ -1,7 +1,5 @@
 """Turns an expression matrix into principal components."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +8,10 @@ import scipy.sparse as sp
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.random import global_seed_kept
 from lrot_sc.prepare._expression import canonical, log_counts, log_normalised, logger
 
+# The usual number of variable genes in scanpy and Seurat.
 _MOST_GENES = 2000
 
 
@@ -35,7 +35,8 @@ def principal_components(matrix: Any, genes: Array, chosen: Array | None, n_comp
         chosen = variance >= np.sort(variance)[-_MOST_GENES:][0]
     columns = np.flatnonzero(chosen & (variance > 0))
     columns = columns if len(columns) else np.arange(1)
-    matrix, mean = matrix[:, columns], mean[columns]
+    matrix = matrix[:, columns]
+    mean = mean[columns]
     if min(matrix.shape) <= n_comps:
         dense = matrix.toarray() if sp.issparse(matrix) else matrix
         few_genes = len(columns) <= n_comps
@@ -49,7 +50,8 @@ def principal_components(matrix: Any, genes: Array, chosen: Array | None, n_comp
             matrix = matrix.toarray()
         centred = matrix if sp.issparse(matrix) else (matrix - mean.astype(matrix.dtype)).astype(np.float32, copy=False)
         solver = "arpack" if sp.issparse(matrix) or min(matrix.shape) <= 500 else "randomized"
-        features, components, *_ = sc.pp.pca(centred, n_comps=n_comps, svd_solver=solver, return_info=True)
+        with global_seed_kept():
+            features, components, *_ = sc.pp.pca(centred, n_comps=n_comps, svd_solver=solver, return_info=True)
         loadings = components.T
     return np.asarray(features, np.float32), Projection(genes[columns], target_sum, mean, loadings.astype(np.float32))
 

@@ -1,7 +1,5 @@
 """Reads what is known beforehand of a time course: growth, unlikely transitions and clones."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -13,6 +11,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError, check_number
+from lrot_sc._core.random import global_seed_kept
 from lrot_sc.prepare._expression import log_normalised, read_expression
 from lrot_sc.prepare._fields import field, numbers, refuse_cells, require_finite
 from lrot_sc.prepare._genes import find_genes
@@ -22,16 +21,18 @@ def gene_scores(adata: AnnData, gene_lists: Mapping[str, Iterable[str]], layer: 
     """Return scanpy's score of each list, on a log-normalised copy if the matrix holds counts."""
     import scanpy as sc
 
-    columns = {name: find_genes(adata, genes, f"{name} genes")[1] for name, genes in gene_lists.items()}
+    columns = {name: find_genes(adata, genes, f"{name} genes", layer)[1] for name, genes in gene_lists.items()}
     work = AnnData(log_normalised(read_expression(adata, layer, np.ones(adata.n_obs, dtype=bool)))[0])
     # Otherwise one list's genes would be the other's controls.
     pool = work.var_names.delete(np.concatenate(list(columns.values())))
     for name, own in columns.items():
         genes = list(work.var_names[own])
+        # scanpy draws 50 control genes from each bin of expression, and has 25 bins by default.
         bins = int(np.clip(len(pool) // 50, 2, 25))
-        sc.tl.score_genes(
-            work, genes, gene_pool=[*pool, *genes], n_bins=bins, score_name=name, use_raw=False, ctrl_as_ref=False
-        )
+        with global_seed_kept():
+            sc.tl.score_genes(
+                work, genes, gene_pool=[*pool, *genes], n_bins=bins, score_name=name, use_raw=False, ctrl_as_ref=False
+            )
     return {name: work.obs[name].to_numpy(np.float64) for name in columns}
 
 
@@ -46,10 +47,10 @@ def read_growth(adata: AnnData, key: str, used: Array) -> Array:
     return np.where(used, growth, 1.0)
 
 
-def read_penalties(adata: AnnData, key: str | None, penalties: Any) -> tuple[Array, list[list[Any]], list[list[Any]]]:
-    """Return a code for each cell, the penalties between codes, and the same between labels.
+def read_penalties(adata: AnnData, key: str | None, penalties: Any) -> tuple[Array, list[list[Any]]]:
+    """Return a code for each cell, and the penalties as a list of source label, target label and penalty.
 
-    Both are lists of source, target and penalty, where None forbids. Labels that no penalty names have the code 0.
+    A penalty of None forbids. Labels that no penalty names have the code 0.
     """
     if key is None or penalties is None:
         raise ValueError(
@@ -68,12 +69,22 @@ def read_penalties(adata: AnnData, key: str | None, penalties: Any) -> tuple[Arr
         [str(s), str(t), None if value in (None, math.inf) else check_number("penalties", value, at_least=0)]
         for s, t, value in entries
     ]
-    named = list(dict.fromkeys(label for entry in by_label for label in entry[:2]))
-    for label in named:
+    codes = _label_codes(by_label)
+    for label in codes:
         if label not in names:
             raise MissingKeyError(label, f"the labels of `adata.obs[{key!r}]`", names)
-    codes = np.array([named.index(name) + 1 if name in named else 0 for name in names] + [0], np.int32)[labels.codes]
-    return codes, [[named.index(s) + 1, named.index(t) + 1, value] for s, t, value in by_label], by_label
+    return np.array([codes.get(name, 0) for name in names] + [0], np.int32)[labels.codes], by_label
+
+
+def penalties_by_code(penalties: Any) -> list[list[Any]]:
+    """Return what `read_penalties` gave, with codes in place of the labels."""
+    codes = _label_codes(penalties)
+    return [[codes[source], codes[target], penalty] for source, target, penalty in penalties]
+
+
+def _label_codes(penalties: Any) -> dict[str, int]:
+    named = dict.fromkeys(label for entry in penalties for label in entry[:2])
+    return {label: code for code, label in enumerate(named, start=1)}
 
 
 def read_clones(adata: AnnData, key: str) -> Array:
@@ -82,7 +93,8 @@ def read_clones(adata: AnnData, key: str) -> Array:
         return pd.factorize(field(adata, "obs", key), sort=True)[0].astype(np.int32)[:, None]
     if key not in adata.obsm:
         raise MissingKeyError(key, "`adata.obs` or `adata.obsm`", [*adata.obs, *adata.obsm])
-    place, given = f"`adata.obsm[{key!r}]`", adata.obsm[key]
+    place = f"`adata.obsm[{key!r}]`"
+    given = adata.obsm[key]
     matrix = sp.csr_matrix(given if sp.issparse(given) else numbers(given, place))
     require_finite(matrix, adata, np.ones(adata.n_obs, dtype=bool), place)
     matrix = sp.csr_matrix(matrix > 0)

@@ -1,9 +1,6 @@
 """Features that two AnnData objects have in common."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
-from itertools import product
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,45 +8,41 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
-from lrot_sc.prepare._expression import log_normalised, logger, read_expression
-from lrot_sc.prepare._features import FeatureSpec, locate, read_embedding
-from lrot_sc.prepare._genes import find_genes, first_places, gene_names, plain_name
+from lrot_sc._core.warnings import warn
+from lrot_sc.prepare._comparable import SEPARATE_FITS, are_separate_pcas
+from lrot_sc.prepare._expression import log_normalised, read_expression
+from lrot_sc.prepare._features import FeatureSpec, Location, locate, read_embedding
+from lrot_sc.prepare._genes import match_genes, shared_genes
 from lrot_sc.prepare._pca import principal_components
 
 
-def shared_genes(first: AnnData, second: AnnData) -> tuple[Array, Array]:
-    """Return the columns of the genes that both have, under the pair of name columns that matches most of them."""
-    tables = [[first_places(map(plain_name, names)) for names in gene_names(adata)] for adata in (first, second)]
-    ours, theirs = max(product(*tables), key=lambda pair: len(pair[0].keys() & pair[1].keys()))
-    common = sorted(ours.keys() & theirs.keys(), key=ours.__getitem__)
-    if not common:
-        shown = [list(adata.var_names[:3]) for adata in (first, second)]
-        raise ValueError(f"The two objects share no gene: one has {shown[0]}, ... and the other {shown[1]}, ...")
-    logger.info("%d genes are shared, of %d and %d.", len(common), first.n_vars, second.n_vars)
-    return np.array([ours[name] for name in common]), np.array([theirs[name] for name in common])
-
-
 def read_shared_features(
-    sides: tuple[AnnData, AnnData], spec: FeatureSpec, n_comps: int, held_out: Iterable[str] | None
-) -> tuple[Array, dict[str, str], list[str] | None]:
+    sides: Sequence[AnnData], spec: FeatureSpec, n_comps: int, held_out: Iterable[str] | None
+) -> tuple[Array, Location, list[str] | None]:
     """Return features for the cells of both, where they came from, and the held-out genes that were found.
 
     An embedding is taken as it is. Expression gets one PCA of the shared genes; then each side is centred and scaled on
     its own, because two technologies differ in both.
     """
-    where, used = locate(sides[0], spec), [np.ones(adata.n_obs, dtype=bool) for adata in sides]
-    if where["attr"] == "obsm":
+    where = locate(sides[0], spec)
+    used = [np.ones(adata.n_obs, dtype=bool) for adata in sides]
+    if where.attr == "obsm":
         if held_out is not None:
-            raise ValueError(f"Genes cannot be held out of `obsm[{where['key']!r}]`. Pass joint_attr='X', or a layer.")
-        parts = [read_embedding(adata, where["key"], cells) for adata, cells in zip(sides, used, strict=True)]
+            raise ValueError(f"Genes cannot be held out of `obsm[{where.key!r}]`. Pass joint_attr='X', or a layer.")
+        parts = [read_embedding(adata, where.key, cells) for adata, cells in zip(sides, used, strict=True)]
         if parts[0].shape[1] != parts[1].shape[1]:
-            raise ValueError(f"`obsm[{where['key']!r}]` has {parts[0].shape[1]} and {parts[1].shape[1]} columns.")
-        return np.concatenate(parts), where, None
-    matrices = [read_expression(adata, where.get("key"), cells) for adata, cells in zip(sides, used, strict=True)]
-    columns, names = shared_genes(*sides), None
+            raise ValueError(f"`obsm[{where.key!r}]` has {parts[0].shape[1]} and {parts[1].shape[1]} columns.")
+        joined = np.concatenate(parts)
+        if are_separate_pcas(joined, np.repeat([0, 1], [len(part) for part in parts])):
+            warn(f"`obsm[{where.key!r}]` of the two objects {SEPARATE_FITS} Pass joint_attr='X' for a joint PCA.")
+        return joined, where, None
+    matrices = [read_expression(adata, where.layer, cells) for adata, cells in zip(sides, used, strict=True)]
+    columns = shared_genes(sides[0], sides[1], where.layer)
+    names = None
     if held_out is not None:
-        names, hidden = find_genes(sides[0], held_out, "held-out genes")
-        kept = ~np.isin(columns[0], hidden)
+        hidden = match_genes(sides[0], held_out, "held-out genes")
+        names = list(hidden)
+        kept = ~np.isin(columns[0], np.concatenate(list(hidden.values())))
         if not kept.any():
             raise ValueError("All shared genes are held out.")
         columns = columns[0][kept], columns[1][kept]

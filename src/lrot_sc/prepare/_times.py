@@ -80,7 +80,8 @@ def _quantities(texts: list[str]) -> list[float]:
     if len(varying) > 1:
         raise UnreadableTimesError("more than one of the numbers in them varies")
     slot = varying[0]
-    before, after = ["".join(parts[:slot]) for parts in pieces], ["".join(parts[slot + 1 :]) for parts in pieces]
+    before = ["".join(parts[:slot]) for parts in pieces]
+    after = ["".join(parts[slot + 1 :]) for parts in pieces]
     # In "day-1", "day-2" the hyphen joins. In "D-1", "D0" and in "day -1" it is a sign.
     joins = all(re.search(r"[^\s_]-$", text) for text in before)
     values = []

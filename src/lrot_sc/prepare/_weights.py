@@ -7,13 +7,15 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.prepare._fields import field, numbers, refuse_cells, require_finite
-from lrot_sc.prepare._groups import Groups
+from lrot_sc.storage._groups import Groups
 
 
 def read_weights(adata: AnnData, key: str, groups: Groups, codes: Array, needed: Iterable[int]) -> Array:
     """Return an `obs` column as weights. Only the `needed` groups are checked; other cells get 0."""
-    place, needed = f"`adata.obs[{key!r}]`", sorted(set(needed))
-    weights, used = numbers(field(adata, "obs", key), place), np.isin(codes, needed)
+    place = f"`adata.obs[{key!r}]`"
+    needed = sorted(set(needed))
+    weights = numbers(field(adata, "obs", key), place)
+    used = np.isin(codes, needed)
     require_finite(weights, adata, used, place)
     weights = np.where(used, weights, 0)
     refuse_cells(weights < 0, adata, f"{place} is negative")

@@ -1,34 +1,29 @@
 """Partitioning a graph."""
 
-from __future__ import annotations
+from typing import Any, Literal, Self
 
-from dataclasses import replace
-from typing import Any, ClassVar, Literal, Self
-
-import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 import torch
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array
-from lrot_sc._core.checks import check_choice, check_integer, check_number
+from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.cluster import Client
-from lrot_sc.couplings import Coupling, LowRankCoupling
-from lrot_sc.couplings._base import SingleCoupling
-from lrot_sc.prepare._features import FeatureSpec, read_features
-from lrot_sc.prepare._graphs import graph_to_adata, read_graph
-from lrot_sc.prepare._groups import Groups
+from lrot_sc.analysis import (
+    _partition,
+)
+from lrot_sc.couplings import Coupling
+from lrot_sc.models._base import Request
+from lrot_sc.models._graph import GraphModel
+from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._graphs import graph_to_adata
 from lrot_sc.problems._base import Problem
-from lrot_sc.problems._inputs import Inputs
 from lrot_sc.solvers import Solver
-from lrot_sc.solvers._graph_task import partition_graph
-from lrot_sc.solvers._options import Options, Rank, Scale
-from lrot_sc.storage._record import Pair
-from lrot_sc.storage._transaction import Change, check_key, commit
+from lrot_sc.solvers._options import Clusters, Rank
+from lrot_sc.solvers._shared.units import Scale
+from lrot_sc.storage._transaction import check_key
 
 
-class GraphPartitionProblem(Problem):
+class GraphPartitionProblem(Problem[GraphModel]):
     """Clusters a graph by semi-relaxed GW onto a few unconnected nodes, whose masses are learnt.
 
     Parameters
@@ -44,12 +39,12 @@ class GraphPartitionProblem(Problem):
     >>> adata.obs["partition"]
     """
 
-    _default_key: ClassVar[str] = "lrot_partition"
+    _model_type = GraphModel
 
     @classmethod
     def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
         """Return the problem that is stored in `adata`, whose rows may have been reordered."""
-        return cls(adata, key=key)._reloaded()
+        return cls._stored_in(adata, key=key)
 
     @classmethod
     def from_graph(cls, graph: Any, *, key: str | None = None) -> Self:
@@ -93,7 +88,7 @@ class GraphPartitionProblem(Problem):
             Features of the nodes, named as in :meth:`lrot_sc.TemporalProblem.prepare`; by default none. With a spatial
             graph and expression, the clusters are spatial domains.
         """
-        return self._prepare(
+        model = GraphModel(
             adjacency_key=adjacency_key,
             use_rep=use_rep,
             n_neighbors=n_neighbors,
@@ -102,6 +97,8 @@ class GraphPartitionProblem(Problem):
             joint_attr=joint_attr,
             n_comps=n_comps,
         )
+        self._workflow.prepare(model)
+        return self
 
     def solve(
         self,
@@ -147,90 +144,28 @@ class GraphPartitionProblem(Problem):
             As in :func:`lrot_sc.solve`. The plan has only `n_clusters` columns, so ``"auto"`` needs no rank limit.
         """
         check_key("key_added", key_added)
-        if tau_a not in (None, 1) or scale_cost != "mean" or refine:
-            raise ValueError("A partition needs tau_a=1, scale_cost='mean' and refine=False.")
-        fused = "features" in self._record().cell_arrays
-        if not fused and alpha not in (None, 1):
-            raise ValueError("`alpha` weighs the graph against features; name those in the `joint_attr` of `prepare`.")
-        options = Options.checked(
+        request = Request(
             rank=rank,
-            alpha=(0.7 if fused else 1.0) if alpha is None else alpha,
-            tau_b=1e-6 if tau_b is None else tau_b,
+            alpha=alpha,
+            tau_a=tau_a,
+            tau_b=tau_b,
             epsilon=epsilon,
-            scale_cost=None,
+            scale_cost=scale_cost,
             solver=solver,
+            refine=refine,
             device=device,
             seed=seed,
         )
-        extra = {
-            "n_clusters": None if n_clusters == "auto" else check_integer("n_clusters", n_clusters, at_least=1),
-            "resolution": check_number("resolution", resolution, above=0),
-        }
-        self._solve(replace(options, extra=extra), client)
-        shares, adata = self._shares(), self.adata
-        labels = pd.Categorical.from_codes(shares.argmax(1), [str(k) for k in range(shares.shape[1])])
-        commit(
-            [
-                Change(adata, "obs", key_added, labels),
-                Change(adata, "obs", f"{key_added}_confidence", shares.max(1)),
-                Change(adata, "obsm", f"{key_added}_membership", shares),
-                Change(adata, "uns", f"{key_added}_graph", self.cluster_graph()),
-            ]
-        )
+        count = None if n_clusters == "auto" else check_integer("n_clusters", n_clusters, at_least=1)
+        self._workflow.solve(request, client, Clusters(count, check_number("resolution", resolution, above=0)))
+        _partition.write_partition(self._results(), key_added)
         return self
 
     @property
     def coupling(self) -> Coupling:
         """The plan from the nodes, in the AnnData's order, to the clusters."""
-        return self._plan((0, 1))
+        return self._results().plan((0, 1))
 
     def cluster_graph(self) -> pd.DataFrame:
         """Return the share of all edge weight that lies between, and on the diagonal within, the clusters."""
-        links = self._stored((0, 1)).arrays["links"]
-        names = [str(k) for k in range(len(links))]
-        return pd.DataFrame(links, names, names)
-
-    def _shares(self) -> Array:
-        plan = self.coupling
-        assert isinstance(plan, LowRankCoupling)
-        return plan.q / plan.q.sum(1, keepdims=True)
-
-    def _title(self) -> str:
-        return type(self).__name__
-
-    def _sizes(self, pair: Pair) -> tuple[int, int]:
-        record = self._record()
-        return record.sizes[0], len(record.solved[pair].arrays["links"]) if pair in record.solved else 0
-
-    def _read(self, **arguments: Any) -> Inputs:
-        check_choice("structure", arguments["structure"], ["adjacency", "heat"])
-        adata, t = self.adata, check_number("t", arguments["t"], above=0)
-        graph = read_graph(adata, arguments["adjacency_key"], arguments["use_rep"], arguments["n_neighbors"])
-        # Two products with the cells' ids tell this graph from another, in any order of the cells.
-        ids, ones = self._store.cell_ids().astype(np.uint64), np.ones(adata.n_obs, np.uint64)
-        words = sp.csr_matrix(
-            (np.rint(graph.data * 64).astype(np.uint64) + 1, graph.indices, graph.indptr), graph.shape
-        )
-        arrays = {"edges": np.c_[words @ ones, words @ ids**2]}
-        if arguments["joint_attr"] is not None:
-            features = read_features(
-                adata, arguments["joint_attr"], np.ones(adata.n_obs, dtype=bool), arguments["n_comps"]
-            )
-            arrays["features"], arguments["joint_attr"] = features.values, features.spec
-        model = {"structure": arguments["structure"], "t": t}
-        plain = model | {name: check_integer(name, arguments[name], at_least=1) for name in ("n_neighbors", "n_comps")}
-        groups, codes = Groups("graph", ["nodes", "clusters"]), np.zeros(adata.n_obs, dtype=int)
-        return Inputs(arguments | plain, groups, codes, [(0, 1)], arrays, ("edges",), cost_model=model, graph=graph)
-
-    @classmethod
-    def _solve_pair(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
-        model, graph = inputs.cost_model, inputs.graph
-        plan = partition_graph(
-            graph, model["t"] if model["structure"] == "heat" else None, inputs.cell_arrays.get("features"), options
-        )
-        labels, count = plan.q.argmax(1), plan.shape[1]
-        members = sp.csr_matrix(
-            (np.ones(len(labels), np.float32), labels, np.arange(len(labels) + 1)), (len(labels), count)
-        )
-        links = (members.T @ graph @ members).toarray().astype(np.float64)
-        return plan, {"links": links / (links.sum() or 1)}
+        return _partition.cluster_graph(self._results())

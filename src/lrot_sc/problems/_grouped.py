@@ -1,34 +1,52 @@
 """What can be asked of any problem whose groups are parts of one AnnData."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from lrot_sc._core.arrays import ArrayLike
-from lrot_sc._core.checks import check_integer, check_number
-from lrot_sc.analysis._cells import mean_squared_moves, row_entropies
-from lrot_sc.analysis._latent import LatentMap, latent_map
-from lrot_sc.couplings import Coupling, LowRankCoupling
-from lrot_sc.couplings._diagnostics import is_unmatched
-from lrot_sc.prepare._annotations import read_labels
-from lrot_sc.prepare._fields import check_adata
-from lrot_sc.prepare._groups import Label
-from lrot_sc.problems import _resolving
-from lrot_sc.problems._new_cells import project, through_neighbors
-from lrot_sc.problems._routes import RoutedProblem
-from lrot_sc.solvers import Auto, RegularizationPath
-from lrot_sc.solvers._options import Options
-from lrot_sc.storage._transaction import Change, check_key, commit
+from lrot_sc.analysis import (
+    _cells,
+    _latent,
+    _new_cells,
+    _path,
+    _push,
+    _transfer,
+    _transitions,
+    _unmatched,
+)
+from lrot_sc.analysis._latent import LatentMap
+from lrot_sc.analysis._link import Link
+from lrot_sc.couplings import Coupling
+from lrot_sc.problems._base import M, Problem
+from lrot_sc.solvers import RegularizationPath
+from lrot_sc.storage._groups import Label
 
 
-class GroupedProblem(RoutedProblem):
-    """The analyses that time courses and sections share."""
+class GroupedProblem(Problem[M]):
+    """Groups that are not a solved pair are joined by the shortest chain of solved pairs."""
+
+    @classmethod
+    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
+        """Return the problem that is stored in `adata`.
+
+        Parameters
+        ----------
+        adata
+            An AnnData that was solved. Its rows may have been reordered since.
+        key
+            The `key` that the problem was made with.
+        """
+        return cls._stored_in(adata, key=key)
+
+    def __getitem__(self, pair: tuple[Label, Label]) -> Coupling:
+        """Return the plan from one group to another, its rows and columns in the AnnData's order."""
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            raise TypeError(f"Index a problem with a source and a target, as in `problem[0, 1]`, not with {pair!r}.")
+        results = self._results()
+        return results.chain(results.route(*pair))
 
     def push(
         self,
@@ -55,13 +73,14 @@ class GroupedProblem(RoutedProblem):
             Whether to scale the result to a sum of 1. If not, it is ``P.T @ data``.
         key_added
             Also write the result, for every group on the way, to ``adata.obs[key_added]``, or to ``adata.obsm`` if it
-            has several columns. Other cells get NaN.
+            has several columns. Other cells keep what they have there, or get NaN.
 
         Returns
         -------
         A value, or a row of values, for each target cell.
         """
-        return self._carry(self._route(source, target), data, subset, normalize, key_added, forward=True)
+        results = self._results()
+        return _push.carry_along(results, results.route(source, target), data, subset, normalize, key_added)
 
     def pull(
         self,
@@ -77,7 +96,8 @@ class GroupedProblem(RoutedProblem):
 
         The arguments are those of :meth:`push`, but `data` is on the target cells and the result on the source cells.
         """
-        return self._carry(self._route(source, target), data, subset, normalize, key_added, forward=False)
+        results = self._results()
+        return _push.carry_along(results, results.route(source, target)[::-1], data, subset, normalize, key_added)
 
     def cell_transition(
         self,
@@ -108,7 +128,9 @@ class GroupedProblem(RoutedProblem):
         Source labels in rows and target labels in columns, only those that occur. A label with no mass has zeros. The
         axes' names and ``.attrs["normalization"]`` say how to read it.
         """
-        return self._link(source, target).cell_transition(source_groups, target_groups, forward, normalize)
+        results = self._results()
+        link = Link.along(results, results.route(source, target))
+        return _transitions.cell_transition(link, (source_groups, target_groups), forward, normalize)
 
     def transfer_labels(self, source: Label, target: Label, key: str, *, key_added: str | None = None) -> pd.DataFrame:
         """Give each cell of `target` the commonest label among its partners in `source`.
@@ -120,14 +142,15 @@ class GroupedProblem(RoutedProblem):
         key
             The column of ``adata.obs`` with the labels. Unlabelled cells have no vote.
         key_added
-            Also write ``adata.obs[key_added]`` and ``adata.obs[f"{key_added}_confidence"]``.
+            Also write ``adata.obs[key_added]`` and ``adata.obs[f"{key_added}_confidence"]`` for the target cells.
+            Other cells keep what they have there.
 
         Returns
         -------
         For each target cell its ``"label"``, and the ``"confidence"``: that label's share of the votes.
         :func:`lrot_sc.analysis.score_labels` compares the labels with known ones.
         """
-        return self._link(source, target, either_way=True).transfer_labels(key, key_added)
+        return _transfer.transfer_labels(Link.between(self._results(), source, target), key, key_added)
 
     def transfer_expression(
         self, source: Label, target: Label, genes: str | Iterable[str] | None = None, *, layer: str | None = None
@@ -147,7 +170,7 @@ class GroupedProblem(RoutedProblem):
         -------
         The target cells, with a dense ``X``.
         """
-        return self._link(source, target, either_way=True).transfer_expression(genes, layer)
+        return _transfer.transfer_expression(Link.between(self._results(), source, target), genes, layer)
 
     def score_expression(
         self, source: Label, target: Label, genes: str | Iterable[str] | None = None, *, layer: str | None = None
@@ -161,7 +184,8 @@ class GroupedProblem(RoutedProblem):
         -------
         ``"pearson"`` and ``"spearman"`` for each gene; 0 for a gene that does not vary.
         """
-        return self._link(source, target, either_way=True).score_expression(self._genes_to_score(genes), layer)
+        results = self._results()
+        return _transfer.score_expression(Link.between(results, source, target), results.model, genes, layer)
 
     def unmatched(self, *, key_added: str | None = None) -> pd.DataFrame:
         """Flag the cells that a plan leaves with less than a thousandth of their share of the mass.
@@ -176,20 +200,14 @@ class GroupedProblem(RoutedProblem):
         For every cell, whether it sends nothing in some pair (``"source"``) and whether it receives nothing
         (``"target"``).
         """
-        flags = np.zeros((self.adata.n_obs, 2), dtype=bool)
-        for pair in self._record().pairs:
-            for side, (group, marginal) in enumerate(zip(pair, self._plan(pair).marginals, strict=True)):
-                flags[self._rows(group), side] |= is_unmatched(marginal, self._weights(side, group))
-        if key_added is not None:
-            commit([Change(self.adata, "obs", check_key("key_added", key_added), flags.any(1))])
-        return pd.DataFrame(flags, self.adata.obs_names, ["source", "target"])
+        return _unmatched.unmatched_cells(self._results(), key_added)
 
     def regularization_path(
         self, source: Label, target: Label, *, relaxed: Literal["both", "source", "target"] = "both"
     ) -> RegularizationPath:
         """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small groups."""
-        route = self._route(source, target)
-        return self._path((route[0], route[-1]), relaxed)
+        route = self._results().route(source, target)
+        return _path.path_along(self._workflow.inputs(route), route, relaxed)
 
     def cell_statistics(
         self, source: Label, target: Label, *, forward: bool = True, key_added: str | None = None
@@ -210,13 +228,9 @@ class GroupedProblem(RoutedProblem):
         The ``"entropy"`` of the cell's partners, in nats, and the ``"cost"``: their mean squared distance from it in
         the features. Both are 0 for a cell with no mass.
         """
-        route = self._route(source, target)
-        ends, plan = (route[0], route[-1])[:: 1 if forward else -1], self._chain(route)
-        plan = plan if forward else plan.T
-        table = pd.DataFrame(
-            {"entropy": row_entropies(plan), "cost": mean_squared_moves(plan, *map(self._features, ends))}
-        )
-        return self._per_cell([(self._rows(ends[0]), table)], key_added)
+        results = self._results()
+        route = results.route(source, target)
+        return _cells.cell_statistics(results, route if forward else route[::-1], key_added)
 
     def latent_map(
         self,
@@ -241,17 +255,8 @@ class GroupedProblem(RoutedProblem):
             Solve this pair again at this rank, without storing it. By default a stored low-rank plan is described, and
             for any other plan 12 states are solved for.
         """
-        route = self._route(source, target)
-        ends, plan = (route[0], route[-1]), self._chain(route)._loaded()
-        rows = [self._rows(group) for group in ends]
-        labels = None if key is None else [read_labels(self.adata, key, own) for own in rows]
-        points = [self._features(group, basis) for group in ends]
-        if n_states is not None or not isinstance(plan, LowRankCoupling):
-            rank = Options.checked(rank=12 if n_states is None else n_states).rank
-            options = replace(self._stored_options(), rank=rank, refine=False, solver=Auto())
-            plan = self._solve_pair(self._current_inputs(), ends, options)[0]._loaded()
-        assert isinstance(plan, LowRankCoupling)
-        return latent_map(plan, points, labels)
+        results = self._results()
+        return _latent.latent_map(results, results.route(source, target), key, basis, n_states)
 
     def compare_conditions(
         self, source: Label, target: Label, source_groups: str, target_groups: str | None = None, *, condition_key: str
@@ -265,7 +270,9 @@ class GroupedProblem(RoutedProblem):
         -------
         The tables, one below the other; ``result.loc["KO"] - result.loc["WT"]`` is a difference.
         """
-        return _resolving.by_condition(self, self._route(source, target), (source_groups, target_groups), condition_key)
+        results = self._results()
+        keys = source_groups, target_groups
+        return _transitions.by_condition(results, results.route(source, target), keys, condition_key)
 
     def transition_intervals(
         self,
@@ -297,13 +304,9 @@ class GroupedProblem(RoutedProblem):
         -------
         A row for each pair of labels, with the ``"estimate"`` and the interval from ``"low"`` to ``"high"``.
         """
-        count, level = (
-            check_integer("n_samples", n_samples, at_least=2),
-            check_number("level", level, above=0, at_most=1),
-        )
-        return _resolving.intervals(
-            self, self._route(source, target), (source_groups, target_groups), count, level, seed
-        )
+        results = self._results()
+        keys = source_groups, target_groups
+        return _transitions.intervals(results, results.route(source, target), keys, n_samples, level, seed)
 
     def place(self, new: AnnData, source: Label, target: Label, *, n_neighbors: int = 15) -> Coupling:
         """Return where new cells of the group `source` go, without solving again: as their nearest solved cells do.
@@ -321,7 +324,4 @@ class GroupedProblem(RoutedProblem):
         -------
         A plan from the new cells to the cells of `target`. Each row sums to 1, so its ``pull`` gives averages.
         """
-        record, link = self._record(), self._link(source, target, either_way=True)
-        features = project(check_adata(new, "new"), record.setup["arguments"]["joint_attr"], record.arrays)
-        count = check_integer("n_neighbors", n_neighbors, at_least=1)
-        return through_neighbors(features, self._features(self._groups.find(source)), link.plan, count)
+        return _new_cells.place(self._results(), new, source, target, n_neighbors)

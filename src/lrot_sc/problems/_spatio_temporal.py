@@ -1,25 +1,19 @@
 """Following tissue sections through time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 
-import numpy as np
-
-from lrot_sc._core.arrays import Array
-from lrot_sc.prepare._coordinates import read_coordinates
+from lrot_sc.models._sections import SpatioTemporalModel
 from lrot_sc.prepare._features import FeatureSpec
-from lrot_sc.prepare._groups import Label
-from lrot_sc.problems._inputs import Inputs
-from lrot_sc.problems._sections import pose_doubt, pose_summary, section_task, with_space
+from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._time_course import TimeCourse
-from lrot_sc.solvers._options import Options
-from lrot_sc.solvers._scaled import Task
-from lrot_sc.storage._record import Pair
+from lrot_sc.problems._transport import TransportProblem
+from lrot_sc.storage._groups import Label
 
 
-class SpatioTemporalProblem(TimeCourse):
+class SpatioTemporalProblem(
+    TimeCourse[SpatioTemporalModel], GroupedProblem[SpatioTemporalModel], TransportProblem[SpatioTemporalModel]
+):
     """Couples sections of a growing tissue over time, by expression and by position.
 
     Each pair gets the pose search and the fused cost of :class:`lrot_sc.SpatialAlignmentProblem`, and the result has
@@ -35,8 +29,7 @@ class SpatioTemporalProblem(TimeCourse):
         The name under which results are stored, by default ``"lrot_spatiotemporal"``.
     """
 
-    _default_key: ClassVar[str] = "lrot_spatiotemporal"
-    _defaults: ClassVar[dict[str, Any]] = {"alpha": 0.5, "tau_a": 0.1, "tau_b": 1.0, "refine": True}
+    _model_type = SpatioTemporalModel
 
     def prepare(
         self,
@@ -66,16 +59,11 @@ class SpatioTemporalProblem(TimeCourse):
         :meth:`lrot_sc.SpatialAlignmentProblem.prepare`. The defaults allow for a tissue that grows and deforms, and no
         difference in expression between times is taken for a batch effect.
         """
-        return self._prepare(
+        model = SpatioTemporalModel(
             time_key=time_key,
-            spatial_key=spatial_key,
             joint_attr=joint_attr,
             policy=policy,
             subset=subset,
-            allow_reflection=allow_reflection,
-            allow_scaling=allow_scaling,
-            reach=reach,
-            smoothing=smoothing,
             a=a,
             b=b,
             growth_key=growth_key,
@@ -85,16 +73,11 @@ class SpatioTemporalProblem(TimeCourse):
             clone_penalty=clone_penalty,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
+            spatial_key=spatial_key,
+            allow_reflection=allow_reflection,
+            allow_scaling=allow_scaling,
+            reach=reach,
+            smoothing=smoothing,
         )
-
-    def _read(self, **arguments: Any) -> Inputs:
-        inputs = super()._read(**arguments)
-        points = read_coordinates(self.adata, arguments["spatial_key"], np.isin(inputs.codes, inputs.pairs))
-        return with_space(inputs, points, arguments)
-
-    @classmethod
-    def _task(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
-        return section_task(inputs, pair, serial=False)
-
-    _describe = staticmethod(pose_summary)
-    _doubt = staticmethod(pose_doubt)
+        self._workflow.prepare(model)
+        return self

@@ -1,28 +1,19 @@
 """Following cells through time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 
-from lrot_sc._core.arrays import Array
-from lrot_sc._core.checks import check_choice
-from lrot_sc.costs._named import COST_NAMES, named_cost
+from lrot_sc.models._time import TemporalModel
 from lrot_sc.prepare._features import FeatureSpec
-from lrot_sc.prepare._groups import Label
-from lrot_sc.problems._inputs import Inputs
+from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._time_course import TimeCourse
-from lrot_sc.solvers import Auto
-from lrot_sc.solvers._options import Options
-from lrot_sc.solvers._scaled import Task
-from lrot_sc.storage._record import Pair
+from lrot_sc.problems._transport import TransportProblem
+from lrot_sc.storage._groups import Label
 from lrot_sc.storage._write_back import write_back
 
-_REFINED_CELLS = 5000
 
-
-class TemporalProblem(TimeCourse):
+class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], TransportProblem[TemporalModel]):
     """Couples the cells of each time point with their likely descendants.
 
     The defaults of :meth:`solve` are ``alpha=0`` and ``tau_a=tau_b=1``; with a prior on growth, ``tau_a=0.9``. Unless a
@@ -43,9 +34,7 @@ class TemporalProblem(TimeCourse):
     >>> tp.cell_transition(2, 4, "cell_type")
     """
 
-    _default_key: ClassVar[str] = "lrot_temporal"
-    _defaults: ClassVar[dict[str, Any]] = {"alpha": 0.0, "tau_a": 1.0, "tau_b": 1.0}
-    _streams: ClassVar[bool] = True
+    _model_type = TemporalModel
 
     def prepare(
         self,
@@ -99,12 +88,11 @@ class TemporalProblem(TimeCourse):
         held_out_genes
             Genes to leave out of the PCA, so that :meth:`score_expression` can judge the plans on them.
         """
-        return self._prepare(
+        model = TemporalModel(
             time_key=time_key,
             joint_attr=joint_attr,
             policy=policy,
             subset=subset,
-            cost=cost,
             a=a,
             b=b,
             growth_key=growth_key,
@@ -114,7 +102,10 @@ class TemporalProblem(TimeCourse):
             clone_penalty=clone_penalty,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
+            cost=cost,
         )
+        self._workflow.prepare(model)
+        return self
 
     def write_back(self, path: str | PathLike[str]) -> None:
         """Add the stored problem to the local Zarr store that the AnnData was read from. Nothing else is rewritten.
@@ -126,24 +117,7 @@ class TemporalProblem(TimeCourse):
         path
             The store. It must have the same cells in the same order.
         """
-        if not self._record().solved:
+        results = self._results()
+        if not results.record.solved:
             raise RuntimeError("Nothing is solved for this input. Call `solve` first.")
-        write_back(self._store, path)
-
-    def _read(self, **arguments: Any) -> Inputs:
-        check_choice("cost", arguments["cost"], COST_NAMES)
-        return super()._read(**arguments).extended({}, {}, {"cost": arguments["cost"]})
-
-    def _default_options(self, given: dict[str, Any]) -> dict[str, Any]:
-        record, solver = self._record(), given.get("solver", "auto")
-        left_open = given.get("rank", "auto") == "auto" and (solver == "auto" or isinstance(solver, Auto))
-        pays = max(record.sizes) <= _REFINED_CELLS or "clones" in record.cell_arrays
-        return super()._default_options(given) | {"refine": left_open and pays}
-
-    @classmethod
-    def _task(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, dict[str, Array]]:
-        alpha, seed = options.alpha or 0, options.seed
-        kind, (x, y) = inputs.cost_model["cost"], (inputs.of("features", group) for group in pair)
-        cost = named_cost(kind, x, y, seed) if alpha < 1 else None
-        quadratic = (named_cost(kind, x, None, seed), named_cost(kind, y, None, seed)) if alpha > 0 else None
-        return Task(cost, quadratic, *inputs.weights(pair)), {}
+        write_back(results.store.slots[0], results.record, path)

@@ -1,38 +1,23 @@
 """What can be asked of any problem whose groups are time points."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Iterable
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array
-from lrot_sc._core.checks import check_integer, check_number
-from lrot_sc._core.cluster import Client
-from lrot_sc._core.warnings import warn
-from lrot_sc.analysis._interpolation import interpolate
-from lrot_sc.couplings._base import SingleCoupling
-from lrot_sc.datasets import growth_genes
-from lrot_sc.prepare._groups import Label, read_times
-from lrot_sc.prepare._pairs import time_pairs
-from lrot_sc.prepare._priors import gene_scores
-from lrot_sc.problems import _fates, _held_out_times
-from lrot_sc.problems._cellrank import real_time_kernel
-from lrot_sc.problems._grouped import GroupedProblem
-from lrot_sc.problems._inputs import Inputs
-from lrot_sc.problems._priors import add_priors, forbidden_share, with_priors
-from lrot_sc.problems._tuning import Trial
-from lrot_sc.solvers._options import Options
-from lrot_sc.solvers._solve import find_plan
-from lrot_sc.storage._record import Pair
-from lrot_sc.storage._transaction import Change, annotation, check_key, commit
+from lrot_sc.analysis import (
+    _cellrank,
+    _drivers,
+    _fates,
+    _growth,
+    _interpolation,
+)
+from lrot_sc.problems._base import M, Problem
+from lrot_sc.storage._groups import Label
 
 
-class TimeCourse(GroupedProblem):
+class TimeCourse(Problem[M]):
     """Pairs lead from an earlier time to a later one."""
 
     def score_growth(
@@ -42,6 +27,7 @@ class TimeCourse(GroupedProblem):
         *,
         scaling: float = 5.0,
         layer: str | None = None,
+        use_raw: bool | None = None,
         key_added: str = "prior_growth",
     ) -> Self:
         """Estimate each cell's growth from gene scores, for the `growth_key` of ``prepare``.
@@ -58,23 +44,12 @@ class TimeCourse(GroupedProblem):
             In how many units of time a score of 1 makes a cell grow e-fold. The default suits times in days.
         layer
             By default ``adata.X``. Raw counts are normalised and log-transformed, in a copy.
+        use_raw
+            Whether to score ``adata.raw``. By default it is used if it is there and no layer is named, as in scanpy.
         key_added
             The name of the results.
         """
-        check_key("key_added", key_added)
-        scaling, given = (
-            check_number("scaling", scaling, above=0),
-            {"proliferation": proliferation, "apoptosis": apoptosis},
-        )
-        lists = {
-            kind: growth_genes(genes)[kind] if isinstance(genes, str) else genes
-            for kind, genes in given.items()
-            if genes is not None
-        }
-        scores = gene_scores(self.adata, lists, layer)
-        growth = np.exp((scores.get("proliferation", 0) - scores.get("apoptosis", 0)) / scaling)
-        columns = {key_added: growth} | {f"{key_added}_{kind}": score for kind, score in scores.items()}
-        commit([Change(self.adata, "obs", name, column) for name, column in columns.items()])
+        _growth.score_growth(self.adata, proliferation, apoptosis, scaling, layer, use_raw, key_added)
         return self
 
     def growth(self, *, key_added: str | None = None) -> pd.DataFrame:
@@ -93,7 +68,7 @@ class TimeCourse(GroupedProblem):
         The ``"prior"`` and the ``"posterior"`` factor for one unit of time, the expected ``"offspring"`` at the next
         time, and ``"extinction"``: the chance of none, if their number is Poisson.
         """
-        return self._per_cell(_fates.growth(self), key_added)
+        return _growth.growth(self._results(), key_added)
 
     def fate_probabilities(
         self,
@@ -116,10 +91,7 @@ class TimeCourse(GroupedProblem):
         key_added
             Also write the table to ``adata.obsm[key_added]``.
         """
-        parts = _fates.fates(self, key, end_states, target)
-        if key_added is not None:
-            commit([annotation(self.adata, key_added, parts)])
-        return self._per_cell(parts, None)
+        return _fates.fate_probabilities(self._results(), key, end_states, target, key_added)
 
     def driver_genes(
         self,
@@ -149,9 +121,7 @@ class TimeCourse(GroupedProblem):
         The genes by falling ``"correlation"``, with ``"p_value"``, Benjamini and Hochberg's ``"q_value"``, and the
         interval from ``"low"`` to ``"high"``. The fates come from the same expression, so read the tests as a ranking.
         """
-        return _fates.drivers(
-            self, key, end_state, source, target, layer, check_number("level", level, above=0, at_most=1)
-        )
+        return _drivers.driver_genes(self._results(), key, end_state, source, target, layer, level)
 
     def gene_trends(
         self,
@@ -170,7 +140,7 @@ class TimeCourse(GroupedProblem):
         -------
         A row for each ``"gene"``, ``"end_state"`` and ``"time"``, with the ``"mean"`` and its ``"standard_error"``.
         """
-        return _fates.trends(self, genes, key, end_states, target, layer)
+        return _drivers.gene_trends(self._results(), genes, key, end_states, target, layer)
 
     def interpolate(
         self, source: Label, target: Label, time: float, *, n_cells: int | None = None, seed: int = 0
@@ -192,14 +162,8 @@ class TimeCourse(GroupedProblem):
         -------
         The features in ``X``, and the partners' names in ``obs["source"]`` and ``obs["target"]``.
         """
-        route, link = self._route(source, target), self._link(source, target)
-        start, gap = self._groups.time(route[0]), self._groups.gap((route[0], route[-1]))
-        fraction = (check_number("time", time, at_least=start, at_most=start + gap) - start) / gap
-        count = len(link.source.rows) if n_cells is None else check_integer("n_cells", n_cells, at_least=1)
-        x, y = (self._features(group) for group in (route[0], route[-1]))
-        points, rows, columns = interpolate(link.plan, x, y, fraction, count, np.random.default_rng(seed))
-        names = {"source": link.source.names[rows], "target": link.target.names[columns]}
-        return AnnData(points, obs=pd.DataFrame(names, index=np.arange(count).astype(str)))
+        results = self._results()
+        return _interpolation.cells_between(results, results.route(source, target), time, n_cells, seed)
 
     def leave_one_out(self, *, seed: int = 0) -> pd.DataFrame:
         """Predict each inner time from its two neighbours, solved with the stored arguments, and compare.
@@ -209,14 +173,7 @@ class TimeCourse(GroupedProblem):
         For each held-out time, the 2-Wasserstein distance of its cells from: the ``"interpolated"`` cells, those of
         the ``"independent"`` plan, and the ``"previous"`` and ``"next"`` time. At most 2,000 cells a set are compared.
         """
-        inputs, options = self._current_inputs(), self._stored_options()
-        rows = {
-            inputs.groups.labels[times[1]]: _held_out_times.distances(
-                self._solve_pair, inputs, times, options, seed, baselines=True
-            )
-            for times in _held_out_times.triples(inputs)
-        }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(inputs.groups.key)
+        return _interpolation.leave_one_out(self._results(), seed)
 
     def to_cellrank(self, *, n_partners: int = 30, seed: int = 0) -> Any:
         """Return a ``cellrank.kernels.RealTimeKernel`` whose transition matrix is computed.
@@ -230,44 +187,4 @@ class TimeCourse(GroupedProblem):
         seed
             The random seed.
         """
-        return real_time_kernel(self, check_integer("n_partners", n_partners, at_least=1), seed)
-
-    def _read(self, **arguments: Any) -> Inputs:
-        groups, codes = read_times(self.adata, arguments["time_key"])
-        pairs = time_pairs(groups, arguments["policy"], arguments["subset"])
-        if arguments["subset"] is not None:
-            arguments["subset"] = [[groups.labels[group] for group in pair] for pair in pairs]
-        return with_priors(
-            Inputs.read(self.adata, groups, codes, pairs, arguments, lazy=self._streams), self.adata, arguments
-        )
-
-    @classmethod
-    def _solve_pair(cls, inputs: Inputs, pair: Pair, options: Options) -> tuple[SingleCoupling, dict[str, Array]]:
-        task, details = cls._task(inputs, pair, options)
-        plan = find_plan(add_priors(task, inputs, pair), options)
-        return plan, details | forbidden_share(plan, inputs, pair)
-
-    def _default_options(self, given: dict[str, Any]) -> dict[str, Any]:
-        # A prior on growth is rough, so the plan may correct it.
-        relaxed = "growth" in self._record().cell_arrays and self._defaults["tau_a"] == 1
-        return self._defaults | ({"tau_a": 0.9} if relaxed else {})
-
-    def _warn_of(self, name: str, details: dict[str, Array]) -> None:
-        super()._warn_of(name, details)
-        if "forbidden" in details and details["forbidden"][0] > 1e-3:
-            warn(
-                f"In the pair {name}, {details['forbidden'][0]:.1%} of the mass takes forbidden transitions, because "
-                "the marginals leave it no other way. Lower `tau_a` or `tau_b`."
-            )
-
-    def _trials(self, options: Options, client: Client | None) -> Iterator[Trial]:
-        inputs = self._current_inputs()
-        if inputs.arguments["held_out_genes"] is not None:
-            yield from super()._trials(options, client)
-            return
-        for times in _held_out_times.triples(inputs):
-            own = inputs.for_worker(times, client)
-            job = partial(
-                _held_out_times.distances, self._solve_pair, own, times, options, options.seed, baselines=False
-            )
-            yield Trial(job, lambda distances: -distances["interpolated"])
+        return _cellrank.real_time_kernel(self._results(), n_partners, seed)

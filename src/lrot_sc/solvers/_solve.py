@@ -1,26 +1,31 @@
 """`solve`: checks and scales a problem, hands it to an algorithm, and reports on the result."""
 
+from __future__ import annotations
+
 import math
 import time
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import torch
 
-from lrot_sc._core.arrays import ArrayLike
+from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.cluster import Client, computing_on, results
 from lrot_sc._core.devices import working_on
 from lrot_sc._core.warnings import ConvergenceWarning, UninformativePlanWarning, warn
 from lrot_sc.costs import Cost
 from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.couplings import Coupling, Diagnostics
-from lrot_sc.couplings._base import Descent, SingleCoupling
 from lrot_sc.couplings._diagnostics import is_unmatched
-from lrot_sc.solvers._options import SOLVERS, Options, Rank, Scale
+from lrot_sc.couplings._low_rank import as_coupling
+from lrot_sc.couplings._plans.base import Descent, Plan
+from lrot_sc.solvers._algorithms import ALGORITHMS
+from lrot_sc.solvers._options import Options, Rank
 from lrot_sc.solvers._refine.refine import refine as refine_solution
-from lrot_sc.solvers._scaled import ScaledProblem, Task
-from lrot_sc.solvers._solver import LEAST_DEPENDENCE, Solver
+from lrot_sc.solvers._shared.solver import LEAST_DEPENDENCE, Solution, Solver, Stop
+from lrot_sc.solvers._shared.units import Scale
+from lrot_sc.solvers._task import ScaledProblem, Task
 
 
 def solve(
@@ -82,7 +87,7 @@ def solve(
     Returns
     -------
     The plan, on the host. Its ``cost`` is in the units of `cost`. With Dask arrays, a linear cost, solver="auto"
-    and no refinement, it is a :class:`~lrot_sc.couplings.LazyCoupling`. Anything else loads the arrays if they fit.
+    and no refinement, it is a :class:`~lrot_sc.couplings.LazyPlan`. Anything else loads the arrays if they fit.
 
     Warns
     -----
@@ -103,55 +108,75 @@ def solve(
         device=device,
         seed=seed,
     )
-    lazy = any(
-        isinstance(part, LazyCost) for part in (cost, *(quadratic if isinstance(quadratic, tuple | list) else ()))
-    )
+    costs = [cost, *(quadratic if isinstance(quadratic, tuple | list) else ())]
+    # The passes over a lazy cost are spread over the workers already, so its solve is driven from here.
+    workers = None if any(isinstance(part, LazyCost) for part in costs) else client
     with computing_on(client):
-        (plan,) = results([partial(find_plan, Task(cost, quadratic, a, b), options)], None if lazy else client)
-    report(plan, "The plan")
-    return plan
+        (solved,) = results([partial(find_plan, Task(cost, quadratic, a, b), options)], workers)
+    report(solved, "The plan")
+    return solved.coupling
 
 
-def find_plan(task: Task, options: Options) -> SingleCoupling:
+@dataclass(frozen=True)
+class Solved:
+    """A plan on the host and in the user's units, and how it was found."""
+
+    plan: Plan
+    diagnostics: Diagnostics
+    stop: Stop
+    details: dict[str, Array] = field(default_factory=dict)  # what a model found out on the way, such as a pose
+
+    @property
+    def coupling(self) -> Coupling:
+        """The plan as users get it."""
+        return as_coupling(self.plan, self.diagnostics)
+
+    def with_details(self, details: dict[str, Array]) -> Solved:
+        """Return the same with more details."""
+        return replace(self, details=self.details | details)
+
+
+def find_plan(task: Task, options: Options) -> Solved:
     """Solve, and leave it to the caller to `report`."""
-    with working_on(options.device):
-        return _find_plan(task, options)
-
-
-def _find_plan(task: Task, options: Options) -> SingleCoupling:
     start = time.perf_counter()
-    problem = ScaledProblem.of(task, options)
-    transport = problem.transport
-    rank = options.ranks((int(transport.weights[0].count_nonzero()), int(transport.weights[1].count_nonzero())))
-    rng = np.random.default_rng(options.seed)
-    solution = options.solver._run(transport, rank, rng)
-    if options.refine:
-        solution = refine_solution(transport, solution, rng)
+    with working_on(options.device):
+        problem = ScaledProblem.of(task, options)
+        transport = problem.transport
+        n_sources, n_targets = (int(weights.count_nonzero()) for weights in transport.weights)
+        rng = np.random.default_rng(options.seed)
+        solution = options.algorithm.run(options.solver, transport, options.ranks((n_sources, n_targets)), rng)
+        if options.refine:
+            solution = refine_solution(transport, solution, rng)
+        plan = solution.plan.exported(problem.total)
+        if options.tau_b < 1:
+            plan.descent = Descent(weights=transport.weights[1].cpu())
+        diagnostics = _diagnose(problem, solution, options)
+    return Solved(plan, replace(diagnostics, seconds=time.perf_counter() - start), solution.stop)
 
+
+def _diagnose(problem: ScaledProblem, solution: Solution, options: Options) -> Diagnostics:
+    transport = problem.transport
     # With the marginals that the plan has, not those it should have.
     objective = replace(transport.objective, held=(None, None))
-    terms, marginals = objective.terms(solution.plan, solution.inner), solution.plan._sums()
+    terms = objective.terms(solution.plan, solution.inner)
+    marginals = solution.plan.sums()
     value = float(objective.combine(terms))
     if not math.isfinite(value):
-        raise FloatingPointError(f"solver={options.solver._name!r} ran into NaN. Lower its step size, or use 'auto'.")
-    plan = solution.plan._exported(problem.total)
-    if options.tau_b < 1:
-        plan._descent = Descent(weights=transport.weights[1].cpu())
-    plan.diagnostics = Diagnostics(
-        solver=options.solver._name,
+        raise FloatingPointError(f"solver={options.algorithm.name!r} ran into NaN. Lower its step size, or use 'auto'.")
+    return Diagnostics(
+        solver=options.algorithm.name,
         device=str(options.device),
-        converged=bool(solution.converged),
-        stop_reason=solution.stop_reason,
+        converged=bool(solution.stop.converged),
+        stop_reason=solution.stop.reason,
         cost=problem.users_cost(terms),
         cost_error=problem.cost_error,
         objective=value + transport.penalty_of(marginals) if solution.objective is None else solution.objective,
         marginal_error=transport.marginal_error(marginals),
-        dependence=solution.plan._dependence(),
+        dependence=solution.plan.dependence(),
         n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, marginals, transport.weights)),
-        seconds=time.perf_counter() - start,
+        seconds=0.0,
         history=solution.history.arrays(),
     )
-    return plan
 
 
 def is_uninformative(diagnostics: Diagnostics, shape: tuple[int, int]) -> bool:
@@ -159,20 +184,20 @@ def is_uninformative(diagnostics: Diagnostics, shape: tuple[int, int]) -> bool:
     return diagnostics.dependence < LEAST_DEPENDENCE and min(shape) > 1
 
 
-def report(plan: Coupling, subject: str) -> None:
+def report(solved: Solved, subject: str) -> None:
     """Warn of what the user must know about a plan."""
-    diagnostics = plan.diagnostics
-    assert diagnostics is not None
-    if not diagnostics.converged:
-        limited = "`max_" in diagnostics.stop_reason
-        solver = f"solver=lrot_sc.solvers.{SOLVERS[diagnostics.solver].__name__}(...)"
-        advice = f"Raise that limit or `tolerance` in `{solver}`, raise"
+    diagnostics = solved.diagnostics
+    if not solved.stop.converged:
+        advice = "Raise `epsilon`"
+        if solved.stop.limit is not None:
+            options = ALGORITHMS[diagnostics.solver].options.__name__
+            advice = f"Raise that limit or `tolerance` in `solver=lrot_sc.solvers.{options}(...)`, raise `epsilon`"
         warn(
-            f"{subject} did not converge: {diagnostics.stop_reason}. Its marginal error is "
-            f"{diagnostics.marginal_error:.1e}. {advice if limited else 'Raise'} `epsilon`, or try another `seed`.",
+            f"{subject} did not converge: {solved.stop.reason}. Its marginal error is "
+            f"{diagnostics.marginal_error:.1e}. {advice}, or try another `seed`.",
             ConvergenceWarning,
         )
-    if is_uninformative(diagnostics, plan.shape):
+    if is_uninformative(diagnostics, solved.plan.shape):
         warn(
             f"{subject} is close to the independent plan: every source goes to the targets in the same proportions. "
             "Check that the features vary between cells, lower `epsilon`, raise `rank`, `tau_a` and `tau_b`, or use "

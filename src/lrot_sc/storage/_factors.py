@@ -1,6 +1,7 @@
 """Packs the factors of all pairs into one sparse matrix with a row for each cell."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,8 +10,8 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.memory import blocks
-from lrot_sc.couplings._base import SingleCoupling
-from lrot_sc.couplings._sparse import SparseCoupling
+from lrot_sc.couplings._plans.base import Plan
+from lrot_sc.couplings._plans.sparse import SparsePlan
 
 # Entries this far below their row's largest are lost in any float32 sum, and they are most of a factor.
 _NEGLIGIBLE = 1e-8
@@ -38,13 +39,21 @@ def spread_rows(parts: Sequence[tuple[Array, sp.csr_matrix]], shape: tuple[int, 
     return total
 
 
+def beside(
+    columns: list[int], shape: tuple[int, int], stored: Any, *parts: tuple[Array, sp.csr_matrix] | None
+) -> sp.csr_matrix:
+    """Return some `columns` of the stored factors, and beside them a matrix of `shape` with each part in its rows."""
+    new = spread_rows([part for part in parts if part is not None], shape)
+    return sp.hstack([sp.csr_matrix(stored)[:, columns], new], format="csr") if columns else new
+
+
 def densify(matrix: sp.csr_matrix, rows: Array | slice, first_column: int, width: int) -> Tensor:
     """Return one factor from the packed matrix."""
-    return torch.from_numpy(sp.csr_matrix(matrix)[rows][:, first_column : first_column + width].toarray())
+    return torch.from_numpy(sp.csr_matrix(matrix)[rows][:, first_column : first_column + width].toarray()).float()
 
 
-def sparse_plan(plan: SingleCoupling) -> sp.csr_matrix:
+def sparse_plan(plan: Plan) -> sp.csr_matrix:
     """Return a sparse or dense plan in float32, without negligible entries."""
-    if isinstance(plan, SparseCoupling):
-        return plan._matrix.to_scipy().astype(np.float32)
-    return sparsify(plan._rows(slice(None)))
+    if isinstance(plan, SparsePlan):
+        return plan.matrix.to_scipy().astype(np.float32)
+    return sparsify(plan.rows(slice(None)))

@@ -1,7 +1,5 @@
 """The matrix of all factors as a Dask array of CSR blocks, for problems whose features are one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
@@ -13,7 +11,7 @@ import scipy.sparse as sp
 from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.lazy import LazyMatrix, stacked
 from lrot_sc._core.optional import require
-from lrot_sc.storage._factors import densify, sparsify, spread_rows
+from lrot_sc.storage._factors import beside, densify, sparsify
 
 
 def with_columns(
@@ -27,9 +25,11 @@ def with_columns(
 
     Lazy factors come from the same blocks of cells, of sizes `spans`, so no block of the result needs another's.
     """
-    delayed, earlier = require("dask", extra="dask").delayed, LazyMatrix.of(kept, spans) if columns else None
+    delayed = require("dask", extra="dask").delayed
+    earlier = LazyMatrix.of(kept, spans) if columns else None
     spans = spans or (earlier.sizes if earlier else [shape[0]])
-    starts, placed = np.cumsum([0, *spans]), []
+    starts = np.cumsum([0, *spans])
+    placed = []
     for rows, factor in parts:
         counts = np.diff(np.searchsorted(rows, starts))
         if isinstance(factor, LazyMatrix):
@@ -39,9 +39,9 @@ def with_columns(
             cuts = np.cumsum([0, *counts])
             pieces = [slice(first, last) for first, last in pairwise(cuts)]
             placed.append([_packed(factor[own], rows[own] - start) for own, start in zip(pieces, starts, strict=False)])
-    before = earlier.map(partial(_picked, columns), width=len(columns)).tasks() if earlier else [None] * len(spans)
+    before = earlier.tasks() if earlier else [None] * len(spans)
     tasks = [
-        (delayed(_joined, pure=False)((size, shape[1]), *blocks), size)
+        (delayed(partial(beside, columns), pure=False)((size, shape[1]), *blocks), size)
         for size, *blocks in zip(spans, before, *placed, strict=True)
     ]
     return stacked(tasks, sp.csr_matrix((0, len(columns) + shape[1]), dtype=np.float32))
@@ -54,15 +54,6 @@ def lazy_factor(matrix: Any, rows: Array, first_column: int, width: int) -> Lazy
 
 def _packed(block: Any, rows: Array) -> tuple[Array, sp.csr_matrix] | None:
     return (rows, sparsify(as_tensor(block, "factor"))) if len(rows) else None
-
-
-def _picked(columns: list[int], block: Any) -> sp.csr_matrix:
-    return sp.csr_matrix(block)[:, columns]
-
-
-def _joined(shape: tuple[int, int], before: Any, *parts: tuple[Array, sp.csr_matrix] | None) -> sp.csr_matrix:
-    new = spread_rows([part for part in parts if part is not None], shape)
-    return new if before is None else sp.hstack([before, new], format="csr")
 
 
 def _unpacked(first_column: int, width: int, block: Any) -> Array:

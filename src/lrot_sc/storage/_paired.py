@@ -1,120 +1,93 @@
-"""Results of a problem between two AnnData objects. Each keeps its own cells' part, and a copy of the record."""
+"""Problems between two AnnData objects. Each keeps its own cells' part, and a copy of the record."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+import re
+from collections.abc import Iterator, Sequence
+from itertools import count, product
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 import torch
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.sparse import SparseMatrix
-from lrot_sc.couplings import LowRankCoupling
-from lrot_sc.couplings._base import SingleCoupling
-from lrot_sc.couplings._sparse import SparseCoupling
+from lrot_sc.couplings._plans.base import Plan
+from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.storage._factors import sparse_plan, sparsify
-from lrot_sc.storage._record import Pair, PairRecord, Record, encode
+from lrot_sc.storage._groups import Pair
+from lrot_sc.storage._record import PairRecord, Record
+from lrot_sc.storage._slot import Slot
 from lrot_sc.storage._store import Store
-from lrot_sc.storage._transaction import Change, commit
+from lrot_sc.storage._transaction import Change
+
+# The two names differ, so one AnnData can be both sides.
+_SIDES = ("source", "target")
 
 
 class PairedStore(Store):
-    """Rows are numbered through the sources and then the targets."""
+    """An object has a slot for each partner that it was solved with: `KEY_source`, `KEY_source2` and so on."""
 
     def __init__(self, source: AnnData, target: AnnData, key: str) -> None:
-        super().__init__(source, key)
-        # The two names differ, so one AnnData can be both sides.
-        self.sides = Store(source, f"{key}_source"), Store(target, f"{key}_target")
+        super().__init__([source, target], key)
+        self._known: dict[tuple[int, str], Slot] = {}
 
-    def record(self) -> Record | None:
-        """Return what is stored, if both objects hold the same."""
-        first, second = (side.record() for side in self.sides)
-        if first is None or second is None:
-            return None
-        same = (
-            self.sides[0].adata.uns[self.sides[0].key]["solved"],
-            self.sides[1].adata.uns[self.sides[1].key]["solved"],
+    def slots_to_write(self) -> list[Slot]:
+        """Return the slots for a new solve. One on a part of a solved object leaves the whole one's results alone."""
+        shared = self._shared_slots()
+        if shared is None:
+            return [self._free_slot(side) for side in (0, 1)]
+        whole = [self._is_whole(side, slot) for side, slot in enumerate(shared)]
+        # A slot that has lost cells is of no use to its object, so it is written over.
+        return [slot if all(whole) or not whole[side] else self._free_slot(side) for side, slot in enumerate(shared)]
+
+    def _present_slots(self) -> list[Slot]:
+        return self._shared_slots() or [self._free_slot(side) for side in (0, 1)]
+
+    def _shared_slots(self) -> list[Slot] | None:
+        """Return the slots in which both objects hold the same solve; of several, those that have all their cells."""
+        found = []
+        for first, second in product(self._filled_slots(0), self._filled_slots(1)):
+            ours, theirs = first.record(), second.record()
+            if ours and theirs and ours.continues(theirs) and theirs.continues(ours):
+                found.append([first, second])
+        whole = [slots for slots in found if len(found) > 1 and all(map(self._is_whole, (0, 1), slots))]
+        return next(iter(whole + found), None)
+
+    def _filled_slots(self, side: int) -> Iterator[Slot]:
+        pattern = re.compile(rf"{re.escape(self.key)}_{_SIDES[side]}\d*")
+        return (self._slot(side, key) for key in self.objects[side].uns if pattern.fullmatch(str(key)))
+
+    def _free_slot(self, side: int) -> Slot:
+        keys = (f"{self.key}_{_SIDES[side]}{number if number > 1 else ''}" for number in count(1))
+        return next(self._slot(side, key) for key in keys if key not in self.objects[side].uns)
+
+    def _slot(self, side: int, key: str) -> Slot:
+        return self._known.setdefault((side, key), Slot(self.objects[side], key))
+
+    @staticmethod
+    def _is_whole(side: int, slot: Slot) -> bool:
+        record = slot.record()
+        return record is not None and record.sizes[side] == slot.adata.n_obs and slot.has_all_cells()
+
+    def _read_plan(self, stored: PairRecord, rows: Sequence[Array]) -> Plan:
+        first, second = (
+            sp.csr_matrix(slot.array("factors"), dtype=np.float32)[own]
+            for slot, own in zip(self.slots, rows, strict=True)
         )
-        abouts = [[str(pair["about"]) for pair in solved.values()] for solved in same]
-        return first if first.fingerprint == second.fingerprint and abouts[0] == abouts[1] else None
-
-    def names(self) -> pd.Index:
-        """Return the names of all cells."""
-        return self.sides[0].names().append(self.sides[1].names())
-
-    def check_writable(self) -> None:
-        """Raise if results cannot be stored."""
-        for side in self.sides:
-            side.check_writable()
-
-    def cell_array(self, name: str, attr: str = "obsm", *, lazy: bool = False) -> Any:
-        """Return one of our arrays for the cells of both sides."""
-        return np.concatenate([side.cell_array(name) for side in self.sides])
-
-    def is_whole(self, record: Record) -> bool:
-        """Whether all the per-cell parts of a record are still there."""
-        names = ["cells", "factors", *record.cell_arrays]
-        return all(f"{side.key}_{name}" in side.adata.obsm for side in self.sides for name in names)
-
-    def cell_ids(self) -> Array:
-        """Return a number for each cell that follows it through reordering."""
-        return np.r_[self.sides[0].cell_ids(), self.adata.n_obs + self.sides[1].cell_ids()]
-
-    def rows(self, record: Record, group: int, label: object) -> Array:
-        """Return the rows of a side, or raise if they are not the cells that were solved."""
-        return self.sides[group].rows(record, group, label) + group * self.adata.n_obs
-
-    def opening(self, record: Record, codes: Array, arrays: Mapping[str, Array]) -> list[Change]:
-        """Return the changes that store the per-cell part of a new problem."""
-        changes = []
-        for side, rows in zip(self.sides, (codes == 0, codes == 1), strict=True):
-            changes += side.opening(record, codes[rows], {name: values[rows] for name, values in arrays.items()})
-        return changes
-
-    def save(self, record: Record, before: list[Change]) -> None:
-        """Store the record in both objects, after making other changes."""
-        commit([*before, *(Change(side.adata, "uns", side.key, encode(record)) for side in self.sides)])
-
-    def with_plan(
-        self,
-        record: Record,
-        pair: Pair,
-        rows: tuple[Array, Array],
-        plan: SingleCoupling,
-        options: dict[str, Any],
-        details: dict[str, Array],
-    ) -> tuple[Record, list[Change]]:
-        """Return the record and the changes that store the plan.
-
-        A plan between cells is kept as two factors too: its rows, with the targets' ids for columns, and each target's
-        id as a row of the identity.
-        """
-        if isinstance(plan, LowRankCoupling):
-            factors = [sparsify(plan._q), sparsify(plan._r)]
-        else:
-            places = sp.eye(plan.shape[1], dtype=np.float32, format="csr")[self.sides[1].cell_ids()]
-            factors = [sparse_plan(plan) @ places, places]
-        stored = PairRecord.of(plan, 0, options, details)
-        changes = [
-            Change(side.adata, "obsm", f"{side.key}_factors", part)
-            for side, part in zip(self.sides, factors, strict=True)
-        ]
-        return replace(record, solved={pair: stored}, results={}), changes
-
-    def plan(self, stored: PairRecord, rows: tuple[Array, Array]) -> SingleCoupling:
-        """Return the stored plan, its rows and columns in the objects' present order."""
-        first, second = (sp.csr_matrix(side.cell_array("factors")) for side in self.sides)
-        plan: SingleCoupling
         if stored.form == "sparse":
-            plan = SparseCoupling(SparseMatrix.from_scipy(first @ second.T, "plan"))
+            return SparsePlan(SparseMatrix.from_scipy(first @ second.T, "plan"))
+        return LowRankPlan(*map(torch.from_numpy, (first.toarray(), second.toarray(), stored.arrays["latent"])))
+
+    def _writing_plan(
+        self, slots: list[Slot], record: Record, pair: Pair, plan: Plan, rows: Sequence[Array], ids: Sequence[Array]
+    ) -> tuple[Record, list[Change]]:
+        if isinstance(plan, LowRankPlan):
+            factors = [sparsify(plan.q), sparsify(plan.r)]
         else:
-            plan = LowRankCoupling._trusted(
-                *map(torch.from_numpy, (first.toarray(), second.toarray(), stored.arrays["latent"]))
-            )
-        plan.diagnostics = stored.diagnostics
-        return plan
+            # A plan between cells is kept as two factors too: its rows, with the targets' ids for columns, and each
+            # target's id as a row of the identity.
+            places = sp.eye(plan.shape[1], dtype=np.float32, format="csr")[ids[1]]
+            factors = [sparse_plan(plan) @ places, places]
+        changes = zip(slots, factors, strict=True)
+        return record, [Change(slot.adata, "obsm", slot.name("factors"), factor) for slot, factor in changes]

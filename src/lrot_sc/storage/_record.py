@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.couplings import Coupling, Diagnostics
-from lrot_sc.couplings._low_rank import LatentCoupling
+from lrot_sc.couplings import Diagnostics
+from lrot_sc.storage._groups import Groups, Pair
 
 FORMAT = "lrot-sc"
-FORMAT_VERSION = 1
-
-Pair = tuple[int, int]
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -28,16 +26,13 @@ class PairRecord:
     first_column: int  # where its factors start in the matrix of all factors
     options: dict[str, Any]
     diagnostics: Diagnostics
-    arrays: dict[str, Array] = field(default_factory=dict)
+    arrays: dict[str, Array]  # the latent coupling, and the model's details
+    checksum: list[float] | None = None  # version 1 has none
+    checked_cells: int | None = None  # if the checksum covers only the first cells of each side
 
-    @classmethod
-    def of(cls, plan: Coupling, first_column: int, options: dict[str, Any], details: dict[str, Array]) -> PairRecord:
-        """Describe a plan that a solver made."""
-        assert plan.diagnostics is not None
-        if not isinstance(plan, LatentCoupling):
-            return cls("sparse", plan.rank, 0, options, plan.diagnostics, details)
-        arrays = {"latent": plan.latent.astype(np.float32), **details}
-        return cls("low_rank", plan.rank, first_column, options, plan.diagnostics, arrays)
+    def is_same_solve(self, other: PairRecord) -> bool:
+        """Whether both describe one run of a solver. Its duration, to the nanosecond, tells it from a repeat."""
+        return self.options == other.options and self.diagnostics.seconds == other.diagnostics.seconds
 
 
 @dataclass(frozen=True)
@@ -46,32 +41,47 @@ class Record:
 
     problem: str
     fingerprint: str  # of all that went into the plans but the solver's options
-    setup: dict[str, Any]  # the arguments of `prepare`, and the groups
+    arguments: dict[str, Any]  # the fields of the model
+    groups: Groups
+    cost_model: dict[str, Any]  # the arguments that the fingerprint covers
     sizes: list[int]  # of the groups
     pairs: list[Pair]
-    cell_arrays: list[str] = field(default_factory=list)  # our keys in `obsm`, without their prefix
+    cell_arrays: list[str]  # our keys in `obsm`, without their prefix
+    borrowed: list[str]  # the per-cell inputs that the AnnData had already, which are not stored again
+    feature_checksums: list[str] | None = None  # of each group's borrowed features; version 1 has none
     arrays: dict[str, Array] = field(default_factory=dict)
     solved: dict[Pair, PairRecord] = field(default_factory=dict)
     results: dict[str, Array] = field(default_factory=dict)  # derived from the plans, and dropped when one changes
+
+    def unsolved(self) -> Record:
+        """Return the record as it was before any pair was solved."""
+        return replace(self, solved={}, results={})
+
+    def continues(self, earlier: Record) -> bool:
+        """Whether this is the same problem, with all the plans that it had then."""
+        return self.fingerprint == earlier.fingerprint and all(
+            pair in self.solved and self.solved[pair].is_same_solve(stored) for pair, stored in earlier.solved.items()
+        )
+
+
+_SETUP = ("arguments", "groups", "cost_model", "borrowed")
+_ABOUT = ("problem", "fingerprint", "sizes", "pairs", "cell_arrays", "feature_checksums")
 
 
 def encode(record: Record) -> dict[str, Any]:
     """Return texts, numbers and arrays only. Users' labels are inside JSON texts, never in a key."""
     solved = {}
-    for (source, target), pair in record.solved.items():
-        diagnostics = asdict(pair.diagnostics)
-        history = diagnostics.pop("history")
-        about = {"form": pair.form, "rank": pair.rank, "first_column": pair.first_column, "options": pair.options}
-        solved[f"{source}_{target}"] = {
-            "about": json.dumps({**about, "diagnostics": diagnostics}),
-            "history": history,
-            "arrays": dict(pair.arrays),
-        }
-    names = ("problem", "fingerprint", "setup", "sizes", "pairs", "cell_arrays")
+    for (source, target), stored in record.solved.items():
+        about = asdict(stored)
+        arrays = about.pop("arrays")
+        history = about["diagnostics"].pop("history")
+        solved[f"{source}_{target}"] = {"about": json.dumps(about), "history": history, "arrays": arrays}
+    about = {name: getattr(record, name) for name in _ABOUT}
+    about["setup"] = {name: getattr(record, name) for name in _SETUP} | {"groups": asdict(record.groups)}
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "about": json.dumps({name: getattr(record, name) for name in names}),
+        "about": json.dumps(about),
         "arrays": dict(record.arrays),
         "solved": solved,
         "results": dict(record.results),
@@ -84,31 +94,37 @@ def is_record(entry: object) -> bool:
 
 
 def decode(entry: Any, key: str) -> Record:
-    """Read what `encode` wrote, in this or an earlier release."""
+    """Read what `encode` wrote, in this or an earlier release. Version 1 lacks only fields that have a default."""
     place = f"`adata.uns[{key!r}]`"
     if not is_record(entry):
         raise ValueError(f"{place} holds something that lrot-sc did not write. Choose another `key`.")
     try:
         version = int(entry["format_version"])
         if version <= FORMAT_VERSION:
-            about = json.loads(str(entry["about"]))
-            about["pairs"] = [tuple(pair) for pair in about["pairs"]]
-            solved = dict(map(_decode_pair, entry.get("solved", {}).items()))
-            return Record(**about, arrays=_arrays(entry, "arrays"), solved=solved, results=_arrays(entry, "results"))
+            return _decode(entry)
     except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{place} is damaged ({error!r}). Delete it and solve again.") from error
+        raise ValueError(
+            f"{place} is damaged ({error!r}), as it is after joining objects that were solved apart. Delete it and "
+            "solve again."
+        ) from error
     raise ValueError(
         f"{place} is in format version {version}, and this release of lrot-sc reads up to version {FORMAT_VERSION}. "
         "Upgrade lrot-sc."
     )
 
 
-def _decode_pair(item: tuple[str, Any]) -> tuple[Pair, PairRecord]:
-    name, entry = item
-    source, target = map(int, name.split("_"))
+def _decode(entry: Any) -> Record:
     about = json.loads(str(entry["about"]))
-    about["diagnostics"] = Diagnostics(**about["diagnostics"], history=_arrays(entry, "history"))
-    return (source, target), PairRecord(**about, arrays=_arrays(entry, "arrays"))
+    about |= about.pop("setup")
+    about["groups"] = Groups(**about["groups"])
+    about["pairs"] = [tuple(pair) for pair in about["pairs"]]
+    solved = {}
+    for name, part in entry.get("solved", {}).items():
+        source, target = map(int, name.split("_"))
+        stored = json.loads(str(part["about"]))
+        stored["diagnostics"] = Diagnostics(**stored["diagnostics"], history=_arrays(part, "history"))
+        solved[source, target] = PairRecord(**stored, arrays=_arrays(part, "arrays"))
+    return Record(**about, arrays=_arrays(entry, "arrays"), solved=solved, results=_arrays(entry, "results"))
 
 
 def _arrays(entry: Any, name: str) -> dict[str, Array]:

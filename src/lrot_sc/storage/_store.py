@@ -1,175 +1,161 @@
-"""Puts a problem's results into its AnnData, and takes them out."""
+"""Puts plans into AnnData objects, and takes them out."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-import torch
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.lazy import LazyMatrix, is_lazy
-from lrot_sc._core.sparse import SparseMatrix
-from lrot_sc.couplings import LazyCoupling, LowRankCoupling
-from lrot_sc.couplings._base import SingleCoupling
-from lrot_sc.couplings._low_rank import LatentCoupling
-from lrot_sc.couplings._sparse import SparseCoupling
-from lrot_sc.storage._factors import densify, sparse_plan, sparsify, spread_rows
-from lrot_sc.storage._lazy import lazy_factor, with_columns
-from lrot_sc.storage._record import Pair, PairRecord, Record, decode, encode
+from lrot_sc.couplings._plans.base import Plan
+from lrot_sc.couplings._plans.lazy import LazyPlan
+from lrot_sc.couplings._plans.low_rank import LatentPlan
+from lrot_sc.solvers._solve import Solved
+from lrot_sc.storage._checksums import is_as_stored, plan_checksum
+from lrot_sc.storage._groups import Pair
+from lrot_sc.storage._record import PairRecord, Record
+from lrot_sc.storage._slot import ChangedError, Slot
 from lrot_sc.storage._transaction import Change, check_key, commit
 
+# The checksum of a lazy plan covers this many cells a side. All of them would cost a pass over the data.
+_CHECKED_LAZY_CELLS = 4096
 
-class Store:
-    """The keys of one problem in one AnnData. It holds no data, so it always sees the AnnData as it is now."""
 
-    def __init__(self, adata: AnnData, key: str) -> None:
-        self.adata, self.key = adata, check_key("key", key)
+class Store(ABC):
+    """One problem's place in its AnnData objects. Per-cell inputs are numbered through all of them."""
+
+    def __init__(self, objects: Sequence[AnnData], key: str) -> None:
+        self.objects = tuple(objects)
+        self.key = check_key("key", key)
+        self._snapshots: list[Slot] | None = None
+        self._intact: tuple[list[Any], set[Pair]] = [], set()
+
+    @property
+    def slots(self) -> list[Slot]:
+        """One for each AnnData."""
+        return self._snapshots or self._present_slots()
+
+    def slots_to_write(self) -> list[Slot]:
+        """Return the slots that a new solve goes to."""
+        return self._present_slots()
+
+    def slot(self, group: int) -> Slot:
+        """Return the slot of the AnnData that holds a group."""
+        slots = self.slots
+        return slots[min(group, len(slots) - 1)]
+
+    def record(self) -> Record | None:
+        """Return what is stored, if anything."""
+        return self.slots[0].record()
 
     def names(self) -> pd.Index:
         """Return the names of all cells."""
-        return self.adata.obs_names
+        first, *others = (adata.obs_names for adata in self.objects)
+        return first.append(others) if others else first
 
-    def check_writable(self) -> None:
-        """Raise if results cannot be stored."""
-        if self.adata.is_view and self.adata.isbacked:
-            raise ValueError("Results cannot be stored in a view of a backed file. Use `adata.to_memory()`.")
+    def ids(self) -> Array:
+        """Return a number for each cell that follows it through reordering."""
+        first, *others = (slot.ids() for slot in self.slots)
+        return np.concatenate([first, *(len(first) + ids for ids in others)]) if others else first
 
-    def record(self) -> Record | None:
-        """Return what is stored under the key, if anything."""
-        return decode(self.adata.uns[self.key], self.key) if self.key in self.adata.uns else None
+    def snapshot(self, record: Record) -> Self:
+        """Return a store that keeps the present results, even if another problem's replace them."""
+        kept = copy(self)
+        kept.keep([slot.snapshot(record) for slot in self.slots])
+        return kept
 
-    def cell_array(self, name: str, attr: str = "obsm", *, lazy: bool = False) -> Any:
-        """Return one of our entries of `obsm` or `obsp`. A Dask array is computed, unless it may stay `lazy`."""
-        key = f"{self.key}_{name}"
-        if key not in getattr(self.adata, attr):
-            raise ValueError(f"`adata.{attr}[{key!r}]`, a part of the stored problem, is gone. Solve it again.")
-        value = getattr(self.adata, attr)[key]
-        return value.compute() if is_lazy(value) and not lazy else value
+    def keep(self, snapshots: list[Slot]) -> None:
+        """Read from these slots from now on."""
+        self._snapshots = snapshots
 
-    def is_whole(self, record: Record) -> bool:
-        """Whether all the per-cell parts of a record are still there."""
-        forms = {stored.form for stored in record.solved.values()}
-        names = ["cells", *record.cell_arrays, *(["factors"] if "low_rank" in forms else [])]
-        has_plans = "sparse" not in forms or f"{self.key}_plans" in self.adata.obsp
-        return has_plans and all(f"{self.key}_{name}" in self.adata.obsm for name in names)
-
-    def cell_ids(self) -> Array:
-        """Return a number for each cell that follows it through reordering: the stored one, if all cells are there."""
-        stored = self.adata.obsm.get(f"{self.key}_cells")
-        places = np.arange(self.adata.n_obs, dtype=np.int32)
-        if stored is not None and stored.shape[1:] == (2,):
-            ids = np.asarray(stored[:, 1])
-            if np.array_equal(np.sort(ids), places):
-                return ids
-        return places
-
-    def rows(self, record: Record, group: int, label: object) -> Array:
-        """Return the rows of a group, or raise if they are not the cells that were solved."""
-        cells = np.asarray(self.cell_array("cells"))
-        rows = np.flatnonzero(cells[:, 0] == group)
-        seen = np.zeros(int(cells[:, 1].max(initial=0)) + 1, dtype=bool)
-        seen[cells[rows, 1].astype(np.int32, copy=False)] = True
-        distinct = np.count_nonzero(seen)
-        if not len(rows) == distinct == record.sizes[group]:
-            raise ValueError(
-                f"`adata` was subset or extended after solving: {label!r} had {record.sizes[group]:,} cells, and "
-                f"now has {len(rows):,} ({distinct:,} distinct). Use the whole AnnData, or prepare and solve this one."
-            )
-        return rows
-
-    def opening(self, record: Record, codes: Array, arrays: Mapping[str, Any]) -> list[Change]:
-        """Return the changes that replace whatever is stored by the per-cell part of a new, unsolved problem."""
-        old = self.record()
-        values: dict[str, Any] = dict.fromkeys(old.cell_arrays if old else [])
-        values |= {"cells": np.column_stack([codes, self.cell_ids()]).astype(np.int32, copy=False), **arrays}
-        values |= {name: value.to_dask() for name, value in arrays.items() if isinstance(value, LazyMatrix)}
-        return [Change(self.adata, "obsm", f"{self.key}_{name}", value) for name, value in values.items()]
-
-    def save(self, record: Record, before: list[Change]) -> None:
-        """Store the record, after making other changes."""
-        commit([*before, Change(self.adata, "uns", self.key, encode(record))])
-
-    def with_plan(
-        self,
-        record: Record,
-        pair: Pair,
-        rows: tuple[Array, Array],
-        plan: SingleCoupling,
-        options: dict[str, Any],
-        details: dict[str, Array],
-    ) -> tuple[Record, list[Change]]:
-        """Return the record and the changes that add or replace one pair. Pairs no longer wanted are dropped."""
-        n = self.adata.n_obs
-        kept = {other: stored for other, stored in record.solved.items() if other != pair and other in record.pairs}
-        columns: list[int] = []
-        for other, stored in kept.items():
-            if stored.form == "low_rank":
-                kept[other] = replace(stored, first_column=len(columns))
-                columns += range(stored.first_column, stored.first_column + max(stored.arrays["latent"].shape))
-        sparse_pairs = [other for other, stored in kept.items() if stored.form == "sparse"]
-        plans = [self._sparse_plans(sparse_pairs, len(record.sizes))] if sparse_pairs else []
-
-        kept[pair], parts, width = PairRecord.of(plan, len(columns), options, details), [], 0
-        if isinstance(plan, LatentCoupling):
-            # The clusters of a partition are not cells. Their factor is the latent coupling itself.
-            parts = [(side, factor) for side, factor in zip(rows, (plan._q, plan._r), strict=True) if len(side)]
-            width = max(plan.latent.shape)
-        else:
-            block = sparse_plan(plan)
-            block = sp.csr_matrix((block.data, rows[1][block.indices], block.indptr), (block.shape[0], n), np.float32)
-            plans.append(spread_rows([(rows[0], block)], (n, n)))
-        return replace(record, solved=kept, results={}), [
-            Change(self.adata, "obsm", f"{self.key}_factors", self._factors(columns, parts, width)),
-            Change(self.adata, "obsp", f"{self.key}_plans", sum(plans[1:], plans[0]) if plans else None),
-        ]
-
-    def plan(self, stored: PairRecord, rows: tuple[Array, Array]) -> SingleCoupling:
-        """Return a stored plan, its rows and columns in the AnnData's present order."""
-        plan: SingleCoupling
-        if stored.form == "sparse":
-            block = sp.csr_matrix(self.cell_array("plans", "obsp"))[rows[0]][:, rows[1]]
-            plan = SparseCoupling(SparseMatrix.from_scipy(block, "plan"))
-        else:
-            factors, latent = (
-                self.cell_array("factors", lazy=len(rows[1]) > 0),
-                torch.from_numpy(stored.arrays["latent"]),
-            )
-            sides = [
-                (factors, side, stored.first_column, width) for side, width in zip(rows, latent.shape, strict=True)
-            ]
-            if is_lazy(factors):
-                plan = LazyCoupling(lazy_factor(*sides[0]), lazy_factor(*sides[1]), latent)
-            else:
-                plan = LowRankCoupling._trusted(
-                    densify(*sides[0]), densify(*sides[1]) if len(rows[1]) else latent, latent
+    def plan(self, record: Record, pair: Pair, rows: Sequence[Array]) -> Plan:
+        """Return a stored plan in the present order of the cells, or raise if it is not the one that was solved."""
+        plan = self._read_plan(record.solved[pair], rows)
+        intact = self.checked_pairs(record)
+        if pair not in intact:
+            ids = [self.slot(group).cells()[own, 1] for group, own in zip(pair, rows, strict=True) if len(own)]
+            if not is_as_stored(plan, ids, record.solved[pair]):
+                raise ChangedError(
+                    f"The stored plan {record.groups.pair_name(pair)} has changed since it was solved. That happens "
+                    "when solved objects are split and joined again, or mixed with others. Solve it again."
                 )
-        plan.diagnostics = stored.diagnostics
+            intact.add(pair)
         return plan
 
-    def _factors(self, columns: list[int], parts: list[tuple[Array, Any]], width: int) -> Any:
-        """Return some columns of the stored factors with a new pair's beside them, or None if that is nothing."""
-        kept, shape = self.cell_array("factors", lazy=True) if columns else None, (self.adata.n_obs, width)
-        spans = next((factor.spans for _, factor in parts if isinstance(factor, LazyMatrix)), None)
-        if spans or is_lazy(kept):
-            return with_columns(kept, columns, parts, shape, spans)
-        matrices = [sp.csr_matrix(kept)[:, columns]] if columns else []
-        matrices += [spread_rows([(rows, sparsify(factor)) for rows, factor in parts], shape)] if parts else []
-        return sp.hstack(matrices, format="csr") if len(matrices) > 1 else next(iter(matrices), None)
+    def checked_pairs(self, record: Record) -> set[Pair]:
+        """Return the pairs that have passed their check since any of our entries was last replaced."""
+        entries = [slot.get(*place) for slot in self.slots for place in slot.places(record)]
+        before = self._intact[0]
+        if len(entries) != len(before) or any(new is not old for new, old in zip(entries, before, strict=True)):
+            self._intact = entries, set()
+        return self._intact[1]
 
-    def _sparse_plans(self, pairs: list[Pair], n_groups: int) -> sp.csr_matrix:
-        """Return the matrix of all sparse plans, with only some pairs' entries."""
-        matrix, codes = (
-            sp.csr_matrix(self.cell_array("plans", "obsp"), copy=True),
-            np.asarray(self.cell_array("cells"))[:, 0],
+    def save(self, record: Record, changes: Sequence[Change] = ()) -> None:
+        """Store the record with other changes. A snapshot first takes its place in the AnnData back."""
+        slots = self.slots
+        restoring = [change for slot in slots for change in slot.restoring()]
+        commit([*restoring, *changes, *(slot.recording(record) for slot in slots)])
+
+    def add_plan(
+        self, record: Record, pair: Pair, solved: Solved, options: dict[str, Any], cells: SolvedCells
+    ) -> Record:
+        """Store one pair's plan, and with the first one the per-cell inputs. Pairs no longer wanted are dropped."""
+        slots = self.slots_to_write()
+        changes, own_ids = [], []
+        start = 0
+        for slot in slots:
+            own = slice(start, start + slot.adata.n_obs)
+            own_ids.append(cells.ids[own] - start)
+            if not record.solved:
+                arrays = cells.arrays if len(slots) == 1 else {name: part[own] for name, part in cells.arrays.items()}
+                changes += slot.opening(cells.codes[own], own_ids[-1], arrays)
+            start = own.stop
+
+        plan = solved.plan
+        rows = [np.flatnonzero(cells.codes == group) for group in pair]
+        all_ids = np.concatenate(own_ids)
+        ids = [all_ids[own] for own in rows if len(own)]
+        checked_cells = _CHECKED_LAZY_CELLS if isinstance(plan, LazyPlan) else None
+        latent = {"latent": plan.latent.numpy().astype(np.float32)} if isinstance(plan, LatentPlan) else {}
+        stored = PairRecord(
+            form="low_rank" if latent else "sparse",
+            rank=plan.rank,
+            first_column=0,
+            options=options,
+            diagnostics=solved.diagnostics,
+            arrays=latent | solved.details,
+            checksum=plan_checksum(plan, ids, checked_cells),
+            checked_cells=checked_cells,
         )
-        wanted = np.zeros((n_groups, n_groups), dtype=bool)
-        wanted[tuple(np.transpose(pairs))] = True
-        matrix.data *= wanted[np.repeat(codes, np.diff(matrix.indptr)), codes[matrix.indices]]
-        matrix.eliminate_zeros()
-        return matrix
+        kept = {other: old for other, old in record.solved.items() if other != pair and other in record.pairs}
+        record = replace(record, solved=kept | {pair: stored}, results={})
+        record, writing = self._writing_plan(slots, record, pair, plan, rows, ids)
+        commit([*changes, *writing, *(slot.recording(record) for slot in slots)])
+        self.checked_pairs(record).update(record.solved)
+        return record
+
+    @abstractmethod
+    def _present_slots(self) -> list[Slot]: ...
+
+    @abstractmethod
+    def _read_plan(self, stored: PairRecord, rows: Sequence[Array]) -> Plan: ...
+
+    @abstractmethod
+    def _writing_plan(
+        self, slots: list[Slot], record: Record, pair: Pair, plan: Plan, rows: Sequence[Array], ids: Sequence[Array]
+    ) -> tuple[Record, list[Change]]:
+        """Return the changes that store a pair's per-cell part, and the record with where that is."""
+
+
+class SolvedCells(NamedTuple):
+    """The per-cell inputs of a problem that are stored with its first plan."""
+
+    codes: Array
+    ids: Array
+    arrays: Mapping[str, Any]

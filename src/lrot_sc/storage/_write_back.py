@@ -1,7 +1,5 @@
 """Adds a problem's results to the Zarr store that its AnnData was read from, and leaves the rest as it is."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import warnings
@@ -15,30 +13,30 @@ import pandas as pd
 from lrot_sc._core.cluster import large_graphs_allowed
 from lrot_sc._core.lazy import is_lazy, is_sparse
 from lrot_sc._core.memory import blocks
-from lrot_sc.storage._record import decode, encode
-from lrot_sc.storage._store import Store
+from lrot_sc.storage._record import Record, decode, encode
+from lrot_sc.storage._slot import Slot
 from lrot_sc.storage._transaction import Change, commit
 
+# Blocks that are written at once: enough to keep a small cluster busy, few enough for the client's memory.
 _BATCH = 4
 
 
-def write_back(store: Store, path: str | os.PathLike[str]) -> None:
+def write_back(slot: Slot, record: Record, path: str | os.PathLike[str]) -> None:
     """Write everything under a spare name first: the new factors may be computed from the old ones."""
     import zarr
 
-    folder, record, key = Path(path), store.record(), store.key
-    assert record is not None
+    folder = Path(path)
     if not (folder / "obs").is_dir():
         raise FileNotFoundError(f"{str(folder)!r} is not an AnnData in a local Zarr store. Use `adata.write_zarr`.")
     consolidated = zarr.open_group(folder, mode="r").metadata.consolidated_metadata is not None
     root = zarr.open_group(folder, mode="r+", use_consolidated=False)
-    _require_same_cells(root["obs"], store.names())
-    names = {"cells", "factors", *record.cell_arrays}
-    if f"uns/{key}" in root:
-        names |= set(decode(ad.io.read_elem(root[f"uns/{key}"]), key).cell_arrays)
-    places = [*(("obsm", f"{key}_{name}") for name in sorted(names)), ("obsp", f"{key}_plans")]
-    values = {(attr, name): getattr(store.adata, attr).get(name) for attr, name in places}
-    values["uns", key] = encode(record)
+    _require_same_cells(root["obs"], slot.adata.obs_names)
+    values: dict[tuple[str, str], Any] = {}
+    if f"uns/{slot.key}" in root:
+        earlier = decode(ad.io.read_elem(root[f"uns/{slot.key}"]), slot.key)
+        values = {place: None for place in slot.places(earlier) if place not in slot.places(record)}
+    values |= {place: slot.get(*place) for place in slot.places(record)}
+    values["uns", slot.key] = encode(record)
     try:
         with large_graphs_allowed():
             for (attr, name), value in values.items():
@@ -59,18 +57,12 @@ def write_back(store: Store, path: str | os.PathLike[str]) -> None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(root.store)
-    commit(
-        [
-            Change(
-                store.adata,
-                attr,
-                name,
-                ad.experimental.read_elem_lazy(root[attr][name], chunks=(value.chunksize[0], value.shape[1])),
-            )
-            for (attr, name), value in values.items()
-            if is_lazy(value)
-        ]
-    )
+    reopened = []
+    for (attr, name), value in values.items():
+        if is_lazy(value):
+            on_disk = ad.experimental.read_elem_lazy(root[attr][name], chunks=(value.chunksize[0], value.shape[1]))
+            reopened.append(Change(slot.adata, attr, name, on_disk))
+    commit([*slot.restoring(), *reopened])
 
 
 def _in_batches(array: Any) -> Any:

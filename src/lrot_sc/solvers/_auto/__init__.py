@@ -1,4 +1,4 @@
-"""The default solver: annealed alternating transport between the cells and a few latent states.
+"""Our default solver: annealed alternating transport between the cells and a few latent states.
 
 docs/method.md derives it.
 """

@@ -1,51 +1,58 @@
-"""The linear case: anneal on a sample, then climb to all the cells."""
+"""The linear case: anneal on a sample, then go on to larger ones and to all the cells."""
 
 import numpy as np
 
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._lazy import LazyCost
-from lrot_sc.costs._sketch import sketch
-from lrot_sc.solvers._auto.engine import Engine
-from lrot_sc.solvers._auto.explicit import ExplicitLandscape
-from lrot_sc.solvers._auto.factored import FactoredLandscape
+from lrot_sc.costs._sketch import SKETCH_WIDTH, sketch
+from lrot_sc.solvers._auto.cells import Cells, Side
+from lrot_sc.solvers._auto.explicit import ExplicitGradient
+from lrot_sc.solvers._auto.factored import FactoredGradient
 from lrot_sc.solvers._auto.lazy import LazyCells
 from lrot_sc.solvers._auto.moves import merge_and_split
 from lrot_sc.solvers._auto.run import Run
-from lrot_sc.solvers._auto.start import seed_engine
-from lrot_sc.solvers._auto.sweep import Cells, Side
-from lrot_sc.solvers._frame import Frame
-from lrot_sc.solvers._transport import Transport
+from lrot_sc.solvers._auto.start import seed_states
+from lrot_sc.solvers._auto.states import States
+from lrot_sc.solvers._shared.coordinates import CommonCoordinates
+from lrot_sc.solvers._shared.transport import Transport
 
-# Temperatures, in units of the scatter within the first states.
-_HOT, _COOL, _COLD = 2.0, 0.1, 0.05
+# The schedule was tuned on the flow cytometry and the simulated mixtures that the manual reports.
+# Temperatures are in units of the scatter within the first states, above which states melt into each other.
+_HOT = 2.0
+_COOL = 0.1  # at the end of annealing
+_COLD = 0.05  # for the result; colder steps lower the cost no further, and need more Newton steps
 _ANNEALING_STEPS = 18
+# The steps after which states are merged and split. Each leaves three steps for the neighbours to adjust.
 _MOVE_STEPS = (5, 8, 11, 14)
-_LADDER_RATIO = 5
-_RUNGS = 2  # more cells than the last rung has would hardly move the states
-SKETCH_WIDTH = 48
+# The first sample gives each state's barycentre this many cells, and rare populations a chance to be drawn.
+_CELLS_A_STATE = 100
+_SMALLEST_SAMPLE = 2000
+# Each later sample is this many times larger. After two, more cells would hardly move the states.
+_SAMPLE_GROWTH = 5
+_LARGER_SAMPLES = 2
 
 
-def solve_linear(run: Run, rank: int, rng: np.random.Generator) -> Engine:
-    """Return an engine that has finished on all the cells."""
+def solve_linear(run: Run, rank: int, rng: np.random.Generator) -> States:
+    """Return states that have finished on all the cells."""
     cost = run.transport.objective.linear
     assert cost is not None
     if not isinstance(cost, FactoredCost | LazyCost):
         factors = sketch(cost, SKETCH_WIDTH, rng)
-        engine, temperature = anneal(run, factors, rank, rng)
-        run.step(engine, temperature, keep=True)
-        engine.landscape = ExplicitLandscape(run.transport, engine.plan())
-        run.finish(engine, coldest(temperature, factors))
-        return engine
-    everyone, gain = _sides(cost, run.transport)
-    engine, landscape, temperature, rungs = _climb(run, everyone, gain, rank, rng)
-    if rungs < _RUNGS:
-        landscape.cells = everyone
-        run.finish(engine, temperature)
+        states, temperature = anneal(run, factors, rank, rng)
+        run.step(states, temperature, keep=True)
+        states.gradient = ExplicitGradient(run.transport, states.plan())
+        run.finish(states, coldest(temperature, factors))
+        return states
+    everyone, coefficient = _sides(cost, run.transport)
+    states, gradient, temperature, larger_samples = _place_states(run, everyone, coefficient, rank, rng)
+    if larger_samples < _LARGER_SAMPLES:
+        gradient.cells = everyone
+        run.finish(states, temperature)
     else:
-        run.settle(engine, temperature)
-        landscape.cells = everyone
-        run.lift(engine, temperature)
-    return engine
+        run.settle(states, temperature)
+        gradient.cells = everyone
+        run.lift(states, temperature)
+    return states
 
 
 def coldest(temperature: float, cost: FactoredCost) -> float:
@@ -53,48 +60,51 @@ def coldest(temperature: float, cost: FactoredCost) -> float:
     return max(temperature, 1e-5 * float(cost.row_offset.abs().mean() + cost.column_offset.abs().mean()))
 
 
-def anneal(run: Run, cost: FactoredCost, rank: int, rng: np.random.Generator) -> tuple[Engine, float]:
-    """Return an engine that faces all the cells with its states in place, and the temperature to finish at."""
-    everyone, gain = _sides(cost, run.transport)
-    engine, landscape, temperature, _ = _climb(run, everyone, gain, rank, rng)
-    landscape.cells = everyone
-    return engine, temperature
+def anneal(run: Run, cost: FactoredCost, rank: int, rng: np.random.Generator) -> tuple[States, float]:
+    """Return states that are in place and see all the cells, and the temperature to finish at."""
+    everyone, coefficient = _sides(cost, run.transport)
+    states, gradient, temperature, _ = _place_states(run, everyone, coefficient, rank, rng)
+    gradient.cells = everyone
+    return states, temperature
 
 
 def _sides(cost: FactoredCost | LazyCost, transport: Transport) -> tuple[list[Side], float]:
-    """Return the sources, the targets, and the gain of their features' product."""
+    """Return the sources, the targets, and the coefficient of their features' product."""
     sides = [
         (w / total, rho) for w, total, rho in zip(transport.weights, transport.totals, transport.penalties, strict=True)
     ]
     device = transport.stream_to or transport.weights[0].device
     if isinstance(cost, LazyCost):
         matrices = zip((cost.left, cost.right), sides, strict=True)
-        return [LazyCells(matrix, cost.unit, *side, device) for matrix, side in matrices], cost.gain * cost.unit
-    source, target = (
-        Cells(cost.left, cost.row_offset, *sides[0], device),
-        Cells(cost.right, cost.column_offset, *sides[1], device),
-    )
-    return [source, target], cost.gain
+        return [LazyCells(matrix, cost.unit, *side, device) for matrix, side in matrices], cost.coefficient * cost.unit
+    source = Cells(cost.left, cost.row_offset, *sides[0], device)
+    target = Cells(cost.right, cost.column_offset, *sides[1], device)
+    return [source, target], cost.coefficient
 
 
-def _climb(
-    run: Run, everyone: list[Side], gain: float, rank: int, rng: np.random.Generator
-) -> tuple[Engine, FactoredLandscape, float, int]:
-    """Place the states on ever larger samples. Also return the last temperature, and how many rungs were climbed."""
-    sizes = [max(2000, 100 * rank)]
-    while len(sizes) <= _RUNGS and 3 * _LADDER_RATIO * sizes[-1] < max(map(len, everyone)):
-        sizes.append(_LADDER_RATIO * sizes[-1])
+def _place_states(
+    run: Run, everyone: list[Side], coefficient: float, rank: int, rng: np.random.Generator
+) -> tuple[States, FactoredGradient, float, int]:
+    """Place the states on ever larger samples. Also return the last temperature, and how many followed the first."""
+    sizes = [max(_SMALLEST_SAMPLE, _CELLS_A_STATE * rank)]
+    while len(sizes) <= _LARGER_SAMPLES and 3 * _SAMPLE_GROWTH * sizes[-1] < max(map(len, everyone)):
+        sizes.append(_SAMPLE_GROWTH * sizes[-1])
     # Each sample is drawn from the next larger one, so all the cells are read once.
-    ladder = [[cells.sample(sizes[-1], rng) for cells in everyone]]
+    samples = [[cells.sample(sizes[-1], rng) for cells in everyone]]
     for size in sizes[-2::-1]:
-        ladder.insert(0, [cells.sample(size, rng) for cells in ladder[0]])
-    frame = Frame.of([cells.features for cells in ladder[0]], [cells.weights for cells in ladder[0]], gain)
-    engine, landscape, scatter = seed_engine(ladder[0], gain, frame, rank if frame.spread else 1, rng)
+        samples.insert(0, [cells.sample(size, rng) for cells in samples[0]])
+    coordinates = CommonCoordinates.of(
+        [cells.features for cells in samples[0]], [cells.weights for cells in samples[0]], coefficient
+    )
+    states, gradient, scatter = seed_states(
+        samples[0], coefficient, coordinates, rank if coordinates.spread else 1, rng
+    )
     scatter = scatter or 1.0
     for step, temperature in enumerate(scatter * np.geomspace(_HOT, _COOL, _ANNEALING_STEPS)):
-        run.step(engine, temperature, keep=step in _MOVE_STEPS)
+        run.step(states, temperature, keep=step in _MOVE_STEPS)
         if step in _MOVE_STEPS:
-            merge_and_split(engine, landscape, frame, rng)
-    for landscape.cells in ladder[1:]:
-        run.descend(engine, _COLD * scatter)
-    return engine, landscape, _COLD * scatter, len(sizes) - 1
+            merge_and_split(states, gradient, coordinates, rng)
+    for sample in samples[1:]:
+        gradient.cells = sample
+        run.descend(states, _COLD * scatter)
+    return states, gradient, _COLD * scatter, len(sizes) - 1

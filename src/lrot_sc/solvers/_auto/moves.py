@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, to_host
-from lrot_sc.solvers._auto.engine import SIDES, Engine
-from lrot_sc.solvers._auto.factored import FactoredLandscape
-from lrot_sc.solvers._frame import Frame
-from lrot_sc.solvers._kmeans import group_means, group_sums
+from lrot_sc.solvers._auto.factored import FactoredGradient
+from lrot_sc.solvers._auto.states import SIDES, States
+from lrot_sc.solvers._shared.coordinates import CommonCoordinates
+from lrot_sc.solvers._shared.kmeans import group_means, group_sums
 
 # The loss of a merge is overrated, and the gain of a split underrated, until the neighbours have adjusted.
 _OPTIMISM = 1.5
@@ -31,30 +31,34 @@ class _Members:
         return group_means(values, self.mass, self.labels, self.rank)
 
 
-def merge_and_split(engine: Engine, landscape: FactoredLandscape, frame: Frame, rng: np.random.Generator) -> None:
+def merge_and_split(
+    states: States, gradient: FactoredGradient, coordinates: CommonCoordinates, rng: np.random.Generator
+) -> None:
     """Merge the pairs of states that lose least by it, and use the freed ones to split the states that gain most.
 
-    The engine's last step must have run on the frame's sample.
+    The states' last step must have run on the coordinates's sample.
     """
-    rank = len(engine.masses)
-    factors = [sweep.factor().cpu() for sweep in engine.pair]
+    rank = len(states.masses)
+    factors = [assignment.factor().cpu() for assignment in states.sides]
     members = [_Members(factor.max(1).indices, factor.sum(1), rank) for factor in factors]
-    positions = _positions_on_longest_axis(members, frame.points, rng)
+    positions = _positions_on_longest_axis(members, coordinates.points, rng)
     reach = [to_host(side.mean(position.abs()))[:, 0] for side, position in zip(members, positions, strict=True)]
     # The mean features of a state's upper half lie this far from the state's; its lower half's lie opposite.
     halves = []
     for side in SIDES:
-        features = frame.features[side] - members[side].mean(frame.features[side])[members[side].labels]
+        features = coordinates.features[side] - members[side].mean(coordinates.features[side])[members[side].labels]
         halves.append(to_host(members[side].mean(features * positions[side].sign())))
 
-    masses, means, levels = engine.masses, landscape.means, engine.levels
-    for kept, freed, split in _choose(_merge_losses(masses, means, landscape.gain), masses * reach[0] * reach[1]):
+    masses = states.masses
+    means = gradient.means
+    reduced_potentials = states.reduced_potentials
+    for kept, freed, split in _choose(_merge_losses(masses, means, gradient.coefficient), masses * reach[0] * reach[1]):
         share = masses[freed] / (masses[kept] + masses[freed])
         masses[kept] += masses[freed]
         masses[[freed, split]] = masses[split] / 2
-        rises = [-landscape.gain * halves[side][split] @ means[1 - side][split] for side in SIDES]
+        rises = [-gradient.coefficient * halves[side][split] @ means[1 - side][split] for side in SIDES]
         for side in SIDES:
-            for values, step in ((means[side], halves[side][split]), (levels[side], rises[side])):
+            for values, step in ((means[side], halves[side][split]), (reduced_potentials[side], rises[side])):
                 values[kept] += share * (values[freed] - values[kept])
                 values[freed], values[split] = values[split] + step, values[split] - step
 

@@ -7,13 +7,18 @@ import numpy as np
 import torch
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.solvers._auto.sweep import Sweep
+from lrot_sc.solvers._auto.cells import Assignment
 
-Pair = tuple[Sweep, Sweep]
+BothSides = tuple[Assignment, Assignment]
 
+# Most calls need two to five trials. This only ends a search that rounding keeps from its tolerance.
 _MOST_TRIALS = 60
+# Adding one number to all potentials changes nothing, so without damping the system would be singular.
 _LEAST_DAMPING = 1e-8
-_OPENING_DAMPING = 1e-3
+# Each call starts with at least this much, because the states have moved since the last. Less diverges where
+# clusters lie far apart.
+_FIRST_DAMPING = 1e-3
+# A step whose outcome is not looked at needs more.
 _UNCHECKED_DAMPING = 1e-2
 
 
@@ -24,65 +29,75 @@ class Newton:
     damping: float = 0.02
 
     def balance(
-        self, sweep_at: Callable[[Array], Pair], pair: Pair, temperature: float, tolerance: float
-    ) -> tuple[Array, Pair]:
-        """Start from `pair`, the sweeps with no shift. Return the last accepted shift and its sweeps."""
-        shift = np.zeros_like(pair[0].mass)
-        self.damping = max(self.damping, _OPENING_DAMPING)
+        self, assign_at: Callable[[Array], BothSides], sides: BothSides, temperature: float, tolerance: float
+    ) -> tuple[Array, BothSides]:
+        """Start from `sides`, the assignments with no shift. Return the last accepted shift and its assignments."""
+        shift = np.zeros_like(sides[0].mass)
+        self.damping = max(self.damping, _FIRST_DAMPING)
         for _ in range(_MOST_TRIALS):
-            if mismatch(pair) <= tolerance:
+            if mismatch(sides) <= tolerance:
                 break
-            step = _direction(pair, temperature, self.damping)
-            trial = sweep_at(shift + step)
-            slope, end_slope = step @ _gap(pair), step @ _gap(trial)
-            rise = sum(new.free_energy - old.free_energy for new, old in zip(trial, pair, strict=True))
+            step = _direction(sides, temperature, self.damping)
+            trial = assign_at(shift + step)
+            slope, end_slope = step @ _gap(sides), step @ _gap(trial)
+            rise = sum(new.dual_value - old.dual_value for new, old in zip(trial, sides, strict=True))
             # Concavity puts the rise between the two slopes. Outside them it is rounding noise.
             if not end_slope <= rise <= slope:
                 rise = (slope + end_slope) / 2
+            # An exact Newton step on a quadratic rises by half its slope. The closer to that, the less damping.
             if rise > 0.45 * slope:
                 self.damping = max(self.damping / 4, _LEAST_DAMPING)
             elif rise < 0.2 * slope:
-                # All that held the step back, curvature included: less damping than that would not shorten it.
-                felt = slope * temperature / (step**2 @ (pair[0].mass + pair[1].mass) / 2)
-                self.damping = min(max(self.damping, felt / 4) * (2 if rise > 0 else 6), 10)
+                # The damping that alone would have given this step. Much less than that would not shorten it.
+                effective = slope * temperature / (step**2 @ (sides[0].mass + sides[1].mass) / 2)
+                self.damping = min(max(self.damping, effective / 4) * (2 if rise > 0 else 6), 10)
             if rise > 0:
-                shift, pair = shift + step, trial
-        return shift, pair
+                shift = shift + step
+                sides = trial
+        return shift, sides
 
     def match(
-        self, sweep_at: Callable[[Array], Sweep], sweep: Sweep, masses: Array, temperature: float, tolerance: float
-    ) -> tuple[Array, Sweep]:
+        self,
+        assign_at: Callable[[Array], Assignment],
+        assignment: Assignment,
+        masses: Array,
+        temperature: float,
+        tolerance: float,
+    ) -> tuple[Array, Assignment]:
         """Balance one side against fixed `masses`."""
-        fixed = replace(sweep, mass=masses, curvature=np.zeros_like(sweep.curvature), free_energy=0.0, kept=None)
-        shift, (sweep, _) = self.balance(
-            lambda shift: (sweep_at(shift), replace(fixed, free_energy=float(shift @ masses))),
-            (sweep, fixed),
+        fixed = replace(
+            assignment, mass=masses, curvature=np.zeros_like(assignment.curvature), dual_value=0.0, kept=None
+        )
+        shift, (assignment, _) = self.balance(
+            lambda shift: (assign_at(shift), replace(fixed, dual_value=float(shift @ masses))),
+            (assignment, fixed),
             temperature,
             tolerance,
         )
-        return shift, sweep
+        return shift, assignment
 
-    def forecast(self, pair: Pair, temperature: float) -> Array:
+    def forecast(self, sides: BothSides, temperature: float) -> Array:
         """Return a step that is short enough to take without a check."""
-        return _direction(pair, temperature, max(self.damping, _UNCHECKED_DAMPING))
+        return _direction(sides, temperature, max(self.damping, _UNCHECKED_DAMPING))
 
 
-def mismatch(pair: Pair) -> float:
+def mismatch(sides: BothSides) -> float:
     """Return the L1 distance between the masses that the two sides give to the states."""
-    return float(np.abs(_gap(pair)).sum())
+    return float(np.abs(_gap(sides)).sum())
 
 
-def _gap(pair: Pair) -> Array:
-    return pair[1].mass - pair[0].mass
+def _gap(sides: BothSides) -> Array:
+    return sides[1].mass - sides[0].mass
 
 
-def _direction(pair: Pair, temperature: float, damping: float) -> Array:
+def _direction(sides: BothSides, temperature: float, damping: float) -> Array:
     """Return Newton's step. With a damping of 2 and no curvature it would be Sinkhorn's."""
-    gap, log_ratio = _gap(pair), np.log(pair[1].mass / pair[0].mass)
+    gap = _gap(sides)
+    log_ratio = np.log(sides[1].mass / sides[0].mass)
     apart = np.abs(log_ratio) > 1e-3
-    log_mean = np.where(apart, gap / np.where(apart, log_ratio, 1), pair[0].mass)
+    log_mean = np.where(apart, gap / np.where(apart, log_ratio, 1), sides[0].mass)
     # The further a state's two masses are apart, the less its curvature says.
-    brake = damping * (1 + np.minimum(log_ratio**2, 10)) * log_mean / temperature
-    curvature = pair[0].curvature + pair[1].curvature + np.diag(brake)
+    regularisation = damping * (1 + np.minimum(log_ratio**2, 10)) * log_mean / temperature
+    curvature = sides[0].curvature + sides[1].curvature + np.diag(regularisation)
     # Through torch, because numpy's threads would compete with torch's.
     return torch.linalg.solve_ex(torch.from_numpy(curvature), torch.from_numpy(gap)).result.numpy()

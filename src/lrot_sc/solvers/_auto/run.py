@@ -1,17 +1,19 @@
-"""Drives the engine, keeps its history and decides when it is done."""
-
-from __future__ import annotations
+"""Takes the steps of a solve, keeps their history and decides when it is done."""
 
 from dataclasses import dataclass, field
 
-from lrot_sc.solvers._auto.engine import Engine
-from lrot_sc.solvers._solver import History
-from lrot_sc.solvers._transport import Transport
+from lrot_sc.solvers._auto.states import States
+from lrot_sc.solvers._shared.solver import History, Stop
+from lrot_sc.solvers._shared.transport import Transport
 
-# How closely the two sides must agree on the states' masses: while the states still move, and at the end.
-_ROUGH, _CLOSE, _EXACT = 0.05, 0.01, 2e-4
-_LIFTED = 1.5e-3  # where each pass is dear; half of the mismatch goes astray
+# How closely the two sides must agree on the states' masses. Each tenfold costs about one more pass over the cells.
+_ROUGH = 0.05  # while annealing moves the states anyway
+_CLOSE = 0.01  # while the objective still changes
+_EXACT = 2e-4  # in the last step
+_LIFTED = 1.5e-3  # in the last step on very many cells; half of the mismatch ends up in a wrong state
+# A run that ends with a larger mismatch is not called converged.
 _TOLERATED_MISMATCH = 0.01
+# A quadratic objective can circle an optimum for ever. After this many steps without a better plan, it has arrived.
 _PATIENCE = 8
 
 
@@ -25,86 +27,93 @@ class Run:
     history: History = field(default_factory=History)
     change: float = float("inf")
     converged: bool = False
-    wandered: bool = False
+    has_stalled: bool = False
     mass: float = 1.0
     objective: float = float("inf")
-    _gain: float = 0.0
+    _improvement: float = 0.0
     _last: float = float("inf")
-    _engine: Engine | None = None
+    _states: States | None = None
 
-    def step(self, engine: Engine, temperature: float, *, tolerance: float = _ROUGH, keep: bool = False) -> None:
+    def step(self, states: States, temperature: float, *, tolerance: float = _ROUGH, keep: bool = False) -> None:
         """Take one step and record it."""
         temperature = max(temperature, self.transport.epsilon)
-        engine.step(temperature, tolerance=tolerance, keep=keep)
-        self._record(engine, temperature)
+        states.step(temperature, tolerance=tolerance, keep=keep)
+        self._record(states, temperature)
 
-    def _record(self, engine: Engine, temperature: float) -> None:
-        transport, before = self.transport, self.objective
-        self.mass, self.objective = transport.with_best_mass(engine.value, [sweep.divergence for sweep in engine.pair])
+    def _record(self, states: States, temperature: float) -> None:
+        transport = self.transport
+        before = self.objective
+        divergences = [assignment.divergence for assignment in states.sides]
+        self.mass, self.objective = transport.with_best_mass(states.value, divergences)
         # Per unit of mass, so that the test holds however little is transported.
-        unit_objective = transport.per_unit_mass(self.mass, engine.value, [sweep.divergence for sweep in engine.pair])
-        gain = max(
-            abs(transport.independent_value * self.mass ** (transport.objective.degree - 1) - unit_objective),
-            temperature,
-        )
-        self.change = abs(unit_objective - self._last) / gain
-        if self._engine is engine and self.objective - before > self.tolerance * gain * self.mass:
-            engine.landscape.slow_down()
-        self._last, self._engine, self._gain = unit_objective, engine, gain * self.mass
+        unit_objective = transport.per_unit_mass(self.mass, states.value, divergences)
+        independent = transport.per_unit_mass(self.mass, transport.independent_value, [0, 0])
+        improvement = max(abs(independent - unit_objective), temperature)
+        self.change = abs(unit_objective - self._last) / improvement
+        if self._states is states and self.objective - before > self.tolerance * improvement * self.mass:
+            states.gradient.damp()
+        self._last = unit_objective
+        self._states = states
+        self._improvement = improvement * self.mass
         self.history.add(
             objective=self.objective,
-            marginal_error=engine.mismatch,
+            marginal_error=states.mismatch,
             temperature=temperature,
-            n_cells=sum(len(sweep.cells) for sweep in engine.pair),
+            n_cells=sum(len(assignment.cells) for assignment in states.sides),
         )
 
-    def descend(self, engine: Engine, temperature: float) -> None:
+    def descend(self, states: States, temperature: float) -> None:
         """Take two steps on a larger sample."""
-        self.step(engine, temperature, tolerance=_CLOSE)
-        self.step(engine, temperature, tolerance=_CLOSE)
+        self.step(states, temperature, tolerance=_CLOSE)
+        self.step(states, temperature, tolerance=_CLOSE)
 
-    def settle(self, engine: Engine, temperature: float) -> None:
+    def settle(self, states: States, temperature: float) -> None:
         """Step on a sample until the objective stands still."""
         for _ in range(self.max_iter):
             if self.change <= self.tolerance:
                 return
-            self.step(engine, temperature, tolerance=_CLOSE)
+            self.step(states, temperature, tolerance=_CLOSE)
 
-    def lift(self, engine: Engine, temperature: float) -> None:
+    def lift(self, states: States, temperature: float) -> None:
         """Finish on all the cells with states that have settled on a large sample."""
-        temperature, change = max(temperature, self.transport.epsilon), self.change
-        engine.lift(temperature, tolerance=_LIFTED)
-        self._record(engine, temperature)
+        temperature = max(temperature, self.transport.epsilon)
+        change = self.change
+        states.lift(temperature, tolerance=_LIFTED)
+        self._record(states, temperature)
         self.change = change  # the difference between the sample and the whole says nothing
-        self.converged = change <= self.tolerance and engine.mismatch <= _TOLERATED_MISMATCH
+        self.converged = change <= self.tolerance and states.mismatch <= _TOLERATED_MISMATCH
 
-    def finish(self, engine: Engine, temperature: float) -> None:
+    def finish(self, states: States, temperature: float) -> None:
         """Step until the objective stands still, or no longer falls. The last step keeps its factors."""
-        exact, best, since_best = False, float("inf"), 0
-        for steps_left in reversed(range(self.max_iter)):
-            exact = exact or not steps_left
-            opening, change_before = steps_left == self.max_iter - 1, self.change
-            self.step(engine, temperature, tolerance=_EXACT if exact else _CLOSE, keep=exact)
-            self.converged = exact and self.change <= self.tolerance and engine.mismatch <= _TOLERATED_MISMATCH
-            best, since_best = (self.objective, 0) if self.objective < best else (best, since_best + 1)
-            # A plan that wanders about an optimum ends at a step that is nearly as good as its best.
-            self.wandered = exact and since_best >= _PATIENCE and self.objective <= best + self.tolerance * self._gain
-            if self.converged or self.wandered:
-                self.converged = True
-                return
-            # The opening step may be on other cells than the one before it, so its change says nothing.
-            exact = (
-                exact
-                or (change_before if opening else self.change) <= 2 * self.tolerance
-                or since_best >= _PATIENCE - 1
-            )
+        is_exact = False
+        best = float("inf")
+        steps_since_best = 0
+        for step in range(self.max_iter):
+            is_exact = is_exact or step == self.max_iter - 1
+            change_before = self.change
+            self.step(states, temperature, tolerance=_EXACT if is_exact else _CLOSE, keep=is_exact)
+            steps_since_best = 0 if self.objective < best else steps_since_best + 1
+            best = min(best, self.objective)
+            if is_exact:
+                is_near_best = self.objective <= best + self.tolerance * self._improvement
+                self.has_stalled = steps_since_best >= _PATIENCE and is_near_best
+                has_settled = self.change <= self.tolerance and states.mismatch <= _TOLERATED_MISMATCH
+                self.converged = has_settled or self.has_stalled
+                if self.converged:
+                    return
+            # The first step may be on other cells than the one before it, so its change says nothing.
+            change = change_before if step == 0 else self.change
+            is_exact = is_exact or change <= 2 * self.tolerance or steps_since_best >= _PATIENCE - 1
 
-    def stop_reason(self) -> str:
-        """Say why `finish` ended."""
-        if self.wandered:
-            return f"no step of the last {_PATIENCE} lowered the objective"
+    def stop(self) -> Stop:
+        """Say why the run ended."""
+        if self.has_stalled:
+            return Stop(True, f"no step of the last {_PATIENCE} lowered the objective")
         if self.converged:
-            return f"the objective changed by less than {self.tolerance:g} of its gain over the independent plan"
+            reason = f"the objective changed by less than {self.tolerance:g} of its gain over the independent plan"
+            return Stop(True, reason)
         if self.change > self.tolerance:
-            return f"the objective still changed by {self.change:.1e} of its gain at `max_iter` = {self.max_iter}"
-        return f"the two sides still disagreed on the states' masses at `max_iter` = {self.max_iter}"
+            reason = f"the objective still changed by {self.change:.1e} of its gain"
+        else:
+            reason = "the two sides still disagreed on the states' masses"
+        return Stop(False, f"{reason} at `max_iter` = {self.max_iter}", "max_iter")

@@ -1,21 +1,18 @@
 """The default solver's options and entry point."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar
 
 import numpy as np
-import torch
 
 from lrot_sc.costs._lazy import LazyCost
-from lrot_sc.couplings import LazyCoupling
-from lrot_sc.solvers._auto.factored import FactoredLandscape
+from lrot_sc.couplings._plans.lazy import LazyPlan
+from lrot_sc.solvers._auto.factored import FactoredGradient
 from lrot_sc.solvers._auto.linear import solve_linear
 from lrot_sc.solvers._auto.quadratic import solve_quadratic
 from lrot_sc.solvers._auto.run import Run
 from lrot_sc.solvers._auto.subdivide import subdivide_sources
-from lrot_sc.solvers._solver import Solution, Solver
-from lrot_sc.solvers._transport import Transport
+from lrot_sc.solvers._shared.solver import Solution, Solver
+from lrot_sc.solvers._shared.transport import Transport
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,28 +32,22 @@ class Auto(Solver):
     tolerance: float = 1e-3
     max_iter: int = 100
 
-    _name: ClassVar[str] = "auto"
-    _dtype: ClassVar[torch.dtype | None] = torch.float32
 
-    def _run(self, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
-        run = Run(transport, self.tolerance, self.max_iter)
-        if transport.objective.quadratic is None:
-            engine = solve_linear(run, min(rank), rng)
-        else:
-            engine = solve_quadratic(run, min(rank), rng)
-        inner = None
-        if isinstance(engine.landscape, FactoredLandscape):
-            inner = run.mass * engine.landscape.inner(engine.latent.numpy())
-        solution = partial(
-            Solution, converged=run.converged, stop_reason=run.stop_reason(), history=run.history, inner=inner
-        )
-        if isinstance(transport.objective.linear, LazyCost):
-            q, r = (sweep.factor() for sweep in engine.pair)
-            return solution(LazyCoupling(q, r, engine.latent.float())._exported(run.mass))
-        plan = engine.plan()._with_mass(run.mass)
-        if rank[0] > rank[1]:
-            plan = subdivide_sources(plan, transport.objective.gradient(plan), rank[0], rng)
-        elif rank[1] > rank[0]:
-            gradient = transport.objective.gradient(plan).T
-            plan = subdivide_sources(plan._transposed(), gradient, rank[1], rng)._transposed()
-        return solution(plan)
+def solve_auto(options: Auto, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
+    """Solve at the smaller of the two ranks, and then subdivide the states of the side that is to have more."""
+    run = Run(transport, options.tolerance, options.max_iter)
+    find_states = solve_linear if transport.objective.quadratic is None else solve_quadratic
+    states = find_states(run, min(rank), rng)
+    inner = None
+    if isinstance(states.gradient, FactoredGradient):
+        inner = run.mass * states.gradient.inner(states.latent.numpy())
+    if isinstance(transport.objective.linear, LazyCost):
+        q, r = (assignment.factor() for assignment in states.sides)
+        lazy_plan = LazyPlan(q, r, states.latent.float()).exported(run.mass)
+        return Solution(lazy_plan, run.stop(), run.history, inner=inner)
+    plan = states.plan().with_mass(run.mass)
+    if rank[0] > rank[1]:
+        plan = subdivide_sources(plan, transport.objective.gradient(plan), rank[0], rng)
+    elif rank[1] > rank[0]:
+        plan = subdivide_sources(plan.T, transport.objective.gradient(plan).T, rank[1], rng).T
+    return Solution(plan, run.stop(), run.history, inner=inner)

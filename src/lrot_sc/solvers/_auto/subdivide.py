@@ -6,19 +6,20 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import reciprocal
 from lrot_sc.costs import Cost
-from lrot_sc.couplings import LowRankCoupling
-from lrot_sc.solvers._sampling import draw
+from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.solvers._shared.sampling import draw
 
 
-def subdivide_sources(plan: LowRankCoupling, gradient: Cost, count: int, rng: np.random.Generator) -> LowRankCoupling:
+def subdivide_sources(plan: LowRankPlan, gradient: Cost, count: int, rng: np.random.Generator) -> LowRankPlan:
     """Halve the most scattered source state until there are `count`.
 
     A cell is described by its costs to the targets' states, so this works for every kind of cost.
     """
-    profiles = gradient._apply(plan._members[1])
+    profiles = gradient.apply(plan.members[1])
     if profiles.shape[1] > 1:
         profiles -= profiles.mean(1, keepdim=True)
-    columns, rows = list(plan._q.T), list(plan._latent)
+    columns = list(plan.q.T)
+    rows = list(plan.latent)
     cuts = [_cut(column, profiles, rng) for column in columns]
     while len(columns) < count:
         state = max(range(len(cuts)), key=lambda k: cuts[k][0])
@@ -29,7 +30,7 @@ def subdivide_sources(plan: LowRankCoupling, gradient: Cost, count: int, rng: np
             columns.append(half)
             rows.append(row * (half.sum() * reciprocal(column.sum())))
             cuts.append(_cut(half, profiles, rng))
-    return LowRankCoupling._trusted(torch.stack(columns).T, plan._r, torch.stack(rows))
+    return LowRankPlan(torch.stack(columns).T, plan.r, torch.stack(rows))
 
 
 def _cut(mass: Tensor, profiles: Tensor, rng: np.random.Generator) -> tuple[float, Tensor, Tensor]:

@@ -1,6 +1,4 @@
-"""The kernel: shares a tile of cells out among the states, and leaves a row of sums that add up over tiles."""
-
-from __future__ import annotations
+"""The kernel: assigns a tile of cells to the states, and leaves a row of sums that add up over tiles."""
 
 import math
 from dataclasses import dataclass
@@ -19,17 +17,17 @@ _LOWEST_LOG_MASS = -50.0
 
 # A row of sums starts with these. All after the first are multiples of exp(shift).
 SHIFT, LOG_SUM, MASS, OFFSET = range(4)
-TOTALS = 4
+TOTALS = 4  # how many they are
 
 
 @dataclass(frozen=True)
-class Rule:
-    """A cell's shares are a softmax of ``(potential - field @ features) / temperature``.
+class Softmax:
+    """A cell's shares are a softmax of ``(potential - slopes @ features) / temperature``.
 
-    Without a `field`, the features are the costs to the states themselves.
+    Without `slopes`, the features are the costs to the states themselves.
     """
 
-    field: Array | None
+    slopes: Array | None
     potential: Array
     temperature: float
     penalty: float
@@ -37,34 +35,36 @@ class Rule:
 
     def on(self, device: torch.device) -> Tensor:
         """Return the states' slopes, and in the last column their intercepts."""
-        columns = [self.potential[:, None]] if self.field is None else [-self.field, self.potential[:, None]]
+        columns = [self.potential[:, None]] if self.slopes is None else [-self.slopes, self.potential[:, None]]
         return torch.from_numpy((np.hstack(columns) / self.temperature).astype(np.float32)).to(device)
 
 
-def share_out(rule: Rule, matrix: Tensor, features: Tensor, offset: Tensor, weights: Tensor, logits: Tensor) -> Tensor:
+def assign_tile(
+    softmax: Softmax, matrix: Tensor, features: Tensor, offset: Tensor, weights: Tensor, logits: Tensor
+) -> Tensor:
     """Write the masses, states x cells, into `logits`, and return the row of sums. Nothing waits for the device."""
-    if rule.field is None:
-        torch.add(matrix, features.T, alpha=-1 / rule.temperature, out=logits)
+    if softmax.slopes is None:
+        torch.add(matrix, features.T, alpha=-1 / softmax.temperature, out=logits)
     else:
         torch.addmm(matrix[:, -1:], matrix[:, :-1], features.T, out=logits)
     top = logits.amax(0)
     total = logits.sub_(top).clamp_(min=_LOWEST_LOGIT).exp_().sum(0)
-    soft_max = total.log().add_(top).mul_(rule.temperature)
-    if math.isinf(rule.penalty):
+    soft_max = total.log().add_(top).mul_(softmax.temperature)
+    if math.isinf(softmax.penalty):
         mass = weights
         totals = [weights.new_zeros(()), weights @ soft_max, weights.sum(), weights @ offset]
     else:
         # A large penalty multiplies these sums, and would multiply float32's rounding too.
-        log_ratio = soft_max.sub_(offset).to(widest_float(features.device)).div_(rule.penalty)
+        log_ratio = soft_max.sub_(offset).to(widest_float(features.device)).div_(softmax.penalty)
         log_mass = weights.to(log_ratio).log() + log_ratio
         shift = log_mass.amax().clamp_(min=-1e30)
         log_mass -= shift
         mass = torch.where(log_mass > _LOWEST_LOG_MASS, log_mass.exp(), 0)
         totals = [shift, (mass * (log_ratio - shift)).sum(), mass.sum(), (mass * offset).sum()]
-    shares = logits[:, :: rule.stride] / total[:: rule.stride]
+    shares = logits[:, :: softmax.stride] / total[:: softmax.stride]
     logits.mul_(mass.to(total) / total)
-    overlap = inner_products((shares * mass[:: rule.stride].to(total)).T, shares.T).mul_(rule.stride)
-    moments = [] if rule.field is None else [inner_products(logits.T, features).ravel()]
+    overlap = inner_products((shares * mass[:: softmax.stride].to(total)).T, shares.T).mul_(softmax.stride)
+    moments = [] if softmax.slopes is None else [inner_products(logits.T, features).ravel()]
     return torch.cat([torch.stack(totals), logits.sum(1), overlap.ravel(), *moments])
 
 

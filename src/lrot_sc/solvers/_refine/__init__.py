@@ -1,1 +1,1 @@
-"""Sharpens a low-rank plan into a sparse one: scaling on few pairs, and a search for the pairs that are missing."""
+"""Our own way from a low-rank plan to a sparse one: scaling on a small support, and pricing of the missing pairs."""

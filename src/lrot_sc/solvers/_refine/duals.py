@@ -10,10 +10,11 @@ from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.costs._sum import shifted
-from lrot_sc.solvers._sampling import draw
-from lrot_sc.solvers._scaling import Kernel, Marginal, floored_exp_, scale
-from lrot_sc.solvers._transport import Transport
+from lrot_sc.solvers._shared.sampling import draw
+from lrot_sc.solvers._shared.scaling import Kernel, Marginal, floored_exp_, scale
+from lrot_sc.solvers._shared.transport import Transport
 
+# A dense problem of this size takes a tenth of a second, and its potentials pick good first partners.
 _SAMPLE = 800
 
 
@@ -24,18 +25,16 @@ def sampled_duals(
     samples = [draw(weights[order], _SAMPLE, rng) for weights, order in zip(transport.weights, orders, strict=True)]
     picks = [order[rows] for order, (rows, _) in zip(orders, samples, strict=True)]
     log_weights = [(shares * total).log() for (_, shares), total in zip(samples, transport.totals, strict=True)]
-    matrix = cost._take(picks[0], picks[1])._dense()
+    matrix = cost.take(picks[0], picks[1]).dense()
     centred = matrix - matrix.mean(1, keepdim=True)
     floor = max(1e-5 * float(matrix.abs().mean()), transport.epsilon, 1e-12)
-    temperature, v = (
-        max(float((centred - centred.mean(0)).square().mean().sqrt()), floor),
-        matrix.new_zeros(len(picks[1])),
-    )
+    temperature = max(float((centred - centred.mean(0)).square().mean().sqrt()), floor)
+    v = matrix.new_zeros(len(picks[1]))
     while True:
         marginals = [Marginal(w, rho / temperature) for w, rho in zip(log_weights, transport.penalties, strict=True)]
         kernel = Kernel(log_weights[0][:, None] + log_weights[1] - matrix / temperature, v / temperature)
         log_u, log_v, _ = scale(
-            kernel, marginals[0], marginals[1], v / temperature, tolerance=0.01, max_iter=60, overshoot=0.6
+            kernel, marginals[0], marginals[1], v / temperature, tolerance=0.01, max_iter=60, overrelaxation=0.6
         )
         v = log_v * temperature
         # Any colder, and the duals would follow the sample's own noise.
@@ -44,16 +43,17 @@ def sampled_duals(
             break
         temperature = max(temperature / 2.5, floor)
     sides = [
-        (cost._take(ALL, picks[1]), log_v + log_weights[1], marginals[0]),
-        (cost._take(picks[0], ALL).T, log_u + log_weights[0], marginals[1]),
+        (cost.take(ALL, picks[1]), log_v + log_weights[1], marginals[0]),
+        (cost.take(picks[0], ALL).T, log_u + log_weights[0], marginals[1]),
     ]
     return [_soft_minimum(part, logs, temperature) / (1 + 1 / side.strength) for part, logs, side in sides], temperature
 
 
 def _soft_minimum(cost: Cost, log_weights: Tensor, temperature: float) -> Tensor:
-    cost, parts = shifted(cost._scaled(-1 / temperature), log_weights), []
+    cost = shifted(cost.scaled(-1 / temperature), log_weights)
+    parts = []
     for rows in blocks(cost.shape[0], 4 * cost.shape[1], block_bytes=2**21, device=log_weights.device):
-        logits = cost._take(rows, ALL)._dense()
+        logits = cost.take(rows, ALL).dense()
         top = logits.amax(1, keepdim=True)
         parts.append(floored_exp_(logits - top).sum(1).log_() + top[:, 0])
     return -temperature * torch.cat(parts)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.sparse import SparseMatrix
-from lrot_sc.solvers._scaling import floored_exp_, has_drifted
+from lrot_sc.solvers._shared.scaling import floored_exp_, has_drifted
 
 _REACH = 30.0  # times the least entry of a kernel, this is still a normal float32
 
@@ -53,12 +53,13 @@ class SparseKernel:
 class _Absorbed:
     def __init__(self, logits: SparseMatrix, scaling: Tensor) -> None:
         values = scaling[logits.pattern.columns].add_(logits.values)
-        self.scaling, self._top = scaling, largest_of(values, logits.pattern.rows, logits.pattern.shape[0])
+        self.scaling = scaling
+        self._top = largest_of(values, logits.pattern.rows, logits.pattern.shape[0])
         self._matrix = logits.with_values(floored_exp_(values.sub_(self._top[logits.pattern.rows])))
 
     def log_sums(self, scaling: Tensor) -> Tensor:
         change = scaling - self.scaling
-        # Measured from the mean, so that one cell that leaps cannot push all the others below the floor.
+        # Measured from the mean, so that one cell with a large change cannot push all the others below the floor.
         shift = change.mean()
         return (self._matrix @ change.sub_(shift).clamp_(-_REACH, _REACH).exp_()).log_().add_(self._top).add_(shift)
 

@@ -13,37 +13,45 @@ from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.costs._sketch import sketch
-from lrot_sc.couplings import LowRankCoupling
-from lrot_sc.solvers._frame import Frame
+from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.solvers._refine import pricing
 from lrot_sc.solvers._refine.kernel import largest_of
-from lrot_sc.solvers._transport import Transport
+from lrot_sc.solvers._shared.coordinates import CommonCoordinates
+from lrot_sc.solvers._shared.transport import Transport
 
-_MOST_DELEGATES, _MOST_FRONTIER = 100, 4000
+# One cell stands for each state of the other side. Each costs a pass over this side, so their number is bounded.
+_MOST_REPRESENTATIVES = 100
+# All pairs of the two sides' boundary cells are priced, which must stay a small part of a round.
+_MOST_BOUNDARY_CELLS = 4000
 
 
 class Layout:
-    """Both sides in the frame of the cost, on the host."""
+    """Both sides in the cost's common coordinates, on the host."""
 
-    def __init__(self, start: LowRankCoupling, gradient: Cost, transport: Transport, rng: np.random.Generator) -> None:
-        factors, weights = sketch(gradient, 32, rng), transport.weights
+    def __init__(self, start: LowRankPlan, gradient: Cost, transport: Transport, rng: np.random.Generator) -> None:
+        factors = sketch(gradient, 32, rng)
+        weights = transport.weights
         points = [
-            z[:, :16].contiguous() for z in Frame.of([factors.left, factors.right], list(weights), factors.gain).points
+            z[:, :16].contiguous()
+            for z in CommonCoordinates.of([factors.left, factors.right], list(weights), factors.coefficient).points
         ]
-        labels = [factor.max(1).indices.cpu() for factor in (start._q, start._r)]
-        centres = [members.T.cpu().float() @ z for members, z in zip(start._members, points, strict=True)]
+        labels = [factor.max(1).indices.cpu() for factor in (start.q, start.r)]
+        centres = [members.T.cpu().float() @ z for members, z in zip(start.members, points, strict=True)]
         place = (centres[0] + centres[1])[:, 0].argsort().argsort()
         self.orders: list[Tensor] = []
         for z, own in zip(points, labels, strict=True):
             order = z[:, 0].argsort()
             self.orders.append(order[place[own[order]].argsort(stable=True)].to(weights[0].device))
-        self._points, self._rng, self._side = points, rng, 1
+        self._points = points
+        self._rng = rng
+        self._side = 1
         self.states = [own.unique(return_inverse=True)[1].to(weights[0].device) for own in labels]
         self._moved_sources = points[0] + (centres[1] - centres[0])[labels[0]]
 
     def sort(self) -> list[Tensor]:
         """Renumber the cells in their order from now on. Return their former numbers."""
-        former, host = self.orders, [order.cpu() for order in self.orders]
+        former = self.orders
+        host = [order.cpu() for order in self.orders]
         self._points = [points[order] for points, order in zip(self._points, host, strict=True)]
         self._moved_sources = self._moved_sources[host[0]]
         self.states = [own[order] for own, order in zip(self.states, former, strict=True)]
@@ -60,31 +68,35 @@ class Layout:
             side = self._side = 1 - self._side
             positions = self._points.copy()
             positions[1 - side] = self._points[side][_likeliest(plan if side else plan.T)]
-        return chain(pricing.neighborhoods(positions, self._rng), [self._frontier(cost, duals)])
+        return chain(pricing.neighborhoods(positions, self._rng), [self._boundary_cells(cost, duals)])
 
-    def _frontier(self, cost: Cost, duals: list[Tensor]) -> pricing.Block:
+    def _boundary_cells(self, cost: Cost, duals: list[Tensor]) -> pricing.Block:
         """Return the cells of each state that come closest to each state of the other side.
 
         Mass that must cross between clusters goes through them, and no neighbourhood holds both ends.
         """
         found = []
         for side, oriented in enumerate((cost, cost.T)):
-            own, others = self.states[side], self.states[1 - side]
+            own = self.states[side]
+            others = self.states[1 - side]
             order = self._rng.permutation(len(others))
             firsts = np.unique(others.cpu().numpy()[order], return_index=True)[1]
-            delegates = torch.from_numpy(order[firsts[:_MOST_DELEGATES]]).to(own.device)
-            closest, count = torch.zeros_like(own, dtype=torch.bool), int(own.max()) + 1
-            for part in blocks(len(delegates), 8 * len(own), block_bytes=2**27):
-                for gains in duals[side] - oriented._take(ALL, delegates[part]).T._dense():
-                    closest |= gains >= largest_of(gains, own, count)[own]
+            representatives = torch.from_numpy(order[firsts[:_MOST_REPRESENTATIVES]]).to(own.device)
+            closest = torch.zeros_like(own, dtype=torch.bool)
+            count = int(own.max()) + 1
+            for part in blocks(len(representatives), 8 * len(own), block_bytes=2**27):
+                for closeness in duals[side] - oriented.take(ALL, representatives[part]).T.dense():
+                    closest |= closeness >= largest_of(closeness, own, count)[own]
             rows = closest.nonzero()[:, 0]
-            found.append(rows[:: len(rows) // _MOST_FRONTIER + 1])  # duplicates are all equally close
+            found.append(rows[:: len(rows) // _MOST_BOUNDARY_CELLS + 1])  # duplicates are all equally close
         return found[0], found[1]
 
 
 def _likeliest(plan: SparseMatrix) -> Tensor:
     """Return each row's column with the most mass."""
-    rows, columns, n = plan.pattern.rows, plan.pattern.columns, plan.pattern.shape[0]
+    rows = plan.pattern.rows
+    columns = plan.pattern.columns
+    n = plan.pattern.shape[0]
     best = plan.values >= largest_of(plan.values, rows, n)[rows]
     # On the host, because MPS has this reduction for integers only from macOS 15 on (pytorch issue 184028).
     rows, columns = rows[best].cpu(), columns[best].cpu()

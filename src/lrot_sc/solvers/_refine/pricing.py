@@ -11,13 +11,17 @@ from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.costs._sum import shifted
-from lrot_sc.solvers._kmeans import cluster
+from lrot_sc.solvers._shared.kmeans import cluster
 
 Block = tuple[Tensor, Tensor]
 
-ALL_PAIRS = 2 * 10**8  # up to this many, every pair is priced
+# Up to this many pairs, every one is priced, which takes about a second a round.
+ALL_PAIRS = 2 * 10**8
+# In blocks with fewer cells a side, too many cells would have their best partner in another block.
 _LEAST_BLOCK = 1000
+# A block that is too large is cut into at most this many, so that its k-means stays cheap.
 _BRANCHES = 24
+# The columns are searched in chunks of this many: a vector register's worth of float32.
 _CHUNK = 16
 
 
@@ -25,10 +29,12 @@ def neighborhoods(positions: Sequence[Tensor], rng: np.random.Generator) -> Iter
     """Split sources and targets, placed in one space on the host, into blocks that are small enough to price."""
     n, m = map(len, positions)
     size = max(_LEAST_BLOCK, ALL_PAIRS // (2 * max(n, m)))
-    points, pending = torch.cat(list(positions)), [torch.arange(n + m, device=CPU)]
+    points = torch.cat(list(positions))
+    pending = [torch.arange(n + m, device=CPU)]
     while pending:
         members = pending.pop()
-        rows, columns = members[members < n], members[members >= n] - n
+        rows = members[members < n]
+        columns = members[members >= n] - n
         if len(rows) * len(columns) <= size * len(members):
             if len(rows) and len(columns):
                 yield rows, columns
@@ -48,7 +54,7 @@ def best_pairs(cost: Cost, duals: Sequence[Tensor], parts: Iterator[Block], coun
     keys, gaps = [], []
     for block in parts:
         rows, columns = (index.to(duals[0].device) for index in block)
-        part = cost._take(rows, columns)
+        part = cost.take(rows, columns)
         partners, gap = _cheapest(part, duals[1][columns], count)
         keys.append((rows[:, None] * cost.shape[1] + columns[partners]).ravel())
         partners, other_gap = _cheapest(part.T, duals[0][rows], count)
@@ -61,11 +67,12 @@ def best_pairs(cost: Cost, duals: Sequence[Tensor], parts: Iterator[Block], coun
 
 def _cheapest(cost: Cost, dual: Tensor, count: int) -> tuple[Tensor, Tensor]:
     n, m = cost.shape
-    count, width = min(count, m), m // _CHUNK
+    count = min(count, m)
+    width = m // _CHUNK
     found, gaps = [], []
     cost = shifted(cost, -dual)
     for rows in blocks(n, 4 * m, block_bytes=2**22, device=dual.device):
-        reduced = cost._take(rows, ALL)._dense()
+        reduced = cost.take(rows, ALL).dense()
         if width <= 2 * count:
             values, columns = reduced.topk(count, largest=False)
         else:

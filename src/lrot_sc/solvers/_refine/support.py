@@ -12,9 +12,11 @@ from lrot_sc._core.sparse import Pattern, SparseMatrix
 
 def monotone_plan(masses: Sequence[Tensor], orders: Sequence[Tensor]) -> SparseMatrix:
     """Couple two mass vectors in the given orders (the north-west corner rule). Every cell has an entry."""
-    like, orders = masses[0], [order.cpu() for order in orders]
+    like = masses[0]
+    orders = [order.cpu() for order in orders]
     ends = [side.cpu().double()[order].cumsum(0) for side, order in zip(masses, orders, strict=True)]
-    (n, m), total = map(len, ends), ends[0][-1]
+    (n, m) = map(len, ends)
+    total = ends[0][-1]
     cuts, place = torch.cat([ends[0][:-1], ends[1][:-1] * (total * reciprocal(ends[1][-1]))]).sort(stable=True)
     rows = torch.cat([place.new_zeros(1), (place < n - 1).cumsum(0)])
     columns = torch.arange(n + m - 1, device=CPU) - rows

@@ -1,0 +1,94 @@
+"""Brings sections into one system of coordinates."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from lrot_sc._core.checks import MissingKeyError, check_choice, check_number
+from lrot_sc.geometry._pose.deform import deformed
+from lrot_sc.geometry._section import Section
+from lrot_sc.geometry._transform import Transform, Warp, fit_transform
+from lrot_sc.models._sections import AlignmentModel
+from lrot_sc.prepare._coordinates import read_coordinates
+from lrot_sc.storage._annotations import annotation
+from lrot_sc.storage._groups import Label
+from lrot_sc.storage._results import Results
+from lrot_sc.storage._transaction import check_key, commit
+
+Sections = Results[AlignmentModel]
+
+
+def pose(results: Sections, route: Sequence[int]) -> Transform:
+    """Return the map that lays the first section of a route on the last."""
+    matrices = []
+    for first, second in pairwise(route):
+        if (first, second) in results.pairs:
+            matrices.append(results.details((first, second))["pose"])
+        else:
+            matrices.append(np.linalg.inv(results.details((second, first))["pose"]))
+    return Transform(matrices[0] if len(matrices) == 1 else np.linalg.multi_dot(matrices[::-1]))
+
+
+def align(results: Sections, reference: Label | None, mode: str, key_added: str) -> dict[Label, Transform]:
+    """Write the aligned coordinates, store each section's map, and return the maps."""
+    check_choice("mode", mode, ["rigid", "affine", "warp"])
+    check_key("key_added", key_added)
+    labels = results.groups.labels
+    reference = results.model.reference if reference is None else reference
+    centre = 0 if reference is None else results.groups.find(reference)
+    points = [results.cell_array("coordinates", group) for group in range(len(labels))]
+
+    # Going outwards from the reference, each section is laid on its neighbour, which has its map already.
+    maps = {centre: Transform(np.eye(points[0].shape[1] + 1))}
+    for *_, neighbor, group in list(results.routes(centre).values())[1:]:
+        rigid = pose(results, [group, neighbor])
+        maps[group] = Transform(maps[neighbor].matrix @ rigid.matrix)
+        if mode != "rigid":
+            features = results.features(group), results.features(neighbor)
+            sections = Section.pair((rigid(points[group]), points[neighbor]), features)
+            goals = maps[neighbor](deformed(*sections, warp=mode == "warp"))
+            maps[group] = fit_transform(maps[group], points[group], goals, warp=mode == "warp")
+
+    stored = {name: array for name, array in results.record.results.items() if name.rsplit(" ", 2)[0] != key_added}
+    for group, found in maps.items():
+        stored[f"{key_added} {group} matrix"] = found.matrix
+        if isinstance(found, Warp):
+            stored[f"{key_added} {group} bumps"] = found.bumps
+    rows = np.concatenate([results.rows(group) for group in maps])
+    aligned = np.concatenate([found(points[group]) for group, found in maps.items()])
+    results.save(stored, [annotation(results.adata, key_added, rows, aligned)])
+    return {label: maps[group] for group, label in enumerate(labels)}
+
+
+def stored_transform(results: Sections, section: Label, aligned_key: str) -> Transform:
+    """Return a map that `align` stored."""
+    stored = results.record.results
+    name = f"{aligned_key} {results.groups.find(section)}"
+    if f"{name} matrix" not in stored:
+        present = {key.rsplit(" ", 2)[0] for key in stored}
+        raise MissingKeyError(aligned_key, "the alignments made since solving; call `align`", sorted(present))
+    if f"{name} bumps" in stored:
+        return Warp(stored[f"{name} matrix"], stored[f"{name} bumps"])
+    return Transform(stored[f"{name} matrix"])
+
+
+def stack(results: Sections, z: float | Mapping[Label, float] | None, aligned_key: str, key_added: str) -> None:
+    """Write the aligned coordinates with a height for each section."""
+    adata = results.adata
+    groups = results.groups
+    if aligned_key not in adata.obsm:
+        raise MissingKeyError(aligned_key, "`adata.obsm`; call `align` first", adata.obsm)
+    codes = results.codes()
+    flat = read_coordinates(adata, aligned_key, codes >= 0)[:, :2]
+    if isinstance(z, Mapping):
+        given = {groups.find(label): check_number("z", height) for label, height in z.items()}
+        if missing := [label for group, label in enumerate(groups.labels) if group not in given]:
+            raise ValueError(f"`z` has no height for {missing}.")
+        heights = np.array([given[group] for group in range(len(groups.labels))])
+    else:
+        first = flat[results.rows(0)]
+        step = Section(first, first).spacing if z is None else check_number("z", z)
+        heights = step * np.arange(len(groups.labels))
+    rows = np.flatnonzero(codes >= 0)
+    commit([annotation(adata, key_added, rows, np.c_[flat[rows], heights[codes[rows]]])])

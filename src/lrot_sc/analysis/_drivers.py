@@ -1,0 +1,98 @@
+"""The genes that go with a fate. Sparse matrices stay sparse."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy import special
+
+from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.checks import check_number
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc.analysis._fates import ancestor_masses, last_group
+from lrot_sc.analysis._link import End, Link
+from lrot_sc.prepare._annotations import read_indicators
+from lrot_sc.prepare._expression import log_normalised
+from lrot_sc.prepare._genes import find_genes
+from lrot_sc.storage._groups import Label
+from lrot_sc.storage._results import Results
+
+
+def driver_genes(
+    results: Results[Any],
+    key: str,
+    end_state: Any,
+    source: Label,
+    target: Label | None,
+    layer: str | None,
+    level: float,
+) -> pd.DataFrame:
+    """Return the genes' correlations with one fate."""
+    level = check_number("level", level, above=0, at_most=1)
+    link = Link.along(results, results.route(source, results.groups.labels[last_group(results, target)]))
+    in_state = read_indicators(results.adata, key, [end_state], link.target.rows)
+    fated, total = link.plan.pull(np.c_[in_state, np.ones(len(in_state))]).T
+    alive = total > 0
+    matrix = log_normalised(link.source.expression(layer))[0]
+    table = pd.DataFrame(correlate(matrix[alive], fated[alive] / total[alive], level), link.source.adata.var_names)
+    return table.sort_values("correlation", ascending=False)
+
+
+def gene_trends(
+    results: Results[Any],
+    genes: str | Iterable[str],
+    key: str,
+    end_states: Iterable[Any] | None,
+    target: Label | None,
+    layer: str | None,
+) -> pd.DataFrame:
+    """Return the genes' means among each end state's ancestors."""
+    adata = results.adata
+    found, columns = find_genes(adata, genes, "genes", layer)
+    names, masses = ancestor_masses(results, key, end_states, target)
+    all_rows = np.flatnonzero(np.isin(results.codes(), list(masses)))
+    matrix = log_normalised(End(adata, all_rows, "").expression(layer))[0][:, columns]
+    tables = []
+    for group in sorted(masses):
+        weights = shares(masses[group][:, :-1], 0)
+        means, squares = weighted_moments(matrix[np.searchsorted(all_rows, results.rows(group))], weights)
+        errors = np.sqrt(np.maximum(squares - means**2, 0) * np.square(weights).sum(0)[:, None])
+        levels = [names, found, [results.groups.labels[group]]]
+        index = pd.MultiIndex.from_product(levels, names=["end_state", "gene", "time"])
+        tables.append(pd.DataFrame({"mean": means.ravel(), "standard_error": errors.ravel()}, index))
+    return pd.concat(tables).reset_index()[["gene", "end_state", "time", "mean", "standard_error"]]
+
+
+def weighted_moments(matrix: Any, weights: Array) -> tuple[Array, Array]:
+    """Return ``weights.T @ matrix`` and ``weights.T @ matrix**2`` in float64, for a matrix of weights."""
+    first, second = np.zeros((2, weights.shape[1], matrix.shape[1]))
+    width = matrix.nnz // matrix.shape[0] + 1 if sp.issparse(matrix) else matrix.shape[1]
+    for rows in blocks(matrix.shape[0], 128 * width, block_bytes=LARGE_BLOCK_BYTES):
+        block = matrix[rows].astype(np.float64)
+        first += (block.T @ weights[rows]).T
+        second += ((block.multiply(block) if sp.issparse(block) else block * block).T @ weights[rows]).T
+    return first, second
+
+
+def correlate(matrix: Any, values: Array, level: float) -> dict[str, Array]:
+    """Return each gene's Pearson correlation with `values`, with a test and an interval by Fisher's transform."""
+    from scipy.stats import false_discovery_control
+
+    n = len(values)
+    centred = values - values.mean()
+    (means, covariances), (squares, _) = weighted_moments(matrix, np.c_[np.ones(n), centred] / n)
+    variances = np.where(squares - means**2 > 1e-12 * squares, squares - means**2, np.inf)
+    correlations = np.clip(covariances / np.sqrt(variances * (centred.var() or np.inf)), -1, 1)
+    z = np.arctanh(correlations * (1 - 1e-15))
+    error = 1 / np.sqrt(max(n - 3, 1e-6))
+    p_values = 2 * special.ndtr(-np.abs(z) / error)
+    half = special.ndtri((1 + level) / 2) * error
+    return {
+        "correlation": correlations,
+        "p_value": p_values,
+        "q_value": false_discovery_control(p_values),
+        "low": np.tanh(z - half),
+        "high": np.tanh(z + half),
+    }

@@ -1,0 +1,63 @@
+"""How much each cell grows: by its genes before solving, and by the plans after."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from lrot_sc._core.arrays import shares
+from lrot_sc._core.checks import check_number
+from lrot_sc.analysis._link import per_cell
+from lrot_sc.datasets import growth_genes
+from lrot_sc.prepare._expression import with_raw
+from lrot_sc.prepare._priors import gene_scores
+from lrot_sc.storage._results import Results
+from lrot_sc.storage._transaction import Change, check_key, commit
+
+Genes = str | Iterable[str]
+
+
+def score_growth(
+    adata: AnnData,
+    proliferation: Genes,
+    apoptosis: Genes | None,
+    scaling: float,
+    layer: str | None,
+    use_raw: bool | None,
+    key_added: str,
+) -> None:
+    """Write the two gene scores, and the growth that they imply."""
+    check_key("key_added", key_added)
+    scaling = check_number("scaling", scaling, above=0)
+    lists = {
+        kind: growth_genes(genes)[kind] if isinstance(genes, str) else genes
+        for kind, genes in {"proliferation": proliferation, "apoptosis": apoptosis}.items()
+        if genes is not None
+    }
+    scores = gene_scores(with_raw(adata, layer, use_raw), lists, layer)
+    growth = np.exp((scores.get("proliferation", 0) - scores.get("apoptosis", 0)) / scaling)
+    columns = {key_added: growth} | {f"{key_added}_{kind}": score for kind, score in scores.items()}
+    commit([Change(adata, "obs", name, column) for name, column in columns.items()])
+
+
+def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
+    """Return each source cell's growth, from the pair that leads to its nearest later time."""
+    groups = results.groups
+    parts = []
+    for source, target in dict(sorted(results.pairs, reverse=True)).items():
+        rows = results.rows(source)
+        weights = shares(results.weights(source, 0), 0)
+        gap = 1.0 if groups.times is None else groups.gap((source, target))
+        prior = results.cell_array("growth", source)[:, 0] if results.has("growth") else np.ones(len(rows))
+        sent = shares(results.plan((source, target)).marginals[0], 0)
+        offspring = sent / np.where(weights > 0, weights, np.inf) * (weights @ prior**gap)
+        columns = {
+            "prior": prior,
+            "posterior": offspring ** (1 / gap),
+            "offspring": offspring,
+            "extinction": np.exp(-offspring),
+        }
+        parts.append((rows, pd.DataFrame(columns)))
+    return per_cell(results.adata, parts, key_added)

@@ -1,0 +1,77 @@
+"""How each pair was solved, as a table."""
+
+import html
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lrot_sc.models._base import Model
+from lrot_sc.solvers._solve import is_uninformative
+from lrot_sc.storage._groups import Pair
+from lrot_sc.storage._results import Results
+
+
+def summary(results: Results[Model]) -> pd.DataFrame:
+    """Return a row for each pair."""
+    groups = results.groups
+    table = pd.DataFrame([_row(results, pair) for pair in results.pairs])
+    table = table.astype({"rank": "Int64", "unmatched": "Int64"})
+    table.attrs = {
+        "group_key": groups.key,
+        "groups": groups.labels,
+        "times": groups.times,
+        "directed": results.directed,
+    }
+    if results.has("coordinates"):
+        table.attrs["coordinates_key"] = results.key_of("coordinates")
+    return table
+
+
+def as_text(results: Results[Model]) -> str:
+    """Return the summary for a terminal."""
+    return f"{_title(results)}\n{_formatted(results).to_string(index=False)}"
+
+
+def as_html(results: Results[Model]) -> str:
+    """Return the summary for a notebook."""
+    table = _formatted(results).to_html(index=False, border=0)
+    # The classes keep a notebook from typesetting labels that hold a dollar sign.
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(_title(results))}</b>{table}</div>'
+
+
+def _row(results: Results[Model], pair: Pair) -> dict[str, Any]:
+    source, target = (results.groups.labels[group] for group in pair)
+    n_source, n_target = (results.record.sizes[group] for group in pair)
+    row: dict[str, Any] = {"source": source, "target": target, "n_source": n_source, "n_target": n_target}
+    row |= {"rank": None, "cost": np.nan, "unmatched": None, "seconds": np.nan, "state": "not solved"}
+    stored = results.record.solved.get(pair)
+    if stored is None:
+        return row
+    # The targets of a partition are its clusters.
+    n_target = n_target or stored.arrays["latent"].shape[1]
+    found = stored.diagnostics
+    if not results.is_intact(pair):
+        state = "changed"
+    elif not found.converged:
+        state = "not converged"
+    else:
+        state = "uninformative" if is_uninformative(found, (n_source, n_target)) else "converged"
+    row |= {"n_target": n_target, "rank": stored.rank if stored.form == "low_rank" else None, "cost": found.cost}
+    row |= {"unmatched": found.n_unmatched, "seconds": found.seconds, "state": state}
+    return row | results.model.describe(stored.arrays)
+
+
+def _title(results: Results[Model]) -> str:
+    has_own_groups = len(results.store.objects) == 1 and all(results.record.sizes)
+    return f"{results.model.problem} over {results.groups.key!r}" if has_own_groups else results.model.problem
+
+
+def _formatted(results: Results[Model]) -> pd.DataFrame:
+    table = summary(results)
+    shown = table.astype(object)
+    for name in table.columns[4:]:
+        spec = ".4g" if name == "cost" else ".2f" if pd.api.types.is_float_dtype(table[name]) else ""
+        shown[name] = ["" if pd.isna(value) else format(value, spec) for value in table[name]]
+    shown.loc[table["rank"].isna() & table["cost"].notna(), "rank"] = "full"
+    return shown

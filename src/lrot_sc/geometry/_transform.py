@@ -1,0 +1,138 @@
+"""Maps from one section's coordinates to another's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from lrot_sc._core.arrays import Array, ArrayLike
+from lrot_sc._core.memory import blocks
+
+# A stored warp has several times the Gaussians of the deformation that it must follow through a chain of sections.
+_ANCHORS = 150
+# Over a hundred points for each of them fix the fit.
+_MOST_FITTED = 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transform:
+    """An affine map, and for a warp a smooth displacement on top. Call it on any points of the section."""
+
+    matrix: Array
+    """The affine part in homogeneous coordinates: 3 x 3 in the plane, 4 x 4 in space."""
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """Return the new coordinates of one point, or of a row of points each."""
+        given = np.asarray(points, dtype=np.float64)
+        d = len(self.matrix) - 1
+        if given.ndim not in (1, 2) or given.shape[-1] != d:
+            raise ValueError(f"`points` must have {d} coordinates each, but has shape {given.shape}.")
+        return self._moved(np.atleast_2d(given)).reshape(given.shape)
+
+    def _moved(self, points: Array) -> Array:
+        return points @ self.matrix[:-1, :-1].T + self.matrix[:-1, -1]
+
+    @property
+    def reflection(self) -> bool:
+        """Whether the section is mirrored."""
+        return bool(np.linalg.det(self.matrix) < 0)
+
+    @property
+    def scale(self) -> float:
+        """The mean factor by which lengths change."""
+        return float(abs(np.linalg.det(self.matrix)) ** (1 / (len(self.matrix) - 1)))
+
+    @property
+    def angle(self) -> float:
+        """The rotation in degrees: anticlockwise in the plane, about its axis in space. A mirror in y comes first."""
+        left, _, right = np.linalg.svd(self.matrix[:-1, :-1])
+        turn = left @ right
+        turn[:, 1] *= -1 if self.reflection else 1
+        radians = (
+            np.arctan2(turn[1, 0], turn[0, 0]) if len(turn) == 2 else np.arccos(np.clip((turn.trace() - 1) / 2, -1, 1))
+        )
+        return float(np.degrees(radians))
+
+    def __repr__(self) -> str:
+        notes = ", mirrored" * self.reflection + ", warped" * isinstance(self, Warp)
+        return f"Transform(angle {self.angle:.1f}, scale {self.scale:.3g}{notes})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Warp(Transform):
+    """The displacement is a sum of Gaussians."""
+
+    bumps: Array  # a row for each Gaussian: its centre, its displacement and its width
+
+    def _moved(self, points: Array) -> Array:
+        d = points.shape[1]
+        moved = super()._moved(points)
+        for part in blocks(len(points), 24 * len(self.bumps)):
+            moved[part] += _gaussians(points[part], self.bumps[:, :d], self.bumps[0, -1]) @ self.bumps[:, d:-1]
+        return moved
+
+
+def homogeneous(linear: Array, shift: Array) -> Array:
+    """Return the matrix of ``x -> linear @ x + shift``."""
+    matrix = np.eye(len(shift) + 1)
+    matrix[:-1, :-1] = linear
+    matrix[:-1, -1] = shift
+    return matrix
+
+
+def fit_transform(start: Transform, points: Array, goals: Array, *, warp: bool) -> Transform:
+    """Correct the affine map `start` by least squares, so that it takes the points to their goals."""
+    step = len(points) // _MOST_FITTED + 1
+    d = points.shape[1]
+    points, residuals = points[::step], goals[::step] - start(points[::step])
+    basis = Basis.on(points, _ANCHORS if warp else 0)
+    design = basis(points)
+    # A weak pull towards `start` settles the directions in which the points do not vary.
+    fit = np.linalg.solve(
+        design.T @ design / len(points) + 1e-8 * np.eye(design.shape[1]), design.T @ residuals / len(points)
+    )
+    slope = fit[:d] / basis.radius
+    matrix = start.matrix.copy()
+    matrix[:-1] += np.c_[slope.T, fit[d] - basis.centre @ slope]
+    if not warp:
+        return Transform(matrix)
+    return Warp(matrix, np.c_[basis.anchors, fit[d + 1 :], np.full(len(basis.anchors), basis.width)])
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Functions of position: the coordinates, a constant, and Gaussians spread over some points."""
+
+    centre: Array
+    radius: float
+    anchors: Array
+    width: float
+
+    @classmethod
+    def on(cls, points: Array, count: int) -> Basis:
+        """Cover the points with at most `count` Gaussians."""
+        anchors, gap = _spread_out(points, min(count, len(points)))
+        radius = float(np.sqrt(points.var(0).sum())) or 1.0
+        return cls(points.mean(0), radius, anchors, 1.5 * gap or radius)
+
+    def __call__(self, points: Array) -> Array:
+        """Return a row of values for each point."""
+        return np.c_[
+            (points - self.centre) / self.radius, np.ones(len(points)), _gaussians(points, self.anchors, self.width)
+        ]
+
+
+def _gaussians(points: Array, centres: Array, width: float) -> Array:
+    return np.exp(cdist(points, centres, "sqeuclidean") / (-2 * width**2))
+
+
+def _spread_out(points: Array, count: int) -> tuple[Array, float]:
+    """Pick points, each the farthest from those before. Also return how far any point is from them."""
+    picks = []
+    gaps = np.square(points - points.mean(0)).sum(1)
+    for step in range(count):
+        picks.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps if step else np.inf, np.square(points - points[picks[-1]]).sum(1))
+    return points[picks], float(np.sqrt(gaps.max()))

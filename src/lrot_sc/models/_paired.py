@@ -1,0 +1,36 @@
+"""What the models of two AnnData objects share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from anndata import AnnData
+
+from lrot_sc._core.arrays import Array
+from lrot_sc.models._base import Model
+from lrot_sc.models._inputs import Inputs
+from lrot_sc.prepare._weights import read_weights
+from lrot_sc.storage._groups import Groups, Label
+
+
+def paired_inputs(
+    model: Model, objects: Sequence[AnnData], names: list[Label], own: Sequence[Array], shared: Array | None
+) -> Inputs:
+    """Join the sides' arrays. Each side's own features are padded with zeros to one width."""
+    sizes = [adata.n_obs for adata in objects]
+    groups = Groups("side", names)
+    widths = [part.shape[1] for part in own]
+    arrays = {"own": np.concatenate([np.pad(part, ((0, 0), (0, max(widths) - part.shape[1]))) for part in own])}
+    if shared is not None:
+        arrays["features"] = shared
+    for side, key in enumerate((model.a, model.b)):
+        if key is not None:
+            parts = [np.zeros(size) for size in sizes]
+            parts[side] = read_weights(objects[side], key, groups, np.full(sizes[side], side), [side])
+            arrays["ab"[side]] = np.concatenate(parts)[:, None]
+    codes = np.repeat([0, 1], sizes)
+    return Inputs(model, groups, codes, [(0, 1)], arrays, (), {"widths": np.array(widths)}, {"widths": widths})
+
+
+def own_features(inputs: Inputs, side: int) -> Array:
+    """Return a side's own features, without their padding."""
+    return inputs.of("own", side)[:, : inputs.arrays["widths"][side]]

@@ -1,0 +1,154 @@
+"""One pass over the cells of one side. All the work that grows with the data is here."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import Array, to_host
+from lrot_sc._core.memory import blocks, tall_empty
+from lrot_sc.solvers._auto.tiles import MASS, SHIFT, TOTALS, Softmax, added, assign_tile
+from lrot_sc.solvers._shared.sampling import draw
+
+_TILE_BYTES = 2**21  # the tile's logits stay in the processor's cache
+# Fetching sums waits for the device, so it is done for many tiles at once.
+_TILES_A_FETCH = 64
+# Newton needs only a rough curvature, so it is taken from every few cells, but from at least this many.
+_CURVATURE_CELLS = 8192
+# With a longer stride, the few cells between two states would be missed.
+_LONGEST_STRIDE = 8
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """One side's soft assignment to the states, known by sums over its cells. Their masses add up to 1."""
+
+    cells: Side
+    softmax: Softmax
+    log_total: float  # of the masses before they were scaled to 1
+    mass: Array  # of each state
+    means: Array  # of each state's features
+    offset: float  # the cells' mean
+    curvature: Array  # how the masses respond to the potentials
+    dual_value: float  # the part of the dual value that depends on the cells
+    divergence: float  # KL of the cells' masses from their weights
+    kept: Tensor | None
+
+    def factor(self) -> Any:
+        """Return cells x states. Unless the pass kept it, that takes another."""
+        return self.cells.factor(self.softmax, self.log_total) if self.kept is None else self.kept
+
+
+class Side(ABC):
+    """The cells of one side. A cell's cost to a state is its features times the state's slopes, plus its offset."""
+
+    weights: Tensor  # with a sum of 1
+    penalty: float
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def assign(self, slopes: Array | None, potential: Array, temperature: float, *, keep: bool = False) -> Assignment:
+        """Assign each cell to the states by a `Softmax`. `keep` says that the factor is likely to be wanted."""
+        rank = len(potential)
+        penalty = self.penalty
+        stride = min(max(1, len(self) // max(_CURVATURE_CELLS, 40 * rank)), _LONGEST_STRIDE)
+        softmax = Softmax(slopes, potential, temperature, penalty, stride)
+        sums, kept = self.sums(softmax, keep)
+        shift, log_sum, total, offset = sums[:TOTALS]
+        mass, overlap, moments = np.split(sums[TOTALS:] / total, [rank, rank + rank * rank])
+        mass = np.maximum(mass, 1e-30)
+        overlap = overlap.reshape(rank, rank)
+        log_total = shift + math.log(total)
+        # From the off-diagonal alone, because the diagonal of `overlap` is nearly `mass` and the difference is noise.
+        np.fill_diagonal(overlap, 0)
+        curvature = (np.diag(overlap.sum(1)) - overlap) / temperature + (np.diag(mass) - np.outer(mass, mass)) / penalty
+        if math.isinf(penalty):
+            dual_value = -log_sum
+            divergence = 0.0
+        else:
+            dual_value = -penalty * log_total
+            divergence = log_sum / total - math.log(total)
+        means = moments.reshape(rank, -1) / mass[:, None]
+        return Assignment(
+            self, softmax, log_total, mass, means, offset / total, curvature, dual_value, divergence, kept
+        )
+
+    def sample(self, size: int, rng: np.random.Generator) -> Cells:
+        """Return about `size` cells, on the device, whose weighted sums are unbiased for these cells'."""
+        if size >= len(self):
+            return self.take(torch.arange(len(self), device=self.weights.device), self.weights)
+        return self.take(*draw(self.weights, size, rng))
+
+    @abstractmethod
+    def take(self, rows: Tensor, weights: Tensor) -> Cells:
+        """Return some cells with new weights, on the device."""
+
+    @abstractmethod
+    def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, Tensor | None]:
+        """Return the row of sums over all tiles, and perhaps the factor."""
+
+    @abstractmethod
+    def factor(self, softmax: Softmax, log_total: float) -> Any:
+        """Return cells x states."""
+
+
+class Cells(Side):
+    """Cells in memory. If that is not the memory of `device`, they stream through it and the factor comes back."""
+
+    def __init__(
+        self, features: Tensor, offset: Tensor, weights: Tensor, penalty: float, device: torch.device | None = None
+    ) -> None:
+        self.features = features
+        self.offset = offset
+        self.weights = weights
+        self.penalty = penalty
+        self.device = features.device if device is None else device
+
+    def take(self, rows: Tensor, weights: Tensor) -> Cells:
+        features, offset = (part.index_select(0, rows).to(self.device) for part in (self.features, self.offset))
+        return Cells(features, offset, weights.to(self.device), self.penalty)
+
+    def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, Tensor | None]:
+        factor = tall_empty((len(softmax.potential), len(self)), self.features) if keep else None
+        fetched: list[Array] = []
+        waiting, shifts = [], []
+        for rows, masses, sums in self._tiles(softmax):
+            waiting.append(sums)
+            if factor is not None:
+                factor[:, rows] = masses
+                shifts.append((rows, sums[SHIFT].clone()))
+            if len(waiting) == _TILES_A_FETCH or rows.stop == len(self):
+                fetched = [added(np.vstack([*fetched, to_host(torch.stack(waiting))]))]
+                waiting = []
+        if factor is not None and math.isfinite(self.penalty):
+            log_total = fetched[0][SHIFT] + math.log(fetched[0][MASS])
+            for rows, shift in shifts:
+                factor[:, rows] *= (shift - log_total).exp().to(factor)
+        return fetched[0], None if factor is None else factor.T
+
+    def factor(self, softmax: Softmax, log_total: float) -> Tensor:
+        factor = tall_empty((len(softmax.potential), len(self)), self.features)
+        for rows, masses, sums in self._tiles(softmax):
+            factor[:, rows] = masses if math.isinf(self.penalty) else masses.mul_((sums[SHIFT] - log_total).exp())
+        return factor.T
+
+    def _tiles(self, softmax: Softmax) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        matrix = softmax.on(self.device)
+        rank = len(softmax.potential)
+        # Each tile leaves rank x rank sums behind, so at high ranks the tiles must grow.
+        parts = blocks(len(self), 4 * rank, block_bytes=max(_TILE_BYTES, 32 * rank**2), device=self.device)
+        scratch = matrix.new_empty(rank * parts[0].stop)  # fresh memory for each tile would cost page faults
+        for rows in parts:
+            features, offset, weights = (
+                part[rows].to(self.device) for part in (self.features, self.offset, self.weights)
+            )
+            masses = scratch[: rank * len(weights)].view(rank, -1)
+            yield rows, masses, assign_tile(softmax, matrix, features, offset, weights, masses)

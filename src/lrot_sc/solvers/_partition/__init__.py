@@ -1,0 +1,1 @@
+"""Our own algorithm for transport from the nodes of a graph to clusters. docs/method.md describes it."""

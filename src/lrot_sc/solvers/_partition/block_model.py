@@ -1,0 +1,222 @@
+"""Semi-relaxed GW from a graph to k nodes (Halmos et al. 2024, appendix L).
+
+The paper's k nodes have loops of weight 1 and no edges, under the square loss. Here each loop, and one weight for all
+edges, are fitted under the KL loss, which suits counts of edges. So no scale or resolution has to be chosen. An n x k
+plan is linear in the nodes already, and needs no rank limit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import Array, reciprocal, to_host
+from lrot_sc._core.devices import widest_float
+from lrot_sc._core.products import contract
+from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc.costs import Cost
+from lrot_sc.couplings._plans.dense import DensePlan
+from lrot_sc.solvers._partition.spectral import spectral_points
+from lrot_sc.solvers._shared.kmeans import cluster
+from lrot_sc.solvers._shared.solver import History, Solution, Stop
+
+# These were tuned on the four graphs that the manual reports.
+# At 1 the shares would be the model's posterior, which trusts each edge too much.
+_TEMPERATURE = 1.4
+# A step that moves less than this share of the mass ends a descent.
+_MOVED = 1e-3
+# Most descents take under 50 steps.
+_MOST_STEPS = 200
+# The first cut has this many times the clusters that are wanted, so that small clusters get a piece of their own.
+_FINER = 6
+# But it has at most this many nodes times clusters, for the sake of memory.
+_MOST_ENTRIES = 2 * 10**7
+# Below this many nodes times clusters, time allows a second start. A third gained nothing.
+_SMALL = 10**6
+_MOST_STARTS = 2
+# A weaker penalty on the clusters' masses would move no node.
+_FREE_PENALTY = 1e-3
+# The L1 error at which held masses count as met.
+_MASS_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A symmetric graph whose mean edge weighs 1, and how to cut it."""
+
+    edges: Cost
+    degrees: Tensor
+    weights: Tensor  # the regularised degrees, with a sum of 1
+    normalised: SparseMatrix  # the adjacency over the roots of the weights, with eigenvalues up to 1
+    features: Tensor | None  # centred, with a total variance of 1
+    alpha: float
+    resolution: float
+    epsilon: float
+    penalty: float  # on the clusters' masses departing from equal ones
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where one start ended."""
+
+    shares: Tensor
+    value: float
+    converged: bool
+    history: History
+
+
+def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solution:
+    """Cut too finely from a spectral start, then merge. That finds clusters of very unequal sizes."""
+    n = len(graph.weights)
+    weights = graph.weights
+    if count is None:
+        k = min(n, int(np.clip(2 * n**0.5, 2, 48)))
+    elif graph.features is None:
+        k = min(n, max(2 * count, min(_FINER * count, n // 10, _MOST_ENTRIES // n)))
+    else:
+        k = min(n, count)
+    points = start_points(graph, k, rng)
+    # Equal masses are asked of the final clusters, not of the pieces that they are merged from.
+    held = graph
+    graph = replace(graph, penalty=0.0)
+
+    def start() -> Optimum:
+        labels = cluster(points, points.new_ones(n), k, rng, steps=15).to(weights.device)
+        return _descend(graph, weights.new_zeros(n, k).scatter_(1, labels[:, None], 1.0))
+
+    found = min(
+        (start() for _ in range(min(max(_SMALL // (n * k), 1), _MOST_STARTS))), key=lambda optimum: optimum.value
+    )
+    while (fewer := _merged(graph, found.shares, count)) is not None:
+        found = _descend(graph, fewer)
+    if held.penalty > _FREE_PENALTY:
+        found = _descend(held, found.shares)
+    elif graph.features is None:
+        # Nothing speaks for any cluster of a node with no edge. It keeps its start's only as a tie-break.
+        isolated = graph.degrees == 0
+        found.shares[isolated] = 0.999 / found.shares.shape[1] + 0.001 * found.shares[isolated]
+    reason = f"a step moved less than {_MOVED:g} of the mass" if found.converged else "the nodes still changed clusters"
+    plan = DensePlan(found.shares.mul_(weights[:, None]))
+    return Solution(plan, Stop(found.converged, reason), found.history, found.value)
+
+
+def start_points(graph: Graph, k: int, rng: np.random.Generator) -> Tensor:
+    """Return the points whose k-means is the start: spectral ones, or the features averaged over neighbours."""
+    if graph.features is None:
+        return spectral_points(graph.normalised, graph.weights, graph.degrees > 0, k, rng)
+    features = graph.features
+    for _ in range(round(4 * graph.alpha)):
+        features = (graph.edges.apply(features) + features) / (graph.degrees[:, None] + 1)
+    return features.cpu()
+
+
+def _descend(graph: Graph, shares: Tensor) -> Optimum:
+    """Alternate between the target graph and an entropic conditional gradient step on the plan."""
+    degrees = graph.degrees
+    history = History()
+    total = float(graph.degrees.sum())
+    potential = np.zeros(shares.shape[1])
+    for _ in range(_MOST_STEPS):
+        scores = graph.edges.apply(shares)
+        volumes = degrees @ shares / total + 1e-9
+        inside = (scores * shares).sum(0) / total
+        across = (1 - inside.sum()).clamp(min=1e-3) / (1 - volumes @ volumes).clamp(min=1e-3)
+        loops = torch.maximum(inside / volumes**2, 1.1 * across)
+        value = -graph.alpha * float(inside @ loops.log() + (1 - inside.sum()) * across.log())
+        scores.mul_((loops / across).log()).addr_(degrees, (across - loops) * volumes).mul_(graph.alpha)
+        if graph.features is not None:
+            value += _add_features(scores, graph, shares) * len(degrees) / total
+        temperature = _TEMPERATURE * (1 if graph.features is None else 0.5) + graph.epsilon
+        if graph.penalty > _FREE_PENALTY:
+            potential = _hold_masses(scores, graph, temperature, potential)
+        scores.sub_(scores.amax(1, keepdim=True)).div_(temperature).clamp_(min=-30).exp_()
+        change = scores.div_(scores.sum(1, keepdim=True)).sub_(shares)
+        shares = shares.add_(change, alpha=_step_length(graph, len(history)))
+        moved = float(degrees @ change.abs_().sum(1)) / (2 * total)
+        history.add(objective=value, marginal_error=0, criterion=moved)
+        if moved < _MOVED:
+            break
+    return Optimum(shares, value, moved < _MOVED, history)
+
+
+def _step_length(graph: Graph, step: int) -> float:
+    """Return how far to go towards the new plan. Neighbours that all move at once can swap places for ever."""
+    if not graph.alpha:
+        return 1.0
+    if step < 50:
+        return 0.5
+    # Where equal masses force a cluster apart, its nodes gain alike on both sides, and only shorter steps settle them.
+    return 0.2 * 0.97 ** (step - 50) if graph.penalty > _FREE_PENALTY else 0.2
+
+
+def _hold_masses(scores: Tensor, graph: Graph, temperature: float, potential: Array) -> Array:
+    """Add to the scores the clusters' potential that draws their masses to equal ones, and return it.
+
+    It maximises the dual of the step, which has one variable a cluster. `potential` is the last step's.
+    """
+    from scipy.optimize import minimize
+
+    count = scores.shape[1]
+    # The scores are in edges, of which a node has its weight's share.
+    leverage = graph.weights * float(graph.degrees.sum())
+    wide_scores = scores.to(widest_float(scores.device))
+
+    def negative_dual(values: Array) -> tuple[float, Array]:
+        logits = (
+            torch.addr(wide_scores, leverage.to(wide_scores), torch.from_numpy(values).to(wide_scores)) / temperature
+        )
+        value = temperature * float(logits.logsumexp(1).sum() / leverage.sum())
+        masses = to_host(graph.weights.to(logits) @ logits.softmax(1))
+        if math.isinf(graph.penalty):
+            return value - values.mean(), masses - 1 / count
+        wanted = np.exp(np.minimum(-values / graph.penalty, 50)) / count
+        return value + graph.penalty * wanted.sum(), masses - wanted
+
+    options = {"gtol": _MASS_TOLERANCE / count, "ftol": 0, "maxiter": 100}
+    potential = minimize(negative_dual, potential, jac=True, method="L-BFGS-B", options=options).x
+    scores.addr_(leverage, torch.from_numpy(potential).to(scores))
+    return potential
+
+
+def _add_features(scores: Tensor, graph: Graph, shares: Tensor) -> float:
+    """Add the Gaussian log-likelihood of the features about the clusters' means. Return minus its mean, doubled."""
+    assert graph.features is not None
+    sizes = shares.sum(0)
+    d = graph.features.shape[1]
+    means = contract(shares, graph.features) * reciprocal(sizes)[:, None]
+    norms = means.square().sum(1)
+    variance = max(1 - float(sizes @ norms) / len(shares), 1e-4) / d
+    weight = (1 - graph.alpha) / variance
+    scores.addmm_(graph.features, means.T, alpha=weight).sub_(weight / 2 * norms)
+    return (1 - graph.alpha) * d * math.log(variance * d)
+
+
+def _merged(graph: Graph, shares: Tensor, count: int | None) -> Tensor | None:
+    """Merge the most densely linked clusters down to `count`, or else while modularity rises. None if none merge."""
+    if shares.shape[1] <= (count or 1):
+        return None
+    total = float(graph.degrees.sum())
+    labels = shares.max(1).indices
+    hard = torch.zeros_like(shares).scatter_(1, labels[:, None], 1.0)
+    links, volumes, masses = (
+        to_host(part) for part in (contract(hard, graph.edges.apply(hard)), graph.degrees @ hard, graph.weights @ hard)
+    )
+    members = np.eye(len(masses))[:, masses > 0]
+    while members.shape[1] > (count or 1):
+        between = members.T @ links @ members
+        volume = volumes @ members
+        mass = masses @ members
+        affinities = between - graph.resolution * np.outer(volume, volume) / total
+        if count:
+            # Tiny components touch nothing. Without made-up edges they would outlast real clusters.
+            tiny = (volume * count < 0.003 * total) & (mass * count < 0.2)
+            affinities = (between + 0.1 + total * (tiny[:, None] | tiny)) / np.outer(mass, mass)
+        np.fill_diagonal(affinities, -math.inf)
+        first, second = np.unravel_index(affinities.argmax(), affinities.shape)
+        if affinities[first, second] <= 0:
+            break
+        members[:, first] += members[:, second]
+        members = np.delete(members, second, axis=1)
+    return hard @ torch.from_numpy(members).to(hard) if members.shape[1] < len(masses) else None

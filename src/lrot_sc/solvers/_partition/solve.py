@@ -1,0 +1,127 @@
+"""From an adjacency matrix to a plan onto clusters, with any solver."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arrays import Array, as_tensor, reciprocal
+from lrot_sc._core.devices import working_on
+from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc.costs import dense, sqeuclidean
+from lrot_sc.costs._graph import GraphCost, diffusion
+from lrot_sc.costs._weighted import WeightedCost
+from lrot_sc.couplings import Diagnostics
+from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.solvers._auto.solver import Auto
+from lrot_sc.solvers._options import Clusters, Options
+from lrot_sc.solvers._partition.block_model import Graph, partition, start_points
+from lrot_sc.solvers._shared.kmeans import cluster, group_means
+from lrot_sc.solvers._solve import Solved, find_plan
+from lrot_sc.solvers._task import Task
+
+
+def partition_graph(
+    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options, clusters: Clusters
+) -> Solved:
+    """Return the plan onto the clusters that some node prefers, largest first. `t` asks for the heat kernel."""
+    start = time.perf_counter()
+    rng = np.random.default_rng(options.seed)
+    with working_on(options.device):
+        graph = _graph(adjacency, t, features, options, clusters.resolution)
+        if isinstance(options.solver, Auto):
+            solved = _by_block_model(graph, clusters.n_clusters, rng)
+        elif clusters.n_clusters is None:
+            raise ValueError("n_clusters='auto' needs solver='auto'. Give a number.")
+        else:
+            solved = find_plan(_task(graph, min(clusters.n_clusters, adjacency.shape[0]), rng), options)
+        masses = solved.plan.rows(slice(None)).cpu().float()
+    used, firsts, sizes = np.unique(masses.max(1).indices.numpy(), return_index=True, return_counts=True)
+    masses = masses[:, used[np.lexsort((firsts, -sizes))]].clamp_(min=1e-30)
+    masses *= (graph.weights.cpu() / masses.sum(1))[:, None]
+    cluster_masses = torch.diag(masses.sum(0))
+    seconds = time.perf_counter() - start
+    diagnostics = replace(solved.diagnostics, device=str(options.device), n_unmatched=0, seconds=seconds)
+    return replace(solved, plan=LowRankPlan(masses, cluster_masses, cluster_masses), diagnostics=diagnostics)
+
+
+def _by_block_model(graph: Graph, count: int | None, rng: np.random.Generator) -> Solved:
+    found = partition(graph, count, rng)
+    assert found.objective is not None
+    diagnostics = Diagnostics(
+        solver="auto",
+        device=str(graph.weights.device),
+        converged=found.stop.converged,
+        stop_reason=found.stop.reason,
+        cost=found.objective,
+        objective=found.objective,
+        marginal_error=float((found.plan.sums()[0] - graph.weights).abs().sum()),
+        dependence=found.plan.dependence(),
+        n_unmatched=0,
+        seconds=0.0,
+        history=found.history.arrays(),
+    )
+    return Solved(found.plan, diagnostics, found.stop)
+
+
+def _graph(
+    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options, resolution: float
+) -> Graph:
+    matrix = SparseMatrix.from_scipy(adjacency, "graph").to(options.device, torch.float32)
+    degrees = matrix @ matrix.values.new_ones(adjacency.shape[0])
+    if not degrees.any():
+        raise ValueError("The graph has no edge between two different nodes.")
+
+    def normalised(sums: Tensor) -> SparseMatrix:
+        scales = reciprocal(sums).sqrt()
+        return matrix.with_values(matrix.values * scales[matrix.pattern.rows] * scales[matrix.pattern.columns])
+
+    # Without the mean added to each degree, dangling chains and tiny components would lead the spectrum.
+    padded = degrees + degrees.mean()
+    regular = normalised(padded)
+    vector = padded.sqrt()
+    # Power iteration finds the largest eigenvalue, from below; hence the margin.
+    for _ in range(30):
+        vector = torch.nn.functional.normalize(regular @ vector + vector, dim=0)
+    regular = regular.with_values(regular.values / (1.05 * vector @ (regular @ vector)))
+    points = None
+    alpha = 1.0 if options.alpha is None else options.alpha
+    if features is not None and alpha < 1:
+        points = as_tensor(features - features.mean(0, dtype=np.float64), "features")
+        points = (points / (points.square().sum(1).mean().sqrt() or 1)).to(degrees)
+    return Graph(
+        edges=GraphCost(matrix) if t is None else WeightedCost(diffusion(normalised(degrees), t), degrees.sqrt()),
+        degrees=degrees,
+        weights=padded / padded.sum(),
+        normalised=regular,
+        features=points,
+        alpha=alpha,
+        resolution=resolution,
+        epsilon=options.epsilon,
+        penalty=options.penalties[1],
+    )
+
+
+def _task(graph: Graph, count: int, rng: np.random.Generator) -> Task:
+    """Pose the paper's problem, scaled so that it maximises modularity. The clusters' features stay the start's."""
+    weights = graph.weights
+    structure = WeightedCost(graph.edges.scaled(1 / (2 * float(graph.degrees.sum()) * graph.resolution)), 1 / weights)
+    # The independent plan is a saddle here, because all clusters are alike.
+    labels = cluster(start_points(graph, count, rng), weights.cpu(), count, rng).to(weights.device)
+    start = weights.new_zeros(len(weights), count).scatter_(1, labels[:, None], weights[:, None])
+    masses = torch.diag(start.sum(0))
+    linear = (
+        None
+        if graph.features is None
+        else sqeuclidean(graph.features, group_means(graph.features, weights, labels, count))
+    )
+    return Task(
+        linear,
+        (structure, dense(np.eye(count, dtype=np.float32))),
+        weights,
+        np.full(count, float(weights.sum()) / count),
+        start=LowRankPlan(start, masses, masses),
+    )

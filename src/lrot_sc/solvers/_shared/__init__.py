@@ -1,0 +1,1 @@
+"""What all algorithms use: the problem and its objective, matrix scaling, samples, k-means and the result."""

@@ -1,0 +1,175 @@
+"""Matrix scaling: the KL projection onto two marginals, each held or relaxed. All the papers' solvers use it.
+
+Leading dimensions are a batch. A marginal's *strength* is its penalty divided by the temperature.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+# A product of two such exponentials is near the least normal float32. Denormal floats are many times slower.
+_LOWEST_LOGIT = -55.0
+# If the scalings move further than this from the absorbed ones, entries at that floor could count in a sum.
+_MOST_DRIFT = 25.0
+# The first iterations may change the scalings without bound, since the start can be far off.
+_FREE_ITERATIONS = 3
+# A check waits for the device, so it is not made in every iteration.
+CHECK_EVERY = 5
+
+
+class Scalable(Protocol):
+    """A positive matrix K, in the log domain."""
+
+    def log_row_sums(self, log_v: Tensor) -> Tensor:
+        """Return ``log(K @ v)``."""
+
+    def log_column_sums(self, log_u: Tensor) -> Tensor:
+        """Return ``log(K.T @ u)``."""
+
+    def stabilise(self, log_v: Tensor) -> None:
+        """Make sure that sums near `log_v` are accurate."""
+
+
+class Kernel:
+    """``exp(logits)``. The large part of the scalings is absorbed, so that a sum is a product and needs no `exp`."""
+
+    def __init__(self, logits: Tensor, log_v: Tensor) -> None:
+        self.logits = logits
+        self._absorb(log_v)
+
+    def log_row_sums(self, log_v: Tensor) -> Tensor:
+        """Return ``log(K @ v)``."""
+        v, shift = shifted_exp(log_v - self._absorbed)
+        return (self._matrix @ v[..., None])[..., 0].log_() + self._top + shift
+
+    def log_column_sums(self, log_u: Tensor) -> Tensor:
+        """Return ``log(K.T @ u)``."""
+        u, shift = shifted_exp(log_u + self._top)
+        return (u[..., None, :] @ self._matrix)[..., 0, :].log_() - self._absorbed + shift
+
+    def stabilise(self, log_v: Tensor) -> None:
+        """Absorb `log_v` if it has drifted far."""
+        if has_drifted(log_v - self._absorbed):
+            self._absorb(log_v)
+
+    def scaled(self, log_u: Tensor, log_v: Tensor) -> Tensor:
+        """Return the logarithm of ``diag(u) K diag(v)``."""
+        return (self.logits + log_v[..., None, :]).add_(log_u[..., None])
+
+    def _absorb(self, log_v: Tensor) -> None:
+        matrix = self.logits + log_v[..., None, :]
+        self._absorbed = log_v
+        self._top = matrix.amax(-1)
+        self._matrix = floored_exp_(matrix.sub_(self._top[..., None]))
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """What one side's sums should be, and how firmly."""
+
+    log_weights: Tensor
+    strength: float = math.inf
+
+    @classmethod
+    def of(cls, weights: Tensor, strength: float = math.inf) -> Marginal:
+        """Take a weight of 0 for a very small one."""
+        return cls(safe_log(weights), strength)
+
+    def fit(self, log_sums: Tensor) -> Tensor:
+        """Return the best log scaling, given the sums without it."""
+        return (self.log_weights - log_sums).mul_(1 / (1 + 1 / self.strength))
+
+    def demand(self, log_scaling: Tensor) -> Tensor:
+        """Return the log sums at which a scaling is optimal."""
+        return self.log_weights if math.isinf(self.strength) else self.log_weights - log_scaling / self.strength
+
+    def error(self, log_scaling: Tensor, log_sums: Tensor) -> Tensor:
+        """Return the L1 distance between the sums and the demand, as a share of the mass."""
+        demand = self.demand(log_scaling)
+        log_mass = demand.logsumexp(-1, keepdim=True)
+        return ((log_scaling + log_sums - log_mass).exp_() - (demand - log_mass).exp_()).abs_().sum(-1).max()
+
+
+def scale(
+    kernel: Scalable,
+    rows: Marginal,
+    columns: Marginal,
+    log_v: Tensor,
+    *,
+    tolerance: float,
+    max_iter: int,
+    overrelaxation: float = 0.0,
+) -> tuple[Tensor, Tensor, float]:
+    """Run Sinkhorn's iteration from `log_v`. Return both log scalings, and the columns' error. The rows fit exactly.
+
+    With a relaxed marginal each iteration also takes the best translation of the duals. It is taken in the weights,
+    because it can be too large for float32, so the scalings are optimal up to a translation. An `overrelaxation`
+    below 1 carries each update further, which speeds up cold problems.
+    """
+    softness = 1 / rows.strength + 1 / columns.strength
+    period = CHECK_EVERY * (2 if overrelaxation else 1)
+
+    def overrelaxed(new: Tensor, old: Tensor | None) -> Tensor:
+        if old is None or not overrelaxation:
+            return new
+        step = new - old
+        step += step.clamp(-0.5, 0.5).mul_(overrelaxation)
+        # Between two checks, no scaling may leave the range in which the kernel is accurate.
+        return old + (
+            step if iteration < _FREE_ITERATIONS else step.clamp_(-_MOST_DRIFT / period, _MOST_DRIFT / period)
+        )
+
+    log_u = None
+    for iteration in range(max_iter + 1):
+        fitted = rows.fit(kernel.log_row_sums(log_v))
+        log_u = overrelaxed(fitted, log_u)
+        log_sums = kernel.log_column_sums(log_u)
+        checking = iteration % period == 0 or iteration == max_iter
+        if checking:
+            error = float(columns.error(log_v, kernel.log_column_sums(fitted) if overrelaxation else log_sums))
+            if error <= tolerance or iteration == max_iter:
+                break
+        log_v = overrelaxed(columns.fit(log_sums), log_v)
+        if softness:
+            masses = rows.demand(log_u).logsumexp(-1, keepdim=True), columns.demand(log_v).logsumexp(-1, keepdim=True)
+            translation = (masses[0] - masses[1]) / softness
+            rows = Marginal(rows.log_weights - translation / rows.strength, rows.strength)
+            columns = Marginal(columns.log_weights + translation / columns.strength, columns.strength)
+        if checking or iteration < _FREE_ITERATIONS:
+            kernel.stabilise(log_v)
+    return fitted, log_v, error
+
+
+def safe_log(masses: Tensor) -> Tensor:
+    """Return the logarithm, finite at 0."""
+    return masses.clamp(min=1e-30).log_()
+
+
+def floored_exp_(logits: Tensor) -> Tensor:
+    """Exponentiate in place, keeping clear of denormal floats, which are many times slower."""
+    return logits.clamp_(min=_LOWEST_LOGIT).exp_()
+
+
+def shifted_exp(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``exp(logs - shift)`` and the shift, for which the largest is 1."""
+    shift = logs.amax(-1, keepdim=True)
+    return (logs - shift).clamp_(min=-80).exp_(), shift
+
+
+def has_drifted(change: Tensor) -> bool:
+    """Whether scalings have moved so far since they were absorbed that floored entries could matter."""
+    return bool((change.amax(-1) - change.amin(-1)).max() > _MOST_DRIFT)
+
+
+def with_marginals(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Return a nearby matrix with exactly these sums."""
+    matrix = matrix * (rows / matrix.sum(1)).clamp(max=1)[:, None]
+    matrix = matrix * (columns / matrix.sum(0)).clamp(max=1)
+    short_rows = (rows - matrix.sum(1)).clamp(min=0)
+    short_columns = (columns - matrix.sum(0)).clamp(min=0)
+    return matrix + torch.outer(short_rows, short_columns) / short_columns.sum().clamp(min=1e-30)

@@ -1,0 +1,105 @@
+"""Problems within one AnnData: all factors in one matrix of `obsm`, and all sparse plans in one of `obsp`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from anndata import AnnData
+
+from lrot_sc._core.arrays import Array
+from lrot_sc._core.lazy import LazyMatrix, is_lazy
+from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc.couplings._plans.base import Plan
+from lrot_sc.couplings._plans.lazy import LazyPlan
+from lrot_sc.couplings._plans.low_rank import LatentPlan, LowRankPlan
+from lrot_sc.couplings._plans.sparse import SparsePlan
+from lrot_sc.storage._factors import beside, densify, sparse_plan, sparsify, spread_rows
+from lrot_sc.storage._groups import Pair
+from lrot_sc.storage._lazy import lazy_factor, with_columns
+from lrot_sc.storage._record import PairRecord, Record
+from lrot_sc.storage._slot import Slot
+from lrot_sc.storage._store import Store
+from lrot_sc.storage._transaction import Change
+
+
+class SingleStore(Store):
+    """The clusters of a partition are a group with no rows. Their factor is the latent coupling itself."""
+
+    def __init__(self, adata: AnnData, key: str) -> None:
+        super().__init__([adata], key)
+        self._slot = Slot(adata, key)
+
+    def _present_slots(self) -> list[Slot]:
+        return [self._slot]
+
+    def _read_plan(self, stored: PairRecord, rows: Sequence[Array]) -> Plan:
+        slot = self.slots[0]
+        sources, targets = rows
+        if stored.form == "sparse":
+            block = sp.csr_matrix(slot.array("plans", "obsp"))[sources][:, targets]
+            return SparsePlan(SparseMatrix.from_scipy(block.astype(np.float32), "plan"))
+        factors = slot.array("factors", lazy=len(targets) > 0)
+        latent = torch.from_numpy(stored.arrays["latent"])
+        first = stored.first_column
+        if is_lazy(factors):
+            q, r = (lazy_factor(factors, own, first, width) for own, width in zip(rows, latent.shape, strict=True))
+            return LazyPlan(q, r, latent)
+        target_factor = densify(factors, targets, first, latent.shape[1]) if len(targets) else latent
+        return LowRankPlan(densify(factors, sources, first, latent.shape[0]), target_factor, latent)
+
+    def _writing_plan(
+        self, slots: list[Slot], record: Record, pair: Pair, plan: Plan, rows: Sequence[Array], ids: Sequence[Array]
+    ) -> tuple[Record, list[Change]]:
+        (slot,) = slots
+        n = slot.adata.n_obs
+        solved = dict(record.solved)
+        kept_columns: list[int] = []
+        kept_sparse = []
+        for other, stored in record.solved.items():
+            if stored.form == "low_rank":
+                solved[other] = replace(stored, first_column=len(kept_columns))
+            if other == pair:
+                continue  # the new pair is the last
+            if stored.form == "low_rank":
+                kept_columns += range(stored.first_column, stored.first_column + max(stored.arrays["latent"].shape))
+            else:
+                kept_sparse.append(other)
+
+        plans = [self._sparse_plans(kept_sparse, len(record.sizes))] if kept_sparse else []
+        parts = []
+        width = 0
+        if isinstance(plan, LatentPlan):
+            parts = [(own, factor) for own, factor in zip(rows, (plan.q, plan.r), strict=True) if len(own)]
+            width = max(plan.latent.shape)
+        else:
+            block = sparse_plan(plan)
+            block = sp.csr_matrix((block.data, rows[1][block.indices], block.indptr), (block.shape[0], n), np.float32)
+            plans.append(spread_rows([(rows[0], block)], (n, n)))
+        return replace(record, solved=solved), [
+            Change(slot.adata, "obsm", slot.name("factors"), self._factors(kept_columns, parts, width)),
+            Change(slot.adata, "obsp", slot.name("plans"), sum(plans[1:], plans[0]) if plans else None),
+        ]
+
+    def _factors(self, columns: list[int], parts: list[tuple[Array, Any]], width: int) -> Any:
+        """Return some columns of the stored factors with a new pair's beside them, or None if that is nothing."""
+        if not columns and not parts:
+            return None
+        stored = self._slot.array("factors", lazy=True) if columns else None
+        shape = self._slot.adata.n_obs, width
+        spans = next((factor.spans for _, factor in parts if isinstance(factor, LazyMatrix)), None)
+        if spans or is_lazy(stored):
+            return with_columns(stored, columns, parts, shape, spans)
+        return beside(columns, shape, stored, *((rows, sparsify(factor)) for rows, factor in parts))
+
+    def _sparse_plans(self, pairs: list[Pair], n_groups: int) -> sp.csr_matrix:
+        """Return the matrix of all sparse plans, with only some pairs' entries."""
+        matrix = sp.csr_matrix(self._slot.array("plans", "obsp"), copy=True)
+        codes = self._slot.cells()[:, 0]
+        wanted = np.zeros((n_groups, n_groups), dtype=bool)
+        wanted[tuple(np.transpose(pairs))] = True
+        matrix.data *= wanted[np.repeat(codes, np.diff(matrix.indptr)), codes[matrix.indices]]
+        matrix.eliminate_zeros()
+        return matrix
