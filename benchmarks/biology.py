@@ -1,11 +1,13 @@
 """What the defaults find, beside moscot's defaults and the independent plan. One piece of code scores every plan."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import anndata as ad
 import numpy as np
 import pandas as pd
+from sklearn.neighbors import NearestNeighbors
 
 import lrot_sc as lr
 from benchmarks.common import flow_cytometry, header, row, run_sections, two_times
@@ -14,6 +16,9 @@ from lrot_sc.analysis._interpolation import interpolate
 from lrot_sc.couplings import LowRankCoupling, chain
 
 Planner = Callable[[ad.AnnData, str, list], list[lr.Coupling]]
+
+MOSCOT_TUTORIAL = {"epsilon": 1e-3, "tau_a": 0.95, "tau_b": 0.999}
+BALANCED = {"lrot-sc, balanced": {"tau_a": 1, "tau_b": 1}}
 
 
 def planners(device: str, variants: dict[str, dict]) -> dict[str, Planner]:
@@ -29,13 +34,18 @@ def planners(device: str, variants: dict[str, dict]) -> dict[str, Planner]:
 
         return plans
 
-    def moscot(adata: ad.AnnData, features: str, pairs: list) -> list[lr.Coupling]:
+    def moscot(adata: ad.AnnData, features: str, pairs: list, **options: float) -> list[lr.Coupling]:
         problem = quiet_moscot().problems.TemporalProblem(adata.copy())
         if "prior_growth" in adata.obs:
             problem.proliferation_key, problem.apoptosis_key = "prior_growth_proliferation", "prior_growth_apoptosis"
         problem.adata.obs["day"] = adata.obs["day"].astype("category")
-        problem = problem.prepare("day", joint_attr=features, policy="explicit", subset=pairs).solve()
+        problem = problem.prepare("day", joint_attr=features, policy="explicit", subset=pairs).solve(**options)
         return [as_coupling(problem[pair].solution.transport_matrix) for pair in pairs]
+
+    def neighbours(adata: ad.AnnData, features: str, pairs: list) -> list[lr.Coupling]:
+        clouds = (two_times(adata, "day", features, *pair) for pair in pairs)
+        graphs = (NearestNeighbors(n_neighbors=10).fit(y).kneighbors_graph(x) for x, y in clouds)
+        return [as_coupling(graph.toarray() / graph.sum()) for graph in graphs]
 
     def independent(adata: ad.AnnData, features: str, pairs: list) -> list[lr.Coupling]:
         sizes = adata.obs["day"].value_counts()
@@ -44,13 +54,12 @@ def planners(device: str, variants: dict[str, dict]) -> dict[str, Planner]:
     return (
         {"lrot-sc": ours({})}
         | {name: ours(options) for name, options in variants.items()}
-        | {"moscot": moscot, "independent": independent}
+        | {"moscot": moscot, "moscot, tutorial": partial(moscot, **MOSCOT_TUTORIAL)}
+        | {"10 neighbours": neighbours, "independent": independent}
     )
 
 
-VARIANTS = {f"rank {rank}": {"rank": rank, "refine": False} for rank in (10, 30, 100, 300)} | {
-    "refined": {"refine": True}
-}
+VARIANTS = BALANCED | {f"rank {rank}": {"rank": rank} for rank in (10, 100)}
 
 
 def simulator(device: str) -> None:
@@ -72,7 +81,7 @@ def simulator(device: str) -> None:
             lr.TemporalProblem(adata).score_growth(
                 *([f"{kind}_{i}" for i in range(10)] for kind in ("proliferation", "apoptosis"))
             )
-        for name, planner in planners(device, {"lrot-sc, tau_a 0.5": {"tau_a": 0.5}}).items():
+        for name, planner in planners(device, BALANCED | {"lrot-sc, tau_b 1": {"tau_b": 1}}).items():
             plans = planner(adata, "X_pca", list(pairwise(days)))
             sent = [plan.marginals[0] / plan.marginals[0].mean() for plan in plans]
             truth = [adata.obs["growth"][adata.obs["day"] == day].to_numpy() ** 2 for day in days[:-1]]

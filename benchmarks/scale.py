@@ -77,9 +77,8 @@ def _trip(folder: str, device: str) -> dict[str, float]:
     warm_up(device)
     adata, steps = _two_days(10**6), {}
     problem, steps["prepare"] = timed(lr.TemporalProblem(adata).prepare, "day")
-    stored = timed(problem.solve, device=device)[1]
-    steps["solve"] = problem.summary()["seconds"][0]
-    steps["store"] = stored - steps["solve"]
+    steps["solve, balanced"] = timed(problem.solve, tau_a=1, tau_b=1, device=device)[1]
+    steps["solve"] = timed(problem.solve, device=device)[1]
     steps["cell_transition"] = timed(problem.cell_transition, 0, 1, "kind")[1]
     steps["write_h5ad"] = timed(adata.write_h5ad, f"{folder}/solved.h5ad")[1]
     return steps | {"peak GB": peak_gigabytes()}

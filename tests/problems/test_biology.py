@@ -127,7 +127,7 @@ def test_latent_map_names_its_states():
 def test_forbidden_and_penalised_transitions(refine, tmp_path):
     def stays(penalty):
         problem = lr.TemporalProblem(adata).prepare("day", penalties={("a", "a"): penalty}, penalty_key="kind")
-        return problem.solve(refine=refine).cell_transition(0, 1, "kind").loc["a", "a"]
+        return problem.solve(refine=refine, tau_a=1, tau_b=1).cell_transition(0, 1, "kind").loc["a", "a"]
 
     adata = time_course((0, 1))
     assert stays(0.1) > 0.99
@@ -142,7 +142,7 @@ def test_forbidden_and_penalised_transitions(refine, tmp_path):
     with pytest.warns(UserWarning, match="forbidden transitions"):
         lr.TemporalProblem(adata).prepare(
             "day", penalties={("a", kind): math.inf for kind in "abc"}, penalty_key="kind"
-        ).solve(refine=refine)
+        ).solve(refine=refine, tau_a=1, tau_b=1)
 
 
 @pytest.mark.parametrize("clone_key", ["clone", "barcodes"])
@@ -160,9 +160,13 @@ def test_conditions_and_intervals():
     adata = time_course((0, 1), n=180)
     adata.obs["genotype"] = np.where(np.arange(360) % 2, "WT", "KO")
     adata = adata[~((adata.obs["genotype"] == "KO") & (adata.obs["day"] == 1) & (adata.obs["kind"] == "c"))].copy()
-    problem = lr.TemporalProblem(adata).prepare("day").solve(rank=8, refine=False)
+    problem = lr.TemporalProblem(adata).prepare("day").solve(rank=8, refine=False, tau_a=1, tau_b=1)
     tables = problem.compare_conditions(0, 1, "kind", condition_key="genotype")
-    alone = lr.TemporalProblem(adata[adata.obs["genotype"] == "WT"].copy()).prepare("day").solve(rank=8, refine=False)
+    alone = (
+        lr.TemporalProblem(adata[adata.obs["genotype"] == "WT"].copy())
+        .prepare("day")
+        .solve(rank=8, refine=False, tau_a=1, tau_b=1)
+    )
     np.testing.assert_allclose(tables.loc["WT"], alone.cell_transition(0, 1, "kind"), atol=1e-5)
     assert tables.loc[("KO", "c"), "c"] == 0
     stay = problem.transition_intervals(0, 1, "kind", n_samples=20).loc[("c", "c")]

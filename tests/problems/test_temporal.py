@@ -4,13 +4,13 @@ import pandas as pd
 import pytest
 
 import lrot_sc as lr
-from lrot_sc.models._time import TemporalModel
+from lrot_sc.models._temporal import TemporalModel
 from tests.helpers import assert_same, distance, snapshot, through_file, time_course
 
 
 @pytest.fixture
 def solved():
-    return lr.TemporalProblem(time_course((0, 1, 2, 3))).prepare("day").solve(rank=6)
+    return lr.TemporalProblem(time_course((0, 1, 2, 3))).prepare("day").solve(rank=6, tau_a=1, tau_b=1)
 
 
 def at(problem, day):
@@ -76,7 +76,7 @@ def test_rectangular_table_with_missing_labels(solved):
 def test_weights_are_normalised_at_each_time():
     adata = time_course()
     adata.obs["w"] = np.arange(adata.n_obs) % 4
-    problem = lr.TemporalProblem(adata).prepare("day", a="w").solve(rank=6)
+    problem = lr.TemporalProblem(adata).prepare("day", a="w").solve(rank=6, tau_a=1, tau_b=1)
     weights = at(problem, 1).obs["w"]
     np.testing.assert_allclose(problem[1, 2].marginals[0], weights / weights.sum(), atol=1e-6)
     np.testing.assert_allclose(problem[1, 2].marginals[1], 1 / 45, atol=1e-6)

@@ -57,12 +57,14 @@ def test_value_and_gradient_in_the_plan(alpha, form, first, second, seed):
     objective, dense = make(first, second, alpha, rng)
     if form.startswith("rank"):
         rank = int(form[-1])
-        plan = LowRankPlan(rng.random((N, rank)), rng.random((M, rank + 1)), rng.random((rank, rank + 1)))
+        plan = LowRankPlan(
+            *(torch.from_numpy(rng.random(shape)) for shape in ((N, rank), (M, rank + 1), (rank, rank + 1)))
+        )
     elif form == "dense":
         plan = DensePlan(torch.from_numpy(rng.random((N, M))))
     else:
         plan = SparsePlan(SparseMatrix.from_scipy(sp.random(N, M, density=0.3, random_state=rng), "plan"))
-    matrix = torch.tensor(plan.to_dense(), requires_grad=True)
+    matrix = plan.rows(slice(None)).clone().requires_grad_()
     assert float(objective.value(plan)) == pytest.approx(dense(matrix).item(), rel=1e-8)
     assert_gradients([objective.gradient(plan).dense()], dense(matrix), [matrix])
 
@@ -83,8 +85,8 @@ def test_gradients_in_the_diagonal_form(alpha, first, second, seed):
 def test_gradients_in_the_latent_form(alpha, first, second, seed):
     rng = np.random.default_rng(seed)
     objective, dense = make(first, second, alpha, rng)
-    plan = LowRankPlan(*(rng.random(shape) for shape in ((N, 3), (M, 4), (3, 4))))
+    plan = LowRankPlan(*(torch.from_numpy(rng.random(shape)) for shape in ((N, 3), (M, 4), (3, 4))))
     gradient = objective.gradient(plan)
     found = [*frlc.factor_gradients(gradient, plan), gradient.between(*plan.members)]
-    q, r, latent = (torch.tensor(factor, requires_grad=True) for factor in (plan.q, plan.r, plan.latent))
+    q, r, latent = (factor.clone().requires_grad_() for factor in (plan.q, plan.r, plan.latent))
     assert_gradients(found, dense((q / q.sum(0)) @ latent @ (r / r.sum(0)).T), [q, r, latent])

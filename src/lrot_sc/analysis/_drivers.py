@@ -12,7 +12,7 @@ from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.checks import check_number
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc.analysis._fates import ancestor_masses, last_group
-from lrot_sc.analysis._link import End, Link
+from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.prepare._annotations import read_indicators
 from lrot_sc.prepare._expression import log_normalised
 from lrot_sc.prepare._genes import find_genes
@@ -26,7 +26,7 @@ def driver_genes(
     end_state: Any,
     source: Label,
     target: Label | None,
-    layer: str | None,
+    matrix: Matrix,
     level: float,
 ) -> pd.DataFrame:
     """Return the genes' correlations with one fate."""
@@ -35,8 +35,9 @@ def driver_genes(
     in_state = read_indicators(results.adata, key, [end_state], link.target.rows)
     fated, total = link.plan.pull(np.c_[in_state, np.ones(len(in_state))]).T
     alive = total > 0
-    matrix = log_normalised(link.source.expression(layer))[0]
-    table = pd.DataFrame(correlate(matrix[alive], fated[alive] / total[alive], level), link.source.adata.var_names)
+    source = link.source.genes(matrix)
+    values = log_normalised(source.expression(matrix.layer))[0]
+    table = pd.DataFrame(correlate(values[alive], fated[alive] / total[alive], level), source.adata.var_names)
     return table.sort_values("correlation", ascending=False)
 
 
@@ -46,18 +47,18 @@ def gene_trends(
     key: str,
     end_states: Iterable[Any] | None,
     target: Label | None,
-    layer: str | None,
+    matrix: Matrix,
 ) -> pd.DataFrame:
     """Return the genes' means among each end state's ancestors."""
-    adata = results.adata
-    found, columns = find_genes(adata, genes, "genes", layer)
     names, masses = ancestor_masses(results, key, end_states, target)
     all_rows = np.flatnonzero(np.isin(results.codes(), list(masses)))
-    matrix = log_normalised(End(adata, all_rows, "").expression(layer))[0][:, columns]
+    cells = End(results.adata, all_rows, "").genes(matrix)
+    found, columns = find_genes(cells.adata, genes, "genes", matrix.layer)
+    values = log_normalised(cells.expression(matrix.layer))[0][:, columns]
     tables = []
     for group in sorted(masses):
         weights = shares(masses[group][:, :-1], 0)
-        means, squares = weighted_moments(matrix[np.searchsorted(all_rows, results.rows(group))], weights)
+        means, squares = weighted_moments(values[np.searchsorted(all_rows, results.rows(group))], weights)
         errors = np.sqrt(np.maximum(squares - means**2, 0) * np.square(weights).sum(0)[:, None])
         levels = [names, found, [results.groups.labels[group]]]
         index = pd.MultiIndex.from_product(levels, names=["end_state", "gene", "time"])

@@ -41,7 +41,8 @@ def ancestor_masses(
     """Return the end states, and each group's mass in each of them and, last, in the whole target."""
     last = last_group(results, target)
     table = read_indicators(results.adata, key, end_states, results.rows(last))
-    final = np.c_[table, np.ones(len(table))].astype(np.float32)
+    # In float64, because a chain multiplies the traces of mass that unmatched cells keep.
+    final = np.c_[table, np.ones(len(table))]
     masses = {last: final}
     for group in range(last):
         if route := results.routes(group).get(last):

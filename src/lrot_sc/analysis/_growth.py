@@ -60,4 +60,9 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
             "extinction": np.exp(-offspring),
         }
         parts.append((rows, pd.DataFrame(columns)))
-    return per_cell(results.adata, parts, key_added)
+    table = per_cell(results.adata, parts, key_added)
+    table.attrs["caveat"] = (
+        "A plan cannot tell growth from uneven sampling: cells that were caught more often at the later time look "
+        "like cells that divided."
+    )
+    return table

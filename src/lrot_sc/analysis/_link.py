@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,20 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.couplings import Coupling
-from lrot_sc.prepare._expression import read_expression
+from lrot_sc.prepare._expression import read_expression, with_raw
 from lrot_sc.storage._annotations import annotation
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._transaction import check_key, commit
 
 Parts = Sequence[tuple[Array, Any]]  # for some groups, their rows and a series or frame with a row for each
+
+
+class Matrix(NamedTuple):
+    """Which expression matrix is meant."""
+
+    layer: str | None = None
+    use_raw: bool | None = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,10 @@ class End:
     def names(self) -> pd.Index:
         """The cells' names."""
         return self.adata.obs_names[self.rows]
+
+    def genes(self, matrix: Matrix) -> End:
+        """Return these cells in the AnnData that holds the matrix: this one, or its `.raw`."""
+        return replace(self, adata=with_raw(self.adata, matrix.layer, matrix.use_raw))
 
     def expression(self, layer: str | None) -> Any:
         """Return these cells' rows of `.X` or of a layer."""

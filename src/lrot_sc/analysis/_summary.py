@@ -11,6 +11,9 @@ from lrot_sc.solvers._solve import is_uninformative
 from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._results import Results
 
+# These columns span orders of magnitude. The others are shown with two decimals.
+_FORMATS = {"cost": ".4g", "tau_a": ".2g", "tau_b": ".2g", "epsilon": ".2g", "drift": ".3g"}
+
 
 def summary(results: Results[Model]) -> pd.DataFrame:
     """Return a row for each pair."""
@@ -71,7 +74,7 @@ def _formatted(results: Results[Model]) -> pd.DataFrame:
     table = summary(results)
     shown = table.astype(object)
     for name in table.columns[4:]:
-        spec = ".4g" if name == "cost" else ".2f" if pd.api.types.is_float_dtype(table[name]) else ""
+        spec = _FORMATS.get(name, ".2f") if pd.api.types.is_float_dtype(table[name]) else ""
         shown[name] = ["" if pd.isna(value) else format(value, spec) for value in table[name]]
     shown.loc[table["rank"].isna() & table["cost"].notna(), "rank"] = "full"
     return shown

@@ -11,7 +11,7 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import dense_block
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
-from lrot_sc.analysis._link import Link
+from lrot_sc.analysis._link import Link, Matrix
 from lrot_sc.analysis._scores import gene_correlations
 from lrot_sc.couplings import Coupling
 from lrot_sc.models._base import Model
@@ -39,26 +39,30 @@ def transfer_labels(link: Link, key: str, key_added: str | None) -> pd.DataFrame
     return pd.DataFrame({"label": labels, "confidence": confidence}, target.names)
 
 
-def transfer_expression(link: Link, genes: str | Iterable[str] | None, layer: str | None) -> AnnData:
+def transfer_expression(link: Link, genes: str | Iterable[str] | None, matrix: Matrix) -> AnnData:
     """Return the sources' expression at the targets."""
-    source, target = link.source, link.target
-    matrix = source.expression(layer)
-    columns = slice(None) if genes is None else find_genes(source.adata, genes, "genes to transfer", layer)[1]
+    source, target = link.source.genes(matrix), link.target
+    values = source.expression(matrix.layer)
+    columns = slice(None) if genes is None else find_genes(source.adata, genes, "genes to transfer", matrix.layer)[1]
     return AnnData(
-        transfer_values(link.plan, matrix if genes is None else matrix[:, columns]),
+        transfer_values(link.plan, values if genes is None else values[:, columns]),
         obs=in_memory(target.adata.obs.iloc[target.rows]).copy(),
         var=in_memory(source.adata.var).iloc[columns].copy(),
     )
 
 
-def score_expression(link: Link, model: Model, genes: str | Iterable[str] | None, layer: str | None) -> pd.DataFrame:
+def score_expression(link: Link, model: Model, genes: str | Iterable[str] | None, matrix: Matrix) -> pd.DataFrame:
     """Return how well transferred genes agree with the targets' own; by default the genes that were held out."""
     genes = model.held_out_genes if genes is None else genes
     if genes is None:
         raise ValueError("Name the `genes` to score, or give `held_out_genes` to `prepare`.")
-    source_columns = dict(zip(*find_genes(link.source.adata, genes, "genes to score", layer), strict=True))
-    names, target_columns = find_genes(link.target.adata, source_columns, "genes to score", layer)
-    known, measured = (log_normalised(end.expression(layer))[0] for end in (link.source, link.target))
+    layer = matrix.layer
+    source = link.source.genes(matrix)
+    # Of two objects, often only the reference has a `.raw`.
+    target = link.target if link.target.adata.raw is None else link.target.genes(matrix)
+    source_columns = dict(zip(*find_genes(source.adata, genes, "genes to score", layer), strict=True))
+    names, target_columns = find_genes(target.adata, source_columns, "genes to score", layer)
+    known, measured = (log_normalised(end.expression(layer))[0] for end in (source, target))
     predicted = transfer_values(link.plan, known[:, [source_columns[name] for name in names]])
     return pd.DataFrame(gene_correlations(predicted, dense_block(measured[:, target_columns])), names)
 

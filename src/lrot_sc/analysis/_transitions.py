@@ -10,7 +10,9 @@ from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.progress import progress_bar
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._link import End, Link
+from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.models._base import Model
+from lrot_sc.models._inputs import Inputs
 from lrot_sc.models._rerun import Rerun
 from lrot_sc.prepare._annotations import read_labels
 from lrot_sc.prepare._fields import field
@@ -27,13 +29,50 @@ def cell_transition(link: Link, keys: Keys, forward: bool = True, normalize: boo
     targets = read_labels(link.target.adata, target_key, link.target.rows)
     counts = len(sources.categories), len(targets.categories)
     flows = link.plan.operator.between_labels((sources.codes, targets.codes), counts)
-    if normalize:
-        flows = shares(flows, axis=1 if forward else 0)
     table = pd.DataFrame(flows, sources.categories, targets.categories).rename_axis(
         index=f"from {source_key} {link.source.place}", columns=f"to {target_key} {link.target.place}"
     )
-    table.attrs["normalization"] = ("rows sum to 1" if forward else "columns sum to 1") if normalize else "mass"
-    return table
+    table.attrs["normalization"] = "mass"
+    return _normalised(table, forward) if normalize else table
+
+
+def transition_along(
+    results: Results[Model], route: Sequence[int], keys: Keys, forward: bool, normalize: bool
+) -> pd.DataFrame:
+    """Return the table between a route's ends, and warn of labels whose shares are those of next to no mass."""
+    link = Link.along(results, route)
+    table = cell_transition(link, keys, forward, normalize=False)
+    if not normalize:
+        return table
+    if results.directed:
+        side = 0 if forward else 1
+        end = (link.source, link.target)[side]
+        labels = read_labels(end.adata, keys[side] or keys[0], end.rows)
+        weights = np.bincount(labels.codes, results.weights(route[-side], side))
+        masses = table.to_numpy().sum(1 - side)
+        if lost := list(labels.categories[is_unmatched(masses, weights) & (masses > 0)]):
+            warn(
+                f"The cells labelled {lost} {end.place} have next to no {'descendants' if forward else 'ancestors'}. "
+                "Their shares only show what lies nearest. See `unmatched`, or pass normalize=False."
+            )
+    return _normalised(table, forward)
+
+
+def all_transitions(results: Results[Model], keys: Keys) -> pd.DataFrame:
+    """Return a row for each solved pair and each two labels."""
+    parts = []
+    for pair in results.pairs:
+        masses = cell_transition(Link.along(results, pair), keys, normalize=False)
+        columns = {
+            "source": results.groups.labels[pair[0]],
+            "target": results.groups.labels[pair[1]],
+            "source_label": np.repeat(masses.index.to_numpy(), masses.shape[1]),
+            "target_label": np.tile(masses.columns.to_numpy(), masses.shape[0]),
+            "mass": masses.to_numpy().ravel(),
+            "share": shares(masses.to_numpy(), 1).ravel(),
+        }
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts, ignore_index=True)
 
 
 def by_condition(results: Results[Model], route: Sequence[int], keys: Keys, condition_key: str) -> pd.DataFrame:
@@ -66,9 +105,9 @@ def intervals(
     draws = []
     with progress_bar(n_samples, "sample") as bar:
         for _ in range(n_samples):
-            rows = np.concatenate([rng.choice(own, len(own)) for own in map(rerun.inputs.rows, route)])
+            rows = _resampled_rows(rerun.inputs, route, rng)
             reseeded = rerun.with_options(seed=int(rng.integers(2**31)))
-            table = _solved_table(results, reseeded, route, keys, np.sort(rows))
+            table = _solved_table(results, reseeded, route, keys, rows)
             # A source label that was not drawn says nothing; a target label that was not drawn got nothing.
             draws.append(table.reindex(columns=estimate.columns, fill_value=0).reindex(estimate.index).to_numpy())
             bar.update()
@@ -76,6 +115,28 @@ def intervals(
     low, high = np.nanquantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0)
     index = pd.MultiIndex.from_product([estimate.index, estimate.columns])
     return pd.DataFrame({"estimate": estimate.to_numpy().ravel(), "low": low.ravel(), "high": high.ravel()}, index)
+
+
+def _normalised(masses: pd.DataFrame, forward: bool) -> pd.DataFrame:
+    table = pd.DataFrame(shares(masses.to_numpy(), axis=1 if forward else 0), masses.index, masses.columns)
+    table.attrs["normalization"] = "rows sum to 1" if forward else "columns sum to 1"
+    return table
+
+
+def _resampled_rows(inputs: Inputs, route: Sequence[int], rng: np.random.Generator) -> Array:
+    """Draw each group's batches with replacement, and then the cells of each drawn batch."""
+    drawn: dict[tuple[int, ...], Array] = {}
+    parts = []
+    for group in route:
+        rows = inputs.rows(group)
+        batches = inputs.of("batches", group)[:, 0] if inputs.has("batches") else np.zeros(len(rows))
+        present = tuple(np.unique(batches))
+        # Groups with the same batches, such as donors, share the draw. One batch fewer than there are makes the
+        # variance between the draws unbiased.
+        if present not in drawn:
+            drawn[present] = rng.choice(present, len(present) - 1) if len(present) > 1 else np.array(present)
+        parts += [rng.choice(own := rows[batches == batch], len(own)) for batch in drawn[present]]
+    return np.sort(np.concatenate(parts))
 
 
 def _solved_table(results: Results[Model], rerun: Rerun, route: Sequence[int], keys: Keys, rows: Array) -> pd.DataFrame:

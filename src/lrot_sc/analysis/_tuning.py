@@ -17,7 +17,7 @@ from anndata import AnnData
 from lrot_sc._core.cluster import Client, results
 from lrot_sc._core.progress import progress_bar
 from lrot_sc.analysis._interpolation import held_out_distances, inner_times
-from lrot_sc.analysis._link import End, Link
+from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.analysis._transfer import score_expression
 from lrot_sc.couplings import Coupling
 from lrot_sc.models._base import Request
@@ -68,18 +68,22 @@ def tune(
             seconds[index] += spent
             bar.update(index - bar.n)
         bar.update(len(points) - bar.n)
-    table = pd.DataFrame(points).assign(score=[fmean(own) for own in scores], seconds=seconds)
+    shown = [{name: "default" if value is None else value for name, value in point.items()} for point in points]
+    table = pd.DataFrame(shown).assign(score=[fmean(own) for own in scores], seconds=seconds)
     table["best"] = table.index == table["score"].idxmax()
     return table, candidates[table["score"].idxmax()]
 
 
 def _default_grid(inputs: Inputs, request: Request, fixed: Mapping[str, Any]) -> Grid:
-    tau = inputs.model.options(request, inputs).tau_a
+    options = inputs.model.options(request, inputs)
+    tau = options.tau_a
     grid: dict[str, Any] = {}
     # The rank hardly matters to plans that are always refined.
     if not inputs.model.options(Request(rank=1, device=request.device), inputs).refine:
         grid["rank"] = [10, 30, "auto"]
     grid["tau_a"] = [0.5, 0.9, 1.0] if tau == 1 else [tau / 3, tau, tau**0.5]
+    if "tau_a" in options.chosen:
+        grid["tau_a"] = [None, 0.5, 1.0]
     return {name: values for name, values in grid.items() if name not in fixed}
 
 
@@ -106,7 +110,7 @@ def _trials(objects: Sequence[AnnData], rerun: Rerun, client: Client | None) -> 
         else:
             source, target = (End(adata, np.arange(adata.n_obs), "") for adata in objects)
         layer = locate(objects[0], model.joint_attr).layer
-        return score_expression(Link(plan, source, target), model, None, layer)["pearson"].mean()
+        return score_expression(Link(plan, source, target), model, None, Matrix(layer))["pearson"].mean()
 
     if model.held_out_genes is not None:
         for pair in inputs.pairs:

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.cluster import Client
-from lrot_sc._core.lazy import LazyMatrix, is_lazy
+from lrot_sc._core.lazy import LazyMatrix, dense_block, is_lazy
 from lrot_sc.models._base import Model
 from lrot_sc.prepare._features import read_comparable_features
 from lrot_sc.prepare._genes import match_genes
@@ -47,6 +47,20 @@ class Inputs:
         """Return the inputs of some cells, which may repeat."""
         cell_arrays = {name: values[rows] for name, values in self.cell_arrays.items()}
         return replace(self, codes=self.codes[rows], cell_arrays=cell_arrays)
+
+    def sample(self, pair: Pair, size: int, rng: np.random.Generator) -> Inputs:
+        """Return, in memory, the inputs of at most `size` cells of each group of a pair. All have some weight."""
+        picks = []
+        for group, weights in zip(pair, self.weights(pair), strict=True):
+            rows = self.rows(group) if weights is None else self.rows(group)[weights[:, 0] > 0]
+            picks.append(rows if len(rows) <= size else rng.choice(rows, size, replace=False))
+        sample = self.restricted(np.sort(np.concatenate(picks)))
+        # A sample of a fixed size is small whatever the memory budget, so it is not checked against it.
+        arrays = {
+            name: np.concatenate(values.each(dense_block)) if isinstance(values, LazyMatrix) else np.asarray(values)
+            for name, values in sample.cell_arrays.items()
+        }
+        return replace(sample, cell_arrays=arrays)
 
     @property
     def is_lazy(self) -> bool:

@@ -18,6 +18,7 @@ from lrot_sc.geometry._pose.find import find_pose
 from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._transform import Transform
 from lrot_sc.models._base import Details, Doubt, Model, Request
+from lrot_sc.models._batches import corrected_features
 from lrot_sc.models._inputs import Inputs, read_groups
 from lrot_sc.models._time import TimeCourseModel
 from lrot_sc.prepare._coordinates import read_coordinates
@@ -128,7 +129,8 @@ def _section_task(
     Serial sections show one tissue: a difference in mean expression is a batch effect, and what lies outside the other
     section has no partner.
     """
-    source, target = Section.pair(*([inputs.of(name, group) for group in pair] for name in ("coordinates", "features")))
+    points = [inputs.of("coordinates", group) for group in pair]
+    source, target = Section.pair(points, [corrected_features(inputs, group) for group in pair])
     pose = find_pose(source, target, reflection=model.allow_reflection, scaling=model.allow_scaling)
     transform = Transform(pose.matrix)
     moved = transform(source.points)

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from anndata import AnnData
 
-from lrot_sc._core.checks import check_choice
-from lrot_sc.costs._named import COST_NAMES, named_cost
-from lrot_sc.models._base import Details, Doubt, Model, Request
+from lrot_sc.models._base import Details, Doubt, Model
+from lrot_sc.models._batches import with_batches
 from lrot_sc.models._inputs import Inputs, read_groups
 from lrot_sc.models._priors import add_priors, forbidden_share, read_priors
 from lrot_sc.prepare._groups import read_times
@@ -18,8 +17,6 @@ from lrot_sc.solvers._solve import Solved, find_plan
 from lrot_sc.solvers._task import Task
 from lrot_sc.storage._groups import Pair
 
-# Up to this many cells a time, refinement takes about a second a pair.
-_REFINED_CELLS = 5000
 # Less forbidden mass than this share is the solver's blur.
 _TOLERATED_FORBIDDEN = 1e-3
 
@@ -36,6 +33,7 @@ class TimeCourseModel(Model):
     penalty_key: str | None = None
     clone_key: str | None = None
     clone_penalty: float = 1.0
+    batch_key: str | None = None
 
     def read(self, objects: Sequence[AnnData]) -> Inputs:
         (adata,) = objects
@@ -43,12 +41,16 @@ class TimeCourseModel(Model):
         pairs = time_pairs(groups, self.policy, self.subset)
         subset = None if self.subset is None else [[groups.labels[group] for group in pair] for pair in pairs]
         inputs = read_groups(self, adata, groups, codes, pairs).extended({}, {}, subset=subset)
-        return read_priors(self, inputs, adata)
+        inputs = read_priors(self, inputs, adata)
+        return inputs if self.batch_key is None else with_batches(inputs, adata, self.batch_key)
 
     def solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> Solved:
         task, details = self.task(inputs, pair, options)
-        solved = find_plan(add_priors(self, task, inputs, pair), options)
-        return solved.with_details(details | forbidden_share(self, solved.coupling, inputs, pair))
+        return self._solve_task(add_priors(self, task, inputs, pair), inputs, pair, options).with_details(details)
+
+    def _solve_task(self, task: Task, inputs: Inputs, pair: Pair, options: Options) -> Solved:
+        solved = find_plan(task, options)
+        return solved.with_details(forbidden_share(self, solved.coupling, inputs, pair))
 
     def doubts(self, details: Details) -> list[Doubt]:
         share = details["forbidden"][0] if "forbidden" in details else 0
@@ -59,36 +61,3 @@ class TimeCourseModel(Model):
             "way. Lower `tau_a` or `tau_b`."
         )
         return [Doubt(text, UserWarning)]
-
-
-@dataclass(frozen=True, kw_only=True)
-class TemporalModel(TimeCourseModel):
-    """Cells are compared by their features alone."""
-
-    cost: str = "sqeuclidean"
-
-    problem: ClassVar[str] = "TemporalProblem"
-    default_key: ClassVar[str] = "lrot_temporal"
-    streams: ClassVar[bool] = True
-
-    def read(self, objects: Sequence[AnnData]) -> Inputs:
-        check_choice("cost", self.cost, COST_NAMES)
-        return super().read(objects).extended({}, {"cost": self.cost})
-
-    def options(self, request: Request, inputs: Inputs) -> Options:
-        # A low-rank plan cannot follow more clones than it has states.
-        refining_pays = max(inputs.sizes) <= _REFINED_CELLS or inputs.has("clones")
-        # A prior on growth is rough, so the plan may correct it.
-        tau_a = 0.9 if inputs.has("growth") else 1.0
-        return request.with_defaults(
-            alpha=0.0, tau_a=tau_a, tau_b=1.0, refine=request.leaves_the_form_open and refining_pays
-        )
-
-    def task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, Details]:
-        alpha = options.alpha or 0
-        x, y = (inputs.of("features", group) for group in pair)
-        cost = named_cost(self.cost, x, y, options.seed) if alpha < 1 else None
-        quadratic = None
-        if alpha > 0:
-            quadratic = named_cost(self.cost, x, None, options.seed), named_cost(self.cost, y, None, options.seed)
-        return Task(cost, quadratic, *inputs.weights(pair)), {}

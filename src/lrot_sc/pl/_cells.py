@@ -94,7 +94,7 @@ def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax
     rows = shown_rows(rows)
     size = _backdrop(ax, adata, points)
     label = {"extinction": "chance of no descendant", "offspring": "log2 offspring"}.get(
-        quantity, f"log2 {quantity} growth"
+        quantity, f"log2 {quantity} growth" + " or sampling" * (quantity == "posterior")
     )
     scatter(ax, points[rows], adata, values, rows, label=label, s=size, **style)
     return ax

@@ -26,6 +26,7 @@ def gene_trends(
     *,
     target: Label | None = None,
     layer: str | None = None,
+    use_raw: bool | None = False,
     ax: Sequence[Axes] | Axes | None = None,
 ) -> list[Axes]:
     """Draw each gene's mean among the ancestors of each end state, with a band of two standard errors.
@@ -34,12 +35,12 @@ def gene_trends(
     ----------
     problem
         A solved time course.
-    genes, key, end_states, target, layer
+    genes, key, end_states, target, layer, use_raw
         As in :meth:`lrot_sc.TemporalProblem.gene_trends`.
     ax
         Axes to draw on, one for each gene.
     """
-    table = problem.gene_trends(genes, key, end_states, target=target, layer=layer)
+    table = problem.gene_trends(genes, key, end_states, target=target, layer=layer, use_raw=use_raw)
     groups = groups_of(problem)
     names, states, times = (list(table[column].unique()) for column in ("gene", "end_state", "time"))
     places = [groups.find(time) if groups.times is None else groups.times[groups.find(time)] for time in times]

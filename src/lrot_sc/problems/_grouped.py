@@ -18,7 +18,7 @@ from lrot_sc.analysis import (
     _unmatched,
 )
 from lrot_sc.analysis._latent import LatentMap
-from lrot_sc.analysis._link import Link
+from lrot_sc.analysis._link import Link, Matrix
 from lrot_sc.couplings import Coupling
 from lrot_sc.problems._base import M, Problem
 from lrot_sc.solvers import RegularizationPath
@@ -129,8 +129,23 @@ class GroupedProblem(Problem[M]):
         axes' names and ``.attrs["normalization"]`` say how to read it.
         """
         results = self._results()
-        link = Link.along(results, results.route(source, target))
-        return _transitions.cell_transition(link, (source_groups, target_groups), forward, normalize)
+        keys = source_groups, target_groups
+        return _transitions.transition_along(results, results.route(source, target), keys, forward, normalize)
+
+    def cell_transitions(self, source_groups: str, target_groups: str | None = None) -> pd.DataFrame:
+        """Return the transitions of all solved pairs as one long table, for seaborn or a spreadsheet.
+
+        Parameters
+        ----------
+        source_groups, target_groups
+            As in :meth:`cell_transition`.
+
+        Returns
+        -------
+        A row for each pair and each two labels: the groups ``"source"`` and ``"target"``, the ``"source_label"`` and
+        ``"target_label"``, the ``"mass"`` between them, and its ``"share"`` of all that the source label sends.
+        """
+        return _transitions.all_transitions(self._results(), (source_groups, target_groups))
 
     def transfer_labels(self, source: Label, target: Label, key: str, *, key_added: str | None = None) -> pd.DataFrame:
         """Give each cell of `target` the commonest label among its partners in `source`.
@@ -153,7 +168,13 @@ class GroupedProblem(Problem[M]):
         return _transfer.transfer_labels(Link.between(self._results(), source, target), key, key_added)
 
     def transfer_expression(
-        self, source: Label, target: Label, genes: str | Iterable[str] | None = None, *, layer: str | None = None
+        self,
+        source: Label,
+        target: Label,
+        genes: str | Iterable[str] | None = None,
+        *,
+        layer: str | None = None,
+        use_raw: bool | None = False,
     ) -> AnnData:
         """Give each cell of `target` the mean expression of its partners in `source`, a block of genes at a time.
 
@@ -165,15 +186,25 @@ class GroupedProblem(Problem[M]):
             By default all.
         layer
             By default ``adata.X``. Its values are averaged as they are.
+        use_raw
+            Whether to take ``adata.raw`` instead. None takes it if it is there and no layer is named, as in scanpy.
 
         Returns
         -------
         The target cells, with a dense ``X``.
         """
-        return _transfer.transfer_expression(Link.between(self._results(), source, target), genes, layer)
+        return _transfer.transfer_expression(
+            Link.between(self._results(), source, target), genes, Matrix(layer, use_raw)
+        )
 
     def score_expression(
-        self, source: Label, target: Label, genes: str | Iterable[str] | None = None, *, layer: str | None = None
+        self,
+        source: Label,
+        target: Label,
+        genes: str | Iterable[str] | None = None,
+        *,
+        layer: str | None = None,
+        use_raw: bool | None = False,
     ) -> pd.DataFrame:
         """Correlate the expression transferred from `source` with what was measured in `target`.
 
@@ -185,7 +216,9 @@ class GroupedProblem(Problem[M]):
         ``"pearson"`` and ``"spearman"`` for each gene; 0 for a gene that does not vary.
         """
         results = self._results()
-        return _transfer.score_expression(Link.between(results, source, target), results.model, genes, layer)
+        return _transfer.score_expression(
+            Link.between(results, source, target), results.model, genes, Matrix(layer, use_raw)
+        )
 
     def unmatched(self, *, key_added: str | None = None) -> pd.DataFrame:
         """Flag the cells that a plan leaves with less than a thousandth of their share of the mass.
@@ -288,6 +321,8 @@ class GroupedProblem(Problem[M]):
         """Return :meth:`cell_transition` with intervals, from solving again on resampled cells with other seeds.
 
         The intervals show the noise of sampling and of the solver. They do not show whether the model is right.
+        With the `batch_key` of a time course, whole batches are resampled too, so the intervals also show how
+        replicates differ. That needs at least three batches to be reliable.
 
         Parameters
         ----------

@@ -14,7 +14,7 @@ from lrot_sc.analysis import (
     _transitions,
     _unmatched,
 )
-from lrot_sc.analysis._link import Link
+from lrot_sc.analysis._link import Link, Matrix
 from lrot_sc.couplings import Coupling
 from lrot_sc.prepare._fields import check_adata
 from lrot_sc.problems._base import M, Problem
@@ -75,17 +75,27 @@ class PairedProblem(Problem[M]):
         return _transfer.transfer_labels(Link.of_two(self._results(), forward), key, key_added)
 
     def transfer_expression(
-        self, genes: str | Iterable[str] | None = None, *, forward: bool = True, layer: str | None = None
+        self,
+        genes: str | Iterable[str] | None = None,
+        *,
+        forward: bool = True,
+        layer: str | None = None,
+        use_raw: bool | None = False,
     ) -> AnnData:
         """Impute the source's genes in the target, as :meth:`lrot_sc.TemporalProblem.transfer_expression` does."""
-        return _transfer.transfer_expression(Link.of_two(self._results(), forward), genes, layer)
+        return _transfer.transfer_expression(Link.of_two(self._results(), forward), genes, Matrix(layer, use_raw))
 
     def score_expression(
-        self, genes: str | Iterable[str] | None = None, *, forward: bool = True, layer: str | None = None
+        self,
+        genes: str | Iterable[str] | None = None,
+        *,
+        forward: bool = True,
+        layer: str | None = None,
+        use_raw: bool | None = False,
     ) -> pd.DataFrame:
         """Judge imputed genes by measured ones, as :meth:`lrot_sc.TemporalProblem.score_expression` does."""
         results = self._results()
-        return _transfer.score_expression(Link.of_two(results, forward), results.model, genes, layer)
+        return _transfer.score_expression(Link.of_two(results, forward), results.model, genes, Matrix(layer, use_raw))
 
     def unmatched(self, *, forward: bool = True, key_added: str | None = None) -> pd.Series:
         """Flag the source's cells that the plan leaves with less than a thousandth of their share of the mass.

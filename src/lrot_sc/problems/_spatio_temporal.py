@@ -50,6 +50,7 @@ class SpatioTemporalProblem(
         penalty_key: str | None = None,
         clone_key: str | None = None,
         clone_penalty: float = 1.0,
+        batch_key: str | None = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -71,6 +72,7 @@ class SpatioTemporalProblem(
             penalty_key=penalty_key,
             clone_key=clone_key,
             clone_penalty=clone_penalty,
+            batch_key=batch_key,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
             spatial_key=spatial_key,

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Literal, Self
 
-from lrot_sc.models._time import TemporalModel
+from lrot_sc.models._temporal import TemporalModel
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._time_course import TimeCourse
@@ -16,9 +16,13 @@ from lrot_sc.storage._write_back import write_back
 class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], TransportProblem[TemporalModel]):
     """Couples the cells of each time point with their likely descendants.
 
-    The defaults of :meth:`solve` are ``alpha=0`` and ``tau_a=tau_b=1``; with a prior on growth, ``tau_a=0.9``. Unless a
-    rank or a solver is named, plans are refined if no time has more than 5,000 cells, or if clones are given. With
-    `alpha` above 0 the plans also keep the distances among the cells of a time.
+    By default :meth:`solve` finds out for each pair what the common drift is and how far the proportions of the two
+    samples can be trusted, and :meth:`summary` shows its choice. Naming `tau_a` or `tau_b`, a paper's `solver`, or an
+    `alpha` above 0 switches that off: a tau that is left open is then 1, or `tau_a` 0.9 with a prior on growth. So
+    ``solve(tau_a=1, tau_b=1)`` is balanced transport.
+
+    Unless a rank or a solver is named, plans are refined if no time has more than 5,000 cells, or if clones are given.
+    With `alpha` above 0 the plans also keep the distances among the cells of a time.
 
     Parameters
     ----------
@@ -51,6 +55,7 @@ class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], 
         penalty_key: str | None = None,
         clone_key: str | None = None,
         clone_penalty: float = 1.0,
+        batch_key: str | None = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -83,6 +88,9 @@ class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], 
         clone_key, clone_penalty
             Clones as labels in ``adata.obs``, or as a cell x barcode matrix in ``adata.obsm``, and what it costs
             extra to couple cells of different ones. A cell whose clone the other time lacks is free.
+        batch_key
+            A column of ``adata.obs`` with replicates or batches within the times. The shift between the batches of a
+            time is taken out of the cost, and :meth:`transition_intervals` resamples whole batches.
         n_comps
             The number of principal components.
         held_out_genes
@@ -100,6 +108,7 @@ class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], 
             penalty_key=penalty_key,
             clone_key=clone_key,
             clone_penalty=clone_penalty,
+            batch_key=batch_key,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
             cost=cost,

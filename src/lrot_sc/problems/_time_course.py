@@ -13,6 +13,7 @@ from lrot_sc.analysis import (
     _growth,
     _interpolation,
 )
+from lrot_sc.analysis._link import Matrix
 from lrot_sc.problems._base import M, Problem
 from lrot_sc.storage._groups import Label
 
@@ -55,8 +56,9 @@ class TimeCourse(Problem[M]):
     def growth(self, *, key_added: str | None = None) -> pd.DataFrame:
         """Return each earlier cell's growth until its next time.
 
-        Samples do not show how much the whole population grew. That is taken from the prior, or as 1 without one. With
-        ``tau_a=1`` the plan cannot depart from the prior.
+        **This cannot tell growth from uneven sampling.** A cell type that was caught more often at the later time
+        looks exactly like one that divided. Nor do samples show how much the whole population grew: that is taken
+        from the prior, or as 1 without one. With ``tau_a=1`` the plan cannot depart from the prior.
 
         Parameters
         ----------
@@ -101,6 +103,7 @@ class TimeCourse(Problem[M]):
         source: Label,
         target: Label | None = None,
         layer: str | None = None,
+        use_raw: bool | None = False,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Correlate each gene at one time with the cells' probability of a later state.
@@ -113,6 +116,8 @@ class TimeCourse(Problem[M]):
             The time whose cells are compared.
         layer
             By default ``adata.X``. Raw counts are normalised and log-transformed, in a copy.
+        use_raw
+            Whether to take ``adata.raw`` instead. None takes it if it is there and no layer is named, as in scanpy.
         level
             The coverage of the interval.
 
@@ -121,7 +126,7 @@ class TimeCourse(Problem[M]):
         The genes by falling ``"correlation"``, with ``"p_value"``, Benjamini and Hochberg's ``"q_value"``, and the
         interval from ``"low"`` to ``"high"``. The fates come from the same expression, so read the tests as a ranking.
         """
-        return _drivers.driver_genes(self._results(), key, end_state, source, target, layer, level)
+        return _drivers.driver_genes(self._results(), key, end_state, source, target, Matrix(layer, use_raw), level)
 
     def gene_trends(
         self,
@@ -131,6 +136,7 @@ class TimeCourse(Problem[M]):
         *,
         target: Label | None = None,
         layer: str | None = None,
+        use_raw: bool | None = False,
     ) -> pd.DataFrame:
         """Return the expression of genes among the ancestors of each end state, at each time.
 
@@ -140,7 +146,7 @@ class TimeCourse(Problem[M]):
         -------
         A row for each ``"gene"``, ``"end_state"`` and ``"time"``, with the ``"mean"`` and its ``"standard_error"``.
         """
-        return _drivers.gene_trends(self._results(), genes, key, end_states, target, layer)
+        return _drivers.gene_trends(self._results(), genes, key, end_states, target, Matrix(layer, use_raw))
 
     def interpolate(
         self, source: Label, target: Label, time: float, *, n_cells: int | None = None, seed: int = 0

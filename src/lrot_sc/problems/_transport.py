@@ -65,8 +65,8 @@ class TransportProblem(Problem[M]):
         ----------
         grid
             Lists of values for ``"rank"``, ``"alpha"``, ``"tau_a"``, ``"tau_b"``, ``"tau"`` (both), ``"epsilon"`` or
-            ``"refine"``. By default three values of `tau_a` around this problem's own, and three of `rank` except for
-            sections.
+            ``"refine"``. None stands for the default. By default three values of `tau_a`, among them this problem's
+            own, and three of `rank` except for sections.
         client
             A ``dask.distributed.Client``, whose workers solve the combinations side by side.
         fixed

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from lrot_sc._core.arrays import Array, ArrayLike
+from lrot_sc._core.arrays import Array, ArrayLike, as_tensor
 from lrot_sc._core.cluster import Client, computing_on, results
 from lrot_sc._core.devices import working_on
 from lrot_sc._core.warnings import ConvergenceWarning, UninformativePlanWarning, warn
@@ -147,14 +147,17 @@ def find_plan(task: Task, options: Options) -> Solved:
         solution = options.algorithm.run(options.solver, transport, options.ranks((n_sources, n_targets)), rng)
         if options.refine:
             solution = refine_solution(transport, solution, rng)
-        plan = solution.plan.exported(problem.total)
+        diagnostics, mass = _diagnose(task, problem, solution, options)
+        factor = 1.0 if task.nominal_a is None else 1 / (mass * problem.total)
+        plan = solution.plan.exported(problem.total * factor)
         if options.tau_b < 1:
             plan.descent = Descent(weights=transport.weights[1].cpu())
-        diagnostics = _diagnose(problem, solution, options)
-    return Solved(plan, replace(diagnostics, seconds=time.perf_counter() - start), solution.stop)
+    diagnostics = replace(diagnostics, cost=diagnostics.cost * factor, seconds=time.perf_counter() - start)
+    return Solved(plan, diagnostics, solution.stop)
 
 
-def _diagnose(problem: ScaledProblem, solution: Solution, options: Options) -> Diagnostics:
+def _diagnose(task: Task, problem: ScaledProblem, solution: Solution, options: Options) -> tuple[Diagnostics, float]:
+    """Return the diagnostics, and the plan's mass."""
     transport = problem.transport
     # With the marginals that the plan has, not those it should have.
     objective = replace(transport.objective, held=(None, None))
@@ -163,7 +166,9 @@ def _diagnose(problem: ScaledProblem, solution: Solution, options: Options) -> D
     value = float(objective.combine(terms))
     if not math.isfinite(value):
         raise FloatingPointError(f"solver={options.algorithm.name!r} ran into NaN. Lower its step size, or use 'auto'.")
-    return Diagnostics(
+    a, b = transport.weights
+    a = a if task.nominal_a is None else as_tensor(task.nominal_a, "a").to(a)
+    diagnostics = Diagnostics(
         solver=options.algorithm.name,
         device=str(options.device),
         converged=bool(solution.stop.converged),
@@ -173,10 +178,11 @@ def _diagnose(problem: ScaledProblem, solution: Solution, options: Options) -> D
         objective=value + transport.penalty_of(marginals) if solution.objective is None else solution.objective,
         marginal_error=transport.marginal_error(marginals),
         dependence=solution.plan.dependence(),
-        n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, marginals, transport.weights)),
+        n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, marginals, (a, b))),
         seconds=0.0,
         history=solution.history.arrays(),
     )
+    return diagnostics, float(marginals[0].sum())
 
 
 def is_uninformative(diagnostics: Diagnostics, shape: tuple[int, int]) -> bool:

@@ -33,6 +33,8 @@ class Task:
     one_unit: bool = False  # whether the quadratic costs are in the same unit, and must be scaled alike
     start: Start = None
     prior: Cost | None = None  # added to the linear cost after that is scaled
+    # The user's weights, if a model replaced them by `a`. Such a plan has mass 1, and leaves every cell some of it.
+    nominal_a: ArrayLike | None = None
 
 
 @dataclass(frozen=True)
@@ -77,9 +79,9 @@ class ScaledProblem:
         held = (a if options.tau_a == 1 else None, b if options.tau_b == 1 else None)
         linear, first, second = scaled
         objective = Objective(linear, None if first is None or second is None else (first, second), alpha, held)
-        transport = Transport(
-            objective, (a, b), options.penalties, options.epsilon, task.start, options.device if streamed else None
-        )
+        stream_to = options.device if streamed else None
+        keeps_cells = task.nominal_a is not None
+        transport = Transport(objective, (a, b), options.penalties, options.epsilon, task.start, stream_to, keeps_cells)
         total = 1.0 if math.isclose(total, 1, rel_tol=1e-12) else total
         return cls(transport, (units[0], units[1], units[2]), total, max(part.error for part in used))
 

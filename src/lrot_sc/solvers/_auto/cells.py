@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array, to_host
 from lrot_sc._core.memory import blocks, tall_empty
-from lrot_sc.solvers._auto.tiles import MASS, SHIFT, TOTALS, Softmax, added, assign_tile
+from lrot_sc.solvers._auto.tiles import LEAST_KEPT_SHARE, MASS, SHIFT, TOTALS, Softmax, added, assign_tile
 from lrot_sc.solvers._shared.sampling import draw
 
 _TILE_BYTES = 2**21  # the tile's logits stay in the processor's cache
@@ -51,6 +51,7 @@ class Side(ABC):
 
     weights: Tensor  # with a sum of 1
     penalty: float
+    keeps_cells = False  # as in `Transport`
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -60,7 +61,7 @@ class Side(ABC):
         rank = len(potential)
         penalty = self.penalty
         stride = min(max(1, len(self) // max(_CURVATURE_CELLS, 40 * rank)), _LONGEST_STRIDE)
-        softmax = Softmax(slopes, potential, temperature, penalty, stride)
+        softmax = Softmax(slopes, potential, temperature, penalty, stride, self.keeps_cells)
         sums, kept = self.sums(softmax, keep)
         shift, log_sum, total, offset = sums[:TOTALS]
         mass, overlap, moments = np.split(sums[TOTALS:] / total, [rank, rank + rank * rank])
@@ -131,13 +132,15 @@ class Cells(Side):
         if factor is not None and math.isfinite(self.penalty):
             log_total = fetched[0][SHIFT] + math.log(fetched[0][MASS])
             for rows, shift in shifts:
-                factor[:, rows] *= (shift - log_total).exp().to(factor)
+                factor[:, rows] *= _tile_share(softmax, shift, log_total).to(factor)
         return fetched[0], None if factor is None else factor.T
 
     def factor(self, softmax: Softmax, log_total: float) -> Tensor:
         factor = tall_empty((len(softmax.potential), len(self)), self.features)
         for rows, masses, sums in self._tiles(softmax):
-            factor[:, rows] = masses if math.isinf(self.penalty) else masses.mul_((sums[SHIFT] - log_total).exp())
+            factor[:, rows] = (
+                masses if math.isinf(self.penalty) else masses.mul_(_tile_share(softmax, sums[SHIFT], log_total))
+            )
         return factor.T
 
     def _tiles(self, softmax: Softmax) -> Iterator[tuple[slice, Tensor, Tensor]]:
@@ -152,3 +155,9 @@ class Cells(Side):
             )
             masses = scratch[: rank * len(weights)].view(rank, -1)
             yield rows, masses, assign_tile(softmax, matrix, features, offset, weights, masses)
+
+
+def _tile_share(softmax: Softmax, shift: Tensor, log_total: float) -> Tensor:
+    """Return the factor that takes a tile's masses, of which the largest is 1, to their share of the side's."""
+    share = (shift - log_total).exp()
+    return share.clamp(min=LEAST_KEPT_SHARE**1.5) if softmax.keeps_cells else share

@@ -53,7 +53,9 @@ class ExplicitGradient(StateGradient):
             offset = self._offsets[side].lerp(offset, self._offset_step)
         if self._dampings[side].is_on:
             self._offsets[side] = offset
-        return Cells(costs, offset, transport.weights[side] / transport.totals[side], transport.penalties[side]), None
+        cells = Cells(costs, offset, transport.weights[side] / transport.totals[side], transport.penalties[side])
+        cells.keeps_cells = transport.keeps_cells
+        return cells, None
 
     def own_costs(self, side: int) -> Array:
         return to_host((self._costs[side] * self._members[side]).sum(0))

@@ -70,16 +70,16 @@ def anneal(run: Run, cost: FactoredCost, rank: int, rng: np.random.Generator) ->
 
 def _sides(cost: FactoredCost | LazyCost, transport: Transport) -> tuple[list[Side], float]:
     """Return the sources, the targets, and the coefficient of their features' product."""
-    sides = [
-        (w / total, rho) for w, total, rho in zip(transport.weights, transport.totals, transport.penalties, strict=True)
-    ]
     device = transport.stream_to or transport.weights[0].device
-    if isinstance(cost, LazyCost):
-        matrices = zip((cost.left, cost.right), sides, strict=True)
-        return [LazyCells(matrix, cost.unit, *side, device) for matrix, side in matrices], cost.coefficient * cost.unit
-    source = Cells(cost.left, cost.row_offset, *sides[0], device)
-    target = Cells(cost.right, cost.column_offset, *sides[1], device)
-    return [source, target], cost.coefficient
+    sides: list[Side] = []
+    for side, oriented in enumerate((cost, cost.T)):
+        marginal = transport.weights[side] / transport.totals[side], transport.penalties[side]
+        if isinstance(oriented, LazyCost):
+            sides.append(LazyCells(oriented.left, oriented.unit, *marginal, device))
+        else:
+            sides.append(Cells(oriented.left, oriented.row_offset, *marginal, device))
+        sides[-1].keeps_cells = transport.keeps_cells
+    return sides, cost.coefficient * (cost.unit if isinstance(cost, LazyCost) else 1)
 
 
 def _place_states(
@@ -101,6 +101,10 @@ def _place_states(
     )
     scatter = scatter or 1.0
     for step, temperature in enumerate(scatter * np.geomspace(_HOT, _COOL, _ANNEALING_STEPS)):
+        if run.transport.keeps_cells:
+            # The first states lie only roughly. A population that lost its mass to that would never get it back.
+            for cells, penalty in zip(samples[0], run.transport.penalties, strict=True):
+                cells.penalty = penalty ** min(step / _MOVE_STEPS[1], 1) if penalty < 1 else penalty
         run.step(states, temperature, keep=step in _MOVE_STEPS)
         if step in _MOVE_STEPS:
             merge_and_split(states, gradient, coordinates, rng)

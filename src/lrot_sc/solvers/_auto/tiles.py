@@ -14,6 +14,8 @@ from lrot_sc._core.products import inner_products
 # Smaller exponentials would turn into denormal floats in later products, which are many times slower.
 _LOWEST_LOGIT = -25.0
 _LOWEST_LOG_MASS = -50.0
+# The trace of mass that a dropped cell keeps, as a share of its tile's best cell's; and a dropped tile likewise.
+LEAST_KEPT_SHARE = 1e-10
 
 # A row of sums starts with these. All after the first are multiples of exp(shift).
 SHIFT, LOG_SUM, MASS, OFFSET = range(4)
@@ -32,6 +34,7 @@ class Softmax:
     temperature: float
     penalty: float
     stride: int  # the curvature is estimated from every so many cells
+    keeps_cells: bool = False  # as in `Transport`
 
     def on(self, device: torch.device) -> Tensor:
         """Return the states' slopes, and in the last column their intercepts."""
@@ -56,6 +59,8 @@ def assign_tile(
     else:
         # A large penalty multiplies these sums, and would multiply float32's rounding too.
         log_ratio = soft_max.sub_(offset).to(widest_float(features.device)).div_(softmax.penalty)
+        if softmax.keeps_cells:
+            log_ratio.clamp_(min=log_ratio.amax() + math.log(LEAST_KEPT_SHARE))
         log_mass = weights.to(log_ratio).log() + log_ratio
         shift = log_mass.amax().clamp_(min=-1e30)
         log_mass -= shift

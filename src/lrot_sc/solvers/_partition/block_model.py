@@ -148,7 +148,7 @@ def _step_length(graph: Graph, step: int) -> float:
     if step < 50:
         return 0.5
     # Where equal masses force a cluster apart, its nodes gain alike on both sides, and only shorter steps settle them.
-    return 0.2 * 0.97 ** (step - 50) if graph.penalty > _FREE_PENALTY else 0.2
+    return 0.2 * 0.95 ** (step - 50) if graph.penalty > _FREE_PENALTY else 0.2
 
 
 def _hold_masses(scores: Tensor, graph: Graph, temperature: float, potential: Array) -> Array:

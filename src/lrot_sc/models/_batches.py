@@ -1,0 +1,62 @@
+"""Batches within a group: the shift of each is measured, and taken out of the features."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from lrot_sc._core.arrays import Array, as_tensor
+from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.lazy import LazyMatrix
+from lrot_sc.models._inputs import Inputs
+from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.solvers._matching import common_shift
+
+# Cells of each batch that its shift is measured on. Its error is then a twentieth of the cells' scatter.
+_SAMPLE = 400
+
+
+def with_batches(inputs: Inputs, adata: AnnData, key: str) -> Inputs:
+    """Add each cell's batch, and the shift that takes each batch of each group to the group's common place."""
+    batches = read_labels(adata, key, np.arange(adata.n_obs)).codes.astype(np.int32)
+    features = inputs.cell_arrays["features"]
+    rng = np.random.default_rng(0)
+    shifts = np.zeros((len(inputs.groups.labels), batches.max() + 1, features.shape[1]))
+    for group in np.unique(inputs.pairs):
+        rows = inputs.rows(group)
+        present, sizes = np.unique(batches[rows], return_counts=True)
+        if len(present) == 1:
+            continue
+        picks = np.sort(np.concatenate([rng.permutation(rows[batches[rows] == batch])[:_SAMPLE] for batch in present]))
+        sample = np.asarray(features[picks])
+        # The largest batch is the likeliest to hold every cell type.
+        largest = present[sizes.argmax()]
+        with working_on(CPU):
+            for batch in present[present != largest]:
+                shifts[group, batch] = -common_shift(sample[batches[picks] == largest], sample[batches[picks] == batch])
+        # The group as a whole stays where it is.
+        shifts[group, present] -= np.average(shifts[group, present], axis=0, weights=sizes)
+    return replace(inputs.extended({"batches": batches[:, None]}, {}), arrays=inputs.arrays | {"batch_shifts": shifts})
+
+
+def corrected_features(inputs: Inputs, group: int, origin: Array | None = None, drift: Array | None = None) -> Any:
+    """Return a group's features without their batch effects, measured from `origin` and moved by `drift`."""
+    features = inputs.of("features", group)
+    if not inputs.has("batches") and origin is None:
+        return features
+    shifts = inputs.arrays["batch_shifts"][group] if inputs.has("batches") else np.zeros((1, features.shape[1]))
+    batches = inputs.of("batches", group)[:, 0].astype(int) if inputs.has("batches") else np.zeros(len(features), int)
+    move = partial(_moved, origin, shifts if drift is None else shifts + drift)
+    if isinstance(features, LazyMatrix):
+        return features.map(move, batches, width=features.width, dtype=np.result_type(features.dtype, np.float32))
+    return move(features, batches)
+
+
+def _moved(origin: Array | None, shifts: Array, block: Any, batches: Array) -> Array:
+    points = as_tensor(block, "features").numpy()
+    # Far from 0, float32 would round a small shift away. So the origin is subtracted first.
+    moved = points - (0 if origin is None else origin.astype(points.dtype))
+    moved += shifts.astype(points.dtype)[batches if len(shifts) > 1 else 0]
+    return moved
