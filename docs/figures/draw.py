@@ -9,17 +9,19 @@ import lrot_sc as lr
 HERE = Path(__file__).parent
 LAYERS = {
     "pl": "draws what a problem gives it",
-    "problems": "a class for each problem: picks pairs, solves, stores",
-    "analysis": "transitions, poses and scores, from plans and arrays",
+    "problems": "a thin class for each problem; solves and stores pair by pair",
+    "analysis": "transitions, fates and scores, as functions of the results",
+    "models": "a kind of data: its arguments, costs and defaults",
     "prepare": "reads and checks all that comes from an AnnData",
     "storage": "owns our keys and the format version",
     "datasets": "simulators and loaders",
+    "geometry": "poses and transforms of sections",
     "solvers": "the algorithms, with one objective and shared projections",
     "couplings": "low-rank, lazy, sparse, dense and chained plans",
     "costs": "costs as operators",
     "_core": "arrays, devices, Dask, settings, checks and warnings",
 }
-TRIP = ["AnnData", "prepare", "costs", "solvers", "couplings", "storage", "AnnData", "analysis, pl"]
+TRIP = ["AnnData", "prepare", "models", "solvers", "couplings", "storage", "AnnData", "analysis, pl"]
 
 
 def overview() -> None:
@@ -43,22 +45,22 @@ def overview() -> None:
 def architecture() -> None:
     """Draw the layers, and the data's trip through them."""
     figure, ax = plt.subplots(figsize=(9, 4.6), layout="constrained")
-    colors = {name: "#dbe9f6" if level < 6 else "#fde8cf" for level, name in enumerate(LAYERS)}
+    colors = {name: "#dbe9f6" if level < 7 else "#fde8cf" for level, name in enumerate(LAYERS)}
     for level, (name, job) in enumerate(LAYERS.items()):
         ax.barh(level, 6.6, height=0.85, color=colors[name])
         ax.text(0.1, level, name, va="center", family="monospace", weight="bold")
         ax.text(1.5, level, job, va="center")
-    ax.annotate("", (-0.2, 9.4), (-0.2, -0.4), arrowprops={"arrowstyle": "-|>", "color": "black"})
-    ax.text(-0.45, 4.5, "imports", rotation=90, ha="center", va="center")
-    ax.text(6.8, 2.5, "knows AnnData", rotation=270, ha="center", va="center")
-    ax.text(6.8, 7.5, "torch and arrays only", rotation=270, ha="center", va="center")
+    ax.annotate("", (-0.2, 11.4), (-0.2, -0.4), arrowprops={"arrowstyle": "-|>", "color": "black"})
+    ax.text(-0.45, 5.5, "imports", rotation=90, ha="center", va="center")
+    ax.text(6.8, 3, "knows AnnData", rotation=270, ha="center", va="center")
+    ax.text(6.8, 9, "torch and arrays only", rotation=270, ha="center", va="center")
     for step, name in enumerate(TRIP):
         box = {"boxstyle": "round", "facecolor": colors.get(name.split(",")[0], "0.92"), "linewidth": 0}
-        ax.text(8.3, step * 9 / 7, name, ha="center", va="center", bbox=box)
+        ax.text(8.3, step * 11 / 7, name, ha="center", va="center", bbox=box)
         if step:
-            ax.annotate("", (8.3, step * 9 / 7 - 0.3), (8.3, step * 9 / 7 - 1), arrowprops={"arrowstyle": "->"})
+            ax.annotate("", (8.3, step * 11 / 7 - 0.3), (8.3, step * 11 / 7 - 1.2), arrowprops={"arrowstyle": "->"})
     ax.text(8.3, -0.8, "the data's trip", ha="center", style="italic")
-    ax.set(xlim=(-0.7, 9.2), ylim=(9.6, -1.1))
+    ax.set(xlim=(-0.7, 9.2), ylim=(11.6, -1.1))
     ax.set_axis_off()
     figure.savefig(HERE / "architecture.png", dpi=90)
 

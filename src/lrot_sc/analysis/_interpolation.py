@@ -21,7 +21,7 @@ from lrot_sc.solvers._task import Task
 from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._results import Results
 
-# Two sets of cells are compared on this many each, which takes about a second.
+# Two sets of cells are compared on this many each, since the exact distance takes cubic time.
 _COMPARED_CELLS = 2000
 
 Triple = tuple[int, int, int]

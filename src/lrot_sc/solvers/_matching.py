@@ -19,7 +19,7 @@ _UNEXPLAINED = 0.02
 _LEAST_COST = 2e-3
 # The shift has settled when a step's squared length is below this share of the typical cost.
 _SETTLED = 1e-3
-_MOST_STEPS = 12  # most shifts settle in half as many
+_MOST_STEPS = 12  # bounds the time spent on a shift that does not settle
 # No shift at all is the likelier story. The difference of the means must fit this much better to be preferred.
 _CLEARLY_BETTER = 0.7
 

@@ -11,7 +11,7 @@ from lrot_sc.solvers._auto.cells import Assignment
 
 BothSides = tuple[Assignment, Assignment]
 
-# Most calls need two to five trials. This only ends a search that rounding keeps from its tolerance.
+# This only ends a search that rounding keeps from its tolerance.
 _MOST_TRIALS = 60
 # Adding one number to all potentials changes nothing, so without damping the system would be singular.
 _LEAST_DAMPING = 1e-8

@@ -27,13 +27,13 @@ from lrot_sc.solvers._shared.solver import History, Solution, Stop
 _TEMPERATURE = 1.4
 # A step that moves less than this share of the mass ends a descent.
 _MOVED = 1e-3
-# Most descents take under 50 steps.
+# This only ends a descent that does not settle.
 _MOST_STEPS = 200
 # The first cut has this many times the clusters that are wanted, so that small clusters get a piece of their own.
 _FINER = 6
 # But it has at most this many nodes times clusters, for the sake of memory.
 _MOST_ENTRIES = 2 * 10**7
-# Below this many nodes times clusters, time allows a second start. A third gained nothing.
+# Below this many nodes times clusters, time allows a second start.
 _SMALL = 10**6
 _MOST_STARTS = 2
 # A weaker penalty on the clusters' masses would move no node.

@@ -14,7 +14,7 @@ from lrot_sc._core.products import contract
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs._graph import diffusion
 
-# A dense eigenproblem of this size takes about a second.
+# A dense eigenproblem takes cubic time, so this bounds its size.
 _PATCHES = 2000
 
 

@@ -15,7 +15,7 @@ from lrot_sc.solvers._shared.kmeans import cluster
 
 Block = tuple[Tensor, Tensor]
 
-# Up to this many pairs, every one is priced, which takes about a second a round.
+# Up to this many pairs, every one is priced. Beyond it, that would take most of a round's time.
 ALL_PAIRS = 2 * 10**8
 # In blocks with fewer cells a side, too many cells would have their best partner in another block.
 _LEAST_BLOCK = 1000

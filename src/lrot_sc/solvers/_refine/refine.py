@@ -24,7 +24,7 @@ from lrot_sc.solvers._shared.units import some_entries
 # These were tuned against exact transport on the flow cytometry that the manual reports.
 # Each round adds this many of every cell's cheapest pairs. Fewer need more rounds, and more need more memory.
 _PARTNERS = 6
-# Runs take about ten rounds.
+# This only ends a run that does not settle.
 _MOST_ROUNDS = 30
 # The change of the objective, as a share of it, at which the rounds end. The blur that is left costs about as much.
 _TOLERANCE = 2e-3
