@@ -1,4 +1,4 @@
-"""Partitions beside Leiden, and mapping beside moscot."""
+"""Partitions beside Leiden."""
 
 import random
 
@@ -9,10 +9,7 @@ from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 
 import lrot_sc as lr
 from benchmarks.common import header, local_file, peak_gigabytes, row, run_sections, timed
-from benchmarks.peers import as_coupling, quiet_moscot
 from lrot_sc._core.neighbors import neighbor_graph
-from lrot_sc.analysis._scores import gene_correlations
-from lrot_sc.analysis._transfer import transfer_values
 
 GRAPHS = ("wikipedia", "eu_email", "amazon", "village")
 
@@ -41,7 +38,7 @@ def leiden(matrix: sp.csr_matrix, resolution: float = 1.0) -> np.ndarray:
 
 def real(device: str) -> None:
     methods = {
-        "default": lambda matrix, k: partition(matrix, k, device),
+        "true number": lambda matrix, k: partition(matrix, k, device),
         'structure="heat"': lambda matrix, k: partition(matrix, k, device, structure="heat"),
         'n_clusters="auto"': lambda matrix, k: partition(matrix, "auto", device),
         "Leiden": lambda matrix, k: leiden(matrix),
@@ -99,31 +96,5 @@ def million(device: str) -> None:
         )
 
 
-def mapping(device: str) -> None:
-    """Map one DLPFC section, without its coordinates, onto the other. 100 variable genes are held out."""
-    import scanpy as sc
-
-    adata = lr.datasets.dlpfc()
-    sc.pp.normalize_total(adata)
-    sc.pp.log1p(adata)
-    held = list(
-        sc.pp.highly_variable_genes(adata, n_top_genes=1000, inplace=False).query("highly_variable").index[::10]
-    )
-    cells, section = (adata[adata.obs["section"] == name].copy() for name in ("151673", "151674"))
-    del cells.obsm["spatial"], adata
-    problem = lr.MappingProblem(cells, section).prepare(held_out_genes=held).solve(device=device)
-    imputed = problem.transfer_expression()
-    print(f"All {imputed.n_vars:,} genes: {imputed.X.nbytes / 1e9:.2f} GB, peak {peak_gigabytes():.1f} GB\n")
-
-    seen = [side[:, ~side.var_names.isin(held)].copy() for side in (cells, section)]
-    seen[0].obsm["X_pca"], moscot = sc.pp.pca(seen[0].X, n_comps=30), quiet_moscot()
-    peer = moscot.problems.MappingProblem(*seen).prepare(sc_attr="X_pca").solve()
-    plans = problem.coupling, as_coupling(next(iter(peer.solutions.values())).transport_matrix).T
-    header("method", "Pearson", "Spearman")
-    for name, plan in zip(("lrot-sc", "moscot"), plans, strict=True):
-        scores = gene_correlations(transfer_values(plan, cells[:, held].X), section[:, held].X.toarray())
-        row(name, *(f"{values.mean():.3f}" for values in scores.values()))
-
-
 if __name__ == "__main__":
-    run_sections(million, real, papers_setting, domains, mapping)
+    run_sections(million, real, papers_setting, domains)

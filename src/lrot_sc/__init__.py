@@ -8,7 +8,9 @@ from lrot_sc._core.warnings import AmbiguousMatchWarning, ConvergenceWarning, Un
 from lrot_sc.couplings import Coupling
 from lrot_sc.problems import (
     GraphPartitionProblem,
+    LineageProblem,
     MappingProblem,
+    PerturbationProblem,
     SpatialAlignmentProblem,
     SpatioTemporalProblem,
     TemporalProblem,
@@ -23,7 +25,9 @@ __all__ = [
     "ConvergenceWarning",
     "Coupling",
     "GraphPartitionProblem",
+    "LineageProblem",
     "MappingProblem",
+    "PerturbationProblem",
     "SpatialAlignmentProblem",
     "SpatioTemporalProblem",
     "TemporalProblem",

@@ -5,18 +5,26 @@ from itertools import pairwise
 
 import numpy as np
 
-from lrot_sc._core.checks import MissingKeyError, check_choice, check_number
+from lrot_sc._core.arrays import Array
+from lrot_sc._core.checks import MissingKeyError, check_choice, check_flag, check_number
+from lrot_sc._core.random import sampled_rows
 from lrot_sc.geometry._pose.deform import deformed
 from lrot_sc.geometry._section import Section
+from lrot_sc.geometry._stack import Measurement, adjusted
 from lrot_sc.geometry._transform import Transform, Warp, fit_transform
-from lrot_sc.models._sections import AlignmentModel
+from lrot_sc.models._sections import AlignmentModel, pose_between
 from lrot_sc.prepare._coordinates import read_coordinates
 from lrot_sc.storage._annotations import annotation
-from lrot_sc.storage._groups import Label
+from lrot_sc.storage._groups import Label, Pair
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._transaction import check_key, commit
 
 Sections = Results[AlignmentModel]
+
+# Poses are compared on this many cells of a section.
+_PROBES = 100
+# Scales that differ by less than this share are one.
+_SAME_SIZE = 0.2
 
 
 def pose(results: Sections, route: Sequence[int]) -> Transform:
@@ -30,7 +38,7 @@ def pose(results: Sections, route: Sequence[int]) -> Transform:
     return Transform(matrices[0] if len(matrices) == 1 else np.linalg.multi_dot(matrices[::-1]))
 
 
-def align(results: Sections, reference: Label | None, mode: str, key_added: str) -> dict[Label, Transform]:
+def align(results: Sections, reference: Label | None, mode: str, joint: bool, key_added: str) -> dict[Label, Transform]:
     """Write the aligned coordinates, store each section's map, and return the maps."""
     check_choice("mode", mode, ["rigid", "affine", "warp"])
     check_key("key_added", key_added)
@@ -40,9 +48,11 @@ def align(results: Sections, reference: Label | None, mode: str, key_added: str)
     points = [results.cell_array("coordinates", group) for group in range(len(labels))]
 
     # Going outwards from the reference, each section is laid on its neighbour, which has its map already.
+    steps = [(route[-2], route[-1]) for route in list(results.routes(centre).values())[1:]]
+    poses = _poses_in_one_frame(results, points, centre, steps, check_flag("joint", joint))
     maps = {centre: Transform(np.eye(points[0].shape[1] + 1))}
-    for *_, neighbor, group in list(results.routes(centre).values())[1:]:
-        rigid = pose(results, [group, neighbor])
+    for neighbor, group in steps:
+        rigid = Transform(np.linalg.solve(poses[neighbor], poses[group]))
         maps[group] = Transform(maps[neighbor].matrix @ rigid.matrix)
         if mode != "rigid":
             features = results.features(group), results.features(neighbor)
@@ -59,6 +69,31 @@ def align(results: Sections, reference: Label | None, mode: str, key_added: str)
     aligned = np.concatenate([found(points[group]) for group, found in maps.items()])
     results.save(stored, [annotation(results.adata, key_added, rows, aligned)])
     return {label: maps[group] for group, label in enumerate(labels)}
+
+
+def _poses_in_one_frame(
+    results: Sections, points: list[Array], centre: int, steps: list[Pair], joint: bool
+) -> list[Array]:
+    """Return the matrix that lays each section on the centre."""
+    poses = [np.eye(points[0].shape[1] + 1)] * len(points)
+    for neighbor, group in steps:
+        poses[group] = poses[neighbor] @ pose(results, [group, neighbor]).matrix
+    details = {pair: results.details(pair) for pair in results.pairs}
+    is_stack = results.model.policy == "sequential" and len(points) > 2
+    # Files of format 1 do not say how well their pairs fit.
+    if not (joint and is_stack and all("pose_score" in own for own in details.values())):
+        return poses
+    measurements = [Measurement(*pair, own["pose"], own["pose_score"][0]) for pair, own in details.items()]
+    for first in range(len(points) - 2):
+        ends = first, first + 2
+        sections = Section.pair([points[end] for end in ends], [results.features(end) for end in ends])
+        found = pose_between(results.model, *sections)
+        chained = pose(results, range(first, first + 3))
+        # Turns and shifts cannot mend a disagreement about the side or the size.
+        direct = Transform(found.matrix)
+        if direct.reflection == chained.reflection and abs(np.log(direct.scale / chained.scale)) < _SAME_SIZE:
+            measurements.append(Measurement(*ends, found.matrix, found.score))
+    return adjusted(poses, measurements, [own[sampled_rows(len(own), _PROBES)] for own in points], centre)
 
 
 def stored_transform(results: Sections, section: Label, aligned_key: str) -> Transform:

@@ -35,9 +35,9 @@ def driver_genes(
     in_state = read_indicators(results.adata, key, [end_state], link.target.rows)
     fated, total = link.plan.pull(np.c_[in_state, np.ones(len(in_state))]).T
     alive = total > 0
-    source = link.source.genes(matrix)
-    values = log_normalised(source.expression(matrix.layer))[0]
-    table = pd.DataFrame(correlate(values[alive], fated[alive] / total[alive], level), source.adata.var_names)
+    end = link.source.genes(matrix)
+    values = log_normalised(end.expression(matrix.layer))[0]
+    table = pd.DataFrame(correlate(values[alive], fated[alive] / total[alive], level), end.adata.var_names)
     return table.sort_values("correlation", ascending=False)
 
 

@@ -1,6 +1,7 @@
 """Carries labels and expression across a plan, as averages over each target's partners."""
 
 from collections.abc import Iterable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.lazy import dense_block
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
-from lrot_sc.analysis._link import Link, Matrix
+from lrot_sc.analysis._calibration import calibrated, can_calibrate
+from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.analysis._scores import gene_correlations
 from lrot_sc.couplings import Coupling
 from lrot_sc.models._base import Model
@@ -19,16 +21,20 @@ from lrot_sc.prepare._expression import log_normalised
 from lrot_sc.prepare._fields import field, in_memory
 from lrot_sc.prepare._genes import find_genes
 from lrot_sc.storage._annotations import annotation, label_annotation
+from lrot_sc.storage._results import Results
 from lrot_sc.storage._transaction import commit
 
 
-def transfer_labels(link: Link, key: str, key_added: str | None) -> pd.DataFrame:
-    """Return each target's likeliest label, and how sure it is."""
+def transfer_labels(link: Link, key: str, key_added: str | None, results: Results[Any] | None = None) -> pd.DataFrame:
+    """Return each target's likeliest label, and how sure it is. The `results` of two objects calibrate that."""
     source, target = link.source, link.target
     known = pd.Categorical(field(source.adata, "obs", key).iloc[source.rows])
     if known.isna().all():
         raise ValueError(f"No cell {source.place} has a label in `obs[{key!r}]`.")
-    labels, confidence = _vote(link.plan, known)
+    if results is not None and can_calibrate(results, known):
+        labels, confidence = _calibrated_vote(link.plan, known, results)
+    else:
+        labels, confidence = _vote(link.plan, known)
     if key_added is not None:
         commit(
             [
@@ -44,11 +50,16 @@ def transfer_expression(link: Link, genes: str | Iterable[str] | None, matrix: M
     source, target = link.source.genes(matrix), link.target
     values = source.expression(matrix.layer)
     columns = slice(None) if genes is None else find_genes(source.adata, genes, "genes to transfer", matrix.layer)[1]
-    return AnnData(
-        transfer_values(link.plan, values if genes is None else values[:, columns]),
-        obs=in_memory(target.adata.obs.iloc[target.rows]).copy(),
-        var=in_memory(source.adata.var).iloc[columns].copy(),
-    )
+    moved = transfer_values(link.plan, values if genes is None else values[:, columns])
+    return at_places_of(target, moved, in_memory(source.adata.var).iloc[columns])
+
+
+def at_places_of(end: End, values: Array, genes: pd.DataFrame) -> AnnData:
+    """Return an AnnData of these cells, with what scanpy and squidpy need to draw it. Images are not copied."""
+    adata = end.adata
+    obsm = {"spatial": np.asarray(adata.obsm["spatial"])[end.rows]} if "spatial" in adata.obsm else {}
+    uns = {"spatial": copy(adata.uns["spatial"])} if "spatial" in adata.uns else {}
+    return AnnData(values, obs=in_memory(adata.obs.iloc[end.rows]).copy(), var=genes.copy(), obsm=obsm, uns=uns)
 
 
 def score_expression(link: Link, model: Model, genes: str | Iterable[str] | None, matrix: Matrix) -> pd.DataFrame:
@@ -77,6 +88,16 @@ def transfer_values(plan: Coupling, values: Any) -> Array:
         block = values[:, columns].astype(np.float32)
         result[:, columns] = plan.push(block.toarray(order="C") if sp.issparse(block) else block) / received
     return result
+
+
+def _calibrated_vote(plan: Coupling, labels: pd.Categorical, results: Results[Any]) -> tuple[pd.Categorical, Array]:
+    """Return each target's likeliest label and its probability; none and 0 if it has no labelled partner."""
+    votes = transfer_values(plan, pd.get_dummies(labels).to_numpy(np.float32)).astype(np.float64)
+    voted = votes.any(1)
+    probabilities = np.zeros_like(votes)
+    probabilities[voted] = calibrated(results, labels, shares(votes[voted], 1))
+    codes = np.where(voted, probabilities.argmax(1), -1)
+    return pd.Categorical.from_codes(codes, dtype=labels.dtype), probabilities.max(1)
 
 
 def _vote(plan: Coupling, labels: pd.Categorical) -> tuple[pd.Categorical, Array]:

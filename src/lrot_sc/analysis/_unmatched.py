@@ -48,14 +48,14 @@ def confidence(results: Results[Any], source: Label | None, target: Label | None
             # The weights are those of the side that the group was solved on, whichever way the route runs.
             side = 0 if (group, neighbor) in results.pairs else 1
             rows = results.rows(group)
-            best[rows] = np.fmax(best[rows], _match_confidence(marginal, results.weights(group, side)))
+            best[rows] = np.fmax(best[rows], match_confidence(marginal, results.weights(group, side)))
     rows = np.flatnonzero(~np.isnan(best))
     if key_added is not None:
         commit([annotation(results.adata, key_added, rows, best[rows])])
     return pd.Series(best[rows], results.adata.obs_names[rows], name="confidence")
 
 
-def _match_confidence(marginal: Array, weights: Array) -> Array:
+def match_confidence(marginal: Array, weights: Array) -> Array:
     """Return each cell's mass over its weight, as a share of that of a well-matched cell, at most 1."""
     ratios = marginal / np.where(weights > 0, weights, np.inf)
     order = np.argsort(ratios)

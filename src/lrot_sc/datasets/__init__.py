@@ -4,6 +4,7 @@ The loaders download their files once, into pooch's cache. They first look in th
 ``LROT_SC_DATA`` names.
 """
 
+from lrot_sc.datasets._lineage import simulate_lineage
 from lrot_sc.datasets._public import breast_cancer, dlpfc, emt, growth_genes, hematopoiesis, snare_seq
 from lrot_sc.datasets._sections import simulate_sections
 from lrot_sc.datasets._time_course import simulate_time_course
@@ -14,6 +15,7 @@ __all__ = [
     "emt",
     "growth_genes",
     "hematopoiesis",
+    "simulate_lineage",
     "simulate_sections",
     "simulate_time_course",
     "snare_seq",

@@ -13,8 +13,12 @@ from scipy.spatial import KDTree
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.limits import usable_cores
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.random import sampled_rows
 
+# Enough cells to average most of the counts' noise away, and few enough to stay within a layer of the cortex.
 _NEIGHBORS = 24
+# On a lattice, half of the spots are this close to the usual distance from their nearest neighbour.
+_LATTICE_SPREAD = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,12 @@ class Section:
         """Return two sections, their features measured from one cell's. Far from 0, float32 averages lose digits."""
         first, second = (cls(own, values - features[1][0]) for own, values in zip(points, features, strict=True))
         return first, second
+
+    def with_points(self, points: Array) -> Section:
+        """Return the section moved rigidly to `points`. Its neighbourhoods need not be averaged again."""
+        moved = Section(points, self.features)
+        vars(moved)["smooth"] = self.smooth
+        return moved
 
     @cached_property
     def core(self) -> Array:
@@ -78,6 +88,15 @@ class Section:
         k = min(_NEIGHBORS, len(self.points))
         reach = float(np.median(self.tree.query(self.points[:: len(self.points) // 2000 + 1], [k])[0]))
         return reach * ((np.pi / k) ** 0.5 if self.is_flat else (4.19 / k) ** (1 / 3)) or self.radius / 10
+
+    @cached_property
+    def pitch(self) -> float | None:
+        """The distance between neighbouring spots if they lie on a lattice, and else None."""
+        if len(self.points) < _NEIGHBORS:
+            return None
+        gaps = self.tree.query(self.points[sampled_rows(len(self.points), 2000)], [2, 3])[0].mean(1)
+        low, middle, high = np.quantile(gaps, [0.25, 0.5, 0.75])
+        return float(middle) if high - low < _LATTICE_SPREAD * middle else None
 
     @cached_property
     def tree(self) -> KDTree:

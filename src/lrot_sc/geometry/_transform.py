@@ -9,11 +9,14 @@ from scipy.spatial.distance import cdist
 
 from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.memory import blocks
+from lrot_sc.geometry._image import resampled
 
 # A stored warp has several times the Gaussians of the deformation that it must follow through a chain of sections.
 _ANCHORS = 150
 # Over a hundred points for each of them fix the fit.
 _MOST_FITTED = 20_000
+# This only ends the inversion of a warp at a fold.
+_NEWTON_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +36,46 @@ class Transform:
 
     def _moved(self, points: Array) -> Array:
         return points @ self.matrix[:-1, :-1].T + self.matrix[:-1, -1]
+
+    def inverse(self) -> Transform:
+        """Return the map back. That of a warp is found numerically, for each point that it is called on."""
+        return Transform(np.linalg.inv(self.matrix))
+
+    def warp_image(
+        self,
+        image: ArrayLike,
+        scale: float = 1.0,
+        *,
+        shape: tuple[int, int] | None = None,
+        output_scale: float | None = None,
+        order: int = 1,
+        fill: float = 0,
+    ) -> Array:
+        """Return an image of the section, moved as its cells are.
+
+        Parameters
+        ----------
+        image
+            Rows by columns, with or without channels last. A point (x, y) lies in column ``x * scale`` and row
+            ``y * scale``.
+        scale
+            Pixels to a unit of the coordinates. For Visium this is ``tissue_hires_scalef`` or ``tissue_lowres_scalef``.
+        shape, output_scale
+            The result's rows and columns, and its pixels to a unit of the new coordinates; by default the image's.
+            Give those of the reference's image to lay the two on each other.
+        order
+            1 interpolates between pixels. 0 takes the nearest, as a mask of labels needs.
+        fill
+            The value of pixels that the image does not cover.
+
+        Examples
+        --------
+        >>> moved = sp.transform("B").warp_image(image, scale=0.17)
+        """
+        if len(self.matrix) != 3:
+            raise ValueError("An image is flat, but this transform has three coordinates.")
+        output_scale = scale if output_scale is None else output_scale
+        return resampled(np.asarray(image), self.inverse(), (scale, output_scale), shape, order, fill)
 
     @property
     def reflection(self) -> bool:
@@ -56,7 +99,7 @@ class Transform:
         return float(np.degrees(radians))
 
     def __repr__(self) -> str:
-        notes = ", mirrored" * self.reflection + ", warped" * isinstance(self, Warp)
+        notes = ", mirrored" * self.reflection + ", warped" * isinstance(self, Warp | InverseWarp)
         return f"Transform(angle {self.angle:.1f}, scale {self.scale:.3g}{notes})"
 
 
@@ -72,6 +115,39 @@ class Warp(Transform):
         for part in blocks(len(points), 24 * len(self.bumps)):
             moved[part] += _gaussians(points[part], self.bumps[:, :d], self.bumps[0, -1]) @ self.bumps[:, d:-1]
         return moved
+
+    def inverse(self) -> Transform:
+        """Return the map back, which is found numerically."""
+        return InverseWarp(np.linalg.inv(self.matrix), self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InverseWarp(Transform):
+    """Undoes a warp by Newton's method. Where the warp folds the plane, it gives one of the points that land there."""
+
+    warp: Warp
+
+    def inverse(self) -> Transform:
+        """Return the warp."""
+        return self.warp
+
+    def _moved(self, points: Array) -> Array:
+        found = super()._moved(points)
+        width = self.warp.bumps[0, -1]
+        nudges = 1e-4 * width * np.eye(points.shape[1])
+        unsettled = np.arange(len(points))
+        for _ in range(_NEWTON_STEPS):
+            images = self.warp(found[unsettled])
+            errors = points[unsettled] - images
+            is_off = np.linalg.norm(errors, axis=1) > 1e-7 * width * self.warp.scale
+            if not is_off.any():
+                break
+            unsettled = unsettled[is_off]
+            slopes = np.stack([self.warp(found[unsettled] + nudge) - images[is_off] for nudge in nudges], axis=2)
+            steps = np.linalg.solve(slopes, errors[is_off, :, None])[..., 0] @ nudges
+            # The slopes hold for about the width of a bump.
+            found[unsettled] += steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True) / width, 1)
+        return found
 
 
 def homogeneous(linear: Array, shift: Array) -> Array:

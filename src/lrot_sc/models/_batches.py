@@ -25,20 +25,26 @@ def with_batches(inputs: Inputs, adata: AnnData, key: str) -> Inputs:
     rng = np.random.default_rng(0)
     shifts = np.zeros((len(inputs.groups.labels), batches.max() + 1, features.shape[1]))
     for group in np.unique(inputs.pairs):
-        rows = inputs.rows(group)
-        present, sizes = np.unique(batches[rows], return_counts=True)
-        if len(present) == 1:
-            continue
-        picks = np.sort(np.concatenate([rng.permutation(rows[batches[rows] == batch])[:_SAMPLE] for batch in present]))
-        sample = np.asarray(features[picks])
-        # The largest batch is the likeliest to hold every cell type.
-        largest = present[sizes.argmax()]
-        with working_on(CPU):
-            for batch in present[present != largest]:
-                shifts[group, batch] = -common_shift(sample[batches[picks] == largest], sample[batches[picks] == batch])
-        # The group as a whole stays where it is.
-        shifts[group, present] -= np.average(shifts[group, present], axis=0, weights=sizes)
+        shifts[group] = batch_shifts(features, inputs.rows(group), batches, rng)
     return replace(inputs.extended({"batches": batches[:, None]}, {}), arrays=inputs.arrays | {"batch_shifts": shifts})
+
+
+def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Generator) -> Array:
+    """Return, for each batch, the shift that takes its cells among `rows` to the place of them all."""
+    shifts = np.zeros((batches.max() + 1, features.shape[1]))
+    present, sizes = np.unique(batches[rows], return_counts=True)
+    if len(present) == 1:
+        return shifts
+    picks = np.sort(np.concatenate([rng.permutation(rows[batches[rows] == batch])[:_SAMPLE] for batch in present]))
+    sample = np.asarray(features[picks])
+    # The largest batch is the likeliest to hold every cell type.
+    largest = present[sizes.argmax()]
+    with working_on(CPU):
+        for batch in present[present != largest]:
+            shifts[batch] = -common_shift(sample[batches[picks] == largest], sample[batches[picks] == batch])
+    # The cells as a whole stay where they are.
+    shifts[present] -= np.average(shifts[present], axis=0, weights=sizes)
+    return shifts
 
 
 def corrected_features(inputs: Inputs, group: int, origin: Array | None = None, drift: Array | None = None) -> Any:

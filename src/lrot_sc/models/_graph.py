@@ -5,24 +5,24 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
-import scipy.sparse as sp
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_choice, check_integer, check_number
 from lrot_sc.models._base import Model, Request
+from lrot_sc.models._batches import batch_shifts
 from lrot_sc.models._inputs import Inputs
+from lrot_sc.prepare._annotations import read_labels
 from lrot_sc.prepare._features import read_features
 from lrot_sc.prepare._graphs import read_graph
+from lrot_sc.solvers import Auto
 from lrot_sc.solvers._options import Options
-from lrot_sc.solvers._partition.solve import partition_graph
+from lrot_sc.solvers._partition.solve import FREE_TAU, edges_between, partition_graph
 from lrot_sc.solvers._solve import Solved
 from lrot_sc.storage._groups import Groups, Pair
+from lrot_sc.storage._record import is_record
 
 # The graph's weight against the features. Tuned on the two cortex sections that the manual reports.
 _ALPHA_WITH_FEATURES = 0.7
-# A tau must be above 0, and this one leaves the clusters' masses free.
-_FREE_TAU = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +34,7 @@ class GraphModel(Model):
     n_neighbors: int = 15
     structure: str = "adjacency"
     t: float = 3.0
+    batch_key: str | None = None
 
     problem: ClassVar[str] = "GraphPartitionProblem"
     default_key: ClassVar[str] = "lrot_partition"
@@ -47,13 +48,24 @@ class GraphModel(Model):
             n_neighbors=check_integer("n_neighbors", self.n_neighbors, at_least=1),
             n_comps=check_integer("n_comps", self.n_comps, at_least=1),
         )
-        graph = read_graph(adata, self.adjacency_key, self.use_rep, self.n_neighbors)
+        sections = None
+        if self.batch_key is not None:
+            sections = read_labels(adata, self.batch_key, np.arange(adata.n_obs)).codes
+        apart = None if _is_aligned(adata, self.use_rep) else sections
+        graph = read_graph(adata, self.adjacency_key, self.use_rep, self.n_neighbors, apart)
         arrays = {}
         if self.joint_attr is not None:
-            features = read_features(adata, self.joint_attr, np.ones(adata.n_obs, dtype=bool), self.n_comps)
+            everyone = np.ones(adata.n_obs, dtype=bool)
+            features = read_features(adata, self.joint_attr, everyone, self.n_comps)
             # An embedding is copied, so that changing the user's does not change the stored one.
             arrays["features"] = features.values if features.projection else features.values.copy()
             model = replace(model, joint_attr=features.location.as_argument())
+            if features.projection:
+                # The markers of a domain are often weakly expressed, so for domains every gene counts alike.
+                arrays["scaled"] = read_features(adata, self.joint_attr, everyone, self.n_comps, scale=True).values
+        if sections is not None:
+            for values in arrays.values():
+                values += batch_shifts(values, np.arange(len(values)), sections, np.random.default_rng(0))[sections]
         groups = Groups("graph", ["nodes", "clusters"])
         cost_model = {"structure": model.structure, "t": model.t}
         return Inputs(model, groups, np.zeros(adata.n_obs, dtype=int), [(0, 1)], arrays, (), {}, cost_model, graph)
@@ -64,19 +76,23 @@ class GraphModel(Model):
         if not inputs.has("features") and request.alpha not in (None, 1):
             raise ValueError("`alpha` weighs the graph against features; name those in the `joint_attr` of `prepare`.")
         alpha = _ALPHA_WITH_FEATURES if inputs.has("features") else 1.0
-        return replace(request, scale_cost=None).with_defaults(alpha=alpha, tau_a=1.0, tau_b=_FREE_TAU, refine=False)
+        options = replace(request, scale_cost=None).with_defaults(alpha=alpha, tau_a=1.0, tau_b=FREE_TAU, refine=False)
+        is_open = request.alpha is None and request.tau_b is None and not request.epsilon
+        is_ours = isinstance(options.solver, Auto) and self.structure == "adjacency"
+        return replace(options, chosen=("alpha",)) if is_open and is_ours else options
 
     def solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> Solved:
         assert options.clusters is not None
         t = self.t if self.structure == "heat" else None
-        solved = partition_graph(inputs.graph, t, inputs.cell_arrays.get("features"), options, options.clusters)
+        wants_domains = options.chosen and options.clusters.n_clusters is not None
+        features = inputs.cell_arrays.get("scaled" if wants_domains and inputs.has("scaled") else "features")
+        solved = partition_graph(inputs.graph, t, features, options, options.clusters)
         labels = solved.plan.rows(slice(None)).argmax(1).numpy()
-        return solved.with_details({"links": _links(inputs.graph, labels, solved.plan.shape[1])})
+        links = edges_between(inputs.graph, labels, solved.plan.shape[1])
+        return solved.with_details({"links": links / (links.sum() or 1)})
 
 
-def _links(graph: sp.csr_matrix, labels: Array, count: int) -> Array:
-    """Return the share of the edge weight between each two clusters."""
-    n = len(labels)
-    members = sp.csr_matrix((np.ones(n, np.float32), labels, np.arange(n + 1)), (n, count))
-    links = (members.T @ graph @ members).toarray().astype(np.float64)
-    return links / (links.sum() or 1)
+def _is_aligned(adata: AnnData, use_rep: str | None) -> bool:
+    """Whether a stored alignment wrote these coordinates, which are then one space for all sections."""
+    records = (entry for entry in adata.uns.values() if is_record(entry))
+    return any(f"{use_rep} 0 matrix" in entry.get("results", {}) for entry in records)

@@ -8,6 +8,8 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc.models._base import Model
 from lrot_sc.models._inputs import Inputs
+from lrot_sc.models._technologies import comparable_arrays
+from lrot_sc.prepare._shared import Shared
 from lrot_sc.prepare._weights import read_weights
 from lrot_sc.storage._groups import Groups, Label
 
@@ -34,3 +36,11 @@ def paired_inputs(
 def own_features(inputs: Inputs, side: int) -> Array:
     """Return a side's own features, without their padding."""
     return inputs.of("own", side)[:, : inputs.arrays["widths"][side]]
+
+
+def shared_inputs(inputs: Inputs, shared: Shared, batches: Array) -> Inputs:
+    """Add what soft matching needs. `batches` numbers the targets' sections."""
+    arrays = comparable_arrays(shared, batches, inputs.model.n_comps)
+    if batches.any():
+        arrays["batches"] = np.pad(batches, (inputs.sizes[0], 0))[:, None].astype(np.int32)
+    return inputs.extended(arrays, {})

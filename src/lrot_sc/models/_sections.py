@@ -14,7 +14,8 @@ from lrot_sc._core.checks import check_flag, check_number
 from lrot_sc.costs import Cost
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sum import total
-from lrot_sc.geometry._pose.find import find_pose
+from lrot_sc.geometry._pose.find import Pose, find_pose
+from lrot_sc.geometry._pose.judge import pose_at_any_magnification, rival_scores
 from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._transform import Transform
 from lrot_sc.models._base import Details, Doubt, Model, Request
@@ -30,6 +31,8 @@ from lrot_sc.storage._groups import Label, Pair
 
 # A second pose that scores this share of the best one's could as well be the true one.
 _CLOSE_SECOND = 0.9
+# A mirror image must score this many times as well to be reported. In a symmetric tissue both score about alike.
+_CLEARLY_BETTER = 1.3
 # What a cell outside the other section pays, where the mean cost is about 1. At the default taus that leaves it
 # next to no mass. Tuned on the cortex and the simulated sections that the manual reports.
 _OUTSIDE_PENALTY = 0.15
@@ -43,8 +46,8 @@ class AlignmentModel(Model):
     spatial_key: str | Sequence[str] = "spatial"
     policy: str = "sequential"
     reference: Label | None = None
-    allow_reflection: bool = False
-    allow_scaling: bool = False
+    allow_reflection: bool | None = False
+    allow_scaling: bool | None = False
     reach: float = 0.3
     smoothing: float = 0.8
 
@@ -109,8 +112,8 @@ class SpatioTemporalModel(TimeCourseModel):
 def _with_space(model: AlignmentModel | SpatioTemporalModel, inputs: Inputs, points: Array) -> Inputs:
     """Add the coordinates, and the options of the pose search and of the cost."""
     checked = {
-        "allow_reflection": check_flag("allow_reflection", model.allow_reflection),
-        "allow_scaling": check_flag("allow_scaling", model.allow_scaling),
+        "allow_reflection": _flag_or_none("allow_reflection", model.allow_reflection),
+        "allow_scaling": _flag_or_none("allow_scaling", model.allow_scaling),
         "reach": check_number("reach", model.reach, above=0),
         "smoothing": check_number("smoothing", model.smoothing, at_least=0, at_most=1),
     }
@@ -119,6 +122,18 @@ def _with_space(model: AlignmentModel | SpatioTemporalModel, inputs: Inputs, poi
     features = inputs.cell_arrays["features"]
     cell_arrays = {"coordinates": points, "features": features.copy() if inputs.borrowed else features}
     return replace(inputs, borrowed=()).extended(cell_arrays, checked, spatial_key=spatial_key, **checked)
+
+
+def _flag_or_none(name: str, value: bool | None) -> bool | None:
+    return None if value is None else check_flag(name, value)
+
+
+def pose_between(model: AlignmentModel | SpatioTemporalModel, source: Section, target: Section) -> Pose:
+    """Return the best pose that the model allows."""
+    reflection = bool(model.allow_reflection)
+    if model.allow_scaling is None:
+        return pose_at_any_magnification(source, target, reflection=reflection)
+    return find_pose(source, target, reflection=reflection, scaling=model.allow_scaling)
 
 
 def _section_task(
@@ -131,7 +146,7 @@ def _section_task(
     """
     points = [inputs.of("coordinates", group) for group in pair]
     source, target = Section.pair(points, [corrected_features(inputs, group) for group in pair])
-    pose = find_pose(source, target, reflection=model.allow_reflection, scaling=model.allow_scaling)
+    pose = pose_between(model, source, target)
     transform = Transform(pose.matrix)
     moved = transform(source.points)
     on_target, partners = target.covers(moved)
@@ -155,7 +170,10 @@ def _section_task(
         "runner_up": pose.runner_up,
         "runner_up_score": np.array([pose.runner_up_score]),
         "overlap": np.array([on_target.mean(), on_source.mean()]),
+        "pose_score": np.array([pose.score]),
     }
+    if model.allow_reflection is None:
+        details["rival_scores"] = np.array(rival_scores(source, target, transform.scale))
     cost: Cost = costs.sqeuclidean(*joined)
     if serial:
         # Without this, the cells beyond the overlap would crowd in at its edge and push the others along.
@@ -178,6 +196,20 @@ def _pose_columns(details: Details) -> dict[str, Any]:
 
 
 def _pose_doubts(details: Details) -> list[Doubt]:
+    if "rival_scores" in details:
+        mirror, chance = details["rival_scores"] / (details["pose_score"][0] or 1)
+        if mirror > _CLEARLY_BETTER * max(chance, 1):
+            text = (
+                f"fits {mirror:.1f} times as well as mirror images. One section may lie face down, or have x and y "
+                "swapped. Pass allow_reflection=True to `prepare`, or False if you know better."
+            )
+            return [Doubt(text)]
+        if chance > _CLOSE_SECOND:
+            text = (
+                "fits no better than it does with one section's cells shuffled. The sections may not overlap, or have "
+                "no pattern in common. Look at the result, and try allow_scaling=True or other features."
+            )
+            return [Doubt(text)]
     score = details["runner_up_score"][0]
     if score < _CLOSE_SECOND:
         return []

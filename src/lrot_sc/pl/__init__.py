@@ -5,9 +5,12 @@ from lrot_sc.pl._cluster_graph import cluster_graph
 from lrot_sc.pl._convergence import convergence
 from lrot_sc.pl._curves import gene_trends, regularization_path, tuning
 from lrot_sc.pl._latent import latent_map
+from lrot_sc.pl._merge_tree import merge_tree
+from lrot_sc.pl._proportions import proportions
 from lrot_sc.pl._sankey import sankey
 from lrot_sc.pl._sections import alignment, confidence, matches, stack
 from lrot_sc.pl._transition import cell_transition
+from lrot_sc.pl._treatments import distances, responses
 
 __all__ = [
     "alignment",
@@ -15,13 +18,17 @@ __all__ = [
     "cluster_graph",
     "confidence",
     "convergence",
+    "distances",
     "gene_trends",
     "growth",
     "latent_map",
     "matches",
+    "merge_tree",
+    "proportions",
     "pull",
     "push",
     "regularization_path",
+    "responses",
     "sankey",
     "stack",
     "tuning",

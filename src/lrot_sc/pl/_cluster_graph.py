@@ -46,7 +46,7 @@ def cluster_graph(
     )
     for label, place in enumerate(places):
         box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
-        ax.annotate(str(label), place, ha="center", va="center", fontsize=8, bbox=box)
+        ax.annotate(str(label), place, ha="center", va="center", fontsize=10, bbox=box)
     ax.margins(0.1)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.checks import MissingKeyError, check_integer
+from lrot_sc.geometry._transform import Transform
 from lrot_sc.pl._groups import groups_of, rows_of
 from lrot_sc.pl._scatter import scatter, shown_rows
 from lrot_sc.pl._style import axes, panels, plain
@@ -18,12 +19,16 @@ from lrot_sc.storage._groups import Label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# About as many as a panel shows.
+_IMAGE_PIXELS = 500
+
 
 def alignment(
     problem: SpatialAlignmentProblem,
     *,
     color: str | None = None,
     aligned_key: str = "spatial_aligned",
+    images: Mapping[Label, tuple[ArrayLike, float]] | None = None,
     ax: Sequence[Axes] | None = None,
 ) -> list[Axes]:
     """Draw all sections before and after :meth:`~lrot_sc.SpatialAlignmentProblem.align`.
@@ -36,6 +41,8 @@ def alignment(
         A column of ``adata.obs``; by default the section.
     aligned_key
         The `key_added` of ``align``.
+    images
+        For some sections, an image and its pixels to a unit of the coordinates. They are drawn under the cells.
     ax
         Two axes to draw on.
     """
@@ -46,7 +53,27 @@ def alignment(
     for panel, points, title in zip(both, (before, after), ("before", "after"), strict=True):
         scatter(panel, points[rows, :2], problem.adata, color or groups_of(problem).key, rows, legend=points is after)
         panel.set_title(title)
+    for section, (image, scale) in (images or {}).items():
+        moves = Transform(np.eye(3)), problem.transform(section, aligned_key=aligned_key)
+        for panel, points, move in zip(both, (before, after), moves, strict=True):
+            _draw_image(panel, np.asarray(image), scale, move, points[rows, :2], 1 / len(images or {}))
     return both
+
+
+def _draw_image(ax: Axes, image: Array, scale: float, move: Transform, points: Array, opacity: float) -> None:
+    """Draw the part of a moved image that lies around the points."""
+    from matplotlib.cm import ScalarMappable
+
+    low = points.min(0) - 0.05 * np.ptp(points, axis=0)
+    size = 1.1 * np.ptp(points, axis=0).max()
+    step = size / _IMAGE_PIXELS
+    centres = low + step * (np.indices((_IMAGE_PIXELS,) * 2)[::-1].reshape(2, -1).T + 0.5)
+    columns, rows = np.rint(move.inverse()(centres) * scale).astype(int).T
+    inside = (rows >= 0) & (rows < image.shape[0]) & (columns >= 0) & (columns < image.shape[1])
+    colors = np.zeros((len(centres), 4))
+    colors[inside] = ScalarMappable(cmap="gray").to_rgba(image[rows[inside], columns[inside]][None])[0]
+    extent = low[0], low[0] + size, low[1], low[1] + size
+    ax.imshow(colors.reshape(_IMAGE_PIXELS, -1, 4), extent=extent, origin="lower", alpha=opacity, zorder=0)
 
 
 def matches(

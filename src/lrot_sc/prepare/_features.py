@@ -12,6 +12,7 @@ from lrot_sc._core.arrays import Array, compact
 from lrot_sc._core.checks import MissingKeyError, check_choice, check_integer
 from lrot_sc._core.lazy import LazyMatrix, is_lazy
 from lrot_sc._core.memory import budget
+from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.warnings import warn
 from lrot_sc.prepare._comparable import SEPARATE_FITS, are_separate_pcas, have_opposite_loadings, warn_of_mixed_scales
 from lrot_sc.prepare._expression import open_expression, rows_of
@@ -84,11 +85,13 @@ def read_features(
     held_out: Array | None = None,
     *,
     lazy: bool = False,
+    scale: bool = False,
     by_group: tuple[Groups, Array] | None = None,
 ) -> Features:
     """Return an embedding as it is, or the principal components of an expression matrix over the `used` cells.
 
     With `lazy`, an embedding that is a Dask array stays one, and so do components that are too large for memory.
+    With `scale`, each gene gets a variance of about 1 first.
     """
     n_comps = check_integer("n_comps", n_comps, at_least=1)
     where = locate(adata, spec)
@@ -109,9 +112,9 @@ def read_features(
     flagged = in_memory(adata.var).get("highly_variable")
     chosen = None if flagged is None else flagged.astype(str).isin(["True", "1", "1.0"]).to_numpy()[counted]
     on_disk = isinstance(matrix, LazyMatrix)
-    fitted = rows_of(matrix, rows[:: len(rows) // _FITTED_CELLS + 1] if on_disk else rows)
+    fitted = rows_of(matrix, rows[sampled_rows(len(rows), _FITTED_CELLS)] if on_disk else rows)
     fitted = fitted if held_out is None else fitted[:, counted]
-    components, projection = principal_components(fitted, np.arange(len(counted)), chosen, n_comps)
+    components, projection = principal_components(fitted, np.arange(len(counted)), chosen, n_comps, scale)
     if on_disk:
         values = matrix.map(partial(projected, projection, counted), width=components.shape[1])
         values = values if lazy and 4 * np.prod(values.shape) > budget() else np.asarray(values)

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
+from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError, check_integer
 from lrot_sc._core.lazy import loaded
 from lrot_sc._core.neighbors import neighbor_graph
@@ -17,18 +18,30 @@ from lrot_sc.prepare._fields import field, numbers
 GRAPH_KEY = "connectivities"
 
 
-def read_graph(adata: AnnData, adjacency_key: str | None, use_rep: str | None, n_neighbors: int) -> sp.csr_matrix:
-    """Return a symmetric matrix without loops, whose mean edge weighs 1."""
+def read_graph(
+    adata: AnnData, adjacency_key: str | None, use_rep: str | None, n_neighbors: int, sections: Array | None = None
+) -> sp.csr_matrix:
+    """Return a symmetric matrix without loops, whose mean edge weighs 1. No edge joins two of the `sections`."""
     if use_rep is not None:
         if adjacency_key is not None:
             raise ValueError("Give `adjacency_key` or `use_rep`, not both.")
         points = read_embedding(adata, use_rep, np.ones(adata.n_obs, dtype=bool))
-        return neighbor_graph(points, check_integer("n_neighbors", n_neighbors, at_least=1)).sign().astype(np.float32)
+        n_neighbors = check_integer("n_neighbors", n_neighbors, at_least=1)
+        if sections is None:
+            return neighbor_graph(points, n_neighbors).sign().astype(np.float32)
+        parts = [
+            neighbor_graph(points[sections == own], n_neighbors).sign().astype(np.float32)
+            for own in np.unique(sections)
+        ]
+        places = np.argsort(np.argsort(sections, kind="stable"))
+        return sp.block_diag(parts, format="csr")[places][:, places].sorted_indices()
     key = GRAPH_KEY if adjacency_key is None else adjacency_key
     place = f"`adata.obsp[{key!r}]`"
     matrix = field(adata, "obsp", key)
     matrix = read_adjacency(loaded(matrix), place, adata.obs_names)
     matrix = matrix.maximum(matrix.T) - sp.diags(matrix.diagonal(), dtype=matrix.dtype)
+    if sections is not None:
+        matrix.data *= np.repeat(sections, np.diff(matrix.indptr)) == sections[matrix.indices]
     matrix.eliminate_zeros()
     if not matrix.nnz:
         raise ValueError(f"{place} has no edge between two different nodes.")

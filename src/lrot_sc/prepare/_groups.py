@@ -46,6 +46,18 @@ def read_times(adata: AnnData, key: str) -> tuple[Groups, Array]:
     return Groups(key, labels, times), codes
 
 
+def read_conditions(adata: AnnData, key: str, control: object) -> tuple[Groups, Array]:
+    """Return the conditions with the control first, and each cell's position among them; -1 for a cell in none."""
+    # A control may well be called "none".
+    values, codes = _distinct(field(adata, "obs", key), meant=str(control))
+    labels = [plain_label(value) for value in values]
+    first = Groups(key, labels).find(control)
+    _require_two(labels, key, "conditions")
+    labels, codes = _reordered(labels, codes, np.r_[first, np.delete(np.arange(len(labels)), first)])
+    _warn_of_missing(codes, key)
+    return Groups(key, labels), codes
+
+
 def read_sections(adata: AnnData, key: str) -> tuple[Groups, Array]:
     """Return the sections in order, and each cell's position among them; -1 for a cell in none."""
     column = field(adata, "obs", key)
@@ -59,7 +71,7 @@ def read_sections(adata: AnnData, key: str) -> tuple[Groups, Array]:
     return Groups(key, labels), codes
 
 
-def _distinct(column: pd.Series) -> tuple[pd.Index, Array]:
+def _distinct(column: pd.Series, meant: str | None = None) -> tuple[pd.Index, Array]:
     """Return the values in use, in a categorical's order or else as they first appear, and each cell's code."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()
@@ -67,6 +79,7 @@ def _distinct(column: pd.Series) -> tuple[pd.Index, Array]:
     else:
         codes, values = pd.factorize(column)
     blank = np.array([isinstance(value, str) and value.strip().lower() in _MISSING_TEXTS for value in values], bool)
+    blank &= np.array([value != meant for value in values], bool)
     used = (np.bincount(codes.astype(np.int64) + 1, minlength=len(values) + 1)[1:] > 0) & ~blank
     values = values[used]
     if pd.api.types.is_float_dtype(values) and values.dtype.itemsize < 8:

@@ -13,6 +13,8 @@ from lrot_sc.prepare._expression import canonical, log_counts, log_normalised, l
 
 # The usual number of variable genes in scanpy and Seurat.
 _MOST_GENES = 2000
+# Before genes are scaled, this share of the mean variance is added, so that one seen in a few cells is not blown up.
+_VARIANCE_FLOOR = 0.1
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,9 @@ class Projection:
     loadings: Array  # genes x components
 
 
-def principal_components(matrix: Any, genes: Array, chosen: Array | None, n_comps: int) -> tuple[Array, Projection]:
+def principal_components(
+    matrix: Any, genes: Array, chosen: Array | None, n_comps: int, scale: bool = False
+) -> tuple[Array, Projection]:
     """Return features for the rows of `matrix`, from the `chosen` genes or else from the most variable ones."""
     matrix, target_sum = log_normalised(matrix)
     if target_sum:
@@ -36,7 +40,11 @@ def principal_components(matrix: Any, genes: Array, chosen: Array | None, n_comp
     columns = np.flatnonzero(chosen & (variance > 0))
     columns = columns if len(columns) else np.arange(1)
     matrix = matrix[:, columns]
-    mean = mean[columns]
+    factors = np.ones(len(columns), np.float32)
+    if scale and variance[columns].all():
+        factors = ((variance[columns] + _VARIANCE_FLOOR * variance[columns].mean()) ** -0.5).astype(np.float32)
+        matrix = matrix @ sp.diags(factors) if sp.issparse(matrix) else matrix * factors
+    mean = mean[columns] * factors
     if min(matrix.shape) <= n_comps:
         dense = matrix.toarray() if sp.issparse(matrix) else matrix
         few_genes = len(columns) <= n_comps
@@ -53,7 +61,8 @@ def principal_components(matrix: Any, genes: Array, chosen: Array | None, n_comp
         with global_seed_kept():
             features, components, *_ = sc.pp.pca(centred, n_comps=n_comps, svd_solver=solver, return_info=True)
         loadings = components.T
-    return np.asarray(features, np.float32), Projection(genes[columns], target_sum, mean, loadings.astype(np.float32))
+    loadings = (loadings * factors[:, None]).astype(np.float32)
+    return np.asarray(features, np.float32), Projection(genes[columns], target_sum, mean / factors, loadings)
 
 
 def projected(projection: Projection, counted: Array, block: Any) -> Array:

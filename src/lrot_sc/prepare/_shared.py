@@ -1,6 +1,8 @@
 """Features that two AnnData objects have in common."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,14 +18,37 @@ from lrot_sc.prepare._genes import match_genes, shared_genes
 from lrot_sc.prepare._pca import principal_components
 
 
-def read_shared_features(
-    sides: Sequence[AnnData], spec: FeatureSpec, n_comps: int, held_out: Iterable[str] | None
-) -> tuple[Array, Location, list[str] | None]:
-    """Return features for the cells of both, where they came from, and the held-out genes that were found.
+@dataclass(frozen=True)
+class Shared:
+    """What two objects both measured: genes on a log scale, or an embedding."""
 
-    An embedding is taken as it is. Expression gets one PCA of the shared genes; then each side is centred and scaled on
-    its own, because two technologies differ in both.
-    """
+    values: tuple[Any, Any]
+    location: Location
+    held_out: list[str] | None  # the held-out genes that were found
+    columns: Array | None = None  # of the genes in the first object; None for an embedding
+
+    def joint_features(self, n_comps: int) -> Array:
+        """Return features for the cells of both.
+
+        An embedding is taken as it is. Expression gets one PCA; then each side is centred and scaled on its own,
+        because two technologies differ in both.
+        """
+        first, second = self.values
+        if self.columns is None:
+            return np.concatenate(self.values)
+        if sp.issparse(first) or sp.issparse(second):
+            joined = sp.vstack([sp.csr_matrix(first), sp.csr_matrix(second)], "csr")
+        else:
+            joined = np.vstack(self.values)
+        features, _ = principal_components(joined, self.columns, None, check_integer("n_comps", n_comps, at_least=1))
+        for part in np.split(features, [first.shape[0]]):
+            part -= part.mean(0)
+            part /= np.sqrt(part.var(0).sum()) or 1
+        return features
+
+
+def read_shared(sides: Sequence[AnnData], spec: FeatureSpec, held_out: Iterable[str] | None) -> Shared:
+    """Read the embedding that `spec` names, or the genes that both objects have and that are not held out."""
     where = locate(sides[0], spec)
     used = [np.ones(adata.n_obs, dtype=bool) for adata in sides]
     if where.attr == "obsm":
@@ -32,29 +57,25 @@ def read_shared_features(
         parts = [read_embedding(adata, where.key, cells) for adata, cells in zip(sides, used, strict=True)]
         if parts[0].shape[1] != parts[1].shape[1]:
             raise ValueError(f"`obsm[{where.key!r}]` has {parts[0].shape[1]} and {parts[1].shape[1]} columns.")
-        joined = np.concatenate(parts)
-        if are_separate_pcas(joined, np.repeat([0, 1], [len(part) for part in parts])):
+        if are_separate_pcas(np.concatenate(parts), np.repeat([0, 1], [len(part) for part in parts])):
             warn(f"`obsm[{where.key!r}]` of the two objects {SEPARATE_FITS} Pass joint_attr='X' for a joint PCA.")
-        return joined, where, None
+        return Shared((parts[0], parts[1]), where, None)
     matrices = [read_expression(adata, where.layer, cells) for adata, cells in zip(sides, used, strict=True)]
-    columns = shared_genes(sides[0], sides[1], where.layer)
-    names = None
-    if held_out is not None:
-        hidden = match_genes(sides[0], held_out, "held-out genes")
-        names = list(hidden)
-        kept = ~np.isin(columns[0], np.concatenate(list(hidden.values())))
-        if not kept.any():
-            raise ValueError("All shared genes are held out.")
-        columns = columns[0][kept], columns[1][kept]
+    columns, names = visible_genes(sides, where.layer, held_out)
     first, target_sum = log_normalised(matrices[0][:, columns[0]])
     second, _ = log_normalised(matrices[1][:, columns[1]], target_sum)
-    joined = (
-        sp.vstack([sp.csr_matrix(first), sp.csr_matrix(second)], "csr")
-        if sp.issparse(first) or sp.issparse(second)
-        else np.vstack([first, second])
-    )
-    features, _ = principal_components(joined, columns[0], None, check_integer("n_comps", n_comps, at_least=1))
-    for part in np.split(features, [sides[0].n_obs]):
-        part -= part.mean(0)
-        part /= np.sqrt(part.var(0).sum()) or 1
-    return features, where, names
+    return Shared((first, second), where, names, columns[0])
+
+
+def visible_genes(
+    sides: Sequence[AnnData], layer: str | None, held_out: Iterable[str] | None
+) -> tuple[tuple[Array, Array], list[str] | None]:
+    """Return each object's columns of the shared genes that are not held out, and the held-out genes found."""
+    columns = shared_genes(sides[0], sides[1], layer)
+    if held_out is None:
+        return columns, None
+    hidden = match_genes(sides[0], held_out, "held-out genes")
+    kept = ~np.isin(columns[0], np.concatenate(list(hidden.values())))
+    if not kept.any():
+        raise ValueError("All shared genes are held out.")
+    return (columns[0][kept], columns[1][kept]), list(hidden)

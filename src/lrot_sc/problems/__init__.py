@@ -2,14 +2,18 @@
 
 from lrot_sc.problems._alignment import SpatialAlignmentProblem
 from lrot_sc.problems._graph import GraphPartitionProblem
+from lrot_sc.problems._lineage import LineageProblem
 from lrot_sc.problems._mapping import MappingProblem
+from lrot_sc.problems._perturbation import PerturbationProblem
 from lrot_sc.problems._spatio_temporal import SpatioTemporalProblem
 from lrot_sc.problems._temporal import TemporalProblem
 from lrot_sc.problems._translation import TranslationProblem
 
 __all__ = [
     "GraphPartitionProblem",
+    "LineageProblem",
     "MappingProblem",
+    "PerturbationProblem",
     "SpatialAlignmentProblem",
     "SpatioTemporalProblem",
     "TemporalProblem",

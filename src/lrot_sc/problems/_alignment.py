@@ -1,20 +1,27 @@
 """Aligning tissue sections."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import pandas as pd
+from anndata import AnnData
 
 from lrot_sc.analysis import (
     _alignment,
+    _consensus,
     _unmatched,
 )
+from lrot_sc.analysis._link import Matrix
 from lrot_sc.geometry._transform import Transform
 from lrot_sc.models._sections import AlignmentModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._spatialdata import Scene, read_scene
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.storage._groups import Label
+
+# The key of `obsm` for the centres of a SpatialData object's cells. The table's own "spatial" is left alone.
+_CENTRES = "spatialdata"
 
 
 class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[AlignmentModel]):
@@ -38,17 +45,71 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
     """
 
     _model_type = AlignmentModel
+    _scene: Scene | None = None
+
+    @classmethod
+    def from_spatialdata(
+        cls, sdata: Any, table: str = "table", *, coordinate_system: str | None = None, key: str | None = None
+    ) -> Self:
+        """Return a problem on a table of a SpatialData object. Each element that the table annotates is a section.
+
+        Writes the centres of the shapes or points to the table's ``obsm["spatialdata"]``, which :meth:`prepare` then
+        uses by default. A problem that is stored in the table is reloaded.
+
+        Parameters
+        ----------
+        sdata
+            The SpatialData object. This needs the ``spatial`` extra.
+        table
+            The name of the table.
+        coordinate_system
+            The system to read the centres in; by default each section's own.
+        key
+            As for the class.
+
+        Examples
+        --------
+        >>> sp = lr.SpatialAlignmentProblem.from_spatialdata(sdata).prepare().solve()
+        >>> sp.to_spatialdata(coordinate_system="aligned")
+        """
+        scene = read_scene(sdata, table, coordinate_system)
+        problem: Self = cls(scene.table, key=key)
+        if problem._workflow.stored_record() is not None:
+            problem._workflow.reload()
+        scene.table.obsm[_CENTRES] = scene.coordinates()
+        problem._scene = scene
+        return problem
+
+    def to_spatialdata(self, coordinate_system: str = "aligned", *, reference: Label | None = None) -> None:
+        """Call :meth:`align`, and write each section's pose into the SpatialData object as a transformation.
+
+        Images and other elements move with a section if they share a coordinate system with that section alone.
+
+        Parameters
+        ----------
+        coordinate_system
+            The name of the new system.
+        reference
+            As in :meth:`align`.
+        """
+        if self._scene is None:
+            raise ValueError("This problem has no SpatialData object. Make it with `from_spatialdata`.")
+        model = self._results().model
+        if (model.batch_key, model.spatial_key) != (self._scene.region_key, _CENTRES):
+            raise ValueError("Poses can be written only for the elements' own places: name no key in `prepare`.")
+        self._scene.check_new(coordinate_system)
+        self._scene.write({str(name): found.matrix for name, found in self.align(reference).items()}, coordinate_system)
 
     def prepare(
         self,
-        batch_key: str,
+        batch_key: str | None = None,
         *,
-        spatial_key: str | Sequence[str] = "spatial",
+        spatial_key: str | Sequence[str] | None = None,
         joint_attr: FeatureSpec = None,
         policy: Literal["sequential", "star"] = "sequential",
         reference: Label | None = None,
-        allow_reflection: bool = False,
-        allow_scaling: bool = False,
+        allow_reflection: bool | None = None,
+        allow_scaling: bool | None = None,
         reach: float = 0.3,
         smoothing: float = 0.8,
         a: str | None = None,
@@ -63,8 +124,9 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         batch_key
             The column of ``adata.obs`` that names the sections. They are ordered by the numbers in their names, if
             there are any, and else as their categories are, or as they appear. An ordered categorical keeps its order.
+            After :meth:`from_spatialdata` it may be left out.
         spatial_key
-            A key of ``adata.obsm``, or two or three columns of ``adata.obs``.
+            A key of ``adata.obsm``, by default ``"spatial"``, or two or three columns of ``adata.obs``.
         joint_attr, a, b, n_comps, held_out_genes
             As in :meth:`lrot_sc.TemporalProblem.prepare`.
         policy
@@ -72,9 +134,11 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         reference
             The centre of ``policy="star"``; by default the first section.
         allow_reflection
-            Whether a section may be a mirror image of the other.
+            Whether a section may be a mirror image of the other. By default it may not, but a warning says if a mirror
+            image fits clearly better, or if the pose fits no better than chance.
         allow_scaling
-            Whether sections may differ in scale or in units.
+            By default a difference in magnification is read from the spacing of the spots or cells, and corrected.
+            True fits a free scale, as for a tissue that has shrunk. False keeps the scale at 1.
         reach
             How far, as a share of the tissue's size, a cell's partner may lie from where the pose puts it if that
             gains a typical difference in expression. Raise it for strongly deformed sections.
@@ -82,6 +146,12 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
             The share of a cell's features that is taken from its neighbourhood. Near 1 the plan matches regions, and
             at 0 it matches cell types.
         """
+        if spatial_key is None:
+            spatial_key = "spatial" if self._scene is None else _CENTRES
+        if batch_key is None:
+            if self._scene is None:
+                raise TypeError("Give `batch_key`, the column of `adata.obs` that names the sections.")
+            batch_key = self._scene.region_key
         model = AlignmentModel(
             batch_key=batch_key,
             spatial_key=spatial_key,
@@ -110,6 +180,7 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         reference: Label | None = None,
         *,
         mode: Literal["rigid", "affine", "warp"] = "rigid",
+        joint: bool = True,
         key_added: str = "spatial_aligned",
     ) -> dict[Label, Transform]:
         """Bring all sections into the coordinates of one.
@@ -123,6 +194,9 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         mode
             ``"rigid"`` applies the poses. ``"affine"`` and ``"warp"``, a smooth deformation, go on from there until the
             patterns of expression agree best in the overlap.
+        joint
+            Whether to adjust the poses of three or more serial sections together, with the poses between next-but-one
+            sections. If false they are composed along the pairs, as in :meth:`pose`.
         key_added
             The key of ``adata.obsm``.
 
@@ -130,7 +204,7 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         -------
         Each section's map, which also applies to other points.
         """
-        return _alignment.align(self._results(), reference, mode, key_added)
+        return _alignment.align(self._results(), reference, mode, joint, key_added)
 
     def transform(self, section: Label, *, aligned_key: str = "spatial_aligned") -> Transform:
         """Return the map that :meth:`align` stored for a section, under ``key_added=aligned_key``."""
@@ -156,6 +230,35 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
             The key of ``adata.obsm``.
         """
         _alignment.stack(self._results(), z, aligned_key, key_added)
+
+    def consensus(
+        self,
+        reference: Label | None = None,
+        genes: str | Iterable[str] | None = None,
+        *,
+        layer: str | None = None,
+        use_raw: bool | None = False,
+    ) -> AnnData:
+        """Return one section that pools them all: at each spot of the reference, the mean of its partners.
+
+        Parameters
+        ----------
+        reference
+            The section whose spots are kept. By default the centre of a star, or the first section.
+        genes
+            The genes to pool; by default all.
+        layer, use_raw
+            The matrix to read; by default ``.X``. Raw counts are normalised and log-transformed first.
+
+        Returns
+        -------
+        An AnnData of the reference's spots. ``obs["n_sections"]`` says how many sections cover each.
+
+        Examples
+        --------
+        >>> pooled = sp.consensus()
+        """
+        return _consensus.consensus(self._results(), reference, genes, Matrix(layer, use_raw))
 
     def confidence(
         self, source: Label | None = None, target: Label | None = None, *, key_added: str | None = None

@@ -69,6 +69,7 @@ class GraphPartitionProblem(Problem[GraphModel]):
         structure: Literal["adjacency", "heat"] = "adjacency",
         t: float = 3.0,
         joint_attr: FeatureSpec = None,
+        batch_key: str | None = None,
         n_comps: int = 30,
     ) -> Self:
         """Read and check the graph. Nothing is written. Directions and loops are dropped.
@@ -87,6 +88,10 @@ class GraphPartitionProblem(Problem[GraphModel]):
         joint_attr, n_comps
             Features of the nodes, named as in :meth:`lrot_sc.TemporalProblem.prepare`; by default none. With a spatial
             graph and expression, the clusters are spatial domains.
+        batch_key
+            A column of ``adata.obs`` that names several sections, which get one set of domains. The shift between their
+            features is removed. No edge joins two sections, unless `use_rep` names coordinates that
+            :meth:`lrot_sc.SpatialAlignmentProblem.align` wrote.
         """
         model = GraphModel(
             adjacency_key=adjacency_key,
@@ -95,6 +100,7 @@ class GraphPartitionProblem(Problem[GraphModel]):
             structure=structure,
             t=t,
             joint_attr=joint_attr,
+            batch_key=batch_key,
             n_comps=n_comps,
         )
         self._workflow.prepare(model)
@@ -104,7 +110,7 @@ class GraphPartitionProblem(Problem[GraphModel]):
         self,
         *,
         n_clusters: int | Literal["auto"] = "auto",
-        resolution: float = 1.0,
+        resolution: float | None = None,
         key_added: str = "partition",
         rank: Rank = "auto",
         alpha: float | None = None,
@@ -127,14 +133,16 @@ class GraphPartitionProblem(Problem[GraphModel]):
         Parameters
         ----------
         n_clusters
-            The most clusters; one that no node prefers is dropped. ``"auto"`` starts from up to 48 and merges them
-            while modularity rises.
+            The most clusters; one that no node prefers is dropped. ``"auto"`` cuts the graph into up to 48 pieces,
+            and takes the most stable level of :meth:`merge_tree`.
         resolution
-            That of the modularity: above 1, ``n_clusters="auto"`` keeps more clusters.
+            If given, ``n_clusters="auto"`` merges the pieces while the modularity at this resolution rises. With
+            features or `tau_b` it always does, by default at 1.
         key_added
             The name of the results.
         alpha
-            The weight of the graph against the nodes' features; by default 0.7 if there are features.
+            The weight of the graph against the nodes' features, in one block model of both. By default, with features
+            and a number of clusters, the plan is a consensus over several radii of neighbourhood instead.
         tau_b
             How firmly the clusters are held to equal masses; by default not at all.
         tau_a, scale_cost, refine
@@ -157,7 +165,8 @@ class GraphPartitionProblem(Problem[GraphModel]):
             seed=seed,
         )
         count = None if n_clusters == "auto" else check_integer("n_clusters", n_clusters, at_least=1)
-        self._workflow.solve(request, client, Clusters(count, check_number("resolution", resolution, above=0)))
+        resolution = None if resolution is None else check_number("resolution", resolution, above=0)
+        self._workflow.solve(request, client, Clusters(count, resolution))
         _partition.write_partition(self._results(), key_added)
         return self
 
@@ -169,3 +178,27 @@ class GraphPartitionProblem(Problem[GraphModel]):
     def cluster_graph(self) -> pd.DataFrame:
         """Return the share of all edge weight that lies between, and on the diagonal within, the clusters."""
         return _partition.cluster_graph(self._results())
+
+    def merge_tree(self) -> pd.DataFrame:
+        """Return the order in which the pieces of the graph merge, the most densely linked first.
+
+        A row holds the two groups, the resolution of modularity at which they merge, and the clusters that are then
+        left. With p pieces, row i makes the group ``p + i``. If `n_clusters` was given, the pieces are the clusters.
+        """
+        return _partition.merge_tree(self._results())
+
+    def cut(self, n_clusters: int, *, key_added: str | None = None) -> pd.Series:
+        """Return a coarser or finer partition from :meth:`merge_tree`, without solving again.
+
+        Parameters
+        ----------
+        n_clusters
+            The number of clusters.
+        key_added
+            Also write the labels to ``adata.obs[key_added]``.
+
+        Examples
+        --------
+        >>> gp.cut(3, key_added="coarse")
+        """
+        return _partition.cut_tree(self._results(), n_clusters, key_added)

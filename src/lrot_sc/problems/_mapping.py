@@ -3,8 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import Self
 
+import pandas as pd
+
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.checks import check_flag
 from lrot_sc.analysis import (
+    _proportions,
     _translation,
 )
 from lrot_sc.models._mapping import MappingModel
@@ -14,10 +18,13 @@ from lrot_sc.problems._transport import TransportProblem
 
 
 class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]):
-    """Maps dissociated cells onto a section: FGW on the shared genes, between expression and physical distance.
+    """Maps dissociated cells onto a section, by the genes that both measured.
 
-    The defaults of :meth:`solve` are ``alpha=0.1``, ``tau_a=0.5``, ``tau_b=1`` and ``refine=False``: every spot is
-    explained, but not every cell must be in the section. :meth:`transfer_expression` imputes genes.
+    By default each spot is a soft average of the cells most like it, and the section may hold any part of the
+    reference. The blur and the weight of space are chosen on held-out genes, and shown by :meth:`summary`.
+
+    Naming any option of :meth:`solve` but `device`, `seed` or `client` gives low-rank FGW between expression and
+    physical distance instead. Its defaults are ``alpha=0.1``, ``tau_a=0.5``, ``tau_b=1`` and ``refine=False``.
 
     Parameters
     ----------
@@ -42,6 +49,7 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
         spatial_key: str | Sequence[str] = "spatial",
         joint_attr: FeatureSpec = "X",
         source_attr: FeatureSpec = None,
+        batch_key: str | None = None,
         a: str | None = None,
         b: str | None = None,
         n_comps: int = 30,
@@ -57,7 +65,11 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
             ``"X"`` or a layer, for a PCA of the shared genes, or a key of both ``obsm``. Genes are matched in any
             letter case, by ``var_names`` or by any column of ``var``.
         source_attr
-            The features whose distances among the cells are set against those in space; by default the shared ones.
+            For FGW, the features whose distances among the cells are set against those in space; by default the shared
+            ones.
+        batch_key
+            A column of the target's ``obs`` that tells several sections apart. Each is corrected for its own batch
+            effect, and spots of different sections are never neighbours.
         a, b
             Columns of the cells' and the section's ``obs`` with weights.
         n_comps, held_out_genes
@@ -67,6 +79,7 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
             spatial_key=spatial_key,
             joint_attr=joint_attr,
             source_attr=source_attr,
+            batch_key=batch_key,
             a=a,
             b=b,
             n_comps=n_comps,
@@ -81,3 +94,27 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
         A kind of cell that occurs in several places lands between them; :meth:`push` shows the whole distribution.
         """
         return _translation.translate(self._results(), True, key_added)
+
+    def proportions(self, key: str, *, mixed: bool | None = None, key_added: str | None = None) -> pd.DataFrame:
+        """Return each spot's shares of the cell types, counted in cells.
+
+        Parameters
+        ----------
+        key
+            A column of the cells' ``obs``. Cells without a label are left out.
+        mixed
+            Whether a spot holds several cells; by default the data decide. The counts of such spots are divided among
+            the cell types. For single cells, the shares are those of their partners in the plan.
+        key_added
+            Also write the table to the section's ``obsm[key_added]``.
+
+        Returns
+        -------
+        A table of spots by types, whose rows sum to 1. Its ``attrs["mixed"]`` says how the spots were read.
+
+        Examples
+        --------
+        >>> shares = mp.proportions("cell_type", key_added="shares")
+        """
+        mixed = None if mixed is None else check_flag("mixed", mixed)
+        return _proportions.proportions(self._results(), key, mixed, key_added)

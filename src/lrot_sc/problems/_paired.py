@@ -72,7 +72,8 @@ class PairedProblem(Problem[M]):
 
     def transfer_labels(self, key: str, *, forward: bool = True, key_added: str | None = None) -> pd.DataFrame:
         """Label the target's cells from the source's, as :meth:`lrot_sc.TemporalProblem.transfer_labels` does."""
-        return _transfer.transfer_labels(Link.of_two(self._results(), forward), key, key_added)
+        results = self._results()
+        return _transfer.transfer_labels(Link.of_two(results, forward), key, key_added, results if forward else None)
 
     def transfer_expression(
         self,

@@ -17,7 +17,9 @@ from lrot_sc.problems._transport import TransportProblem
 class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[TranslationModel]):
     """Matches the cells of two modalities by their inner geometry (GW), and by shared features if there are any (FGW).
 
-    The defaults of :meth:`solve` are ``alpha=1``, or 0.5 with shared features, ``tau_a=tau_b=1`` and ``refine=False``.
+    Without shared features this is GW. With them, the default is the soft plan of :class:`~lrot_sc.MappingProblem`, and
+    naming any option of :meth:`solve` gives FGW instead, by default with ``alpha=0.5``. For GW and FGW, the other
+    defaults are ``tau_a=tau_b=1`` and ``refine=False``.
 
     Parameters
     ----------
@@ -53,6 +55,7 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
         joint_attr: FeatureSpec = None,
         cost: str = "geodesic",
         n_neighbors: int | Iterable[int] | None = None,
+        normalize: bool | None = None,
         a: str | None = None,
         b: str | None = None,
         n_comps: int = 30,
@@ -72,6 +75,9 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
         n_neighbors
             The neighbourhood sizes of the geodesics to try; by default 2%, 5% and 10% of the cells, up to 100. The one
             whose best matching leaves the least share of the independent plan's energy is used.
+        normalize
+            Whether to scale each cell's own features to unit length before distances are taken. By default both ways
+            are tried, if the cost is geodesic and the lengths vary as sequencing depth makes them.
         a, b
             Columns of the source's and the target's ``obs`` with weights.
         n_comps, held_out_genes
@@ -83,6 +89,7 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
             joint_attr=joint_attr,
             cost=cost,
             n_neighbors=n_neighbors,
+            normalize=normalize,
             a=a,
             b=b,
             n_comps=n_comps,

@@ -1,6 +1,6 @@
 """Chooses among several GW problems for the same cells, without a ground truth."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +20,8 @@ from lrot_sc.solvers._task import ScaledProblem, Task
 _DIFFERENT = 0.15
 
 
-def choose_matching(tasks: Iterable[Task], options: Options) -> tuple[int, Task, float]:
-    """Pick the task whose best start leaves the least share of its independent plan's objective.
+def choose_matching(tasks: Iterable[Task], options: Options, bonuses: Sequence[float]) -> tuple[int, Task, float]:
+    """Pick the task whose best start leaves the least share of its independent plan's objective, less its bonus.
 
     Return its position, the task with that start, and how the best different start scores as a share of that one.
     """
@@ -40,7 +40,7 @@ def choose_matching(tasks: Iterable[Task], options: Options) -> tuple[int, Task,
         improvements = [1 - values[i] / (independent or 1) for i in order]
         rival = _first_different(transport, plans, rng)
         runner_up = improvements[rival] / improvements[0] if rival and improvements[0] > 0 else 0.0
-        results.append((improvements[0], index, replace(task, start=plans[0]), runner_up))
+        results.append((improvements[0] + bonuses[index], index, replace(task, start=plans[0]), runner_up))
         results = [max(results, key=lambda result: result[0])]
     return results[0][1:]
 

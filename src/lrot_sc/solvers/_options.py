@@ -27,7 +27,7 @@ class Clusters:
     """What a partition is asked for, beside the options of every solve."""
 
     n_clusters: int | None  # None chooses it
-    resolution: float
+    resolution: float | None  # None chooses the most stable cut
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from lrot_sc.storage._transaction import Change
 
 
 class SingleStore(Store):
-    """The clusters of a partition are a group with no rows. Their factor is the latent coupling itself."""
+    """The clusters of a partition are a group with no rows. Their factor follows from the latent coupling."""
 
     def __init__(self, adata: AnnData, key: str) -> None:
         super().__init__([adata], key)
@@ -47,7 +47,7 @@ class SingleStore(Store):
         if is_lazy(factors):
             q, r = (lazy_factor(factors, own, first, width) for own, width in zip(rows, latent.shape, strict=True))
             return LazyPlan(q, r, latent)
-        target_factor = densify(factors, targets, first, latent.shape[1]) if len(targets) else latent
+        target_factor = densify(factors, targets, first, latent.shape[1]) if len(targets) else latent.sum(0).diag()
         return LowRankPlan(densify(factors, sources, first, latent.shape[0]), target_factor, latent)
 
     def _writing_plan(

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal, rescale
-from lrot_sc._core.devices import CPU
 from lrot_sc._core.lazy import LazyMatrix
+from lrot_sc._core.random import sampled_rows
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._plans.low_rank import DEPENDENCE_CELLS, LatentPlan, LowRankPlan, label_flows, sums_by_label
 
@@ -65,10 +65,7 @@ class LazyPlan(LatentPlan):
         return self._whole.inner(cost)
 
     def dependence(self) -> float:
-        q, r = (
-            side.take(torch.arange(0, len(side), max(1, len(side) // DEPENDENCE_CELLS), device=CPU))
-            for side in (self.q, self.r)
-        )
+        q, r = (side.take(torch.from_numpy(sampled_rows(len(side), DEPENDENCE_CELLS))) for side in (self.q, self.r))
         return LowRankPlan(q, r, self.latent).dependence()
 
     def exported(self, mass: float) -> LazyPlan:

@@ -13,6 +13,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, ArrayLike, as_tensor, reciprocal, rescale, to_host
 from lrot_sc._core.memory import blocks
 from lrot_sc._core.products import contract, expand
+from lrot_sc._core.random import sampled_rows
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._plans.base import Plan
 
@@ -100,7 +101,9 @@ class LowRankPlan(LatentPlan):
         """Estimate it from some thousand cells a side."""
 
         def overlap(factor: Tensor) -> Tensor:
-            factor = factor[:: max(1, len(factor) // DEPENDENCE_CELLS)].cpu().double()
+            factor = (
+                factor[torch.from_numpy(sampled_rows(len(factor), DEPENDENCE_CELLS)).to(factor.device)].cpu().double()
+            )
             states = factor * reciprocal(factor.sum(0))
             return states.T @ (states * reciprocal(factor.sum(1))[:, None]) * factor.sum()
 

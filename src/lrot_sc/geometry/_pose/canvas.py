@@ -7,9 +7,10 @@ from lrot_sc.geometry._pose.raster import Raster
 from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._transform import Transform, homogeneous
 
+# By dimension. Each channel costs a Fourier transform for every rotation.
 _CHANNELS = {2: 12, 3: 5}
 _FINEST_PIXEL = {2: 1 / 80, 3: 1 / 16}  # in radii of a section
-_MOST_CELLS = 200_000
+_MOST_CELLS = 200_000  # more would not sharpen the finest raster
 
 
 class Canvas:

@@ -12,8 +12,9 @@ from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._transform import Transform
 
 _SEARCH_PIXEL = {2: 1 / 9, 3: 1 / 4.5}  # in radii of a section
+# Relative to the sections' radii. Polishing closes the gaps between them.
 _SCALES = np.geomspace(1 / 1.6, 1.6, 7)
-_POLISHED = 8
+_POLISHED = 8  # the coarse search often ranks the true pose a few places down
 _DISTINCT = 0.35  # two poses differ if they put a cell this many radii apart on average
 
 
@@ -24,13 +25,18 @@ class Pose:
     matrix: Array
     runner_up: Array
     runner_up_score: float
+    score: float
 
 
-def find_pose(source: Section, target: Section, *, reflection: bool, scaling: bool) -> Pose:
-    """Return how to lay the source on the target. The result does not depend on how either lies now."""
+def find_pose(source: Section, target: Section, *, reflection: bool, scaling: bool, magnification: float = 1.0) -> Pose:
+    """Return how to lay the source on the target. The result does not depend on how either lies now.
+
+    Without `scaling`, the source's lengths are multiplied by exactly `magnification`.
+    """
     sections = (source, target)
     full = source.points.shape[1]
-    units = [source.radius, target.radius] if scaling else [np.sqrt(source.radius * target.radius)] * 2
+    unit = np.sqrt(magnification * source.radius * target.radius)
+    units = [source.radius, target.radius] if scaling else [unit / magnification, unit]
     canvas = Canvas(sections, sections, units)
     d = canvas.dimensions
     size = canvas.size
@@ -67,7 +73,7 @@ def find_pose(source: Section, target: Section, *, reflection: bool, scaling: bo
             lifted[2, 2] = Transform(pose).scale * (-1 if turning_over and Transform(pose).reflection else 1)
         return np.linalg.inv(frames[1]) @ lifted @ frames[0]
 
-    return Pose(in_users_space(poses[0][1]), in_users_space(runner_up[1]), runner_up[0])
+    return Pose(in_users_space(poses[0][1]), in_users_space(runner_up[1]), runner_up[0], poses[0][0])
 
 
 def _distinct(poses: list[tuple[float, Array]], probes: Array) -> list[tuple[float, Array]]:

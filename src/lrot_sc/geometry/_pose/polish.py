@@ -10,7 +10,7 @@ from lrot_sc._core.arrays import Array
 from lrot_sc.geometry._pose.raster import Raster, information
 from lrot_sc.geometry._transform import Transform, homogeneous
 
-STEPS = 15
+STEPS = 15  # a step moves two pixels at most, so this reaches well beyond the search's error
 
 
 @dataclass(frozen=True)

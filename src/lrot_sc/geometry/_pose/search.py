@@ -11,6 +11,7 @@ from lrot_sc._core.arrays import Array
 from lrot_sc.geometry._pose.raster import Raster, information
 from lrot_sc.geometry._transform import homogeneous
 
+# A smaller overlap can correlate well by chance.
 _LEAST_OVERLAP = 0.15
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal
-from lrot_sc._core.devices import working_on
+from lrot_sc._core.devices import CPU, working_on
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import dense, sqeuclidean
 from lrot_sc.costs._graph import GraphCost, diffusion
@@ -19,37 +19,86 @@ from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._options import Clusters, Options
 from lrot_sc.solvers._partition.block_model import Graph, partition, start_points
+from lrot_sc.solvers._partition.domains import domains
+from lrot_sc.solvers._partition.tree import cut, merge_tree, most_stable_count
 from lrot_sc.solvers._shared.kmeans import cluster, group_means
+from lrot_sc.solvers._shared.solver import Solution
 from lrot_sc.solvers._solve import Solved, find_plan
 from lrot_sc.solvers._task import Task
+
+# A tau must be above 0, and this one leaves the clusters' masses free.
+FREE_TAU = 1e-6
+# The neighbours' part in a node's shares. Below a half, they do not overrule a node that the model is sure of.
+_NEIGHBORS_SAY = 0.4
 
 
 def partition_graph(
     adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options, clusters: Clusters
 ) -> Solved:
-    """Return the plan onto the clusters that some node prefers, largest first. `t` asks for the heat kernel."""
+    """Return the plan onto the clusters, largest first. Its states are the pieces that the clusters are merged from.
+
+    `t` asks for the heat kernel.
+    """
     start = time.perf_counter()
     rng = np.random.default_rng(options.seed)
     with working_on(options.device):
         graph = _graph(adjacency, t, features, options, clusters.resolution)
-        if isinstance(options.solver, Auto):
-            solved = _by_block_model(graph, clusters.n_clusters, rng)
+        count = clusters.n_clusters
+        if options.chosen and count is not None and graph.features is not None:
+            solved = _solved(graph, domains(graph, count, rng))
+        elif isinstance(options.solver, Auto):
+            if graph.features is not None or options.tau_b > FREE_TAU:
+                graph = replace(graph, resolution=graph.resolution or 1.0)
+            solved = _solved(graph, partition(graph, count, rng))
         elif clusters.n_clusters is None:
             raise ValueError("n_clusters='auto' needs solver='auto'. Give a number.")
         else:
             solved = find_plan(_task(graph, min(clusters.n_clusters, adjacency.shape[0]), rng), options)
         masses = solved.plan.rows(slice(None)).cpu().float()
-    used, firsts, sizes = np.unique(masses.max(1).indices.numpy(), return_index=True, return_counts=True)
-    masses = masses[:, used[np.lexsort((firsts, -sizes))]].clamp_(min=1e-30)
-    masses *= (graph.weights.cpu() / masses.sum(1))[:, None]
-    cluster_masses = torch.diag(masses.sum(0))
+    if options.chosen and features is None:
+        masses = _blurred_at_boundaries(adjacency, masses)
+    weights = graph.weights.cpu()
+    pieces = _preferred(masses, weights)
+    tree = merge_tree(edges_between(adjacency, pieces.argmax(1).numpy(), pieces.shape[1]))
+    members = torch.eye(pieces.shape[1], device=CPU)
+    if count is None and graph.resolution is None:
+        members = torch.from_numpy(cut(tree, most_stable_count(tree)))
+        members = members[:, largest_first((pieces @ members).argmax(1).numpy(), members.shape[1])]
+    latent = pieces.sum(0)[:, None] * members
+    plan = LowRankPlan(pieces, torch.diag(latent.sum(0)), latent)
     seconds = time.perf_counter() - start
     diagnostics = replace(solved.diagnostics, device=str(options.device), n_unmatched=0, seconds=seconds)
-    return replace(solved, plan=LowRankPlan(masses, cluster_masses, cluster_masses), diagnostics=diagnostics)
+    return replace(solved, plan=plan, diagnostics=diagnostics).with_details({"tree": tree})
 
 
-def _by_block_model(graph: Graph, count: int | None, rng: np.random.Generator) -> Solved:
-    found = partition(graph, count, rng)
+def edges_between(adjacency: sp.csr_matrix, labels: Array, count: int) -> Array:
+    """Return the edge weight between each two clusters."""
+    n = len(labels)
+    members = sp.csr_matrix((np.ones(n, np.float32), labels, np.arange(n + 1)), (n, count))
+    return (members.T @ adjacency @ members).toarray().astype(np.float64)
+
+
+def largest_first(labels: Array, count: int) -> Array:
+    """Return the labels in falling order of their number of nodes; ties in the order in which they appear."""
+    used, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
+    return np.r_[used[np.lexsort((firsts, -sizes))], np.setdiff1d(np.arange(count), used)]
+
+
+def _preferred(masses: Tensor, weights: Tensor) -> Tensor:
+    """Return the columns that some node prefers, largest first, with each node's whole weight."""
+    labels = masses.max(1).indices.numpy()
+    masses = masses[:, largest_first(labels, masses.shape[1])[: len(np.unique(labels))]].clamp_(min=1e-30)
+    return masses.mul_((weights / masses.sum(1))[:, None])
+
+
+def _blurred_at_boundaries(adjacency: sp.csr_matrix, masses: Tensor) -> Tensor:
+    """Mix in the neighbours' shares. The model takes edges for independent, and so is sure of nearly every node."""
+    shares = torch.nn.functional.normalize(masses, p=1, eps=1e-30)
+    around = torch.nn.functional.normalize(torch.from_numpy(adjacency @ shares.numpy()).float(), p=1, eps=1e-30)
+    return shares.lerp_(around, _NEIGHBORS_SAY)
+
+
+def _solved(graph: Graph, found: Solution) -> Solved:
     assert found.objective is not None
     diagnostics = Diagnostics(
         solver="auto",
@@ -68,7 +117,7 @@ def _by_block_model(graph: Graph, count: int | None, rng: np.random.Generator) -
 
 
 def _graph(
-    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options, resolution: float
+    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options, resolution: float | None
 ) -> Graph:
     matrix = SparseMatrix.from_scipy(adjacency, "graph").to(options.device, torch.float32)
     degrees = matrix @ matrix.values.new_ones(adjacency.shape[0])
@@ -108,7 +157,9 @@ def _graph(
 def _task(graph: Graph, count: int, rng: np.random.Generator) -> Task:
     """Pose the paper's problem, scaled so that it maximises modularity. The clusters' features stay the start's."""
     weights = graph.weights
-    structure = WeightedCost(graph.edges.scaled(1 / (2 * float(graph.degrees.sum()) * graph.resolution)), 1 / weights)
+    structure = WeightedCost(
+        graph.edges.scaled(1 / (2 * float(graph.degrees.sum()) * (graph.resolution or 1))), 1 / weights
+    )
     # The independent plan is a saddle here, because all clusters are alike.
     labels = cluster(start_points(graph, count, rng), weights.cpu(), count, rng).to(weights.device)
     start = weights.new_zeros(len(weights), count).scatter_(1, labels[:, None], weights[:, None])

@@ -1,0 +1,70 @@
+"""The responses of cell types to a treatment, and the distances between conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from lrot_sc.pl._style import axes, open_frame, panels, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TITLES = {"response": "length of the mean change, in features", "log2_abundance": "change in abundance, log2"}
+
+
+def responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
+    """Draw each cell type's response and change in abundance, with their intervals.
+
+    Parameters
+    ----------
+    table
+        The result of :meth:`lrot_sc.PerturbationProblem.responses`.
+    ax
+        Two axes to draw on.
+    """
+    if not isinstance(table, pd.DataFrame) or not set(_TITLES) <= set(table):
+        raise TypeError("`table` must be what `PerturbationProblem.responses` returns.")
+    table = table.sort_values("response")
+    places = np.arange(len(table))
+    both = panels(ax, 2, (4.2, 1.2 + 0.28 * len(table)))
+    for panel, (name, title) in zip(both, _TITLES.items(), strict=True):
+        panel.axvline(0, color="0.7", linewidth=1)
+        panel.hlines(places, table[f"{name}_low"], table[f"{name}_high"], color="0.25")
+        panel.plot(table[name], places, "o")
+        panel.set_yticks(places, list(map(plain, table.index)) if panel is both[0] else [""] * len(table))
+        panel.set(xlabel=title, ylim=(-0.6, len(table) - 0.4))
+        open_frame(panel)
+    return both
+
+
+def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = None) -> Axes:
+    """Draw the distances between conditions as a heat map, with like conditions side by side.
+
+    Parameters
+    ----------
+    table
+        The result of :meth:`lrot_sc.PerturbationProblem.distances`.
+    cmap
+        A matplotlib colour map.
+    ax
+        The axes to draw on.
+    """
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    if not isinstance(table, pd.DataFrame) or not table.index.equals(table.columns):
+        raise TypeError("`table` must be what `PerturbationProblem.distances` returns.")
+    values = table.to_numpy()
+    order = leaves_list(linkage(values[np.triu_indices(len(values), 1)], "average")) if len(values) > 1 else [0]
+    side = min(3 + 0.15 * len(values), 16)
+    ax = axes(ax, (side + 1, side))
+    drawn = ax.imshow(values[np.ix_(order, order)], cmap=cmap, vmin=0)
+    names = [plain(name) for name in table.index[order]]
+    ax.set_xticks(range(len(names)), names, rotation=90)
+    ax.set_yticks(range(len(names)), names)
+    ax.grid(False)
+    ax.figure.colorbar(drawn, ax=ax, label="distance, in features", shrink=0.7)
+    return ax

@@ -1,0 +1,77 @@
+"""Following cells whose lineage was recorded."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+from lrot_sc.models._lineage import LineageModel
+from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.problems._grouped import GroupedProblem
+from lrot_sc.problems._time_course import TimeCourse
+from lrot_sc.problems._transport import TransportProblem
+
+
+class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], TransportProblem[LineageModel]):
+    """Couples time points so that relatives get related ancestors: FGW on expression and on kinship.
+
+    It has the analyses of :class:`~lrot_sc.TemporalProblem`. The defaults of :meth:`solve` are ``alpha=0.9``,
+    ``tau_a=0.1``, ``tau_b=1`` and ``refine=False``.
+
+    Parameters
+    ----------
+    adata
+        The cells of all time points.
+    key
+        The name under which results are stored, by default ``"lrot_lineage"``.
+
+    Examples
+    --------
+    >>> lp = lr.LineageProblem(adata).prepare(time_key="day", tree=adata.uns["tree"]).solve()
+    >>> lp.cell_transition(0, 1, "cell_type")
+    """
+
+    _model_type = LineageModel
+
+    def prepare(
+        self,
+        time_key: str,
+        *,
+        tree: Any = None,
+        barcodes_key: str | None = None,
+        joint_attr: FeatureSpec = None,
+        a: str | None = None,
+        b: str | None = None,
+        growth_key: str | None = None,
+        batch_key: str | None = None,
+        n_comps: int = 30,
+        held_out_genes: Iterable[str] | None = None,
+    ) -> Self:
+        """Read and check the data. Nothing is written.
+
+        Parameters
+        ----------
+        time_key
+            The column of ``adata.obs`` with the times.
+        tree
+            A Newick text, a :class:`pathlib.Path` to one, or a networkx graph; or a dict with one for each time. Every
+            cell must have a node of its name; other nodes may be there too. An edge's length is its ``"length"`` or
+            ``"weight"``, and else 1. Only distances within a time are used.
+        barcodes_key
+            Instead, a key of ``adata.obsm`` with each cell's state at each site, as whole numbers. -1 or NaN is
+            missing.
+        joint_attr, a, b, growth_key, batch_key, n_comps, held_out_genes
+            As in :meth:`lrot_sc.TemporalProblem.prepare`.
+        """
+        model = LineageModel(
+            time_key=time_key,
+            tree=tree,
+            barcodes_key=barcodes_key,
+            joint_attr=joint_attr,
+            a=a,
+            b=b,
+            growth_key=growth_key,
+            batch_key=batch_key,
+            n_comps=n_comps,
+            held_out_genes=held_out_genes,
+        )
+        self._workflow.prepare(model)
+        return self

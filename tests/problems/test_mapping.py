@@ -1,0 +1,164 @@
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+import lrot_sc as lr
+from lrot_sc.solvers._soft import shares, support
+from tests.helpers import distance, through_file
+
+N_GENES = 60
+PROFILES = np.random.default_rng(0).lognormal(0.5, 1, (5, N_GENES))
+DEPTHS = np.array([1, 1, 3, 1, 0.5])
+EFFICIENCIES = np.random.default_rng(1).lognormal(0, 0.4, N_GENES)
+
+
+def cells_of(kinds, seed, efficiencies=1.0, profiles=PROFILES):
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(profiles[kinds] * DEPTHS[kinds, None] * efficiencies).astype("f4")
+    obs = pd.DataFrame({"kind": pd.Categorical.from_codes(kinds, list("abcde"))}).rename(index=str)
+    return ad.AnnData(counts, obs, obsm={"spatial": rng.random((len(kinds), 2))})
+
+
+def reference():
+    return cells_of(np.arange(500) % 5, 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*held-out features")
+@pytest.mark.parametrize("present", [[0], [1, 3], [0] * 12 + [1, 2, 3, 4]])
+def test_a_section_may_hold_any_part_of_the_reference(present):
+    cells, section = reference(), cells_of(np.resize(present, 240), 3, EFFICIENCIES)
+    problem = lr.MappingProblem(cells, section).prepare().solve()
+    assert (problem.transfer_labels("kind")["label"] == section.obs["kind"]).mean() > 0.97
+    is_absent = ~cells.obs["kind"].cat.codes.isin(present)
+    assert problem.unmatched()[~is_absent].mean() < 0.1
+    assert problem.unmatched()[is_absent].sum() >= 0.9 * is_absent.sum()
+    np.testing.assert_allclose(problem.coupling.marginals[1], 1 / 240, rtol=1e-4)
+    assert np.isfinite(problem.locate()).all()
+
+
+def test_naming_an_option_gives_fgw():
+    problem = lr.MappingProblem(reference(), cells_of(np.arange(100) % 5, 3)).prepare()
+    assert {"epsilon", "tau_a", "smoothing"} <= set(problem.solve().summary())
+    assert problem.solve(alpha=0.1).coupling.rank == 100
+
+
+def test_confidences_are_calibrated():
+    alike = PROFILES**0.25
+    section = cells_of(np.resize([0, 0, 1, 3], 1000), 3, profiles=alike)
+    cells = cells_of(np.arange(1500) % 5, 2, profiles=alike)
+    found = lr.MappingProblem(cells, section).prepare().solve().transfer_labels("kind")
+    is_right = found["label"] == section.obs["kind"]
+    assert 0.4 < is_right.mean() < 0.95
+    errors = (is_right - found["confidence"]).groupby((found["confidence"] * 10).astype(int)).sum()
+    assert errors.abs().sum() / len(found) < 0.1
+
+
+@pytest.mark.parametrize("weights", [[1, 1, 1, 1, 1], [3, 0, 1, 0, 0]])
+def test_proportions_count_cells_in_mixed_spots(weights, tmp_path):
+    kinds = np.random.default_rng(4).choice(5, 1200, p=np.divide(weights, sum(weights)))
+    single = cells_of(kinds, 3, EFFICIENCIES)
+    spots = ad.AnnData(single.X.reshape(150, 8, -1).sum(1), obsm={"spatial": single.obsm["spatial"][:150]})
+    cells = reference()
+    table = lr.MappingProblem(cells, spots).prepare().solve().proportions("kind", key_added="shares")
+    truth = np.eye(5)[kinds].reshape(150, 8, 5).mean(1)
+    assert table.attrs["mixed"]
+    assert np.abs(table.to_numpy() - truth).sum(1).mean() / 2 < 0.12
+    np.testing.assert_allclose(table.sum(axis=1), 1)
+    again = lr.MappingProblem.from_adata(through_file(cells, tmp_path), through_file(spots, tmp_path))
+    np.testing.assert_allclose(again.proportions("kind"), table, atol=1e-4)
+    assert len(lr.pl.proportions(spots, "shares")) == 5
+
+
+def test_proportions_of_single_cells_are_pure():
+    section = cells_of(np.arange(200) % 5, 3, EFFICIENCIES)
+    table = lr.MappingProblem(reference(), section).prepare().solve().proportions("kind")
+    assert not table.attrs["mixed"]
+    assert (table.to_numpy() * pd.get_dummies(section.obs["kind"]).to_numpy()).sum(1).mean() > 0.97
+
+
+def test_several_sections_and_what_transfer_keeps():
+    parts = {
+        "x": cells_of(np.arange(150) % 5, 3, EFFICIENCIES**2),
+        "y": cells_of(np.arange(150) % 2, 4, EFFICIENCIES**-2),
+    }
+    sections = ad.concat(parts, label="sample", index_unique="-")
+    sections.uns["spatial"] = {"x": {"images": {"hires": np.ones((4, 4, 3))}}}
+    problem = lr.MappingProblem(reference(), sections).prepare(batch_key="sample").solve()
+    assert (problem.transfer_labels("kind")["label"] == sections.obs["kind"]).mean() > 0.97
+    imputed = problem.transfer_expression()
+    np.testing.assert_array_equal(imputed.obsm["spatial"], sections.obsm["spatial"])
+    assert imputed.uns["spatial"]["x"]["images"]["hires"].shape == (4, 4, 3)
+    with pytest.raises(ValueError, match="between sections"):
+        problem.solve(alpha=0.5)
+
+
+def test_weights_of_a_soft_plan():
+    cells, section = reference(), cells_of(np.arange(100) % 5, 3)
+    cells.obs["w"], section.obs["w"] = np.arange(500) % 2, np.arange(100) % 3
+    sent, received = lr.MappingProblem(cells, section).prepare(a="w", b="w").solve().coupling.marginals
+    assert not sent[::2].any()
+    np.testing.assert_allclose(received, section.obs["w"] / section.obs["w"].sum(), atol=1e-7)
+
+
+def test_unrelated_data_get_a_warning():
+    rng = np.random.default_rng(0)
+    cells, section = (ad.AnnData(rng.normal(size=(900, 100)), obsm={"spatial": rng.random((900, 2))}) for _ in "ab")
+    with pytest.warns(lr.AmbiguousMatchWarning, match="held-out features"):
+        lr.MappingProblem(cells, section).prepare().solve()
+
+
+def test_translation_with_uneven_cell_types():
+    first, second = reference(), cells_of(np.resize([0] * 12 + [1, 2, 3, 4], 240), 3, EFFICIENCIES)
+    problem = lr.TranslationProblem(first, second).prepare(joint_attr="X").solve()
+    assert (problem.transfer_labels("kind")["label"] == second.obs["kind"]).mean() > 0.97
+    assert (problem.transfer_labels("kind", forward=False)["label"] == first.obs["kind"]).mean() > 0.97
+
+
+def test_translation_does_not_depend_on_the_depth_of_rows():
+    rng = np.random.default_rng(0)
+    points = PROFILES[np.repeat([0, 1, 2], [50, 25, 10]), :12] + 0.3 * rng.normal(size=(85, 12))
+    plans = []
+    for _ in range(2):
+        sides = (ad.AnnData(obsm={"own": points * rng.lognormal(0, 1, (85, 1))}, shape=(85, 0)) for _ in "ab")
+        problem = lr.TranslationProblem(*sides).prepare("own", "own", n_neighbors=8).solve()
+        assert problem.summary()["normalized"][0]
+        plans.append(problem.coupling)
+    assert distance(*plans) < 1e-3
+
+
+def test_shares_reach_the_minimum_of_their_objective(monkeypatch):
+    monkeypatch.setattr(shares, "_CENTRING_STEPS", 200)
+    x = torch.from_numpy(np.random.default_rng(0).normal(size=(12, 3)))
+    y = x[:1] + 0.5
+    costs, partners = torch.cdist(y, x).square().sort()
+    found = shares.partner_shares(costs, partners, x, y, x.new_ones(12), shares.Setting(centring=5.0))[0].numpy()
+    scaled, points = (costs / shares.blurs(costs))[0].numpy(), (x[partners[0]] - y).numpy()
+
+    def objective(logits):
+        p = np.exp(logits) / np.exp(logits).sum()
+        return p @ (scaled + np.log(p)) + 2.5 * np.square(p @ points).sum()
+
+    best = np.exp(minimize(objective, np.zeros(12)).x)
+    np.testing.assert_allclose(found, best / best.sum(), atol=1e-3)
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(1, 80), st.integers(1, 30), st.integers(1, 12))
+def test_nearest_sources_are_exact(n, m, k):
+    x, y = np.split(np.random.default_rng(n).normal(size=(n + m, 4)), [n])
+    costs, _ = support.NearestSources(torch.from_numpy(x), np.random.default_rng(0))(torch.from_numpy(y), k)
+    np.testing.assert_allclose(costs, np.sort(cdist(y, x, "sqeuclidean"))[:, :k], atol=1e-9)
+
+
+def test_many_sources_are_searched_by_region(monkeypatch):
+    monkeypatch.setattr(support, "_CANDIDATES", 500)
+    monkeypatch.setattr(support, "_REGION_SIZE", 25)
+    x, y = np.split(np.random.default_rng(0).normal(size=(4300, 4)), [4000])
+    found = support.NearestSources(torch.from_numpy(x), np.random.default_rng(0))(torch.from_numpy(y), 5)[1]
+    assert (found.numpy() == cdist(y, x).argsort()[:, :5]).mean() > 0.95
