@@ -12,7 +12,7 @@ from lrot_sc.prepare._trees import read_tree
 
 
 def right_founder(adata: ad.AnnData, plan: lr.Coupling) -> str:
-    """The share of a late cell's ancestors that descend from its own founder."""
+    """Return the share of a late cell's ancestors that descend from its own founder."""
     early, late = (pd.get_dummies(adata.obs.query(f"day == {day}")["founder"]).to_numpy("f4") for day in (0, 1))
     received = plan.push(early)
     return f"{((received * late).sum(1) / received.sum(1)).mean():.3f}"
@@ -26,7 +26,7 @@ def peers(device: str) -> None:
     """Moscot gets the tree's distances as a matrix, and our weight of kinship."""
     adata = lr.datasets.simulate_lineage(1000, seed=5)
     tree = read_tree(adata.uns["tree"])
-    given = ad.AnnData(obs=adata.obs[["day"]].astype("category"), obsm={"state": adata.X})
+    given = ad.AnnData(adata.X, obs=adata.obs[["day"]].astype("category"), obsm={"state": adata.X})
     given.obsp["kinship"] = TreeCost.of(
         *map(np.array, (tree.parents, tree.lengths)), tree.nodes_of(adata.obs_names)
     ).to_dense()

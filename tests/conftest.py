@@ -32,6 +32,7 @@ def device(request):
 @pytest.fixture(autouse=True)
 def fresh_settings():
     lr.settings.progress, lr.settings.max_memory, lr.settings.device = False, None, "auto"
+    lr.settings.n_threads = None
     yield
     import matplotlib.pyplot as plt
 

@@ -15,7 +15,16 @@ ROOT = Path(__file__).parents[1]
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("getting-started", "time-courses", "sections", "graphs", "two-datasets", "solvers")
+            for name in (
+                "getting-started",
+                "time-courses",
+                "sections",
+                "graphs",
+                "two-datasets",
+                "treatments",
+                "lineages",
+                "solvers",
+            )
         ),
     ],
 )

@@ -67,9 +67,9 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 
 @contextmanager
-def working_on(device: torch.device) -> Iterator[None]:
+def working_on(device: torch.device, *, small: bool = False) -> Iterator[None]:
     """Compute at full precision, on no more threads than the process has cores."""
-    with _taking_turns(device), _within_cores(), full_precision(device):
+    with _taking_turns(device), _with_threads(small), full_precision(device):
         yield
 
 
@@ -96,14 +96,17 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 
 @contextmanager
-def _within_cores() -> Iterator[None]:
-    """Lower torch's threads for a while. It counts the host's cores, whatever the job's quota."""
+def _with_threads(small: bool) -> Iterator[None]:
+    """Set torch's threads for a while. It counts the host's cores, whatever the job's quota.
+
+    On small tensors more threads gain little, and beside a busy process each operation waits for the slowest of them.
+    """
     before = torch.get_num_threads()
-    cores = usable_cores()
+    wanted = settings.n_threads or (1 if small else min(before, usable_cores()))
     with ExitStack() as restore:
-        if before > cores:
+        if wanted != before:
             restore.callback(torch.set_num_threads, before)
-            torch.set_num_threads(cores)
+            torch.set_num_threads(wanted)
         yield
 
 

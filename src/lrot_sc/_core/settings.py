@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 
+from lrot_sc._core.checks import check_integer
+
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
@@ -24,17 +26,23 @@ class Settings:
     device
         What ``device="auto"`` means, such as ``"cpu"`` or ``"cuda:1"``. By default a CUDA GPU if one works, and else
         the CPU.
+    n_threads
+        The threads of a solve. By default a small solve takes one, and a large one as many as torch has, within the
+        job's cores. Torch's own setting is put back afterwards.
     """
 
     max_memory: int | float | str | None = None
     progress: bool = True
     device: str | torch.device = "auto"
+    n_threads: int | None = None
 
     def __setattr__(self, name: str, value: object) -> None:
         if name == "max_memory" and value is not None:
             parse_bytes(value)
         if name == "device" and value not in ("auto", "gpu"):
             parse_device(value)
+        if name == "n_threads" and value is not None:
+            value = check_integer("n_threads", value, at_least=1)
         object.__setattr__(self, name, value)
 
 

@@ -1,5 +1,6 @@
 """What a solver reports about its run."""
 
+import math
 from dataclasses import dataclass, field
 
 from lrot_sc._core.arrays import Array, ArrayLike
@@ -31,6 +32,9 @@ class Diagnostics:
         How far the plan is from the independent one: its chi-squared statistic, between 0 and ``rank - 1``.
     n_unmatched
         How many cells, of both sides, carry less than a thousandth of their share of the mass.
+    gap
+        At most this share of `cost` could be saved by any other plan. It is proven for refined, balanced, linear plans
+        of up to 2e8 pairs, and NaN for all others.
     seconds
         The time taken.
     history
@@ -48,6 +52,7 @@ class Diagnostics:
     marginal_error: float
     dependence: float
     n_unmatched: int
+    gap: float = math.nan
     seconds: float
     history: dict[str, Array] = field(repr=False)
 

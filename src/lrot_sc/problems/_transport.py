@@ -32,11 +32,43 @@ class TransportProblem(Problem[M]):
         seed: int = 0,
         client: Client | None = None,
     ) -> Self:
-        """Solve each pair that is not yet stored with these arguments, which are those of :func:`lrot_sc.solve`.
+        """Find a plan for each pair that is not yet stored with these arguments.
 
-        ``None`` is this problem's default, given in the description of its class. Each plan is stored when found, in
-        ``adata.uns[key]`` and in the entries of ``adata.obsm`` and ``adata.obsp`` that start with `key`. With a
-        `client`, the pairs are solved side by side on its workers.
+        Most data need no argument. ``None`` is this problem's default, which the description of its class gives.
+
+        Parameters
+        ----------
+        rank
+            The number of latent states, each a population that the plan can tell apart.
+        alpha
+            From 0 to 1: how much the distances within each side count, against the likeness of cells across them.
+        tau_a, tau_b
+            In (0, 1]: how firmly each source must send its whole weight, and each target receive its own. Below 1, a
+            cell with no good partner may go without.
+        epsilon
+            Blurs the plan. 0.01 to 0.1 is usual, if any.
+        scale_cost
+            What each cost is divided by: its ``"mean"``, its ``"max"``, a number, or ``None`` for nothing.
+        solver
+            ``"auto"``, or a paper's algorithm: ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``.
+        refine
+            Whether to sharpen a low-rank plan into one between single cells.
+        device
+            A torch device. ``"auto"`` takes a CUDA GPU if one works.
+        seed
+            For the random starts and samples.
+        client
+            A ``dask.distributed.Client``, whose workers solve the pairs side by side.
+
+        Returns
+        -------
+        The problem itself. Each plan is stored when found, in ``adata.uns[key]`` and in the entries of ``adata.obsm``
+        and ``adata.obsp`` that start with `key`.
+
+        Examples
+        --------
+        >>> problem.solve()
+        >>> problem.solve(tau_a=1, tau_b=1)  # a balanced plan
         """
         request = Request(
             rank=rank,

@@ -21,11 +21,17 @@ from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.couplings._low_rank import as_coupling
 from lrot_sc.couplings._plans.base import Descent, Plan
 from lrot_sc.solvers._algorithms import ALGORITHMS
+from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._options import Options, Rank
 from lrot_sc.solvers._refine.refine import refine as refine_solution
 from lrot_sc.solvers._shared.solver import LEAST_DEPENDENCE, Solution, Solver, Stop
 from lrot_sc.solvers._shared.units import Scale
 from lrot_sc.solvers._task import ScaledProblem, Task
+
+# Up to this many cells of both sides, a low-rank solve is mostly the annealing of its first sample.
+_FEW_CELLS = 30_000
+# Up to this many, pricing all pairs is a small part of a refinement.
+_FEW_REFINED_CELLS = 5000
 
 
 def solve(
@@ -139,7 +145,7 @@ class Solved:
 def find_plan(task: Task, options: Options) -> Solved:
     """Solve, and leave it to the caller to `report`."""
     start = time.perf_counter()
-    with working_on(options.device):
+    with working_on(options.device, small=_is_small(task, options)):
         problem = ScaledProblem.of(task, options)
         transport = problem.transport
         n_sources, n_targets = (int(weights.count_nonzero()) for weights in transport.weights)
@@ -154,6 +160,13 @@ def find_plan(task: Task, options: Options) -> Solved:
             plan.descent = Descent(weights=transport.weights[1].cpu())
     diagnostics = replace(diagnostics, cost=diagnostics.cost * factor, seconds=time.perf_counter() - start)
     return Solved(plan, diagnostics, solution.stop)
+
+
+def _is_small(task: Task, options: Options) -> bool:
+    """Whether a solve consists of operations on small tensors."""
+    if not isinstance(task.cost, Cost) or task.quadratic is not None or not isinstance(options.solver, Auto):
+        return False
+    return sum(task.cost.shape) <= (_FEW_REFINED_CELLS if options.refine else _FEW_CELLS)
 
 
 def _diagnose(task: Task, problem: ScaledProblem, solution: Solution, options: Options) -> tuple[Diagnostics, float]:
@@ -180,6 +193,7 @@ def _diagnose(task: Task, problem: ScaledProblem, solution: Solution, options: O
         dependence=solution.plan.dependence(),
         n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, marginals, (a, b))),
         seconds=0.0,
+        gap=max(value - solution.lower_bound, 0) / abs(value or 1) if solution.lower_bound is not None else math.nan,
         history=solution.history.arrays(),
     )
     return diagnostics, float(marginals[0].sum())

@@ -10,6 +10,7 @@ from lrot_sc._core.sparse import Pattern, SparseMatrix
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.solvers._refine import pricing
+from lrot_sc.solvers._refine.bound import lower_bound
 from lrot_sc.solvers._refine.coarse import group_shifts
 from lrot_sc.solvers._refine.duals import sampled_duals
 from lrot_sc.solvers._refine.kernel import SparseKernel, largest_of
@@ -47,7 +48,7 @@ def refine(transport: Transport, solution: Solution, rng: np.random.Generator) -
         settled = abs(state.value - last) <= _TOLERANCE * max(abs(state.value), 10 * state.temperature)
         if state.is_cold and settled and state.error <= _TOLERATED_ERROR:
             reason = f"a round of refinement changed the objective by less than {_TOLERANCE:g} of it"
-            return Solution(state.finish(), Stop(True, reason), solution.history)
+            return Solution(state.finish(), Stop(True, reason), solution.history, lower_bound=state.lower_bound())
         last = state.value
     stop = Stop(False, f"refinement still moved after {_MOST_ROUNDS} rounds")
     return Solution(state.finish(), stop, solution.history)
@@ -142,6 +143,15 @@ class _Refinement:
             ).sort()
             plan = SparseMatrix(Pattern.from_keys(keys, transport.shape), plan.values[order])
         return SparsePlan(plan)
+
+    def lower_bound(self) -> float | None:
+        """Return a bound on the cost of every plan, if the problem is balanced, linear and small enough for a pass."""
+        transport = self._transport
+        cost = transport.objective.linear
+        is_plain = transport.objective.degree == 1 and math.isinf(min(transport.penalties))
+        if cost is None or not is_plain or math.prod(transport.shape) > pricing.ALL_PAIRS:
+            return None
+        return lower_bound(cost, *transport.weights, self._duals[1])
 
     def _shift_groups(self, log_plan: SparseMatrix) -> None:
         shifts = group_shifts(log_plan, self._transport.weights, self._layout.states[1])

@@ -71,6 +71,7 @@ class Solution:
     history: History
     objective: float | None = None  # only where the penalty is not the problem's KL
     inner: float | None = None  # <C, P> of a linear problem, where the algorithm knows it without another pass
+    lower_bound: float | None = None  # a proven one, on the objective of any plan with these marginals
 
 
 def is_at_saddle(plan: Plan, transport: Transport) -> bool:
