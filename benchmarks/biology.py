@@ -54,7 +54,7 @@ def planners(device: str, variants: dict[str, dict]) -> dict[str, Planner]:
     return (
         {"lrot-sc": ours({})}
         | {name: ours(options) for name, options in variants.items()}
-        | {"moscot": moscot, "moscot, tutorial": partial(moscot, **MOSCOT_TUTORIAL)}
+        | {"moscot": moscot, "moscot, unbalanced": partial(moscot, **MOSCOT_TUTORIAL)}
         | {"10 neighbours": neighbours, "independent": independent}
     )
 

@@ -139,5 +139,26 @@ def simulated_large(device: str) -> None:
     isolated(_simulated, device, (300_000, 500_000))
 
 
+def stack(device: str) -> None:
+    """Align 20 simulated sections. The middle one is torn in two, and one half is turned by 25 degrees."""
+    rng = np.random.default_rng(0)
+    waves = 5 * rng.normal(size=(2, 10))
+    truth = rng.random((20, 500, 2))
+    values = np.sin(truth @ waves + np.arange(10)) + 0.7 * rng.normal(size=(20, 500, 10))
+    points = truth @ [1, 1j]
+    is_torn = truth[10, :, 0] > 0.5
+    points[10, is_torn] = 0.5 + (points[10, is_torn] - 0.5) * np.exp(-1j * np.radians(25))
+    points *= np.exp(2j * np.pi * rng.random((20, 1)))
+    obs = {"section": np.repeat(range(20), 500)}
+    adata = ad.AnnData(np.concatenate(values), obs, obsm={"spatial": np.c_[points.real.ravel(), points.imag.ravel()]})
+    problem = lr.SpatialAlignmentProblem(adata).prepare("section").solve(rank=10, tau_a=1, refine=False, device=device)
+    header("poses", "worst error of a whole section, in widths")
+    for name, joint in (("chained", False), ("adjusted together", True)):
+        problem.align(joint=joint)
+        aligned = (adata.obsm["spatial_aligned"] @ [1, 1j]).reshape(20, -1)
+        errors = np.abs(aligned * (truth[0, 0] @ [1, 1j]) / points[0, 0] - truth @ [1, 1j]).mean(1)
+        row(name, f"{np.delete(errors, 10).max():.3f}")
+
+
 if __name__ == "__main__":
-    run_sections(simulated, refine, dlpfc, merfish, simulated_large)
+    run_sections(stack, simulated, refine, dlpfc, merfish, simulated_large)

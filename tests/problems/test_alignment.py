@@ -80,7 +80,7 @@ def test_the_result_does_not_depend_on_pose_or_units():
 def test_mirror_images_and_scales_only_when_allowed():
     adata = lr.datasets.simulate_sections((1500, 1500), seed=2)
     adata.obsm["spatial"][adata.obs["section"] == "s1"] *= [3, -3]
-    strict = solved(adata).pose("s1", "s0")
+    strict = solved(adata, allow_reflection=False, allow_scaling=False).pose("s1", "s0")
     assert (strict.reflection, strict.scale) == (False, pytest.approx(1))
     problem = solved(adata, allow_reflection=True, allow_scaling=True)
     assert problem.align()["s1"].reflection

@@ -42,7 +42,8 @@ def test_tree_products_equal_those_of_shortest_paths(n, seed):
 )
 def test_forms_of_newick(text, tmp_path):
     (tmp_path / "tree.nwk").write_text(text, encoding="utf-8")
-    for given_tree in (text, tmp_path / "tree.nwk"):
+    (tmp_path / "wide.nwk").write_text(text.lstrip("\ufeff"), encoding="utf-16")
+    for given_tree in (text, tmp_path / "tree.nwk", tmp_path / "wide.nwk"):
         found = distances(read_tree(given_tree), ["a", "b c", "d"]).to_dense()
         np.testing.assert_allclose(found, [[0, 3, 4.5], [3, 0, 5.5], [4.5, 5.5, 0]])
 

@@ -165,7 +165,7 @@ def test_tf32_cannot_spoil_the_marginals(solver, gpu, monkeypatch, request):
     assert error() < 1e-5
     assert getattr(torch.backends.cuda.matmul, switch) == on
     if solver == "sinkhorn":  # without the guard the simulation does spoil them
-        monkeypatch.setattr("lrot_sc.solvers._solve.working_on", lambda device: nullcontext())
+        monkeypatch.setattr("lrot_sc.solvers._solve.working_on", lambda *_, **__: nullcontext())
         monkeypatch.setattr("lrot_sc.solvers._solve.report", lambda *_: None)
         assert error() > 1e-4
 

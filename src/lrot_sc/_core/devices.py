@@ -74,6 +74,19 @@ def working_on(device: torch.device, *, small: bool = False) -> Iterator[None]:
 
 
 @contextmanager
+def on_host() -> Iterator[None]:
+    """Work on the CPU, and make new tensors there in float32, whatever defaults the user has given torch."""
+    with ExitStack() as restore:
+        restore.enter_context(working_on(CPU))
+        if torch.empty(0).device != CPU:
+            restore.enter_context(CPU)
+        if (dtype := torch.get_default_dtype()) != torch.float32:
+            restore.callback(torch.set_default_dtype, dtype)
+            torch.set_default_dtype(torch.float32)
+        yield
+
+
+@contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Keep float32 products from being rounded to TF32 or less, which would leave marginals wrong by about 1e-3."""
     # From 2.9 on, torch has a switch for each backend beside its one general switch.

@@ -12,7 +12,7 @@ import torch
 from scipy.special import log_softmax, softmax
 
 from lrot_sc._core.arrays import Array, shares
-from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.devices import on_host
 from lrot_sc._core.random import sampled_rows
 from lrot_sc.solvers._soft.shares import Setting, averages, partner_shares, shortened
 from lrot_sc.solvers._soft.support import NearestSources
@@ -62,7 +62,7 @@ def _leave_one_out(results: Results[Any], labels: pd.Categorical) -> tuple[Array
     setting = Setting(int(details["n_partners"][0]), float(details["length_power"][0]), float(details["centring"][0]))
     labelled = np.flatnonzero(labels.codes >= 0)
     rows = labelled[sampled_rows(len(labelled), _SAMPLE)]
-    with working_on(CPU):
+    with on_host():
         x = torch.from_numpy(np.array(results.cell_array("matched", 0), np.float32))
         points = shortened(x, setting.length_power)
         found = NearestSources(points, np.random.default_rng(0))(points[rows], setting.n_partners + 1)

@@ -18,7 +18,7 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.cluster import Client, computing_on
 from lrot_sc._core.cluster import results as outcomes
-from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.devices import on_host
 from lrot_sc._core.progress import progress_bar
 from lrot_sc.models._perturbation import PerturbationModel
 from lrot_sc.prepare._annotations import read_labels
@@ -95,7 +95,7 @@ def _permuted(x: Array, y: Array, epsilon: float, count: int, seed: int) -> list
 
 def _entropic_cost(x: Array, y: Array, epsilon: float) -> float:
     """Return the value of entropic transport between equal weights."""
-    with working_on(CPU):
+    with on_host():
         # Under a squared distance the means' offset only adds a constant, and without it the kernel stays in range.
         first, second = (torch.from_numpy(points - points.mean(0)) for points in (x, y))
         cost = torch.cdist(first, second).square_() / epsilon

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, reciprocal, shares
-from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.devices import on_host
 from lrot_sc._core.lazy import dense_block
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.warnings import warn
@@ -60,7 +60,7 @@ def proportions(results: Results[MappingModel], key: str, mixed: bool | None, ke
         raise ValueError(f"No cell {link.source.place} has a label in `obs[{key!r}]`.")
     values = None
     if mixed is not False:
-        with working_on(CPU):
+        with on_host():
             values = _unmixed(results, link, labels, force=bool(mixed))
     is_mixed = values is not None
     table = pd.DataFrame(

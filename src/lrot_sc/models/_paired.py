@@ -6,6 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.devices import on_host
 from lrot_sc.models._base import Model
 from lrot_sc.models._inputs import Inputs
 from lrot_sc.models._technologies import comparable_arrays
@@ -40,7 +41,8 @@ def own_features(inputs: Inputs, side: int) -> Array:
 
 def shared_inputs(inputs: Inputs, shared: Shared, batches: Array) -> Inputs:
     """Add what soft matching needs. `batches` numbers the targets' sections."""
-    arrays = comparable_arrays(shared, batches, inputs.model.n_comps)
+    with on_host():
+        arrays = comparable_arrays(shared, batches, inputs.model.n_comps)
     if batches.any():
         arrays["batches"] = np.pad(batches, (inputs.sizes[0], 0))[:, None].astype(np.int32)
     return inputs.extended(arrays, {})

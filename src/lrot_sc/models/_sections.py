@@ -173,7 +173,7 @@ def _section_task(
         "pose_score": np.array([pose.score]),
     }
     if model.allow_reflection is None:
-        details["rival_scores"] = np.array(rival_scores(source, target, transform.scale))
+        details["rival_scores"] = np.array(rival_scores(source, target, pose))
     cost: Cost = costs.sqeuclidean(*joined)
     if serial:
         # Without this, the cells beyond the overlap would crowd in at its edge and push the others along.

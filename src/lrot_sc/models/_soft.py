@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.devices import on_host
 from lrot_sc._core.neighbors import nearest
 from lrot_sc.models._base import Details, Doubt, Request
 from lrot_sc.models._inputs import Inputs
@@ -36,7 +36,7 @@ def solve_softly(inputs: Inputs, options: Options) -> Solved:
     """Choose the setting, and return the plan under it."""
     start = time.perf_counter()
     rng = np.random.default_rng(options.seed)
-    with working_on(CPU):
+    with on_host():
         a, b = (_weights(weights, size) for weights, size in zip(inputs.weights((0, 1)), inputs.sizes, strict=True))
         used = a > 0
         x, y = _sides(inputs, "trial")

@@ -1,5 +1,6 @@
 """Reads lineage trees: Newick texts and networkx graphs."""
 
+import codecs
 import math
 import re
 from collections import Counter
@@ -58,7 +59,7 @@ def read_tree(given: Any) -> Tree:
     tree = Tree()
     for part in given.values() if isinstance(given, Mapping) else [given]:
         if isinstance(part, PathLike):
-            _add_newick(tree, Path(part).read_text(encoding="utf-8-sig"))
+            _add_newick(tree, _text_of(Path(part)))
         elif isinstance(part, str):
             _add_newick(tree, part.removeprefix("\ufeff"))
         elif hasattr(part, "nodes") and hasattr(part, "edges"):
@@ -66,6 +67,15 @@ def read_tree(given: Any) -> Tree:
         else:
             raise TypeError(f"`tree` must be a Newick text, a Path or a networkx graph, not a {type(part).__name__}.")
     return tree
+
+
+def _text_of(path: Path) -> str:
+    content = path.read_bytes()
+    encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not Unicode text at byte {error.start + 1}. Save it as UTF-8.") from None
 
 
 def _add_newick(tree: Tree, text: str) -> None:

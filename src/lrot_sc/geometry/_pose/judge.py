@@ -4,6 +4,7 @@ import numpy as np
 
 from lrot_sc.geometry._pose.find import Pose, find_pose
 from lrot_sc.geometry._section import Section
+from lrot_sc.geometry._transform import Transform
 
 # Spacings that differ by less are taken for equal. A lattice gives its spacing far more exactly than scattered cells.
 _SAME_PITCH = 1.03
@@ -12,6 +13,8 @@ _SAME_DENSITY = 1.15
 _OTHER_DENSITY = 1.5
 # The less likely magnification must score this many times as well to be taken.
 _CLEARLY_BETTER = 1.3
+# A pose stands out if the next scores less than this share of it.
+_STANDS_OUT = 0.6
 
 
 def pose_at_any_magnification(source: Section, target: Section, *, reflection: bool) -> Pose:
@@ -37,13 +40,18 @@ def pose_at_any_magnification(source: Section, target: Section, *, reflection: b
     return poses[-1] if poses[-1].score > _CLEARLY_BETTER * poses[0].score else poses[0]
 
 
-def rival_scores(source: Section, target: Section, magnification: float) -> tuple[float, float]:
-    """Return the best score of the source's mirror image, and of the source with its cells shuffled."""
+def rival_scores(source: Section, target: Section, pose: Pose) -> tuple[float, float]:
+    """Return the best score of the source's mirror image, and of the source with its cells shuffled.
+
+    The second is 0 where the pose stands out from the mirror image and from all other poses, as none does by chance.
+    """
+    magnification = Transform(pose.matrix).scale
+
+    def best_score(rival: Section) -> float:
+        return find_pose(rival, target, reflection=False, scaling=False, magnification=magnification).score
+
     flip = np.r_[-1.0, np.ones(source.points.shape[1] - 1)]
-    mirrored = source.with_points(source.points * flip)
-    shuffled = Section(source.points, np.random.default_rng(0).permutation(source.features))
-    first, second = (
-        find_pose(rival, target, reflection=False, scaling=False, magnification=magnification).score
-        for rival in (mirrored, shuffled)
-    )
-    return first, second
+    mirror = best_score(source.with_points(source.points * flip))
+    if pose.runner_up_score < _STANDS_OUT and mirror < pose.score:
+        return mirror, 0.0
+    return mirror, best_score(Section(source.points, np.random.default_rng(0).permutation(source.features)))

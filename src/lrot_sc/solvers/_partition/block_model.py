@@ -124,6 +124,8 @@ def _descend(graph: Graph, shares: Tensor) -> Optimum:
     history = History()
     total = float(graph.degrees.sum())
     potential = np.zeros(shares.shape[1])
+    length = 0.5
+    previous = None
     for _ in range(_MOST_STEPS):
         scores = graph.edges.apply(shares)
         volumes = degrees @ shares / total + 1e-9
@@ -139,7 +141,15 @@ def _descend(graph: Graph, shares: Tensor) -> Optimum:
             potential = _hold_masses(scores, graph, temperature, potential)
         scores.sub_(scores.amax(1, keepdim=True)).div_(temperature).clamp_(min=-30).exp_()
         change = scores.div_(scores.sum(1, keepdim=True)).sub_(shares)
-        shares = shares.add_(change, alpha=_step_length(graph, len(history)))
+        if graph.penalty > _FREE_PENALTY:
+            # Where equal masses force a cluster apart, its nodes gain nearly alike on both sides. They creep, which
+            # wants long steps, or swap places, which wants short ones.
+            turned_back = previous is not None and float((change * previous).sum()) < 0
+            length = length / 2 if turned_back else min(1.2 * length, 1.0)
+            previous = change.clone()
+        else:
+            length = _step_length(graph, len(history))
+        shares = shares.add_(change, alpha=length)
         moved = float(degrees @ change.abs_().sum(1)) / (2 * total)
         history.add(objective=value, marginal_error=0, criterion=moved)
         if moved < _MOVED:
@@ -151,10 +161,7 @@ def _step_length(graph: Graph, step: int) -> float:
     """Return how far to go towards the new plan. Neighbours that all move at once can swap places for ever."""
     if not graph.alpha:
         return 1.0
-    if step < 50:
-        return 0.5
-    # Where equal masses force a cluster apart, its nodes gain alike on both sides, and only shorter steps settle them.
-    return 0.2 * 0.95 ** (step - 50) if graph.penalty > _FREE_PENALTY else 0.2
+    return 0.5 if step < 50 else 0.2
 
 
 def _hold_masses(scores: Tensor, graph: Graph, temperature: float, potential: Array) -> Array:

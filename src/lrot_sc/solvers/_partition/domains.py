@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import reciprocal
-from lrot_sc._core.devices import CPU
 from lrot_sc.couplings._plans.dense import DensePlan
 from lrot_sc.solvers._partition.block_model import Graph, neighbor_means
 from lrot_sc.solvers._shared.kmeans import cluster
@@ -103,7 +102,7 @@ def domains(graph: Graph, count: int, rng: np.random.Generator) -> Solution:
 
     # Each view's clusters are translated into the consensus's, so a node's shares say how many views agree.
     consensus = _consensus([fit.shares for fit in fits])
-    shares = torch.zeros(n, count, device=CPU)
+    shares = torch.zeros(n, count)
     history = History()
     for fit, (parts, origin, axes) in zip(fits, views, strict=True):
         blocks = axes.split([part.shape[1] for part in parts])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal
-from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.devices import CPU, on_host, working_on
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import dense, sqeuclidean
 from lrot_sc.costs._graph import GraphCost, diffusion
@@ -45,7 +45,8 @@ def partition_graph(
         graph = _graph(adjacency, t, features, options, clusters.resolution)
         count = clusters.n_clusters
         if options.chosen and count is not None and graph.features is not None:
-            solved = _solved(graph, domains(graph, count, rng))
+            with on_host():
+                solved = _solved(graph, domains(graph, count, rng))
         elif isinstance(options.solver, Auto):
             if graph.features is not None or options.tau_b > FREE_TAU:
                 graph = replace(graph, resolution=graph.resolution or 1.0)
@@ -60,7 +61,7 @@ def partition_graph(
     weights = graph.weights.cpu()
     pieces = _preferred(masses, weights)
     tree = merge_tree(edges_between(adjacency, pieces.argmax(1).numpy(), pieces.shape[1]))
-    members = torch.eye(pieces.shape[1], device=CPU)
+    members = torch.eye(pieces.shape[1], dtype=pieces.dtype, device=CPU)
     if count is None and graph.resolution is None:
         members = torch.from_numpy(cut(tree, most_stable_count(tree)))
         members = members[:, largest_first((pieces @ members).argmax(1).numpy(), members.shape[1])]
