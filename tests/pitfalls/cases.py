@@ -79,10 +79,11 @@ class Case:
         return np.trace(kinds[adata.obs["day"] == 0].T @ plan @ kinds[adata.obs["day"] == 1]) / plan.sum()
 
 
+# The check against a mirror image has tests of its own, and would double the time of every alignment here.
 CASES = {
     "temporal": Case(lr.TemporalProblem, {"time_key": "day"}),
     "spatiotemporal": Case(lr.SpatioTemporalProblem, {"time_key": "day", "allow_scaling": False}),
-    "alignment": Case(lr.SpatialAlignmentProblem, {"batch_key": "day", "smoothing": 0.2}),
+    "alignment": Case(lr.SpatialAlignmentProblem, {"batch_key": "day", "smoothing": 0.2, "allow_reflection": False}),
     "partition": Case(lr.GraphPartitionProblem, {"use_rep": "spatial", "n_neighbors": 6}),
     "translation": Case(lr.TranslationProblem, {"cost": "sqeuclidean"}, ("source_attr", "target_attr", "joint_attr")),
     "mapping": Case(lr.MappingProblem, {}),

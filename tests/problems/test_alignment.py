@@ -107,7 +107,7 @@ def test_a_warp_is_undone():
 
 def test_volumes():
     adata = lr.datasets.simulate_sections((2500, 2500), dimensions=3)
-    solved(adata).align()
+    solved(adata, allow_reflection=False).align()
     assert error(adata) < 25
 
 

@@ -93,7 +93,7 @@ def solve(
     Returns
     -------
     The plan, on the host. Its ``cost`` is in the units of `cost`. With Dask arrays, a linear cost, solver="auto"
-    and no refinement, it is a :class:`~lrot_sc.couplings.LazyPlan`. Anything else loads the arrays if they fit.
+    and no refinement, it is a :class:`~lrot_sc.couplings.LazyCoupling`. Anything else loads the arrays if they fit.
 
     Warns
     -----
