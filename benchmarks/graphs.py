@@ -23,7 +23,8 @@ def real_graph(name: str, false_edges: float = 0.0) -> tuple[sp.csr_matrix, np.n
 
 
 def partition(matrix: sp.csr_matrix, count: int | str, device: str, **arguments: str) -> np.ndarray:
-    problem = lr.GraphPartitionProblem.from_graph(matrix).prepare(**arguments).solve(n_clusters=count, device=device)
+    problem = lr.GraphPartitionProblem.from_graph(matrix).prepare(**arguments)
+    problem.solve(n_clusters=count, resolution=1, alpha=1, device=device)
     return problem.adata.obs["partition"].cat.codes.to_numpy()
 
 
