@@ -167,6 +167,11 @@ def dense_block(block: Any) -> Array:
     return block.toarray() if sp.issparse(block) else np.asarray(block)
 
 
+def dense_tensor(block: Any) -> Tensor:
+    """Return a copy of a block as a float32 tensor."""
+    return torch.from_numpy(np.array(dense_block(block), dtype=np.float32))
+
+
 def _block_rows(array: Any) -> int:
     """Return a block size that is a multiple of the array's own, unless that is far too large: Dask reads it whole."""
     # Sparse expression takes about a byte a gene.

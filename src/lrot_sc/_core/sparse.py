@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,39 +13,74 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from lrot_sc._core import sparse_loops
 from lrot_sc._core.arrays import as_tensor
+from lrot_sc._core.memory import tall_empty
+
+# From this many entries on, the CPU runs compiled loops. A smaller solve would not earn back their loading.
+FUSED_ENTRIES = 5 * 10**5
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The places of the entries, sorted by row and then by column."""
+    """The places of the entries, sorted by row and then by column, in the narrowest type that holds them."""
 
-    rows: Tensor
-    columns: Tensor
+    starts: Tensor  # of each row's entries, and the end of the last row's
+    indices: Tensor  # each entry's column
     shape: tuple[int, int]
 
-    @cached_property
-    def compressed(self) -> tuple[Tensor, Tensor]:
-        """Where each row starts, and the columns, in the narrowest type that holds them."""
-        dtype = torch.int32 if max(len(self.rows), *self.shape) < 2**31 else torch.int64
-        starts = torch.searchsorted(self.rows, torch.arange(self.shape[0] + 1, device=self.rows.device))
-        return starts.to(dtype), self.columns.to(dtype)
-
-    @cached_property
-    def flipped(self) -> tuple[Pattern, Tensor]:
-        """The transposed pattern, and the order in which it holds the entries."""
-        order = torch.argsort(self.columns, stable=True)
-        return Pattern(self.columns[order], self.rows[order], (self.shape[1], self.shape[0])), order
-
-    @property
-    def keys(self) -> Tensor:
-        """One ascending number for each entry."""
-        return self.rows * self.shape[1] + self.columns
+    @classmethod
+    def of(cls, starts: Tensor, indices: Tensor, shape: tuple[int, int]) -> Pattern:
+        """Take integers of any type."""
+        dtype = torch.int32 if max(len(indices), *shape) < 2**31 else torch.int64
+        return cls(starts.to(dtype), indices.to(dtype), shape)
 
     @classmethod
     def from_keys(cls, keys: Tensor, shape: tuple[int, int]) -> Pattern:
         """Invert `keys`."""
-        return cls(keys // shape[1], keys % shape[1], shape)
+        first_keys = torch.arange(shape[0] + 1, device=keys.device) * shape[1]
+        return cls.of(torch.searchsorted(keys, first_keys), keys % shape[1], shape)
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """Each entry's row, to index with. This and `columns` take four times the pattern's own memory."""
+        return self._spread(torch.arange(self.shape[0], device=self.starts.device))
+
+    @cached_property
+    def columns(self) -> Tensor:
+        """Each entry's column, to index with."""
+        return self.indices.long()
+
+    @property
+    def keys(self) -> Tensor:
+        """One ascending number for each entry."""
+        return self._spread(torch.arange(self.shape[0], device=self.starts.device) * self.shape[1]).add_(self.indices)
+
+    @cached_property
+    def flipped(self) -> tuple[Pattern, Tensor]:
+        """The transposed pattern, and the order in which it holds the entries."""
+        shape = self.shape[1], self.shape[0]
+        if not self.indices.is_cpu:
+            order = torch.argsort(self.columns, stable=True)
+            return Pattern.from_keys(self.columns[order] * shape[1] + self.rows[order], shape), order
+        # scipy sorts by counting, which is many times faster.
+        numbers = np.arange(len(self.indices), dtype=self.indices.numpy().dtype)
+        matrix = sp.csr_matrix((numbers, self.indices.numpy(), self.starts.numpy()), self.shape).tocsc()
+        starts, indices, order = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+        return Pattern.of(starts, indices, shape), order
+
+    def is_fused(self, *operands: Tensor) -> bool:
+        """Whether compiled loops serve this pattern with these operands."""
+        is_plain = all(part.is_cpu and part.dtype == torch.float32 and not part.requires_grad for part in operands)
+        return is_plain and len(self.indices) >= FUSED_ENTRIES and self.indices.dtype == torch.int32
+
+    def filled_by(self, loop: Callable[..., None], out: Tensor, *operands: Tensor) -> Tensor:
+        """Return `out`, after one of the loops of `sparse_loops` has written into it."""
+        sparse_loops.run(loop, self.starts, self.indices, *operands, out)
+        return out
+
+    def _spread(self, by_row: Tensor) -> Tensor:
+        return by_row.repeat_interleave(self.starts.diff().long(), output_size=len(self.indices))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,37 +95,58 @@ class SparseMatrix:
         """Copy a scipy matrix of any format."""
         compressed = sp.csr_matrix(matrix, copy=True)
         compressed.sum_duplicates()
-        entries = compressed.tocoo()
-        rows, columns = (torch.from_numpy(index.astype(np.int64)) for index in (entries.row, entries.col))
-        return cls(Pattern(rows, columns, entries.shape), as_tensor(entries.data, name))
+        starts, indices = torch.from_numpy(compressed.indptr), torch.from_numpy(compressed.indices)
+        return cls(Pattern.of(starts, indices, compressed.shape), as_tensor(compressed.data, name))
 
     def to_scipy(self) -> sp.csr_matrix:
         """Return a copy on the host."""
-        parts = (self.values, *self.pattern.compressed[::-1])
+        parts = self.values, self.pattern.indices, self.pattern.starts
         return sp.csr_matrix(tuple(part.cpu().numpy() for part in parts), shape=self.pattern.shape, copy=True)
 
     @cached_property
     def T(self) -> SparseMatrix:
         """The transpose."""
         pattern, order = self.pattern.flipped
-        return SparseMatrix(pattern, self.values[order])
+        return SparseMatrix(pattern, self.values.index_select(0, order))
 
     def __matmul__(self, dense: Tensor) -> Tensor:
         dtype = torch.promote_types(self.values.dtype, dense.dtype)
         pattern = self.pattern
         values = self.values.to(dtype)
         dense = dense.to(dtype).contiguous()
+        if dense.ndim == 1 and pattern.is_fused(values, dense):
+            return pattern.filled_by(sparse_loops.multiply, dense.new_empty(pattern.shape[0]), values, dense)
         if values.is_mps:  # which has no sparse product
             terms = dense[pattern.columns] * values.reshape(-1, *[1] * (dense.ndim - 1))
             return dense.new_zeros(pattern.shape[0], *dense.shape[1:]).index_add_(0, pattern.rows, terms)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse ")
-            return (
-                torch.sparse_csr_tensor(
-                    *pattern.compressed, values, pattern.shape, device=values.device, check_invariants=False
-                )
-                @ dense
-            )
+            parts = pattern.starts, pattern.indices, values
+            return torch.sparse_csr_tensor(*parts, pattern.shape, device=values.device, check_invariants=False) @ dense
+
+    def plus(self, by_row: Tensor | None, by_column: Tensor | None, *, in_place: bool = False) -> SparseMatrix:
+        """Return the matrix with a number for its row and one for its column added to each entry."""
+        pattern, values = self.pattern, self.values
+        terms = [
+            values.new_zeros(size) if term is None else term
+            for term, size in zip((by_row, by_column), pattern.shape, strict=True)
+        ]
+        if pattern.is_fused(values, *terms):
+            out = values if in_place else tall_empty(values.shape, values)
+            return self.with_values(pattern.filled_by(sparse_loops.add, out, values, *terms))
+        values = values if in_place else values.clone()
+        if by_row is not None:
+            values += by_row.index_select(0, pattern.rows)
+        if by_column is not None:
+            values += by_column.index_select(0, pattern.columns)
+        return self.with_values(values)
+
+    def row_maxima(self) -> Tensor:
+        """Return the largest entry of each row; minus infinity if it has none."""
+        pattern = self.pattern
+        if pattern.is_fused(self.values):
+            return pattern.filled_by(sparse_loops.maximise, self.values.new_empty(pattern.shape[0]), self.values)
+        return largest_of(self.values, pattern.rows, pattern.shape[0])
 
     def with_values(self, values: Tensor) -> SparseMatrix:
         """Return other values on the same pattern."""
@@ -97,13 +155,16 @@ class SparseMatrix:
     def where(self, keep: Tensor) -> SparseMatrix:
         """Return only some entries."""
         pattern = self.pattern
-        return SparseMatrix(Pattern(pattern.rows[keep], pattern.columns[keep], pattern.shape), self.values[keep])
+        kept = keep.nonzero()[:, 0]
+        starts = torch.searchsorted(kept, pattern.starts.long())
+        indices, values = (part.index_select(0, kept) for part in (pattern.indices, self.values))
+        return SparseMatrix(Pattern.of(starts, indices, pattern.shape), values)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> SparseMatrix:
         """Move and convert."""
         pattern = self.pattern
-        if pattern.rows.device != device:
-            pattern = Pattern(pattern.rows.to(device), pattern.columns.to(device), pattern.shape)
+        if pattern.starts.device != device:
+            pattern = Pattern(pattern.starts.to(device), pattern.indices.to(device), pattern.shape)
         return SparseMatrix(pattern, self.values.to(device, dtype))
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
@@ -119,7 +180,23 @@ class SparseMatrix:
         """Return a run of rows, dense."""
         pattern = self.pattern
         first, last, _ = rows.indices(pattern.shape[0])
-        part = slice(int(pattern.compressed[0][first]), int(pattern.compressed[0][last]))
+        part = slice(int(pattern.starts[first]), int(pattern.starts[last]))
         result = self.values.new_zeros(last - first, pattern.shape[1])
         result[pattern.rows[part] - first, pattern.columns[part]] = self.values[part]
         return result
+
+
+def largest_of(values: Tensor, owners: Tensor, count: int) -> Tensor:
+    """Return the largest value of each owner."""
+    return torch.scatter_reduce(values.new_full((count,), -math.inf), 0, owners, values, "amax")
+
+
+def distinct_keys(parts: list[Tensor]) -> Tensor:
+    """Return the keys that are in any of the parts, in rising order. The list is emptied, to free them."""
+    keys = torch.cat(parts)
+    parts.clear()
+    if not keys.is_cpu:
+        return keys.unique()
+    # numpy sorts with vector instructions, many times faster than torch.
+    keys.numpy().sort()
+    return torch.unique_consecutive(keys)

@@ -14,10 +14,11 @@ from lrot_sc.geometry._stack import Measurement, adjusted
 from lrot_sc.geometry._transform import Transform, Warp, fit_transform
 from lrot_sc.models._sections import AlignmentModel, pose_between
 from lrot_sc.prepare._coordinates import read_coordinates
+from lrot_sc.storage._aligned import aligned_key_of, map_name
 from lrot_sc.storage._annotations import annotation
 from lrot_sc.storage._groups import Label, Pair
 from lrot_sc.storage._results import Results
-from lrot_sc.storage._transaction import check_key, commit
+from lrot_sc.storage._transaction import check_key
 
 Sections = Results[AlignmentModel]
 
@@ -43,8 +44,7 @@ def align(results: Sections, reference: Label | None, mode: str, joint: bool, ke
     check_choice("mode", mode, ["rigid", "affine", "warp"])
     check_key("key_added", key_added)
     labels = results.groups.labels
-    reference = results.model.reference if reference is None else reference
-    centre = 0 if reference is None else results.groups.find(reference)
+    centre = reference_of(results, reference)
     points = [results.cell_array("coordinates", group) for group in range(len(labels))]
 
     # Going outwards from the reference, each section is laid on its neighbour, which has its map already.
@@ -60,11 +60,11 @@ def align(results: Sections, reference: Label | None, mode: str, joint: bool, ke
             goals = maps[neighbor](deformed(*sections, warp=mode == "warp"))
             maps[group] = fit_transform(maps[group], points[group], goals, warp=mode == "warp")
 
-    stored = {name: array for name, array in results.record.results.items() if name.rsplit(" ", 2)[0] != key_added}
+    stored = {name: array for name, array in results.record.results.items() if aligned_key_of(name) != key_added}
     for group, found in maps.items():
-        stored[f"{key_added} {group} matrix"] = found.matrix
+        stored[map_name(key_added, group, "matrix")] = found.matrix
         if isinstance(found, Warp):
-            stored[f"{key_added} {group} bumps"] = found.bumps
+            stored[map_name(key_added, group, "bumps")] = found.bumps
     rows = np.concatenate([results.rows(group) for group in maps])
     aligned = np.concatenate([found(points[group]) for group, found in maps.items()])
     results.save(stored, [annotation(results.adata, key_added, rows, aligned)])
@@ -99,13 +99,17 @@ def _poses_in_one_frame(
 def stored_transform(results: Sections, section: Label, aligned_key: str) -> Transform:
     """Return a map that `align` stored."""
     stored = results.record.results
-    name = f"{aligned_key} {results.groups.find(section)}"
-    if f"{name} matrix" not in stored:
-        present = {key.rsplit(" ", 2)[0] for key in stored}
+    matrix, bumps = (map_name(aligned_key, results.groups.find(section), part) for part in ("matrix", "bumps"))
+    if matrix not in stored:
+        present = {aligned_key_of(name) for name in stored if name.endswith("matrix")}
         raise MissingKeyError(aligned_key, "the alignments made since solving; call `align`", sorted(present))
-    if f"{name} bumps" in stored:
-        return Warp(stored[f"{name} matrix"], stored[f"{name} bumps"])
-    return Transform(stored[f"{name} matrix"])
+    return Warp(stored[matrix], stored[bumps]) if bumps in stored else Transform(stored[matrix])
+
+
+def reference_of(results: Sections, reference: Label | None) -> int:
+    """Return the section that is named, or else the centre of a star, or else the first."""
+    reference = results.model.reference if reference is None else reference
+    return 0 if reference is None else results.groups.find(reference)
 
 
 def stack(results: Sections, z: float | Mapping[Label, float] | None, aligned_key: str, key_added: str) -> None:
@@ -126,4 +130,5 @@ def stack(results: Sections, z: float | Mapping[Label, float] | None, aligned_ke
         step = Section(first, first).spacing if z is None else check_number("z", z)
         heights = step * np.arange(len(groups.labels))
     rows = np.flatnonzero(codes >= 0)
-    commit([annotation(adata, key_added, rows, np.c_[flat[rows], heights[codes[rows]]])])
+    change = annotation(adata, key_added, rows, np.c_[flat[rows], heights[codes[rows]]])
+    results.save(results.record.results | {map_name(key_added, 0, "heights"): heights}, [change])

@@ -27,11 +27,13 @@ _MOST_LABELS = 500
 _LEAST_VOTE = 2e-3
 # Labels that never mix would drive the power to infinity.
 _MOST_POWER = 4.0
+# With more steps towards the targets' own proportions, a rare label that resembles a frequent one would take over.
+_PRIOR_STEPS = 2
 
 
 def can_calibrate(results: Results[Any], labels: pd.Categorical) -> bool:
     """Whether the plan between two objects is a soft one, and the sources' labels suit."""
-    is_soft = "n_partners" in results.details((0, 1))
+    is_soft = len(results.store.objects) == 2 and "n_partners" in results.details((0, 1))
     return is_soft and len(labels.categories) <= _MOST_LABELS and labels.notna().sum() >= _LEAST_LABELLED
 
 
@@ -51,9 +53,11 @@ def calibrated(results: Results[Any], labels: pd.Categorical, votes: Array) -> A
 
     fitted = minimize(loss, [1.0, 0.0], bounds=[(1 / _MOST_POWER, _MOST_POWER), (-_MOST_POWER, 1)]).x
     probabilities = shares(softmax(logits(fitted, votes), axis=1) * (frequencies > 1e-8 / len(labels)), 1)
-    # The targets may hold the labels in other proportions than the sources do. This is one step of the EM of Saerens
-    # et al. 2002. More would let a rare label that resembles a frequent one take over.
-    return shares(probabilities * (probabilities.mean(0) / frequencies), 1)
+    # The targets may hold the labels in other proportions than the sources do. This is the EM of Saerens et al. 2002.
+    adjusted = probabilities
+    for _ in range(_PRIOR_STEPS):
+        adjusted = shares(probabilities * (adjusted.mean(0) / frequencies), 1)
+    return adjusted
 
 
 def _leave_one_out(results: Results[Any], labels: pd.Categorical) -> tuple[Array, Array]:

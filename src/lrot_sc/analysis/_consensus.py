@@ -5,7 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 from anndata import AnnData
 
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.lazy import dense_block
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc.analysis._alignment import reference_of
 from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.analysis._transfer import at_places_of, transfer_values
 from lrot_sc.analysis._unmatched import match_confidence
@@ -21,20 +23,20 @@ def consensus(
     results: Results[AlignmentModel], reference: Label | None, genes: str | Iterable[str] | None, matrix: Matrix
 ) -> AnnData:
     """Return the mean over the sections at each cell of the reference. A section counts where it has partners."""
-    reference = results.model.reference if reference is None else reference
-    centre = 0 if reference is None else results.groups.find(reference)
+    centre = reference_of(results, reference)
     home = End.of(results, centre)
     own = home.genes(matrix)
     columns = slice(None) if genes is None else find_genes(own.adata, genes, "genes to pool", matrix.layer)[1]
     values, target_sum = log_normalised(own.expression(matrix.layer))
     values = values[:, columns]
-    total = np.array(values.toarray() if hasattr(values, "toarray") else values, dtype=np.float32)
+    total = np.array(dense_block(values), dtype=np.float32)
     coverage = np.ones(len(total))
     for route in list(results.routes(centre).values())[1:]:
         link = Link.along(results, route[::-1])
-        weights = match_confidence(link.plan.marginals[1], np.ones(len(total)))
+        side = 0 if (centre, route[1]) in results.pairs else 1
+        weights = match_confidence(link.plan.marginals[1], results.weights(centre, side))
         values = log_normalised(link.source.genes(matrix).expression(matrix.layer), target_sum)[0][:, columns]
-        for part in blocks(total.shape[1], 4 * len(total), block_bytes=2**27):
+        for part in blocks(total.shape[1], 8 * len(total), block_bytes=LARGE_BLOCK_BYTES):
             total[:, part] += transfer_values(link.plan, values[:, part]) * weights[:, None].astype(np.float32)
         coverage += weights
     total /= coverage[:, None]

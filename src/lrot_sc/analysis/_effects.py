@@ -14,7 +14,7 @@ from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.lazy import dense_block
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc.analysis._link import End, Link, Matrix
-from lrot_sc.analysis._new_cells import project, through_neighbors
+from lrot_sc.analysis._new_cells import on_solved_scale, project, through_neighbors
 from lrot_sc.analysis._transfer import at_places_of, transfer_values
 from lrot_sc.couplings import Coupling
 from lrot_sc.models._perturbation import PerturbationModel
@@ -51,9 +51,7 @@ class Comparison:
     @classmethod
     def of(cls, results: Treated, condition: Label, genes: Genes, matrix: Matrix) -> Self:
         """Read the expression. Counts are scaled to the median total of all solved cells."""
-        group = results.groups.find(condition)
-        if not group:
-            raise ValueError(f"{condition!r} is the control. Name one of {results.groups.labels[1:]}.")
+        group = _treated_group(results, condition)
         link = Link.along(results, (0, group))
         everyone = End(results.adata, np.flatnonzero(results.codes() >= 0), "").genes(matrix)
         values, target_sum = log_normalised(everyone.expression(matrix.layer))
@@ -71,6 +69,13 @@ class Comparison:
             # Measured from a single control cell, a change would mostly be that cell's own noise.
             change = dense_block(after[:, part]) - _means(self.link.plan, dense_block(before[:, part]), control_weights)
             yield part, _means(plan.T, change, treated_weights)
+
+
+def _treated_group(results: Treated, condition: Label) -> int:
+    group = results.groups.find(condition)
+    if not group:
+        raise ValueError(f"{condition!r} is the control. Name one of {results.groups.labels[1:]}.")
+    return group
 
 
 def _even_weights(plan: Coupling) -> tuple[Array, Array]:
@@ -109,9 +114,7 @@ def predict(
     cells = End(check_adata(new, "new"), np.arange(new.n_obs), "")
     compared = Comparison.of(results, condition, genes, matrix)
     own = cells.genes(matrix)
-    values, new_sum = log_normalised(own.expression(matrix.layer), compared.target_sum)
-    if new_sum and not compared.target_sum:
-        raise ValueError("The new cells have raw counts, but the solved ones did not. Normalise them in the same way.")
+    values = on_solved_scale(own.expression(matrix.layer), compared.target_sum)
     if not own.adata.var_names.equals(compared.genes.index):
         found, columns = find_genes(own.adata, compared.genes.index, "genes to predict", matrix.layer)
         if len(found) < len(compared.genes):
@@ -129,9 +132,7 @@ def predict(
 def responses(results: Treated, condition: Label, key: str, level: float, seed: int) -> pd.DataFrame:
     """Return each control cell type's size of response and change in abundance, with intervals."""
     level = check_number("level", level, above=0, at_most=1)
-    group = results.groups.find(condition)
-    if not group:
-        raise ValueError(f"{condition!r} is the control. Name one of {results.groups.labels[1:]}.")
+    group = _treated_group(results, condition)
     plan = results.plan((0, group))
     labels = read_labels(results.adata, key, results.rows(0))
     before, after = results.features(0), results.features(group)

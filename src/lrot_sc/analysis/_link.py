@@ -13,6 +13,7 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc.couplings import Coupling
 from lrot_sc.prepare._expression import read_expression, with_raw
+from lrot_sc.prepare._fields import field
 from lrot_sc.storage._annotations import annotation
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
@@ -48,6 +49,13 @@ class End:
     def names(self) -> pd.Index:
         """The cells' names."""
         return self.adata.obs_names[self.rows]
+
+    def labels(self, key: str) -> pd.Categorical:
+        """Return these cells' labels, of which there must be some."""
+        labels = pd.Categorical(field(self.adata, "obs", key).iloc[self.rows])
+        if labels.isna().all():
+            raise ValueError(f"No cell {self.place} has a label in `obs[{key!r}]`.")
+        return labels
 
     def genes(self, matrix: Matrix) -> End:
         """Return these cells in the AnnData that holds the matrix: this one, or its `.raw`."""

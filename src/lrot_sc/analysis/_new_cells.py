@@ -1,5 +1,7 @@
 """Puts cells that were not solved into a solved problem."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from anndata import AnnData
@@ -40,13 +42,18 @@ def project(adata: AnnData, results: Results[Model]) -> Array:
     found, columns = find_genes(adata, genes, "genes of the PCA", location.layer)
     if len(set(genes)) < len(genes) and set(genes) == set(found):
         raise ValueError("The solved genes have duplicate names. Call `adata.var_names_make_unique()` and solve again.")
-    solved_sum = float(arrays["pca_target_sum"][0])
-    matrix, new_sum = log_normalised(read_expression(adata, location.layer, used), solved_sum)
-    if new_sum and not solved_sum:
-        raise ValueError("The new cells have raw counts, but the solved ones did not. Normalise them in the same way.")
+    matrix = on_solved_scale(read_expression(adata, location.layer, used), float(arrays["pca_target_sum"][0]))
     places = [genes.index(gene) for gene in found]
     loadings = arrays["pca_loadings"][places]
     return np.asarray(matrix[:, columns] @ loadings - arrays["pca_mean"][places] @ loadings, np.float32)
+
+
+def on_solved_scale(values: Any, solved_sum: float) -> Any:
+    """Return new cells' expression, normalised to the total that the solved cells' counts were; 0 if they had none."""
+    matrix, new_sum = log_normalised(values, solved_sum)
+    if new_sum and not solved_sum:
+        raise ValueError("The new cells have raw counts, but the solved ones did not. Normalise them in the same way.")
+    return matrix
 
 
 def through_neighbors(new: Array, solved: Array, plan: Coupling, count: int) -> Coupling:

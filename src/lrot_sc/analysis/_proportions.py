@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array, reciprocal, shares
 from lrot_sc._core.devices import on_host
-from lrot_sc._core.lazy import dense_block
+from lrot_sc._core.lazy import dense_tensor
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._calibration import calibrated, can_calibrate
@@ -19,7 +19,6 @@ from lrot_sc.analysis._transfer import transfer_values
 from lrot_sc.models._mapping import MappingModel
 from lrot_sc.prepare._expression import is_counts
 from lrot_sc.prepare._features import locate
-from lrot_sc.prepare._fields import field
 from lrot_sc.prepare._shared import visible_genes
 from lrot_sc.solvers._shared.kmeans import cluster
 from lrot_sc.solvers._soft.mixture import cells_in_spots, efficiencies
@@ -55,9 +54,7 @@ class States(NamedTuple):
 def proportions(results: Results[MappingModel], key: str, mixed: bool | None, key_added: str | None) -> pd.DataFrame:
     """Return each spot's shares of the labels. `mixed` says whether spots hold several cells; None finds out."""
     link = Link.of_two(results)
-    labels = pd.Categorical(field(link.source.adata, "obs", key).iloc[link.source.rows]).remove_unused_categories()
-    if labels.isna().all():
-        raise ValueError(f"No cell {link.source.place} has a label in `obs[{key!r}]`.")
+    labels = link.source.labels(key).remove_unused_categories()
     values = None
     if mixed is not False:
         with on_host():
@@ -96,15 +93,15 @@ def _unmixed(results: Results[MappingModel], link: Link, labels: pd.Categorical,
     batches = results.cell_array("batches", 1)[:, 0] if results.has("batches") else np.zeros(spots.shape[0])
     spots = spots[:, genes]
     sections = [np.flatnonzero(batches == batch) for batch in np.unique(batches)]
-    samples = [_dense(spots[rng.permutation(rows)[:_SAMPLE]]) for rows in sections]
-    single_cells = _dense(cells[rng.permutation(cells.shape[0])[:_SAMPLE]][:, genes])
+    samples = [dense_tensor(spots[rng.permutation(rows)[:_SAMPLE]]) for rows in sections]
+    single_cells = dense_tensor(cells[rng.permutation(cells.shape[0])[:_SAMPLE]][:, genes])
     if not force and np.median([_dispersion(sample) for sample in samples]) >= _SINGLE * _dispersion(single_cells):
         return None
     values = np.empty((spots.shape[0], len(labels.categories)))
     for rows, sample in zip(sections, samples, strict=True):
         caught = states._replace(profiles=states.profiles * efficiencies(sample, states.profiles, states.sizes))
         for part in blocks(len(rows), 12 * len(genes), block_bytes=LARGE_BLOCK_BYTES):
-            values[rows[part]] = caught.type_shares(_dense(spots[rows[part]]))
+            values[rows[part]] = caught.type_shares(dense_tensor(spots[rows[part]]))
     return values
 
 
@@ -130,13 +127,13 @@ def _states(cells: Any, labels: pd.Categorical, features: Array, rng: np.random.
     types = []
     for code in range(len(labels.categories)):
         rows = np.flatnonzero(labels.codes == code)
-        points = _dense(features[rows] - features[rows].mean(0))
+        points = dense_tensor(features[rows] - features[rows].mean(0))
         count = int(np.clip(len(rows) // _CELLS_A_STATE, 1, _MOST_STATES))
         found = cluster(points, points.new_ones(len(rows)), count, rng).numpy()
         members += [rows[found == state] for state in np.unique(found)]
         types += [code] * len(np.unique(found))
     sizes = torch.tensor([float(len(rows)) for rows in members])
-    sums = _dense(np.concatenate([np.asarray(cells[rows].sum(0)) for rows in members]))
+    sums = dense_tensor(np.concatenate([np.asarray(cells[rows].sum(0)) for rows in members]))
     mean = sums.sum(0) / sizes.sum() + 1e-6
     # Half an average cell in each state keeps a gene that its few cells lack from ruling the state out.
     profiles = (sums + mean / 2) / (sizes[:, None] + 0.5)
@@ -152,7 +149,3 @@ def _dispersion(counts: Tensor) -> float:
     pearson = ((counts - expected).square() * reciprocal(expected)).sum()
     degrees_of_freedom = (totals.count_nonzero() - 1) * (overall.count_nonzero() - 1)
     return float((pearson - degrees_of_freedom) / totals.sum().clamp(min=1e-30))
-
-
-def _dense(block: Any) -> Tensor:
-    return torch.from_numpy(np.array(dense_block(block), dtype=np.float32))

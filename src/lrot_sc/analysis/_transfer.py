@@ -1,4 +1,4 @@
-"""Carries labels and expression across a plan, as averages over each target's partners."""
+"""Carries expression across a plan, as averages over each target's partners."""
 
 from collections.abc import Iterable
 from copy import copy
@@ -9,40 +9,16 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import dense_block
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
-from lrot_sc.analysis._calibration import calibrated, can_calibrate
 from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.analysis._scores import gene_correlations
 from lrot_sc.couplings import Coupling
 from lrot_sc.models._base import Model
 from lrot_sc.prepare._expression import log_normalised
-from lrot_sc.prepare._fields import field, in_memory
+from lrot_sc.prepare._fields import in_memory
 from lrot_sc.prepare._genes import find_genes
-from lrot_sc.storage._annotations import annotation, label_annotation
-from lrot_sc.storage._results import Results
-from lrot_sc.storage._transaction import commit
-
-
-def transfer_labels(link: Link, key: str, key_added: str | None, results: Results[Any] | None = None) -> pd.DataFrame:
-    """Return each target's likeliest label, and how sure it is. The `results` of two objects calibrate that."""
-    source, target = link.source, link.target
-    known = pd.Categorical(field(source.adata, "obs", key).iloc[source.rows])
-    if known.isna().all():
-        raise ValueError(f"No cell {source.place} has a label in `obs[{key!r}]`.")
-    if results is not None and can_calibrate(results, known):
-        labels, confidence = _calibrated_vote(link.plan, known, results)
-    else:
-        labels, confidence = _vote(link.plan, known)
-    if key_added is not None:
-        commit(
-            [
-                label_annotation(target.adata, key_added, target.rows, labels),
-                annotation(target.adata, f"{key_added}_confidence", target.rows, confidence),
-            ]
-        )
-    return pd.DataFrame({"label": labels, "confidence": confidence}, target.names)
 
 
 def transfer_expression(link: Link, genes: str | Iterable[str] | None, matrix: Matrix) -> AnnData:
@@ -88,27 +64,3 @@ def transfer_values(plan: Coupling, values: Any) -> Array:
         block = values[:, columns].astype(np.float32)
         result[:, columns] = plan.push(block.toarray(order="C") if sp.issparse(block) else block) / received
     return result
-
-
-def _calibrated_vote(plan: Coupling, labels: pd.Categorical, results: Results[Any]) -> tuple[pd.Categorical, Array]:
-    """Return each target's likeliest label and its probability; none and 0 if it has no labelled partner."""
-    votes = transfer_values(plan, pd.get_dummies(labels).to_numpy(np.float32)).astype(np.float64)
-    voted = votes.any(1)
-    probabilities = np.zeros_like(votes)
-    probabilities[voted] = calibrated(results, labels, shares(votes[voted], 1))
-    codes = np.where(voted, probabilities.argmax(1), -1)
-    return pd.Categorical.from_codes(codes, dtype=labels.dtype), probabilities.max(1)
-
-
-def _vote(plan: Coupling, labels: pd.Categorical) -> tuple[pd.Categorical, Array]:
-    """Return each target's likeliest label and that label's share of its mass. Unlabelled sources have no vote."""
-    best = np.full(plan.shape[1], -1)
-    votes = np.zeros(plan.shape[1])
-    total = np.zeros(plan.shape[1])
-    codes = np.arange(len(labels.categories))
-    for part in blocks(len(codes), 12 * sum(plan.shape), block_bytes=LARGE_BLOCK_BYTES):
-        received = plan.push((labels.codes[:, None] == codes[part]).astype(np.float32))
-        best = np.where(received.max(1) > votes, received.argmax(1) + part.start, best)
-        votes = np.maximum(votes, received.max(1))
-        total = total + received.sum(1, dtype=np.float64)
-    return pd.Categorical.from_codes(best, dtype=labels.dtype), votes / np.where(total > 0, total, 1)

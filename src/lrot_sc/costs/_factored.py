@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from lrot_sc._core import sparse_loops
 from lrot_sc._core.arrays import ArrayLike, as_matrix
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.memory import blocks, tall_empty
 from lrot_sc._core.products import contract, expand
+from lrot_sc._core.sparse import Pattern, SparseMatrix
 from lrot_sc.costs._base import Cost, Index
 
 
@@ -113,6 +115,17 @@ class FactoredCost(Cost):
             coefficient = coefficient * left_unit * right_unit
         left, right, rows, columns = (t.to(device, dtype) for t in (left, right, self.row_offset, self.column_offset))
         return FactoredCost(left, right, rows, columns, coefficient, self.error)
+
+
+def on_pattern(cost: Cost, pattern: Pattern) -> SparseMatrix:
+    """Return the entries of a cost that lie on a pattern."""
+    if not (isinstance(cost, FactoredCost) and pattern.is_fused(cost.left, cost.right)):
+        return SparseMatrix(pattern, cost.gather(pattern.rows, pattern.columns))
+    products = pattern.filled_by(
+        sparse_loops.pair_up, tall_empty(pattern.indices.shape, cost.left), cost.left, cost.right
+    )
+    matrix = SparseMatrix(pattern, products.mul_(cost.coefficient))
+    return matrix.plus(cost.row_offset, cost.column_offset, in_place=True)
 
 
 def matching_matrices(x: ArrayLike, y: ArrayLike | None, names: tuple[str, str] = ("x", "y")) -> tuple[Tensor, Tensor]:

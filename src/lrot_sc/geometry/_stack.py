@@ -1,14 +1,13 @@
 """Adjusts the poses of a stack of sections together, so that one bad section does not tilt all after it."""
 
 from collections.abc import Sequence
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.geometry._transform import Transform, homogeneous
+from lrot_sc.geometry._transform import Transform, homogeneous, turning_generators
 
 # A pair counts by this power of its score, so that one good pair outweighs the two that a torn section spoils.
 _SCORE_POWER = 4
@@ -36,7 +35,7 @@ def adjusted(
     anchors = Transform(maps[fixed])(probes[fixed])
     centre = anchors.mean(0)
     radius = float(np.sqrt(anchors.var(0).sum())) or 1.0
-    generators = np.array([np.outer(v, u) - np.outer(u, v) for u, v in combinations(np.eye(d), 2)])
+    generators = np.array(turning_generators(d))
     width = d + len(generators)
     best = max(measurement.score for measurement in measurements) or 1.0
     free = np.repeat(np.arange(len(maps)) != fixed, width)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -148,6 +149,11 @@ class InverseWarp(Transform):
             # The slopes hold for about the width of a bump.
             found[unsettled] += steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True) / width, 1)
         return found
+
+
+def turning_generators(dimensions: int) -> list[Array]:
+    """Return, for each plane of two axes, the matrix whose exponential turns that plane by one radian."""
+    return [np.outer(v, u) - np.outer(u, v) for u, v in combinations(np.eye(dimensions), 2)]
 
 
 def homogeneous(linear: Array, shift: Array) -> Array:

@@ -19,6 +19,7 @@ from lrot_sc.solvers._shared.units import Scale
 from lrot_sc.solvers._solve import Solved, find_plan
 from lrot_sc.solvers._task import Task
 from lrot_sc.storage._groups import Pair
+from lrot_sc.storage._results import Results
 
 if TYPE_CHECKING:
     from lrot_sc.models._inputs import Inputs
@@ -103,6 +104,10 @@ class Model(ABC):
         """Return a pair's plan."""
         task, details = self.task(inputs, pair, options)
         return find_plan(task, options).with_details(details)
+
+    def likeness(self, results: Results[Any], group: int) -> Array:
+        """Return points whose distances say how well the plans can tell the cells of a group apart."""
+        return results.features(group) if results.has("features") else results.cell_array("own", group)
 
     def describe(self, details: Details) -> dict[str, Any]:
         """Return the columns that a pair's details add to the summary."""

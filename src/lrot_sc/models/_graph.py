@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from anndata import AnnData
 
 from lrot_sc._core.checks import check_choice, check_integer, check_number
-from lrot_sc.models._base import Model, Request
+from lrot_sc.models._base import Details, Model, Request
 from lrot_sc.models._batches import batch_shifts
 from lrot_sc.models._inputs import Inputs
 from lrot_sc.prepare._annotations import read_labels
@@ -16,10 +16,10 @@ from lrot_sc.prepare._features import read_features
 from lrot_sc.prepare._graphs import read_graph
 from lrot_sc.solvers import Auto
 from lrot_sc.solvers._options import Options
-from lrot_sc.solvers._partition.solve import FREE_TAU, edges_between, partition_graph
+from lrot_sc.solvers._partition.solve import FREE_TAU, edges_between, partition_graph, wants_domains
 from lrot_sc.solvers._solve import Solved
+from lrot_sc.storage._aligned import holds_aligned_sections
 from lrot_sc.storage._groups import Groups, Pair
-from lrot_sc.storage._record import is_record
 
 # The graph's weight against the features. Tuned on the two cortex sections that the manual reports.
 _ALPHA_WITH_FEATURES = 0.7
@@ -51,7 +51,7 @@ class GraphModel(Model):
         sections = None
         if self.batch_key is not None:
             sections = read_labels(adata, self.batch_key, np.arange(adata.n_obs)).codes
-        apart = None if _is_aligned(adata, self.use_rep) else sections
+        apart = None if holds_aligned_sections(adata, self.use_rep) else sections
         graph = read_graph(adata, self.adjacency_key, self.use_rep, self.n_neighbors, apart)
         arrays = {}
         if self.joint_attr is not None:
@@ -84,15 +84,11 @@ class GraphModel(Model):
     def solve_pair(self, inputs: Inputs, pair: Pair, options: Options) -> Solved:
         assert options.clusters is not None
         t = self.t if self.structure == "heat" else None
-        wants_domains = options.chosen and options.clusters.n_clusters is not None
-        features = inputs.cell_arrays.get("scaled" if wants_domains and inputs.has("scaled") else "features")
+        features = inputs.cell_arrays.get("scaled" if wants_domains(options) and inputs.has("scaled") else "features")
         solved = partition_graph(inputs.graph, t, features, options, options.clusters)
         labels = solved.plan.rows(slice(None)).argmax(1).numpy()
         links = edges_between(inputs.graph, labels, solved.plan.shape[1])
         return solved.with_details({"links": links / (links.sum() or 1)})
 
-
-def _is_aligned(adata: AnnData, use_rep: str | None) -> bool:
-    """Whether a stored alignment wrote these coordinates, which are then one space for all sections."""
-    records = (entry for entry in adata.uns.values() if is_record(entry))
-    return any(f"{use_rep} 0 matrix" in entry.get("results", {}) for entry in records)
+    def describe(self, details: Details) -> dict[str, Any]:
+        return {name: details[name][0] for name in ("resolution", "stability") if name in details}

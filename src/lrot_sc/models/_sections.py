@@ -28,6 +28,7 @@ from lrot_sc.prepare._pairs import section_pairs
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._task import Task
 from lrot_sc.storage._groups import Label, Pair
+from lrot_sc.storage._results import Results
 
 # A second pose that scores this share of the best one's could as well be the true one.
 _CLOSE_SECOND = 0.9
@@ -71,6 +72,9 @@ class AlignmentModel(Model):
     def task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, Details]:
         return _section_task(self, inputs, pair, serial=True)
 
+    def likeness(self, results: Results[Any], group: int) -> Array:
+        return _place_and_expression(self, results, group)
+
     def describe(self, details: Details) -> dict[str, Any]:
         return _pose_columns(details)
 
@@ -101,6 +105,9 @@ class SpatioTemporalModel(TimeCourseModel):
 
     def task(self, inputs: Inputs, pair: Pair, options: Options) -> tuple[Task, Details]:
         return _section_task(self, inputs, pair, serial=False)
+
+    def likeness(self, results: Results[Any], group: int) -> Array:
+        return _place_and_expression(self, results, group)
 
     def describe(self, details: Details) -> dict[str, Any]:
         return _pose_columns(details) | super().describe(details)
@@ -180,6 +187,15 @@ def _section_task(
         penalties = (torch.from_numpy(_OUTSIDE_PENALTY * ~inside).float() for inside in (on_target, on_source))
         cost = total([cost, FactoredCost.from_offsets(*penalties)])
     return Task(cost, quadratic, *inputs.weights(pair), start="linear", one_unit=True), details
+
+
+def _place_and_expression(model: AlignmentModel | SpatioTemporalModel, results: Results[Any], group: int) -> Array:
+    """Return a section's coordinates and features, weighed as in the cost between sections."""
+    features = results.features(group)
+    section = Section(results.cell_array("coordinates", group), features - features[0])
+    mixed = model.smoothing * section.smooth + (1 - model.smoothing) * section.features
+    spread = np.sqrt(mixed.var(0, dtype=np.float64).sum()) or 1.0
+    return np.hstack([mixed * (model.reach / spread), (section.points - section.centre) / section.radius])
 
 
 def _pose_columns(details: Details) -> dict[str, Any]:

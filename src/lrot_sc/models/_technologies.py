@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.lazy import dense_block
+from lrot_sc._core.lazy import dense_block, dense_tensor
 from lrot_sc._core.memory import blocks
 from lrot_sc.prepare._shared import Shared
 from lrot_sc.solvers._soft.choice import correlations
@@ -87,7 +87,7 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
     parts += [(y, rows, x.shape[0], correct) for rows, correct in zip(members, corrections, strict=True)]
     for matrix, rows, offset, correct in parts:
         for block in blocks(len(rows), 12 * matrix.shape[1]):
-            values = correct(_dense(matrix[rows[block]])) - origin
+            values = correct(dense_tensor(matrix[rows[block]])) - origin
             for name, axes in maps.items():
                 arrays[name][offset + rows[block]] = values @ axes
     return arrays
@@ -192,8 +192,4 @@ def _without_heavy_tail(matrix: Any) -> Any:
 
 
 def _sample(matrix: Any, rows: Array, size: int, rng: np.random.Generator) -> Tensor:
-    return _dense(matrix[rng.permutation(rows)[:size]])
-
-
-def _dense(block: Any) -> Tensor:
-    return torch.from_numpy(np.array(dense_block(block), dtype=np.float32))
+    return dense_tensor(matrix[rng.permutation(rows)[:size]])

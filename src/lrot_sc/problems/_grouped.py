@@ -9,6 +9,7 @@ from anndata import AnnData
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc.analysis import (
     _cells,
+    _labels,
     _latent,
     _new_cells,
     _path,
@@ -147,7 +148,9 @@ class GroupedProblem(Problem[M]):
         """
         return _transitions.all_transitions(self._results(), (source_groups, target_groups))
 
-    def transfer_labels(self, source: Label, target: Label, key: str, *, key_added: str | None = None) -> pd.DataFrame:
+    def transfer_labels(
+        self, source: Label, target: Label, key: str, *, calibrate: bool = True, key_added: str | None = None
+    ) -> pd.DataFrame:
         """Give each cell of `target` the commonest label among its partners in `source`.
 
         Parameters
@@ -156,16 +159,21 @@ class GroupedProblem(Problem[M]):
             The labelled group and the group to label, in either order of time.
         key
             The column of ``adata.obs`` with the labels. Unlabelled cells have no vote.
+        calibrate
+            Whether the confidence estimates the chance that the label is right. If false, it is the label's share of
+            the votes, which is nearly always 1 for a plan between single cells.
         key_added
             Also write ``adata.obs[key_added]`` and ``adata.obs[f"{key_added}_confidence"]`` for the target cells.
             Other cells keep what they have there.
 
         Returns
         -------
-        For each target cell its ``"label"``, and the ``"confidence"``: that label's share of the votes.
+        For each target cell its ``"label"``, and its ``"confidence"`` from 0 to 1.
         :func:`lrot_sc.analysis.score_labels` compares the labels with known ones.
         """
-        return _transfer.transfer_labels(Link.between(self._results(), source, target), key, key_added)
+        results = self._results()
+        link = Link.between(results, source, target)
+        return _labels.transfer_labels(results, link, results.groups.find(source), key, calibrate, key_added)
 
     def transfer_expression(
         self,

@@ -8,6 +8,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc.analysis import (
+    _labels,
     _path,
     _push,
     _transfer,
@@ -70,10 +71,14 @@ class PairedProblem(Problem[M]):
         link = Link.of_two(self._results())
         return _transitions.cell_transition(link, (source_groups, target_groups), forward, normalize)
 
-    def transfer_labels(self, key: str, *, forward: bool = True, key_added: str | None = None) -> pd.DataFrame:
+    def transfer_labels(
+        self, key: str, *, forward: bool = True, calibrate: bool = True, key_added: str | None = None
+    ) -> pd.DataFrame:
         """Label the target's cells from the source's, as :meth:`lrot_sc.TemporalProblem.transfer_labels` does."""
         results = self._results()
-        return _transfer.transfer_labels(Link.of_two(results, forward), key, key_added, results if forward else None)
+        return _labels.transfer_labels(
+            results, Link.of_two(results, forward), int(not forward), key, calibrate, key_added
+        )
 
     def transfer_expression(
         self,

@@ -10,6 +10,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import reciprocal, rescale
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
+from lrot_sc.costs._factored import on_pattern
 from lrot_sc.couplings._plans.base import Plan
 
 
@@ -34,16 +35,14 @@ class SparsePlan(Plan):
         return self.matrix @ values
 
     def push(self, values: Tensor) -> Tensor:
+        return self.matrix.T @ values
+
+    def sums(self) -> tuple[Tensor, Tensor]:
         matrix = self.matrix
-        if values.shape[1] > 8 or "T" in vars(matrix):
-            return matrix.T @ values
-        # For a few columns this is quicker than sorting the entries by column.
-        dtype = torch.promote_types(values.dtype, matrix.values.dtype)
-        pattern = matrix.pattern
-        sums = values.new_zeros(values.shape[1], self.shape[1], dtype=dtype)
-        for total, column in zip(sums, values.T.to(dtype), strict=True):
-            total.index_add_(0, pattern.columns, column[pattern.rows].mul_(matrix.values))
-        return sums.T
+        m = self.shape[1]
+        # For one column this is quicker than sorting the entries by column.
+        received = matrix.values.new_zeros(m).index_add_(0, matrix.pattern.indices, matrix.values)
+        return matrix @ matrix.values.new_ones(m), received
 
     def rows(self, rows: slice) -> Tensor:
         return self.matrix.dense_rows(rows)
@@ -56,12 +55,13 @@ class SparsePlan(Plan):
         return matrix
 
     def inner(self, cost: Cost) -> Tensor:
-        return (cost.gather(self.matrix.pattern.rows, self.matrix.pattern.columns) * self.like).sum()
+        return (on_pattern(cost, self.matrix.pattern).values * self.like).sum()
 
     def dependence(self) -> float:
         (sent, received) = map(reciprocal, self.sums())
-        pattern = self.matrix.pattern
-        return max(0.0, float(((self.like * sent[pattern.rows]) * (self.like * received[pattern.columns])).sum()) - 1)
+        weighted = self.like * received.index_select(0, self.matrix.pattern.indices)
+        # The shares are taken before they are multiplied, or tiny masses would leave the range of float32.
+        return max(0.0, float((self.like * sent[self.matrix.pattern.rows]) @ weighted) - 1)
 
     def exported(self, mass: float) -> SparsePlan:
         matrix = self.matrix.to(torch.device("cpu"), self.like.dtype)

@@ -1,14 +1,13 @@
 """Improves a pose by Gauss-Newton steps on the difference of two rasters."""
 
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 from scipy.linalg import expm
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.geometry._pose.raster import Raster, information
-from lrot_sc.geometry._transform import Transform, homogeneous
+from lrot_sc.geometry._transform import Transform, homogeneous, turning_generators
 
 STEPS = 15  # a step moves two pixels at most, so this reaches well beyond the search's error
 
@@ -54,7 +53,7 @@ class Polisher:
         """Return a nearby better pose, with its score as the search defines it."""
         d = len(pose) - 1
         pixel = self._target.pixel
-        generators = [np.outer(v, u) - np.outer(u, v) for u, v in combinations(np.eye(d), 2)] + [np.eye(d)] * scaling
+        generators = turning_generators(d) + [np.eye(d)] * scaling
         for _ in range(STEPS):
             moved = Transform(pose)(self.places)
             if (found := self.mismatch(moved)) is None:

@@ -14,10 +14,13 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array, to_host
 from lrot_sc._core.memory import blocks, tall_empty
+from lrot_sc.solvers._auto.fused import fused_pass
 from lrot_sc.solvers._auto.tiles import LEAST_KEPT_SHARE, MASS, SHIFT, TOTALS, Softmax, added, assign_tile
 from lrot_sc.solvers._shared.sampling import draw
 
 _TILE_BYTES = 2**21  # the tile's logits stay in the processor's cache
+# From this many cells times states on, the CPU runs compiled loops. A smaller solve would not earn back their loading.
+FUSED_ENTRIES = 4 * 10**6
 # Fetching sums waits for the device, so it is done for many tiles at once.
 _TILES_A_FETCH = 64
 # Newton needs only a rough curvature, so it is taken from every few cells, but from at least this many.
@@ -119,29 +122,42 @@ class Cells(Side):
 
     def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, Tensor | None]:
         factor = tall_empty((len(softmax.potential), len(self)), self.features) if keep else None
-        fetched: list[Array] = []
-        waiting, shifts = [], []
-        for rows, masses, sums in self._tiles(softmax):
-            waiting.append(sums)
-            if factor is not None:
-                factor[:, rows] = masses
-                shifts.append((rows, sums[SHIFT].clone()))
-            if len(waiting) == _TILES_A_FETCH or rows.stop == len(self):
-                fetched = [added(np.vstack([*fetched, to_host(torch.stack(waiting))]))]
-                waiting = []
-        if factor is not None and math.isfinite(self.penalty):
-            log_total = fetched[0][SHIFT] + math.log(fetched[0][MASS])
-            for rows, shift in shifts:
-                factor[:, rows] *= _tile_share(softmax, shift, log_total).to(factor)
-        return fetched[0], None if factor is None else factor.T
+        sums, shifts = self._pass(softmax, factor)
+        if factor is None:
+            return sums, None
+        return sums, self._joined(softmax, factor, shifts, sums[SHIFT] + math.log(sums[MASS] or 1))
 
     def factor(self, softmax: Softmax, log_total: float) -> Tensor:
         factor = tall_empty((len(softmax.potential), len(self)), self.features)
-        for rows, masses, sums in self._tiles(softmax):
-            factor[:, rows] = (
-                masses if math.isinf(self.penalty) else masses.mul_(_tile_share(softmax, sums[SHIFT], log_total))
-            )
+        return self._joined(softmax, factor, self._pass(softmax, factor)[1], log_total)
+
+    def _joined(self, softmax: Softmax, factor: Tensor, shifts: list[tuple[slice, float]], log_total: float) -> Tensor:
+        """Take each tile's masses, of which the largest is 1, to their share of the side's. Return cells x states."""
+        if math.isfinite(self.penalty):
+            least = LEAST_KEPT_SHARE**1.5 if softmax.keeps_cells else 0.0
+            for rows, shift in shifts:
+                factor[:, rows] *= max(math.exp(shift - log_total), least)
         return factor.T
+
+    def _pass(self, softmax: Softmax, factor: Tensor | None) -> tuple[Array, list[tuple[slice, float]]]:
+        """Return the row of sums, and each tile's rows and shift. The tiles' masses go into `factor`, if given."""
+        parts = self.features, self.offset, self.weights
+        is_plain = self.device.type == "cpu" and all(part.dtype == torch.float32 for part in parts)
+        if is_plain and len(self) * len(softmax.potential) >= FUSED_ENTRIES:
+            return fused_pass(softmax, *parts, factor)
+        fetched: list[Array] = []
+        waiting, tiles, shifts = [], [], []
+        for rows, masses, sums in self._tiles(softmax):
+            waiting.append(sums)
+            tiles.append(rows)
+            if factor is not None:
+                factor[:, rows] = masses
+            if len(waiting) == _TILES_A_FETCH or rows.stop == len(self):
+                arrived = to_host(torch.stack(waiting))
+                shifts += arrived[:, SHIFT].tolist()
+                fetched = [added(np.vstack([*fetched, arrived]))]
+                waiting = []
+        return fetched[0], list(zip(tiles, shifts, strict=True))
 
     def _tiles(self, softmax: Softmax) -> Iterator[tuple[slice, Tensor, Tensor]]:
         matrix = softmax.on(self.device)
@@ -155,9 +171,3 @@ class Cells(Side):
             )
             masses = scratch[: rank * len(weights)].view(rank, -1)
             yield rows, masses, assign_tile(softmax, matrix, features, offset, weights, masses)
-
-
-def _tile_share(softmax: Softmax, shift: Tensor, log_total: float) -> Tensor:
-    """Return the factor that takes a tile's masses, of which the largest is 1, to their share of the side's."""
-    share = (shift - log_total).exp()
-    return share.clamp(min=LEAST_KEPT_SHARE**1.5) if softmax.keeps_cells else share

@@ -12,8 +12,8 @@ from lrot_sc._core.devices import widest_float
 from lrot_sc._core.products import inner_products
 
 # Smaller exponentials would turn into denormal floats in later products, which are many times slower.
-_LOWEST_LOGIT = -25.0
-_LOWEST_LOG_MASS = -50.0
+LOWEST_LOGIT = -25.0
+LOWEST_LOG_MASS = -50.0
 # The trace of mass that a dropped cell keeps, as a share of its tile's best cell's; and a dropped tile likewise.
 LEAST_KEPT_SHARE = 1e-10
 
@@ -51,7 +51,7 @@ def assign_tile(
     else:
         torch.addmm(matrix[:, -1:], matrix[:, :-1], features.T, out=logits)
     top = logits.amax(0)
-    total = logits.sub_(top).clamp_(min=_LOWEST_LOGIT).exp_().sum(0)
+    total = logits.sub_(top).clamp_(min=LOWEST_LOGIT).exp_().sum(0)
     soft_max = total.log().add_(top).mul_(softmax.temperature)
     if math.isinf(softmax.penalty):
         mass = weights
@@ -64,7 +64,7 @@ def assign_tile(
         log_mass = weights.to(log_ratio).log() + log_ratio
         shift = log_mass.amax().clamp_(min=-1e30)
         log_mass -= shift
-        mass = torch.where(log_mass > _LOWEST_LOG_MASS, log_mass.exp(), 0)
+        mass = torch.where(log_mass > LOWEST_LOG_MASS, log_mass.exp(), 0)
         totals = [shift, (mass * (log_ratio - shift)).sum(), mass.sum(), (mass * offset).sum()]
     shares = logits[:, :: softmax.stride] / total[:: softmax.stride]
     logits.mul_(mass.to(total) / total)

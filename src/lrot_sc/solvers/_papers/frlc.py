@@ -23,6 +23,8 @@ from lrot_sc.solvers._shared.transport import Transport
 _INNER_TOLERANCE = 1e-3
 # The objective may rise for some steps before it falls again; the class's description says why.
 _PATIENCE = 25
+# A mirror step multiplies, so an entry that starts at 0 would stay there.
+_OFF_DIAGONAL = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,6 +141,11 @@ def _start(options: FRLC, transport: Transport, rank: tuple[int, int], rng: np.r
     else:
         shapes = [*zip(transport.shape, rank, strict=True), rank]
         logits = [starts.random_logits(like, shape, rng) for shape in shapes]
+        full = [side for side in (0, 1) if transport.shape[side] == rank[0] == rank[1]]
+        if full and transport.objective.degree == 2:
+            # Three random factors multiply to the independent plan, a saddle that GW may never leave. A side with a
+            # state for each of its points loses nothing if it starts with just that.
+            logits[full[-1]] = logits[2] = safe_log(torch.eye(rank[0], device=like.device).to(like) + _OFF_DIAGONAL)
         masses = [Marginal.of(like.new_full((size,), 1 / size)) for size in rank]
     sides = zip(logits[:2], transport.balanced().marginals(1.0), masses, strict=True)
     q, r = (_Factor(*side, options.max_inner_iter) for side in sides)

@@ -52,7 +52,7 @@ class Graph:
     normalised: SparseMatrix  # the adjacency over the roots of the weights, with eigenvalues up to 1
     features: Tensor | None  # centred, with a total variance of 1
     alpha: float
-    resolution: float | None  # None leaves the fine cut unmerged, if no number of clusters is asked for
+    resolution: float  # at which pieces merge, if no number of clusters is asked for
     epsilon: float
     penalty: float  # on the clusters' masses departing from equal ones
 
@@ -89,8 +89,7 @@ def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solu
     found = min(
         (start() for _ in range(min(max(_SMALL // (n * k), 1), _MOST_STARTS))), key=lambda optimum: optimum.value
     )
-    is_merged = count is not None or graph.resolution is not None
-    while is_merged and (fewer := _merged(graph, found.shares, count)) is not None:
+    while (fewer := _merged(graph, found.shares, count)) is not None:
         found = _descend(graph, fewer)
     if held.penalty > _FREE_PENALTY:
         found = _descend(held, found.shares)
@@ -221,7 +220,7 @@ def _merged(graph: Graph, shares: Tensor, count: int | None) -> Tensor | None:
         between = members.T @ links @ members
         volume = volumes @ members
         mass = masses @ members
-        affinities = between - (graph.resolution or 1) * np.outer(volume, volume) / total
+        affinities = between - graph.resolution * np.outer(volume, volume) / total
         if count:
             # Tiny components touch nothing. Without made-up edges they would outlast real clusters.
             tiny = (volume * count < 0.003 * total) & (mass * count < 0.2)

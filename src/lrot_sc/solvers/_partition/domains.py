@@ -83,8 +83,9 @@ def domains(graph: Graph, count: int, rng: np.random.Generator) -> Solution:
 
     @cache
     def averaged(steps: int) -> Tensor:
-        values = features
-        for _ in range(steps):
+        shorter = max((radius for radii, _ in _VIEWS for radius in radii if radius < steps), default=0)
+        values = averaged(shorter).to(features) if shorter else features
+        for _ in range(steps - shorter):
             values = neighbor_means(graph, values)
         return values.cpu()
 

@@ -9,20 +9,22 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal
-from lrot_sc._core.devices import CPU, on_host, working_on
+from lrot_sc._core.devices import on_host, working_on
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import dense, sqeuclidean
 from lrot_sc.costs._graph import GraphCost, diffusion
 from lrot_sc.costs._weighted import WeightedCost
 from lrot_sc.couplings import Diagnostics
+from lrot_sc.couplings._plans.dense import DensePlan
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._options import Clusters, Options
 from lrot_sc.solvers._partition.block_model import Graph, partition, start_points
 from lrot_sc.solvers._partition.domains import domains
-from lrot_sc.solvers._partition.tree import cut, merge_tree, most_stable_count
+from lrot_sc.solvers._partition.stable import stable_clusters
+from lrot_sc.solvers._partition.tree import merge_tree
 from lrot_sc.solvers._shared.kmeans import cluster, group_means
-from lrot_sc.solvers._shared.solver import Solution
+from lrot_sc.solvers._shared.solver import History, Solution, Stop
 from lrot_sc.solvers._solve import Solved, find_plan
 from lrot_sc.solvers._task import Task
 
@@ -41,35 +43,55 @@ def partition_graph(
     """
     start = time.perf_counter()
     rng = np.random.default_rng(options.seed)
+    owners = None
     with working_on(options.device):
         graph = _graph(adjacency, t, features, options, clusters.resolution)
         count = clusters.n_clusters
-        if options.chosen and count is not None and graph.features is not None:
+        if wants_domains(options) and graph.features is not None:
+            assert count is not None
             with on_host():
                 solved = _solved(graph, domains(graph, count, rng))
+        elif options.chosen and clusters == Clusters(None, None) and graph.features is None:
+            solved, owners = _most_stable(graph, adjacency, rng)
         elif isinstance(options.solver, Auto):
-            if graph.features is not None or options.tau_b > FREE_TAU:
-                graph = replace(graph, resolution=graph.resolution or 1.0)
             solved = _solved(graph, partition(graph, count, rng))
-        elif clusters.n_clusters is None:
+        elif count is None:
             raise ValueError("n_clusters='auto' needs solver='auto'. Give a number.")
         else:
-            solved = find_plan(_task(graph, min(clusters.n_clusters, adjacency.shape[0]), rng), options)
+            solved = find_plan(_task(graph, min(count, adjacency.shape[0]), rng), options)
         masses = solved.plan.rows(slice(None)).cpu().float()
     if options.chosen and features is None:
         masses = _blurred_at_boundaries(adjacency, masses)
-    weights = graph.weights.cpu()
-    pieces = _preferred(masses, weights)
-    tree = merge_tree(edges_between(adjacency, pieces.argmax(1).numpy(), pieces.shape[1]))
-    members = torch.eye(pieces.shape[1], dtype=pieces.dtype, device=CPU)
-    if count is None and graph.resolution is None:
-        members = torch.from_numpy(cut(tree, most_stable_count(tree)))
-        members = members[:, largest_first((pieces @ members).argmax(1).numpy(), members.shape[1])]
+
+    pieces, kept = _preferred(masses, graph.weights.cpu())
+    owners = np.arange(len(kept)) if owners is None else owners[kept]
+    tree = merge_tree(edges_between(adjacency, pieces.argmax(1).numpy(), len(kept)), owners)
+    members = torch.from_numpy(owners[:, None] == np.unique(owners)).to(pieces)
+    members = members[:, largest_first((pieces @ members).argmax(1).numpy(), members.shape[1])]
     latent = pieces.sum(0)[:, None] * members
     plan = LowRankPlan(pieces, torch.diag(latent.sum(0)), latent)
     seconds = time.perf_counter() - start
     diagnostics = replace(solved.diagnostics, device=str(options.device), n_unmatched=0, seconds=seconds)
     return replace(solved, plan=plan, diagnostics=diagnostics).with_details({"tree": tree})
+
+
+def wants_domains(options: Options) -> bool:
+    """Whether the nodes' features, if they have any, go into a consensus over neighbourhoods."""
+    return bool(options.chosen) and options.clusters is not None and options.clusters.n_clusters is not None
+
+
+def _most_stable(graph: Graph, adjacency: sp.csr_matrix, rng: np.random.Generator) -> tuple[Solved, Array]:
+    """Return the plan onto the pieces of the most stable clusters, and each piece's cluster."""
+    found = stable_clusters(adjacency, rng)
+    links = edges_between(adjacency, found.clusters[found.shares.argmax(1)], found.clusters.max() + 1)
+    links /= links.sum()
+    value = found.resolution * float(links.sum(1) @ links.sum(1)) - float(links.trace())
+    history = History()
+    history.add(objective=value, marginal_error=0, criterion=0)
+    plan = DensePlan(torch.from_numpy(found.shares).to(graph.weights).mul_(graph.weights[:, None]))
+    solved = _solved(graph, Solution(plan, Stop(True, "no node could raise the modularity by moving"), history, value))
+    details = {"resolution": np.array([found.resolution]), "stability": np.array([found.stability])}
+    return solved.with_details(details), found.clusters
 
 
 def edges_between(adjacency: sp.csr_matrix, labels: Array, count: int) -> Array:
@@ -85,11 +107,12 @@ def largest_first(labels: Array, count: int) -> Array:
     return np.r_[used[np.lexsort((firsts, -sizes))], np.setdiff1d(np.arange(count), used)]
 
 
-def _preferred(masses: Tensor, weights: Tensor) -> Tensor:
-    """Return the columns that some node prefers, largest first, with each node's whole weight."""
+def _preferred(masses: Tensor, weights: Tensor) -> tuple[Tensor, Array]:
+    """Return the columns that some node prefers, largest first, with each node's whole weight. Also their numbers."""
     labels = masses.max(1).indices.numpy()
-    masses = masses[:, largest_first(labels, masses.shape[1])[: len(np.unique(labels))]].clamp_(min=1e-30)
-    return masses.mul_((weights / masses.sum(1))[:, None])
+    kept = largest_first(labels, masses.shape[1])[: len(np.unique(labels))]
+    masses = masses[:, kept].clamp_(min=1e-30)
+    return masses.mul_((weights / masses.sum(1))[:, None]), kept
 
 
 def _blurred_at_boundaries(adjacency: sp.csr_matrix, masses: Tensor) -> Tensor:
@@ -149,7 +172,7 @@ def _graph(
         normalised=regular,
         features=points,
         alpha=alpha,
-        resolution=resolution,
+        resolution=resolution or 1.0,
         epsilon=options.epsilon,
         penalty=options.penalties[1],
     )
@@ -158,9 +181,7 @@ def _graph(
 def _task(graph: Graph, count: int, rng: np.random.Generator) -> Task:
     """Pose the paper's problem, scaled so that it maximises modularity. The clusters' features stay the start's."""
     weights = graph.weights
-    structure = WeightedCost(
-        graph.edges.scaled(1 / (2 * float(graph.degrees.sum()) * (graph.resolution or 1))), 1 / weights
-    )
+    structure = WeightedCost(graph.edges.scaled(1 / (2 * float(graph.degrees.sum()) * graph.resolution)), 1 / weights)
     # The independent plan is a saddle here, because all clusters are alike.
     labels = cluster(start_points(graph, count, rng), weights.cpu(), count, rng).to(weights.device)
     start = weights.new_zeros(len(weights), count).scatter_(1, labels[:, None], weights[:, None])

@@ -1,8 +1,5 @@
 """Matrix scaling on a sparse support."""
 
-import math
-
-import torch
 from torch import Tensor
 
 from lrot_sc._core.sparse import SparseMatrix
@@ -40,10 +37,9 @@ class SparseKernel:
         if has_drifted(log_v - self._rows.scaling) or has_drifted(self._last_u - self._columns.scaling):
             self._absorb(log_v)
 
-    def scaled(self, log_u: Tensor, log_v: Tensor) -> Tensor:
+    def scaled(self, log_u: Tensor, log_v: Tensor) -> SparseMatrix:
         """Return the logarithms of the entries of ``diag(u) K diag(v)``."""
-        pattern = self._logits.pattern
-        return log_u[pattern.rows].add_(self._logits.values).add_(log_v[pattern.columns])
+        return self._logits.plus(log_u, log_v)
 
     def _absorb(self, log_v: Tensor) -> None:
         self._rows = _Absorbed(self._logits, log_v)
@@ -52,18 +48,14 @@ class SparseKernel:
 
 class _Absorbed:
     def __init__(self, logits: SparseMatrix, scaling: Tensor) -> None:
-        values = scaling[logits.pattern.columns].add_(logits.values)
+        matrix = logits.plus(None, scaling)
         self.scaling = scaling
-        self._top = largest_of(values, logits.pattern.rows, logits.pattern.shape[0])
-        self._matrix = logits.with_values(floored_exp_(values.sub_(self._top[logits.pattern.rows])))
+        self._top = matrix.row_maxima()
+        self._matrix = matrix.plus(-self._top, None, in_place=True)
+        floored_exp_(self._matrix.values)
 
     def log_sums(self, scaling: Tensor) -> Tensor:
         change = scaling - self.scaling
         # Measured from the mean, so that one cell with a large change cannot push all the others below the floor.
         shift = change.mean()
         return (self._matrix @ change.sub_(shift).clamp_(-_REACH, _REACH).exp_()).log_().add_(self._top).add_(shift)
-
-
-def largest_of(values: Tensor, owners: Tensor, count: int) -> Tensor:
-    """Return the largest value of each owner."""
-    return torch.scatter_reduce(values.new_full((count,), -math.inf), 0, owners, values, "amax")

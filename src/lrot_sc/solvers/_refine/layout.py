@@ -9,13 +9,12 @@ from torch import Tensor
 
 from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks
-from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc._core.sparse import SparseMatrix, largest_of
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.costs._sketch import sketch
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.solvers._refine import pricing
-from lrot_sc.solvers._refine.kernel import largest_of
 from lrot_sc.solvers._shared.coordinates import CommonCoordinates
 from lrot_sc.solvers._shared.transport import Transport
 
@@ -94,10 +93,6 @@ class Layout:
 
 def _likeliest(plan: SparseMatrix) -> Tensor:
     """Return each row's column with the most mass."""
-    rows = plan.pattern.rows
-    columns = plan.pattern.columns
-    n = plan.pattern.shape[0]
-    best = plan.values >= largest_of(plan.values, rows, n)[rows]
-    # On the host, because MPS has this reduction for integers only from macOS 15 on (pytorch issue 184028).
-    rows, columns = rows[best].cpu(), columns[best].cpu()
-    return columns.new_zeros(n).scatter_reduce_(0, rows, columns, "amax")
+    best = plan.where(plan.plus(-plan.row_maxima(), None).values >= 0).pattern
+    # Of several that are equally large, this is the last.
+    return best.indices[(best.starts[1:].long() - 1).clamp_(min=0)].long().cpu()

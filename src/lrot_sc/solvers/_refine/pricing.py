@@ -1,5 +1,6 @@
 """Finds each cell's best partners under the duals, in time linear in the cells."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,13 +11,17 @@ from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
+from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sum import shifted
+from lrot_sc.solvers._refine.fused import cheapest_in_blocks
 from lrot_sc.solvers._shared.kmeans import cluster
 
 Block = tuple[Tensor, Tensor]
 
 # Up to this many pairs, every one is priced. Beyond it, that would take most of a round's time.
 ALL_PAIRS = 2 * 10**8
+# From this many pairs on, the CPU prices with a compiled loop. A smaller solve would not earn back its loading.
+FUSED_PAIRS = 10**7
 # In blocks with fewer cells a side, too many cells would have their best partner in another block.
 _LEAST_BLOCK = 1000
 # A block that is too large is cut into at most this many, so that its k-means stays cheap.
@@ -46,11 +51,25 @@ def neighborhoods(positions: Sequence[Tensor], rng: np.random.Generator) -> Iter
         pending += members[labels.argsort(stable=True)].split(labels.bincount().tolist())
 
 
-def best_pairs(cost: Cost, duals: Sequence[Tensor], parts: Iterator[Block], count: int) -> tuple[Tensor, float]:
+def best_pairs(cost: Cost, duals: Sequence[Tensor], parts: Iterator[Block], count: int) -> tuple[list[Tensor], float]:
     """Return the keys of each cell's `count` cheapest pairs in its block, after the duals.
 
     Also return the typical gap between the cheapest of them and the dearest: the scale on which partners differ.
     """
+    is_plain = isinstance(cost, FactoredCost) and cost.like.is_cpu and cost.like.dtype == torch.float32
+    if is_plain and math.prod(cost.shape) >= FUSED_PAIRS:
+        assert isinstance(cost, FactoredCost)
+        keys, gaps = cheapest_in_blocks(cost, duals, parts, count)
+    else:
+        keys, gaps = _cheapest_in_blocks(cost, duals, parts, count)
+    all_gaps = torch.cat(gaps)
+    positive = all_gaps[all_gaps > 0]
+    return keys, float(positive.median()) if len(positive) else 0.0
+
+
+def _cheapest_in_blocks(
+    cost: Cost, duals: Sequence[Tensor], parts: Iterator[Block], count: int
+) -> tuple[list[Tensor], list[Tensor]]:
     keys, gaps = [], []
     for block in parts:
         rows, columns = (index.to(duals[0].device) for index in block)
@@ -60,9 +79,7 @@ def best_pairs(cost: Cost, duals: Sequence[Tensor], parts: Iterator[Block], coun
         partners, other_gap = _cheapest(part.T, duals[0][rows], count)
         keys.append((rows[partners] * cost.shape[1] + columns[:, None]).ravel())
         gaps += [gap, other_gap]
-    all_gaps = torch.cat(gaps)
-    positive = all_gaps[all_gaps > 0]
-    return torch.cat(keys), float(positive.median()) if len(positive) else 0.0
+    return keys, gaps
 
 
 def _cheapest(cost: Cost, dual: Tensor, count: int) -> tuple[Tensor, Tensor]:

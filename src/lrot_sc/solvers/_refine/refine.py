@@ -6,14 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.sparse import Pattern, SparseMatrix
+from lrot_sc._core.sparse import Pattern, SparseMatrix, distinct_keys
+from lrot_sc.costs._factored import on_pattern
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.solvers._refine import pricing
 from lrot_sc.solvers._refine.bound import lower_bound
 from lrot_sc.solvers._refine.coarse import group_shifts
 from lrot_sc.solvers._refine.duals import sampled_duals
-from lrot_sc.solvers._refine.kernel import SparseKernel, largest_of
+from lrot_sc.solvers._refine.kernel import SparseKernel
 from lrot_sc.solvers._refine.layout import Layout
 from lrot_sc.solvers._refine.support import monotone_plan, rounded
 from lrot_sc.solvers._shared.objective import GradientDamping
@@ -35,6 +36,11 @@ _TOLERATED_ERROR = 0.01
 _LARGE_SHIFT = 5.0
 # An entry is dropped if it is less than this share of the largest in its row, and of the largest in its column.
 _NEGLIGIBLE = 1e-3
+# The marginal error that a round at the final temperature is scaled to.
+_CLOSE_ERROR = 1e-3
+# The same two for rounds that price in blocks. Those find better partners every time, so only the last must be exact.
+_ROUGHLY_NEGLIGIBLE = 1e-2
+_ROUGH_ERROR = 5e-3
 
 
 def refine(transport: Transport, solution: Solution, rng: np.random.Generator) -> Solution:
@@ -62,7 +68,8 @@ class _Refinement:
         marginals = start.sums()
         self._layout = Layout(start, self._gradient, transport, rng)
         self._places: list[Tensor] | None = None
-        if math.prod(transport.shape) > pricing.ALL_PAIRS and transport.objective.is_factored:
+        self._is_rough = math.prod(transport.shape) > pricing.ALL_PAIRS
+        if self._is_rough and transport.objective.is_factored:
             # With partners close together in memory, the sparse products are several times faster.
             self._places = orders = self._layout.sort()
             transport = transport.reordered(orders)
@@ -87,12 +94,13 @@ class _Refinement:
         objective = self._transport.objective
         if self._plan is not None and objective.degree == 2:
             self._gradient = self._damping.damped(objective.gradient(SparsePlan(self._plan)).scaled(self._mass))
+        vars(self).pop("_costs", None)  # frees the last round's support before the next is made
         blocks = self._layout.to_price(self._plan, self._gradient, self._duals)
         keys, gap = pricing.best_pairs(self._gradient, self._duals, blocks, _PARTNERS)
-        keys = torch.cat([keys, self._feasible, *([] if self._plan is None else [self._plan.pattern.keys])]).unique()
-        pattern = Pattern.from_keys(keys, transport.shape)
+        keys += [self._feasible, *([] if self._plan is None else [self._plan.pattern.keys])]
         self._plan = None
-        del keys
+        pattern = Pattern.from_keys(distinct_keys(keys), transport.shape)
+
         # The blur costs about one temperature: keep it small beside both the partners' differences and the objective.
         coldest = self.temperature
         if gap:
@@ -100,7 +108,7 @@ class _Refinement:
             coldest = max(min(gap / 4, affordable), self._floor)
         self.temperature = max(min(self.temperature / 1.6, gap), coldest)
         self.is_cold = self.temperature <= 1.1 * coldest
-        self._costs = SparseMatrix(pattern, self._gradient.gather(pattern.rows, pattern.columns))
+        self._costs = on_pattern(self._gradient, pattern)
         balanced = math.isinf(min(transport.penalties))
         if self._groups_shifted_far:
             # That shift made up for a costly pair between clusters. With the cheaper pairs found since, it is too long.
@@ -110,8 +118,8 @@ class _Refinement:
         if balanced:
             self._shift_groups(log_plan)
         if self.is_cold:
-            log_plan = self._scale(1e-3, 100 if balanced else 150)
-        self._plan = _pruned(log_plan, _NEGLIGIBLE)
+            log_plan = self._scale(float(os.environ.get("TOL", 1e-3)), 100 if balanced else 150)
+        self._plan = _pruned(log_plan, float(os.environ.get("NEG", 1e-3)))
         del log_plan
 
         shape = SparsePlan(self._plan)
@@ -128,20 +136,22 @@ class _Refinement:
     def finish(self) -> SparsePlan:
         """Return the plan at its best mass, with exactly the marginals that are held."""
         transport = self._transport
+        tolerance = _CLOSE_ERROR
         if math.isinf(min(transport.penalties)):
             # Rounding sends the error about as far as the independent plan would, which matters if the plan is cheap.
-            tolerance = max(0.005 * abs(self.value) / max(abs(transport.independent_value - self.value), 1e-30), 1e-6)
-            if tolerance < max(self.error, _NEGLIGIBLE):
-                passes = min(5000, 100 + 5 * 10**8 // len(self._costs.values))
-                self._plan = _pruned(self._scale(tolerance, passes), tolerance)
+            saving = max(abs(transport.independent_value - self.value), 1e-30)
+            tolerance = min(max(0.005 * abs(self.value) / saving, 1e-6), tolerance)
+        if self._is_rough or (tolerance < _CLOSE_ERROR):
+            passes = min(5000, 100 + 5 * 10**8 // len(self._costs.values))
+            self._plan = _pruned(self._scale(tolerance, passes), tolerance)
+        del self._costs
         assert self._plan is not None
         plan = self._plan.with_values(self._plan.values * self._mass)
         plan = rounded(plan, transport.objective.held, self._layout.orders)
         if self._places is not None:
-            keys, order = (
-                self._places[0][plan.pattern.rows] * transport.shape[1] + self._places[1][plan.pattern.columns]
-            ).sort()
-            plan = SparseMatrix(Pattern.from_keys(keys, transport.shape), plan.values[order])
+            rows, columns = (place.argsort().cpu().numpy() for place in self._places)
+            matrix = plan.to_scipy()[rows][:, columns]
+            plan = SparseMatrix.from_scipy(matrix, "plan").to(plan.values.device, plan.values.dtype)
         return SparsePlan(plan)
 
     def lower_bound(self) -> float | None:
@@ -160,15 +170,13 @@ class _Refinement:
 
     def _scale(self, tolerance: float, max_iter: int) -> SparseMatrix:
         """Update the duals, and return the logarithm of their plan."""
-        pattern = self._costs.pattern
-        (rows, columns) = self._transport.marginals(self.temperature)
-        logits = self._costs.values / -self.temperature
-        logits.add_(rows.log_weights[pattern.rows]).add_(columns.log_weights[pattern.columns])
+        rows, columns = self._transport.marginals(self.temperature)
         # The duals go into the logits, which leaves float32's digits to the small changes that follow.
         u, v = (dual / self.temperature for dual in self._duals)
-        logits.add_(u[pattern.rows]).add_(v[pattern.columns])
+        logits = self._costs.with_values(self._costs.values / -self.temperature)
+        logits = logits.plus(rows.log_weights + u, columns.log_weights + v, in_place=True)
         rows, columns = (Marginal(side.demand(dual), side.strength) for side, dual in ((rows, u), (columns, v)))
-        kernel = SparseKernel(SparseMatrix(pattern, logits), torch.zeros_like(v))
+        kernel = SparseKernel(logits, torch.zeros_like(v))
         log_u, log_v, self.error = scale(
             kernel,
             rows,
@@ -179,16 +187,14 @@ class _Refinement:
             overrelaxation=0.8 if max_iter < 200 else 0.95,
         )
         self._duals = [(u + log_u) * self.temperature, (v + log_v) * self.temperature]
-        return SparseMatrix(pattern, kernel.scaled(log_u, log_v))
+        return kernel.scaled(log_u, log_v)
 
 
 def _pruned(log_plan: SparseMatrix, negligible: float) -> SparseMatrix:
     """Return the plan at mass 1, without the entries that matter to neither of their cells."""
-    pattern, logs = log_plan.pattern, log_plan.values
-    tops = [
-        largest_of(logs, owners, size)[owners]
-        for owners, size in zip((pattern.rows, pattern.columns), pattern.shape, strict=True)
-    ]
-    plan = log_plan.where(logs >= torch.minimum(*tops) + math.log(negligible))
+    least = math.log(negligible)
+    matters = log_plan.plus(-log_plan.row_maxima(), None).values >= least
+    matters |= log_plan.plus(None, -log_plan.T.row_maxima()).values >= least
+    plan = log_plan.where(matters)
     values = floored_exp_(plan.values - plan.values.max())
     return plan.with_values(values / values.sum())

@@ -8,6 +8,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import reciprocal
 from lrot_sc._core.devices import CPU
 from lrot_sc._core.sparse import Pattern, SparseMatrix
+from lrot_sc.couplings._plans.sparse import SparsePlan
 
 
 def monotone_plan(masses: Sequence[Tensor], orders: Sequence[Tensor]) -> SparseMatrix:
@@ -27,19 +28,14 @@ def monotone_plan(masses: Sequence[Tensor], orders: Sequence[Tensor]) -> SparseM
 
 def rounded(plan: SparseMatrix, weights: Sequence[Tensor | None], orders: Sequence[Tensor]) -> SparseMatrix:
     """Return a nearby plan with exactly the marginals that are given."""
-    pattern, values = plan.pattern, plan.values
-    owners = pattern.rows, pattern.columns
     held = [(side, wanted) for side, wanted in enumerate(weights) if wanted is not None]
-
-    def sums(side: int) -> Tensor:
-        return values.new_zeros(pattern.shape[side]).index_add_(0, owners[side], values)
-
     for side, wanted in held:
-        values = values * (wanted * reciprocal(sums(side))).clamp(max=1 if len(held) == 2 else 1e30)[owners[side]]
+        ratios = (wanted * reciprocal(SparsePlan(plan).sums()[side])).clamp(max=1 if len(held) == 2 else 1e30)
+        owners = plan.pattern.indices if side else plan.pattern.rows
+        plan = plan.with_values(plan.values * ratios.index_select(0, owners))
     if len(held) < 2:
-        return plan.with_values(values)
-    rest = monotone_plan([(wanted - sums(side)).clamp_(min=0) for side, wanted in held], orders)
-    rest = rest.where(rest.values > 1e-6 / max(pattern.shape))
-    keys, places = torch.cat([pattern.keys, rest.pattern.keys]).unique(return_inverse=True)
-    summed = values.new_zeros(len(keys)).index_add_(0, places, torch.cat([values, rest.values]))
-    return SparseMatrix(Pattern.from_keys(keys, pattern.shape), summed)
+        return plan
+    sums = SparsePlan(plan).sums()
+    rest = monotone_plan([(wanted - sums[side]).clamp_(min=0) for side, wanted in held], orders)
+    rest = rest.where(rest.values > 1e-6 / max(plan.pattern.shape))
+    return SparseMatrix.from_scipy(plan.to_scipy() + rest.to_scipy(), "plan").to(plan.values.device, plan.values.dtype)

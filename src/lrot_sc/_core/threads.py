@@ -1,0 +1,35 @@
+"""Runs compiled loops side by side, on large shares of the work.
+
+Each thread takes the next share when it is free. So one that the system has put aside delays only its own share, where
+torch's threads would all wait for it at every operation.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+def side_by_side(function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
+    """Return the function's result for each share, on as many threads as the present solve may use."""
+    allowed = torch.get_num_threads()
+    if min(allowed, len(shares)) <= 1:
+        return [function(share) for share in shares]
+    pool = ThreadPoolExecutor(min(allowed, len(shares)), initializer=_keep_torch_on_this_thread)
+    try:
+        return list(pool.map(function, shares))
+    finally:
+        # After an interruption, the shares that have not begun are dropped.
+        pool.shutdown(cancel_futures=True)
+        # The pool's threads also set what torch gives to threads that start later.
+        torch.set_num_threads(allowed)
+
+
+def _keep_torch_on_this_thread() -> None:
+    # The first call sets the thread up from the process's setting, so it must come before ours.
+    torch.get_num_threads()
+    torch.set_num_threads(1)

@@ -1,0 +1,118 @@
+"""Carries labels across a plan, and says how likely each is to be right."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import torch
+
+from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.checks import check_flag
+from lrot_sc._core.devices import on_host
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.warnings import warn
+from lrot_sc.analysis._calibration import calibrated, can_calibrate
+from lrot_sc.analysis._link import Link
+from lrot_sc.analysis._transfer import transfer_values
+from lrot_sc.couplings import Coupling
+from lrot_sc.solvers._soft.support import NearestSources
+from lrot_sc.storage._annotations import annotation, label_annotation
+from lrot_sc.storage._results import Results
+from lrot_sc.storage._slot import ChangedError
+from lrot_sc.storage._transaction import commit
+
+# A plan cannot tell a cell from about this many that are most like it. In a tiny group they are at most a tenth of it.
+_LOOK_ALIKES = 10
+# They are sought among this many labelled cells, which keeps the time linear in the cells.
+_MOST_CANDIDATES = 5000
+
+
+def transfer_labels(
+    results: Results[Any], link: Link, group: int, key: str, calibrate: bool, key_added: str | None
+) -> pd.DataFrame:
+    """Return each target's likeliest label, and how sure it is. `group` is the one at the link's source."""
+    known = link.source.labels(key)
+    if check_flag("calibrate", calibrate) and group == 0 and can_calibrate(results, known):
+        codes, confidence = _calibrated_vote(link.plan, known, results)
+    else:
+        codes, confidence = _vote(link.plan, known)
+        if calibrate and (points := _likeness(results, group)) is not None:
+            confidence = _shares_of(codes, link.plan, _look_alikes(points, known))
+    labels = pd.Categorical.from_codes(codes, dtype=known.dtype)
+    target = link.target
+    if key_added is not None:
+        commit(
+            [
+                label_annotation(target.adata, key_added, target.rows, labels),
+                annotation(target.adata, f"{key_added}_confidence", target.rows, confidence),
+            ]
+        )
+    return pd.DataFrame({"label": labels, "confidence": confidence}, target.names)
+
+
+def _calibrated_vote(plan: Coupling, labels: pd.Categorical, results: Results[Any]) -> tuple[Array, Array]:
+    """Return each target's likeliest label and its probability; -1 and 0 if it has no labelled partner."""
+    votes = transfer_values(plan, pd.get_dummies(labels).to_numpy(np.float32)).astype(np.float64)
+    voted = votes.any(1)
+    probabilities = np.zeros_like(votes)
+    probabilities[voted] = calibrated(results, labels, shares(votes[voted], 1))
+    return np.where(voted, probabilities.argmax(1), -1), probabilities.max(1)
+
+
+def _vote(plan: Coupling, labels: pd.Categorical) -> tuple[Array, Array]:
+    """Return each target's likeliest label and that label's share of its mass. Unlabelled sources have no vote."""
+    best = np.full(plan.shape[1], -1)
+    votes = np.zeros(plan.shape[1])
+    total = np.zeros(plan.shape[1])
+    codes = np.arange(len(labels.categories))
+    for part in _label_blocks(plan, len(codes)):
+        received = plan.push((labels.codes[:, None] == codes[part]).astype(np.float32))
+        best = np.where(received.max(1) > votes, received.argmax(1) + part.start, best)
+        votes = np.maximum(votes, received.max(1))
+        total = total + received.sum(1, dtype=np.float64)
+    return best, votes / np.where(total > 0, total, 1)
+
+
+def _likeness(results: Results[Any], group: int) -> Array | None:
+    """Return points that lie close for the cells of a group that the plan can hardly tell apart."""
+    try:
+        return results.model.likeness(results, group)
+    except (ChangedError, MemoryError) as error:
+        warn(f"The confidences are plain shares of the votes, as with calibrate=False. {error}")
+        return None
+
+
+def _look_alikes(points: Array, labels: pd.Categorical) -> sp.csr_matrix:
+    """Return, for each labelled cell, the shares of the labels among the cells most like it.
+
+    A sharp plan gives a target one or two partners, so its votes are nearly always unanimous. But it could as well
+    have picked any of those partners' look-alikes.
+    """
+    labelled = np.flatnonzero(labels.codes >= 0)
+    candidates = sampled_rows(len(labelled), _MOST_CANDIDATES)
+    count = min(_LOOK_ALIKES, len(labelled) // 10 + 1)
+    centred = points[labelled] - points[labelled[candidates]].mean(0, dtype=np.float64).astype(points.dtype)
+    with on_host():
+        cells = torch.from_numpy(centred / (np.abs(centred).max() or 1)).float()
+        nearest = NearestSources(cells[candidates], np.random.default_rng(0))(cells, count)[1].numpy()
+    found = labels.codes[labelled[candidates]][nearest].ravel()
+    entries = np.full(len(found), 1 / count, np.float32), (np.repeat(labelled, count), found)
+    return sp.csr_matrix(entries, (len(labels), len(labels.categories)))
+
+
+def _shares_of(codes: Array, plan: Coupling, votes: sp.csr_matrix) -> Array:
+    """Return the share of each target's votes that goes to its label in `codes`."""
+    own = np.zeros(len(codes))
+    total = np.zeros(len(codes))
+    for part in _label_blocks(plan, votes.shape[1]):
+        received = plan.push(votes[:, part].toarray())
+        rows = np.flatnonzero((codes >= part.start) & (codes < part.stop))
+        own[rows] = received[rows, codes[rows] - part.start]
+        total += received.sum(1, dtype=np.float64)
+    return own / np.where(total > 0, total, 1)
+
+
+def _label_blocks(plan: Coupling, count: int) -> list[slice]:
+    return blocks(count, 12 * sum(plan.shape), block_bytes=LARGE_BLOCK_BYTES)

@@ -1,0 +1,132 @@
+"""Clusters whose number is not known: those of the resolution at which runs from different starts agree best.
+
+Where a graph has real groups, every run finds them. Where a resolution asks for more or for fewer, the cuts are
+arbitrary and differ between runs.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import entr
+
+from lrot_sc._core.arrays import Array, shares
+from lrot_sc.solvers._partition.moves import contracted, hard_partition, membership, moved
+
+# Below this range only groups that hardly touch remain, and they are always stable. Above it, modularity cuts noise.
+# It was set on the clusters data that the manual reports.
+_RESOLUTIONS = np.geomspace(0.15, 0.65, 6)
+_RUNS = 16
+# The pieces of the merge tree are those of this resolution, so that a user can also ask for a finer cut.
+_FINE_RESOLUTION = 2.0
+# A larger graph is first contracted to this many patches, which bounds the time of all the runs.
+_MOST_NODES = 20_000
+# A resolution so high that a patch never spans two clusters.
+_PATCH_RESOLUTION = 50.0
+# With less entropy than this, in nats, one cluster holds nearly all edges. Runs agree on that for nothing.
+_LEAST_ENTROPY = 0.4
+# Runs that disagree by less than this count as equal.
+_LEAST_DISAGREEMENT = 2e-3
+# Groups with less than this share of the edges join a larger one. So there are never more than its inverse.
+_LEAST_SHARE = 2e-3
+
+
+@dataclass(frozen=True)
+class Stable:
+    """Pieces of the graph, and the cluster that each belongs to."""
+
+    shares: Array  # nodes x pieces
+    clusters: Array
+    resolution: float
+    stability: float  # the mean normalised mutual information between two runs
+
+
+def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stable:
+    """Return the most typical run at the most stable resolution. A node's shares say how many runs agree with it."""
+    patches, coarse = _patches(adjacency, rng)
+    weights = shares(np.asarray(coarse.sum(1)).ravel(), 0)
+    trials = [[hard_partition(coarse, resolution, rng) for _ in range(_RUNS)] for resolution in _RESOLUTIONS]
+    agreements = [_agreements(runs, weights) for runs in trials]
+    entropies = np.array([min(_entropy(labels, weights) for labels in runs) for runs in trials])
+    disagreements = 1 + _LEAST_DISAGREEMENT - np.median(agreements, axis=(1, 2))
+    # Few clusters are easy to agree on, so runs with twice as many may disagree about three times as much.
+    scores = np.exp(1.5 * entropies) / disagreements
+    if entropies.max() >= _LEAST_ENTROPY:
+        scores[entropies < _LEAST_ENTROPY] = 0
+    level = int(scores.argmax())
+    resolution = float(_RESOLUTIONS[level])
+    runs = trials[level]
+
+    typical = runs[agreements[level].sum(1).argmax()]
+    labels = _without_crumbs(adjacency, moved(adjacency, typical[patches], resolution, rng))
+    fine = hard_partition(coarse, _FINE_RESOLUTION, rng)[patches]
+    pieces = np.unique(labels * (fine.max() + 1) + fine, return_inverse=True)[1]
+    pieces = _without_crumbs(adjacency, pieces, within=labels)
+    clusters = np.empty(pieces.max() + 1, np.int64)
+    clusters[pieces] = labels
+    votes = _votes(pieces, labels, clusters, [run[patches] for run in runs])
+    return Stable(votes, clusters, resolution, float(agreements[level].mean()))
+
+
+def _patches(adjacency: sp.csr_matrix, rng: np.random.Generator) -> tuple[Array, sp.csr_matrix]:
+    """Return each node's patch, and the graph of the patches."""
+    patches = np.arange(adjacency.shape[0])
+    while adjacency.shape[0] > _MOST_NODES:
+        groups = moved(adjacency, np.arange(adjacency.shape[0]), _PATCH_RESOLUTION, rng)
+        if groups.max() + 1 == adjacency.shape[0]:
+            break
+        patches, adjacency = groups[patches], contracted(adjacency, groups)
+    return patches, adjacency
+
+
+def _entropy(labels: Array, weights: Array) -> float:
+    return float(entr(np.bincount(labels, weights)).sum())
+
+
+def _agreements(runs: list[Array], weights: Array) -> Array:
+    """Return each run's normalised mutual information with each other one."""
+    entropies = [_entropy(labels, weights) for labels in runs]
+    table = np.zeros((len(runs),) * 2)
+    for one, other in combinations(range(len(runs)), 2):
+        both = np.unique(runs[one] * len(weights) + runs[other], return_inverse=True)[1]
+        apart = entropies[one] + entropies[other]
+        table[one, other] = table[other, one] = 2 - 2 * _entropy(both, weights) / apart if apart > 1e-9 else 1
+    return table[~np.eye(len(runs), dtype=bool)].reshape(len(runs), -1)
+
+
+def _without_crumbs(adjacency: sp.csr_matrix, labels: Array, within: Array | None = None) -> Array:
+    """Join each tiny group to the larger one that it has most edges to, or else pool the tiny ones.
+
+    Only groups with the same number in `within` are joined.
+    """
+    links = contracted(adjacency, labels).tocoo()
+    count = links.shape[0]
+    parents = np.zeros(count, np.int64)
+    parents[labels] = 0 if within is None else within
+    is_tiny = np.bincount(links.row, links.data, count) < _LEAST_SHARE * links.data.sum()
+    homes = np.where(is_tiny, count + parents, np.arange(count))
+    offers = np.flatnonzero(is_tiny[links.row] & ~is_tiny[links.col] & (parents[links.row] == parents[links.col]))
+    # Of several assignments to one place the last counts, so the strongest link goes last.
+    offers = offers[np.argsort(links.data[offers], kind="stable")]
+    homes[links.row[offers]] = links.col[offers]
+    return np.unique(homes, return_inverse=True)[1][labels]
+
+
+def _votes(pieces: Array, labels: Array, clusters: Array, runs: list[Array]) -> Array:
+    """Return the nodes' shares in the pieces. A run that puts a node with another cluster's nodes votes for that."""
+    nodes = np.arange(len(pieces))
+    members = membership(labels)
+    elsewhere = np.zeros(members.shape, np.float32)
+    for run in runs:
+        makeup = shares((membership(run).T @ members).toarray(), 1).astype(np.float32)
+        elsewhere += makeup[run]
+    elsewhere[nodes, labels] = 0
+    # The typical run counts as much as all the others together, so it keeps the majority.
+    elsewhere /= 2 * len(runs) + 1
+
+    sizes = np.bincount(pieces)
+    result = elsewhere[:, clusters]
+    result *= (sizes / np.bincount(clusters, sizes)[clusters]).astype(np.float32)
+    result[nodes, pieces] = 1 - elsewhere.sum(1)
+    return result
