@@ -64,7 +64,7 @@ class LazyMatrix:
         values = values[:, None] if values.ndim == 1 else values
         if values.ndim != 2 or not values.size:
             raise ValueError(f"Expected a matrix with at least one row and column, but got shape {values.shape}.")
-        values = values.rechunk((_block_rows(values) if sizes is None else tuple(sizes), -1))
+        values = _in_blocks(values, _block_rows(values) if sizes is None else tuple(sizes))
         sizes = tuple(map(int, values.chunks[0]))
         return cls(tuple(values.to_delayed().ravel()), ((),) * len(sizes), sizes, sizes, values.shape[1], values.dtype)
 
@@ -91,7 +91,7 @@ class LazyMatrix:
             self.shape,
             self.dtype.itemsize,
             what="This step works in memory, and a Dask array",
-            way_out="Only a linear squared Euclidean or cosine cost with solver='auto' and refine=False stays lazy.",
+            way_out="Only squared Euclidean and cosine costs with solver='auto' and refine=False stay lazy.",
         )
         return np.concatenate(self.each(dense_block), dtype=dtype)
 
@@ -102,6 +102,15 @@ class LazyMatrix:
             for own, parts in zip(self.steps, self._split(aligned), strict=True)
         )
         return replace(self, steps=tuple(steps), width=width, dtype=np.dtype(dtype))
+
+    def beside(self, other: Any) -> LazyMatrix:
+        """Return the matrix with the columns of another, lazy or in memory, added. Nothing is computed."""
+        other = other.to_dask() if isinstance(other, LazyMatrix) else other
+        theirs = LazyMatrix.of(other, [size for size in self.sizes if size])
+        blocks_of_theirs = iter(theirs.tasks())
+        joined = require("dask", extra="dask").delayed(np.hstack)
+        sources = tuple(None if ours is None else joined([ours, next(blocks_of_theirs)]) for ours in self.tasks())
+        return replace(self, sources=sources, steps=((),) * len(sources), width=self.width + theirs.width)
 
     def each(self, function: Callable[..., Any], *aligned: Any) -> list[Any]:
         """Take one pass, and return the function's result for each block that has rows."""
@@ -170,6 +179,24 @@ def dense_block(block: Any) -> Array:
 def dense_tensor(block: Any) -> Tensor:
     """Return a copy of a block as a float32 tensor."""
     return torch.from_numpy(np.array(dense_block(block), dtype=np.float32))
+
+
+def _in_blocks(array: Any, rows: int | tuple[int, ...]) -> Any:
+    """Return a Dask array in blocks of whole rows.
+
+    anndata's `read_lazy` reads a sparse matrix 1,000 rows at a time, and merely joining those blocks would keep a task
+    for each. Its reader takes any run of rows, so it is given the larger blocks itself.
+    """
+    wanted = array.rechunk((rows, -1))
+    layers = list(array.dask.layers.values())
+    reader = getattr(getattr(layers[0], "task", None), "func", None) if len(layers) == 1 else None
+    # Dask wraps a function that asks where its block lies.
+    for part in (reader, *getattr(getattr(layers[0], "task", None), "args", ())):
+        part = getattr(part, "value", part)
+        if isinstance(part, partial) and getattr(part.func, "__name__", "") == "make_dask_chunk":
+            meta = require("dask.array.utils", extra="dask").meta_from_array(array)
+            return require("dask.array", extra="dask").map_blocks(part, chunks=wanted.chunks, meta=meta)
+    return wanted
 
 
 def _block_rows(array: Any) -> int:

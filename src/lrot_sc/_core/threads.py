@@ -4,8 +4,11 @@ Each thread takes the next share when it is free. So one that the system has put
 torch's threads would all wait for it at every operation.
 """
 
+import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 import torch
@@ -19,14 +22,25 @@ def side_by_side(function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
     allowed = torch.get_num_threads()
     if min(allowed, len(shares)) <= 1:
         return [function(share) for share in shares]
-    pool = ThreadPoolExecutor(min(allowed, len(shares)), initializer=_keep_torch_on_this_thread)
+    pool = _pool(os.getpid(), allowed)
+    futures = [pool.submit(function, share) for share in shares]
     try:
-        return list(pool.map(function, shares))
+        return [future.result() for future in futures]
     finally:
         # After an interruption, the shares that have not begun are dropped.
-        pool.shutdown(cancel_futures=True)
-        # The pool's threads also set what torch gives to threads that start later.
-        torch.set_num_threads(allowed)
+        for future in futures:
+            future.cancel()
+
+
+@cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """Return threads that are kept for later calls. A forked process has none of its parent's, so it gets its own."""
+    pool = ThreadPoolExecutor(size, "lrot-sc", _keep_torch_on_this_thread)
+    all_started = threading.Barrier(size)
+    list(pool.map(lambda _: all_started.wait(), range(size)))
+    # The pool's threads have also set what torch gives to threads that start later.
+    torch.set_num_threads(size)
+    return pool
 
 
 def _keep_torch_on_this_thread() -> None:

@@ -10,12 +10,11 @@ from scipy.special import entr
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc.analysis._link import per_cell
 from lrot_sc.couplings import Coupling
-from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.couplings._plans.base import Plan
+from lrot_sc.couplings._plans.explicit import explicit_parts
+from lrot_sc.couplings._plans.low_rank import EXACT_ENTRIES, LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.storage._results import Results
-
-# Up to this many entries, the exact entropies of a low-rank plan take a few seconds.
-_EXACT_ENTRIES = 10**8
 
 
 def cell_statistics(results: Results[Any], route: Sequence[int], key_added: str | None) -> pd.DataFrame:
@@ -28,13 +27,16 @@ def cell_statistics(results: Results[Any], route: Sequence[int], key_added: str 
 
 def row_entropies(coupling: Coupling) -> Array:
     """Return the entropy of each source's partners, in nats."""
-    plan = coupling.operator.loaded()
+    return np.concatenate([_entropies(part) for _, part in explicit_parts(coupling.operator)])
+
+
+def _entropies(plan: Plan) -> Array:
     if isinstance(plan, SparsePlan):
         matrix = plan.matrix.to_scipy().astype(np.float64)
         totals = np.ravel(matrix.sum(1))
         matrix.data = entr(matrix.data / np.repeat(np.where(totals > 0, totals, 1), np.diff(matrix.indptr)))
         return np.ravel(matrix.sum(1))
-    if isinstance(plan, LowRankPlan) and plan.shape[0] * plan.shape[1] > _EXACT_ENTRIES:
+    if isinstance(plan, LowRankPlan) and plan.shape[0] * plan.shape[1] > EXACT_ENTRIES:
         # The entropy of the state, plus that of the partner given the state, less what the partner leaves open of it.
         # The last is taken as if the source did not matter, which is exact for states that do not overlap.
         q = plan.q.numpy()

@@ -53,7 +53,11 @@ class LazyCost(Cost):
         return self.left.expand((self._middle @ self.right.contract(values)).to(values))
 
     def between(self, q: Tensor, r: Tensor) -> Tensor:
-        return (self.left.contract(q).T @ self._middle @ self.right.contract(r)).to(q)
+        return self.between_any(q, r).to(q)
+
+    def between_any(self, q: Tensor | LazyMatrix, r: Tensor | LazyMatrix) -> Tensor:
+        """Return `between` in float64, for factors that may be lazy too."""
+        return self.left.contract(q).T @ self._middle @ self.right.contract(r)
 
     def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
         places = torch.arange(len(rows), device=CPU)
@@ -63,7 +67,9 @@ class LazyCost(Cost):
         return self.loaded().dense()
 
     def apply_squared(self, masses: Tensor) -> Tensor:
-        return self.loaded().apply_squared(masses)
+        second_moments = torch.from_numpy(sum(self.right.each(_second_moments, masses.numpy())))
+        form = self._middle @ second_moments @ self._middle.T
+        return torch.from_numpy(np.concatenate(self.left.each(partial(_quadratic_form, form)))).to(masses)
 
     def take(self, rows: Index, columns: Index) -> FactoredCost:
         left, right = (
@@ -104,6 +110,16 @@ def lazy_cost(
         for side, offset, own, other in zip(sides, offsets, means, means[::-1], strict=True)
     )
     return LazyCost(left, right, coefficient, length**2)
+
+
+def _second_moments(block: Array, masses: Array) -> Array:
+    rows = torch.from_numpy(block).double()
+    return (rows.T @ (rows * as_tensor(masses, "masses")[:, None])).numpy()
+
+
+def _quadratic_form(form: Tensor, block: Array) -> Array:
+    rows = torch.from_numpy(block).double()
+    return (rows @ form).mul_(rows).sum(1).numpy()
 
 
 def _survey(matrix: LazyMatrix, prepare: Callable[[Tensor], Tensor], name: str) -> tuple[Tensor, float]:

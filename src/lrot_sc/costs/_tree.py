@@ -14,9 +14,16 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.compiled import compiled
 from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._core.threads import side_by_side
 from lrot_sc.costs._base import Cost
+
+# From this many values on, the CPU runs a compiled loop. A smaller solve would not earn back its loading.
+FUSED_ENTRIES = 5 * 10**5
+# A thread takes this many columns at once: one line of the cache in float32.
+_COLUMNS_A_SHARE = 16
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,6 +61,8 @@ class TreeCost(Cost):
         return self
 
     def apply(self, values: Tensor) -> Tensor:
+        if values.is_cpu and values.dtype == torch.float32 and values.numel() >= FUSED_ENTRIES:
+            return self._fused(values)
         result = torch.empty_like(values)
         for part in blocks(values.shape[1], 100 * len(values), block_bytes=LARGE_BLOCK_BYTES):
             wide = values[:, part].to(CPU).double()
@@ -71,6 +80,16 @@ class TreeCost(Cost):
     def scaled(self, factor: float) -> TreeCost:
         return replace(self, depths=self.depths * factor, spans=self.spans * factor)
 
+    def _fused(self, values: Tensor) -> Tensor:
+        tree = [part.numpy() for part in (self.order, self.depths, self.runs.contiguous(), self.spans.diff(dim=0)[0])]
+        result = torch.empty_like(values)
+
+        def fill(part: slice) -> None:
+            result[:, part] = torch.from_numpy(_product(*tree, values[:, part].contiguous().numpy()))
+
+        side_by_side(fill, blocks(values.shape[1], 1, block_bytes=_COLUMNS_A_SHARE))
+        return result
+
     def _shared(self, values: Tensor, power: int) -> Tensor:
         """Multiply by the matrix of the last common ancestors' depths, to a power."""
         starts, ends = self.runs
@@ -78,3 +97,29 @@ class TreeCost(Cost):
         below = (totals[ends] - totals[starts]) * (self.spans[1] ** power - self.spans[0] ** power)[:, None]
         steps = torch.zeros_like(totals).index_add_(0, starts, below).index_add_(0, ends, below, alpha=-1)
         return torch.empty_like(values).index_copy_(0, self.order, steps[:-1].cumsum(0))
+
+
+@compiled
+def _product(order: Array, depths: Array, runs: Array, lengths: Array, values: Array) -> Array:
+    """Return what `TreeCost.apply` does, in three passes."""
+    n, width = values.shape
+    totals = np.zeros((n + 1, width))
+    weighted = np.zeros(width)
+    for place, cell in enumerate(order):
+        for column in range(width):
+            totals[place + 1, column] = totals[place, column] + values[cell, column]
+            weighted[column] += depths[cell] * values[cell, column]
+    steps = np.zeros((n + 1, width))
+    for edge, length in enumerate(lengths):
+        start, end = runs[0, edge], runs[1, edge]
+        for column in range(width):
+            below = length * (totals[end, column] - totals[start, column])
+            steps[start, column] += below
+            steps[end, column] -= below
+    shared = np.zeros(width)
+    result = np.empty_like(values)
+    for place, cell in enumerate(order):
+        for column in range(width):
+            shared[column] += steps[place, column]
+            result[cell, column] = depths[cell] * totals[n, column] + weighted[column] - 2 * shared[column]
+    return result

@@ -10,6 +10,7 @@ from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import require_dense
 from lrot_sc.couplings._diagnostics import Diagnostics
 from lrot_sc.couplings._plans.base import Plan
+from lrot_sc.couplings._plans.explicit import explicit_parts
 
 C = TypeVar("C", bound="Coupling")
 
@@ -83,7 +84,9 @@ class Coupling:
         return result.numpy()
 
     def to_sparse(self, k: int = 30) -> sp.csr_matrix:
-        """Return the `k` largest entries of each row, unchanged, working in blocks of rows.
+        """Return the `k` largest entries of each row, unchanged, in time linear in the cells.
+
+        In a low-rank plan of more than 1e8 entries, they are sought among the `k` heaviest targets of each state.
 
         Parameters
         ----------
@@ -92,7 +95,8 @@ class Coupling:
         """
         if not isinstance(k, int | np.integer) or k < 1:
             raise ValueError(f"`k` must be a positive integer, not {k!r}.")
-        matrix = self.operator.largest(min(int(k), self.shape[1]))
+        count = min(int(k), self.shape[1])
+        matrix = sp.vstack([part.largest(count) for _, part in explicit_parts(self.operator)], format="csr")
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix

@@ -33,8 +33,8 @@ class Diagnostics:
     n_unmatched
         How many cells, of both sides, carry less than a thousandth of their share of the mass.
     gap
-        At most this share of `cost` could be saved by any other plan. It is proven for refined, balanced, linear plans
-        of up to 2e8 pairs, and NaN for all others.
+        At most this share of `cost` could be saved by any other plan. For refined, balanced, linear plans it is proven
+        up to 2e8 pairs. Beyond that it is an estimate, and `stop_reason` says so. It is NaN for all other plans.
     seconds
         The time taken.
     history

@@ -23,8 +23,10 @@ from lrot_sc.couplings._plans.base import Descent, Plan
 from lrot_sc.solvers._algorithms import ALGORITHMS
 from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._options import Options, Rank
+from lrot_sc.solvers._refine.exact import can_solve_exactly, solve_exactly
 from lrot_sc.solvers._refine.refine import refine as refine_solution
 from lrot_sc.solvers._shared.solver import LEAST_DEPENDENCE, Solution, Solver, Stop
+from lrot_sc.solvers._shared.transport import Transport
 from lrot_sc.solvers._shared.units import Scale
 from lrot_sc.solvers._task import ScaledProblem, Task
 
@@ -81,7 +83,8 @@ def solve(
     solver
         ``"auto"``, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, or its options from :mod:`lrot_sc.solvers`.
     refine
-        Whether to sharpen a low-rank plan into a sparse one between single cells.
+        Whether to sharpen a low-rank plan into a sparse one between single cells. A small balanced linear problem
+        is then solved exactly, unless a rank or a paper's solver is named.
     device
         A torch device. ``"auto"`` follows ``lrot_sc.settings.device``, and else takes a CUDA GPU if one works.
     seed
@@ -92,8 +95,9 @@ def solve(
 
     Returns
     -------
-    The plan, on the host. Its ``cost`` is in the units of `cost`. With Dask arrays, a linear cost, solver="auto"
-    and no refinement, it is a :class:`~lrot_sc.couplings.LazyCoupling`. Anything else loads the arrays if they fit.
+    The plan, on the host. Its ``cost`` is in the units of `cost`. With Dask arrays, solver="auto" and no
+    refinement, it is a :class:`~lrot_sc.couplings.LazyCoupling`; for GW and FGW only if the arrays are too large to
+    load. Anything else loads the arrays if they fit.
 
     Warns
     -----
@@ -148,11 +152,7 @@ def find_plan(task: Task, options: Options) -> Solved:
     with working_on(options.device, small=_is_small(task, options)):
         problem = ScaledProblem.of(task, options)
         transport = problem.transport
-        n_sources, n_targets = (int(weights.count_nonzero()) for weights in transport.weights)
-        rng = np.random.default_rng(options.seed)
-        solution = options.algorithm.run(options.solver, transport, options.ranks((n_sources, n_targets)), rng)
-        if options.refine:
-            solution = refine_solution(transport, solution, rng)
+        solution = _solution(transport, options)
         diagnostics, mass = _diagnose(task, problem, solution, options)
         factor = 1.0 if task.nominal_a is None else 1 / (mass * problem.total)
         plan = solution.plan.exported(problem.total * factor)
@@ -162,11 +162,21 @@ def find_plan(task: Task, options: Options) -> Solved:
     return Solved(plan, diagnostics, solution.stop)
 
 
+def _solution(transport: Transport, options: Options) -> Solution:
+    is_open = options.refine and options.rank == "auto" and isinstance(options.solver, Auto)
+    if is_open and can_solve_exactly(transport) and (exact := solve_exactly(transport)) is not None:
+        return exact
+    n_sources, n_targets = (int(weights.count_nonzero()) for weights in transport.weights)
+    rng = np.random.default_rng(options.seed)
+    solution = options.algorithm.run(options.solver, transport, options.ranks((n_sources, n_targets)), rng)
+    return refine_solution(transport, solution, rng) if options.refine else solution
+
+
 def _is_small(task: Task, options: Options) -> bool:
     """Whether a solve consists of operations on small tensors."""
-    if not isinstance(task.cost, Cost) or task.quadratic is not None or not isinstance(options.solver, Auto):
-        return False
-    return sum(task.cost.shape) <= (_FEW_REFINED_CELLS if options.refine else _FEW_CELLS)
+    costs = [task.cost, *(task.quadratic if isinstance(task.quadratic, tuple | list) else ())]
+    n_cells = max((sum(cost.shape) for cost in costs if isinstance(cost, Cost)), default=0)
+    return isinstance(options.solver, Auto) and n_cells <= (_FEW_REFINED_CELLS if options.refine else _FEW_CELLS)
 
 
 def _diagnose(task: Task, problem: ScaledProblem, solution: Solution, options: Options) -> tuple[Diagnostics, float]:

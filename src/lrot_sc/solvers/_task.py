@@ -10,11 +10,12 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc._core.devices import widest_float
-from lrot_sc._core.memory import device_budget
+from lrot_sc._core.memory import budget, device_budget
 from lrot_sc.costs import Cost
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.costs._sum import total as total_cost
+from lrot_sc.solvers._auto.linearised import can_linearise
 from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._shared.objective import Objective
@@ -95,10 +96,18 @@ class ScaledProblem:
 
 
 def _is_streamed(costs: list[Cost | None], task: Task, options: Options) -> bool:
-    """Whether the cells pass through the device in blocks. Only the default solver's linear case can do that."""
-    cost, first, _ = costs
-    plain = first is None and task.prior is None and not options.refine and not isinstance(options.rank, tuple)
-    if not (plain and isinstance(options.solver, Auto) and isinstance(cost, FactoredCost | LazyCost)):
+    """Whether the cells pass through the device in blocks. Only the default solver can do that."""
+    cost, first, second = costs
+    plain = task.prior is None and not options.refine and not isinstance(options.rank, tuple)
+    if not (plain and isinstance(options.solver, Auto)):
+        return False
+    if first is not None and second is not None:
+        # FGW is better on cells in memory, so it stays lazy only if they do not fit.
+        lazy = [part for part in costs if isinstance(part, LazyCost)]
+        rank = options.ranks((first.shape[0], second.shape[0]))[0]
+        needed = sum(4 * sum(part.shape) * (part.left.width + rank) for part in lazy)
+        return bool(lazy) and needed > budget() and can_linearise(cost, (first, second))
+    if not isinstance(cost, FactoredCost | LazyCost):
         return False
     if isinstance(cost, LazyCost):
         return True

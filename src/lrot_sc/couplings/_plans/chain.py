@@ -17,7 +17,7 @@ class ChainedPlan(Plan):
     """The product of `steps`, with a weight on each cell at which two of them meet."""
 
     def __init__(self, steps: Sequence[Plan], joints: Sequence[Tensor]) -> None:
-        self.steps, self._joints = tuple(steps), tuple(joints)
+        self.steps, self.joints = tuple(steps), tuple(joints)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -32,22 +32,22 @@ class ChainedPlan(Plan):
         return self.steps[0].like
 
     def _transposed(self) -> ChainedPlan:
-        return ChainedPlan([step.T for step in reversed(self.steps)], self._joints[::-1])
+        return ChainedPlan([step.T for step in reversed(self.steps)], self.joints[::-1])
 
     def loaded(self) -> ChainedPlan:
-        return ChainedPlan([step.loaded() for step in self.steps], self._joints)
+        return ChainedPlan([step.loaded() for step in self.steps], self.joints)
 
     def pull(self, values: Tensor) -> Tensor:
-        for step, joint in zip(self.steps[:0:-1], self._joints[::-1], strict=True):
+        for step, joint in zip(self.steps[:0:-1], self.joints[::-1], strict=True):
             values = step.pull(values) * joint[:, None]
         return self.steps[0].pull(values)
 
     def push(self, values: Tensor) -> Tensor:
-        return _carried(self.steps[0].push(values), self.steps[1:], self._joints)
+        return _carried(self.steps[0].push(values), self.steps[1:], self.joints)
 
     def rows(self, rows: slice) -> Tensor:
         later = [step.loaded() for step in self.steps[1:]]
-        return _carried(self.steps[0].rows(rows).T, later, self._joints).T
+        return _carried(self.steps[0].rows(rows).T, later, self.joints).T
 
     def row_blocks(self) -> list[slice]:
         widest = max(step.shape[1] for step in self.steps)
@@ -55,7 +55,7 @@ class ChainedPlan(Plan):
 
     def exported(self, mass: float) -> ChainedPlan:
         steps = [self.steps[0].exported(mass), *(step.exported(1) for step in self.steps[1:])]
-        return ChainedPlan(steps, [joint.cpu() for joint in self._joints])
+        return ChainedPlan(steps, [joint.cpu() for joint in self.joints])
 
 
 def _carried(values: Tensor, steps: Sequence[Plan], joints: Sequence[Tensor]) -> Tensor:

@@ -6,13 +6,21 @@ import scipy.sparse as sp
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.memory import blocks
 from lrot_sc.couplings._plans.base import Plan
+from lrot_sc.couplings._plans.explicit import explicit_parts
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
 
 
 def draw_partners(plan: Plan, rows: Array, rng: np.random.Generator) -> Array:
     """Return a target for each of the sources in `rows`, drawn from its row of the plan."""
-    plan = plan.loaded()
+    partners = np.empty(len(rows), dtype=np.int64)
+    for part, own in explicit_parts(plan):
+        inside = (rows >= part.start) & (rows < part.stop)
+        partners[inside] = _draw_from(own, rows[inside] - part.start, rng)
+    return partners
+
+
+def _draw_from(plan: Plan, rows: Array, rng: np.random.Generator) -> Array:
     if isinstance(plan, SparsePlan):
         return _draw_columns(plan.matrix.to_scipy(), rows, rng)
     if isinstance(plan, LowRankPlan):

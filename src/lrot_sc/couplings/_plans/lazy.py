@@ -13,6 +13,8 @@ from lrot_sc._core.arrays import Array, as_tensor, reciprocal, rescale
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.random import sampled_rows
 from lrot_sc.costs import Cost
+from lrot_sc.costs._factored import FactoredCost
+from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.couplings._plans.low_rank import DEPENDENCE_CELLS, LatentPlan, LowRankPlan, label_flows, sums_by_label
 
 
@@ -62,7 +64,14 @@ class LazyPlan(LatentPlan):
         return self._whole.rows(rows)
 
     def inner(self, cost: Cost) -> Tensor:
-        return self._whole.inner(cost)
+        if not isinstance(cost, FactoredCost | LazyCost):
+            return self._whole.inner(cost)
+        return (_between(cost, self.q, self.r) * self._core).sum().to(self.like)
+
+    def inner_of_structures(self, first: Cost, second: Cost) -> Tensor:
+        """Return ``<A P B.T, P>`` for two factored costs, the cross term of GW."""
+        core = self._core
+        return (_between(first, self.q, self.q) @ core @ _between(second, self.r, self.r).T * core).sum().to(self.like)
 
     def dependence(self) -> float:
         q, r = (side.take(torch.from_numpy(sampled_rows(len(side), DEPENDENCE_CELLS))) for side in (self.q, self.r))
@@ -77,6 +86,14 @@ class LazyPlan(LatentPlan):
             for side in (self.q, self.r)
         )
         return LazyPlan(q, r, latent)
+
+
+def _between(cost: Cost, q: LazyMatrix, r: LazyMatrix) -> Tensor:
+    if isinstance(cost, LazyCost):
+        return cost.between_any(q, r)
+    assert isinstance(cost, FactoredCost)
+    left, right = cost.plain_factors()
+    return q.contract(left) @ r.contract(right).T
 
 
 def _rescaled(mass: float, block: Any) -> Array:

@@ -19,6 +19,8 @@ from lrot_sc.couplings._plans.base import Plan
 
 # Cells a side from which the dependence is estimated. It is only compared with a rough threshold.
 DEPENDENCE_CELLS = 4096
+# Up to this many entries, going through all of them takes a few seconds.
+EXACT_ENTRIES = 10**8
 
 
 class LatentPlan(Plan):
@@ -93,6 +95,16 @@ class LowRankPlan(LatentPlan):
 
     def rows(self, rows: slice) -> Tensor:
         return self.q[rows] @ self._core @ self.r.T
+
+    def largest(self, k: int) -> sp.csr_matrix:
+        """In a large plan, look only at the heaviest targets of each state. The others are mixtures of states."""
+        if self.shape[0] * self.shape[1] <= EXACT_ENTRIES:
+            return super().largest(k)
+        candidates = (self.r @ self._core.T).topk(k, dim=0, sorted=False).indices.unique()
+        kept = self.r[candidates]
+        latent = self._state_masses[0][:, None] * self._core * kept.sum(0)
+        found = Plan.largest(LowRankPlan(self.q, kept, latent), k)
+        return sp.csr_matrix((found.data, candidates.cpu().numpy()[found.indices], found.indptr), self.shape)
 
     def inner(self, cost: Cost) -> Tensor:
         return (cost.between(self.q, self.r) * self._core).sum()

@@ -1,16 +1,18 @@
 """The default solver's options and entry point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.couplings._plans.lazy import LazyPlan
 from lrot_sc.solvers._auto.factored import FactoredGradient
+from lrot_sc.solvers._auto.lazy import LazyCells
 from lrot_sc.solvers._auto.linear import solve_linear
+from lrot_sc.solvers._auto.linearised import gradient_on_all_cells, sample_problem
 from lrot_sc.solvers._auto.quadratic import solve_quadratic
 from lrot_sc.solvers._auto.run import Run
 from lrot_sc.solvers._auto.subdivide import subdivide_sources
+from lrot_sc.solvers._shared.objective import Objective
 from lrot_sc.solvers._shared.solver import Solution, Solver
 from lrot_sc.solvers._shared.transport import Transport
 
@@ -36,18 +38,29 @@ class Auto(Solver):
 def solve_auto(options: Auto, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
     """Solve at the smaller of the two ranks, and then subdivide the states of the side that is to have more."""
     run = Run(transport, options.tolerance, options.max_iter)
-    find_states = solve_linear if transport.objective.quadratic is None else solve_quadratic
-    states = find_states(run, min(rank), rng)
-    inner = None
-    if isinstance(states.gradient, FactoredGradient):
-        inner = run.mass * states.gradient.inner(states.latent.numpy())
-    if isinstance(transport.objective.linear, LazyCost):
+    stop = inner = None
+    if transport.objective.quadratic is None:
+        states = solve_linear(run, min(rank), rng)
+        if isinstance(states.gradient, FactoredGradient):
+            inner = run.mass * states.gradient.inner(states.latent.numpy())
+    elif (sample := sample_problem(transport, min(rank), rng)) is None:
+        states = solve_quadratic(run, min(rank), rng)
+    else:
+        run.transport = sample
+        shape = solve_quadratic(run, min(rank), rng).plan()
+        gradient = Objective(gradient_on_all_cells(transport, sample, shape, run.mass))
+        lifted = Run(replace(transport, objective=gradient), options.tolerance, options.max_iter)
+        states = solve_linear(lifted, min(rank), rng)
+        stop = None if lifted.converged else lifted.stop()
+    stop = stop or run.stop()
+
+    if isinstance(states.sides[0].cells, LazyCells):
         q, r = (assignment.factor() for assignment in states.sides)
         lazy_plan = LazyPlan(q, r, states.latent.float()).exported(run.mass)
-        return Solution(lazy_plan, run.stop(), run.history, inner=inner)
+        return Solution(lazy_plan, stop, run.history, inner=inner)
     plan = states.plan().with_mass(run.mass)
     if rank[0] > rank[1]:
         plan = subdivide_sources(plan, transport.objective.gradient(plan), rank[0], rng)
     elif rank[1] > rank[0]:
         plan = subdivide_sources(plan.T, transport.objective.gradient(plan).T, rank[1], rng).T
-    return Solution(plan, run.stop(), run.history, inner=inner)
+    return Solution(plan, stop, run.history, inner=inner)

@@ -1,12 +1,18 @@
 """A lower bound on the cost of balanced linear transport, from any potential of the targets."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
+from lrot_sc.solvers._shared.sampling import draw
+
+# So many sources give the mean shortfall of their potentials to a few percent of itself.
+_SAMPLE = 400
 
 
 def lower_bound(cost: Cost, a: Tensor, b: Tensor, potential: Tensor) -> float:
@@ -21,3 +27,16 @@ def lower_bound(cost: Cost, a: Tensor, b: Tensor, potential: Tensor) -> float:
         tightened = torch.minimum(tightened, (block - sources[:, None]).amin(0))
         total += float((a[rows] * sources).cpu().double().sum())
     return total + float((b * tightened).cpu().double().sum())
+
+
+def estimated_bound(
+    cost: Cost, weights: Sequence[Tensor], potentials: Sequence[Tensor], rng: np.random.Generator
+) -> float:
+    """Estimate the dual value after one c-transform, from some sources that are priced against all targets."""
+    rows, shares = draw(weights[0], _SAMPLE, rng)
+    of_targets = torch.where(weights[1] > 0, potentials[1], -math.inf)
+    tightened = torch.full_like(shares, math.inf)
+    for columns in blocks(len(of_targets), 8 * len(rows)):
+        tightened = torch.minimum(tightened, (cost.take(rows, columns).dense() - of_targets[columns]).amin(1))
+    value = sum(float((w * potential).cpu().double().sum()) for w, potential in zip(weights, potentials, strict=True))
+    return value + float(shares @ (tightened - potentials[0][rows]))

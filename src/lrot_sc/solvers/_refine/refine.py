@@ -11,7 +11,7 @@ from lrot_sc.costs._factored import on_pattern
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.solvers._refine import pricing
-from lrot_sc.solvers._refine.bound import lower_bound
+from lrot_sc.solvers._refine.bound import estimated_bound, lower_bound
 from lrot_sc.solvers._refine.coarse import group_shifts
 from lrot_sc.solvers._refine.duals import sampled_duals
 from lrot_sc.solvers._refine.kernel import SparseKernel
@@ -38,9 +38,12 @@ _LARGE_SHIFT = 5.0
 _NEGLIGIBLE = 1e-3
 # The marginal error that a round at the final temperature is scaled to.
 _CLOSE_ERROR = 1e-3
-# The same two for rounds that price in blocks. Those find better partners every time, so only the last must be exact.
-_ROUGHLY_NEGLIGIBLE = 1e-2
+# The same three for rounds that price in blocks. Those find better partners every time, so only the last must be exact.
+_ROUGHLY_NEGLIGIBLE = 5e-2
 _ROUGH_ERROR = 5e-3
+_ROUGH_TOLERANCE = 6e-3
+# The last temperature of a balanced linear problem, as a share of the usual one.
+_BLUR_OF_PLAIN = 0.65
 
 
 def refine(transport: Transport, solution: Solution, rng: np.random.Generator) -> Solution:
@@ -48,13 +51,18 @@ def refine(transport: Transport, solution: Solution, rng: np.random.Generator) -
     if not isinstance(solution.plan, LowRankPlan) or solution.plan.rank == 1:
         return solution
     state = _Refinement(transport, solution.plan.to_diagonal(), rng)
+    tolerance = _ROUGH_TOLERANCE if state.is_rough else _TOLERANCE
     last = math.inf
     for _ in range(_MOST_ROUNDS):
         state.step(solution.history)
-        settled = abs(state.value - last) <= _TOLERANCE * max(abs(state.value), 10 * state.temperature)
+        settled = abs(state.value - last) <= tolerance * max(abs(state.value), 10 * state.temperature)
         if state.is_cold and settled and state.error <= _TOLERATED_ERROR:
-            reason = f"a round of refinement changed the objective by less than {_TOLERANCE:g} of it"
-            return Solution(state.finish(), Stop(True, reason), solution.history, lower_bound=state.lower_bound())
+            reason = f"a round of refinement changed the objective by less than {tolerance:g} of it"
+            plan = state.finish()
+            bound = state.lower_bound(rng)
+            if bound is not None and state.is_rough:
+                reason += "; not all pairs were priced, so the gap is an estimate"
+            return Solution(plan, Stop(True, reason), solution.history, lower_bound=bound)
         last = state.value
     stop = Stop(False, f"refinement still moved after {_MOST_ROUNDS} rounds")
     return Solution(state.finish(), stop, solution.history)
@@ -68,12 +76,16 @@ class _Refinement:
         marginals = start.sums()
         self._layout = Layout(start, self._gradient, transport, rng)
         self._places: list[Tensor] | None = None
-        self._is_rough = math.prod(transport.shape) > pricing.ALL_PAIRS
-        if self._is_rough and transport.objective.is_factored:
+        self.is_rough = math.prod(transport.shape) > pricing.ALL_PAIRS
+        if self.is_rough and transport.objective.is_factored:
             # With partners close together in memory, the sparse products are several times faster.
             self._places = orders = self._layout.sort()
-            transport = transport.reordered(orders)
-            self._gradient = self._gradient.take(*orders)
+            transport = transport.on_cells(
+                orders, [w[order] for w, order in zip(transport.weights, orders, strict=True)]
+            )
+            self._gradient = (
+                transport.objective.linear if transport.objective.degree == 1 else self._gradient.take(*orders)
+            )
             marginals = marginals[0][orders[0]], marginals[1][orders[1]]
         self._transport = transport
         # This plan stays in the support, so that the marginals can always be met.
@@ -81,6 +93,7 @@ class _Refinement:
         self._duals, self.temperature = sampled_duals(transport, self._gradient, self._layout.orders, rng)
         self._floor = max(1e-6 * float(some_entries(self._gradient).abs().mean()), transport.epsilon, 1e-12)
         self._plan: SparseMatrix | None = None
+        self._costs: SparseMatrix | None = None
         self._groups_shifted_far = False
         self._damping = GradientDamping()
         self._mass = 1.0
@@ -94,7 +107,7 @@ class _Refinement:
         objective = self._transport.objective
         if self._plan is not None and objective.degree == 2:
             self._gradient = self._damping.damped(objective.gradient(SparsePlan(self._plan)).scaled(self._mass))
-        vars(self).pop("_costs", None)  # frees the last round's support before the next is made
+        self._costs = None  # frees the last round's support before the next is made
         blocks = self._layout.to_price(self._plan, self._gradient, self._duals)
         keys, gap = pricing.best_pairs(self._gradient, self._duals, blocks, _PARTNERS)
         keys += [self._feasible, *([] if self._plan is None else [self._plan.pattern.keys])]
@@ -105,7 +118,9 @@ class _Refinement:
         coldest = self.temperature
         if gap:
             affordable = max(0.015 * abs(self.value), gap / 50)
-            coldest = max(min(gap / 4, affordable), self._floor)
+            # A plan that can be held against exact transport is cooled further.
+            blur = _BLUR_OF_PLAIN if transport.is_plain and not self.is_rough else 1.0
+            coldest = max(blur * min(gap / 4, affordable), self._floor)
         self.temperature = max(min(self.temperature / 1.6, gap), coldest)
         self.is_cold = self.temperature <= 1.1 * coldest
         self._costs = on_pattern(self._gradient, pattern)
@@ -118,8 +133,8 @@ class _Refinement:
         if balanced:
             self._shift_groups(log_plan)
         if self.is_cold:
-            log_plan = self._scale(float(os.environ.get("TOL", 1e-3)), 100 if balanced else 150)
-        self._plan = _pruned(log_plan, float(os.environ.get("NEG", 1e-3)))
+            log_plan = self._scale(_ROUGH_ERROR if self.is_rough else _CLOSE_ERROR, 100 if balanced else 150)
+        self._plan = _pruned(log_plan, _ROUGHLY_NEGLIGIBLE if self.is_rough else _NEGLIGIBLE)
         del log_plan
 
         shape = SparsePlan(self._plan)
@@ -136,15 +151,18 @@ class _Refinement:
     def finish(self) -> SparsePlan:
         """Return the plan at its best mass, with exactly the marginals that are held."""
         transport = self._transport
+        assert self._costs is not None
         tolerance = _CLOSE_ERROR
+        is_close = not self.is_rough
         if math.isinf(min(transport.penalties)):
             # Rounding sends the error about as far as the independent plan would, which matters if the plan is cheap.
             saving = max(abs(transport.independent_value - self.value), 1e-30)
             tolerance = min(max(0.005 * abs(self.value) / saving, 1e-6), tolerance)
-        if self._is_rough or (tolerance < _CLOSE_ERROR):
+            is_close = is_close and tolerance >= max(self.error, _NEGLIGIBLE)
+        if not is_close:
             passes = min(5000, 100 + 5 * 10**8 // len(self._costs.values))
             self._plan = _pruned(self._scale(tolerance, passes), tolerance)
-        del self._costs
+        self._costs = None
         assert self._plan is not None
         plan = self._plan.with_values(self._plan.values * self._mass)
         plan = rounded(plan, transport.objective.held, self._layout.orders)
@@ -154,13 +172,14 @@ class _Refinement:
             plan = SparseMatrix.from_scipy(matrix, "plan").to(plan.values.device, plan.values.dtype)
         return SparsePlan(plan)
 
-    def lower_bound(self) -> float | None:
-        """Return a bound on the cost of every plan, if the problem is balanced, linear and small enough for a pass."""
+    def lower_bound(self, rng: np.random.Generator) -> float | None:
+        """Return a bound on the cost of every plan, if the problem is balanced and linear. If rough, an estimate."""
         transport = self._transport
         cost = transport.objective.linear
-        is_plain = transport.objective.degree == 1 and math.isinf(min(transport.penalties))
-        if cost is None or not is_plain or math.prod(transport.shape) > pricing.ALL_PAIRS:
+        if cost is None or not transport.is_plain:
             return None
+        if self.is_rough:
+            return estimated_bound(cost, transport.weights, self._duals, rng)
         return lower_bound(cost, *transport.weights, self._duals[1])
 
     def _shift_groups(self, log_plan: SparseMatrix) -> None:
@@ -170,6 +189,7 @@ class _Refinement:
 
     def _scale(self, tolerance: float, max_iter: int) -> SparseMatrix:
         """Update the duals, and return the logarithm of their plan."""
+        assert self._costs is not None
         rows, columns = self._transport.marginals(self.temperature)
         # The duals go into the logits, which leaves float32's digits to the small changes that follow.
         u, v = (dual / self.temperature for dual in self._duals)

@@ -15,6 +15,7 @@ from lrot_sc.costs._dense import DenseCost
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sum import total
 from lrot_sc.couplings._plans.base import Plan
+from lrot_sc.couplings._plans.lazy import LazyPlan
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 
 
@@ -56,7 +57,11 @@ class Objective:
             return torch.stack([zero + 1, linear, zero, zero, zero])
         marginals = plan.sums()
         own = [(self._own_gradient(side, p) * p).sum() / 2 for side, p in enumerate(marginals)]
-        return torch.stack([marginals[0].sum(), linear, *own, plan.inner(_cross_term(*self.quadratic, plan))])
+        if isinstance(plan, LazyPlan):
+            cross = plan.inner_of_structures(*self.quadratic)
+        else:
+            cross = plan.inner(_cross_term(*self.quadratic, plan))
+        return torch.stack([marginals[0].sum(), linear, *own, cross])
 
     def combine(self, terms: Tensor) -> Tensor:
         """Return the objective, given its `terms`."""
@@ -82,7 +87,7 @@ class Objective:
     @cached_property
     def _symmetric(self) -> tuple[bool, ...]:
         assert self.quadratic is not None
-        return tuple(map(_is_symmetric, self.quadratic))
+        return tuple(map(is_symmetric, self.quadratic))
 
     @cached_property
     def _held_gradients(self) -> list[Tensor | None]:
@@ -136,7 +141,8 @@ def _cross_term(first: Cost, second: Cost, plan: Plan) -> Cost:
     return DenseCost(first.apply(second.apply(plan.rows(ALL).T).T))
 
 
-def _is_symmetric(cost: Cost) -> bool:
+def is_symmetric(cost: Cost) -> bool:
+    """Whether a square cost equals its transpose, up to rounding."""
     probe = torch.randn(
         cost.shape[0], 2, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device=CPU
     ).to(cost.like)

@@ -80,6 +80,11 @@ class Transport:
         """Whether no marginal is held."""
         return math.isfinite(sum(self.penalties))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the objective is linear and both marginals are held."""
+        return self.objective.degree == 1 and math.isinf(min(self.penalties))
+
     def value(self, plan: Plan) -> float:
         """Return the objective with its penalties."""
         return float(self.objective.value(plan)) + self.penalty_of(plan.sums())
@@ -89,15 +94,19 @@ class Transport:
         first, second = (Marginal.of(w, rho / temperature) for w, rho in zip(self.weights, self.penalties, strict=True))
         return first, second
 
-    def reordered(self, orders: Sequence[Tensor]) -> Transport:
-        """Return the problem with its cells in other orders, and without a start."""
-        (rows, columns) = orders
+    def on_cells(self, cells: Sequence[Tensor], weights: Sequence[Tensor]) -> Transport:
+        """Return the problem between some of the cells, in any order and with new weights. It is in memory."""
+        rows, columns = cells
+        a, b = weights
         old = self.objective
-        a, b = self.weights[0][rows], self.weights[1][columns]
         linear = old.linear and old.linear.take(rows, columns)
         quadratic = old.quadratic and (old.quadratic[0].take(rows, rows), old.quadratic[1].take(columns, columns))
         held = None if old.held[0] is None else a, None if old.held[1] is None else b
-        return replace(self, objective=Objective(linear, quadratic, old.alpha, held), weights=(a, b), start=None)
+        start = self.start
+        if isinstance(start, LowRankPlan):
+            start = LowRankPlan(start.q[rows.to(start.q.device)], start.r[columns.to(start.r.device)], start.latent)
+        objective = Objective(linear, quadratic, old.alpha, held)
+        return replace(self, objective=objective, weights=(a, b), start=start, stream_to=None)
 
     def balanced(self) -> Transport:
         """Return the problem with both marginals held, at mass 1."""
