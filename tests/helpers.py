@@ -68,3 +68,24 @@ def distance(first, second):
     """The share of the mass that two plans place differently."""
     first, second = (plan if isinstance(plan, np.ndarray) else plan.to_dense() for plan in (first, second))
     return np.abs(first / first.sum() - second / second.sum()).sum() / 2
+
+
+def as_spatialdata(adata):
+    """Return sections as a SpatialData object, each as circles in a coordinate system of its own."""
+    from spatialdata import SpatialData
+    from spatialdata.models import ShapesModel, TableModel
+    from spatialdata.transformations import Identity
+
+    table = adata.copy()
+    table.uns.clear()
+    points = table.obsm.pop("spatial").astype(float)
+    names = list(table.obs["section"].cat.categories)
+    table.obs["instance"] = table.obs.groupby("section", observed=True).cumcount()
+    shapes = {
+        name: ShapesModel.parse(
+            points[table.obs["section"] == name], geometry=0, radius=12, transformations={name: Identity()}
+        )
+        for name in names
+    }
+    table = TableModel.parse(table, region=names, region_key="section", instance_key="instance")
+    return SpatialData(shapes=shapes, tables={"table": table})

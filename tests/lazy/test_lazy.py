@@ -220,3 +220,13 @@ def test_expression_too_large_for_memory_is_projected_in_blocks(form, max_memory
     lr.settings.max_memory = None
     np.testing.assert_allclose(np.asarray(features), whole.obsm["lrot_temporal_features"], atol=1e-3)
     assert distance(problem[6, 8], expected[6, 8]) < 0.01
+
+
+def test_a_sparse_matrix_from_read_lazy_is_read_in_large_blocks(tmp_path):
+    matrix = sp.random(20_000, 6, density=0.2, format="csr", dtype="f4", random_state=0)
+    ad.AnnData(shape=(20_000, 0), obsm={"factors": matrix}).write_zarr(tmp_path / "cells.zarr")
+    stored = ad.experimental.read_lazy(tmp_path / "cells.zarr").obsm["factors"]
+    blocks = LazyMatrix.of(stored)
+    assert stored.numblocks[0] == 20
+    assert sum(len(source.dask) for source in blocks.sources) <= 3
+    np.testing.assert_array_equal(np.asarray(blocks), matrix.toarray())

@@ -27,7 +27,11 @@ def tissue(sizes=SIZES):
     rates[1, :3], rates[2, 3:9] = 30, 60
     obs = pd.DataFrame({"day": days, "kind": pd.Categorical.from_codes(kinds, list("abc"))})
     obs.index = [f"cell{row}" for row in obs.index]
-    obsm = {"X_pca": np.round(4 * features).astype("f4") / 4, "spatial": places.astype("f4")}
+    obsm = {
+        "X_pca": np.round(4 * features).astype("f4") / 4,
+        "spatial": places.astype("f4"),
+        "edits": np.c_[kinds, kinds == 2],
+    }
     return ad.AnnData(rng.poisson(rates[kinds]).astype("f4"), obs, pd.DataFrame(index=GENES), obsm=obsm)
 
 
@@ -84,6 +88,8 @@ CASES = {
     "temporal": Case(lr.TemporalProblem, {"time_key": "day"}),
     "spatiotemporal": Case(lr.SpatioTemporalProblem, {"time_key": "day", "allow_scaling": False}),
     "alignment": Case(lr.SpatialAlignmentProblem, {"batch_key": "day", "smoothing": 0.2, "allow_reflection": False}),
+    "perturbation": Case(lr.PerturbationProblem, {"condition_key": "day", "control": 0}),
+    "lineage": Case(lr.LineageProblem, {"time_key": "day", "barcodes_key": "edits"}),
     "partition": Case(lr.GraphPartitionProblem, {"use_rep": "spatial", "n_neighbors": 6}),
     "translation": Case(lr.TranslationProblem, {"cost": "sqeuclidean"}, ("source_attr", "target_attr", "joint_attr")),
     "mapping": Case(lr.MappingProblem, {}),

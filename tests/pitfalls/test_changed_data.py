@@ -12,7 +12,7 @@ from tests.helpers import assert_same, distance, snapshot, through_file, time_co
 from tests.pitfalls.cases import CASES, cases, clean_plan, tissue
 
 pytestmark = pytest.mark.filterwarnings("ignore::lrot_sc.AmbiguousMatchWarning")
-GROUPED = ["temporal", "spatiotemporal", "alignment"]
+GROUPED = ["temporal", "spatiotemporal", "alignment", "perturbation", "lineage"]
 FORMAT_1 = Path(__file__).parents[1] / "storage" / "data" / "1" / "source.h5ad"
 
 

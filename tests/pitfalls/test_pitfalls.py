@@ -17,7 +17,7 @@ from tests.pitfalls.cases import CASES, GENES, SIZES, cases, clean_plan, tissue
 pytestmark = pytest.mark.filterwarnings("ignore::lrot_sc.AmbiguousMatchWarning")
 structureless = pytest.mark.filterwarnings("ignore::lrot_sc.UninformativePlanWarning")
 
-GROUPED = ["temporal", "spatiotemporal", "alignment"]
+GROUPED = ["temporal", "spatiotemporal", "alignment", "perturbation", "lineage"]
 IN_SPACE = ["spatiotemporal", "alignment", "mapping"]
 GRAPH = ["partition"]
 

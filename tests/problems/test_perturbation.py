@@ -1,8 +1,8 @@
 import anndata as ad
 import numpy as np
+import ot
 import pandas as pd
 import pytest
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.stats import kstest, spearmanr
 
@@ -67,9 +67,7 @@ def test_distances_rank_as_exact_ones_do():
     table = lr.PerturbationProblem(adata).prepare("condition", "dose 0").solve(rank=3).distances()
     pairs = list(zip(*np.triu_indices(7, 1), strict=True))
     costs = [cdist(parts[table.index[i]].X, parts[table.index[j]].X, "sqeuclidean") for i, j in pairs]
-    assert (
-        spearmanr([table.iloc[pair] for pair in pairs], [c[linear_sum_assignment(c)].mean() for c in costs])[0] > 0.98
-    )
+    assert spearmanr([table.iloc[pair] for pair in pairs], [ot.emd2([], [], c) for c in costs])[0] > 0.98
     np.testing.assert_allclose(table, table.T)
     assert len(lr.pl.distances(table).get_xticklabels()) == 7
 

@@ -28,7 +28,7 @@ def test_any_sizes_and_weights_come_close_to_exact_transport(n, m, d, seed):
 
 @pytest.mark.parametrize("cost", [lr.costs.sqeuclidean(X, Y), lr.costs.dense(MATRIX)])
 def test_the_plan_is_sparse_and_its_cost_true(cost, device):
-    plan = lr.solve(cost, refine=True, device=device)
+    plan = lr.solve(cost, rank=30, refine=True, device=device)
     dense = plan.to_dense()
     assert plan.cost == pytest.approx(np.sum(dense * MATRIX), rel=1e-5)
     assert plan.cost <= 1.03 * ot.emd2([], [], MATRIX)
@@ -38,20 +38,20 @@ def test_the_plan_is_sparse_and_its_cost_true(cost, device):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_mass_that_must_cross_between_clusters_unsettles_no_round(seed):
-    history = lr.solve(lr.costs.sqeuclidean(X, Y), refine=True, seed=seed).diagnostics.history
+    history = lr.solve(lr.costs.sqeuclidean(X, Y), rank=30, refine=True, seed=seed).diagnostics.history
     assert history["marginal_error"][~np.isnan(history["n_pairs"])].max() < 0.02
 
 
 def test_pricing_in_blocks_comes_as_close(monkeypatch):
     monkeypatch.setattr(pricing, "ALL_PAIRS", 1000)
     monkeypatch.setattr(pricing, "_LEAST_BLOCK", 40)
-    assert lr.solve(lr.costs.sqeuclidean(X, Y), refine=True).cost <= 1.03 * ot.emd2([], [], MATRIX)
+    assert lr.solve(lr.costs.sqeuclidean(X, Y), rank=30, refine=True).cost <= 1.03 * ot.emd2([], [], MATRIX)
 
 
 def test_duplicates_in_blocks(monkeypatch):
     monkeypatch.setattr(pricing, "ALL_PAIRS", 1000)
     monkeypatch.setattr(pricing, "_LEAST_BLOCK", 20)
-    plan = lr.solve(lr.costs.sqeuclidean(np.repeat(X[:3], 100, 0), np.repeat(Y[:3], 80, 0)), refine=True)
+    plan = lr.solve(lr.costs.sqeuclidean(np.repeat(X[:3], 100, 0), np.repeat(Y[:3], 80, 0)), rank=30, refine=True)
     assert plan.cost == pytest.approx(np.diag(MATRIX)[:3].mean(), rel=0.01)
 
 

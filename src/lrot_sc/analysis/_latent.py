@@ -31,6 +31,10 @@ class LatentMap:
         ``"purity"`` if labels were given, and its barycentre in the columns ``"x0"``, ``"x1"`` and so on.
     flows
         The share of the mass that goes from each source state to each target state.
+
+    Examples
+    --------
+    >>> tp.latent_map(4, 6, "cell_type", n_states=4).source_states
     """
 
     source_states: pd.DataFrame

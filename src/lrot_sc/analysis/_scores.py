@@ -13,9 +13,18 @@ def score_labels(predicted: ArrayLike, true: ArrayLike) -> pd.Series:
 
     Cells with no true label are left out. A missing prediction counts as wrong.
 
+    Parameters
+    ----------
+    predicted, true
+        A label for each cell.
+
     Returns
     -------
     ``accuracy``, ``f1_macro``, ``f1_weighted``, ``ari`` and ``ami``.
+
+    Examples
+    --------
+    >>> lr.analysis.score_labels(["a", "b", "b"], ["a", "b", "a"])
     """
     from sklearn import metrics
 

@@ -30,6 +30,11 @@ class Cost(ABC):
     To write a cost of your own, subclass this and define :attr:`shape`, :attr:`T` and :meth:`apply`. The solvers also
     call the members from :attr:`like` to :meth:`loaded`, which take tensors and check nothing. Those are derived
     from your three; override one where you know a faster way.
+
+    Examples
+    --------
+    >>> cost = lr.costs.sqeuclidean(x, y)
+    >>> cost @ np.ones(len(y))
     """
 
     error: float = 0.0
@@ -47,20 +52,57 @@ class Cost(ABC):
 
     @abstractmethod
     def apply(self, values: Tensor) -> Tensor:
-        """Return ``C @ values`` as a new tensor, for an m x k tensor of floats on the device of :attr:`like`."""
+        """Return ``C @ values`` as a new tensor.
+
+        Parameters
+        ----------
+        values
+            An m x k tensor of floats on the device of :attr:`like`.
+
+        Returns
+        -------
+        An n x k tensor.
+
+        Examples
+        --------
+        >>> cost.apply(torch.ones(len(y), 2))
+        """
 
     def __matmul__(self, values: ArrayLike) -> ArrayLike:
         return apply_to(self.apply, values, self.shape[1], self.like.device)
 
     def entries(self, rows: ArrayLike, columns: ArrayLike) -> Array:
-        """Return the entries ``C[rows[i], columns[i]]``."""
+        """Return the entries ``C[rows[i], columns[i]]``.
+
+        Parameters
+        ----------
+        rows, columns
+            Vectors of numbers, of one length.
+
+        Returns
+        -------
+        A vector.
+
+        Examples
+        --------
+        >>> cost.entries([0, 1], [5, 5])
+        """
         i, j = (torch.as_tensor(index, dtype=torch.long, device=self.like.device) for index in (rows, columns))
         if i.ndim != 1 or i.shape != j.shape:
             raise ValueError("`rows` and `columns` must be vectors of one length.")
         return self.gather(i, j).cpu().numpy()
 
     def to_dense(self) -> Array:
-        """Return the whole matrix, or raise :class:`MemoryError` if it is too large."""
+        """Return the whole matrix, or raise :class:`MemoryError` if it is too large.
+
+        Returns
+        -------
+        An n x m array.
+
+        Examples
+        --------
+        >>> cost.to_dense().min()
+        """
         require_dense(self.shape, self.like.element_size(), what="A dense cost", way_out="Use `@` or `entries`.")
         return self.dense().cpu().numpy().copy()
 
@@ -74,7 +116,21 @@ class Cost(ABC):
         return torch.zeros((), dtype=torch.float32, device=CPU)
 
     def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Return :meth:`entries` as a tensor."""
+        """Return :meth:`entries` as a tensor.
+
+        Parameters
+        ----------
+        rows, columns
+            Tensors of numbers, of one length.
+
+        Returns
+        -------
+        A vector.
+
+        Examples
+        --------
+        >>> cost.gather(torch.arange(3), torch.arange(3))
+        """
         distinct, places = columns.unique(return_inverse=True)
         result = self.like.new_empty(len(rows))
         for part in self._column_blocks(len(distinct)):
@@ -83,28 +139,107 @@ class Cost(ABC):
         return result
 
     def dense(self) -> Tensor:
-        """Return the whole matrix as a tensor, which the caller must not write to."""
+        """Return the whole matrix as a tensor, which the caller must not write to.
+
+        Returns
+        -------
+        An n x m tensor.
+
+        Examples
+        --------
+        >>> cost.dense().amin(1)
+        """
         return dense_columns(self, torch.arange(self.shape[1], device=self.like.device))
 
     def take(self, rows: Index, columns: Index) -> Cost:
-        """Return the cost between some sources and some targets, each given as a tensor of numbers or as a slice."""
+        """Return the cost between some sources and some targets.
+
+        Parameters
+        ----------
+        rows, columns
+            Each a tensor of numbers, or a slice.
+
+        Returns
+        -------
+        A cost.
+
+        Examples
+        --------
+        >>> cost.take(slice(10), slice(None)).shape
+        """
         all_rows, all_columns = (torch.arange(size, device=self.like.device) for size in self.shape)
         return _Part(self, all_rows[rows], all_columns[columns])
 
     def scaled(self, factor: float) -> Cost:
-        """Return the cost times a number."""
+        """Return the cost times a number.
+
+        Parameters
+        ----------
+        factor
+            The number.
+
+        Returns
+        -------
+        A cost.
+
+        Examples
+        --------
+        >>> cost.scaled(0.5)
+        """
         return _Converted(self, factor, self.like)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Cost:
-        """Return the cost for tensors on another device or of another type."""
+        """Return the cost for tensors on another device or of another type.
+
+        Parameters
+        ----------
+        device, dtype
+            Those of the tensors that it will be applied to.
+
+        Returns
+        -------
+        A cost.
+
+        Examples
+        --------
+        >>> cost.to(torch.device("cpu"), torch.float32)
+        """
         return _Converted(self, 1.0, torch.zeros((), dtype=dtype, device=device))
 
     def between(self, q: Tensor, r: Tensor) -> Tensor:
-        """Return ``q.T @ C @ r``."""
+        """Return ``q.T @ C @ r``.
+
+        Parameters
+        ----------
+        q, r
+            Tensors with a row for each source and for each target.
+
+        Returns
+        -------
+        A small tensor.
+
+        Examples
+        --------
+        >>> cost.between(torch.ones(len(x), 1), torch.ones(len(y), 1))
+        """
         return contract(q, self.apply(r))
 
     def apply_squared(self, masses: Tensor) -> Tensor:
-        """Return ``(C * C) @ masses`` for a vector that is not negative. GW needs it; it may be an estimate."""
+        """Return ``(C * C) @ masses``. GW needs it; it may be an estimate.
+
+        Parameters
+        ----------
+        masses
+            A vector that is not negative, with an entry for each target.
+
+        Returns
+        -------
+        A vector.
+
+        Examples
+        --------
+        >>> cost.apply_squared(torch.ones(len(y)))
+        """
         m = self.shape[1]
         result = masses.new_zeros(self.shape[0])
         if m <= _EXACT_COLUMNS:
@@ -120,7 +255,16 @@ class Cost(ABC):
         return result
 
     def loaded(self) -> Cost:
-        """Return the cost with all its parts in memory."""
+        """Return the cost with all its parts in memory.
+
+        Returns
+        -------
+        A cost.
+
+        Examples
+        --------
+        >>> cost.loaded()
+        """
         return self
 
     def _column_blocks(self, count: int) -> list[slice]:

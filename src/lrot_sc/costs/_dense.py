@@ -67,5 +67,13 @@ def dense(matrix: ArrayLike) -> Cost:
     ----------
     matrix
         The cost from each source (row) to each target (column).
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.dense([[0, 1], [1, 0]]).to_dense()
     """
     return DenseCost(as_matrix(matrix, "matrix"))

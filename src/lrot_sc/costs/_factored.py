@@ -152,5 +152,13 @@ def factored(left: ArrayLike, right: ArrayLike) -> Cost:
         n x d, a row for each source.
     right
         m x d, a row for each target.
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.factored(x, -y).shape
     """
     return FactoredCost.from_product(*matching_matrices(left, right, ("left", "right")))

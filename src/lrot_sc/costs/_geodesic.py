@@ -49,6 +49,14 @@ def geodesic(
         to 2,500 x 2,500, and is 128 beyond.
     seed
         Decides the landmarks.
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.geodesic(x, n_neighbors=10).shape
     """
     first, second = matching_matrices(x, y)
     points = (first if y is None else torch.cat([first, second])).cpu().numpy()

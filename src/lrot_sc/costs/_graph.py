@@ -93,6 +93,14 @@ def graph(adjacency: Any) -> Cost:
     ----------
     adjacency
         A square matrix, best sparse, of weights that are not negative. It may be directed.
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.graph(np.eye(5, k=1)).shape
     """
     return GraphCost(SparseMatrix.from_scipy(read_adjacency(adjacency), "adjacency"))
 
@@ -106,6 +114,14 @@ def heat_kernel(adjacency: Any, *, t: float = 10.0) -> Cost:
         A square matrix, best sparse, of weights that are not negative. Directions are dropped.
     t
         The diffusion time.
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.heat_kernel(np.eye(5, k=1), t=2).to_dense()
     """
     t = check_number("t", t, above=0)
     matrix = read_adjacency(adjacency)

@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrot_sc._core.arguments import POINTS
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.devices import CPU
+from lrot_sc._core.docstrings import documented
 from lrot_sc._core.memory import blocks
 from lrot_sc.costs._base import ALL, Cost, Index
 from lrot_sc.costs._dense import DenseCost
@@ -23,11 +25,22 @@ _AUTO_RANK = 64
 _OVERSAMPLING = 6
 
 
+@documented(POINTS)
 def euclidean(x: ArrayLike, y: ArrayLike | None = None, *, rank: int | Literal["auto"] = "auto", seed: int = 0) -> Cost:
-    """Return the Euclidean distances between the rows of `x` and `y`. See :func:`metric`."""
+    """Return the Euclidean distances between the rows of `x` and `y`. See :func:`metric`.
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.euclidean(x, y, rank=20).error
+    """
     return metric(x, y, metric="euclidean", rank=rank, seed=seed)
 
 
+@documented(POINTS)
 def metric(
     x: ArrayLike,
     y: ArrayLike | None = None,
@@ -42,16 +55,16 @@ def metric(
 
     Parameters
     ----------
-    x
-        n x d points.
-    y
-        m x d points. By default `x` again.
     metric
         Anything that :func:`scipy.spatial.distance.cdist` takes.
-    rank
-        The width of the factors. ``"auto"`` builds the exact matrix up to 2,500 x 2,500, and is 64 beyond.
-    seed
-        Decides which rows and columns are read.
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.metric(x, y, metric="cityblock").shape
     """
     first, second = matching_matrices(x, y)
     distances = _reader(first, second, metric)

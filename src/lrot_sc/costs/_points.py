@@ -20,6 +20,14 @@ def sqeuclidean(x: ArrayLike, y: ArrayLike | None = None) -> Cost:
         n x d points. A Dask array stays one, and is read in blocks.
     y
         m x d points. By default `x` again.
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.sqeuclidean(x, y).entries([0], [1])
     """
     if is_lazy(x) or is_lazy(y):
         return lazy_cost(x, y, -2.0, (_source_offsets, _target_offsets))
@@ -37,6 +45,14 @@ def cosine(x: ArrayLike, y: ArrayLike | None = None) -> Cost:
         n x d points. A Dask array stays one, and is read in blocks.
     y
         m x d points. By default `x` again.
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.cosine(x, y).shape
     """
     if is_lazy(x) or is_lazy(y):
         return lazy_cost(x, y, -1.0, (_source_cosines, _target_cosines), _directions)

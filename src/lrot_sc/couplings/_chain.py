@@ -20,6 +20,14 @@ def chain(*steps: Coupling) -> Coupling:
     ----------
     steps
         Plans in order. The targets of each are the sources of the next.
+
+    Returns
+    -------
+    A :class:`~lrot_sc.Coupling` from the first sources to the last targets.
+
+    Examples
+    --------
+    >>> there_and_back = lr.couplings.chain(P, P.T)
     """
     if not steps or not all(isinstance(step, Coupling) for step in steps):
         raise TypeError("`chain` takes one or more couplings, as in `chain(first, second)`.")

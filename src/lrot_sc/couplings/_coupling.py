@@ -19,6 +19,10 @@ class Coupling:
     """A transport plan ``P``: entry ``(i, j)`` is the mass that goes from source ``i`` to target ``j``.
 
     :func:`lrot_sc.solve` and the problem classes make one; the constructor is not public.
+
+    Examples
+    --------
+    >>> P.shape, P.marginals[0].sum()
     """
 
     diagnostics: Diagnostics | None = None
@@ -65,15 +69,52 @@ class Coupling:
         return self.pull(np.ones(self.shape[1])), self.push(np.ones(self.shape[0]))
 
     def push(self, values: ArrayLike) -> ArrayLike:
-        """Return ``P.T @ values``, unnormalised, for a vector or matrix with a row for each source."""
+        """Return ``P.T @ values``, unnormalised.
+
+        Parameters
+        ----------
+        values
+            A vector or a matrix with a row for each source.
+
+        Returns
+        -------
+        The same form, with a row for each target.
+
+        Examples
+        --------
+        >>> P.push(x)
+        """
         return apply_to(self.operator.push, values, self.shape[0], self.operator.like.device)
 
     def pull(self, values: ArrayLike) -> ArrayLike:
-        """Return ``P @ values``, unnormalised, for a vector or matrix with a row for each target."""
+        """Return ``P @ values``, unnormalised.
+
+        Parameters
+        ----------
+        values
+            A vector or a matrix with a row for each target.
+
+        Returns
+        -------
+        The same form, with a row for each source.
+
+        Examples
+        --------
+        >>> partners_mean = P.pull(y) / P.marginals[0][:, None]
+        """
         return apply_to(self.operator.pull, values, self.shape[1], self.operator.like.device)
 
     def to_dense(self) -> Array:
-        """Return the whole plan, or raise :class:`MemoryError` if it is too large."""
+        """Return the whole plan, or raise :class:`MemoryError` if it is too large.
+
+        Returns
+        -------
+        An n x m array.
+
+        Examples
+        --------
+        >>> P.to_dense().argmax(1)
+        """
         like = self.operator.like
         require_dense(
             self.shape, like.element_size(), what="A dense plan", way_out="Use `push`, `pull` or `to_sparse`."
@@ -92,6 +133,14 @@ class Coupling:
         ----------
         k
             The most entries to keep in a row.
+
+        Returns
+        -------
+        An n x m CSR matrix.
+
+        Examples
+        --------
+        >>> P.to_sparse(k=5).nnz
         """
         if not isinstance(k, int | np.integer) or k < 1:
             raise ValueError(f"`k` must be a positive integer, not {k!r}.")

@@ -40,6 +40,10 @@ class Diagnostics:
     history
         One array for each quantity followed, with an entry for each step. Every solver gives ``"objective"`` and
         ``"marginal_error"``.
+
+    Examples
+    --------
+    >>> P.diagnostics.stop_reason
     """
 
     solver: str

@@ -32,6 +32,10 @@ class LowRankCoupling(Coupling):
         m x r2: the same for the targets.
     latent
         r1 x r2: the mass that goes between the latent states, or the vector ``g`` for the diagonal form.
+
+    Examples
+    --------
+    >>> lr.couplings.LowRankCoupling(P.q, P.r, P.latent)
     """
 
     _operator: LowRankPlan
@@ -72,6 +76,14 @@ class LowRankCoupling(Coupling):
         ----------
         x, y
             A value, or a row of values, for each source and for each target.
+
+        Returns
+        -------
+        The sources' and the targets' means, with a row for each state.
+
+        Examples
+        --------
+        >>> before, after = P.barycenters(x, y)
         """
         sources, targets = self._operator.members
         return (
@@ -80,7 +92,16 @@ class LowRankCoupling(Coupling):
         )
 
     def to_diagonal(self) -> LowRankCoupling:
-        """Return the same plan with a diagonal latent coupling, on the states of the side that has fewer."""
+        """Return the same plan with a diagonal latent coupling, on the states of the side that has fewer.
+
+        Returns
+        -------
+        A :class:`LowRankCoupling`.
+
+        Examples
+        --------
+        >>> P.to_diagonal().latent
+        """
         return wrap_as(LowRankCoupling, self._operator.to_diagonal(), self.diagnostics)
 
 
@@ -89,6 +110,11 @@ class LazyCoupling(Coupling):
 
     ``push`` and ``pull`` take one pass over each side. Given a Dask array, they return one. :func:`lrot_sc.solve`
     and :class:`lrot_sc.TemporalProblem` make such plans; the constructor is not public.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> lazy = lr.solve(lr.costs.sqeuclidean(da.from_array(x), da.from_array(y)), rank=5)
     """
 
     _operator: LazyPlan
@@ -109,11 +135,39 @@ class LazyCoupling(Coupling):
         return _read_only(self._operator.latent)
 
     def push(self, values: ArrayLike) -> ArrayLike:
-        """Return ``P.T @ values``, unnormalised, for a vector or matrix with a row for each source."""
+        """Return ``P.T @ values``, unnormalised.
+
+        Parameters
+        ----------
+        values
+            A vector or a matrix with a row for each source.
+
+        Returns
+        -------
+        The same form, with a row for each target.
+
+        Examples
+        --------
+        >>> lazy.push(x)
+        """
         return self.T.pull(values)
 
     def pull(self, values: ArrayLike) -> ArrayLike:
-        """Return ``P @ values``, unnormalised, for a vector or matrix with a row for each target."""
+        """Return ``P @ values``, unnormalised.
+
+        Parameters
+        ----------
+        values
+            A vector or a matrix with a row for each target.
+
+        Returns
+        -------
+        The same form, with a row for each source.
+
+        Examples
+        --------
+        >>> lazy.pull(da.from_array(y)).compute()
+        """
         if not is_lazy(values):
             return super().pull(values)
         matrix = LazyMatrix.of(values)
@@ -123,7 +177,16 @@ class LazyCoupling(Coupling):
         return result[:, 0] if values.ndim == 1 else result
 
     def to_memory(self) -> LowRankCoupling:
-        """Return the same plan with its factors in memory, or raise :class:`MemoryError` if they are too large."""
+        """Return the same plan with its factors in memory, or raise :class:`MemoryError` if they are too large.
+
+        Returns
+        -------
+        A :class:`LowRankCoupling`.
+
+        Examples
+        --------
+        >>> lazy.to_memory().q
+        """
         return wrap_as(LowRankCoupling, self._operator.loaded(), self.diagnostics)
 
 

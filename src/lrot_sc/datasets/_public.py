@@ -21,6 +21,10 @@ def emt() -> AnnData:
     -------
     3,133 cells. ``obs["time"]`` numbers the four time points, and ``obsm["X_latent"]`` has 10 latent dimensions, as has
     ``X``.
+
+    Examples
+    --------
+    >>> lr.datasets.emt().obs["time"].value_counts()
     """
     table = pd.read_csv(fetch("emt.csv"))
     table.index = table.index.astype(str)
@@ -38,6 +42,10 @@ def hematopoiesis() -> AnnData:
     -------
     781 cells and 2,481 genes, log-transformed. ``obs`` has ``"day"``, ``"cell_type"`` and ``"clone"``, and ``obsm`` has
     ``"X_pca"``, ``"X_umap"``, the authors' layout ``"X_emb"`` and the barcode matrix ``"X_clone"``.
+
+    Examples
+    --------
+    >>> blood = lr.datasets.hematopoiesis()
     """
     source = _read_old_h5ad("test_adata_preprocessed.h5ad")
     barcodes = source.obsm["X_clone"].tocsr()
@@ -67,6 +75,10 @@ def dlpfc() -> AnnData:
     -------
     5,806 spots with raw counts of the genes that both sections have. ``obs`` has ``"section"`` (``"151673"`` and
     ``"151674"``) and the cortical ``"layer"``, and ``obsm`` has ``"spatial"``.
+
+    Examples
+    --------
+    >>> cortex = lr.datasets.dlpfc()
     """
     sections = {}
     for name in ("151673", "151674"):
@@ -87,6 +99,10 @@ def breast_cancer() -> AnnData:
     -------
     About 250 spots a section, with raw counts of the genes that all have. ``obs["section"]`` is ``"1"`` to ``"4"``, and
     ``obsm`` has ``"spatial"``.
+
+    Examples
+    --------
+    >>> tumour = lr.datasets.breast_cancer()
     """
     sections = {}
     for name in "1234":
@@ -106,6 +122,10 @@ def snare_seq() -> tuple[AnnData, AnnData]:
     -------
     The ATAC and the RNA object. Both have the same ``obs_names``, the number of the ``obs["cell_line"]``, and their
     features in ``obsm["X_features"]``.
+
+    Examples
+    --------
+    >>> chromatin, expression = lr.datasets.snare_seq()
     """
     lines = pd.Series(np.loadtxt(fetch("SNAREseq_rna_types.txt"), dtype=int)).astype(str)
     obs = pd.DataFrame({"cell_line": pd.Categorical(lines)}, index=[f"cell_{row}" for row in lines.index])
@@ -122,6 +142,19 @@ def growth_genes(organism: str) -> dict[str, list[str]]:
     """Load the ``"proliferation"`` and ``"apoptosis"`` genes of ``"human"`` or ``"mouse"``.
 
     The lists are those that moscot distributes (BSD-3 licence).
+
+    Parameters
+    ----------
+    organism
+        ``"human"`` or ``"mouse"``.
+
+    Returns
+    -------
+    The lists of ``"proliferation"`` and of ``"apoptosis"`` genes.
+
+    Examples
+    --------
+    >>> lr.datasets.growth_genes("mouse")["apoptosis"][:5]
     """
     check_choice("organism", organism, ["human", "mouse"])
     return {kind: fetch(f"{organism}_{kind}.txt").read_text("utf-8").split() for kind in ("proliferation", "apoptosis")}

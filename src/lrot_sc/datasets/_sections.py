@@ -45,6 +45,10 @@ def simulate_sections(
     ``obs`` has ``"section"``, ``"domain"`` and ``"cell_type"``. ``X`` has 20 features. ``obsm["spatial"]`` is what was
     measured, and ``obsm["spatial_true"]`` the place in the tissue, which is also the frame of the first section.
     ``uns["poses"]`` has, for each section, the homogeneous matrix that undoes its turn and shift.
+
+    Examples
+    --------
+    >>> lr.datasets.simulate_sections((200, 200, 200), overlap=0.9)
     """
     from scipy.stats import special_ortho_group
 

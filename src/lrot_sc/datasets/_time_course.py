@@ -42,6 +42,10 @@ def simulate_time_course(n_cells: int = 2000, *, n_genes: int = 200, seed: int =
     Raw counts in ``X``. ``obs`` has ``"day"``, ``"cell_type"``, ``"parent"`` (a cell's name), ``"clone"`` (its ancestor
     on day 0) and ``"growth"`` (a factor a day). ``obsm`` has the true state ``"X_latent"``, a layout ``"X_tree"``, and
     ``"fate"``: the expected share of each final type among a cell's descendants.
+
+    Examples
+    --------
+    >>> lr.datasets.simulate_time_course(100).obs.head()
     """
     n_cells = check_integer("n_cells", n_cells, at_least=1)
     n_genes = check_integer("n_genes", n_genes, at_least=0)

@@ -22,13 +22,33 @@ _NEWTON_STEPS = 20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Transform:
-    """An affine map, and for a warp a smooth displacement on top. Call it on any points of the section."""
+    """An affine map, and for a warp a smooth displacement on top. Call it on any points of the section.
+
+    Examples
+    --------
+    >>> transform = sp.transform("s1")
+    >>> transform.angle, transform.scale
+    """
 
     matrix: Array
     """The affine part in homogeneous coordinates: 3 x 3 in the plane, 4 x 4 in space."""
 
     def __call__(self, points: ArrayLike) -> Array:
-        """Return the new coordinates of one point, or of a row of points each."""
+        """Return the new coordinates of some points.
+
+        Parameters
+        ----------
+        points
+            One point, or a row for each.
+
+        Returns
+        -------
+        Points of the same shape.
+
+        Examples
+        --------
+        >>> transform([0, 0])
+        """
         given = np.asarray(points, dtype=np.float64)
         d = len(self.matrix) - 1
         if given.ndim not in (1, 2) or given.shape[-1] != d:
@@ -39,7 +59,16 @@ class Transform:
         return points @ self.matrix[:-1, :-1].T + self.matrix[:-1, -1]
 
     def inverse(self) -> Transform:
-        """Return the map back. That of a warp is found numerically, for each point that it is called on."""
+        """Return the map back. That of a warp is found numerically, for each point that it is called on.
+
+        Returns
+        -------
+        A :class:`Transform`.
+
+        Examples
+        --------
+        >>> transform.inverse()(transform([0, 0]))
+        """
         return Transform(np.linalg.inv(self.matrix))
 
     def warp_image(
@@ -69,9 +98,14 @@ class Transform:
         fill
             The value of pixels that the image does not cover.
 
+        Returns
+        -------
+        The moved image, of the same type.
+
         Examples
         --------
-        >>> moved = sp.transform("B").warp_image(image, scale=0.17)
+        >>> image = np.ones((200, 200, 3))
+        >>> moved = transform.warp_image(image, scale=0.17)
         """
         if len(self.matrix) != 3:
             raise ValueError("An image is flat, but this transform has three coordinates.")

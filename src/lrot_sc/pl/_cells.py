@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
+from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.checks import check_choice
+from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._groups import groups_of, route_of, rows_of
 from lrot_sc.pl._scatter import read_basis, scatter, shown_rows
 from lrot_sc.pl._style import axes, panels, plain
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@documented(PLOT)
 def push(
     problem: Any,
     source: Label,
@@ -37,19 +40,22 @@ def push(
     ----------
     problem
         A solved problem with groups.
-    source, target, data, subset
-        As in :meth:`lrot_sc.TemporalProblem.push`, for one column of values.
     basis
         A key of ``adata.obsm``, with or without its ``"X_"``. With ``"spatial"`` in its name, a panel shows
         only its own time.
-    cmap
-        A matplotlib colour map.
-    ax
-        Axes to draw on, one for each time.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.push(tp, 4, 8, "cell_type", subset="A", basis="tree")
     """
     return _carried(problem, route_of(problem, source, target), data, subset, True, basis, cmap, ax)
 
 
+@documented(PLOT)
 def pull(
     problem: Any,
     source: Label,
@@ -61,10 +67,20 @@ def pull(
     cmap: str = "viridis",
     ax: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """Draw some cells of `target` and their ancestors. The arguments are those of :func:`push`."""
+    """Draw some cells of `target` and their ancestors, a panel for each time, coloured by mass over the time's mean.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.pull(tp, 4, 8, "cell_type", subset="A1", basis="tree")
+    """
     return _carried(problem, route_of(problem, source, target), data, subset, False, basis, cmap, ax)
 
 
+@documented(PLOT)
 def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax: Axes | None = None) -> Axes:
     """Draw a column of :meth:`lrot_sc.TemporalProblem.growth`. Cells of the last time are grey.
 
@@ -74,10 +90,14 @@ def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax
         A solved time course.
     quantity
         ``"posterior"``, ``"prior"``, ``"offspring"`` or ``"extinction"``.
-    basis
-        A key of ``adata.obsm``, with or without its ``"X_"``.
-    ax
-        The axes to draw on.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.growth(tp, basis="tree")
     """
     check_choice("quantity", quantity, ["posterior", "prior", "offspring", "extinction"])
     adata = problem.adata

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
+from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._style import axes, default_palette
 from lrot_sc.problems import GraphPartitionProblem
 
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@documented(PLOT)
 def cluster_graph(
     problem: GraphPartitionProblem, *, partition_key: str = "partition", threshold: float = 0.05, ax: Axes | None = None
 ) -> Axes:
@@ -22,14 +25,18 @@ def cluster_graph(
 
     Parameters
     ----------
-    problem
-        A solved problem.
     partition_key
         The `key_added` of ``solve``, for the colours in ``adata.uns``.
     threshold
         Leave out a line that is less than this share of the edge weight of both its clusters.
-    ax
-        The axes to draw on.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.cluster_graph(gp)
     """
     links = problem.cluster_graph().to_numpy()
     masses = problem.coupling.marginals[1]

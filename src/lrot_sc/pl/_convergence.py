@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.checks import MissingKeyError
+from lrot_sc._core.docstrings import documented
 from lrot_sc.couplings import Coupling
 from lrot_sc.pl._style import axes, open_frame, plain
 
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@documented(PLOT)
 def convergence(problem: Any, *, quantity: str = "objective", ax: Axes | None = None) -> Axes:
     """Draw the solver's history, a line for each pair. A line ends in a dot if it converged, and in a cross if not.
 
@@ -23,8 +26,14 @@ def convergence(problem: Any, *, quantity: str = "objective", ax: Axes | None = 
         A solved problem, or a plan from :func:`lrot_sc.solve`.
     quantity
         A key of the history, such as ``"objective"`` or ``"marginal_error"``.
-    ax
-        The axes to draw on.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.convergence(tp)
     """
     if isinstance(problem, Coupling):
         runs = {} if problem.diagnostics is None else {"plan": problem.diagnostics}

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.checks import MissingKeyError, check_choice
+from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._groups import groups_of
 from lrot_sc.pl._style import axes, default_palette, label_colors, label_legend, open_frame, panels, plain
 from lrot_sc.solvers import RegularizationPath
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@documented(PLOT)
 def gene_trends(
     problem: Any,
     genes: str | Iterable[str],
@@ -35,10 +38,18 @@ def gene_trends(
     ----------
     problem
         A solved time course.
-    genes, key, end_states, target, layer, use_raw
-        As in :meth:`lrot_sc.TemporalProblem.gene_trends`.
-    ax
-        Axes to draw on, one for each gene.
+    genes
+        One gene or several.
+    target
+        The time of the end states; by default the last.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.gene_trends(tp, ["A_driver_0", "B_driver_0"], "cell_type")
     """
     table = problem.gene_trends(genes, key, end_states, target=target, layer=layer, use_raw=use_raw)
     groups = groups_of(problem)
@@ -61,6 +72,7 @@ def gene_trends(
     return found
 
 
+@documented(PLOT)
 def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw the scores that ``tune`` returned, a line for each setting of the other arguments. A star marks the best.
 
@@ -70,8 +82,14 @@ def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None)
         The result of a problem's ``tune``.
     x
         The argument along the axis; by default the first.
-    ax
-        The axes to draw on.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.tuning(scores)
     """
     if "score" not in table:
         raise MissingKeyError("score", "the table, which must come from `tune`", table.columns)
@@ -95,6 +113,7 @@ def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None)
     return ax
 
 
+@documented(PLOT)
 def regularization_path(
     path: RegularizationPath, *, side: str = "target", labels: Any = None, ax: Axes | None = None
 ) -> Axes:
@@ -108,8 +127,14 @@ def regularization_path(
         ``"source"`` or ``"target"``.
     labels
         One for each cell of that side, for a line a label. By default there is a line a cell.
-    ax
-        The axes to draw on.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.regularization_path(path)
     """
     check_choice("side", side, ["source", "target"])
     index = int(side == "target")

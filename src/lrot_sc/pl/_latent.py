@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lrot_sc._core.arguments import PLOT
+from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._groups import rows_of
 from lrot_sc.pl._scatter import read_basis, shown_rows
 from lrot_sc.pl._style import axes, label_colors, label_legend
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@documented(PLOT)
 def latent_map(
     problem: Any,
     source: Label,
@@ -32,14 +35,18 @@ def latent_map(
     ----------
     problem
         A solved problem with groups.
-    source, target, key, n_states
-        As in :meth:`lrot_sc.TemporalProblem.latent_map`.
-    basis
-        A key of ``adata.obsm``, with or without its ``"X_"``.
     threshold
         Leave out flows with less than this share of the mass.
-    ax
-        The axes to draw on.
+    n_states
+        The number of states to solve for. None draws those of a stored low-rank plan.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.latent_map(tp, 4, 6, "cell_type", basis="tree", n_states=4)
     """
     adata = problem.adata
     points = read_basis(problem.adata, basis)

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lrot_sc._core.arguments import PLOT
+from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._style import axes, open_frame
 from lrot_sc.problems import GraphPartitionProblem
 
@@ -16,15 +18,17 @@ if TYPE_CHECKING:
 _LOWEST = 1e-3
 
 
+@documented(PLOT)
 def merge_tree(problem: GraphPartitionProblem, *, ax: Axes | None = None) -> Axes:
     """Draw :meth:`~lrot_sc.GraphPartitionProblem.merge_tree`, with a line where it was cut. Long branches are stable.
 
-    Parameters
-    ----------
-    problem
-        A solved problem.
-    ax
-        The axes to draw on.
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.merge_tree(gp)
     """
     tree = problem.merge_tree()
     n_pieces = len(tree) + 1

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.checks import MissingKeyError
+from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._scatter import read_basis, scatter, shown_rows
 from lrot_sc.pl._style import panels, plain
 from lrot_sc.prepare._fields import field
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 12
 
 
+@documented(PLOT)
 def proportions(
     section: AnnData,
     key: str,
@@ -42,10 +45,14 @@ def proportions(
         The cell types to draw; by default the 12 most frequent.
     basis
         The key of ``section.obsm`` with the coordinates.
-    cmap
-        A matplotlib colour map.
-    ax
-        One axes for each type.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.proportions(section, "shares")
     """
     table = pd.DataFrame(field(section, "obsm", key))
     if types is None:

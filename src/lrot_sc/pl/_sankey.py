@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._groups import groups_of
 from lrot_sc.pl._style import axes, label_colors, label_legend, plain
 from lrot_sc.prepare._fields import field
@@ -22,6 +24,7 @@ _BAR = 0.04  # half a bar's width, where two times are 1 apart
 _GAPS = 0.2  # the height shared out among a column's gaps; the bars have a height of 1
 
 
+@documented(PLOT)
 def sankey(
     problem: Any, key: str, *, times: Sequence[Label] | None = None, threshold: float = 0.002, ax: Axes | None = None
 ) -> Axes:
@@ -34,14 +37,18 @@ def sankey(
     ----------
     problem
         A solved problem with groups.
-    key
-        The column of ``adata.obs`` with the labels.
     times
         The groups to show; by default all that are in a pair.
     threshold
         Leave out ribbons thinner than this.
-    ax
-        The axes to draw on.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.sankey(tp, "cell_type")
     """
     groups = groups_of(problem)
     paired = {label for pair in problem.pairs for label in pair}

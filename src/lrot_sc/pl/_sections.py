@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.checks import MissingKeyError, check_integer
+from lrot_sc._core.docstrings import documented
 from lrot_sc.geometry._transform import Transform
 from lrot_sc.pl._groups import groups_of, rows_of
 from lrot_sc.pl._scatter import scatter, shown_rows
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 _IMAGE_PIXELS = 500
 
 
+@documented(PLOT)
 def alignment(
     problem: SpatialAlignmentProblem,
     *,
@@ -39,12 +42,16 @@ def alignment(
         An aligned problem.
     color
         A column of ``adata.obs``; by default the section.
-    aligned_key
-        The `key_added` of ``align``.
     images
         For some sections, an image and its pixels to a unit of the coordinates. They are drawn under the cells.
-    ax
-        Two axes to draw on.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.alignment(sp, color="domain")
     """
     after = _written(problem, aligned_key, "align")
     before = _coordinates(problem)
@@ -76,6 +83,7 @@ def _draw_image(ax: Axes, image: Array, scale: float, move: Transform, points: A
     ax.imshow(colors.reshape(_IMAGE_PIXELS, -1, 4), extent=extent, origin="lower", alpha=opacity, zorder=0)
 
 
+@documented(PLOT)
 def matches(
     problem: SpatialAlignmentProblem,
     source: Label,
@@ -97,8 +105,14 @@ def matches(
         A column of ``adata.obs``; by default the section.
     n_lines
         How many source cells get a line. They are drawn in proportion to their mass.
-    ax
-        The axes to draw on.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.matches(sp, "s0", "s1", color="domain")
     """
     from matplotlib.collections import LineCollection
 
@@ -123,6 +137,7 @@ def matches(
     return ax
 
 
+@documented(PLOT)
 def confidence(
     problem: SpatialAlignmentProblem,
     source: Label,
@@ -139,10 +154,14 @@ def confidence(
         A solved problem.
     source, target
         Two sections.
-    cmap
-        A matplotlib colour map.
-    ax
-        Two axes to draw on.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.confidence(sp, "s0", "s1")
     """
     points = _coordinates(problem)
     left, right = rows_of(problem, source), rows_of(problem, target)
@@ -169,6 +188,7 @@ def confidence(
     return both
 
 
+@documented(PLOT)
 def stack(
     problem: SpatialAlignmentProblem, *, color: str | None = None, stacked_key: str = "spatial_3d", ax: Any = None
 ) -> Axes:
@@ -184,6 +204,14 @@ def stack(
         The `key_added` of ``stack``.
     ax
         Axes with a 3-D projection.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.stack(sp, color="domain")
     """
     points = _written(problem, stacked_key, "stack")
     if points.shape[1] != 3 or (ax is not None and ax.name != "3d"):

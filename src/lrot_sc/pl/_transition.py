@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from lrot_sc._core.arguments import PLOT
+from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._style import axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@documented(PLOT)
 def cell_transition(
     problem: Any, *args: Any, annotate: bool | None = None, cmap: str = "Blues", ax: Axes | None = None, **kwargs: Any
 ) -> Axes:
@@ -26,14 +29,14 @@ def cell_transition(
         The arguments of the problem's ``cell_transition``.
     annotate
         Whether to write the values that are not near 0; by default if no side has more than 15 labels.
-    cmap
-        A matplotlib colour map.
-    ax
-        The axes to draw on.
+
+    Returns
+    -------
+    The axes.
 
     Examples
     --------
-    >>> lr.pl.cell_transition(tp, 2, 4, "cell_type")
+    >>> lr.pl.cell_transition(tp, 4, 8, "cell_type")
     """
     if isinstance(problem, pd.DataFrame) and (args or kwargs):
         raise TypeError("A table is drawn as it is; the arguments of `cell_transition` go with a problem.")

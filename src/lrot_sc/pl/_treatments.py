@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from lrot_sc._core.arguments import PLOT
+from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._style import axes, open_frame, panels, plain
 
 if TYPE_CHECKING:
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 _TITLES = {"response": "length of the mean change, in features", "log2_abundance": "change in abundance, log2"}
 
 
+@documented(PLOT)
 def responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
     """Draw each cell type's response and change in abundance, with their intervals.
 
@@ -23,8 +26,14 @@ def responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[
     ----------
     table
         The result of :meth:`lrot_sc.PerturbationProblem.responses`.
-    ax
-        Two axes to draw on.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.responses(pp.responses("stim", "cell_type"))
     """
     if not isinstance(table, pd.DataFrame) or not set(_TITLES) <= set(table):
         raise TypeError("`table` must be what `PerturbationProblem.responses` returns.")
@@ -41,6 +50,7 @@ def responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[
     return both
 
 
+@documented(PLOT)
 def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = None) -> Axes:
     """Draw the distances between conditions as a heat map, with like conditions side by side.
 
@@ -48,10 +58,14 @@ def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = N
     ----------
     table
         The result of :meth:`lrot_sc.PerturbationProblem.distances`.
-    cmap
-        A matplotlib colour map.
-    ax
-        The axes to draw on.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.distances(pp.distances())
     """
     from scipy.cluster.hierarchy import leaves_list, linkage
 

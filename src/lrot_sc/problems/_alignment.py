@@ -6,6 +6,8 @@ from typing import Any, Literal, Self
 import pandas as pd
 from anndata import AnnData
 
+from lrot_sc._core.arguments import ANALYSIS, PREPARE
+from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import (
     _alignment,
     _consensus,
@@ -24,6 +26,7 @@ from lrot_sc.storage._groups import Label
 _CENTRES = "spatialdata"
 
 
+@documented(ANALYSIS, PREPARE)
 class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[AlignmentModel]):
     """Matches the cells of tissue sections that may be turned, shifted and only partly overlapping.
 
@@ -40,8 +43,9 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
 
     Examples
     --------
-    >>> sp = lr.SpatialAlignmentProblem(adata).prepare(batch_key="slice").solve()
-    >>> sp.align(reference="A")
+    >>> sections = lr.datasets.simulate_sections((300, 300))
+    >>> sp = lr.SpatialAlignmentProblem(sections).prepare(batch_key="section").solve()
+    >>> sp.align(reference="s0")
     """
 
     _model_type = AlignmentModel
@@ -65,12 +69,15 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         coordinate_system
             The system to read the centres in; by default each section's own.
         key
-            As for the class.
+            The name under which results are stored in the table.
+
+        Returns
+        -------
+        The problem.
 
         Examples
         --------
-        >>> sp = lr.SpatialAlignmentProblem.from_spatialdata(sdata).prepare().solve()
-        >>> sp.to_spatialdata(coordinate_system="aligned")
+        >>> scene = lr.SpatialAlignmentProblem.from_spatialdata(sdata).prepare().solve()
         """
         scene = read_scene(sdata, table, coordinate_system)
         problem: Self = cls(scene.table, key=key)
@@ -89,8 +96,10 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         ----------
         coordinate_system
             The name of the new system.
-        reference
-            As in :meth:`align`.
+
+        Examples
+        --------
+        >>> scene.to_spatialdata(coordinate_system="aligned")
         """
         if self._scene is None:
             raise ValueError("This problem has no SpatialData object. Make it with `from_spatialdata`.")
@@ -125,10 +134,6 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
             The column of ``adata.obs`` that names the sections. They are ordered by the numbers in their names, if
             there are any, and else as their categories are, or as they appear. An ordered categorical keeps its order.
             After :meth:`from_spatialdata` it may be left out.
-        spatial_key
-            A key of ``adata.obsm``, by default ``"spatial"``, or two or three columns of ``adata.obs``.
-        joint_attr, a, b, n_comps, held_out_genes
-            As in :meth:`lrot_sc.TemporalProblem.prepare`.
         policy
             Whether to match each section with the next, or each with `reference`.
         reference
@@ -139,12 +144,14 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         allow_scaling
             By default a difference in magnification is read from the spacing of the spots or cells, and corrected.
             True fits a free scale, as for a tissue that has shrunk. False keeps the scale at 1.
-        reach
-            How far, as a share of the tissue's size, a cell's partner may lie from where the pose puts it if that
-            gains a typical difference in expression. Raise it for strongly deformed sections.
-        smoothing
-            The share of a cell's features that is taken from its neighbourhood. Near 1 the plan matches regions, and
-            at 0 it matches cell types.
+
+        Returns
+        -------
+        The problem itself, ready for ``solve``.
+
+        Examples
+        --------
+        >>> sp.prepare(batch_key="section", allow_reflection=True).solve().align()
         """
         if spatial_key is None:
             spatial_key = "spatial" if self._scene is None else _CENTRES
@@ -171,7 +178,21 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         return self
 
     def pose(self, source: Label, target: Label) -> Transform:
-        """Return the rigid map, with a scale or a mirror if allowed, that lays `source` on `target`."""
+        """Return the rigid map, with a scale or a mirror if allowed, that lays `source` on `target`.
+
+        Parameters
+        ----------
+        source, target
+            Two sections.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.analysis.Transform`.
+
+        Examples
+        --------
+        >>> sp.pose("s1", "s0").angle
+        """
         results = self._results()
         return _alignment.pose(results, results.route(source, target))
 
@@ -189,8 +210,6 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
 
         Parameters
         ----------
-        reference
-            The section that stays. By default the centre of a star, or the first section.
         mode
             ``"rigid"`` applies the poses. ``"affine"`` and ``"warp"``, a smooth deformation, go on from there until the
             patterns of expression agree best in the overlap.
@@ -203,11 +222,29 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         Returns
         -------
         Each section's map, which also applies to other points.
+
+        Examples
+        --------
+        >>> maps = sp.align(reference="s0", mode="affine")
         """
         return _alignment.align(self._results(), reference, mode, joint, key_added)
 
     def transform(self, section: Label, *, aligned_key: str = "spatial_aligned") -> Transform:
-        """Return the map that :meth:`align` stored for a section, under ``key_added=aligned_key``."""
+        """Return the map that :meth:`align` stored for a section.
+
+        Parameters
+        ----------
+        section
+            The section's name.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.analysis.Transform`.
+
+        Examples
+        --------
+        >>> sp.transform("s1")([[0, 0], [100, 100]])
+        """
         return _alignment.stored_transform(self._results(), section, aligned_key)
 
     def stack(
@@ -228,6 +265,10 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
             The `key_added` of :meth:`align`. Its first two columns are used.
         key_added
             The key of ``adata.obsm``.
+
+        Examples
+        --------
+        >>> sp.stack(z=10)
         """
         _alignment.stack(self._results(), z, aligned_key, key_added)
 
@@ -272,5 +313,13 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
             over the solved pairs.
         key_added
             Also write it to ``adata.obs[key_added]``.
+
+        Returns
+        -------
+        A value for each cell.
+
+        Examples
+        --------
+        >>> sp.confidence(key_added="confidence")
         """
         return _unmatched.confidence(self._results(), source, target, key_added)

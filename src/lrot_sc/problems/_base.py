@@ -39,12 +39,18 @@ class Problem(Generic[M]):
     def summary(self) -> pd.DataFrame:
         """Return a row for each pair, with its sizes, rank, cost, unmatched cells, time and state.
 
-        The state is "converged", "not converged", "uninformative", "not solved", or "changed" if the AnnData no longer
-        holds the cells or the plan that were solved. The rank of a plan between single cells is missing. Further
-        columns show what was found or chosen for the pair, such as a section's pose.
+        The table's ``.attrs`` has the ``"group_key"``, the ``"groups"`` in order, their ``"times"``, whether the pairs
+        are ``"directed"``, and for sections the ``"coordinates_key"`` of ``obsm`` that holds the coordinates as solved.
 
-        ``.attrs`` has the ``"group_key"``, the ``"groups"`` in order, their ``"times"``, whether the pairs are
-        ``"directed"``, and for sections the ``"coordinates_key"`` of ``obsm`` that holds the coordinates as solved.
+        Returns
+        -------
+        A table. The state is "converged", "not converged", "uninformative", "not solved", or "changed" if the AnnData
+        no longer holds the cells or the plan that were solved. The rank of a plan between single cells is missing.
+        Further columns show what was found or chosen for the pair, such as a section's pose.
+
+        Examples
+        --------
+        >>> tp.summary()[["cost", "state"]]
         """
         return _summary.summary(self._results())
 

@@ -6,8 +6,10 @@ import pandas as pd
 import torch
 from anndata import AnnData
 
+from lrot_sc._core.arguments import SOLVE
 from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.cluster import Client
+from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import (
     _partition,
 )
@@ -23,6 +25,7 @@ from lrot_sc.solvers._shared.units import Scale
 from lrot_sc.storage._transaction import check_key
 
 
+@documented(SOLVE)
 class GraphPartitionProblem(Problem[GraphModel]):
     """Clusters a graph by semi-relaxed GW onto a few unconnected nodes, whose masses are learnt.
 
@@ -35,15 +38,32 @@ class GraphPartitionProblem(Problem[GraphModel]):
 
     Examples
     --------
-    >>> lr.GraphPartitionProblem(adata).prepare().solve(n_clusters=12)
-    >>> adata.obs["partition"]
+    >>> late = lr.datasets.simulate_time_course(100)
+    >>> gp = lr.GraphPartitionProblem(late).prepare(use_rep="X_latent").solve()
+    >>> late.obs["partition"].value_counts()
     """
 
     _model_type = GraphModel
 
     @classmethod
     def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
-        """Return the problem that is stored in `adata`, whose rows may have been reordered."""
+        """Return the problem that is stored in `adata`, whose rows may have been reordered.
+
+        Parameters
+        ----------
+        adata
+            An AnnData that was solved.
+        key
+            The `key` that the problem was made with.
+
+        Returns
+        -------
+        The problem, with its plans.
+
+        Examples
+        --------
+        >>> again = lr.GraphPartitionProblem.from_adata(gp.adata)
+        """
         return cls._stored_in(adata, key=key)
 
     @classmethod
@@ -56,7 +76,16 @@ class GraphPartitionProblem(Problem[GraphModel]):
             A square scipy or numpy matrix, a networkx graph, or a DataFrame of edges. That has the columns
             ``"source"`` and ``"target"``, or just two of any name, and may have ``"weight"``.
         key
-            As for the class.
+            The name under which results are stored.
+
+        Returns
+        -------
+        The problem.
+
+        Examples
+        --------
+        >>> edges = pd.DataFrame({"source": ["a", "b", "c"], "target": ["b", "c", "a"]})
+        >>> lr.GraphPartitionProblem.from_graph(edges).adata.obs_names
         """
         return cls(graph_to_adata(graph), key=key)
 
@@ -85,13 +114,23 @@ class GraphPartitionProblem(Problem[GraphModel]):
             Whether GW sees the edges themselves, or the heat kernel at time `t`.
         t
             The diffusion time of ``structure="heat"``.
-        joint_attr, n_comps
-            Features of the nodes, named as in :meth:`lrot_sc.TemporalProblem.prepare`; by default none. With a spatial
-            graph and expression, the clusters are spatial domains.
         batch_key
             A column of ``adata.obs`` that names several sections, which get one set of domains. The shift between their
             features is removed. No edge joins two sections, unless `use_rep` names coordinates that
             :meth:`lrot_sc.SpatialAlignmentProblem.align` wrote.
+        joint_attr
+            Features of the nodes: a key of ``adata.obsm``, or a layer or ``"X"`` for a PCA; by default none. With a
+            spatial graph and expression, the clusters are spatial domains.
+        n_comps
+            The number of principal components.
+
+        Returns
+        -------
+        The problem itself, ready for ``solve``.
+
+        Examples
+        --------
+        >>> gp.prepare(use_rep="X_latent", n_neighbors=10).solve()
         """
         model = GraphModel(
             adjacency_key=adjacency_key,
@@ -133,11 +172,11 @@ class GraphPartitionProblem(Problem[GraphModel]):
         Parameters
         ----------
         n_clusters
-            The most clusters; one that no node prefers is dropped. ``"auto"`` cuts the graph into up to 48 pieces,
-            and takes the most stable level of :meth:`merge_tree`.
+            The most clusters; one that no node prefers is dropped. ``"auto"`` takes the clusters that come out most
+            alike from different starts.
         resolution
-            If given, ``n_clusters="auto"`` merges the pieces while the modularity at this resolution rises. With
-            features or `tau_b` it always does, by default at 1.
+            If given, ``n_clusters="auto"`` cuts the graph into up to 48 pieces, and merges them while the modularity at
+            this resolution rises. With features or other options it always does, by default at 1.
         key_added
             The name of the results.
         alpha
@@ -148,8 +187,16 @@ class GraphPartitionProblem(Problem[GraphModel]):
         tau_a, scale_cost, refine
             Only their defaults apply: every node gets a cluster, the graph has its own scale, and the plan is as
             sharp as it can be.
-        rank, epsilon, solver, device, seed, client
-            As in :func:`lrot_sc.solve`. The plan has only `n_clusters` columns, so ``"auto"`` needs no rank limit.
+        rank
+            For the papers' solvers. The plan has only `n_clusters` columns, so ``"auto"`` needs no limit.
+
+        Returns
+        -------
+        The problem itself.
+
+        Examples
+        --------
+        >>> gp.solve(n_clusters=6, key_added="six")
         """
         check_key("key_added", key_added)
         request = Request(
@@ -176,14 +223,31 @@ class GraphPartitionProblem(Problem[GraphModel]):
         return self._results().plan((0, 1))
 
     def cluster_graph(self) -> pd.DataFrame:
-        """Return the share of all edge weight that lies between, and on the diagonal within, the clusters."""
+        """Return the share of all edge weight that lies between, and on the diagonal within, the clusters.
+
+        Returns
+        -------
+        A table of clusters by clusters.
+
+        Examples
+        --------
+        >>> gp.cluster_graph()
+        """
         return _partition.cluster_graph(self._results())
 
     def merge_tree(self) -> pd.DataFrame:
         """Return the order in which the pieces of the graph merge, the most densely linked first.
 
-        A row holds the two groups, the resolution of modularity at which they merge, and the clusters that are then
-        left. With p pieces, row i makes the group ``p + i``. If `n_clusters` was given, the pieces are the clusters.
+        With p pieces, row i makes the group ``p + i``. If `n_clusters` was given, the pieces are the clusters.
+
+        Returns
+        -------
+        A row for each merge: the two groups, the resolution of modularity at which they merge, and the number of
+        clusters that are then left.
+
+        Examples
+        --------
+        >>> gp.merge_tree().tail()
         """
         return _partition.merge_tree(self._results())
 
@@ -196,6 +260,10 @@ class GraphPartitionProblem(Problem[GraphModel]):
             The number of clusters.
         key_added
             Also write the labels to ``adata.obs[key_added]``.
+
+        Returns
+        -------
+        Each node's cluster, numbered from the largest.
 
         Examples
         --------

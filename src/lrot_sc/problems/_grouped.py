@@ -6,7 +6,9 @@ from typing import Any, Literal, Self
 import pandas as pd
 from anndata import AnnData
 
+from lrot_sc._core.arguments import ANALYSIS
 from lrot_sc._core.arrays import ArrayLike
+from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import (
     _cells,
     _labels,
@@ -26,6 +28,7 @@ from lrot_sc.solvers import RegularizationPath
 from lrot_sc.storage._groups import Label
 
 
+@documented(ANALYSIS)
 class GroupedProblem(Problem[M]):
     """Groups that are not a solved pair are joined by the shortest chain of solved pairs."""
 
@@ -39,11 +42,33 @@ class GroupedProblem(Problem[M]):
             An AnnData that was solved. Its rows may have been reordered since.
         key
             The `key` that the problem was made with.
+
+        Returns
+        -------
+        The problem, with its plans.
+
+        Examples
+        --------
+        >>> again = lr.TemporalProblem.from_adata(tp.adata)
         """
         return cls._stored_in(adata, key=key)
 
     def __getitem__(self, pair: tuple[Label, Label]) -> Coupling:
-        """Return the plan from one group to another, its rows and columns in the AnnData's order."""
+        """Return the plan from one group to another, its rows and columns in the AnnData's order.
+
+        Parameters
+        ----------
+        pair
+            The source and the target.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.Coupling`.
+
+        Examples
+        --------
+        >>> tp[4, 8].shape
+        """
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise TypeError(f"Index a problem with a source and a target, as in `problem[0, 1]`, not with {pair!r}.")
         results = self._results()
@@ -63,15 +88,6 @@ class GroupedProblem(Problem[M]):
 
         Parameters
         ----------
-        source, target
-            Two groups, any number of steps apart.
-        data
-            What the source cells hold: a column of ``adata.obs``, or an array with a row for each source cell or for
-            each cell. A column of labels gives a result for each label. By default every cell holds 1.
-        subset
-            A label, or several, of the column `data`. Only the cells that have one hold mass.
-        normalize
-            Whether to scale the result to a sum of 1. If not, it is ``P.T @ data``.
         key_added
             Also write the result, for every group on the way, to ``adata.obs[key_added]``, or to ``adata.obsm`` if it
             has several columns. Other cells keep what they have there, or get NaN.
@@ -79,6 +95,10 @@ class GroupedProblem(Problem[M]):
         Returns
         -------
         A value, or a row of values, for each target cell.
+
+        Examples
+        --------
+        >>> tp.push(0, 8, "cell_type", key_added="descendants")
         """
         results = self._results()
         return _push.carry_along(results, results.route(source, target), data, subset, normalize, key_added)
@@ -95,7 +115,19 @@ class GroupedProblem(Problem[M]):
     ) -> pd.Series | pd.DataFrame:
         """Carry mass from the cells of `target` back to their ancestors in `source`.
 
-        The arguments are those of :meth:`push`, but `data` is on the target cells and the result on the source cells.
+        Parameters
+        ----------
+        key_added
+            Also write the result, for every group on the way, to ``adata.obs[key_added]``, or to ``adata.obsm`` if it
+            has several columns. Other cells keep what they have there, or get NaN.
+
+        Returns
+        -------
+        A value, or a row of values, for each source cell.
+
+        Examples
+        --------
+        >>> tp.pull(0, 8, "cell_type", subset="A1")
         """
         results = self._results()
         return _push.carry_along(results, results.route(source, target)[::-1], data, subset, normalize, key_added)
@@ -114,11 +146,6 @@ class GroupedProblem(Problem[M]):
 
         Parameters
         ----------
-        source, target
-            Two groups, any number of steps apart.
-        source_groups, target_groups
-            Columns of ``adata.obs`` that label the cells; by default the same for both. Cells without a label are
-            counted under ``"NA"``.
         forward
             Whether each row sums to 1 (where a source label goes), or each column (where a target label came from).
         normalize
@@ -128,6 +155,10 @@ class GroupedProblem(Problem[M]):
         -------
         Source labels in rows and target labels in columns, only those that occur. A label with no mass has zeros. The
         axes' names and ``.attrs["normalization"]`` say how to read it.
+
+        Examples
+        --------
+        >>> tp.cell_transition(4, 8, "cell_type")
         """
         results = self._results()
         keys = source_groups, target_groups
@@ -136,15 +167,14 @@ class GroupedProblem(Problem[M]):
     def cell_transitions(self, source_groups: str, target_groups: str | None = None) -> pd.DataFrame:
         """Return the transitions of all solved pairs as one long table, for seaborn or a spreadsheet.
 
-        Parameters
-        ----------
-        source_groups, target_groups
-            As in :meth:`cell_transition`.
-
         Returns
         -------
         A row for each pair and each two labels: the groups ``"source"`` and ``"target"``, the ``"source_label"`` and
         ``"target_label"``, the ``"mass"`` between them, and its ``"share"`` of all that the source label sends.
+
+        Examples
+        --------
+        >>> tp.cell_transitions("cell_type").query("share > 0.1")
         """
         return _transitions.all_transitions(self._results(), (source_groups, target_groups))
 
@@ -159,9 +189,6 @@ class GroupedProblem(Problem[M]):
             The labelled group and the group to label, in either order of time.
         key
             The column of ``adata.obs`` with the labels. Unlabelled cells have no vote.
-        calibrate
-            Whether the confidence estimates the chance that the label is right. If false, it is the label's share of
-            the votes, which is nearly always 1 for a plan between single cells.
         key_added
             Also write ``adata.obs[key_added]`` and ``adata.obs[f"{key_added}_confidence"]`` for the target cells.
             Other cells keep what they have there.
@@ -170,6 +197,10 @@ class GroupedProblem(Problem[M]):
         -------
         For each target cell its ``"label"``, and its ``"confidence"`` from 0 to 1.
         :func:`lrot_sc.analysis.score_labels` compares the labels with known ones.
+
+        Examples
+        --------
+        >>> tp.transfer_labels(8, 6, "cell_type", key_added="later_type")
         """
         results = self._results()
         link = Link.between(results, source, target)
@@ -186,20 +217,22 @@ class GroupedProblem(Problem[M]):
     ) -> AnnData:
         """Give each cell of `target` the mean expression of its partners in `source`, a block of genes at a time.
 
+        The values are averaged as they are.
+
         Parameters
         ----------
         source, target
             Two groups, in either order of time.
         genes
             By default all.
-        layer
-            By default ``adata.X``. Its values are averaged as they are.
-        use_raw
-            Whether to take ``adata.raw`` instead. None takes it if it is there and no layer is named, as in scanpy.
 
         Returns
         -------
         The target cells, with a dense ``X``.
+
+        Examples
+        --------
+        >>> tp.transfer_expression(8, 6, ["A_driver_0"])
         """
         return _transfer.transfer_expression(
             Link.between(self._results(), source, target), genes, Matrix(layer, use_raw)
@@ -216,12 +249,20 @@ class GroupedProblem(Problem[M]):
     ) -> pd.DataFrame:
         """Correlate the expression transferred from `source` with what was measured in `target`.
 
-        The arguments are those of :meth:`transfer_expression`, but `genes` is by default the `held_out_genes` of
-        ``prepare``. Raw counts are normalised and log-transformed first.
+        Raw counts are normalised and log-transformed first.
+
+        Parameters
+        ----------
+        genes
+            By default the `held_out_genes` of ``prepare``.
 
         Returns
         -------
         ``"pearson"`` and ``"spearman"`` for each gene; 0 for a gene that does not vary.
+
+        Examples
+        --------
+        >>> tp.score_expression(6, 8, ["A_driver_0", "B_driver_0"])
         """
         results = self._results()
         return _transfer.score_expression(
@@ -240,13 +281,31 @@ class GroupedProblem(Problem[M]):
         -------
         For every cell, whether it sends nothing in some pair (``"source"``) and whether it receives nothing
         (``"target"``).
+
+        Examples
+        --------
+        >>> tp.unmatched().sum()
         """
         return _unmatched.unmatched_cells(self._results(), key_added)
 
     def regularization_path(
         self, source: Label, target: Label, *, relaxed: Literal["both", "source", "target"] = "both"
     ) -> RegularizationPath:
-        """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small groups."""
+        """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small groups.
+
+        Parameters
+        ----------
+        target
+            The group that it is paired with.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.solvers.RegularizationPath`.
+
+        Examples
+        --------
+        >>> path = tp.regularization_path(0, 2)
+        """
         route = self._results().route(source, target)
         return _path.path_along(self._workflow.inputs(route), route, relaxed)
 
@@ -257,8 +316,6 @@ class GroupedProblem(Problem[M]):
 
         Parameters
         ----------
-        source, target
-            Two groups.
         forward
             If false, the same for the target cells and their ancestors.
         key_added
@@ -268,6 +325,10 @@ class GroupedProblem(Problem[M]):
         -------
         The ``"entropy"`` of the cell's partners, in nats, and the ``"cost"``: their mean squared distance from it in
         the features. Both are 0 for a cell with no mass.
+
+        Examples
+        --------
+        >>> tp.cell_statistics(4, 8, key_added="moves")
         """
         results = self._results()
         route = results.route(source, target)
@@ -286,8 +347,6 @@ class GroupedProblem(Problem[M]):
 
         Parameters
         ----------
-        source, target
-            Two groups.
         key
             A column of ``adata.obs``, to name each state by its commonest label.
         basis
@@ -295,6 +354,14 @@ class GroupedProblem(Problem[M]):
         n_states
             Solve this pair again at this rank, without storing it. By default a stored low-rank plan is described, and
             for any other plan 12 states are solved for.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.analysis.LatentMap`.
+
+        Examples
+        --------
+        >>> tp.latent_map(4, 6, "cell_type", n_states=4).flows
         """
         results = self._results()
         return _latent.latent_map(results, results.route(source, target), key, basis, n_states)
@@ -304,12 +371,21 @@ class GroupedProblem(Problem[M]):
     ) -> pd.DataFrame:
         """Solve each genotype or treatment apart, with the stored arguments, and return its transition table.
 
-        The first arguments are those of :meth:`cell_transition`. All conditions share the features, and nothing is
-        stored. `condition_key` is the column of ``adata.obs`` with the conditions.
+        All conditions share the features, and nothing is stored.
+
+        Parameters
+        ----------
+        condition_key
+            The column of ``adata.obs`` with the conditions.
 
         Returns
         -------
         The tables, one below the other; ``result.loc["KO"] - result.loc["WT"]`` is a difference.
+
+        Examples
+        --------
+        >>> tp.adata.obs["genotype"] = np.resize(["WT", "KO"], tp.adata.n_obs)
+        >>> tables = tp.compare_conditions(4, 6, "cell_type", condition_key="genotype")
         """
         results = self._results()
         keys = source_groups, target_groups
@@ -334,18 +410,18 @@ class GroupedProblem(Problem[M]):
 
         Parameters
         ----------
-        source, target, source_groups, target_groups
-            As in :meth:`cell_transition`.
         n_samples
             The number of bootstrap samples.
         level
             The coverage.
-        seed
-            The random seed.
 
         Returns
         -------
         A row for each pair of labels, with the ``"estimate"`` and the interval from ``"low"`` to ``"high"``.
+
+        Examples
+        --------
+        >>> tp.transition_intervals(4, 6, "cell_type", n_samples=5)
         """
         results = self._results()
         keys = source_groups, target_groups
@@ -366,5 +442,10 @@ class GroupedProblem(Problem[M]):
         Returns
         -------
         A plan from the new cells to the cells of `target`. Each row sums to 1, so its ``pull`` gives averages.
+
+        Examples
+        --------
+        >>> new = tp.adata[tp.adata.obs["day"] == 4][:10].copy()
+        >>> tp.place(new, 4, 6).shape
         """
         return _new_cells.place(self._results(), new, source, target, n_neighbors)

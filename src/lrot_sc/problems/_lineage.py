@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any, Self
 
+from lrot_sc._core.arguments import PREPARE
+from lrot_sc._core.docstrings import documented
 from lrot_sc.models._lineage import LineageModel
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.problems._grouped import GroupedProblem
@@ -10,6 +12,7 @@ from lrot_sc.problems._time_course import TimeCourse
 from lrot_sc.problems._transport import TransportProblem
 
 
+@documented(PREPARE)
 class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], TransportProblem[LineageModel]):
     """Couples time points so that relatives get related ancestors: FGW on expression and on kinship.
 
@@ -25,7 +28,8 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
 
     Examples
     --------
-    >>> lp = lr.LineageProblem(adata).prepare(time_key="day", tree=adata.uns["tree"]).solve()
+    >>> clades = lr.datasets.simulate_lineage(60)
+    >>> lp = lr.LineageProblem(clades).prepare(time_key="day", tree=clades.uns["tree"]).solve()
     >>> lp.cell_transition(0, 1, "cell_type")
     """
 
@@ -49,8 +53,6 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
 
         Parameters
         ----------
-        time_key
-            The column of ``adata.obs`` with the times.
         tree
             A Newick text, a :class:`pathlib.Path` to one, or a networkx graph; or a dict with one for each time. Every
             cell must have a node of its name; other nodes may be there too. An edge's length is its ``"length"`` or
@@ -58,8 +60,14 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
         barcodes_key
             Instead, a key of ``adata.obsm`` with each cell's state at each site, as whole numbers. -1 or NaN is
             missing.
-        joint_attr, a, b, growth_key, batch_key, n_comps, held_out_genes
-            As in :meth:`lrot_sc.TemporalProblem.prepare`.
+
+        Returns
+        -------
+        The problem itself, ready for ``solve``.
+
+        Examples
+        --------
+        >>> lp.prepare(time_key="day", barcodes_key="barcodes")
         """
         model = LineageModel(
             time_key=time_key,

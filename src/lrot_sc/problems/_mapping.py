@@ -5,8 +5,10 @@ from typing import Self
 
 import pandas as pd
 
+from lrot_sc._core.arguments import PREPARE
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_flag
+from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import (
     _proportions,
     _translation,
@@ -17,6 +19,7 @@ from lrot_sc.problems._paired import PairedProblem
 from lrot_sc.problems._transport import TransportProblem
 
 
+@documented(PREPARE)
 class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]):
     """Maps dissociated cells onto a section, by the genes that both measured.
 
@@ -37,8 +40,10 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
 
     Examples
     --------
+    >>> tissue = lr.datasets.simulate_sections((300, 300))
+    >>> cells, section = (tissue[tissue.obs["section"] == name].copy() for name in ("s0", "s1"))
     >>> mp = lr.MappingProblem(cells, section).prepare().solve()
-    >>> imputed = mp.transfer_expression(["Mbp", "Snap25"])
+    >>> mp.transfer_labels("cell_type")
     """
 
     _model_type = MappingModel
@@ -72,8 +77,14 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
             effect, and spots of different sections are never neighbours.
         a, b
             Columns of the cells' and the section's ``obs`` with weights.
-        n_comps, held_out_genes
-            As in :meth:`lrot_sc.TemporalProblem.prepare`.
+
+        Returns
+        -------
+        The problem itself, ready for ``solve``.
+
+        Examples
+        --------
+        >>> mp.prepare(held_out_genes=cells.var_names[:3]).solve()
         """
         model = MappingModel(
             spatial_key=spatial_key,
@@ -89,9 +100,22 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
         return self
 
     def locate(self, *, key_added: str | None = None) -> Array:
-        """Return the mean position of each cell's partners, and write it to the cells' ``obsm[key_added]`` if given.
+        """Return the mean position of each cell's partners.
 
         A kind of cell that occurs in several places lands between them; :meth:`push` shows the whole distribution.
+
+        Parameters
+        ----------
+        key_added
+            Also write it to the cells' ``obsm[key_added]``.
+
+        Returns
+        -------
+        A row of coordinates for each cell.
+
+        Examples
+        --------
+        >>> mp.locate(key_added="X_spatial")
         """
         return _translation.translate(self._results(), True, key_added)
 
@@ -114,7 +138,7 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
 
         Examples
         --------
-        >>> shares = mp.proportions("cell_type", key_added="shares")
+        >>> shares = mp.proportions("cell_type", mixed=False, key_added="shares")
         """
         mixed = None if mixed is None else check_flag("mixed", mixed)
         return _proportions.proportions(self._results(), key, mixed, key_added)

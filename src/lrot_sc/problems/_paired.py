@@ -6,7 +6,9 @@ from typing import Any, Literal, Self
 import pandas as pd
 from anndata import AnnData
 
+from lrot_sc._core.arguments import ANALYSIS
 from lrot_sc._core.arrays import ArrayLike
+from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import (
     _labels,
     _path,
@@ -24,6 +26,7 @@ from lrot_sc.solvers import RegularizationPath
 from lrot_sc.storage._paired import PairedStore
 
 
+@documented(ANALYSIS)
 class PairedProblem(Problem[M]):
     """One pair. With ``forward=False`` an analysis runs from the target to the source."""
 
@@ -34,7 +37,23 @@ class PairedProblem(Problem[M]):
 
     @classmethod
     def from_adata(cls, source: AnnData, target: AnnData, *, key: str | None = None) -> Self:
-        """Return the problem that is stored in two objects that were solved together. Their rows may be reordered."""
+        """Return the problem that is stored in two objects that were solved together. Their rows may be reordered.
+
+        Parameters
+        ----------
+        source, target
+            The two objects.
+        key
+            The `key` that the problem was made with.
+
+        Returns
+        -------
+        The problem, with its plans.
+
+        Examples
+        --------
+        >>> again = lr.MappingProblem.from_adata(cells, section)
+        """
         return cls._stored_in(source, target, key=key)
 
     @property
@@ -50,7 +69,21 @@ class PairedProblem(Problem[M]):
         normalize: bool = True,
         key_added: str | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Carry mass from the source to the target, as :meth:`lrot_sc.TemporalProblem.push` does."""
+        """Carry mass from the source's cells to their partners in the target.
+
+        Parameters
+        ----------
+        key_added
+            Also write the result to the target's ``obs[key_added]``, or to its ``obsm`` if it has several columns.
+
+        Returns
+        -------
+        A value, or a row of values, for each cell of the target.
+
+        Examples
+        --------
+        >>> mp.push("cell_type")
+        """
         return _push.carry(Link.of_two(self._results()), data, subset, normalize, key_added)
 
     def pull(
@@ -61,20 +94,64 @@ class PairedProblem(Problem[M]):
         normalize: bool = True,
         key_added: str | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Carry mass from the target to the source, as :meth:`lrot_sc.TemporalProblem.pull` does."""
+        """Carry mass from the target's cells back to their partners in the source.
+
+        Parameters
+        ----------
+        key_added
+            Also write the result to the source's ``obs[key_added]``, or to its ``obsm`` if it has several columns.
+
+        Returns
+        -------
+        A value, or a row of values, for each cell of the source.
+
+        Examples
+        --------
+        >>> mp.pull("domain")
+        """
         return _push.carry(Link.of_two(self._results(), forward=False), data, subset, normalize, key_added)
 
     def cell_transition(
         self, source_groups: str, target_groups: str | None = None, *, forward: bool = True, normalize: bool = True
     ) -> pd.DataFrame:
-        """Return the mass between labels, as :meth:`lrot_sc.TemporalProblem.cell_transition` does."""
+        """Return how much of each kind of source goes to each kind of target.
+
+        Parameters
+        ----------
+        forward
+            Whether each row sums to 1 (where a source label goes), or each column (where a target label came from).
+        normalize
+            If false, the entries are masses.
+
+        Returns
+        -------
+        Source labels in rows and target labels in columns, only those that occur.
+
+        Examples
+        --------
+        >>> mp.cell_transition("cell_type", "domain")
+        """
         link = Link.of_two(self._results())
         return _transitions.cell_transition(link, (source_groups, target_groups), forward, normalize)
 
     def transfer_labels(
         self, key: str, *, forward: bool = True, calibrate: bool = True, key_added: str | None = None
     ) -> pd.DataFrame:
-        """Label the target's cells from the source's, as :meth:`lrot_sc.TemporalProblem.transfer_labels` does."""
+        """Give each of the target's cells the likeliest label of its partners in the source.
+
+        Parameters
+        ----------
+        key_added
+            Also write ``obs[key_added]`` and ``obs[f"{key_added}_confidence"]`` of the object that is labelled.
+
+        Returns
+        -------
+        For each cell its ``"label"``, and its ``"confidence"`` from 0 to 1.
+
+        Examples
+        --------
+        >>> mp.transfer_labels("cell_type", key_added="predicted")
+        """
         results = self._results()
         return _labels.transfer_labels(
             results, Link.of_two(results, forward), int(not forward), key, calibrate, key_added
@@ -88,7 +165,16 @@ class PairedProblem(Problem[M]):
         layer: str | None = None,
         use_raw: bool | None = False,
     ) -> AnnData:
-        """Impute the source's genes in the target, as :meth:`lrot_sc.TemporalProblem.transfer_expression` does."""
+        """Give each of the target's cells the mean expression of its partners in the source.
+
+        Returns
+        -------
+        An AnnData of the target's cells, with their coordinates and images, and a dense ``X``.
+
+        Examples
+        --------
+        >>> imputed = mp.transfer_expression(cells.var_names[:3])
+        """
         return _transfer.transfer_expression(Link.of_two(self._results(), forward), genes, Matrix(layer, use_raw))
 
     def score_expression(
@@ -99,7 +185,21 @@ class PairedProblem(Problem[M]):
         layer: str | None = None,
         use_raw: bool | None = False,
     ) -> pd.DataFrame:
-        """Judge imputed genes by measured ones, as :meth:`lrot_sc.TemporalProblem.score_expression` does."""
+        """Correlate imputed genes with the measured ones. Raw counts are normalised and log-transformed first.
+
+        Parameters
+        ----------
+        genes
+            By default the `held_out_genes` of ``prepare``.
+
+        Returns
+        -------
+        ``"pearson"`` and ``"spearman"`` for each gene; 0 for a gene that does not vary.
+
+        Examples
+        --------
+        >>> mp.score_expression(cells.var_names[:3])
+        """
         results = self._results()
         return _transfer.score_expression(Link.of_two(results, forward), results.model, genes, Matrix(layer, use_raw))
 
@@ -112,9 +212,27 @@ class PairedProblem(Problem[M]):
             If false, the target's cells.
         key_added
             Also write the flags to that object's ``obs[key_added]``.
+
+        Returns
+        -------
+        Whether each cell has no partner.
+
+        Examples
+        --------
+        >>> mp.unmatched().mean()
         """
         return _unmatched.unmatched_side(self._results(), int(not forward), key_added)
 
     def regularization_path(self, *, relaxed: Literal["both", "source", "target"] = "both") -> RegularizationPath:
-        """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small objects."""
+        """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small objects.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.solvers.RegularizationPath`.
+
+        Examples
+        --------
+        >>> few = lr.MappingProblem(cells[:50].copy(), section[:50].copy()).prepare()
+        >>> path = few.regularization_path()
+        """
         return _path.path_along(self._workflow.inputs((0, 1)), (0, 1), relaxed)

@@ -6,7 +6,9 @@ from typing import Self
 import pandas as pd
 from anndata import AnnData
 
+from lrot_sc._core.arguments import ANALYSIS, PREPARE
 from lrot_sc._core.cluster import Client
+from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import _distances, _effects
 from lrot_sc.analysis._link import Matrix
 from lrot_sc.models._perturbation import PerturbationModel
@@ -16,6 +18,7 @@ from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.storage._groups import Label
 
 
+@documented(ANALYSIS, PREPARE)
 class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[PerturbationModel]):
     """Matches control cells with the cells of each treated condition.
 
@@ -31,8 +34,10 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
 
     Examples
     --------
-    >>> pp = lr.PerturbationProblem(adata).prepare(condition_key="condition", control="ctrl").solve()
-    >>> pp.responses("stim", "cell_type")
+    >>> screen = lr.datasets.simulate_time_course(100)
+    >>> screen.obs["condition"] = np.resize(["ctrl", "stim"], screen.n_obs)
+    >>> screen.X[screen.obs["condition"] == "stim", :5] *= 3
+    >>> pp = lr.PerturbationProblem(screen).prepare(condition_key="condition", control="ctrl").solve()
     """
 
     _model_type = PerturbationModel
@@ -59,8 +64,14 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
             The untreated one.
         batch_key
             A column of ``adata.obs`` with donors. Cells are matched within a donor, if it is in both conditions.
-        joint_attr, a, b, n_comps, held_out_genes
-            As in :meth:`lrot_sc.TemporalProblem.prepare`.
+
+        Returns
+        -------
+        The problem itself, ready for ``solve``.
+
+        Examples
+        --------
+        >>> pp.prepare(condition_key="condition", control="ctrl", n_comps=10).solve()
         """
         model = PerturbationModel(
             condition_key=condition_key,
@@ -87,10 +98,6 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
 
         Parameters
         ----------
-        condition
-            A treated condition.
-        genes
-            The genes; by default all.
         layer, use_raw
             The matrix to read; by default ``.X``. Raw counts are scaled to their median total and log-transformed.
 
@@ -120,8 +127,6 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
         ----------
         new
             Cells with the solved ones' genes, or their embedding if that was used.
-        condition, genes, layer, use_raw
-            As in :meth:`effects`.
         n_neighbors
             A new cell changes as this many control cells near it do.
 
@@ -131,6 +136,7 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
 
         Examples
         --------
+        >>> new_cells = lr.datasets.simulate_time_course(20, seed=1)
         >>> treated = pp.predict(new_cells, "stim")
         """
         return _effects.predict(self._results(), new, condition, genes, Matrix(layer, use_raw), n_neighbors)
@@ -140,15 +146,11 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
 
         Parameters
         ----------
-        condition
-            A treated condition.
         key
             A column of ``adata.obs`` with the control cells' types. Treated cells need no label.
         level
             The level of the intervals. They resample donors if there are three or more, and else cells. The plan is
             kept fixed.
-        seed
-            For the resampling.
 
         Returns
         -------
@@ -174,8 +176,10 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
             The most cells of a group that are used.
         seed
             For drawing them.
-        client
-            A ``dask.distributed.Client``, whose workers take the pairs side by side.
+
+        Returns
+        -------
+        A symmetric table.
 
         Examples
         --------
@@ -192,13 +196,17 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
 
         Parameters
         ----------
-        n_cells, seed, client
-            As in :meth:`distances`.
         n_permutations
             The number of shuffles. The least p-value is one over one more than that.
+        n_cells
+            The most cells of a condition that are used.
+
+        Returns
+        -------
+        A row for each treated condition.
 
         Examples
         --------
-        >>> pp.distance_test().query("pvalue < 0.05")
+        >>> pp.distance_test(n_cells=50).query("pvalue < 0.05")
         """
         return _distances.distance_test(self._results(), n_cells, n_permutations, seed, client)

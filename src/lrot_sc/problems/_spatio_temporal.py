@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Self
 
+from lrot_sc._core.arguments import PREPARE
+from lrot_sc._core.docstrings import documented
 from lrot_sc.models._sections import SpatioTemporalModel
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.problems._grouped import GroupedProblem
@@ -11,6 +13,7 @@ from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.storage._groups import Label
 
 
+@documented(PREPARE)
 class SpatioTemporalProblem(
     TimeCourse[SpatioTemporalModel], GroupedProblem[SpatioTemporalModel], TransportProblem[SpatioTemporalModel]
 ):
@@ -27,6 +30,12 @@ class SpatioTemporalProblem(
         The cells or spots of all time points, one section each.
     key
         The name under which results are stored, by default ``"lrot_spatiotemporal"``.
+
+    Examples
+    --------
+    >>> embryo = lr.datasets.simulate_sections((200, 300), overlap=1)
+    >>> embryo.obs["stage"] = embryo.obs["section"].cat.codes
+    >>> st = lr.SpatioTemporalProblem(embryo).prepare(time_key="stage").solve()
     """
 
     _model_type = SpatioTemporalModel
@@ -56,9 +65,23 @@ class SpatioTemporalProblem(
     ) -> Self:
         """Read and check the data. Nothing is written.
 
-        The arguments are those of :meth:`lrot_sc.TemporalProblem.prepare` and of
-        :meth:`lrot_sc.SpatialAlignmentProblem.prepare`. The defaults allow for a tissue that grows and deforms, and no
-        difference in expression between times is taken for a batch effect.
+        The defaults allow for a tissue that grows and deforms, and no difference in expression between times is taken
+        for a batch effect.
+
+        Parameters
+        ----------
+        allow_reflection
+            Whether a section may be a mirror image of the one before.
+        allow_scaling
+            Whether the tissue may change its size.
+
+        Returns
+        -------
+        The problem itself, ready for ``solve``.
+
+        Examples
+        --------
+        >>> st.prepare(time_key="stage", allow_scaling=False)
         """
         model = SpatioTemporalModel(
             time_key=time_key,

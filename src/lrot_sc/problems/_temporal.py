@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Literal, Self
 
+from lrot_sc._core.arguments import PREPARE
+from lrot_sc._core.docstrings import documented
 from lrot_sc.models._temporal import TemporalModel
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.problems._grouped import GroupedProblem
@@ -13,6 +15,7 @@ from lrot_sc.storage._groups import Label
 from lrot_sc.storage._write_back import write_back
 
 
+@documented(PREPARE)
 class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], TransportProblem[TemporalModel]):
     """Couples the cells of each time point with their likely descendants.
 
@@ -34,8 +37,9 @@ class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], 
 
     Examples
     --------
+    >>> adata = lr.datasets.simulate_time_course(100)
     >>> tp = lr.TemporalProblem(adata).prepare(time_key="day").solve()
-    >>> tp.cell_transition(2, 4, "cell_type")
+    >>> tp.cell_transition(4, 8, "cell_type")
     """
 
     _model_type = TemporalModel
@@ -61,40 +65,20 @@ class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], 
     ) -> Self:
         """Read and check the data. Nothing is written.
 
+        Features in a Dask array of ``obsm`` stay one, and so do the stored factors.
+
         Parameters
         ----------
-        time_key
-            The column of ``adata.obs`` with the time: numbers, dates, texts such as ``"E8.5"`` or ``"12h"``, or an
-            ordered categorical. Cells with no time are left out.
-        joint_attr
-            The features: a key of ``adata.obsm``, used as it is, or a layer or ``"X"``, reduced by a PCA of all time
-            points together. Raw counts are first normalised and log-transformed, in a copy. By default ``"X_pca"`` if
-            it is there, else ``"X"``. A Dask array in ``obsm`` stays one, and so do the stored factors.
-        policy
-            Which pairs to solve: each time with the next, each with every later one, or those in `subset`.
-        subset
-            The ``(source, target)`` pairs of ``policy="explicit"``.
         cost
             ``"sqeuclidean"``, ``"cosine"``, ``"euclidean"`` or ``"geodesic"``; see :mod:`lrot_sc.costs`.
-        a, b
-            Columns of ``adata.obs`` with the cells' weights as sources and as targets; by default equal. They are
-            scaled to a sum of 1 at each time.
-        growth_key
-            A column of ``adata.obs`` with each cell's expected growth factor for one unit of time, such as that of
-            :meth:`score_growth`. A source's weight is multiplied by it, to the power of the pair's gap.
-        penalties, penalty_key
-            What a transition between two labels of the column `penalty_key` costs extra, on the scaled cost, as in
-            ``{("Neuron", "Stem"): math.inf, ("A", "B"): 0.5}``. Infinity forbids it.
-        clone_key, clone_penalty
-            Clones as labels in ``adata.obs``, or as a cell x barcode matrix in ``adata.obsm``, and what it costs
-            extra to couple cells of different ones. A cell whose clone the other time lacks is free.
-        batch_key
-            A column of ``adata.obs`` with replicates or batches within the times. The shift between the batches of a
-            time is taken out of the cost, and :meth:`transition_intervals` resamples whole batches.
-        n_comps
-            The number of principal components.
-        held_out_genes
-            Genes to leave out of the PCA, so that :meth:`score_expression` can judge the plans on them.
+
+        Returns
+        -------
+        The problem itself, ready for ``solve``.
+
+        Examples
+        --------
+        >>> tp.prepare(time_key="day", growth_key="growth").solve()
         """
         model = TemporalModel(
             time_key=time_key,
@@ -125,6 +109,11 @@ class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], 
         ----------
         path
             The store. It must have the same cells in the same order.
+
+        Examples
+        --------
+        >>> tp.adata.write_zarr("atlas.zarr")
+        >>> tp.write_back("atlas.zarr")
         """
         results = self._results()
         if not results.record.solved:

@@ -6,6 +6,8 @@ from typing import Any, Self
 import pandas as pd
 from anndata import AnnData
 
+from lrot_sc._core.arguments import ANALYSIS
+from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import (
     _cellrank,
     _drivers,
@@ -18,6 +20,7 @@ from lrot_sc.problems._base import M, Problem
 from lrot_sc.storage._groups import Label
 
 
+@documented(ANALYSIS)
 class TimeCourse(Problem[M]):
     """Pairs lead from an earlier time to a later one."""
 
@@ -49,6 +52,14 @@ class TimeCourse(Problem[M]):
             Whether to score ``adata.raw``. By default it is used if it is there and no layer is named, as in scanpy.
         key_added
             The name of the results.
+
+        Returns
+        -------
+        The problem itself.
+
+        Examples
+        --------
+        >>> tp.score_growth(["proliferation_0", "proliferation_1"], ["apoptosis_0", "apoptosis_1"])
         """
         _growth.score_growth(self.adata, proliferation, apoptosis, scaling, layer, use_raw, key_added)
         return self
@@ -69,6 +80,10 @@ class TimeCourse(Problem[M]):
         -------
         The ``"prior"`` and the ``"posterior"`` factor for one unit of time, the expected ``"offspring"`` at the next
         time, and ``"extinction"``: the chance of none, if their number is Poisson.
+
+        Examples
+        --------
+        >>> tp.growth()["posterior"].groupby(tp.adata.obs["cell_type"], observed=True).mean()
         """
         return _growth.growth(self._results(), key_added)
 
@@ -92,6 +107,14 @@ class TimeCourse(Problem[M]):
             By default the last time.
         key_added
             Also write the table to ``adata.obsm[key_added]``.
+
+        Returns
+        -------
+        A table of cells by end states.
+
+        Examples
+        --------
+        >>> tp.fate_probabilities("cell_type", key_added="fates")
         """
         return _fates.fate_probabilities(self._results(), key, end_states, target, key_added)
 
@@ -110,21 +133,25 @@ class TimeCourse(Problem[M]):
 
         Parameters
         ----------
-        key, end_state, target
-            The fate, as in :meth:`fate_probabilities`.
         source
             The time whose cells are compared.
         layer
             By default ``adata.X``. Raw counts are normalised and log-transformed, in a copy.
-        use_raw
-            Whether to take ``adata.raw`` instead. None takes it if it is there and no layer is named, as in scanpy.
         level
             The coverage of the interval.
+        end_state
+            The label of the fate.
+        target
+            The time of the fate; by default the last.
 
         Returns
         -------
         The genes by falling ``"correlation"``, with ``"p_value"``, Benjamini and Hochberg's ``"q_value"``, and the
         interval from ``"low"`` to ``"high"``. The fates come from the same expression, so read the tests as a ranking.
+
+        Examples
+        --------
+        >>> tp.driver_genes("cell_type", "A1", source=4).head()
         """
         return _drivers.driver_genes(self._results(), key, end_state, source, target, Matrix(layer, use_raw), level)
 
@@ -140,11 +167,22 @@ class TimeCourse(Problem[M]):
     ) -> pd.DataFrame:
         """Return the expression of genes among the ancestors of each end state, at each time.
 
-        The arguments are those of :meth:`fate_probabilities` and :meth:`driver_genes`.
+        Raw counts are normalised and log-transformed, in a copy.
+
+        Parameters
+        ----------
+        genes
+            One gene or several.
+        target
+            The time of the end states; by default the last.
 
         Returns
         -------
         A row for each ``"gene"``, ``"end_state"`` and ``"time"``, with the ``"mean"`` and its ``"standard_error"``.
+
+        Examples
+        --------
+        >>> tp.gene_trends(["A_driver_0"], "cell_type", ["A1", "B1"])
         """
         return _drivers.gene_trends(self._results(), genes, key, end_states, target, Matrix(layer, use_raw))
 
@@ -161,12 +199,14 @@ class TimeCourse(Problem[M]):
             In the unit of the labels; in days since the first for dates.
         n_cells
             By default as many as at `source`.
-        seed
-            The random seed.
 
         Returns
         -------
         The features in ``X``, and the partners' names in ``obs["source"]`` and ``obs["target"]``.
+
+        Examples
+        --------
+        >>> between = tp.interpolate(4, 6, 5)
         """
         results = self._results()
         return _interpolation.cells_between(results, results.route(source, target), time, n_cells, seed)
@@ -178,6 +218,10 @@ class TimeCourse(Problem[M]):
         -------
         For each held-out time, the 2-Wasserstein distance of its cells from: the ``"interpolated"`` cells, those of
         the ``"independent"`` plan, and the ``"previous"`` and ``"next"`` time. At most 2,000 cells a set are compared.
+
+        Examples
+        --------
+        >>> tp.leave_one_out()[["interpolated", "previous"]]
         """
         return _interpolation.leave_one_out(self._results(), seed)
 
@@ -190,7 +234,13 @@ class TimeCourse(Problem[M]):
         ----------
         n_partners
             How many partners to draw for each cell of a low-rank plan. A sparse plan is passed on as it is.
-        seed
-            The random seed.
+
+        Returns
+        -------
+        The kernel.
+
+        Examples
+        --------
+        >>> kernel = tp.to_cellrank()
         """
         return _cellrank.real_time_kernel(self._results(), n_partners, seed)

@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from typing import Any, Self
 
+from lrot_sc._core.arguments import PREPARE
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
+from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import (
     _translation,
 )
@@ -14,6 +16,7 @@ from lrot_sc.problems._paired import PairedProblem
 from lrot_sc.problems._transport import TransportProblem
 
 
+@documented(PREPARE)
 class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[TranslationModel]):
     """Matches the cells of two modalities by their inner geometry (GW), and by shared features if there are any (FGW).
 
@@ -30,15 +33,36 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
 
     Examples
     --------
-    >>> tp = lr.TranslationProblem(atac, rna).prepare(source_attr="X_lsi", target_attr="X_pca").solve()
-    >>> tp.transfer_labels("cell_type", forward=False, key_added="cell_type")
+    >>> atac, rna = (modality[::4].copy() for modality in lr.datasets.snare_seq())
+    >>> tr = lr.TranslationProblem(atac, rna).prepare(source_attr="X_features", target_attr="X_features").solve()
+    >>> tr.transfer_labels("cell_line", forward=False, key_added="from_rna")
     """
 
     _model_type = TranslationModel
 
     @classmethod
     def from_mudata(cls, mdata: Any, source: str, target: str, *, key: str | None = None) -> Self:
-        """Return the problem between two modalities of a MuData: the stored one if it was solved, else a new one."""
+        """Return the problem between two modalities of a MuData.
+
+        Parameters
+        ----------
+        mdata
+            The MuData object.
+        source, target
+            The names of the modalities.
+        key
+            The name under which results are stored in both.
+
+        Returns
+        -------
+        The stored problem if it was solved, and else a new one.
+
+        Examples
+        --------
+        >>> import mudata
+        >>> mdata = mudata.MuData({"atac": atac, "rna": rna})
+        >>> again = lr.TranslationProblem.from_mudata(mdata, "atac", "rna")
+        """
         for name in (source, target):
             if name not in mdata.mod:
                 raise MissingKeyError(name, "`mdata.mod`", mdata.mod)
@@ -66,7 +90,7 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
         Parameters
         ----------
         source_attr, target_attr
-            Each modality's own features, named like the `joint_attr` of :meth:`lrot_sc.TemporalProblem.prepare`.
+            Each modality's own features: a key of its ``obsm``, or a layer or ``"X"`` for a PCA.
         joint_attr
             Features that both have: a key of both ``obsm``, or ``"X"`` or a layer for a PCA of the shared genes.
         cost
@@ -80,8 +104,14 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
             are tried, if the cost is geodesic and the lengths vary as sequencing depth makes them.
         a, b
             Columns of the source's and the target's ``obs`` with weights.
-        n_comps, held_out_genes
-            As in :meth:`lrot_sc.TemporalProblem.prepare`.
+
+        Returns
+        -------
+        The problem itself, ready for ``solve``.
+
+        Examples
+        --------
+        >>> tr.prepare("X_features", "X_features", n_neighbors=20).solve()
         """
         model = TranslationModel(
             source_attr=source_attr,
@@ -107,6 +137,14 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
             If false, the target's cells in the source's space.
         key_added
             Also write the result to ``obsm[key_added]`` of the modality whose cells these are.
+
+        Returns
+        -------
+        A row of features for each cell.
+
+        Examples
+        --------
+        >>> tr.translate(key_added="X_rna")
         """
         return _translation.translate(self._results(), forward, key_added)
 
@@ -114,5 +152,18 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
         """Return the fraction of samples closer than the true match, after :meth:`translate`: 0 at best, 0.5 by chance.
 
         Cells with the same name in both objects are true matches. The solver never uses the names.
+
+        Parameters
+        ----------
+        forward
+            If false, measure it in the source's space.
+
+        Returns
+        -------
+        The mean over the cells.
+
+        Examples
+        --------
+        >>> tr.foscttm()
         """
         return _translation.foscttm(self._results(), forward)

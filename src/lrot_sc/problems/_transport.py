@@ -6,7 +6,9 @@ from typing import Any, Self
 import pandas as pd
 import torch
 
+from lrot_sc._core.arguments import SOLVE
 from lrot_sc._core.cluster import Client
+from lrot_sc._core.docstrings import documented
 from lrot_sc.models._base import Request
 from lrot_sc.problems._base import M, Problem
 from lrot_sc.solvers import Solver
@@ -14,6 +16,7 @@ from lrot_sc.solvers._options import Rank
 from lrot_sc.solvers._shared.units import Scale
 
 
+@documented(SOLVE)
 class TransportProblem(Problem[M]):
     """The methods that solve."""
 
@@ -38,27 +41,13 @@ class TransportProblem(Problem[M]):
 
         Parameters
         ----------
-        rank
-            The number of latent states, each a population that the plan can tell apart.
-        alpha
-            From 0 to 1: how much the distances within each side count, against the likeness of cells across them.
         tau_a, tau_b
             In (0, 1]: how firmly each source must send its whole weight, and each target receive its own. Below 1, a
             cell with no good partner may go without.
-        epsilon
-            Blurs the plan. 0.01 to 0.1 is usual, if any.
         scale_cost
             What each cost is divided by: its ``"mean"``, its ``"max"``, a number, or ``None`` for nothing.
-        solver
-            ``"auto"``, or a paper's algorithm: ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``.
         refine
             Whether to sharpen a low-rank plan into one between single cells.
-        device
-            A torch device. ``"auto"`` takes a CUDA GPU if one works.
-        seed
-            For the random starts and samples.
-        client
-            A ``dask.distributed.Client``, whose workers solve the pairs side by side.
 
         Returns
         -------
@@ -67,8 +56,8 @@ class TransportProblem(Problem[M]):
 
         Examples
         --------
-        >>> problem.solve()
-        >>> problem.solve(tau_a=1, tau_b=1)  # a balanced plan
+        >>> tp.solve(tau_a=1, tau_b=1)  # a balanced plan
+        >>> tp.solve()
         """
         request = Request(
             rank=rank,
@@ -93,6 +82,8 @@ class TransportProblem(Problem[M]):
         With `held_out_genes` in ``prepare``, the score is their mean Pearson correlation after transfer. Without, a
         time course is scored by minus the mean distance of :meth:`~lrot_sc.TemporalProblem.leave_one_out`.
 
+        Stores the best plans, as ``solve`` does.
+
         Parameters
         ----------
         grid
@@ -107,5 +98,9 @@ class TransportProblem(Problem[M]):
         Returns
         -------
         A row for each combination, with its ``"score"``, its ``"seconds"``, and whether it is the ``"best"``.
+
+        Examples
+        --------
+        >>> scores = tp.tune({"rank": [5, 20]})
         """
         return self._workflow.tune(grid, fixed, client)

@@ -105,6 +105,12 @@ def solve(
         If the solver stops before it meets its criterion.
     UninformativePlanWarning
         If the plan is close to the independent one.
+
+    Examples
+    --------
+    >>> x, y = np.random.default_rng(0).normal(size=(2, 100, 5)).astype("float32")
+    >>> P = lr.solve(lr.costs.sqeuclidean(x, y), rank=10)
+    >>> P.cost, P.converged
     """
     options = Options.checked(
         rank=rank,

@@ -29,6 +29,15 @@ class Auto(Solver):
         Stop when a step changes the objective by less than this share of its gain over the independent plan.
     max_iter
         The most steps after annealing.
+
+    References
+    ----------
+    The algorithm is this package's own, and the manual's page on the method describes it. Its plans are those of
+    Scetbon, Cuturi and Peyré (2021), "Low-rank Sinkhorn factorization".
+
+    Examples
+    --------
+    >>> lr.solve(lr.costs.sqeuclidean(x, y), rank=10, solver=lr.solvers.Auto(tolerance=1e-4))
     """
 
     tolerance: float = 1e-3

@@ -49,6 +49,14 @@ class FRLC(Solver):
         ``"random"``, the paper's start, or a low-rank coupling.
     max_inner_iter
         The most scaling passes for Q and for R in a step. T, which is small, gets twice as many.
+
+    References
+    ----------
+    Halmos, Liu, Gold and Raphael (2024), "Low-rank optimal transport through factor relaxation with latent coupling".
+
+    Examples
+    --------
+    >>> lr.solve(lr.costs.sqeuclidean(x, y), rank=(3, 6), solver=lr.solvers.FRLC(gamma=50))
     """
 
     tolerance: float = 1e-6

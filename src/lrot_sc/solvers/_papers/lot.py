@@ -51,6 +51,18 @@ class LOT(Solver):
         Whether the projection translates its duals, which saves iterations when a marginal is relaxed.
     inner_tolerance, max_inner_iter
         When a projection stops. The error is the L1 distance of the column sums from g.
+
+    References
+    ----------
+    Scetbon, Cuturi and Peyré (2021), "Low-rank Sinkhorn factorization".
+
+    Scetbon, Peyré and Cuturi (2022), "Linear-time Gromov Wasserstein distances using low rank couplings and costs".
+
+    Scetbon, Klein, Palla and Cuturi (2023), "Unbalanced low-rank optimal transport solvers".
+
+    Examples
+    --------
+    >>> lr.solve(lr.costs.sqeuclidean(x, y), rank=5, solver=lr.solvers.LOT(gamma=100))
     """
 
     tolerance: float = 1e-5

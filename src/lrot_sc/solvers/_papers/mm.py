@@ -44,6 +44,15 @@ class MM(Solver):
     penalty
         ``"kl"`` gives a dense plan, and takes `epsilon` and quadratic terms. ``"l2"`` is half the squared error of
         the marginals. It first prunes the pairs that can carry no mass, and gives a sparse plan.
+
+    References
+    ----------
+    Chapel, Flamary, Wu, Févotte and Gasso (2021), "Unbalanced optimal transport through non-negative penalized linear
+    regression".
+
+    Examples
+    --------
+    >>> lr.solve(lr.costs.sqeuclidean(x, y), tau_a=0.9, tau_b=0.9, solver=lr.solvers.MM(penalty="l2"))
     """
 
     tolerance: float = 1e-3

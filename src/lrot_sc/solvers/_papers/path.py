@@ -24,7 +24,12 @@ _TIE = 1e-11
 
 
 class RegularizationPath:
-    """Every l2-penalised plan, from :func:`regularization_path`. It holds three numbers a step."""
+    """Every l2-penalised plan, from :func:`regularization_path`. It holds three numbers a step.
+
+    Examples
+    --------
+    >>> path.lambdas[:5]
+    """
 
     def __init__(
         self, weights: tuple[Array, Array], relaxed: tuple[bool, bool], gammas: Array, edges: Array, costs: Array
@@ -54,7 +59,21 @@ class RegularizationPath:
         return sources, targets
 
     def at(self, lam: float) -> Coupling:
-        """Return the sparse plan for a penalty above 0. At ``math.inf`` it is exact transport."""
+        """Return the sparse plan for one penalty.
+
+        Parameters
+        ----------
+        lam
+            A number above 0. At ``math.inf`` the plan is exact transport.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.Coupling`.
+
+        Examples
+        --------
+        >>> path.at(1e3).marginals[0].sum()
+        """
         start = time.perf_counter()
         gamma = 0.0 if lam == math.inf else 1 / check_number("lam", lam, above=0)
         steps = int((self._gammas >= gamma).sum())
@@ -112,6 +131,19 @@ def regularization_path(
         The weights; by default uniform with sum 1.
     relaxed
         Which marginals are penalised. The other one is held.
+
+    Returns
+    -------
+    A :class:`RegularizationPath`.
+
+    References
+    ----------
+    Chapel, Flamary, Wu, Févotte and Gasso (2021), "Unbalanced optimal transport through non-negative penalized linear
+    regression".
+
+    Examples
+    --------
+    >>> path = lr.solvers.regularization_path(lr.costs.sqeuclidean(x[:30], y[:30]))
     """
     check_choice("relaxed", relaxed, ["both", "source", "target"])
     n, m = require_cost(cost).shape

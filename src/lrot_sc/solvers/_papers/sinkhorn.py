@@ -37,6 +37,15 @@ class Sinkhorn(Solver):
         When Sinkhorn's iteration stops. The error is the L1 error of the marginals.
     proximal
         The temperature of the proximal steps, on the scaled cost.
+
+    References
+    ----------
+    For the quadratic term: Scetbon, Peyré and Cuturi (2022), "Linear-time Gromov Wasserstein distances using low rank
+    couplings and costs".
+
+    Examples
+    --------
+    >>> lr.solve(lr.costs.sqeuclidean(x, y), epsilon=0.05, solver=lr.solvers.Sinkhorn())
     """
 
     tolerance: float = 1e-4

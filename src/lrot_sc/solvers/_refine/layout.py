@@ -9,7 +9,6 @@ from torch import Tensor
 
 from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks
-from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.sparse import SparseMatrix, largest_of
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
@@ -43,10 +42,6 @@ class Layout:
             order = z[:, 0].argsort()
             self.orders.append(order[place[own[order]].argsort(stable=True)].to(weights[0].device))
         self._points = points
-        # The effective number of directions in which the cells of a state differ.
-        rows = torch.from_numpy(sampled_rows(len(points[0]), _MOST_BOUNDARY_CELLS))
-        variances = (points[0][rows] - centres[0][labels[0][rows]]).square().mean(0).double()
-        self._dimension = float(variances.sum() ** 2 / variances.square().sum().clamp(min=1e-300))
         self._rng = rng
         self._side = 1
         self.states = [own.unique(return_inverse=True)[1].to(weights[0].device) for own in labels]
@@ -72,7 +67,7 @@ class Layout:
             side = self._side = 1 - self._side
             positions = self._points.copy()
             positions[1 - side] = self._points[side][_likeliest(plan if side else plan.T)]
-        return chain(pricing.neighborhoods(positions, self._dimension, self._rng), [self._boundary_cells(cost, duals)])
+        return chain(pricing.neighborhoods(positions, self._rng), [self._boundary_cells(cost, duals)])
 
     def _boundary_cells(self, cost: Cost, duals: list[Tensor]) -> pricing.Block:
         """Return the cells of each state that come closest to each state of the other side.

@@ -24,20 +24,16 @@ ALL_PAIRS = 2 * 10**8
 FUSED_PAIRS = 10**7
 # In blocks with fewer cells a side, too many cells would have their best partner in another block.
 _LEAST_BLOCK = 1000
-# In more dimensions than this a cell's best partners lie further apart, and the blocks grow up to this many times.
-_FEW_DIMENSIONS = 3.0
-_MOST_GROWTH = 6
 # A block that is too large is cut into at most this many, so that its k-means stays cheap.
 _BRANCHES = 24
 # The columns are searched in chunks of this many: a vector register's worth of float32.
 _CHUNK = 16
 
 
-def neighborhoods(positions: Sequence[Tensor], dimension: float, rng: np.random.Generator) -> Iterator[Block]:
+def neighborhoods(positions: Sequence[Tensor], rng: np.random.Generator) -> Iterator[Block]:
     """Split sources and targets, placed in one space on the host, into blocks that are small enough to price."""
     n, m = map(len, positions)
-    growth = np.clip((dimension / _FEW_DIMENSIONS) ** 2, 1, _MOST_GROWTH)
-    size = max(int(_LEAST_BLOCK * growth), ALL_PAIRS // (2 * max(n, m)))
+    size = max(_LEAST_BLOCK, ALL_PAIRS // (2 * max(n, m)))
     points = torch.cat(list(positions))
     pending = [torch.arange(n + m, device=CPU)]
     while pending:

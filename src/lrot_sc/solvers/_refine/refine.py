@@ -39,11 +39,11 @@ _NEGLIGIBLE = 1e-3
 # The marginal error that a round at the final temperature is scaled to.
 _CLOSE_ERROR = 1e-3
 # The same three for rounds that price in blocks. Those find better partners every time, so only the last must be exact.
-_ROUGHLY_NEGLIGIBLE = 5e-2
+_ROUGHLY_NEGLIGIBLE = 1e-2
 _ROUGH_ERROR = 5e-3
-_ROUGH_TOLERANCE = 6e-3
+_ROUGH_TOLERANCE = 4e-3
 # The last temperature of a balanced linear problem, as a share of the usual one.
-_BLUR_OF_PLAIN = 0.65
+_BLUR_OF_PLAIN = 0.55
 
 
 def refine(transport: Transport, solution: Solution, rng: np.random.Generator) -> Solution:

@@ -90,7 +90,17 @@ def has_settled(criteria: Sequence[float], tolerance: float) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Solver:
-    """The options of an algorithm. Pass an instance of one of its subclasses as ``solver=``."""
+    """The options of an algorithm. Pass an instance of one of its subclasses as ``solver=``.
+
+    Parameters
+    ----------
+    tolerance, max_iter
+        When to stop. Each subclass says what they measure.
+
+    Examples
+    --------
+    >>> isinstance(lr.solvers.Auto(), lr.solvers.Solver)
+    """
 
     tolerance: float
     max_iter: int
