@@ -2,6 +2,7 @@
 
 import random
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -24,7 +25,7 @@ def real_graph(name: str, false_edges: float = 0.0) -> tuple[sp.csr_matrix, np.n
 
 def partition(matrix: sp.csr_matrix, count: int | str, device: str, **arguments: str) -> np.ndarray:
     problem = lr.GraphPartitionProblem.from_graph(matrix).prepare(**arguments)
-    problem.solve(n_clusters=count, resolution=1, alpha=1, device=device)
+    problem.solve(n_clusters=count, device=device)
     return problem.adata.obs["partition"].cat.codes.to_numpy()
 
 
@@ -86,7 +87,12 @@ def million(device: str) -> None:
     labels = rng.integers(20, size=10**6)
     matrix = neighbor_graph(rng.uniform(0, 24, (20, 3))[labels] + rng.normal(size=(10**6, 3)), 10).sign().astype("f4")
     header("method", "clusters", "AMI", "seconds", "peak GB so far")
-    for name, method in {"lrot-sc": lambda: partition(matrix, 20, device), "Leiden": lambda: leiden(matrix)}.items():
+    methods = {
+        "lrot-sc, 20 clusters": lambda: partition(matrix, 20, device),
+        "lrot-sc, number open": lambda: partition(matrix, "auto", device),
+        "Leiden": lambda: leiden(matrix),
+    }
+    for name, method in methods.items():
         found, seconds = timed(method)
         row(
             name,
@@ -97,5 +103,21 @@ def million(device: str) -> None:
         )
 
 
+def million_domains(device: str) -> None:
+    """Find seven stripes among a million cells, each of whose 30 features is mostly noise."""
+    rng = np.random.default_rng(0)
+    points = rng.random((10**6, 2))
+    stripes = (7 * points[:, 0]).astype(int)
+    features = rng.standard_normal((10**6, 30), "f4") + 0.2 * rng.standard_normal((7, 30), "f4")[stripes]
+    adata = ad.AnnData(shape=(10**6, 0), obsm={"spatial": points, "X_pca": features})
+    problem = lr.GraphPartitionProblem(adata)
+    _, seconds = timed(
+        lambda: problem.prepare(use_rep="spatial", joint_attr="X_pca").solve(n_clusters=7, device=device)
+    )
+    header("ARI", "seconds", "peak GB")
+    score = adjusted_rand_score(stripes[::50], adata.obs["partition"][::50])
+    row(f"{score:.3f}", f"{seconds:.0f}", f"{peak_gigabytes():.1f}")
+
+
 if __name__ == "__main__":
-    run_sections(million, real, papers_setting, domains)
+    run_sections(million_domains, million, real, papers_setting, domains)

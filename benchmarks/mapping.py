@@ -29,10 +29,10 @@ def peers(device: str) -> None:
     def ours() -> np.ndarray:
         return lr.MappingProblem(cells.copy(), section.copy()).prepare().solve(device=device).coupling.push(known)
 
-    def with_tangram() -> np.ndarray:
+    def with_tangram(density: str) -> np.ndarray:
         sides = cells.copy(), section.copy()
         tangram.pp_adatas(*sides)
-        plan = tangram.map_cells_to_space(*sides, mode="cells", density_prior="uniform", num_epochs=500, verbose=False)
+        plan = tangram.map_cells_to_space(*sides, mode="cells", density_prior=density, num_epochs=500, verbose=False)
         return plan.X.T @ known
 
     def with_neighbors() -> np.ndarray:
@@ -42,7 +42,13 @@ def peers(device: str) -> None:
 
     ours()
     header("method", "Pearson", "seconds")
-    for name, method in {"lrot-sc": ours, "Tangram": with_tangram, "50 neighbours": with_neighbors}.items():
+    methods = {
+        "lrot-sc": ours,
+        "Tangram, uniform density": lambda: with_tangram("uniform"),
+        "Tangram, density by counts": lambda: with_tangram("rna_count_based"),
+        "50 neighbours": with_neighbors,
+    }
+    for name, method in methods.items():
         predicted, seconds = timed(method)
         row(name, f"{gene_correlations(predicted, measured)['pearson'].mean():.3f}", f"{seconds:.1f}")
 

@@ -1,9 +1,8 @@
-"""Refinement beside POT's exact solver, and alignment beside moscot."""
+"""Refinement beside POT's exact solver and geomloss, and alignment beside moscot."""
 
 import anndata as ad
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from sklearn.cluster import KMeans
 
 import lrot_sc as lr
@@ -50,22 +49,32 @@ def refine(device: str) -> None:
     row("POT, emd2", exact, f"{peer_seconds:.1f}")
 
 
-def dlpfc(device: str) -> None:
-    moscot, adata, pair = quiet_moscot(), lr.datasets.dlpfc(), ("151673", "151674")
-    turn(adata, (adata.obs["section"] == pair[1]).to_numpy(), 137)
-    problem, seconds = timed(ours, adata, "section", device)
-    # moscot does not normalise counts; that is done for it, outside its time.
-    sc.pp.normalize_total(adata)
-    sc.pp.log1p(adata)
-    peer, peer_seconds = timed(lambda: moscot.problems.AlignmentProblem(adata).prepare(batch_key="section").solve())
-    header("solver", "mass on the same layer", "seconds")
-    runs = (
-        ("lrot-sc", problem[pair], seconds),
-        ("moscot", as_coupling(peer[pair].solution.transport_matrix), peer_seconds),
-    )
-    for name, plan, time in runs:
-        received, own = votes(plan, adata, "section", pair, "layer")
-        row(name, f"{np.vdot(received, own) / received.sum():.3f}", f"{time:.1f}")
+def cells(device: str) -> None:
+    """Match 4,096 cells a side, beside the other solvers that pair single cells."""
+    import ot
+    import torch
+    from geomloss import SamplesLoss
+
+    rng = np.random.default_rng(0)
+    x, y = (rng.permutation(z)[:4096] for z in two_times(flow_cytometry(), "day", "X_arcsinh", 2, 4))
+    matrix = ot.dist(x.astype("f8"), y.astype("f8"))
+
+    def with_geomloss(blur: float, scaling: float) -> lr.Coupling:
+        solver = SamplesLoss(blur=blur, scaling=scaling, debias=False, potentials=True, backend="tensorized")
+        u, v = (dual.ravel().numpy() for dual in solver(torch.from_numpy(x), torch.from_numpy(y)))
+        return as_coupling(np.exp((u[:, None] + v - matrix / 2) / blur**2) / matrix.size)
+
+    methods = {
+        "lrot-sc, refined": lambda: lr.solve(lr.costs.sqeuclidean(x, y), refine=True, device=device),
+        "POT, exact": lambda: as_coupling(ot.emd([], [], matrix, numItermax=10**9)),
+        "geomloss, blur 0.1, scaling 0.5": lambda: with_geomloss(0.1, 0.5),
+        "geomloss, blur 0.1, scaling 0.95": lambda: with_geomloss(0.1, 0.95),
+    }
+    methods["lrot-sc, refined"]()
+    header("solver", "cost", "marginal error", "seconds")
+    for name, method in methods.items():
+        plan, seconds = timed(method)
+        row(name, *linear_score(plan, x, y), f"{seconds:.1f}")
 
 
 def pooled(adata: ad.AnnData, count: int) -> ad.AnnData:
@@ -161,4 +170,4 @@ def stack(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(stack, simulated, refine, dlpfc, merfish, simulated_large)
+    run_sections(stack, simulated, refine, cells, merfish, simulated_large)

@@ -1,4 +1,4 @@
-"""Draws overview.png and architecture.png. The benchmarks draw the other figures."""
+"""Draws overview.png, architecture.png and the gallery. The benchmarks draw the other figures."""
 
 from pathlib import Path
 
@@ -65,6 +65,50 @@ def architecture() -> None:
     figure.savefig(HERE / "architecture.png", dpi=90)
 
 
+def gallery() -> None:
+    """Draw every plot at its default size."""
+    blood, cortex = lr.datasets.hematopoiesis(), lr.datasets.dlpfc()
+    cells, section = (cortex[cortex.obs["section"] == name].copy() for name in ("151673", "151674"))
+    tp = lr.TemporalProblem(blood).prepare("day").solve()
+    gp = lr.GraphPartitionProblem(blood).prepare(use_rep="X_pca").solve()
+    pp = lr.PerturbationProblem(blood).prepare("day", 2).solve()
+    sp = lr.SpatialAlignmentProblem(cortex).prepare("section").solve()
+    sp.align()
+    sp.stack()
+    lr.MappingProblem(cells, section).prepare().solve().proportions("layer", mixed=False, key_added="shares")
+    x, y = (blood.obsm["X_pca"][blood.obs["day"] == day][:60] for day in (4, 6))
+    plots = {
+        "sankey": (tp, "cell_type"),
+        "cell_transition": (tp, 4, 6, "cell_type"),
+        "push": (tp, 2, 6, "cell_type"),
+        "pull": (tp, 2, 6, "cell_type"),
+        "growth": (tp,),
+        "latent_map": (tp, 4, 6, "cell_type"),
+        "gene_trends": (tp, ["Elane", "Ngp"], "cell_type", ["Neutrophil", "Monocyte"]),
+        "convergence": (tp,),
+        "alignment": (sp,),
+        "matches": (sp, "151673", "151674"),
+        "confidence": (sp, "151673", "151674"),
+        "stack": (sp,),
+        "cluster_graph": (gp,),
+        "merge_tree": (gp,),
+        "proportions": (section, "shares"),
+        "responses": (lr.PerturbationProblem(blood, key="later").prepare("day", 4).solve().responses(6, "cell_type"),),
+        "distances": (pp.distances("cell_type"),),
+        "regularization_path": (lr.solvers.regularization_path(lr.costs.sqeuclidean(x, y)),),
+        "tuning": (lr.TemporalProblem(blood.copy()).prepare("day").tune({"rank": [3, 10, 30], "tau_a": [0.5, 1]}),),
+    }
+    options = {name: {"basis": "emb"} for name in ("growth", "latent_map")}
+    options |= {name: {"color": "layer"} for name in ("alignment", "matches", "stack")}
+    options |= {"push": {"subset": "undiff", "basis": "emb"}, "pull": {"subset": "Neutrophil", "basis": "emb"}}
+    (HERE / "gallery").mkdir(exist_ok=True)
+    for name, arguments in plots.items():
+        getattr(lr.pl, name)(*arguments, **options.get(name, {}))
+        plt.savefig(HERE / "gallery" / f"{name}.png", dpi=70)
+        plt.close()
+
+
 if __name__ == "__main__":
+    gallery()
     overview()
     architecture()

@@ -230,3 +230,24 @@ def test_a_sparse_matrix_from_read_lazy_is_read_in_large_blocks(tmp_path):
     assert stored.numblocks[0] == 20
     assert sum(len(source.dask) for source in blocks.sources) <= 3
     np.testing.assert_array_equal(np.asarray(blocks), matrix.toarray())
+
+
+@pytest.mark.parametrize("is_sparse", [True, False])
+def test_a_reference_that_stays_on_disk_is_mapped_as_in_memory(is_sparse, monkeypatch):
+    import dask.array as da
+
+    from lrot_sc.prepare import _expression, _lazy
+
+    adata = lr.datasets.simulate_time_course(300)
+    cells, section = adata[::2].copy(), adata[1::2].copy()
+    section.obsm["spatial"] = section.obsm["X_tree"]
+    genes = ["A_driver_0", "B_driver_0"]
+    expected = lr.MappingProblem(cells.copy(), section.copy()).prepare().solve().transfer_expression(genes).X
+    for side in (cells, section):
+        values = sp.csr_matrix(side.X)
+        side.X = da.from_array(values if is_sparse else values.toarray(), (200, -1), asarray=False)
+    monkeypatch.setattr(_lazy, "budget", lambda: 1000)
+    monkeypatch.setattr(_expression, "FITTED_CELLS", 400)
+    monkeypatch.setattr(_expression, "read_expression", None)
+    found = lr.MappingProblem(cells, section).prepare().solve().transfer_expression(genes).X
+    assert np.corrcoef(found.ravel(), expected.ravel())[0, 1] > 0.98

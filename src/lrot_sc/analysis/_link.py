@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.couplings import Coupling
-from lrot_sc.prepare._expression import read_expression, with_raw
+from lrot_sc.prepare._expression import columns_of, open_expression, rows_of, with_raw
 from lrot_sc.prepare._fields import field
 from lrot_sc.storage._annotations import annotation
 from lrot_sc.storage._groups import Label
@@ -61,11 +61,12 @@ class End:
         """Return these cells in the AnnData that holds the matrix: this one, or its `.raw`."""
         return replace(self, adata=with_raw(self.adata, matrix.layer, matrix.use_raw))
 
-    def expression(self, layer: str | None) -> Any:
-        """Return these cells' rows of `.X` or of a layer."""
+    def expression(self, layer: str | None, columns: Array | slice = slice(None)) -> Any:
+        """Return these cells' rows of `.X` or of a layer. Of a matrix on disk, only the `columns` come into memory."""
         used = np.zeros(self.adata.n_obs, dtype=bool)
         used[self.rows] = True
-        return read_expression(self.adata, layer, used)
+        matrix = open_expression(self.adata, layer, used)
+        return rows_of(matrix if isinstance(columns, slice) else columns_of(matrix, columns), np.flatnonzero(used))
 
 
 @dataclass(frozen=True)

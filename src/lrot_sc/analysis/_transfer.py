@@ -24,9 +24,8 @@ from lrot_sc.prepare._genes import find_genes
 def transfer_expression(link: Link, genes: str | Iterable[str] | None, matrix: Matrix) -> AnnData:
     """Return the sources' expression at the targets."""
     source, target = link.source.genes(matrix), link.target
-    values = source.expression(matrix.layer)
     columns = slice(None) if genes is None else find_genes(source.adata, genes, "genes to transfer", matrix.layer)[1]
-    moved = transfer_values(link.plan, values if genes is None else values[:, columns])
+    moved = transfer_values(link.plan, source.expression(matrix.layer, columns))
     return at_places_of(target, moved, in_memory(source.adata.var).iloc[columns])
 
 

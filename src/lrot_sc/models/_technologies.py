@@ -5,6 +5,7 @@ the mean and spread that it has among the sources that the targets are matched w
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import dense_block, dense_tensor
 from lrot_sc._core.memory import blocks
+from lrot_sc.prepare._expression import columns_of, each_block, rows_of, sample_of
 from lrot_sc.prepare._shared import Shared
 from lrot_sc.solvers._soft.choice import correlations
 from lrot_sc.solvers._soft.shares import shortened
@@ -81,16 +83,21 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
         "held": held,
     }
     origin = both.mean(0)
-    arrays = {name: np.empty((x.shape[0] + y.shape[0], axes.shape[1]), np.float32) for name, axes in maps.items()}
     unchanged = Correction(torch.ones_like(origin), torch.zeros_like(origin))
+    all_axes = torch.cat(list(maps.values()), dim=1)
+    values = np.empty((x.shape[0] + y.shape[0], all_axes.shape[1]), np.float32)
     parts = [(x, np.arange(x.shape[0]), 0, unchanged)]
     parts += [(y, rows, x.shape[0], correct) for rows, correct in zip(members, corrections, strict=True)]
     for matrix, rows, offset, correct in parts:
-        for block in blocks(len(rows), 12 * matrix.shape[1]):
-            values = correct(dense_tensor(matrix[rows[block]])) - origin
-            for name, axes in maps.items():
-                arrays[name][offset + rows[block]] = values @ axes
-    return arrays
+        project = partial(_projected, correct, origin, all_axes)
+        values[offset + rows] = np.asarray(each_block(matrix[rows], project, all_axes.shape[1]))
+    ends = np.cumsum([axes.shape[1] for axes in maps.values()])
+    return {name: part.copy() for name, part in zip(maps, np.split(values, ends[:-1], axis=1), strict=True)}
+
+
+def _projected(correct: Correction, origin: Tensor, axes: Tensor, cells: Any) -> Array:
+    parts = blocks(cells.shape[0], 12 * cells.shape[1])
+    return torch.cat([(correct(dense_tensor(cells[rows])) - origin) @ axes for rows in parts]).numpy()
 
 
 class _Matcher:
@@ -175,21 +182,23 @@ def _held_out(n_genes: int) -> Tensor:
 
 def _variable_genes(x: Any, y: Any, rng: np.random.Generator) -> tuple[Any, Any]:
     """Return the genes that vary most among the sources, in falling order of that variance."""
-    sample = x[np.sort(rng.permutation(x.shape[0])[:_SAMPLE])]
+    sample = rows_of(x, np.sort(rng.permutation(x.shape[0])[:_SAMPLE]))
     parts = blocks(x.shape[1], 8 * sample.shape[0])
     sample = sample.tocsc() if sp.issparse(sample) else sample
     variances = np.concatenate([dense_block(sample[:, part]).var(0, dtype=np.float64) for part in parts])
     order = np.argsort(-variances, kind="stable")[:_MOST_GENES]
-    return x[:, order], y[:, order]
+    return columns_of(x, order), columns_of(y, order)
 
 
 def _without_heavy_tail(matrix: Any) -> Any:
     """Take the root of normalised counts that were never log-transformed. Unlike a log, it needs no unit."""
-    values = matrix.data if sp.issparse(matrix) else matrix
+    sample = sample_of(matrix)
+    values = sample.data if sp.issparse(sample) else sample
     if not values.size or values.min() < 0 or values.max() * np.count_nonzero(values) <= _HEAVY_TAIL * values.sum():
         return matrix
-    return matrix.sqrt() if sp.issparse(matrix) else np.sqrt(matrix)
+    return each_block(matrix, np.sqrt, matrix.shape[1])
 
 
 def _sample(matrix: Any, rows: Array, size: int, rng: np.random.Generator) -> Tensor:
-    return dense_tensor(matrix[rng.permutation(rows)[:size]])
+    ascending, places = np.unique(rng.permutation(rows)[:size], return_inverse=True)
+    return dense_tensor(rows_of(matrix, ascending)[places])

@@ -2,6 +2,8 @@
 
 import logging
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,14 @@ from lrot_sc._core.arrays import Array, compact
 from lrot_sc._core.checks import check_flag
 from lrot_sc._core.lazy import LazyMatrix, loaded
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.random import sampled_rows
 from lrot_sc.prepare._fields import field, in_memory, numbers, require_finite
 from lrot_sc.prepare._lazy import on_disk, require_finite_blocks
 
 logger = logging.getLogger("lrot_sc")
+
+# The PCA of a matrix that is too large for memory is fitted to this many cells: ten for each gene that it uses.
+FITTED_CELLS = 20_000
 
 
 def with_raw(adata: AnnData, layer: str | None, use_raw: bool | None) -> AnnData:
@@ -60,6 +66,25 @@ def rows_of(matrix: Any, rows: Array) -> Any:
         return matrix if len(rows) == matrix.shape[0] else matrix[rows]
     parts = matrix[rows].each(canonical)
     return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+
+
+def sample_of(matrix: Any) -> Any:
+    """Return a matrix in memory as it is, and some rows of one on disk: enough to fit a PCA on."""
+    return rows_of(matrix, sampled_rows(len(matrix), FITTED_CELLS)) if isinstance(matrix, LazyMatrix) else matrix
+
+
+def each_block(matrix: Any, function: Callable[[Any], Any], width: int) -> Any:
+    """Apply a function of rows to a matrix. One on disk stays there, and the result has `width` columns."""
+    return matrix.map(function, width=width) if isinstance(matrix, LazyMatrix) else function(matrix)
+
+
+def columns_of(matrix: Any, columns: Array) -> Any:
+    """Return some columns of a matrix, in memory or on disk as it was."""
+    return each_block(matrix, partial(_columns, columns), len(columns))
+
+
+def _columns(columns: Array, block: Any) -> Any:
+    return canonical(block)[:, columns]
 
 
 def canonical(matrix: Any) -> Any:

@@ -15,16 +15,13 @@ from lrot_sc._core.memory import budget
 from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.warnings import warn
 from lrot_sc.prepare._comparable import SEPARATE_FITS, are_separate_pcas, have_opposite_loadings, warn_of_mixed_scales
-from lrot_sc.prepare._expression import open_expression, rows_of
+from lrot_sc.prepare._expression import FITTED_CELLS, open_expression, rows_of
 from lrot_sc.prepare._fields import field, in_memory, numbers, require_finite
 from lrot_sc.prepare._lazy import require_finite_blocks
 from lrot_sc.prepare._pca import Projection, principal_components, projected
 from lrot_sc.storage._groups import Groups
 
 FeatureSpec: TypeAlias = str | Mapping[str, str] | None
-
-# The PCA of a matrix that is too large for memory is fitted to this many cells: ten for each gene that it uses.
-_FITTED_CELLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -112,7 +109,7 @@ def read_features(
     flagged = in_memory(adata.var).get("highly_variable")
     chosen = None if flagged is None else flagged.astype(str).isin(["True", "1", "1.0"]).to_numpy()[counted]
     on_disk = isinstance(matrix, LazyMatrix)
-    fitted = rows_of(matrix, rows[sampled_rows(len(rows), _FITTED_CELLS)] if on_disk else rows)
+    fitted = rows_of(matrix, rows[sampled_rows(len(rows), FITTED_CELLS)] if on_disk else rows)
     fitted = fitted if held_out is None else fitted[:, counted]
     components, projection = principal_components(fitted, np.arange(len(counted)), chosen, n_comps, scale)
     if on_disk:

@@ -43,7 +43,7 @@ _ROUGHLY_NEGLIGIBLE = 1e-2
 _ROUGH_ERROR = 5e-3
 _ROUGH_TOLERANCE = 4e-3
 # The last temperature of a balanced linear problem, as a share of the usual one.
-_BLUR_OF_PLAIN = 0.55
+_BLUR_OF_PLAIN = 0.45
 
 
 def refine(transport: Transport, solution: Solution, rng: np.random.Generator) -> Solution:
