@@ -89,7 +89,7 @@ def test_other_solvers_load_what_fits_and_refuse_the_rest(options):
         lr.solve(lr.costs.sqeuclidean(X, Y), **options).cost, rel=0.01
     )
     lr.settings.max_memory = 2000
-    with pytest.raises(MemoryError, match="90 x .*stays lazy"):
+    with pytest.raises(MemoryError, match="90 x .*stay lazy"):
         lr.solve(cost, **options)
 
 

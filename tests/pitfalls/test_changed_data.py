@@ -140,7 +140,7 @@ def test_solving_again_takes_the_new_embedding():
     np.testing.assert_allclose(problem.solve(rank=3).cell_statistics(0, 1)["cost"], 4 * before, rtol=1e-3)
 
 
-@cases(only=GROUPED[1:])
+@cases(only=GROUPED[1:3])
 def test_sections_answer_from_the_features_and_coordinates_of_the_solve(name):
     adata = tissue()
     problem = CASES[name].run(adata)

@@ -20,6 +20,8 @@ structureless = pytest.mark.filterwarnings("ignore::lrot_sc.UninformativePlanWar
 GROUPED = ["temporal", "spatiotemporal", "alignment", "perturbation", "lineage"]
 IN_SPACE = ["spatiotemporal", "alignment", "mapping"]
 GRAPH = ["partition"]
+# Conditions have no order: each is paired with the control.
+ORDERED = [name for name in GROUPED if name != "perturbation"]
 
 
 def assert_as_clean(name, problem, features="X_pca", tolerance=1e-3):
@@ -170,13 +172,14 @@ def test_only_missing_pairs_are_solved_after_a_failure(name, monkeypatch):
     with pytest.raises(MemoryError):
         case.run(adata)
     case.solve(case.kind.from_adata(adata))
-    assert calls == [(0, 1), (1, 2), (1, 2)]
+    second = (1, 2) if name in ORDERED else (0, 2)
+    assert calls == [(0, 1), second, second]
 
 
 # Taking data in
 
 
-@cases(only=GROUPED)
+@cases(only=ORDERED)
 @pytest.mark.parametrize(
     "labels",
     [
@@ -212,7 +215,7 @@ def test_missing_times_unused_categories_and_float32_labels(name):
     times[-2:] = np.nan
     adata.obs["day"] = pd.Categorical(times, np.float32([2, 5, 8.1]))
     with pytest.warns(UserWarning, match="2 cell"):
-        problem = CASES[name].run(adata)
+        problem = CASES[name].run(adata, **{} if name in ORDERED else {"control": 2})
     assert_as_clean(name, problem)
     assert problem[2, 8.1].shape == problem["2", np.float32(8.1)].shape == SIZES
 

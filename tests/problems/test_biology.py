@@ -89,7 +89,7 @@ def test_entropy_and_cost_against_the_dense_plan(course, monkeypatch):
     np.testing.assert_allclose(found["entropy"], stats.entropy(dense, axis=1), atol=1e-3)
     np.testing.assert_allclose(found["cost"], (dense * moves).sum(1) / dense.sum(1), rtol=1e-3)
     np.testing.assert_allclose(course.cell_statistics(2, 4, forward=False)["entropy"], stats.entropy(dense), atol=1e-3)
-    monkeypatch.setattr(_cells, "_EXACT_ENTRIES", 0)
+    monkeypatch.setattr(_cells, "EXACT_ENTRIES", 0)
     assert (course.cell_statistics(2, 4)["entropy"] - found["entropy"]).abs().mean() < 0.05
 
 

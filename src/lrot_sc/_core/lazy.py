@@ -188,15 +188,22 @@ def _in_blocks(array: Any, rows: int | tuple[int, ...]) -> Any:
     for each. Its reader takes any run of rows, so it is given the larger blocks itself.
     """
     wanted = array.rechunk((rows, -1))
+    reader = _sparse_reader(array)
+    if reader is None or array.numblocks[1] > 1:
+        return wanted
+    meta = require("dask.array.utils", extra="dask").meta_from_array(array)
+    return require("dask.array", extra="dask").map_blocks(reader, chunks=wanted.chunks, meta=meta)
+
+
+def _sparse_reader(array: Any) -> Callable[..., Any] | None:
+    """Return anndata's function that reads a block, if the array is nothing but that function's results."""
     layers = list(array.dask.layers.values())
-    reader = getattr(getattr(layers[0], "task", None), "func", None) if len(layers) == 1 else None
-    # Dask wraps a function that asks where its block lies.
-    for part in (reader, *getattr(getattr(layers[0], "task", None), "args", ())):
-        part = getattr(part, "value", part)
-        if isinstance(part, partial) and getattr(part.func, "__name__", "") == "make_dask_chunk":
-            meta = require("dask.array.utils", extra="dask").meta_from_array(array)
-            return require("dask.array", extra="dask").map_blocks(part, chunks=wanted.chunks, meta=meta)
-    return wanted
+    if len(layers) > 1:
+        return None
+    for argument, _ in getattr(layers[0], "indices", ()):
+        if isinstance(argument, partial) and getattr(argument.func, "__name__", "") == "make_dask_chunk":
+            return argument
+    return None
 
 
 def _block_rows(array: Any) -> int:

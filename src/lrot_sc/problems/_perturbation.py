@@ -36,7 +36,7 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
     --------
     >>> screen = lr.datasets.simulate_time_course(100)
     >>> screen.obs["condition"] = np.resize(["ctrl", "stim"], screen.n_obs)
-    >>> screen.X[screen.obs["condition"] == "stim", :5] *= 3
+    >>> screen.X[1::2, :5] *= 3
     >>> pp = lr.PerturbationProblem(screen).prepare(condition_key="condition", control="ctrl").solve()
     """
 

@@ -46,7 +46,8 @@ class FRLC(Solver):
     inner_penalty
         The paper's tau: the weight of the KL penalty on a change of the states' masses.
     init
-        ``"random"``, the paper's start, or a low-rank coupling.
+        ``"random"``, the paper's start, or a low-rank coupling. ``"auto"`` is random too, unless the problem brings a
+        start of the same rank, as a partition does.
     max_inner_iter
         The most scaling passes for Q and for R in a step. T, which is small, gets twice as many.
 
@@ -63,7 +64,7 @@ class FRLC(Solver):
     max_iter: int = 500
     gamma: float = 90.0
     inner_penalty: float = 75.0
-    init: Literal["random"] | Coupling = "random"
+    init: Literal["auto", "random"] | Coupling = "auto"
     max_inner_iter: int = 50
 
     def __post_init__(self) -> None:
@@ -72,7 +73,7 @@ class FRLC(Solver):
         check_number("inner_penalty", self.inner_penalty, above=0)
         check_integer("max_inner_iter", self.max_inner_iter, at_least=1)
         if not isinstance(self.init, Coupling):
-            check_choice("init", self.init, ["random"])
+            check_choice("init", self.init, ["auto", "random"])
 
 
 def solve_frlc(options: FRLC, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
@@ -140,8 +141,8 @@ def _step_size(options: FRLC, gradients: list[Tensor], epsilon: float) -> float:
 def _start(options: FRLC, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> list[_Factor]:
     """Scale random matrices to their marginals (Algorithm 6), or take a given plan's."""
     like = transport.weights[0]
-    if isinstance(options.init, Coupling):
-        plan = starts.given_plan(options.init)
+    plan = _given_start(options, transport, rank)
+    if plan is not None:
         logits = list(starts.plan_logits(plan, transport, rank))
         given = (plan.latent / plan.latent.sum()).to(like)
         logits.append(safe_log(given + 1e-4 * given.mean()))
@@ -158,6 +159,15 @@ def _start(options: FRLC, transport: Transport, rank: tuple[int, int], rng: np.r
     sides = zip(logits[:2], transport.balanced().marginals(1.0), masses, strict=True)
     q, r = (_Factor(*side, options.max_inner_iter) for side in sides)
     return [q, r, _Factor(logits[2], *_sums(q, r), 2 * options.max_inner_iter)]
+
+
+def _given_start(options: FRLC, transport: Transport, rank: tuple[int, int]) -> LowRankPlan | None:
+    if isinstance(options.init, Coupling):
+        return starts.given_plan(options.init)
+    own = transport.start
+    if options.init == "auto" and isinstance(own, LowRankPlan) and own.latent.shape == rank:
+        return own
+    return None
 
 
 class _Iterate(NamedTuple):

@@ -93,6 +93,7 @@ class _Refinement:
         self._duals, self.temperature = sampled_duals(transport, self._gradient, self._layout.orders, rng)
         self._floor = max(1e-6 * float(some_entries(self._gradient).abs().mean()), transport.epsilon, 1e-12)
         self._plan: SparseMatrix | None = None
+        self._shape: SparsePlan | None = None  # where a quadratic objective is linearised next
         self._costs: SparseMatrix | None = None
         self._groups_shifted_far = False
         self._damping = GradientDamping()
@@ -105,8 +106,9 @@ class _Refinement:
         """Add the pairs that the duals ask for, cool, and scale."""
         transport = self._transport
         objective = self._transport.objective
-        if self._plan is not None and objective.degree == 2:
-            self._gradient = self._damping.damped(objective.gradient(SparsePlan(self._plan)).scaled(self._mass))
+        if self._shape is not None:
+            self._gradient = self._damping.damped(objective.gradient(self._shape).scaled(self._mass))
+        self._shape = None
         self._costs = None  # frees the last round's support before the next is made
         blocks = self._layout.to_price(self._plan, self._gradient, self._duals)
         keys, gap = pricing.best_pairs(self._gradient, self._duals, blocks, _PARTNERS)
@@ -138,6 +140,10 @@ class _Refinement:
         del log_plan
 
         shape = SparsePlan(self._plan)
+        if objective.degree == 2:
+            # The gradient rewards whatever holds too much mass, so an error in a held marginal would feed on itself.
+            held = [None if weights is None else weights / weights.sum() for weights in objective.held]
+            self._shape = shape = SparsePlan(rounded(self._plan, held, self._layout.orders))
         unit_value = float(objective.value(shape))
         divergences = transport.divergences(shape.sums())
         self._mass, overall = transport.with_best_mass(unit_value, divergences)
@@ -162,7 +168,7 @@ class _Refinement:
         if not is_close:
             passes = min(5000, 100 + 5 * 10**8 // len(self._costs.values))
             self._plan = _pruned(self._scale(tolerance, passes), tolerance)
-        self._costs = None
+        self._costs = self._shape = None
         assert self._plan is not None
         plan = self._plan.with_values(self._plan.values * self._mass)
         plan = rounded(plan, transport.objective.held, self._layout.orders)
