@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from anndata import AnnData
 
 import lrot_sc as lr
 
@@ -24,14 +25,22 @@ LAYERS = {
 TRIP = ["AnnData", "prepare", "models", "solvers", "couplings", "storage", "AnnData", "analysis, pl"]
 
 
+def turned_cortex() -> AnnData:
+    """Return two sections, of which the second is turned and moved."""
+    cortex = lr.datasets.dlpfc()
+    second = (cortex.obs["section"] == "151674").to_numpy()
+    points = cortex.obsm["spatial"].astype(float)
+    centre = points.mean(0)
+    points[second] = (points[second] - centre) @ [[-0.6, 0.8], [-0.8, -0.6]] + centre + [0, 450]
+    cortex.obsm["spatial"] = points
+    return cortex
+
+
 def overview() -> None:
     """Draw a time course and an alignment of real data."""
     figure, (flows, *sections) = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
     lr.pl.sankey(lr.TemporalProblem(lr.datasets.hematopoiesis()).prepare("day").solve(), "cell_type", ax=flows)
-    cortex = lr.datasets.dlpfc()
-    second, points = (cortex.obs["section"] == "151674").to_numpy(), cortex.obsm["spatial"].astype(float)
-    points[second] = (points[second] - points.mean(0)) @ [[-0.6, 0.8], [-0.8, -0.6]] + points.mean(0) + [0, 450]
-    cortex.obsm["spatial"] = points
+    cortex = turned_cortex()
     problem = lr.SpatialAlignmentProblem(cortex).prepare("section").solve()
     problem.align()
     lr.pl.alignment(problem, color="layer", ax=sections)
@@ -72,7 +81,7 @@ def gallery() -> None:
     tp = lr.TemporalProblem(blood).prepare("day").solve()
     gp = lr.GraphPartitionProblem(blood).prepare(use_rep="X_pca").solve()
     pp = lr.PerturbationProblem(blood).prepare("day", 2).solve()
-    sp = lr.SpatialAlignmentProblem(cortex).prepare("section").solve()
+    sp = lr.SpatialAlignmentProblem(turned_cortex()).prepare("section").solve()
     sp.align()
     sp.stack()
     lr.MappingProblem(cells, section).prepare().solve().proportions("layer", mixed=False, key_added="shares")

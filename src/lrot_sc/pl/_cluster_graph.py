@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @documented(PLOT)
 def cluster_graph(
-    problem: GraphPartitionProblem, *, partition_key: str = "partition", threshold: float = 0.05, ax: Axes | None = None
+    problem: GraphPartitionProblem, *, partition_key: str = "partition", threshold: float = 0.01, ax: Axes | None = None
 ) -> Axes:
     """Draw the clusters as discs whose areas are their masses, joined by lines whose widths are their edge weight.
 
@@ -28,7 +28,8 @@ def cluster_graph(
     partition_key
         The `key_added` of ``solve``, for the colours in ``adata.uns``.
     threshold
-        Leave out a line that is less than this share of the edge weight of both its clusters.
+        Leave out a line that is less than this share of the edge weight of both its clusters. 0.05 keeps only
+        the strong ones.
 
     Returns
     -------
@@ -38,6 +39,8 @@ def cluster_graph(
     --------
     >>> lr.pl.cluster_graph(gp)
     """
+    from matplotlib.patheffects import withStroke
+
     links = problem.cluster_graph().to_numpy()
     masses = problem.coupling.marginals[1]
     shares = links / np.maximum(np.minimum.outer(links.sum(1), links.sum(1)), 1e-30)
@@ -48,13 +51,12 @@ def cluster_graph(
         ax.plot(*places[[i, j]].T, color="0.55", linewidth=0.3 + 5 * between[i, j] / between.max(), zorder=1)
     colors = list(problem.adata.uns.get(f"{partition_key}_colors", []))
     colors = colors[: len(masses)] if len(colors) >= len(masses) else default_palette(len(masses))
-    ax.scatter(
-        *places.T, s=masses / masses.max() * min(900, 14_000 / len(masses)), c=colors, edgecolors="white", zorder=2
-    )
+    areas = masses / masses.max() * min(2500, 20_000 / len(masses))
+    ax.scatter(*places.T, s=areas, c=colors, edgecolors="white", zorder=2)
+    outline = [withStroke(linewidth=2.5, foreground="white")]
     for label, place in enumerate(places):
-        box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
-        ax.annotate(str(label), place, ha="center", va="center", fontsize=10, bbox=box)
-    ax.margins(0.1)
+        ax.annotate(str(label), place, ha="center", va="center", fontsize=12, path_effects=outline)
+    ax.margins(0.15)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     return ax

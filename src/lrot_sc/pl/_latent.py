@@ -10,7 +10,7 @@ from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._groups import rows_of
 from lrot_sc.pl._scatter import read_basis, shown_rows
-from lrot_sc.pl._style import axes, label_colors, label_legend
+from lrot_sc.pl._style import axes, label_colors, label_legend, plain
 from lrot_sc.storage._groups import Label
 
 if TYPE_CHECKING:
@@ -83,5 +83,6 @@ def latent_map(
         ax.annotate("", places[1][j], places[0][i], arrowprops=style, zorder=2)
     labels = list(dict.fromkeys([*tables[0]["label"], *tables[1]["label"]]))
     label_legend(ax, labels, label_colors(adata, key, labels))
+    ax.set_title(f"discs: {plain(source)}; squares: {plain(target)}", fontsize="medium")
     ax.set_axis_off()
     return ax

@@ -63,7 +63,7 @@ def proportions(
             raise MissingKeyError(name, f"`obsm[{key!r}]`", table.columns)
     rows = shown_rows(np.arange(section.n_obs))
     points = read_basis(section, basis)[rows]
-    size = float(np.clip(9000 / len(rows), 0.2, 25))
+    size = float(np.clip(16_000 / len(rows), 0.2, 25))
     drawn = panels(ax, len(names), (3, 2.6), columns=4)
     for panel, name in zip(drawn, names, strict=True):
         scatter(panel, points, section, table[name].to_numpy(), rows, label="share of cells", cmap=cmap, vmin=0, s=size)

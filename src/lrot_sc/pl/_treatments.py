@@ -72,12 +72,13 @@ def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = N
     if not isinstance(table, pd.DataFrame) or not table.index.equals(table.columns):
         raise TypeError("`table` must be what `PerturbationProblem.distances` returns.")
     values = table.to_numpy()
-    order = leaves_list(linkage(values[np.triu_indices(len(values), 1)], "average")) if len(values) > 1 else [0]
+    between = values[np.triu_indices(len(values), 1)]
+    order = leaves_list(linkage(between, "average", optimal_ordering=True)) if between.size else [0]
     side = min(3 + 0.15 * len(values), 16)
     ax = axes(ax, (side + 1, side))
     drawn = ax.imshow(values[np.ix_(order, order)], cmap=cmap, vmin=0)
     names = [plain(name) for name in table.index[order]]
-    ax.set_xticks(range(len(names)), names, rotation=90)
+    ax.set_xticks(range(len(names)), names, rotation=90 if max(map(len, names)) > 2 else 0)
     ax.set_yticks(range(len(names)), names)
     ax.grid(False)
     ax.figure.colorbar(drawn, ax=ax, label="distance, in features", shrink=0.7)
