@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
+from lrot_sc.analysis._calibration import _shift_of_proportions
 from lrot_sc.solvers._soft import shares, support
 from tests.helpers import distance, through_file
 
@@ -57,6 +58,14 @@ def test_confidences_are_calibrated():
     assert 0.4 < is_right.mean() < 0.95
     errors = (is_right - found["confidence"]).groupby((found["confidence"] * 10).astype(int)).sum()
     assert errors.abs().sum() / len(found) < 0.1
+
+
+def test_proportions_are_corrected_only_where_labels_are_missing():
+    frequencies = np.array([0.5, 0.3, 0.2])
+    sure = 0.94 * np.eye(3) + 0.02
+    nearly_the_same, one_missing = (np.repeat(sure, counts, axis=0) for counts in ([45, 35, 20], [50, 50, 0]))
+    np.testing.assert_allclose(_shift_of_proportions(nearly_the_same, frequencies), 1)
+    np.testing.assert_allclose(_shift_of_proportions(one_missing, frequencies), [1, 5 / 3, 0], atol=0.06)
 
 
 @pytest.mark.parametrize("weights", [[1, 1, 1, 1, 1], [3, 0, 1, 0, 0]])

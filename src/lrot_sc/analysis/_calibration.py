@@ -23,12 +23,17 @@ _SAMPLE = 2000
 _LEAST_LABELLED = 50
 # With more labels than this, the table of all votes would be too large.
 _MOST_LABELS = 500
-# No vote counts as less than this, since a label with no vote is unlikely but not impossible.
-_LEAST_VOTE = 2e-3
+# A label with no vote is unlikely but not impossible. So this much is added to the votes, split by the labels'
+# frequencies. An even split would let a rare label take over, once the proportions are corrected.
+_PRIOR_VOTE = 0.2
 # Labels that never mix would drive the power to infinity.
 _MOST_POWER = 4.0
-# With more steps towards the targets' own proportions, a rare label that resembles a frequent one would take over.
-_PRIOR_STEPS = 2
+# With more steps towards the targets' own proportions, labels that resemble each other drift.
+_PRIOR_STEPS = 4
+# A label counts as missing from the targets as its frequency falls below this share of that among the sources.
+_MISSING_BELOW = 0.4
+# The proportions are corrected in full once missing labels make up this share of the sources.
+_FULL_CORRECTION = 0.15
 
 
 def can_calibrate(results: Results[Any], labels: pd.Categorical) -> bool:
@@ -46,18 +51,24 @@ def calibrated(results: Results[Any], labels: pd.Categorical, votes: Array) -> A
 
     def logits(parameters: Array, votes: Array) -> Array:
         power, correction = parameters
-        return power * np.log(votes + _LEAST_VOTE) + correction * np.log(frequencies)
+        return power * np.log(votes + _PRIOR_VOTE * frequencies) + correction * np.log(frequencies)
 
     def loss(parameters: Array) -> float:
         return -log_softmax(logits(parameters, own_votes), axis=1)[np.arange(len(truth)), truth].mean()
 
     fitted = minimize(loss, [1.0, 0.0], bounds=[(1 / _MOST_POWER, _MOST_POWER), (-_MOST_POWER, 1)]).x
     probabilities = shares(softmax(logits(fitted, votes), axis=1) * (frequencies > 1e-8 / len(labels)), 1)
-    # The targets may hold the labels in other proportions than the sources do. This is the EM of Saerens et al. 2002.
-    adjusted = probabilities
-    for _ in range(_PRIOR_STEPS):
-        adjusted = shares(probabilities * (adjusted.mean(0) / frequencies), 1)
-    return adjusted
+    return shares(probabilities * _shift_of_proportions(probabilities, frequencies), 1)
+
+
+def _shift_of_proportions(probabilities: Array, frequencies: Array) -> Array:
+    """Return how much more frequent each label is among the targets, by the EM of Saerens et al. 2002."""
+    shift = probabilities.mean(0) / frequencies
+    for _ in range(_PRIOR_STEPS - 1):
+        shift = shares(probabilities * shift, 1).mean(0) / frequencies
+    # A small shift is mostly an error of the probabilities, and following it does harm. Missing labels prove a real one.
+    missing = frequencies @ np.clip(1 - shift / _MISSING_BELOW, 0, 1)
+    return shift ** min(1, missing / _FULL_CORRECTION)
 
 
 def _leave_one_out(results: Results[Any], labels: pd.Categorical) -> tuple[Array, Array]:
