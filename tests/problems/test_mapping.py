@@ -36,11 +36,25 @@ def test_a_section_may_hold_any_part_of_the_reference(present):
     cells, section = reference(), cells_of(np.resize(present, 240), 3, EFFICIENCIES)
     problem = lr.MappingProblem(cells, section).prepare().solve()
     assert (problem.transfer_labels("kind")["label"] == section.obs["kind"]).mean() > 0.97
+    assert not problem.summary()["translated"][0]
     is_absent = ~cells.obs["kind"].cat.codes.isin(present)
     assert problem.unmatched()[~is_absent].mean() < 0.1
     assert problem.unmatched()[is_absent].sum() >= 0.9 * is_absent.sum()
     np.testing.assert_allclose(problem.coupling.marginals[1], 1 / 240, rtol=1e-4)
     assert np.isfinite(problem.locate()).all()
+
+
+def test_a_translation_is_learnt_where_the_reference_has_correlated_noise():
+    rng = np.random.default_rng(0)
+    waves, phases = 3 * rng.normal(size=(2, 50)), rng.uniform(0, 7, 50)
+    places = rng.random((2, 700, 2))
+    known, measured = np.sin(places @ waves + phases)
+    # Three programmes, such as the cell cycle, vary among the dissociated cells alone.
+    known = known + rng.normal(size=(700, 3)) @ rng.normal(size=(3, 50)) * 0.6 + 0.5 * rng.normal(size=known.shape)
+    section = ad.AnnData(measured[:, :40], obsm={"spatial": places[1]})
+    problem = lr.MappingProblem(ad.AnnData(known), section).prepare().solve()
+    assert problem.summary()["translated"][0]
+    assert np.linalg.norm(problem.locate() - places[0], axis=1).mean() < 0.12
 
 
 def test_naming_an_option_gives_fgw():

@@ -66,7 +66,7 @@ def _shift_of_proportions(probabilities: Array, frequencies: Array) -> Array:
     shift = probabilities.mean(0) / frequencies
     for _ in range(_PRIOR_STEPS - 1):
         shift = shares(probabilities * shift, 1).mean(0) / frequencies
-    # A small shift is mostly an error of the probabilities, and following it does harm. Missing labels prove a real one.
+    # A small shift is mostly an error of the probabilities, and following it does harm. Missing labels show a real one.
     missing = frequencies @ np.clip(1 - shift / _MISSING_BELOW, 0, 1)
     return shift ** min(1, missing / _FULL_CORRECTION)
 

@@ -9,7 +9,7 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.devices import on_host
 from lrot_sc.models._base import Model
 from lrot_sc.models._inputs import Inputs
-from lrot_sc.models._technologies import comparable_arrays
+from lrot_sc.models._technologies import comparable_arrays, unshared_components
 from lrot_sc.prepare._shared import Shared
 from lrot_sc.prepare._weights import read_weights
 from lrot_sc.storage._groups import Groups, Label
@@ -43,6 +43,9 @@ def shared_inputs(inputs: Inputs, shared: Shared, batches: Array) -> Inputs:
     """Add what soft matching needs. `batches` numbers the targets' sections."""
     with on_host():
         arrays = comparable_arrays(shared, batches, inputs.model.n_comps)
+        if shared.unshared is not None:
+            components = unshared_components(shared.unshared, (inputs.model.n_comps + 1) // 2)
+            arrays["unshared"] = np.pad(components, ((0, inputs.sizes[1]), (0, 0)))
     if batches.any():
         arrays["batches"] = np.pad(batches, (inputs.sizes[0], 0))[:, None].astype(np.int32)
     return inputs.extended(arrays, {})

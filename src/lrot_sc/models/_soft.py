@@ -23,7 +23,7 @@ from lrot_sc.solvers._solve import Solved
 _NEIGHBORS = 6
 # Below this mean correlation, the matching has predicted next to nothing of the held-out genes.
 _LEAST_SCORE = 0.02
-_SHOWN = ("n_partners", "epsilon", "tau_a", "centring", "smoothing", "held_out_score")
+_SHOWN = ("n_partners", "epsilon", "tau_a", "centring", "smoothing", "translated", "held_out_score")
 
 
 def soft_if_open(options: Options, request: Request, inputs: Inputs) -> Options:
@@ -42,8 +42,10 @@ def solve_softly(inputs: Inputs, options: Options) -> Solved:
         x, y = _sides(inputs, "trial")
         known, measured = _sides(inputs, "held")
         neighbors = _neighbors(inputs, options.seed)
-        setting, score = choose_setting((x[used], y), (known[used], measured), a[used], neighbors, rng)
-        solved = soft_plan(*_sides(inputs, "matched"), a, b, neighbors, setting, rng)
+        unshared = _sides(inputs, "unshared")[0] if inputs.has("unshared") else x[:, :0]
+        trial, held = (x[used], y), (known[used], measured)
+        setting, score = choose_setting(trial, held, unshared[used], a[used], neighbors, rng)
+        solved = soft_plan(_sides(inputs, "matched"), unshared, (a, b), neighbors, setting, rng)
     penalty = solved.details["epsilon"][0] * setting.balance / (1 - setting.balance)
     chosen = vars(setting) | {"tau_a": penalty / (1 + penalty), "held_out_score": score}
     solved = replace(solved, diagnostics=replace(solved.diagnostics, seconds=time.perf_counter() - start))
@@ -52,7 +54,9 @@ def solve_softly(inputs: Inputs, options: Options) -> Solved:
 
 def describe_soft(details: Details) -> dict[str, Any]:
     """Return what was chosen, if the plan is a soft one."""
-    return {name: details[name][0] for name in _SHOWN} if "held_out_score" in details else {}
+    if "held_out_score" not in details:
+        return {}
+    return {name: details[name][0] for name in _SHOWN}
 
 
 def doubts_of_soft(details: Details) -> list[Doubt]:

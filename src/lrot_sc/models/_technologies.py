@@ -55,6 +55,9 @@ class Correction:
         return torch.addcmul(self.shift, values, self.scale)
 
 
+_UNCHANGED = Correction(torch.ones(1, device="cpu"), torch.zeros(1, device="cpu"))
+
+
 def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str, Array]:
     """Return, for the sources and then the targets, features to match on, and features and genes to choose on.
 
@@ -64,7 +67,8 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
         return _from_embedding(*shared.values)
     rng = np.random.default_rng(0)
     x, y = map(_without_heavy_tail, shared.values)
-    x, y = _variable_genes(x, y, rng)
+    genes = _variable_genes(x, rng)
+    x, y = columns_of(x, genes), columns_of(y, genes)
     is_held = _held_out(x.shape[1])
     sources = _sample(x, np.arange(x.shape[0]), _SAMPLE, rng)
     members = [np.flatnonzero(batches == batch) for batch in np.unique(batches)]
@@ -83,16 +87,25 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
         "held": held,
     }
     origin = both.mean(0)
-    unchanged = Correction(torch.ones_like(origin), torch.zeros_like(origin))
     all_axes = torch.cat(list(maps.values()), dim=1)
     values = np.empty((x.shape[0] + y.shape[0], all_axes.shape[1]), np.float32)
-    parts = [(x, np.arange(x.shape[0]), 0, unchanged)]
+    parts = [(x, np.arange(x.shape[0]), 0, _UNCHANGED)]
     parts += [(y, rows, x.shape[0], correct) for rows, correct in zip(members, corrections, strict=True)]
     for matrix, rows, offset, correct in parts:
         project = partial(_projected, correct, origin, all_axes)
         values[offset + rows] = np.asarray(each_block(matrix[rows], project, all_axes.shape[1]))
     ends = np.cumsum([axes.shape[1] for axes in maps.values()])
     return {name: part.copy() for name, part in zip(maps, np.split(values, ends[:-1], axis=1), strict=True)}
+
+
+def unshared_components(matrix: Any, n_comps: int) -> Array:
+    """Return principal components of the genes that only the sources have."""
+    rng = np.random.default_rng(0)
+    matrix = _without_heavy_tail(matrix)
+    matrix = columns_of(matrix, _variable_genes(matrix, rng))
+    sample = _sample(matrix, np.arange(matrix.shape[0]), _SAMPLE, rng)
+    axes = _axes(sample, torch.ones(sample.shape[1]), n_comps)
+    return np.asarray(each_block(matrix, partial(_projected, _UNCHANGED, sample.mean(0), axes), axes.shape[1]))
 
 
 def _projected(correct: Correction, origin: Tensor, axes: Tensor, cells: Any) -> Array:
@@ -115,7 +128,7 @@ class _Matcher:
         units = _like(targets.reshape(-1, 1), self._sources.reshape(-1, 1))
         # Other cell types alone change the overall mean and spread a little.
         is_alike = abs(float(units.scale.log())) < _OTHER_UNITS and abs(float(units.shift)) < float(self._sources.std())
-        least = Correction(torch.ones(1), torch.zeros(1)) if is_alike else units
+        least = _UNCHANGED if is_alike else units
         matched = self._settled(targets, least)
         # This start takes the cell types of both sides to be the same.
         standardised = self._settled(targets, _like(targets, self._sources))
@@ -180,14 +193,13 @@ def _held_out(n_genes: int) -> Tensor:
     return (places % _HELD_OUT_STRIDE == _HELD_OUT_STRIDE - 1) & (places < _HELD_OUT_STRIDE * _MOST_HELD_OUT)
 
 
-def _variable_genes(x: Any, y: Any, rng: np.random.Generator) -> tuple[Any, Any]:
-    """Return the genes that vary most among the sources, in falling order of that variance."""
+def _variable_genes(x: Any, rng: np.random.Generator) -> Array:
+    """Return the columns that vary most, in falling order of their variance."""
     sample = rows_of(x, np.sort(rng.permutation(x.shape[0])[:_SAMPLE]))
     parts = blocks(x.shape[1], 8 * sample.shape[0])
     sample = sample.tocsc() if sp.issparse(sample) else sample
     variances = np.concatenate([dense_block(sample[:, part]).var(0, dtype=np.float64) for part in parts])
-    order = np.argsort(-variances, kind="stable")[:_MOST_GENES]
-    return columns_of(x, order), columns_of(y, order)
+    return np.argsort(-variances, kind="stable")[:_MOST_GENES]
 
 
 def _without_heavy_tail(matrix: Any) -> Any:

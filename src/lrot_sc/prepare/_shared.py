@@ -28,6 +28,7 @@ class Shared:
     location: Location
     held_out: list[str] | None  # the held-out genes that were found
     columns: Array | None = None  # of the genes in the first object; None for an embedding
+    unshared: Any = None  # the genes that only the first object has, if any
 
     def joint_features(self, n_comps: int) -> Array:
         """Return features for the cells of both.
@@ -72,7 +73,11 @@ def read_shared(sides: Sequence[AnnData], spec: FeatureSpec, held_out: Iterable[
     columns, names = visible_genes(sides, where.layer, held_out)
     first, target_sum = _on_log_scale(columns_of(matrices[0], columns[0]), None)
     second, _ = _on_log_scale(columns_of(matrices[1], columns[1]), target_sum)
-    return Shared((first, second), where, names, columns[0])
+    others = np.setdiff1d(np.arange(sides[0].n_vars), columns[0])
+    if names is not None:
+        others = np.setdiff1d(others, np.concatenate(list(match_genes(sides[0], names, "held-out genes").values())))
+    unshared = _on_log_scale(columns_of(matrices[0], others), None)[0] if len(others) else None
+    return Shared((first, second), where, names, columns[0], unshared)
 
 
 def _on_log_scale(matrix: Any, target_sum: float | None) -> tuple[Any, float]:

@@ -25,7 +25,7 @@ def group_shifts(log_plan: SparseMatrix, weights: tuple[Tensor, Tensor], groups:
     count = int(groups.max()) + 1
     costs = _log_sums_by_group(log_plan, groups, count).neg_().clamp_(max=_NO_PARTNER)
     masses = np.bincount(groups.cpu().numpy(), to_host(weights[1]), count)
-    masses /= masses.sum()
+    masses = masses / masses.sum()
 
     # Most sources have partners in one group only. No shift moves their mass, so Newton need not look at them.
     is_torn = (costs < _NO_PARTNER).sum(1) > 1

@@ -95,8 +95,8 @@ def _select(products: Array, offsets: Array, partners: Array, gaps: Array) -> No
         bound = least[count - 1]
         for place in range(count):
             least[place], lanes[place] = np.inf, found[place]
-        for lane in lanes:
-            for start in range(lane, m, n_lanes):
+        for chosen in lanes:
+            for start in range(chosen, m, n_lanes):
                 value = products[row, np.uint64(start)] + offsets[np.uint64(start)]
                 if value <= bound and value < least[count - 1]:
                     insert(value, start)

@@ -83,9 +83,8 @@ class _Refinement:
             transport = transport.on_cells(
                 orders, [w[order] for w, order in zip(transport.weights, orders, strict=True)]
             )
-            self._gradient = (
-                transport.objective.linear if transport.objective.degree == 1 else self._gradient.take(*orders)
-            )
+            linear = transport.objective.linear if transport.objective.degree == 1 else None
+            self._gradient = self._gradient.take(*orders) if linear is None else linear
             marginals = marginals[0][orders[0]], marginals[1][orders[1]]
         self._transport = transport
         # This plan stays in the support, so that the marginals can always be met.

@@ -10,13 +10,16 @@ from torch import Tensor
 
 from lrot_sc.solvers._soft.shares import Setting, averages, partner_shares, shortened
 from lrot_sc.solvers._soft.support import NearestSources
+from lrot_sc.solvers._soft.translation import translated
 
 # The values to try, the plainest first. Their range was set on the mapping data that the manual reports.
 _N_PARTNERS = (8, 16, 32, 64, 128, 256)
 _LENGTH_POWERS = (1.0, 0.5)
 _CENTRINGS = (0.0, 8.0, 30.0, 120.0)
 _BALANCES = (0.0, 0.5)
-_SMOOTHINGS = (0.0, 0.15, 0.3, 0.5)
+_SMOOTHINGS = (0.0, 0.15, 0.3, 0.5, 0.75)
+# A translation is learnt under a balanced plan, and is used with a nearly balanced one.
+_BALANCE_IF_TRANSLATED = 0.8
 # Settings are scored on this many targets. They share the same noise, so even small differences show.
 _TRIAL_TARGETS = 1000
 # A later value must raise the mean correlation by this much.
@@ -34,6 +37,7 @@ def correlations(predicted: Tensor, measured: Tensor) -> Tensor:
 def choose_setting(
     features: tuple[Tensor, Tensor],
     genes: tuple[Tensor, Tensor],
+    unshared: Tensor,
     a: Tensor,
     neighbors: Tensor,
     rng: np.random.Generator,
@@ -48,12 +52,15 @@ def choose_setting(
     places = torch.zeros(len(y), dtype=torch.long).index_copy_(0, targets, torch.arange(len(targets)))
 
     @cache
-    def support(length_power: float) -> tuple[Tensor, Tensor]:
-        return NearestSources(shortened(x, length_power), rng)(shortened(y[targets], length_power), counts[-1])
+    def support(length_power: float, is_translated: bool) -> tuple[Tensor, Tensor]:
+        sources, all_targets = translated(x, y, unshared, torch.arange(len(x)), rng) if is_translated else (x, y)
+        search = NearestSources(shortened(sources, length_power), rng)
+        return search(shortened(all_targets[targets], length_power), counts[-1])
 
     @cache
     def predicted(setting: Setting, n_targets: int) -> Tensor:
-        costs, partners = (part[:n_targets, : setting.n_partners] for part in support(setting.length_power))
+        found = support(setting.length_power, setting.translated)
+        costs, partners = (part[:n_targets, : setting.n_partners] for part in found)
         return averages(partner_shares(costs, partners, x, y[targets[:n_targets]], a, setting), partners, genes[0])
 
     def score_alone(setting: Setting) -> float:
@@ -71,7 +78,16 @@ def choose_setting(
     setting = _best(score_alone, trials)
     trials = (replace(setting, balance=balance, smoothing=share) for balance in _BALANCES for share in _SMOOTHINGS)
     setting = _best(score_together, trials)
-    return setting, score_together(setting)
+    score = score_together(setting)
+
+    other = replace(setting, translated=True, length_power=0.5, balance=_BALANCE_IF_TRANSLATED)
+    trials = (replace(other, centring=centring, n_partners=count) for centring in _CENTRINGS[:3] for count in wider)
+    other = _best(score_alone, trials)
+    other = _best(score_together, (replace(other, smoothing=share) for share in _SMOOTHINGS))
+    other_score = score_together(other)
+    # A translation assumes that both sides hold the same cells. So it must win by more than chance would give it.
+    chance = 2 * (1 - score) / (len(scored) * genes[1].shape[1]) ** 0.5
+    return (other, other_score) if other_score > score + chance + _LEAST_GAIN else (setting, score)
 
 
 def _best(score: Callable[[Setting], float], settings: Iterable[Setting]) -> Setting:

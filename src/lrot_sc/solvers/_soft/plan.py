@@ -14,6 +14,7 @@ from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.solvers._shared.solver import Stop
 from lrot_sc.solvers._soft.shares import Setting, blurs, partner_shares, shortened
 from lrot_sc.solvers._soft.support import NearestSources
+from lrot_sc.solvers._soft.translation import translated
 from lrot_sc.solvers._solve import Solved
 
 # A source that no target picks still needs a place. It gets this many targets, and this share of its weight.
@@ -21,18 +22,30 @@ _TRACE_PARTNERS = 4
 _TRACE = 3e-3
 # If it is unlike every target, the share falls as far as this, which flags it as unmatched.
 _LEAST_TRACE = 1e-6
-# A neighbour passes on an even selection of about this many of its partners, which keeps the plan sparse.
+# A neighbour passes on this many of its partners, which keeps the plan sparse.
 _PASSED_ON = 24
 
 
 def soft_plan(
-    x: Tensor, y: Tensor, a: Tensor, b: Tensor, neighbors: Tensor, setting: Setting, rng: np.random.Generator
+    features: tuple[Tensor, Tensor],
+    unshared: Tensor,
+    weights: tuple[Tensor, Tensor],
+    neighbors: Tensor,
+    setting: Setting,
+    rng: np.random.Generator,
 ) -> Solved:
-    """Return the plan that gives each target its weight in `b`. `neighbors` holds other targets near each one."""
+    """Return the plan that gives each target its weight.
+
+    Tuples are sources, then targets. `unshared` holds features that only the sources have, and `neighbors` other
+    targets near each one.
+    """
     start = time.perf_counter()
-    sources, targets = (shortened(z, setting.length_power) for z in (x, y))
+    x, y = features
+    a, b = weights
     # A source with no weight is nobody's partner.
     used = a.nonzero()[:, 0]
+    compared = translated(x, y, unshared, used, rng) if setting.translated else features
+    sources, targets = (shortened(z, setting.length_power) for z in compared)
     costs, partners = NearestSources(sources[used], rng)(targets, setting.n_partners)
     shares = partner_shares(costs, partners, x[used], y, a[used], setting)
     cost = float(b @ (shares * costs).sum(1))
@@ -75,11 +88,16 @@ def _rows(values: Tensor, columns: Tensor, width: int) -> sp.csr_matrix:
 
 def _from_neighbors(shares: Tensor, partners: Tensor, neighbors: Tensor, masses: Tensor, width: int) -> sp.csr_matrix:
     """Return rows that divide each target's mass as its neighbours divide theirs."""
-    stride = max(shares.shape[1] // _PASSED_ON, 1)
-    picks = [(rows, slice(place % stride, None, stride)) for place, rows in enumerate(neighbors.T)]
-    values = torch.cat([torch.nn.functional.normalize(shares[pick], p=1, eps=1e-30) for pick in picks], dim=1)
-    columns = torch.cat([partners[pick] for pick in picks], dim=1)
-    return _rows(values.mul_(masses[:, None] / len(picks)), columns, width)
+    # The partners at even steps of a neighbour's cumulative share stand for all of them, without bias.
+    count = min(shares.shape[1], _PASSED_ON)
+    cumulative = shares.cumsum(1)
+    columns = []
+    for place, rows in enumerate(neighbors.T):
+        steps = (torch.arange(count) + (place + 0.5) / neighbors.shape[1]) / count
+        picks = torch.searchsorted(cumulative, steps.repeat(len(shares), 1)).clamp_(max=shares.shape[1] - 1)
+        columns.append(partners.gather(1, picks)[rows])
+    passed_on = torch.cat(columns, dim=1)
+    return _rows((masses[:, None] / passed_on.shape[1]).expand_as(passed_on), passed_on, width)
 
 
 def _traces(x: Tensor, y: Tensor, a: Tensor, b: Tensor, reach: float, rng: np.random.Generator) -> sp.csr_matrix:

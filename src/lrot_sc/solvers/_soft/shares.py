@@ -36,6 +36,7 @@ class Setting:
     centring: float = 0.0
     balance: float = 0.0  # rho / (rho + epsilon) of the sources' marginal; 0 leaves it free
     smoothing: float = 0.0  # the share of a target's mass that follows its neighbours
+    translated: bool = False  # whether partners are sought under a learnt translation of the features
 
 
 def blurs(costs: Tensor) -> Tensor:
