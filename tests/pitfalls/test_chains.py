@@ -13,7 +13,7 @@ from tests.helpers import blobs, time_course
 
 @pytest.fixture(scope="module")
 def sections():
-    adata = lr.datasets.simulate_sections((600,) * 3)
+    adata = lr.datasets.simulate_sections((1000,) * 3)
     adata.obs["weight"] = np.random.default_rng(0).uniform(1, 2, adata.n_obs)
     return lr.SpatialAlignmentProblem(adata).prepare("section", a="weight", b="weight").solve()
 

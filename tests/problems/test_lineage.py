@@ -10,6 +10,7 @@ from lrot_sc.costs._tree import TreeCost
 from lrot_sc.models._lineage import _hamming
 from lrot_sc.prepare._trees import read_tree
 from tests.helpers import assert_same, snapshot, through_file
+from tests.pitfalls.cases import CASES, tissue
 
 
 def distances(tree, names):
@@ -90,3 +91,10 @@ def test_kinship_tells_convergent_fates_apart(source, tmp_path):
     assert right(again) > 0.95
     assert right(again.solve(rank=8)) > 0.95
     assert right(lr.TemporalProblem(adata).prepare("day").solve()) < 0.8
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 7])
+def test_tight_clones_keep_their_ancestors_under_a_soft_marginal(seed):
+    """They make the solver very cold, so that one step could throw all the mass onto one clone."""
+    case, adata = CASES["lineage"], tissue()
+    assert case.agreement(case.prepare(case.objects(adata)).solve(seed=seed), adata) > 0.99

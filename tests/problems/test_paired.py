@@ -151,4 +151,5 @@ def test_a_rise_of_the_objective_does_not_unsettle_the_states(real_data):
     with pytest.warns(lr.ConvergenceWarning):
         problem = lr.MappingProblem(*sections).prepare().solve(solver=lr.solvers.Auto(tolerance=0, max_iter=7))
     values = problem.coupling.diagnostics.history["objective"]
-    assert values.max() < 1.01 * values.min()
+    assert (values < 1.01 * np.minimum.accumulate(values)).all()
+    assert values[-1] < 1.01 * values.min()

@@ -1,5 +1,7 @@
 """Any objective: the factors are kept whole, and the objective's gradient gives each cell's cost to each state."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,9 @@ from lrot_sc.solvers._shared.transport import Transport
 
 # With shorter steps the cells' masses would not settle within the default number of iterations.
 _SHORTEST_STEP = 1 / 32
+# A cautious run's inertia shrinks by the first factor at each step, and grows by the second when the objective rises.
+_EASING = 0.7
+_BRAKING = 4.0
 
 
 class ExplicitGradient(StateGradient):
@@ -75,3 +80,31 @@ class ExplicitGradient(StateGradient):
 
     def _plan(self, masses: Tensor) -> LowRankPlan:
         return LowRankPlan(self._members[0], self._members[1], torch.diag(masses))
+
+
+class CautiousGradient(ExplicitGradient):
+    """Lets a relaxed marginal move only a little at each step, by a KL penalty on its change: the inertia.
+
+    A quadratic objective can be far steeper in the marginal than the marginal's own penalty is. A full step then throws
+    all the mass onto one population. The inertia leaves the stationary points as they are.
+    """
+
+    def __init__(self, transport: Transport, plan: LowRankPlan) -> None:
+        super().__init__(transport, plan)
+        self._inertia = 2 * abs(transport.independent_value)
+
+    def damp(self) -> None:
+        self._inertia *= _BRAKING
+        for damping in self._dampings:
+            damping.is_on = True
+
+    def costs_of(self, side: int) -> tuple[Cells, None]:
+        cells, _ = super().costs_of(side)
+        if math.isfinite(cells.penalty):
+            marginal = self._members[side] @ self._masses
+            departure = marginal.clamp(min=1e-30).log() - cells.weights.clamp(min=1e-30).log()
+            cells.offset = cells.offset - self._inertia * departure
+            cells.penalty += self._inertia
+        if side == 1:
+            self._inertia *= _EASING
+        return cells, None

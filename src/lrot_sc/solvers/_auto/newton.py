@@ -20,6 +20,12 @@ _LEAST_DAMPING = 1e-8
 _FIRST_DAMPING = 1e-3
 # A step whose outcome is not looked at needs more.
 _UNCHECKED_DAMPING = 1e-2
+# A search that leaves this mismatch has failed: the potentials had to move by very many temperatures.
+_FAILED = 0.2
+# It is then repeated at these multiples of the temperature, each from the last one's result.
+_REHEATING = (4096, 1024, 256, 64, 16, 4, 1)
+# The mismatch that each of those searches is taken to, at most.
+_REHEATED_TOLERANCE = 0.02
 
 
 @dataclass
@@ -29,16 +35,33 @@ class Newton:
     damping: float = 0.02
 
     def balance(
-        self, assign_at: Callable[[Array], BothSides], sides: BothSides, temperature: float, tolerance: float
+        self, assign_at: Callable[[Array, float], BothSides], sides: BothSides, temperature: float, tolerance: float
     ) -> tuple[Array, BothSides]:
-        """Start from `sides`, the assignments with no shift. Return the last accepted shift and its assignments."""
-        shift = np.zeros_like(sides[0].mass)
+        """Return a shift and its assignments. `assign_at` takes a shift and a temperature; `sides` is with no shift."""
+        no_shift = np.zeros_like(sides[0].mass)
+        shift, sides = self._search(assign_at, no_shift, sides, temperature, tolerance)
+        if mismatch(sides) > _FAILED:
+            shift = no_shift
+            tolerance = min(tolerance, _REHEATED_TOLERANCE)
+            for warmer in temperature * np.array(_REHEATING):
+                shift, sides = self._search(assign_at, shift, assign_at(shift, warmer), warmer, tolerance)
+        return shift, sides
+
+    def _search(
+        self,
+        assign_at: Callable[[Array, float], BothSides],
+        shift: Array,
+        sides: BothSides,
+        temperature: float,
+        tolerance: float,
+    ) -> tuple[Array, BothSides]:
+        """Start from a shift and its `sides`. Return the last accepted ones."""
         self.damping = max(self.damping, _FIRST_DAMPING)
         for _ in range(_MOST_TRIALS):
             if mismatch(sides) <= tolerance:
                 break
             step = _direction(sides, temperature, self.damping)
-            trial = assign_at(shift + step)
+            trial = assign_at(shift + step, temperature)
             slope, end_slope = step @ _gap(sides), step @ _gap(trial)
             rise = sum(new.dual_value - old.dual_value for new, old in zip(trial, sides, strict=True))
             # Concavity puts the rise between the two slopes. Outside them it is rounding noise.
@@ -58,7 +81,7 @@ class Newton:
 
     def match(
         self,
-        assign_at: Callable[[Array], Assignment],
+        assign_at: Callable[[Array, float], Assignment],
         assignment: Assignment,
         masses: Array,
         temperature: float,
@@ -69,7 +92,7 @@ class Newton:
             assignment, mass=masses, curvature=np.zeros_like(assignment.curvature), dual_value=0.0, kept=None
         )
         shift, (assignment, _) = self.balance(
-            lambda shift: (assign_at(shift), replace(fixed, dual_value=float(shift @ masses))),
+            lambda shift, at: (assign_at(shift, at), replace(fixed, dual_value=float(shift @ masses))),
             (assignment, fixed),
             temperature,
             tolerance,

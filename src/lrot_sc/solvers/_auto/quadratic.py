@@ -1,12 +1,14 @@
 """GW and FGW: search a start, solve its linearisation as a linear problem, then follow the true gradient."""
 
+import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from lrot_sc.costs import Cost
 from lrot_sc.costs._sketch import SKETCH_WIDTH, sketch
-from lrot_sc.solvers._auto.explicit import ExplicitGradient
+from lrot_sc.solvers._auto.explicit import CautiousGradient, ExplicitGradient
 from lrot_sc.solvers._auto.linear import anneal, coldest
 from lrot_sc.solvers._auto.run import Run
 from lrot_sc.solvers._auto.states import States
@@ -17,35 +19,59 @@ from lrot_sc.solvers._shared.objective import Objective
 # get a trial on the cells, if they are within this share of the best one's improvement over the independent plan.
 _RIVALS = 2
 _RIVAL_MARGIN = 0.1
+# A run has swung if one step raised the objective by this share of the independent plan's.
+_SWING = 0.1
 
 
-def solve_quadratic(run: Run, rank: int, rng: np.random.Generator) -> States:
-    """Return states that have finished on all the cells."""
+def solve_quadratic(run: Run, rank: int, rng: np.random.Generator) -> tuple[Run, States]:
+    """Return the run and its states, which have finished on all the cells.
+
+    If a relaxed marginal swung, the plan may have landed anywhere. Then a cautious run follows, and the better is kept.
+    """
     transport = run.transport
+    states = _from_best_start(run, rank, rng, is_cautious=False)
+    has_swung = run.largest_rise > _SWING * run.mass**2 * abs(transport.independent_value)
+    if math.isinf(min(transport.penalties)) or not has_swung:
+        return run, states
+    second_run = Run(transport, run.tolerance, run.max_iter)
+    second_states = _from_best_start(second_run, rank, rng, is_cautious=True)
+    return min((run, states), (second_run, second_states), key=lambda found: _value(*found))
+
+
+def _value(run: Run, states: States) -> float:
+    return run.transport.value(states.plan().with_mass(run.mass))
+
+
+def _from_best_start(run: Run, rank: int, rng: np.random.Generator, *, is_cautious: bool) -> States:
+    transport = run.transport
+    settle = partial(_settle, run, rank=rank, rng=rng, is_cautious=is_cautious)
     if (start_cost := transport.start_cost()) is not None:
-        _, states, temperature = _settle(run, start_cost, rank, rng)
+        _, states, temperature = settle(start_cost)
         run.finish(states, temperature)
         return states
     starts = search_starts(transport, rng)
     margin = _RIVAL_MARGIN * abs(transport.independent_value - starts[0][0])
     rivals = [plan for score, plan in starts[: 1 + _RIVALS] if score <= starts[0][0] + margin]
-    trials = (_settle(run, transport.shape_gradient(plan), rank, rng) for plan in rivals)
+    trials = (settle(transport.shape_gradient(plan)) for plan in rivals)
     score, states, temperature = min(trials, key=lambda trial: trial[0])
-    again = _settle(run, transport.shape_gradient(states.plan()), rank, rng)
+    again = settle(transport.shape_gradient(states.plan()))
     if again[0] < score:
         _, states, temperature = again
     run.finish(states, temperature)
     return states
 
 
-def _settle(run: Run, cost: Cost, rank: int, rng: np.random.Generator) -> tuple[float, States, float]:
+def _settle(
+    run: Run, cost: Cost, rank: int, rng: np.random.Generator, is_cautious: bool
+) -> tuple[float, States, float]:
     """Place the states anew for a linear cost. Return the objective, the states and its temperature."""
     transport = run.transport
     factors = sketch(cost, SKETCH_WIDTH, rng)
-    linearised = Run(replace(transport, objective=Objective(factors)), run.tolerance, run.max_iter)
+    first = transport.balanced() if is_cautious else transport
+    linearised = Run(replace(first, objective=Objective(factors)), run.tolerance, run.max_iter)
     states, temperature = anneal(linearised, factors, rank, rng)
     linearised.step(states, temperature, keep=True)
-    states.gradient = ExplicitGradient(transport, states.plan())
+    states.gradient = (CautiousGradient if is_cautious else ExplicitGradient)(transport, states.plan())
     temperature = coldest(temperature, factors)
     run.descend(states, temperature)
     return run.objective, states, temperature

@@ -30,6 +30,7 @@ class Run:
     has_stalled: bool = False
     mass: float = 1.0
     objective: float = float("inf")
+    largest_rise: float = 0.0  # of the objective in one step
     _improvement: float = 0.0
     _last: float = float("inf")
     _states: States | None = None
@@ -52,6 +53,7 @@ class Run:
         self.change = abs(unit_objective - self._last) / improvement
         if self._states is states and self.objective - before > self.tolerance * improvement * self.mass:
             states.gradient.damp()
+            self.largest_rise = max(self.largest_rise, self.objective - before)
         self._last = unit_objective
         self._states = states
         self._improvement = improvement * self.mass

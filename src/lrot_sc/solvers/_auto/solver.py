@@ -53,10 +53,11 @@ def solve_auto(options: Auto, transport: Transport, rank: tuple[int, int], rng: 
         if isinstance(states.gradient, FactoredGradient):
             inner = run.mass * states.gradient.inner(states.latent.numpy())
     elif (sample := sample_problem(transport, min(rank), rng)) is None:
-        states = solve_quadratic(run, min(rank), rng)
+        run, states = solve_quadratic(run, min(rank), rng)
     else:
         run.transport = sample
-        shape = solve_quadratic(run, min(rank), rng).plan()
+        run, states = solve_quadratic(run, min(rank), rng)
+        shape = states.plan()
         gradient = Objective(gradient_on_all_cells(transport, sample, shape, run.mass))
         lifted = Run(replace(transport, objective=gradient), options.tolerance, options.max_iter)
         states = solve_linear(lifted, min(rank), rng)

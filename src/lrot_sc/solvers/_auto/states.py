@@ -73,23 +73,26 @@ class States:
             del self.sides  # frees the last factors before the next are made
         keep = keep or gradient.needs_factors
 
-        assign_sources = self._assigner(0, temperature, keep)
+        assign_sources = self._assigner(0, keep)
         start = (gradient.own_costs(0) + self.reduced_potentials[0] - self.reduced_potentials[1]) / 2
         shift, sources = self._newton.match(
-            lambda shift: assign_sources(start + shift),
-            assign_sources(start),
+            lambda shift, at: assign_sources(start + shift, at),
+            assign_sources(start, temperature),
             self.masses,
             temperature,
             _SOURCE_TOLERANCE,
         )
         gradient.accept(0, sources)
 
-        assign_targets = self._assigner(1, temperature, keep)
+        assign_targets = self._assigner(1, keep)
         source_potential = start + shift
         target_potential = gradient.potential_sums() - start - shift
         shift, self.sides = self._newton.balance(
-            lambda shift: (assign_sources(source_potential + shift), assign_targets(target_potential - shift)),
-            (sources, assign_targets(target_potential)),
+            lambda shift, at: (
+                assign_sources(source_potential + shift, at),
+                assign_targets(target_potential - shift, at),
+            ),
+            (sources, assign_targets(target_potential, temperature)),
             temperature,
             tolerance,
         )
@@ -105,22 +108,23 @@ class States:
         gradient = self.gradient
         sources, source_slopes = gradient.costs_of(0)
         targets, target_slopes = gradient.costs_of(1)
-        prior = temperature * np.log(self.masses)
-        potentials = [gradient.own_costs(side) + self.reduced_potentials[side] + prior for side in SIDES]
+        potentials = [gradient.own_costs(side) + self.reduced_potentials[side] for side in SIDES]
         least_mismatch = np.inf
 
-        def assign_at(shift: Array) -> BothSides:
+        def assign_at(shift: Array, temperature: float) -> BothSides:
             nonlocal least_mismatch
             # Only the last pass should spend time on storing the factors.
             keep = least_mismatch <= _LAST_STEP_FACTOR * tolerance
+            prior = temperature * np.log(self.masses)
             sides = (
-                sources.assign(source_slopes, potentials[0] + shift, temperature, keep=keep),
-                targets.assign(target_slopes, potentials[1] - shift, temperature, keep=keep),
+                sources.assign(source_slopes, potentials[0] + prior + shift, temperature, keep=keep),
+                targets.assign(target_slopes, potentials[1] + prior - shift, temperature, keep=keep),
             )
             least_mismatch = min(least_mismatch, mismatch(sides))
             return sides
 
-        _, self.sides = Newton(damping=0).balance(assign_at, assign_at(np.zeros_like(prior)), temperature, tolerance)
+        first = assign_at(np.zeros_like(self.masses), temperature)
+        _, self.sides = Newton(damping=0).balance(assign_at, first, temperature, tolerance)
         for side in SIDES:
             gradient.accept(side, self.sides[side])
         self._average_masses()
@@ -147,11 +151,11 @@ class States:
         q, r = (assignment.factor() for assignment in self.sides)
         return LowRankPlan(q, r, self.latent.to(q))
 
-    def _assigner(self, side: int, temperature: float, keep: bool) -> Callable[[Array], Assignment]:
-        """Return the function from a side's potential to its assignment, under the present costs."""
+    def _assigner(self, side: int, keep: bool) -> Callable[[Array, float], Assignment]:
+        """Return the function from a side's potential and a temperature to its assignment, under the present costs."""
         cells, slopes = self.gradient.costs_of(side)
-        prior = temperature * np.log(self.masses)
-        return lambda potential: cells.assign(slopes, potential + prior, temperature, keep=keep)
+        log_masses = np.log(self.masses)
+        return lambda potential, at: cells.assign(slopes, potential + at * log_masses, at, keep=keep)
 
     def _average_masses(self) -> None:
         self.masses = np.maximum((self.sides[0].mass + self.sides[1].mass) / 2, _LEAST_MASS)

@@ -1,6 +1,7 @@
 """Balances whole groups of targets at once. Scaling alone takes thousands of passes to move mass between clusters."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -38,7 +39,7 @@ def group_shifts(log_plan: SparseMatrix, weights: tuple[Tensor, Tensor], groups:
     cells = Cells(costs[is_torn].float(), torch.zeros_like(torn), torn / torn.sum(), math.inf)
     start = cells.assign(None, np.zeros(count), 1.0)
     shifts, _ = Newton().match(
-        lambda shift: cells.assign(None, shift, 1.0), start, wanted / wanted.sum(), 1.0, _TOLERANCE / wanted.sum()
+        partial(cells.assign, None), start, wanted / wanted.sum(), 1.0, _TOLERANCE / wanted.sum()
     )
     return torch.from_numpy(shifts - shifts @ masses).to(log_plan.values)[groups]
 
