@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal
@@ -32,6 +33,8 @@ from lrot_sc.solvers._task import Task
 FREE_TAU = 1e-6
 # The neighbours' part in a node's shares. Below a half, they do not overrule a node that the model is sure of.
 _NEIGHBORS_SAY = 0.4
+# From this many nodes on, their shares outgrow the processor's cache.
+_MANY_NODES = 100_000
 
 
 def partition_graph(
@@ -44,6 +47,12 @@ def partition_graph(
     start = time.perf_counter()
     rng = np.random.default_rng(options.seed)
     owners = None
+    order = None
+    if adjacency.shape[0] >= _MANY_NODES:
+        # With neighbours close together in memory, a product with the graph is several times faster.
+        order = reverse_cuthill_mckee(adjacency, symmetric_mode=True)
+        adjacency = adjacency[order][:, order]
+        features = None if features is None else features[order]
     with working_on(options.device):
         graph = _graph(adjacency, t, features, options, clusters.resolution)
         count = clusters.n_clusters
@@ -69,6 +78,8 @@ def partition_graph(
     members = torch.from_numpy(owners[:, None] == np.unique(owners)).to(pieces)
     members = members[:, largest_first((pieces @ members).argmax(1).numpy(), members.shape[1])]
     latent = pieces.sum(0)[:, None] * members
+    if order is not None:
+        pieces = pieces[np.argsort(order)]
     plan = LowRankPlan(pieces, torch.diag(latent.sum(0)), latent)
     seconds = time.perf_counter() - start
     diagnostics = replace(solved.diagnostics, device=str(options.device), n_unmatched=0, seconds=seconds)

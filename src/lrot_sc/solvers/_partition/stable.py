@@ -5,6 +5,7 @@ arbitrary and differ between runs.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 from scipy.special import entr
 
 from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.threads import side_by_side
 from lrot_sc.solvers._partition.moves import contracted, hard_partition, membership, moved
 
 # Below this range only groups that hardly touch remain, and they are always stable. Above it, modularity cuts noise.
@@ -46,7 +48,7 @@ def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stabl
     """Return the most typical run at the most stable resolution. A node's shares say how many runs agree with it."""
     patches, coarse = _patches(adjacency, rng)
     weights = shares(np.asarray(coarse.sum(1)).ravel(), 0)
-    trials = [[hard_partition(coarse, resolution, rng) for _ in range(_RUNS)] for resolution in _RESOLUTIONS]
+    trials = [side_by_side(partial(hard_partition, coarse, level), rng.spawn(_RUNS)) for level in _RESOLUTIONS]
     agreements = [_agreements(runs, weights) for runs in trials]
     entropies = np.array([min(_entropy(labels, weights) for labels in runs) for runs in trials])
     disagreements = 1 + _LEAST_DISAGREEMENT - np.median(agreements, axis=(1, 2))

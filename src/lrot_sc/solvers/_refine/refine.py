@@ -34,6 +34,8 @@ _TOLERANCE = 2e-3
 _TOLERATED_ERROR = 0.01
 # If the groups' potentials shift by more temperatures than this, mass had to cross between clusters.
 _LARGE_SHIFT = 5.0
+# A pair floods its target if it would bring this logarithm of the target's weight.
+_FLOOD = 3.0
 # An entry is dropped if it is less than this share of the largest in its row, and of the largest in its column.
 _NEGLIGIBLE = 1e-3
 # The marginal error that a round at the final temperature is scaled to.
@@ -125,6 +127,8 @@ class _Refinement:
         self.temperature = max(min(self.temperature / 1.6, gap), coldest)
         self.is_cold = self.temperature <= 1.1 * coldest
         self._costs = on_pattern(self._gradient, pattern)
+        if math.isfinite(transport.penalties[1]):
+            self._lower_target_duals()
         balanced = math.isinf(min(transport.penalties))
         if self._groups_shifted_far:
             # That shift made up for a costly pair between clusters. With the cheaper pairs found since, it is too long.
@@ -186,6 +190,23 @@ class _Refinement:
         if self.is_rough:
             return estimated_bound(cost, transport.weights, self._duals, rng)
         return lower_bound(cost, *transport.weights, self._duals[1])
+
+    def _lower_target_duals(self) -> None:
+        """Keep a target that had no partner so far, and so a high dual, from flooding its new ones.
+
+        Scaling starts with the sources. It would blame them, and take thousands of passes to correct that.
+        """
+        assert self._costs is not None
+        u, v = self._duals
+        log_weights = self._transport.marginals(self.temperature)[0].log_weights
+        penalty = self._transport.penalties[0]
+        if math.isfinite(penalty):
+            # A source's dual is too high for the same reason, if it is above that of a source with the mean mass.
+            u = u.clamp(max=-penalty * (log_weights.log_softmax(0) - u / penalty).logsumexp(0))
+        gains = self._costs.with_values(-self._costs.values).plus(
+            u + self.temperature * log_weights, None, in_place=True
+        )
+        self._duals[1] = torch.minimum(v, _FLOOD * self.temperature - gains.T.row_maxima())
 
     def _shift_groups(self, log_plan: SparseMatrix) -> None:
         shifts = group_shifts(log_plan, self._transport.weights, self._layout.states[1])
