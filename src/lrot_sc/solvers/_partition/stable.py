@@ -19,7 +19,7 @@ from lrot_sc.solvers._partition.moves import contracted, hard_partition, members
 # Below this range only groups that hardly touch remain, and they are always stable. Above it, modularity cuts noise.
 # It was set on the clusters data that the manual reports.
 _RESOLUTIONS = np.geomspace(0.15, 0.65, 6)
-_RUNS = 16
+_RUNS = 24
 # The pieces of the merge tree are those of this resolution, so that a user can also ask for a finer cut.
 _FINE_RESOLUTION = 2.0
 # A larger graph is first contracted to this many patches, which bounds the time of all the runs.
@@ -45,13 +45,13 @@ class Stable:
 
 
 def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stable:
-    """Return the most typical run at the most stable resolution. A node's shares say how many runs agree with it."""
+    """Return the runs' majority at the most stable resolution. A node's shares say how many runs agree with it."""
     patches, coarse = _patches(adjacency, rng)
     weights = shares(np.asarray(coarse.sum(1)).ravel(), 0)
     trials = [side_by_side(partial(hard_partition, coarse, level), rng.spawn(_RUNS)) for level in _RESOLUTIONS]
     agreements = [_agreements(runs, weights) for runs in trials]
     entropies = np.array([min(_entropy(labels, weights) for labels in runs) for runs in trials])
-    disagreements = 1 + _LEAST_DISAGREEMENT - np.median(agreements, axis=(1, 2))
+    disagreements = 1 + _LEAST_DISAGREEMENT - np.mean(agreements, axis=(1, 2))
     # Few clusters are easy to agree on, so runs with twice as many may disagree about three times as much.
     scores = np.exp(1.5 * entropies) / disagreements
     if entropies.max() >= _LEAST_ENTROPY:
@@ -60,7 +60,7 @@ def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stabl
     resolution = float(_RESOLUTIONS[level])
     runs = trials[level]
 
-    typical = runs[agreements[level].sum(1).argmax()]
+    typical = _by_majority(runs[agreements[level].sum(1).argmax()], runs)
     labels = _without_crumbs(adjacency, moved(adjacency, typical[patches], resolution, rng))
     fine = hard_partition(coarse, _FINE_RESOLUTION, rng)[patches]
     pieces = np.unique(labels * (fine.max() + 1) + fine, return_inverse=True)[1]
@@ -115,16 +115,26 @@ def _without_crumbs(adjacency: sp.csr_matrix, labels: Array, within: Array | Non
     return np.unique(homes, return_inverse=True)[1][labels]
 
 
+def _by_majority(labels: Array, runs: list[Array]) -> Array:
+    """Give each node the label that most of its fellows have in all the runs. Cuts that only one run makes vanish."""
+    votes = sum(membership(run) @ _makeup(run, labels) for run in runs)
+    return np.asarray(votes.argmax(1)).ravel()
+
+
+def _makeup(run: Array, labels: Array) -> sp.csr_matrix:
+    """Return the labels' shares in each of a run's clusters."""
+    counts = membership(run).T.tocsr() @ membership(labels)
+    return sp.diags(1 / np.bincount(run).astype(np.float32)) @ counts
+
+
 def _votes(pieces: Array, labels: Array, clusters: Array, runs: list[Array]) -> Array:
     """Return the nodes' shares in the pieces. A run that puts a node with another cluster's nodes votes for that."""
     nodes = np.arange(len(pieces))
-    members = membership(labels)
-    elsewhere = np.zeros(members.shape, np.float32)
+    elsewhere = np.zeros((len(labels), labels.max() + 1), np.float32)
     for run in runs:
-        makeup = shares((membership(run).T @ members).toarray(), 1).astype(np.float32)
-        elsewhere += makeup[run]
+        elsewhere += _makeup(run, labels).toarray()[run]
     elsewhere[nodes, labels] = 0
-    # The typical run counts as much as all the others together, so it keeps the majority.
+    # A node's own cluster counts as much as all the runs together, so it keeps the majority.
     elsewhere /= 2 * len(runs) + 1
 
     sizes = np.bincount(pieces)
