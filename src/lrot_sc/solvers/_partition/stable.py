@@ -117,7 +117,7 @@ def _without_crumbs(adjacency: sp.csr_matrix, labels: Array, within: Array | Non
 
 def _by_majority(labels: Array, runs: list[Array]) -> Array:
     """Give each node the label that most of its fellows have in all the runs. Cuts that only one run makes vanish."""
-    votes = sum(membership(run) @ _makeup(run, labels) for run in runs)
+    votes = sp.hstack([membership(run) for run in runs], "csr") @ sp.vstack([_makeup(run, labels) for run in runs])
     return np.asarray(votes.argmax(1)).ravel()
 
 
