@@ -57,7 +57,7 @@ def fused_pass(
             _softmax(logits.numpy(), intercepts, offsets[rows], all_weights[rows], *scalars, shares.numpy(), row)
             row[overlap] = (shares[0] @ shares[1].T).numpy().ravel()
             if softmax.slopes is not None:
-                row[overlap.stop :] = (logits @ own).numpy().ravel()
+                row[overlap.stop :] = (own.T @ logits.T).numpy().T.ravel()
             if factor is not None:
                 factor[:, rows] = logits
         return added(sums), sums[:, SHIFT].copy()

@@ -69,7 +69,8 @@ def assign_tile(
     shares = logits[:, :: softmax.stride] / total[:: softmax.stride]
     logits.mul_(mass.to(total) / total)
     overlap = inner_products((shares * mass[:: softmax.stride].to(total)).T, shares.T).mul_(softmax.stride)
-    moments = [] if softmax.slopes is None else [inner_products(logits.T, features).ravel()]
+    # With the thinner matrix on the left, this product is up to three times faster on the CPU.
+    moments = [] if softmax.slopes is None else [inner_products(features, logits.T).T.ravel()]
     return torch.cat([torch.stack(totals), logits.sum(1), overlap.ravel(), *moments])
 
 

@@ -60,14 +60,16 @@ def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stabl
     resolution = float(_RESOLUTIONS[level])
     runs = trials[level]
 
-    typical = _by_majority(runs[agreements[level].sum(1).argmax()], runs)
-    labels = _without_crumbs(adjacency, moved(adjacency, typical[patches], resolution, rng))
+    typical = _without_crumbs(coarse, runs[agreements[level].sum(1).argmax()])
+    # The runs vote on its clusters, so that cuts which only this one makes vanish.
+    majority = _agreed(runs, np.arange(len(typical)), typical).argmax(1)
+    labels = _without_crumbs(adjacency, moved(adjacency, majority[patches], resolution, rng))
     fine = hard_partition(coarse, _FINE_RESOLUTION, rng)[patches]
     pieces = np.unique(labels * (fine.max() + 1) + fine, return_inverse=True)[1]
     pieces = _without_crumbs(adjacency, pieces, within=labels)
     clusters = np.empty(pieces.max() + 1, np.int64)
     clusters[pieces] = labels
-    votes = _votes(pieces, labels, clusters, [run[patches] for run in runs])
+    votes = _votes(pieces, labels, clusters, _agreed(runs, patches, labels))
     return Stable(votes, clusters, resolution, float(agreements[level].mean()))
 
 
@@ -115,27 +117,20 @@ def _without_crumbs(adjacency: sp.csr_matrix, labels: Array, within: Array | Non
     return np.unique(homes, return_inverse=True)[1][labels]
 
 
-def _by_majority(labels: Array, runs: list[Array]) -> Array:
-    """Give each node the label that most of its fellows have in all the runs. Cuts that only one run makes vanish."""
-    votes = sp.hstack([membership(run) for run in runs], "csr") @ sp.vstack([_makeup(run, labels) for run in runs])
-    return np.asarray(votes.argmax(1)).ravel()
+def _agreed(runs: list[Array], patches: Array, labels: Array) -> Array:
+    """Return for each node the labels' shares among the nodes that a run puts it with, as a mean over the runs."""
+    counts = (membership(patches).T @ membership(labels)).toarray()
+    total = sum(shares(membership(run).T @ counts, 1)[run] for run in runs)
+    return (np.asarray(total, np.float32) / len(runs))[patches]
 
 
-def _makeup(run: Array, labels: Array) -> sp.csr_matrix:
-    """Return the labels' shares in each of a run's clusters."""
-    counts = membership(run).T.tocsr() @ membership(labels)
-    return sp.diags(1 / np.bincount(run).astype(np.float32)) @ counts
-
-
-def _votes(pieces: Array, labels: Array, clusters: Array, runs: list[Array]) -> Array:
+def _votes(pieces: Array, labels: Array, clusters: Array, agreed: Array) -> Array:
     """Return the nodes' shares in the pieces. A run that puts a node with another cluster's nodes votes for that."""
     nodes = np.arange(len(pieces))
-    elsewhere = np.zeros((len(labels), labels.max() + 1), np.float32)
-    for run in runs:
-        elsewhere += _makeup(run, labels).toarray()[run]
+    elsewhere = agreed.copy()
     elsewhere[nodes, labels] = 0
     # A node's own cluster counts as much as all the runs together, so it keeps the majority.
-    elsewhere /= 2 * len(runs) + 1
+    elsewhere *= _RUNS / (2 * _RUNS + 1)
 
     sizes = np.bincount(pieces)
     result = elsewhere[:, clusters]
