@@ -18,6 +18,8 @@ from benchmarks.spatial import ours, turn, votes
 PAIR = "151673", "151674"
 # The peers' dense plans take too long on all the spots.
 N_SPOTS = 1000
+# PASTE2 must be told the overlap. It scores higher with this than with 0.9.
+OVERLAP = 0.7
 
 
 def with_moscot(adata: ad.AnnData, **options: float) -> lr.Coupling:
@@ -28,7 +30,7 @@ def with_moscot(adata: ad.AnnData, **options: float) -> lr.Coupling:
     return as_coupling(problem[PAIR].solution.transport_matrix)
 
 
-def with_paste2(adata: ad.AnnData, overlap: float, spatial_start: bool = False) -> lr.Coupling:
+def with_paste2(adata: ad.AnnData, alpha: float, spatial_start: bool = False) -> lr.Coupling:
     import ot
     from paste2.PASTE2 import partial_pairwise_align
 
@@ -37,9 +39,10 @@ def with_paste2(adata: ad.AnnData, overlap: float, spatial_start: bool = False) 
     if spatial_start:
         weights = np.full(N_SPOTS, 1 / N_SPOTS)
         distances = ot.dist(*(side.obsm["spatial"].astype(float) for side in (first, second)))
-        start = ot.partial.partial_wasserstein(weights, weights, distances, m=overlap, numItermax=10**7)
+        start = ot.partial.partial_wasserstein(weights, weights, distances, m=OVERLAP, numItermax=10**7)
     with contextlib.redirect_stdout(io.StringIO()):
-        return as_coupling(partial_pairwise_align(first, second, overlap, dissimilarity="pca", G_init=start))
+        plan = partial_pairwise_align(first, second, OVERLAP, alpha=alpha, dissimilarity="pca", G_init=start)
+    return as_coupling(plan)
 
 
 def nearest_spot(adata: ad.AnnData) -> lr.Coupling:
@@ -58,12 +61,14 @@ def peers(device: str) -> None:
     methods = {
         "lrot-sc": lambda data: ours(data, "section", device)[PAIR],
         "the nearest spot, no alignment": nearest_spot,
-        "PASTE2, overlap 0.7": partial(with_paste2, overlap=0.7),
-        "PASTE2, overlap 0.9": partial(with_paste2, overlap=0.9),
-        "PASTE2, overlap 0.7, spatial start": partial(with_paste2, overlap=0.7, spatial_start=True),
+        "PASTE2": partial(with_paste2, alpha=0.1),
+        "PASTE2, alpha 0.5": partial(with_paste2, alpha=0.5),
+        "PASTE2, alpha 0.5, spatial start": partial(with_paste2, alpha=0.5, spatial_start=True),
         "moscot": with_moscot,
-        "moscot, taus 0.9": partial(with_moscot, tau_a=0.9, tau_b=0.9),
-        "moscot, taus 0.8, epsilon 0.001": partial(with_moscot, tau_a=0.8, tau_b=0.8, epsilon=1e-3),
+        "moscot, tau_a 0.9": partial(with_moscot, tau_a=0.9),
+        "moscot, tau_a 0.7": partial(with_moscot, tau_a=0.7),
+        # With both marginals relaxed, the default epsilon gives NaN.
+        "moscot, taus 0.7, epsilon 0.05": partial(with_moscot, tau_a=0.7, tau_b=0.7, epsilon=0.05),
     }
     ours(published, "section", device)
     header("method", "as published", "turned", "coverage", "seconds")
