@@ -57,6 +57,12 @@ def test_confidence_is_low_where_nodes_go_wrong():
     assert roc_auc_score(usual == TRUTH, obs["partition_confidence"]) > 0.85
 
 
+def test_nodes_that_hang_on_nothing_have_a_low_confidence():
+    graph = sp.block_diag([blobs_graph(5), np.zeros((3, 3)), [[0, 1], [1, 0]]])
+    confidence = lr.GraphPartitionProblem.from_graph(graph).prepare().solve().adata.obs["partition_confidence"]
+    assert confidence[-5:].max() < 0.65 < confidence[:-5].quantile(0.02)
+
+
 def test_frlc_leaves_the_saddle_on_a_real_graph(real_data):
     import pandas as pd
 

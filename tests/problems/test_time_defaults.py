@@ -79,6 +79,14 @@ def test_populations_that_appear_and_die_out_are_reported_and_keep_their_rows(op
     assert min(marginal.min() for marginal in problem[0, 1].marginals) > 0
 
 
+@pytest.mark.parametrize("scale", [10, 100])
+def test_states_that_lose_their_cells_take_no_living_population_with_them(scale):
+    for seed in range(8):
+        adata = course((100, 100, 100, 0), (100, 100, 0, 100), scale=scale, seed=seed)
+        masses = solved(adata, rank=30)[0, 1].marginals[0].reshape(3, -1).sum(1)
+        np.testing.assert_allclose(masses / masses.sum(), [0.5, 0.5, 0], atol=0.05)
+
+
 def test_a_rare_population_that_the_sample_misses_keeps_its_lineage(monkeypatch):
     monkeypatch.setattr(_temporal, "_SAMPLE", 60)
     problem = solved(course((400, 400, 3, 0), (800, 0, 3, 0), scale=2))

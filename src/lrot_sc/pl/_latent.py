@@ -83,6 +83,6 @@ def latent_map(
         ax.annotate("", places[1][j], places[0][i], arrowprops=style, zorder=2)
     labels = list(dict.fromkeys([*tables[0]["label"], *tables[1]["label"]]))
     label_legend(ax, labels, label_colors(adata, key, labels))
-    ax.set_title(f"discs: {plain(source)}; squares: {plain(target)}", fontsize="medium")
+    ax.set_title(f"States of {plain(source)} (discs) and of {plain(target)} (squares)", fontsize="medium")
     ax.set_axis_off()
     return ax

@@ -1,5 +1,7 @@
 """The linear case: anneal on a sample, then go on to larger ones and to all the cells."""
 
+import math
+
 import numpy as np
 
 from lrot_sc.costs._factored import FactoredCost
@@ -9,7 +11,7 @@ from lrot_sc.solvers._auto.cells import Cells, Side
 from lrot_sc.solvers._auto.explicit import ExplicitGradient
 from lrot_sc.solvers._auto.factored import FactoredGradient
 from lrot_sc.solvers._auto.lazy import LazyCells
-from lrot_sc.solvers._auto.moves import merge_and_split
+from lrot_sc.solvers._auto.moves import merge_and_split, replace_abandoned
 from lrot_sc.solvers._auto.run import Run
 from lrot_sc.solvers._auto.start import seed_states
 from lrot_sc.solvers._auto.states import States
@@ -108,6 +110,8 @@ def _place_states(
         run.step(states, temperature, keep=step in _MOVE_STEPS)
         if step in _MOVE_STEPS:
             merge_and_split(states, gradient, coordinates, rng)
+        elif math.isfinite(max(run.transport.penalties)):
+            replace_abandoned(states, gradient)
     for sample in samples[1:]:
         gradient.cells = sample
         run.descend(states, _COLD * scatter)

@@ -10,6 +10,7 @@ from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.special import entr
 
 from lrot_sc._core.arrays import Array, shares
@@ -69,7 +70,13 @@ def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stabl
     pieces = _without_crumbs(adjacency, pieces, within=labels)
     clusters = np.empty(pieces.max() + 1, np.int64)
     clusters[pieces] = labels
-    votes = _votes(pieces, labels, clusters, _agreed(runs, patches, labels))
+    # Runs on the same graph can all make the same narrow decision. On resampled edges it falls both ways.
+    resampled = side_by_side(partial(_resampled_run, coarse, adjacency.data.mean(), resolution), rng.spawn(_RUNS))
+    agreed = _agreed(resampled, patches, labels)
+    # Tiny islands are pooled only for want of a place, so no cluster is likelier for them than another.
+    islands = connected_components(coarse, directed=False)[1]
+    agreed[(np.bincount(islands, weights) < _LEAST_SHARE)[islands[patches]]] = 1 / agreed.shape[1]
+    votes = _votes(pieces, labels, clusters, agreed)
     return Stable(votes, clusters, resolution, float(agreements[level].mean()))
 
 
@@ -82,6 +89,13 @@ def _patches(adjacency: sp.csr_matrix, rng: np.random.Generator) -> tuple[Array,
             break
         patches, adjacency = groups[patches], contracted(adjacency, groups)
     return patches, adjacency
+
+
+def _resampled_run(adjacency: sp.csr_matrix, unit: float, resolution: float, rng: np.random.Generator) -> Array:
+    """Partition a Bayesian bootstrap of the graph, in which a weight of `unit` counts as one observation."""
+    upper = sp.triu(adjacency, 1, format="csr")
+    upper.data = (unit * rng.gamma(upper.data / unit)).astype(np.float32)
+    return hard_partition((upper + upper.T + sp.diags(adjacency.diagonal())).tocsr(), resolution, rng)
 
 
 def _entropy(labels: Array, weights: Array) -> float:
