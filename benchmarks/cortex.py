@@ -68,7 +68,7 @@ def peers(device: str) -> None:
         "moscot, tau_a 0.9": partial(with_moscot, tau_a=0.9),
         "moscot, tau_a 0.7": partial(with_moscot, tau_a=0.7),
         # With both marginals relaxed, the default epsilon gives NaN.
-        "moscot, taus 0.7, epsilon 0.05": partial(with_moscot, tau_a=0.7, tau_b=0.7, epsilon=0.05),
+        "moscot, taus 0.9, epsilon 0.05": partial(with_moscot, tau_a=0.9, tau_b=0.9, epsilon=0.05),
     }
     ours(published, "section", device)
     header("method", "as published", "turned", "coverage", "seconds")
