@@ -213,6 +213,15 @@ def test_sankey_widths_are_mass_and_only_present_types_appear(course):
     )
 
 
+def test_long_names_of_times_do_not_run_into_each_other():
+    adata = time_course([f"{60 * hour}-{60 * hour + 60} min" for hour in range(3, 11)], n=15)
+    adata = ad.AnnData(adata.obsm["X_pca"], obs=adata.obs, obsm=adata.obsm)
+    (panel,) = lr.pl.gene_trends(lr.TemporalProblem(adata).prepare("day").solve(), "0", "kind")
+    panel.figure.canvas.draw()
+    boxes = [name.get_window_extent() for name in panel.get_xticklabels()]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 8
+
+
 def test_plots_show_the_analyses(course):
     panels = lr.pl.pull(course, 2, 8, "cell_type", subset="A1", basis="tree")
     expected = np.sort(course.pull(2, 8, "cell_type", subset="A1")) * 500

@@ -79,12 +79,14 @@ def test_populations_that_appear_and_die_out_are_reported_and_keep_their_rows(op
     assert min(marginal.min() for marginal in problem[0, 1].marginals) > 0
 
 
+# Of four states one population may get three, which fit it more closely and so draw a little more mass.
+@pytest.mark.parametrize(("rank", "tolerance"), [(4, 0.1), (30, 0.05)])
 @pytest.mark.parametrize("scale", [10, 100])
-def test_states_that_lose_their_cells_take_no_living_population_with_them(scale):
+def test_states_that_lose_their_cells_take_no_living_population_with_them(scale, rank, tolerance):
     for seed in range(8):
         adata = course((100, 100, 100, 0), (100, 100, 0, 100), scale=scale, seed=seed)
-        masses = solved(adata, rank=30)[0, 1].marginals[0].reshape(3, -1).sum(1)
-        np.testing.assert_allclose(masses / masses.sum(), [0.5, 0.5, 0], atol=0.05)
+        masses = solved(adata, rank=rank)[0, 1].marginals[0].reshape(3, -1).sum(1)
+        np.testing.assert_allclose(masses / masses.sum(), [0.5, 0.5, 0], atol=tolerance)
 
 
 def test_a_rare_population_that_the_sample_misses_keeps_its_lineage(monkeypatch):

@@ -19,6 +19,8 @@ from lrot_sc.storage._groups import Label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LETTERS_A_PANEL = 30  # about as many fit along its time axis
+
 
 @documented(PLOT)
 def gene_trends(
@@ -64,12 +66,20 @@ def gene_trends(
             band = 2 * own["standard_error"].to_numpy()
             panel.plot(places, mean, color=color, marker="o", markersize=3)
             panel.fill_between(places, mean - band, mean + band, color=color, alpha=0.2, linewidth=0)
-        panel.set_xticks(places, map(plain, times))
+        _label_times(panel, places, times)
         panel.set(title=plain(gene), xlabel=plain(groups.key))
         open_frame(panel)
     found[0].set_ylabel("expression in the ancestors")
     label_legend(found[min(len(found), 4) - 1], states, colors)
     return found
+
+
+def _label_times(ax: Axes, places: Sequence[float], times: Sequence[Label]) -> None:
+    """Name the times along a panel, and turn the names if they would run into each other."""
+    names = [plain(time) for time in times]
+    ax.set_xticks(places, names)
+    if len(names) * (max(map(len, names)) + 1) > _LETTERS_A_PANEL:
+        ax.tick_params("x", labelrotation=90)
 
 
 @documented(PLOT)

@@ -11,7 +11,8 @@ from lrot_sc.solvers._auto.cells import Cells, Side
 from lrot_sc.solvers._auto.explicit import ExplicitGradient
 from lrot_sc.solvers._auto.factored import FactoredGradient
 from lrot_sc.solvers._auto.lazy import LazyCells
-from lrot_sc.solvers._auto.moves import merge_and_split, replace_abandoned
+from lrot_sc.solvers._auto.moves import merge_and_split
+from lrot_sc.solvers._auto.revive import revive_abandoned
 from lrot_sc.solvers._auto.run import Run
 from lrot_sc.solvers._auto.start import seed_states
 from lrot_sc.solvers._auto.states import States
@@ -111,7 +112,7 @@ def _place_states(
         if step in _MOVE_STEPS:
             merge_and_split(states, gradient, coordinates, rng)
         elif math.isfinite(max(run.transport.penalties)):
-            replace_abandoned(states, gradient)
+            revive_abandoned(states, gradient, samples[0], rng)
     for sample in samples[1:]:
         gradient.cells = sample
         run.descend(states, _COLD * scatter)

@@ -14,8 +14,6 @@ from lrot_sc.solvers._shared.kmeans import group_means, group_sums
 
 # The loss of a merge is overrated, and the gain of a split underrated, until the neighbours have adjusted.
 _OPTIMISM = 1.5
-# A state is abandoned if either side gives it less than this share of an average state's mass.
-_ABANDONED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -63,22 +61,6 @@ def merge_and_split(
             for values, step in ((means[side], halves[side][split]), (reduced_potentials[side], rises[side])):
                 values[kept] += share * (values[freed] - values[kept])
                 values[freed], values[split] = values[split] + step, values[split] - step
-
-
-def replace_abandoned(states: States, gradient: FactoredGradient) -> None:
-    """Turn each state that relaxed marginals have emptied into a twin of the heaviest one. A later move parts them.
-
-    An empty state's two barycentres can lie in different populations. Pairs that cross the other way then seem to cost
-    less than nothing, and one step could move all the mass there.
-    """
-    masses = states.masses
-    held = np.minimum(*(assignment.mass for assignment in states.sides))
-    for state in np.flatnonzero(held < _ABANDONED / len(masses)):
-        heaviest = held.argmax()
-        held[[state, heaviest]] = held[heaviest] / 2
-        masses[[state, heaviest]] = masses[[state, heaviest]].mean()
-        for values in (*gradient.means, *states.reduced_potentials):
-            values[state] = values[heaviest]
 
 
 def _positions_on_longest_axis(members: list[_Members], points: list[Tensor], rng: np.random.Generator) -> list[Tensor]:
