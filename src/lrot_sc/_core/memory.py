@@ -22,6 +22,11 @@ def budget() -> int:
     return parse_bytes(settings.max_memory)
 
 
+def fits(n_bytes: int) -> bool:
+    """Whether a step may use so much. Asking the system takes a millisecond, so it is not asked for a mere block."""
+    return (settings.max_memory is None and n_bytes <= _BLOCK_BYTES) or n_bytes <= budget()
+
+
 def device_budget(device: torch.device) -> int:
     """Return the bytes that one step may use on a device."""
     if device.type == "cpu" or settings.max_memory is not None:

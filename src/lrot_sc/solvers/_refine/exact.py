@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import torch
 
 from lrot_sc._core.arrays import Array, to_host
-from lrot_sc._core.memory import budget
+from lrot_sc._core.memory import fits
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
@@ -25,7 +25,7 @@ _ROUGH_TEMPERATURE = 0.1
 def can_solve_exactly(transport: Transport) -> bool:
     """Whether a problem is small, linear and balanced, and has no entropy."""
     n_pairs = math.prod(transport.shape)
-    is_small = n_pairs <= _MOST_PAIRS and _BYTES_A_PAIR * n_pairs <= budget()
+    is_small = n_pairs <= _MOST_PAIRS and fits(_BYTES_A_PAIR * n_pairs)
     return is_small and transport.is_plain and not transport.epsilon
 
 
