@@ -187,6 +187,18 @@ def test_pairs_in_memory_join_lazy_ones(tmp_path):
     assert np.trace(problem.cell_transition(0, 2, "kind")) > 2.99
 
 
+def test_factors_that_were_read_lazily_are_written_back_in_large_blocks(tmp_path):
+    # anndata reads them 1,000 rows at a time, and the time to write grows with the square of the blocks' number.
+    days = pd.DataFrame({"day": np.repeat([0, 1], 10_000)}, np.arange(20_000).astype(str))
+    adata = ad.AnnData(obs=days, obsm={"X_pca": blobs(20_000)[0]})
+    lr.TemporalProblem(adata).prepare("day").solve(rank=3, tau_b=1)
+    problem = lr.TemporalProblem.from_adata(stored(adata, tmp_path))
+    problem.write_back(tmp_path / "cells.zarr")
+    assert problem.adata.obsm["lrot_temporal_factors"].numblocks == (1, 1)
+    written = ad.read_zarr(tmp_path / "cells.zarr").obsm["lrot_temporal_factors"]
+    assert (written != adata.obsm["lrot_temporal_factors"]).nnz == 0
+
+
 def test_writing_back_to_other_cells_is_refused(tmp_path):
     adata = time_course()
     adata[::-1].copy().write_zarr(tmp_path / "other.zarr")

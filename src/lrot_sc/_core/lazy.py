@@ -165,6 +165,13 @@ def is_sparse(array: Any) -> bool:
     return bool(sp.issparse(require("dask.array.utils", extra="dask").meta_from_array(array)))
 
 
+def in_large_blocks(array: Any) -> Any:
+    """Return a sparse Dask array of factors or plans in blocks that are worth a task. Its rows have few entries."""
+    wanted = blocks(array.shape[0], _FACTOR_ROW_BYTES, block_bytes=_BLOCK_BYTES)[0].stop
+    own = array.chunksize[0]
+    return _in_blocks(array, own * (wanted // own)) if wanted >= 2 * own else array
+
+
 def stacked(tasks: Sequence[tuple[Any, int]], empty: Any) -> Any:
     """Return the Dask array of delayed row blocks with their sizes. `empty` shows their width, type and form."""
     array = require("dask.array", extra="dask")

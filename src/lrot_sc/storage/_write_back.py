@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lrot_sc._core.cluster import large_graphs_allowed
-from lrot_sc._core.lazy import is_lazy, is_sparse
+from lrot_sc._core.lazy import in_large_blocks, is_lazy, is_sparse
 from lrot_sc._core.memory import blocks
 from lrot_sc.storage._record import Record, decode, encode
 from lrot_sc.storage._slot import Slot
@@ -35,7 +35,9 @@ def write_back(slot: Slot, record: Record, path: str | os.PathLike[str]) -> None
     if f"uns/{slot.key}" in root:
         earlier = decode(ad.io.read_elem(root[f"uns/{slot.key}"]), slot.key)
         values = {place: None for place in slot.places(earlier) if place not in slot.places(record)}
-    values |= {place: slot.get(*place) for place in slot.places(record)}
+    for place in slot.places(record):
+        value = slot.get(*place)
+        values[place] = in_large_blocks(value) if is_lazy(value) and is_sparse(value) else value
     values["uns", slot.key] = encode(record)
     try:
         with large_graphs_allowed():

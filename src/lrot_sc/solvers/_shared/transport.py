@@ -13,6 +13,7 @@ from scipy.special import wrightomega
 from torch import Tensor
 
 from lrot_sc._core.devices import widest_float
+from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._plans.base import Plan
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
@@ -158,6 +159,12 @@ class Transport:
 
 def divergence(found: Tensor, prior: Tensor) -> Tensor:
     """Return the KL divergence between two arrays of masses."""
+    # In blocks, because the float64 terms of millions of cells would be the peak of a solve from disk.
+    parts = blocks(len(found), 64, device=found.device)
+    return torch.stack([_divergence(found[rows], prior[rows]) for rows in parts]).sum()
+
+
+def _divergence(found: Tensor, prior: Tensor) -> Tensor:
     found, prior = (masses.to(widest_float(masses.device)) for masses in (found, prior))
     tiny = torch.finfo(found.dtype).tiny
     return (found * (found.clamp(min=tiny).log() - prior.clamp(min=tiny).log()) - found + prior).sum()
