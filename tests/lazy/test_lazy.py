@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 import lrot_sc as lr
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc.couplings import LazyCoupling
+from lrot_sc.prepare._fields import field
 from tests.helpers import assert_same, blobs, distance, snapshot, time_course
 
 dask = pytest.importorskip("dask")
@@ -197,6 +198,16 @@ def test_factors_that_were_read_lazily_are_written_back_in_large_blocks(tmp_path
     assert problem.adata.obsm["lrot_temporal_factors"].numblocks == (1, 1)
     written = ad.read_zarr(tmp_path / "cells.zarr").obsm["lrot_temporal_factors"]
     assert (written != adata.obsm["lrot_temporal_factors"]).nnz == 0
+
+
+@pytest.mark.parametrize("key", ["day", "kind", "growth", "count"])
+def test_a_column_on_disk_is_read_whole_from_many_blocks(tmp_path, monkeypatch, key):
+    adata = time_course()
+    adata.obs["kind"] = adata.obs["kind"].astype("category").where(np.arange(adata.n_obs) > 30)
+    adata.obs["count"] = pd.array([None, *range(1, adata.n_obs)], "Int64")
+    on_disk = stored(adata, tmp_path)
+    monkeypatch.setattr(lr.settings, "max_memory", "1kB")
+    pd.testing.assert_series_equal(field(on_disk, "obs", key), adata.obs[key], check_index_type=False)
 
 
 def test_writing_back_to_other_cells_is_refused(tmp_path):

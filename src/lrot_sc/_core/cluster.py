@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 from lrot_sc._core.devices import waiting_for_other_threads
+from lrot_sc._core.memory import release_freed_memory
 from lrot_sc._core.optional import require
 from lrot_sc._core.retry import PAUSES, may_pass, retrying
 from lrot_sc._core.settings import settings
@@ -57,7 +58,9 @@ def _compute(*tasks: Any) -> list[Any]:
     # A cluster can repeat just the task that failed.
     options = {} if client is None else {"retries": len(PAUSES)}
     with large_graphs_allowed(), waiting_for_other_threads():
-        return list(require("dask", extra="dask").compute(*tasks, scheduler=client, **options))
+        found = list(require("dask", extra="dask").compute(*tasks, scheduler=client, **options))
+    release_freed_memory()
+    return found
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """Keeps blockwise steps within the memory budget, and refuses dense ones that cannot be."""
 
+import ctypes
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,6 +34,12 @@ def device_budget(device: torch.device) -> int:
     if device.type == "cpu" or settings.max_memory is not None:
         return budget()
     return (torch.mps.recommended_max_memory() if device.type == "mps" else torch.cuda.mem_get_info(device)[0]) // 2
+
+
+def release_freed_memory() -> None:
+    """Give back to the system what Linux's C library holds on to. After a pass over blocks, that can be 0.3 GB."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def tall_empty(shape: Sequence[int], like: Tensor) -> Tensor:

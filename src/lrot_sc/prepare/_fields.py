@@ -10,6 +10,9 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
 from lrot_sc._core.lazy import LazyMatrix, is_lazy, loaded
+from lrot_sc._core.memory import blocks
+
+_NAME_BYTES = 32  # the copies of a pointer to one cell's name
 
 
 def check_adata(adata: object, name: str = "adata") -> AnnData:
@@ -26,7 +29,16 @@ def field(adata: AnnData, attr: str, key: str) -> Any:
         raise TypeError(f"A key of `adata.{attr}` must be a text, not a {type(key).__name__}.")
     if key not in mapping:
         raise MissingKeyError(key, f"`adata.{attr}`", [name for name in mapping if name is not None])
-    return in_memory(mapping[[key]])[key] if attr == "obs" and not isinstance(mapping, pd.DataFrame) else mapping[key]
+    return _column_from_disk(adata, key) if attr == "obs" and not isinstance(mapping, pd.DataFrame) else mapping[key]
+
+
+def _column_from_disk(adata: AnnData, key: str) -> pd.Series:
+    """Load a column of a lazy `obs` in blocks, because anndata makes several copies of the cells' names meanwhile."""
+    row_blocks = blocks(adata.n_obs, _NAME_BYTES) or [slice(0, 0)]
+    parts = [loaded(adata.obs.iloc[rows][[key]])[key].reset_index(drop=True) for rows in row_blocks]
+    column = pd.concat(parts, ignore_index=True)
+    column.index = adata.obs_names
+    return column
 
 
 def in_memory(table: Any) -> pd.DataFrame:

@@ -33,8 +33,8 @@ def with_columns(
     for rows, factor in parts:
         counts = np.diff(np.searchsorted(rows, starts))
         if isinstance(factor, LazyMatrix):
-            owners = rows - np.repeat(starts[:-1], counts)
-            placed.append(factor.map(_packed, owners.astype(np.int32), width=shape[1]).tasks())
+            owners = np.subtract(rows, np.repeat(starts[:-1].astype(np.int32), counts), dtype=np.int32)
+            placed.append(factor.map(_packed, owners, width=shape[1]).tasks())
         else:
             cuts = np.cumsum([0, *counts])
             pieces = [slice(first, last) for first, last in pairwise(cuts)]

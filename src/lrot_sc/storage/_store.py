@@ -107,19 +107,19 @@ class Store(ABC):
     ) -> Record:
         """Store one pair's plan, and with the first one the per-cell inputs. Pairs no longer wanted are dropped."""
         slots = self.slots_to_write()
-        changes, own_ids = [], []
+        changes = []
+        all_ids = cells.ids.copy()  # counted from 0 in each AnnData
         start = 0
         for slot in slots:
             own = slice(start, start + slot.adata.n_obs)
-            own_ids.append(cells.ids[own] - start)
+            all_ids[own] -= start
             if not record.solved:
                 arrays = cells.arrays if len(slots) == 1 else {name: part[own] for name, part in cells.arrays.items()}
-                changes += slot.opening(cells.codes[own], own_ids[-1], arrays)
+                changes += slot.opening(cells.codes[own], all_ids[own], arrays)
             start = own.stop
 
         plan = solved.plan
         rows = [np.flatnonzero(cells.codes == group) for group in pair]
-        all_ids = np.concatenate(own_ids)
         ids = [all_ids[own] for own in rows if len(own)]
         checked_cells = _CHECKED_LAZY_CELLS if isinstance(plan, LazyPlan) else None
         latent = {"latent": plan.latent.numpy().astype(np.float32)} if isinstance(plan, LatentPlan) else {}

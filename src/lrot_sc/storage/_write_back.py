@@ -12,7 +12,7 @@ import pandas as pd
 
 from lrot_sc._core.cluster import large_graphs_allowed
 from lrot_sc._core.lazy import in_large_blocks, is_lazy, is_sparse
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.memory import blocks, release_freed_memory
 from lrot_sc.storage._record import Record, decode, encode
 from lrot_sc.storage._slot import Slot
 from lrot_sc.storage._transaction import Change, commit
@@ -65,6 +65,7 @@ def write_back(slot: Slot, record: Record, path: str | os.PathLike[str]) -> None
             on_disk = ad.experimental.read_elem_lazy(root[attr][name], chunks=(value.chunksize[0], value.shape[1]))
             reopened.append(Change(slot.adata, attr, name, on_disk))
     commit([*slot.restoring(), *reopened])
+    release_freed_memory()
 
 
 def _in_batches(array: Any) -> Any:

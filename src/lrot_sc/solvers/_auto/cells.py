@@ -115,6 +115,7 @@ class Cells(Side):
         self.weights = weights
         self.penalty = penalty
         self.device = features.device if device is None else device
+        self.may_compile = True
 
     def take(self, rows: Tensor, weights: Tensor) -> Cells:
         features, offset = (part.index_select(0, rows).to(self.device) for part in (self.features, self.offset))
@@ -143,7 +144,7 @@ class Cells(Side):
         """Return the row of sums, and each tile's rows and shift. The tiles' masses go into `factor`, if given."""
         parts = self.features, self.offset, self.weights
         is_plain = self.device.type == "cpu" and all(part.dtype == torch.float32 for part in parts)
-        if is_plain and len(self) * len(softmax.potential) >= FUSED_ENTRIES:
+        if is_plain and self.may_compile and len(self) * len(softmax.potential) >= FUSED_ENTRIES:
             return fused_pass(softmax, *parts, factor)
         fetched: list[Array] = []
         waiting, tiles, shifts = [], [], []

@@ -24,7 +24,10 @@ class LazyCells(Side):
 
     def take(self, rows: Tensor, weights: Tensor) -> Cells:
         cells = self._cells(self._matrix.take(rows).numpy(), weights.numpy())
-        return cells.take(torch.arange(len(rows), device=CPU), weights)
+        sample = cells.take(torch.arange(len(rows), device=CPU), weights)
+        # Only this sample is solved outside the workers. It is not worth the memory that numba takes.
+        sample.may_compile = False
+        return sample
 
     def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, None]:
         return added(np.stack(self._matrix.each(partial(_sums, self._cells, softmax), self.weights.numpy()))), None
