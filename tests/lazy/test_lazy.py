@@ -200,11 +200,12 @@ def test_factors_that_were_read_lazily_are_written_back_in_large_blocks(tmp_path
     assert (written != adata.obsm["lrot_temporal_factors"]).nnz == 0
 
 
-@pytest.mark.parametrize("key", ["day", "kind", "growth", "count"])
+@pytest.mark.parametrize("key", ["day", "kind", "count", "barcode"])
 def test_a_column_on_disk_is_read_whole_from_many_blocks(tmp_path, monkeypatch, key):
     adata = time_course()
-    adata.obs["kind"] = adata.obs["kind"].astype("category").where(np.arange(adata.n_obs) > 30)
+    adata.obs["kind"] = pd.Categorical.from_codes(2 - np.arange(adata.n_obs) // 40, ["c", "a", "b"], ordered=True)
     adata.obs["count"] = pd.array([None, *range(1, adata.n_obs)], "Int64")
+    adata.obs["barcode"] = "AC" + adata.obs_names
     on_disk = stored(adata, tmp_path)
     monkeypatch.setattr(lr.settings, "max_memory", "1kB")
     pd.testing.assert_series_equal(field(on_disk, "obs", key), adata.obs[key], check_index_type=False)

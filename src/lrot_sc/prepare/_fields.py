@@ -36,8 +36,13 @@ def _column_from_disk(adata: AnnData, key: str) -> pd.Series:
     """Load a column of a lazy `obs` in blocks, because anndata makes several copies of the cells' names meanwhile."""
     row_blocks = blocks(adata.n_obs, _NAME_BYTES) or [slice(0, 0)]
     parts = [loaded(adata.obs.iloc[rows][[key]])[key].reset_index(drop=True) for rows in row_blocks]
+    dtype = adata.obs[key].dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        # A block comes with only the categories that it uses.
+        parts = [part.cat.set_categories(dtype.categories) for part in parts]
     column = pd.concat(parts, ignore_index=True)
-    column.index = adata.obs_names
+    names = adata.obs_names
+    column.index = names.rename(None) if names.name == "_index" else names  # the store's name for no name
     return column
 
 
