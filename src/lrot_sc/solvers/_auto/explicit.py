@@ -104,6 +104,7 @@ class CautiousGradient(ExplicitGradient):
             marginal = self._members[side] @ self._masses
             departure = marginal.clamp(min=1e-30).log() - cells.weights.clamp(min=1e-30).log()
             cells.offset = cells.offset - self._inertia * departure
+            self.pace = cells.penalty / (cells.penalty + self._inertia)
             cells.penalty += self._inertia
         if side == 1:
             self._inertia *= _EASING

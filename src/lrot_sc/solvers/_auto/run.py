@@ -50,7 +50,8 @@ class Run:
         unit_objective = transport.per_unit_mass(self.mass, states.value, divergences)
         independent = transport.per_unit_mass(self.mass, transport.independent_value, [0, 0])
         improvement = max(abs(independent - unit_objective), temperature)
-        self.change = abs(unit_objective - self._last) / improvement
+        # A braked step changes little, however far the optimum is.
+        self.change = abs(unit_objective - self._last) / improvement / states.gradient.pace
         if self._states is states and self.objective - before > self.tolerance * improvement * self.mass:
             states.gradient.damp()
             self.largest_rise = max(self.largest_rise, self.objective - before)

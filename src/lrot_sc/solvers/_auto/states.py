@@ -26,6 +26,7 @@ class StateGradient(ABC):
     """The objective's gradient in a factor: the cost from each cell to each state, given the other side's members."""
 
     needs_factors: bool
+    pace = 1.0  # the share of a full step that the last one took
 
     @abstractmethod
     def costs_of(self, side: int) -> tuple[Side, Array | None]:
