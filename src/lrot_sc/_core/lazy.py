@@ -64,7 +64,7 @@ class LazyMatrix:
         values = values[:, None] if values.ndim == 1 else values
         if values.ndim != 2 or not values.size:
             raise ValueError(f"Expected a matrix with at least one row and column, but got shape {values.shape}.")
-        values = _in_blocks(values, _block_rows(values) if sizes is None else tuple(sizes))
+        values = _in_blocks(values, _block_rows(values, _row_bytes(values)) if sizes is None else tuple(sizes))
         sizes = tuple(map(int, values.chunks[0]))
         return cls(tuple(values.to_delayed().ravel()), ((),) * len(sizes), sizes, sizes, values.shape[1], values.dtype)
 
@@ -167,9 +167,8 @@ def is_sparse(array: Any) -> bool:
 
 def in_large_blocks(array: Any) -> Any:
     """Return a sparse Dask array of factors or plans in blocks that are worth a task. Its rows have few entries."""
-    wanted = blocks(array.shape[0], _FACTOR_ROW_BYTES, block_bytes=_BLOCK_BYTES)[0].stop
-    own = array.chunksize[0]
-    return _in_blocks(array, own * (wanted // own)) if wanted >= 2 * own else array
+    rows = _block_rows(array, _FACTOR_ROW_BYTES)
+    return _in_blocks(array, rows) if rows > array.chunksize[0] else array
 
 
 def stacked(tasks: Sequence[tuple[Any, int]], empty: Any) -> Any:
@@ -213,10 +212,13 @@ def _sparse_reader(array: Any) -> Callable[..., Any] | None:
     return None
 
 
-def _block_rows(array: Any) -> int:
+def _row_bytes(array: Any) -> int:
+    """Return the memory that one row needs. Sparse expression takes about a byte a gene."""
+    return max(array.shape[1] * (1 if is_sparse(array) else array.dtype.itemsize), _FACTOR_ROW_BYTES)
+
+
+def _block_rows(array: Any, row_bytes: int) -> int:
     """Return a block size that is a multiple of the array's own, unless that is far too large: Dask reads it whole."""
-    # Sparse expression takes about a byte a gene.
-    row_bytes = max(array.shape[1] * (1 if is_sparse(array) else array.dtype.itemsize), _FACTOR_ROW_BYTES)
     wanted = blocks(array.shape[0], row_bytes, block_bytes=_BLOCK_BYTES)[0].stop
     own = array.chunksize[0]
     return own * max(1, wanted // own) if own * row_bytes <= min(4 * _BLOCK_BYTES, budget()) else wanted

@@ -160,7 +160,7 @@ class Transport:
 def divergence(found: Tensor, prior: Tensor) -> Tensor:
     """Return the KL divergence between two arrays of masses."""
     # In blocks, because the float64 terms of millions of cells would be the peak of a solve from disk.
-    parts = blocks(len(found), 64, device=found.device)
+    parts = blocks(len(found), row_bytes=64, device=found.device)
     return torch.stack([_divergence(found[rows], prior[rows]) for rows in parts]).sum()
 
 
