@@ -272,6 +272,6 @@ def test_a_reference_that_stays_on_disk_is_mapped_as_in_memory(is_sparse, monkey
         side.X = da.from_array(values if is_sparse else values.toarray(), (200, -1), asarray=False)
     monkeypatch.setattr(_lazy, "budget", lambda: 1000)
     monkeypatch.setattr(_expression, "FITTED_CELLS", 400)
-    monkeypatch.setattr(_expression, "read_expression", None)
+    monkeypatch.setattr(_expression, "loaded", None)
     found = lr.MappingProblem(cells, section).prepare().solve().transfer_expression(genes).X
     assert np.corrcoef(found.ravel(), expected.ravel())[0, 1] > 0.98

@@ -243,9 +243,7 @@ def test_forms_of_the_features(name, form, tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ad.ImplicitModificationWarning)
         problem = case.solve(case.prepare(objects, features))
-    # Two objects' counts are scaled to the first's median, which the log data here is not.
-    tolerance = 0.05 if form == "logged" else 1e-3
-    assert_as_clean(name, problem, "X_pca" if features == "X_pca" else "X", tolerance)
+    assert_as_clean(name, problem, "X_pca" if features == "X_pca" else "X")
     for own, matrix in zip(objects, before, strict=True):
         assert_same(None if own.X is None else own.X[:], matrix)
 

@@ -22,7 +22,7 @@ def plan(adata, **arguments):
 
 
 def features(adata, spec="X", n_comps=10):
-    return read_features(adata, spec, np.ones(adata.n_obs, bool), n_comps).values
+    return read_features(adata, spec, np.zeros(adata.n_obs, int), n_comps).values
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ PREPARE = {
     ),
     "joint_attr": (
         """The features: a key of ``adata.obsm``, used as it is, or a layer or ``"X"``, reduced by one PCA of all """
-        """cells. Raw counts are first normalised and log-transformed, in a copy. By default ``"X_pca"`` if it is """
+        """cells after it is put on a log scale, in a copy. By default ``"X_pca"`` if it is """
         """there, else ``"X"``."""
     ),
     "spatial_key": """The coordinates: a key of ``adata.obsm``, by default ``"spatial"``, or columns of ``obs``.""",
@@ -49,6 +49,11 @@ PREPARE = {
     "smoothing": (
         "The share of a cell's features that is taken from its neighbourhood. Near 1 the plan matches regions, and at "
         "0 it matches cell types."
+    ),
+    "values": (
+        """What the expression holds: ``"counts"``, whole or not; ``"normalized"``, such as TPM; ``"log_counts"``; """
+        """``"log_normalized"``; or ``"other"``, which is used as it is. By default the numbers decide, and """
+        "``summary`` shows the reading. Two objects may get a pair, one for each."
     ),
     "n_comps": "The number of principal components.",
     "held_out_genes": "Genes to leave out of the PCA, so that ``score_expression`` can judge the plans on them.",

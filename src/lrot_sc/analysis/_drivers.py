@@ -14,7 +14,6 @@ from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc.analysis._fates import ancestor_masses, last_group
 from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.prepare._annotations import read_indicators
-from lrot_sc.prepare._expression import log_normalised
 from lrot_sc.prepare._genes import find_genes
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
@@ -36,8 +35,10 @@ def driver_genes(
     fated, total = link.plan.pull(np.c_[in_state, np.ones(len(in_state))]).T
     alive = total > 0
     end = link.source.genes(matrix)
-    values = log_normalised(end.expression(matrix.layer))[0]
+    expression = end.expression(matrix.layer)
+    values = expression.logged(end.rows)
     table = pd.DataFrame(correlate(values[alive], fated[alive] / total[alive], level), end.adata.var_names)
+    table[expression.lacking(end.rows)] = np.nan
     return table.sort_values("correlation", ascending=False)
 
 
@@ -52,13 +53,15 @@ def gene_trends(
     """Return the genes' means among each end state's ancestors."""
     names, masses = ancestor_masses(results, key, end_states, target)
     all_rows = np.flatnonzero(np.isin(results.codes(), list(masses)))
-    cells = End(results.adata, all_rows, "").genes(matrix)
+    cells = End.of(results, 0, all_rows).genes(matrix)
     found, columns = find_genes(cells.adata, genes, "genes", matrix.layer)
-    values = log_normalised(cells.expression(matrix.layer))[0][:, columns]
+    expression = cells.expression(matrix.layer)
+    values = expression.logged(all_rows)[:, columns]
     tables = []
     for group in sorted(masses):
         weights = shares(masses[group][:, :-1], 0)
         means, squares = weighted_moments(values[np.searchsorted(all_rows, results.rows(group))], weights)
+        means[:, expression.lacking(results.rows(group))[columns]] = np.nan
         errors = np.sqrt(np.maximum(squares - means**2, 0) * np.square(weights).sum(0)[:, None])
         levels = [names, found, [results.groups.labels[group]]]
         index = pd.MultiIndex.from_product(levels, names=["end_state", "gene", "time"])

@@ -14,14 +14,15 @@ from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.lazy import dense_block
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc.analysis._link import End, Link, Matrix
-from lrot_sc.analysis._new_cells import on_solved_scale, project, through_neighbors
+from lrot_sc.analysis._new_cells import common_features, new_cells, through_neighbors
 from lrot_sc.analysis._transfer import at_places_of, transfer_values
 from lrot_sc.couplings import Coupling
 from lrot_sc.models._perturbation import PerturbationModel
 from lrot_sc.prepare._annotations import read_labels
-from lrot_sc.prepare._expression import log_normalised
-from lrot_sc.prepare._fields import check_adata, in_memory
+from lrot_sc.prepare._expression import warn_of_unmeasured
+from lrot_sc.prepare._fields import in_memory
 from lrot_sc.prepare._genes import find_genes
+from lrot_sc.prepare._projection import SolvedScale
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
 
@@ -46,20 +47,23 @@ class Comparison:
     before: Any
     after: Any
     genes: pd.DataFrame
-    target_sum: float
+    is_measured: Array  # whether both conditions measured each gene
+    scale: SolvedScale
 
     @classmethod
     def of(cls, results: Treated, condition: Label, genes: Genes, matrix: Matrix) -> Self:
         """Read the expression. Counts are scaled to the median total of all solved cells."""
-        group = _treated_group(results, condition)
-        link = Link.along(results, (0, group))
-        everyone = End(results.adata, np.flatnonzero(results.codes() >= 0), "").genes(matrix)
-        values, target_sum = log_normalised(everyone.expression(matrix.layer))
-        columns = slice(None) if genes is None else find_genes(everyone.adata, genes, "genes", matrix.layer)[1]
-        before, after = (
-            values[np.searchsorted(everyone.rows, end.rows)][:, columns] for end in (link.source, link.target)
-        )
-        return cls(link, before, after, in_memory(everyone.adata.var).iloc[columns], target_sum)
+        link = Link.along(results, (0, _treated_group(results, condition)))
+        everyone = End.of(results, 0, np.flatnonzero(results.codes() >= 0)).genes(matrix)
+        adata = everyone.adata
+        expression = everyone.expression(matrix.layer)
+        scale = expression.log_scale(everyone.rows)
+        columns = slice(None) if genes is None else find_genes(adata, genes, "genes", matrix.layer)[1]
+        before, after = (expression.logged(end.rows, scale)[:, columns] for end in (link.source, link.target))
+        is_lacking = expression.lacking(np.r_[link.source.rows, link.target.rows])
+        warn_of_unmeasured(adata, is_lacking[None])
+        solved_scale = SolvedScale.of(adata, expression, scale)
+        return cls(link, before, after, in_memory(adata.var).iloc[columns], ~is_lacking[columns], solved_scale)
 
     def changes(self, plan: Coupling) -> Iterator[tuple[slice, Array]]:
         """Yield, for blocks of genes, the mean change of the partners of each of the plan's sources."""
@@ -68,7 +72,7 @@ class Comparison:
         for part in blocks(len(self.genes), 32 * sum(self.link.plan.shape), block_bytes=LARGE_BLOCK_BYTES):
             # Measured from a single control cell, a change would mostly be that cell's own noise.
             change = dense_block(after[:, part]) - _means(self.link.plan, dense_block(before[:, part]), control_weights)
-            yield part, _means(plan.T, change, treated_weights)
+            yield part, np.where(self.is_measured[part], _means(plan.T, change, treated_weights), np.nan)
 
 
 def _treated_group(results: Treated, condition: Label) -> int:
@@ -111,10 +115,11 @@ def predict(
     results: Treated, new: AnnData, condition: Label, genes: Genes, matrix: Matrix, n_neighbors: int
 ) -> AnnData:
     """Return the expression of new control cells after the treatment."""
-    cells = End(check_adata(new, "new"), np.arange(new.n_obs), "")
+    cells = new_cells(results, new)
     compared = Comparison.of(results, condition, genes, matrix)
     own = cells.genes(matrix)
-    values = on_solved_scale(own.expression(matrix.layer), compared.target_sum)
+    expression = own.expression(matrix.layer)
+    values = expression.logged(own.rows, compared.scale.for_cells(own.adata, expression, matrix.layer))
     if not own.adata.var_names.equals(compared.genes.index):
         found, columns = find_genes(own.adata, compared.genes.index, "genes to predict", matrix.layer)
         if len(found) < len(compared.genes):
@@ -122,7 +127,7 @@ def predict(
             raise ValueError(f"The new cells lack {len(missing)} genes, such as {list(missing[:3])}. Name the `genes`.")
         values = values[:, columns]
     count = check_integer("n_neighbors", n_neighbors, at_least=1)
-    plan = through_neighbors(project(new, results), results.features(0), compared.link.plan, count)
+    plan = through_neighbors(*common_features(results, cells, 0), compared.link.plan, count)
     predicted = np.array(dense_block(values), dtype=np.float32)
     for part, change in compared.changes(plan):
         predicted[:, part] += change

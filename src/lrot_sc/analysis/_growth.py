@@ -13,6 +13,7 @@ from lrot_sc.analysis._link import per_cell
 from lrot_sc.datasets import growth_genes
 from lrot_sc.prepare._expression import with_raw
 from lrot_sc.prepare._priors import gene_scores
+from lrot_sc.prepare._values import Kind, checked_kinds
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._transaction import Change, check_key, commit
 
@@ -26,6 +27,7 @@ def score_growth(
     scaling: float,
     layer: str | None,
     use_raw: bool | None,
+    values: Kind | None,
     key_added: str,
 ) -> None:
     """Write the two gene scores, and the growth that they imply."""
@@ -36,7 +38,7 @@ def score_growth(
         for kind, genes in {"proliferation": proliferation, "apoptosis": apoptosis}.items()
         if genes is not None
     }
-    scores = gene_scores(with_raw(adata, layer, use_raw), lists, layer)
+    scores = gene_scores(with_raw(adata, layer, use_raw), lists, layer, checked_kinds(values, 1))
     growth = np.exp((scores.get("proliferation", 0) - scores.get("apoptosis", 0)) / scaling)
     columns = {key_added: growth} | {f"{key_added}_{kind}": score for kind, score in scores.items()}
     commit([Change(adata, "obs", name, column) for name, column in columns.items()])

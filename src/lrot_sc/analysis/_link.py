@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.couplings import Coupling
-from lrot_sc.prepare._expression import columns_of, open_expression, rows_of, with_raw
+from lrot_sc.prepare._annotations import samples_of
+from lrot_sc.prepare._expression import Expression, open_expression, with_raw
 from lrot_sc.prepare._fields import field
 from lrot_sc.storage._annotations import annotation
 from lrot_sc.storage._groups import Label
@@ -36,6 +38,10 @@ class End:
     adata: AnnData
     rows: Array
     place: str  # as in "at day 2"
+    samples: Callable[[], Array] | None = (
+        None  # numbers the samples of all cells; by default these rows are the only one
+    )
+    stated: Callable[[str | None], str | None] = lambda layer: None  # what the user said that a layer holds
 
     @classmethod
     def of(cls, results: Results[Any], group: int, rows: Array | None = None) -> End:
@@ -43,7 +49,11 @@ class End:
         objects = results.store.objects
         label = results.groups.labels[group]
         place = f"at {results.groups.key} {label}" if len(objects) == 1 else f"in the {label}"
-        return cls(objects[min(group, len(objects) - 1)], results.rows(group) if rows is None else rows, place)
+        side = min(group, len(objects) - 1)
+        rows = results.rows(group) if rows is None else rows
+        return cls(
+            objects[side], rows, place, partial(_samples, results, side), partial(results.model.stated_kind, side)
+        )
 
     @property
     def names(self) -> pd.Index:
@@ -59,14 +69,24 @@ class End:
 
     def genes(self, matrix: Matrix) -> End:
         """Return these cells in the AnnData that holds the matrix: this one, or its `.raw`."""
-        return replace(self, adata=with_raw(self.adata, matrix.layer, matrix.use_raw))
+        adata = with_raw(self.adata, matrix.layer, matrix.use_raw)
+        return self if adata is self.adata else End(adata, self.rows, self.place, self.samples)
 
-    def expression(self, layer: str | None, columns: Array | slice = slice(None)) -> Any:
-        """Return these cells' rows of `.X` or of a layer. Of a matrix on disk, only the `columns` come into memory."""
-        used = np.zeros(self.adata.n_obs, dtype=bool)
-        used[self.rows] = True
-        matrix = open_expression(self.adata, layer, used)
-        return rows_of(matrix if isinstance(columns, slice) else columns_of(matrix, columns), np.flatnonzero(used))
+    def expression(self, layer: str | None) -> Expression:
+        """Return `.X` or a layer. It is read for all solved cells, so that every group gets the same reading."""
+        if self.samples is None:
+            samples = np.full(self.adata.n_obs, -1)
+            samples[self.rows] = 0
+        else:
+            samples = self.samples()
+        return open_expression(self.adata, layer, samples, self.stated(layer))
+
+
+def _samples(results: Results[Any], side: int) -> Array:
+    slot = results.store.slots[side]
+    codes = slot.cells()[:, 0]
+    batches = np.nan_to_num(np.asarray(slot.array("batches"))[:, 0]) if results.has("batches") else np.zeros(len(codes))
+    return samples_of(np.where(np.isin(codes, results.pairs), codes, -1), batches)
 
 
 @dataclass(frozen=True)

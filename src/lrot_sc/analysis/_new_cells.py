@@ -1,6 +1,8 @@
 """Puts cells that were not solved into a solved problem."""
 
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,16 +11,20 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array, reciprocal
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.neighbors import nearest
+from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.sparse import SparseMatrix
-from lrot_sc.analysis._link import Link
+from lrot_sc._core.warnings import warn
+from lrot_sc.analysis._link import End, Link
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.chain import ChainedPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.models._base import Model
-from lrot_sc.prepare._expression import log_normalised, read_expression
-from lrot_sc.prepare._features import locate, read_embedding
+from lrot_sc.prepare._comparable import CHECKED_CELLS, CHECKED_NEIGHBORS, some_cells
+from lrot_sc.prepare._expression import FITTED_CELLS
+from lrot_sc.prepare._features import Location, read_embedding, read_features
 from lrot_sc.prepare._fields import check_adata
-from lrot_sc.prepare._genes import find_genes
+from lrot_sc.prepare._projection import Projection
+from lrot_sc.prepare._separate import own_spectra
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
 
@@ -26,34 +32,73 @@ from lrot_sc.storage._results import Results
 def place(results: Results[Model], new: AnnData, source: Label, target: Label, n_neighbors: int) -> Coupling:
     """Return the plan from new cells of one group to the solved cells of another."""
     plan = Link.between(results, source, target).plan
-    features = project(check_adata(new, "new"), results)
     count = check_integer("n_neighbors", n_neighbors, at_least=1)
-    return through_neighbors(features, results.features(results.groups.find(source)), plan, count)
+    features = common_features(results, new_cells(results, new), results.groups.find(source))
+    return through_neighbors(*features, plan, count)
 
 
-def project(adata: AnnData, results: Results[Model]) -> Array:
-    """Return new cells' features, made as the solved cells' were. A gene that they lack is taken at its mean."""
-    used = np.ones(adata.n_obs, dtype=bool)
-    location = locate(adata, results.model.joint_attr)
-    if location.attr == "obsm":
-        return read_embedding(adata, location.key, used)
-    arrays = results.record.arrays
-    genes = [str(gene) for gene in arrays["pca_genes"]]
-    found, columns = find_genes(adata, genes, "genes of the PCA", location.layer)
-    if len(set(genes)) < len(genes) and set(genes) == set(found):
-        raise ValueError("The solved genes have duplicate names. Call `adata.var_names_make_unique()` and solve again.")
-    matrix = on_solved_scale(read_expression(adata, location.layer, used), float(arrays["pca_target_sum"][0]))
-    places = [genes.index(gene) for gene in found]
-    loadings = arrays["pca_loadings"][places]
-    return np.asarray(matrix[:, columns] @ loadings - arrays["pca_mean"][places] @ loadings, np.float32)
+def new_cells(results: Results[Model], new: AnnData) -> End:
+    """Return all cells of `new`. What the user said of the solved cells' values holds for theirs too."""
+    return End(check_adata(new, "new"), np.arange(new.n_obs), "", stated=partial(results.model.stated_kind, 0))
 
 
-def on_solved_scale(values: Any, solved_sum: float) -> Any:
-    """Return new cells' expression, normalised to the total that the solved cells' counts were; 0 if they had none."""
-    matrix, new_sum = log_normalised(values, solved_sum)
-    if new_sum and not solved_sum:
-        raise ValueError("The new cells have raw counts, but the solved ones did not. Normalise them in the same way.")
-    return matrix
+def common_features(results: Results[Model], new: End, group: int) -> tuple[Array, Array]:
+    """Return features of the new cells and of a solved group, between which distances have a meaning."""
+    solved = results.features(group)
+    where = Location(**cast(dict[str, str], results.model.joint_attr))
+    if where.attr != "obsm":
+        projection = Projection.from_arrays(results.record.arrays, results.adata.var_names)
+        return projection(new.adata, new.expression(where.layer), where.layer, new.rows), solved
+
+    old = End.of(results, group)
+    if where.key not in new.adata.obsm and new.adata.X is not None and old.adata.X is not None:
+        return _by_genes(new, old, solved.shape[1])
+    given = read_embedding(new.adata, where.key, np.ones(len(new.rows), dtype=bool))
+    if given.shape[1] == solved.shape[1] and _are_solved_cells(results, given):
+        return given, solved
+    is_own_pca = bool(own_spectra(given, np.zeros(len(given), dtype=int)))
+    complaint = f"`obsm[{where.key!r}]` of the new cells is not the embedding that was solved on, but one of their own."
+    try:
+        ours, theirs = sampled_rows(len(given), CHECKED_CELLS), sampled_rows(len(solved), CHECKED_CELLS)
+        genes = _by_genes(replace(new, rows=ours), replace(old, rows=old.rows[theirs]), solved.shape[1])
+    except (ValueError, KeyError):
+        # There are no genes to hold the embedding against.
+        if is_own_pca:
+            warn(f"{complaint} Project them onto the solved cells' PCA, or give both objects the same genes in `.X`.")
+        return given, solved
+    if is_own_pca or given.shape[1] != solved.shape[1] or _contradicts(genes, (given[ours], solved[theirs])):
+        warn(f"{complaint} Their genes are used instead.")
+        return _by_genes(new, old, solved.shape[1])
+    return given, solved
+
+
+def _by_genes(new: End, old: End, n_comps: int) -> tuple[Array, Array]:
+    """Return both sets of cells on principal axes of the solved ones' `.X`."""
+    fitted = some_cells(old.adata, old.rows[sampled_rows(len(old.rows), FITTED_CELLS)])
+    if fitted is None:
+        raise ValueError("The solved cells have no `.X` to compare the new cells' with.")
+    features = read_features(fitted, "X", np.zeros(fitted.n_obs, dtype=int), min(n_comps, 50), stated=old.stated(None))
+    assert features.projection is not None
+    ours, theirs = (features.projection(end.adata, end.expression(None), None, end.rows) for end in (new, old))
+    return ours, theirs
+
+
+def _are_solved_cells(results: Results[Model], given: Array) -> bool:
+    """Whether the new cells' first row is that of a solved cell, as when they are a part of the same object."""
+    return any((results.features(group) == given[0]).all(1).any() for group in np.unique(results.pairs))
+
+
+def _contradicts(genes: tuple[Array, Array], embedding: tuple[Array, Array]) -> bool:
+    """Whether the embedding puts new cells much further from their neighbours by genes than it puts solved cells.
+
+    Each tuple holds the new cells, then the solved ones.
+    """
+    errors = []
+    for side in (0, 1):
+        # A solved cell's nearest neighbour is itself.
+        neighbors = nearest(genes[1], genes[side], CHECKED_NEIGHBORS + side)[1][:, side:]
+        errors.append(np.square(embedding[side] - embedding[1][neighbors].mean(1)).sum(1))
+    return bool(len(genes[1]) > 1 and np.quantile(errors[0], 0.75) > 2 * np.quantile(errors[1], 0.75))
 
 
 def through_neighbors(new: Array, solved: Array, plan: Coupling, count: int) -> Coupling:

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -17,9 +16,10 @@ from lrot_sc.analysis._calibration import calibrated, can_calibrate
 from lrot_sc.analysis._link import Link
 from lrot_sc.analysis._transfer import transfer_values
 from lrot_sc.models._mapping import MappingModel
-from lrot_sc.prepare._expression import is_counts
+from lrot_sc.prepare._expression import rows_of
 from lrot_sc.prepare._features import locate
 from lrot_sc.prepare._shared import visible_genes
+from lrot_sc.prepare._values import Reading
 from lrot_sc.solvers._shared.kmeans import cluster
 from lrot_sc.solvers._soft.mixture import cells_in_spots, efficiencies
 from lrot_sc.storage._annotations import annotation
@@ -34,8 +34,6 @@ _MOST_GENES = 2000
 _SAMPLE = 1000
 # Spots of n random cells have 1/n of the dispersion of single cells. Neighbours are alike, so real ones have more.
 _SINGLE = 0.5
-# Values on a log scale stay below this.
-_LARGEST_LOG = 20
 
 
 class States(NamedTuple):
@@ -111,14 +109,14 @@ def _counts(model: MappingModel, link: Link) -> list[Any] | None:
     if where.attr == "obsm":
         return None
     ends = link.source, link.target
-    columns, _ = visible_genes([end.adata for end in ends], where.layer, model.held_out_genes)
-    matrices = [
-        sp.csr_matrix(end.expression(where.layer)[:, own], dtype=np.float32)
-        for end, own in zip(ends, columns, strict=True)
-    ]
+    both = [end.expression(where.layer) for end in ends]
+    columns, _ = visible_genes([end.adata for end in ends], both, where.layer, model.held_out_genes)
+    matrices = [rows_of(own.matrix, end.rows) for own, end in zip(both, ends, strict=True)]
     if any(matrix.min() < 0 for matrix in matrices):
         return None
-    return [matrix if is_counts(matrix) or matrix.max() > _LARGEST_LOG else matrix.expm1() for matrix in matrices]
+    # Values of no known kind, such as intensities, are taken to add up as they are.
+    readings = [Reading("counts") if own.reading.kind == "other" else own.reading for own in both]
+    return [reading.amounts(matrix)[:, own] for reading, matrix, own in zip(readings, matrices, columns, strict=True)]
 
 
 def _states(cells: Any, labels: pd.Categorical, features: Array, rng: np.random.Generator) -> tuple[States, Array]:

@@ -60,7 +60,7 @@ def gene_correlations(predicted: Array, true: Array) -> dict[str, Array]:
 def _pearson(first: Array, second: Array) -> Array:
     first, second = first - first.mean(0), second - second.mean(0)
     norms = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
-    return (first * second).sum(0) / np.where(norms > 0, norms, np.inf)
+    return (first * second).sum(0) / np.where(norms == 0, np.inf, norms)
 
 
 def foscttm(moved: Array, fixed: Array) -> float:

@@ -20,6 +20,8 @@ def summary(results: Results[Model]) -> pd.DataFrame:
     groups = results.groups
     table = pd.DataFrame([_row(results, pair) for pair in results.pairs])
     table = table.astype({"rank": "Int64", "unmatched": "Int64"})
+    if "values" in results.record.arrays:
+        table["values"] = " / ".join(dict.fromkeys(results.record.arrays["values"]))
     table.attrs = {
         "group_key": groups.key,
         "groups": groups.labels,

@@ -16,7 +16,7 @@ from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.analysis._scores import gene_correlations
 from lrot_sc.couplings import Coupling
 from lrot_sc.models._base import Model
-from lrot_sc.prepare._expression import log_normalised
+from lrot_sc.prepare._expression import columns_of, rows_of
 from lrot_sc.prepare._fields import in_memory
 from lrot_sc.prepare._genes import find_genes
 
@@ -25,7 +25,11 @@ def transfer_expression(link: Link, genes: str | Iterable[str] | None, matrix: M
     """Return the sources' expression at the targets."""
     source, target = link.source.genes(matrix), link.target
     columns = slice(None) if genes is None else find_genes(source.adata, genes, "genes to transfer", matrix.layer)[1]
-    moved = transfer_values(link.plan, source.expression(matrix.layer, columns))
+    expression = source.expression(matrix.layer)
+    # Of a matrix on disk, only these columns come into memory.
+    values = expression.matrix if isinstance(columns, slice) else columns_of(expression.matrix, columns)
+    moved = transfer_values(link.plan, rows_of(values, source.rows))
+    moved[:, expression.lacking(source.rows)[columns]] = np.nan
     return at_places_of(target, moved, in_memory(source.adata.var).iloc[columns])
 
 
@@ -48,9 +52,17 @@ def score_expression(link: Link, model: Model, genes: str | Iterable[str] | None
     target = link.target if link.target.adata.raw is None else link.target.genes(matrix)
     source_columns = dict(zip(*find_genes(source.adata, genes, "genes to score", layer), strict=True))
     names, target_columns = find_genes(target.adata, source_columns, "genes to score", layer)
-    known, measured = (log_normalised(end.expression(layer))[0] for end in (source, target))
-    predicted = transfer_values(link.plan, known[:, [source_columns[name] for name in names]])
-    return pd.DataFrame(gene_correlations(predicted, dense_block(measured[:, target_columns])), names)
+    known, measured = (
+        logged_genes(end, layer, columns)
+        for end, columns in ((source, [source_columns[name] for name in names]), (target, target_columns))
+    )
+    return pd.DataFrame(gene_correlations(transfer_values(link.plan, known), measured), names)
+
+
+def logged_genes(end: End, layer: str | None, columns: Any) -> Array:
+    """Return some genes on a log scale, dense. One that some of the cells never measured is NaN."""
+    expression = end.expression(layer)
+    return np.where(expression.lacking(end.rows)[columns], np.nan, dense_block(expression.logged(end.rows)[:, columns]))
 
 
 def transfer_values(plan: Coupling, values: Any) -> Array:

@@ -106,9 +106,13 @@ def _trials(objects: Sequence[AnnData], rerun: Rerun, client: Client | None) -> 
 
     def gene_score(pair: Pair, plan: Coupling) -> float:
         if len(objects) == 1:
-            source, target = (End(objects[0], inputs.rows(group), "") for group in pair)
+            stated = partial(model.stated_kind, 0)
+            source, target = (End(objects[0], inputs.rows(group), "", lambda: inputs.codes, stated) for group in pair)
         else:
-            source, target = (End(adata, np.arange(adata.n_obs), "") for adata in objects)
+            source, target = (
+                End(adata, np.arange(adata.n_obs), "", stated=partial(model.stated_kind, side))
+                for side, adata in enumerate(objects)
+            )
         layer = locate(objects[0], model.joint_attr).layer
         return score_expression(Link(plan, source, target), model, None, Matrix(layer))["pearson"].mean()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -12,7 +12,9 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.warnings import AmbiguousMatchWarning
+from lrot_sc.prepare._comparable import Difference
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._values import Stated, stated_for
 from lrot_sc.solvers import Auto, Solver
 from lrot_sc.solvers._options import Options, Rank
 from lrot_sc.solvers._shared.units import Scale
@@ -82,11 +84,19 @@ class Model(ABC):
     a: str | None = None
     b: str | None = None
     held_out_genes: Iterable[str] | None = None
+    values: Stated = None
 
     problem: ClassVar[str]  # the public class's name
     default_key: ClassVar[str]
     directed: ClassVar[bool] = True  # whether targets descend from sources
     streams: ClassVar[bool] = False  # whether the features may stay in a Dask array
+    difference: ClassVar[Difference] = "part"  # what the difference between its groups is to the user
+
+    def stated_kind(self, side: int, layer: str | None) -> str | None:
+        """Return what the user said that a matrix holds. `values` speaks for the features' matrix, or else for `.X`."""
+        is_layer = isinstance(self.joint_attr, Mapping) and self.joint_attr["attr"] == "layers"
+        own = self.joint_attr["key"] if isinstance(self.joint_attr, Mapping) and is_layer else None
+        return stated_for(self.values, side) if layer == own else None
 
     @abstractmethod
     def read(self, objects: Sequence[AnnData]) -> Inputs:

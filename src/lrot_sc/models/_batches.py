@@ -11,7 +11,7 @@ from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.devices import CPU, working_on
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc.models._inputs import Inputs
-from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.prepare._annotations import read_batches
 from lrot_sc.solvers._matching import common_shift
 
 # Cells of each batch that its shift is measured on. Its error is then a twentieth of the cells' scatter.
@@ -20,7 +20,7 @@ _SAMPLE = 400
 
 def with_batches(inputs: Inputs, adata: AnnData, key: str) -> Inputs:
     """Add each cell's batch, and the shift that takes each batch of each group to the group's common place."""
-    batches = read_labels(adata, key, np.arange(adata.n_obs)).codes.astype(np.int32)
+    batches = read_batches(adata, key)
     features = inputs.cell_arrays["features"]
     rng = np.random.default_rng(0)
     shifts = np.zeros((len(inputs.groups.labels), batches.max() + 1, features.shape[1]))

@@ -7,13 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 from anndata import AnnData
 
+from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_choice, check_integer, check_number
 from lrot_sc.models._base import Details, Model, Request
 from lrot_sc.models._batches import batch_shifts
-from lrot_sc.models._inputs import Inputs
-from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.models._inputs import Inputs, kinds_to_store
+from lrot_sc.prepare._annotations import read_batches
+from lrot_sc.prepare._coordinates import warn_of_stacked_samples
 from lrot_sc.prepare._features import read_features
+from lrot_sc.prepare._fields import numbers
 from lrot_sc.prepare._graphs import read_graph
+from lrot_sc.prepare._values import checked_kinds
 from lrot_sc.solvers import Auto
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._partition.solve import FREE_TAU, edges_between, partition_graph, wants_domains
@@ -48,27 +52,40 @@ class GraphModel(Model):
             n_neighbors=check_integer("n_neighbors", self.n_neighbors, at_least=1),
             n_comps=check_integer("n_comps", self.n_comps, at_least=1),
         )
-        sections = None
-        if self.batch_key is not None:
-            sections = read_labels(adata, self.batch_key, np.arange(adata.n_obs)).codes
-        apart = None if holds_aligned_sections(adata, self.use_rep) else sections
+        sections = read_batches(adata, self.batch_key)
+        is_aligned = holds_aligned_sections(adata, self.use_rep)
+        apart = None if is_aligned or self.batch_key is None else sections
         graph = read_graph(adata, self.adjacency_key, self.use_rep, self.n_neighbors, apart)
+        if not is_aligned and (points := self._places(adata)) is not None:
+            warn_of_stacked_samples(adata, points, sections, "Name the column of the samples in `batch_key`.", graph)
         arrays = {}
+        kinds = {}
+        stated = checked_kinds(self.values, 1)
         if self.joint_attr is not None:
-            everyone = np.ones(adata.n_obs, dtype=bool)
-            features = read_features(adata, self.joint_attr, everyone, self.n_comps)
+            features = read_features(adata, self.joint_attr, sections, self.n_comps, stated=stated)
             # An embedding is copied, so that changing the user's does not change the stored one.
             arrays["features"] = features.values if features.projection else features.values.copy()
             model = replace(model, joint_attr=features.location.as_argument())
+            kinds = kinds_to_store([features.kind])
             if features.projection:
                 # The markers of a domain are often weakly expressed, so for domains every gene counts alike.
-                arrays["scaled"] = read_features(adata, self.joint_attr, everyone, self.n_comps, scale=True).values
-        if sections is not None:
+                scaled = read_features(adata, self.joint_attr, sections, self.n_comps, stated=stated, scale=True)
+                arrays["scaled"] = scaled.values
+        if self.batch_key is not None:
             for values in arrays.values():
                 values += batch_shifts(values, np.arange(len(values)), sections, np.random.default_rng(0))[sections]
         groups = Groups("graph", ["nodes", "clusters"])
         cost_model = {"structure": model.structure, "t": model.t}
-        return Inputs(model, groups, np.zeros(adata.n_obs, dtype=int), [(0, 1)], arrays, (), {}, cost_model, graph)
+        return Inputs(model, groups, np.zeros(adata.n_obs, dtype=int), [(0, 1)], arrays, (), kinds, cost_model, graph)
+
+    def _places(self, adata: AnnData) -> Array | None:
+        """Return the cells' coordinates, if the graph joins neighbours in space."""
+        is_spatial = "spatial" in (self.use_rep or self.adjacency_key or "").lower()
+        key = self.use_rep or "spatial"
+        if not (is_spatial and key in adata.obsm):
+            return None
+        points = numbers(adata.obsm[key], f"`adata.obsm[{key!r}]`")
+        return points if points.ndim == 2 and np.isfinite(points).all() else None
 
     def options(self, request: Request, inputs: Inputs) -> Options:
         if request.tau_a not in (None, 1) or request.scale_cost != "mean" or request.refine:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.cluster import Client
 from lrot_sc._core.lazy import LazyMatrix, dense_block, is_lazy
 from lrot_sc.models._base import Model
-from lrot_sc.prepare._features import read_comparable_features
+from lrot_sc.prepare._annotations import read_batches, samples_of
+from lrot_sc.prepare._comparable import read_comparable_features
 from lrot_sc.prepare._genes import match_genes
+from lrot_sc.prepare._values import checked_kinds
 from lrot_sc.prepare._weights import read_weights
 from lrot_sc.storage._groups import Groups, Pair
 from lrot_sc.storage._results import Results
@@ -103,7 +105,14 @@ class Inputs:
         return weights / weights.sum()
 
 
-def read_groups(model: Model, adata: AnnData, groups: Groups, codes: Array, pairs: list[Pair]) -> Inputs:
+def kinds_to_store(kinds: Sequence[str | None]) -> dict[str, Array]:
+    """Return what each object's expression was read as. Nothing was read for an embedding."""
+    return {"values": np.array([kind or "embedding" for kind in kinds], object)} if any(kinds) else {}
+
+
+def read_groups(
+    model: Model, adata: AnnData, groups: Groups, codes: Array, pairs: list[Pair], batch_key: str | None = None
+) -> Inputs:
     """Read the weights and the features of groups that share an AnnData."""
     cell_arrays = {}
     for side, key in enumerate((model.a, model.b)):
@@ -116,10 +125,20 @@ def read_groups(model: Model, adata: AnnData, groups: Groups, codes: Array, pair
         held_out = list(found)
         columns = np.concatenate(list(found.values()))
     paired_codes = np.where(np.isin(codes, pairs), codes, -1)
+    stated = checked_kinds(model.values, 1)
+    samples = paired_codes if batch_key is None else samples_of(paired_codes, read_batches(adata, batch_key))
     features = read_comparable_features(
-        adata, model.joint_attr, groups, paired_codes, model.n_comps, columns, lazy=model.streams
+        adata,
+        model.joint_attr,
+        groups,
+        paired_codes,
+        samples,
+        model.difference,
+        n_comps=model.n_comps,
+        held_out=columns,
+        stated=stated,
+        lazy=model.streams,
     )
-    projection = asdict(features.projection) if features.projection else {}
     joint_attr = features.location.as_argument()
     return Inputs(
         model=replace(model, joint_attr=joint_attr, n_comps=int(model.n_comps), held_out_genes=held_out),
@@ -128,7 +147,7 @@ def read_groups(model: Model, adata: AnnData, groups: Groups, codes: Array, pair
         pairs=pairs,
         cell_arrays=cell_arrays | {"features": features.values},
         borrowed=() if features.projection else ("features",),
-        arrays={f"pca_{name}": np.atleast_1d(value) for name, value in projection.items()},
+        arrays=(features.projection.to_arrays() if features.projection else {}) | kinds_to_store([features.kind]),
     )
 
 

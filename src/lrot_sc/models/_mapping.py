@@ -12,13 +12,15 @@ from lrot_sc.models._base import Details, Doubt, Model, Request
 from lrot_sc.models._inputs import Inputs
 from lrot_sc.models._paired import own_features, paired_inputs, shared_inputs
 from lrot_sc.models._soft import describe_soft, doubts_of_soft, soft_if_open, solve_softly
-from lrot_sc.prepare._annotations import read_labels
-from lrot_sc.prepare._coordinates import read_coordinates
+from lrot_sc.prepare._annotations import read_batches
+from lrot_sc.prepare._coordinates import read_coordinates, warn_of_stacked_samples
 from lrot_sc.prepare._features import FeatureSpec, read_features
 from lrot_sc.prepare._shared import read_shared
+from lrot_sc.prepare._values import checked_kinds, stated_for
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._solve import Solved
 from lrot_sc.solvers._task import Task
+from lrot_sc.storage._aligned import holds_aligned_sections
 from lrot_sc.storage._groups import Pair
 
 
@@ -36,15 +38,18 @@ class MappingModel(Model):
     def read(self, objects: Sequence[AnnData]) -> Inputs:
         cells, section = objects
         points = read_coordinates(section, self.spatial_key, np.ones(section.n_obs, dtype=bool))
-        batches = np.zeros(section.n_obs, dtype=int)
-        if self.batch_key is not None:
-            batches = read_labels(section, self.batch_key, np.arange(section.n_obs)).codes
-        shared = read_shared(objects, self.joint_attr, self.held_out_genes)
+        batches = read_batches(section, self.batch_key)
+        if not holds_aligned_sections(section, str(self.spatial_key)):
+            warn_of_stacked_samples(section, points, batches, "Name the column of the samples in `batch_key`.")
+        stated = checked_kinds(self.values, 2)
+        shared = read_shared(objects, self.joint_attr, self.held_out_genes, stated, batches)
         joint = shared.joint_features(self.n_comps)
         own = joint[: cells.n_obs]
         source_attr = None
         if self.source_attr is not None:
-            features = read_features(cells, self.source_attr, np.ones(cells.n_obs, dtype=bool), self.n_comps)
+            features = read_features(
+                cells, self.source_attr, read_batches(cells, None), self.n_comps, stated=stated_for(stated, 0)
+            )
             own = features.values
             source_attr = features.location.as_argument()
         model = replace(
@@ -54,6 +59,7 @@ class MappingModel(Model):
             source_attr=source_attr,
             n_comps=int(self.n_comps),
             held_out_genes=shared.held_out,
+            values=stated,
         )
         return shared_inputs(paired_inputs(model, objects, ["cells", "section"], [own, points], joint), shared, batches)
 

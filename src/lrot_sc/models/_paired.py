@@ -1,6 +1,7 @@
 """What the models of two AnnData objects share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from anndata import AnnData
@@ -8,7 +9,7 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.devices import on_host
 from lrot_sc.models._base import Model
-from lrot_sc.models._inputs import Inputs
+from lrot_sc.models._inputs import Inputs, kinds_to_store
 from lrot_sc.models._technologies import comparable_arrays, unshared_components
 from lrot_sc.prepare._shared import Shared
 from lrot_sc.prepare._weights import read_weights
@@ -48,4 +49,4 @@ def shared_inputs(inputs: Inputs, shared: Shared, batches: Array) -> Inputs:
             arrays["unshared"] = np.pad(components, ((0, inputs.sizes[1]), (0, 0)))
     if batches.any():
         arrays["batches"] = np.pad(batches, (inputs.sizes[0], 0))[:, None].astype(np.int32)
-    return inputs.extended(arrays, {})
+    return replace(inputs, arrays=inputs.arrays | kinds_to_store(shared.kinds)).extended(arrays, {})

@@ -10,6 +10,7 @@ from lrot_sc.models._base import Details, Model, Request
 from lrot_sc.models._batches import with_batches
 from lrot_sc.models._inputs import Inputs, read_groups
 from lrot_sc.models._temporal import TemporalModel
+from lrot_sc.prepare._comparable import Difference
 from lrot_sc.prepare._groups import read_conditions
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._solve import Solved
@@ -30,12 +31,15 @@ class PerturbationModel(Model):
 
     problem: ClassVar[str] = "PerturbationProblem"
     default_key: ClassVar[str] = "lrot_perturbation"
+    difference: ClassVar[Difference] = "wanted"
 
     def read(self, objects: Sequence[AnnData]) -> Inputs:
         (adata,) = objects
         groups, codes = read_conditions(adata, self.condition_key, self.control)
         pairs = [(0, condition) for condition in range(1, len(groups.labels))]
-        inputs = read_groups(self, adata, groups, codes, pairs).extended({}, {}, control=groups.labels[0])
+        inputs = read_groups(self, adata, groups, codes, pairs, self.batch_key).extended(
+            {}, {}, control=groups.labels[0]
+        )
         if self.batch_key is None:
             return inputs
         inputs = with_batches(inputs, adata, self.batch_key)

@@ -22,7 +22,8 @@ from lrot_sc.models._base import Details, Doubt, Model, Request
 from lrot_sc.models._batches import corrected_features
 from lrot_sc.models._inputs import Inputs, read_groups
 from lrot_sc.models._time import TimeCourseModel
-from lrot_sc.prepare._coordinates import read_coordinates
+from lrot_sc.prepare._comparable import Difference
+from lrot_sc.prepare._coordinates import read_coordinates, warn_of_stacked_samples
 from lrot_sc.prepare._groups import read_sections
 from lrot_sc.prepare._pairs import section_pairs
 from lrot_sc.solvers._options import Options
@@ -55,6 +56,7 @@ class AlignmentModel(Model):
     problem: ClassVar[str] = "SpatialAlignmentProblem"
     default_key: ClassVar[str] = "lrot_alignment"
     directed: ClassVar[bool] = False
+    difference: ClassVar[Difference] = "nuisance"
 
     def read(self, objects: Sequence[AnnData]) -> Inputs:
         (adata,) = objects
@@ -63,6 +65,7 @@ class AlignmentModel(Model):
         reference = groups.labels[pairs[0][1]] if self.policy == "star" else None
         # The coordinates are checked before the PCA, which takes longer.
         points = read_coordinates(adata, self.spatial_key, codes >= 0)
+        warn_of_stacked_samples(adata, points, codes, "Name the column that tells all sections apart in `batch_key`.")
         inputs = read_groups(self, adata, groups, codes, pairs).extended({}, {}, reference=reference)
         return _with_space(self, inputs, points)
 
@@ -98,6 +101,9 @@ class SpatioTemporalModel(TimeCourseModel):
     def read(self, objects: Sequence[AnnData]) -> Inputs:
         inputs = super().read(objects)
         points = read_coordinates(objects[0], self.spatial_key, np.isin(inputs.codes, inputs.pairs))
+        warn_of_stacked_samples(
+            objects[0], points, inputs.codes, "Each time must be one section: choose one, or align them first."
+        )
         return _with_space(self, inputs, points)
 
     def options(self, request: Request, inputs: Inputs) -> Options:

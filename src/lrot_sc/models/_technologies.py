@@ -16,7 +16,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import dense_block, dense_tensor
 from lrot_sc._core.memory import blocks
-from lrot_sc.prepare._expression import columns_of, each_block, rows_of, sample_of
+from lrot_sc.prepare._expression import columns_of, each_block, rows_of
 from lrot_sc.prepare._shared import Shared
 from lrot_sc.solvers._soft.choice import correlations
 from lrot_sc.solvers._soft.shares import shortened
@@ -37,8 +37,6 @@ _ROUNDS = 3
 _CLEARLY_BETTER = 0.01
 # This share of the mean variance is added to each gene's, so that a nearly silent gene is not blown up.
 _VARIANCE_FLOOR = 0.02
-# On a log scale the largest value is a few times the mean of those above 0. Beyond this, the scale is linear.
-_HEAVY_TAIL = 20
 # Two sides are in other units if their overall spreads differ by more than this, as a logarithm.
 _OTHER_UNITS = 0.7
 
@@ -66,7 +64,7 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
     if shared.columns is None:
         return _from_embedding(*shared.values)
     rng = np.random.default_rng(0)
-    x, y = map(_without_heavy_tail, shared.values)
+    x, y = shared.values
     genes = _variable_genes(x, rng)
     x, y = columns_of(x, genes), columns_of(y, genes)
     is_held = _held_out(x.shape[1])
@@ -101,7 +99,6 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
 def unshared_components(matrix: Any, n_comps: int) -> Array:
     """Return principal components of the genes that only the sources have."""
     rng = np.random.default_rng(0)
-    matrix = _without_heavy_tail(matrix)
     matrix = columns_of(matrix, _variable_genes(matrix, rng))
     sample = _sample(matrix, np.arange(matrix.shape[0]), _SAMPLE, rng)
     axes = _axes(sample, torch.ones(sample.shape[1]), n_comps)
@@ -200,15 +197,6 @@ def _variable_genes(x: Any, rng: np.random.Generator) -> Array:
     sample = sample.tocsc() if sp.issparse(sample) else sample
     variances = np.concatenate([dense_block(sample[:, part]).var(0, dtype=np.float64) for part in parts])
     return np.argsort(-variances, kind="stable")[:_MOST_GENES]
-
-
-def _without_heavy_tail(matrix: Any) -> Any:
-    """Take the root of normalised counts that were never log-transformed. Unlike a log, it needs no unit."""
-    sample = sample_of(matrix)
-    values = sample.data if sp.issparse(sample) else sample
-    if not values.size or values.min() < 0 or values.max() * np.count_nonzero(values) <= _HEAVY_TAIL * values.sum():
-        return matrix
-    return each_block(matrix, np.sqrt, matrix.shape[1])
 
 
 def _sample(matrix: Any, rows: Array, size: int, rng: np.random.Generator) -> Tensor:

@@ -40,7 +40,7 @@ class TimeCourseModel(Model):
         groups, codes = read_times(adata, self.time_key)
         pairs = time_pairs(groups, self.policy, self.subset)
         subset = None if self.subset is None else [[groups.labels[group] for group in pair] for pair in pairs]
-        inputs = read_groups(self, adata, groups, codes, pairs).extended({}, {}, subset=subset)
+        inputs = read_groups(self, adata, groups, codes, pairs, self.batch_key).extended({}, {}, subset=subset)
         inputs = read_priors(self, inputs, adata)
         return inputs if self.batch_key is None else with_batches(inputs, adata, self.batch_key)
 

@@ -13,11 +13,13 @@ from lrot_sc._core.checks import check_choice, check_flag, check_integer
 from lrot_sc.costs import Cost
 from lrot_sc.costs._named import COST_NAMES, named_cost
 from lrot_sc.models._base import Details, Doubt, Model, Request
-from lrot_sc.models._inputs import Inputs
+from lrot_sc.models._inputs import Inputs, kinds_to_store
 from lrot_sc.models._paired import own_features, paired_inputs, shared_inputs
 from lrot_sc.models._soft import describe_soft, doubts_of_soft, soft_if_open, solve_softly
+from lrot_sc.prepare._annotations import read_batches
 from lrot_sc.prepare._features import FeatureSpec, read_features
 from lrot_sc.prepare._shared import read_shared
+from lrot_sc.prepare._values import checked_kinds, stated_for
 from lrot_sc.solvers._choose import choose_matching
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._solve import Solved
@@ -56,9 +58,11 @@ class TranslationModel(Model):
         check_choice("cost", self.cost, COST_NAMES)
         normalize = None if self.normalize is None else check_flag("normalize", self.normalize)
         counts = self._neighbor_counts(min(adata.n_obs for adata in objects))
+        stated = checked_kinds(self.values, 2)
+        samples = [read_batches(adata, None) for adata in objects]
         source, target = (
-            read_features(adata, spec, np.ones(adata.n_obs, dtype=bool), self.n_comps)
-            for adata, spec in zip(objects, (self.source_attr, self.target_attr), strict=True)
+            read_features(objects[side], spec, samples[side], self.n_comps, stated=stated_for(stated, side))
+            for side, spec in enumerate((self.source_attr, self.target_attr))
         )
         model = replace(
             self,
@@ -67,17 +71,19 @@ class TranslationModel(Model):
             n_neighbors=counts,
             normalize=normalize,
             n_comps=int(self.n_comps),
+            values=stated,
         )
         shared = None
         if self.joint_attr is not None:
-            shared = read_shared(objects, self.joint_attr, self.held_out_genes)
+            shared = read_shared(objects, self.joint_attr, self.held_out_genes, stated, samples[1])
             model = replace(model, joint_attr=shared.location.as_argument(), held_out_genes=shared.held_out)
         elif self.held_out_genes is not None:
             raise ValueError("`held_out_genes` are left out of the shared features; name those in `joint_attr`.")
         joint = None if shared is None else shared.joint_features(self.n_comps)
         inputs = paired_inputs(model, objects, ["source", "target"], [source.values, target.values], joint)
+        inputs = replace(inputs, arrays=inputs.arrays | kinds_to_store([source.kind, target.kind]))
         if shared is not None:
-            inputs = shared_inputs(inputs, shared, np.zeros(objects[1].n_obs, dtype=int))
+            inputs = shared_inputs(inputs, shared, samples[1])
         normalizing = {} if normalize is False else {"normalize": normalize}
         return inputs.extended({}, {"cost": self.cost, "n_neighbors": counts} | normalizing)
 

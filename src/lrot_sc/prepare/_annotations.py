@@ -27,6 +27,25 @@ def read_labels(adata: AnnData, key: str, rows: Array) -> pd.Categorical:
     return labels.add_categories([name]).fillna(name)
 
 
+def read_batches(adata: AnnData, key: str | None) -> Array:
+    """Return each cell's batch as a number from 0; all 0 without a key."""
+    return (
+        np.zeros(adata.n_obs, np.int32)
+        if key is None
+        else read_labels(adata, key, np.arange(adata.n_obs)).codes.astype(np.int32)
+    )
+
+
+def samples_of(codes: Array, batches: Array) -> Array:
+    """Return a number from 0 for each batch of each group, and -1 for a cell in no group."""
+    used = codes >= 0
+    samples = np.full(len(codes), -1)
+    samples[used] = pd.factorize(
+        codes[used].astype(np.int64) * (int(batches.max()) + 1) + batches[used].astype(np.int64)
+    )[0]
+    return samples
+
+
 def read_values(adata: AnnData, data: Any, subset: Any, rows: Array) -> pd.Series | pd.DataFrame:
     """Return what `push` and `pull` carry: a number, or a row of numbers, for each of the cells in `rows`."""
     if subset is not None:

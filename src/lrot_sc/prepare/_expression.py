@@ -1,8 +1,9 @@
-"""Reads an expression matrix, and puts it on a log scale. The user's matrix is never changed."""
+"""Opens an expression matrix, in memory or on disk. The user's matrix is never changed."""
 
 import logging
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,18 +12,27 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array, compact
+from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_flag
 from lrot_sc._core.lazy import LazyMatrix, loaded
-from lrot_sc._core.memory import blocks
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.warnings import warn
 from lrot_sc.prepare._fields import field, in_memory, numbers, require_finite
 from lrot_sc.prepare._lazy import on_disk, require_finite_blocks
+from lrot_sc.prepare._measured import detections, nan_genes, zero_genes
+from lrot_sc.prepare._values import LogScale, Reading, in_best_form, median_depth, read_kind
 
 logger = logging.getLogger("lrot_sc")
 
 # The PCA of a matrix that is too large for memory is fitted to this many cells: ten for each gene that it uses.
 FITTED_CELLS = 20_000
+# What the values are is read from this many cells.
+_READ_CELLS = 500
+MEASURED_KEY = "measured_in_all"
+NO_GENE_IN_COMMON = (
+    "The groups share no expressed gene, as after an outer join of objects whose genes are named differently (symbols "
+    "and Ensembl ids, or two species). Give them the same `var_names` before joining them."
+)
 
 
 def with_raw(adata: AnnData, layer: str | None, use_raw: bool | None) -> AnnData:
@@ -40,28 +50,99 @@ def with_raw(adata: AnnData, layer: str | None, use_raw: bool | None) -> AnnData
         return AnnData(adata.raw.X, obs=pd.DataFrame(index=adata.obs_names), var=in_memory(adata.raw.var))
 
 
-def open_expression(adata: AnnData, layer: str | None, used: Array) -> Any:
-    """Return all rows of `.X` or of a layer, checked: as CSR, as an array, or as a `LazyMatrix` if it is too large."""
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """All rows of a matrix, with what its values are and which genes each sample lacks."""
+
+    matrix: Any  # CSR, an array, or a `LazyMatrix` if it is too large for memory
+    reading: Reading
+    samples: Array  # each cell's sample, such as its time; -1 for a cell that is not used
+    unmeasured: Array  # samples x genes
+
+    def lacking(self, rows: Array) -> Array:
+        """Flag the genes that some of these cells' samples never measured."""
+        return self.unmeasured[np.unique(self.samples[rows])].any(0)
+
+    def sample(self, rows: Array) -> Any:
+        """Return these rows in memory; of a matrix on disk, enough of them to fit a PCA on."""
+        is_on_disk = isinstance(self.matrix, LazyMatrix)
+        return rows_of(self.matrix, rows[sampled_rows(len(rows), FITTED_CELLS)] if is_on_disk else rows)
+
+    def log_scale(self, rows: Array, genes: Array | None = None, total: float = 0.0) -> LogScale:
+        """Return the way onto the log scale, on which cells have `total`, by default their median.
+
+        A cell's depth is counted over those of the flagged `genes` that all samples measured.
+        """
+        is_counted = ~self.unmeasured.any(0) & (True if genes is None else genes)
+        if not is_counted.any():
+            raise ValueError(NO_GENE_IN_COMMON)
+        needs_scaling = total or self.reading.has_depth or self.unmeasured.any()
+        if not (needs_scaling and self.reading.has_amounts):
+            return LogScale(self.reading)
+        counted = None if is_counted.all() else np.flatnonzero(is_counted)
+        total = total or median_depth(self.reading, self.sample(rows), counted, in_molecules=True)
+        return LogScale(self.reading, total, counted)
+
+    def logged(self, rows: Array, scale: LogScale | None = None) -> Any:
+        """Return ascending rows on a log scale, in memory."""
+        return in_best_form((scale or self.log_scale(rows))(rows_of(self.matrix, rows)))
+
+
+def open_expression(adata: AnnData, layer: str | None, samples: Array, stated: str | None = None) -> Expression:
+    """Check and read `.X` or a layer, for the cells whose number in `samples` is not -1."""
     place = "`adata.X`" if layer is None else f"`adata.layers[{layer!r}]`"
     matrix = adata.X if layer is None else field(adata, "layers", layer)
     if matrix is None or not adata.n_vars:
         raise ValueError(f"{place} is empty. Name the features to use; `adata.obsm` has {list(adata.obsm)}.")
+    used = samples >= 0
+    unmeasured = np.zeros((samples.max() + 1, adata.n_vars), dtype=bool)
     if (lazy := on_disk(matrix)) is not None:
-        require_finite_blocks(lazy, adata, used, place)
-        return lazy
-    matrix = loaded(matrix)
-    matrix = canonical(matrix) if sp.issparse(matrix) else numbers(matrix, place)
-    require_finite(matrix, adata, used, place)
-    return matrix
+        matrix = lazy
+        require_finite_blocks(matrix, adata, used, place)
+    else:
+        matrix = loaded(matrix)
+        matrix = canonical(matrix) if sp.issparse(matrix) else numbers(matrix, place)
+        unmeasured = nan_genes(matrix, samples)
+        matrix = np.where(unmeasured[samples], 0, matrix) if unmeasured.any() else matrix
+        require_finite(matrix, adata, used, place)
+
+    rows = np.flatnonzero(used)
+    reading = read_kind(rows_of(matrix, rows[sampled_rows(len(rows), _READ_CELLS)]), stated, place)
+    logger.info("%s is read as %s.", place, reading.kind)
+    expression = Expression(matrix, reading, samples, unmeasured)
+    if len(unmeasured) > 1 and reading.kind != "other":
+        expression = replace(expression, unmeasured=unmeasured | _filled_with_zeros(adata, expression))
+    return expression
 
 
-def read_expression(adata: AnnData, layer: str | None, used: Array) -> Any:
-    """Return the `used` rows of `.X` or of a layer, in memory."""
-    return rows_of(open_expression(adata, layer, used), np.flatnonzero(used))
+def warn_of_unmeasured(adata: AnnData, unmeasured: Array) -> None:
+    """Say which genes are left out because some sample never measured them."""
+    if len(names := adata.var_names[unmeasured.any(0)]):
+        warn(
+            f"{len(names):,} of {adata.n_vars:,} genes, such as {list(names[:3])}, are missing or 0 in all cells of "
+            "some group or batch, as after an outer join. They count as not measured there, and are not compared. If "
+            f"the zeros are real, set `adata.var[{MEASURED_KEY!r}] = True`."
+        )
+
+
+def _filled_with_zeros(adata: AnnData, expression: Expression) -> Array:
+    matrix, samples = expression.matrix, expression.samples
+    if isinstance(matrix, LazyMatrix):
+        rows = sampled_rows(len(matrix), FITTED_CELLS)
+        matrix, samples = rows_of(matrix, rows), samples[rows]
+    count = len(expression.unmeasured)
+    flags = zero_genes(detections(matrix, samples, count), np.bincount(samples + 1, minlength=count + 1)[1:])
+    return flags & ~is_flagged(adata, MEASURED_KEY)
+
+
+def is_flagged(adata: AnnData, column: str) -> Array:
+    """Return a column of flags in `var`, whatever type its writer gave it; all false if it is not there."""
+    flags = in_memory(adata.var).get(column, pd.Series(False, adata.var_names))
+    return flags.astype(str).isin(["True", "1", "1.0"]).to_numpy()
 
 
 def rows_of(matrix: Any, rows: Array) -> Any:
-    """Return ascending rows of what `open_expression` gave, in memory."""
+    """Return ascending rows of a matrix, in memory."""
     if not isinstance(matrix, LazyMatrix):
         return matrix if len(rows) == matrix.shape[0] else matrix[rows]
     parts = matrix[rows].each(canonical)
@@ -96,45 +177,3 @@ def canonical(matrix: Any) -> Any:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
-
-
-def is_counts(matrix: Any) -> bool:
-    """Whether the values are whole numbers from 0 up. Zeros and ones alone are an indicator, not counts."""
-    values = matrix.data if sp.issparse(matrix) else matrix
-    parts = (values[rows] for rows in blocks(len(values), 8 * values[:1].size))
-    return bool(
-        values.size and all(part.min() >= 0 and (np.rint(part) == part).all() for part in parts) and values.max() > 1
-    )
-
-
-def log_normalised(matrix: Any, target_sum: float | None = None) -> tuple[Any, float]:
-    """Return the matrix on a log scale, and the total that counts were scaled to; 0 if it was not counts.
-
-    The result's form depends on the values alone, so that sparse and dense input give the same features.
-    """
-    stored = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
-    counts = is_counts(matrix)
-    if counts:
-        matrix, target_sum = log_counts(matrix, target_sum)
-    elif stored < 0.5 * matrix.shape[0] * matrix.shape[1]:
-        matrix = _sparse_copy(matrix)
-    if stored >= 0.5 * matrix.shape[0] * matrix.shape[1]:
-        matrix = compact(matrix.toarray() if sp.issparse(matrix) else matrix)
-    return matrix, target_sum if counts and target_sum else 0.0
-
-
-def _sparse_copy(matrix: Any) -> sp.csr_matrix:
-    matrix = sp.csr_matrix(matrix, dtype=np.float32, copy=True)
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def log_counts(matrix: Any, target_sum: float | None) -> tuple[sp.csr_matrix, float]:
-    """Return a copy of counts, scaled to `target_sum` or else to the median total, and log-transformed."""
-    # scanpy's normalisation would need an AnnData for each block, and its import on every Dask worker.
-    matrix = _sparse_copy(matrix)
-    totals = np.asarray(matrix.sum(1)).ravel()
-    target_sum = target_sum or float(np.median(totals[totals > 0]))
-    matrix.data /= np.repeat(totals / target_sum, np.diff(matrix.indptr))
-    np.log1p(matrix.data, out=matrix.data)
-    return matrix, target_sum

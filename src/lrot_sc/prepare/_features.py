@@ -1,8 +1,7 @@
 """Reads the features that cells are compared by."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,14 +11,12 @@ from lrot_sc._core.arrays import Array, compact
 from lrot_sc._core.checks import MissingKeyError, check_choice, check_integer
 from lrot_sc._core.lazy import LazyMatrix, is_lazy
 from lrot_sc._core.memory import budget
-from lrot_sc._core.random import sampled_rows
-from lrot_sc._core.warnings import warn
-from lrot_sc.prepare._comparable import SEPARATE_FITS, are_separate_pcas, have_opposite_loadings, warn_of_mixed_scales
-from lrot_sc.prepare._expression import FITTED_CELLS, open_expression, rows_of
-from lrot_sc.prepare._fields import field, in_memory, numbers, require_finite
+from lrot_sc.prepare._expression import is_flagged, open_expression, warn_of_unmeasured
+from lrot_sc.prepare._fields import field, numbers, require_finite
 from lrot_sc.prepare._lazy import require_finite_blocks
-from lrot_sc.prepare._pca import Projection, principal_components, projected
-from lrot_sc.storage._groups import Groups
+from lrot_sc.prepare._pca import principal_components
+from lrot_sc.prepare._projection import Projection, SolvedScale
+from lrot_sc.prepare._values import in_best_form
 
 FeatureSpec: TypeAlias = str | Mapping[str, str] | None
 
@@ -49,6 +46,11 @@ class Features:
     location: Location
     projection: Projection | None  # None if they were taken as they are
 
+    @property
+    def kind(self) -> str | None:
+        """What the expression was read as; None for an embedding."""
+        return None if self.projection is None else self.projection.scale.reading.kind
+
 
 def locate(adata: AnnData, spec: FeatureSpec) -> Location:
     """Resolve a key, or the default."""
@@ -77,21 +79,23 @@ def locate(adata: AnnData, spec: FeatureSpec) -> Location:
 def read_features(
     adata: AnnData,
     spec: FeatureSpec,
-    used: Array,
+    samples: Array,
     n_comps: int,
     held_out: Array | None = None,
     *,
+    stated: str | None = None,
     lazy: bool = False,
     scale: bool = False,
-    by_group: tuple[Groups, Array] | None = None,
 ) -> Features:
-    """Return an embedding as it is, or the principal components of an expression matrix over the `used` cells.
+    """Return an embedding as it is, or the principal components of an expression matrix.
 
-    With `lazy`, an embedding that is a Dask array stays one, and so do components that are too large for memory.
-    With `scale`, each gene gets a variance of about 1 first.
+    `samples` numbers each cell's group or batch, and is -1 for a cell that is left out. With `lazy`, an embedding that
+    is a Dask array stays one, and so do components that are too large for memory. With `scale`, each gene gets a
+    variance of about 1 first.
     """
     n_comps = check_integer("n_comps", n_comps, at_least=1)
     where = locate(adata, spec)
+    used = samples >= 0
     if where.attr == "obsm":
         if held_out is not None:
             raise ValueError(f"Genes cannot be held out of `obsm[{where.key!r}]`. Pass joint_attr='X', or a layer.")
@@ -99,45 +103,25 @@ def read_features(
             return Features(read_embedding(adata, where.key, used), where, None)
         require_finite_blocks(embedding := LazyMatrix.of(given), adata, used, f"`adata.obsm[{where.key!r}]`")
         return Features(embedding, where, None)
-    matrix = open_expression(adata, where.layer, used)
-    rows = np.flatnonzero(used)
-    if by_group is not None:
-        warn_of_mixed_scales(matrix, *by_group)
-    counted = np.setdiff1d(np.arange(adata.n_vars), [] if held_out is None else held_out)
-    if not len(counted):
+
+    expression = open_expression(adata, where.layer, samples, stated)
+    visible = ~np.isin(np.arange(adata.n_vars), [] if held_out is None else held_out)
+    if not visible.any():
         raise ValueError("All genes are held out.")
-    flagged = in_memory(adata.var).get("highly_variable")
-    chosen = None if flagged is None else flagged.astype(str).isin(["True", "1", "1.0"]).to_numpy()[counted]
-    on_disk = isinstance(matrix, LazyMatrix)
-    fitted = rows_of(matrix, rows[sampled_rows(len(rows), FITTED_CELLS)] if on_disk else rows)
-    fitted = fitted if held_out is None else fitted[:, counted]
-    components, projection = principal_components(fitted, np.arange(len(counted)), chosen, n_comps, scale)
-    if on_disk:
-        values = matrix.map(partial(projected, projection, counted), width=components.shape[1])
+    rows = np.flatnonzero(used)
+    log_scale = expression.log_scale(rows, visible)
+    warn_of_unmeasured(adata, expression.unmeasured)
+    fitted = in_best_form(log_scale(expression.sample(rows)))
+    allowed = visible & ~expression.lacking(rows)
+    scores, axes = principal_components(fitted, allowed, is_flagged(adata, "highly_variable"), n_comps, scale)
+    if isinstance(expression.matrix, LazyMatrix):
+        values: Any = expression.matrix.map(log_scale, width=adata.n_vars).map(axes, width=scores.shape[1])
         values = values if lazy and 4 * np.prod(values.shape) > budget() else np.asarray(values)
     else:
-        values = np.zeros((adata.n_obs, components.shape[1]), np.float32)
-        values[used] = components
-    return Features(
-        values, where, replace(projection, genes=adata.var_names.to_numpy(object)[counted[projection.genes]])
-    )
-
-
-def read_comparable_features(
-    adata: AnnData, spec: FeatureSpec, groups: Groups, codes: Array, n_comps: int, held_out: Array | None, *, lazy: bool
-) -> Features:
-    """Return `read_features` for the cells that have a group, and warn if the groups cannot be compared by them."""
-    used = codes >= 0
-    features = read_features(adata, spec, used, n_comps, held_out, lazy=lazy, by_group=(groups, codes))
-    if features.projection is not None:
-        return features
-    if are_separate_pcas(features.values, codes) or have_opposite_loadings(adata, features.values, codes):
-        complaint = f"`adata.obsm[{features.location.key!r}]` {SEPARATE_FITS}"
-        if spec is None and adata.X is not None and adata.n_vars:
-            warn(f"{complaint} A joint PCA of `adata.X` is used instead. To insist, name it in `joint_attr`.")
-            return read_comparable_features(adata, "X", groups, codes, n_comps, held_out, lazy=lazy)
-        warn(f"{complaint} Compute one PCA of all the cells together, or pass joint_attr='X'.")
-    return features
+        values = np.zeros((adata.n_obs, scores.shape[1]), np.float32)
+        values[used] = scores
+    solved_scale = SolvedScale.of(adata, expression, log_scale)
+    return Features(values, where, Projection(solved_scale, adata.var_names[axes.columns], axes.mean, axes.loadings))
 
 
 def read_embedding(adata: AnnData, key: str, used: Array) -> Array:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.memory import blocks
 from lrot_sc._core.random import global_seed_kept
-from lrot_sc.prepare._expression import canonical, log_counts, log_normalised, logger
+from lrot_sc.prepare._expression import canonical
 
 # The usual number of variable genes in scanpy and Seurat.
 _MOST_GENES = 2000
@@ -18,27 +18,28 @@ _VARIANCE_FLOOR = 0.1
 
 
 @dataclass(frozen=True)
-class Projection:
-    """The way from expression to features, kept so that new cells can take it too."""
+class Components:
+    """Principal axes of some columns of a matrix on a log scale."""
 
-    genes: Array  # their names
-    target_sum: float  # what each cell's counts were scaled to; 0 if the matrix was not counts
+    columns: Array
     mean: Array
-    loadings: Array  # genes x components
+    loadings: Array  # columns x components
+
+    def __call__(self, block: Any) -> Array:
+        """Return the features of some cells."""
+        return np.asarray(canonical(block)[:, self.columns] @ self.loadings - self.mean @ self.loadings, np.float32)
 
 
 def principal_components(
-    matrix: Any, genes: Array, chosen: Array | None, n_comps: int, scale: bool = False
-) -> tuple[Array, Projection]:
-    """Return features for the rows of `matrix`, from the `chosen` genes or else from the most variable ones."""
-    matrix, target_sum = log_normalised(matrix)
-    if target_sum:
-        logger.info("The matrix holds raw counts: a copy is scaled to %.0f a cell and log-transformed.", target_sum)
+    matrix: Any, allowed: Array, preferred: Array, n_comps: int, scale: bool = False
+) -> tuple[Array, Components]:
+    """Return features for the rows of `matrix`. Of the `allowed` genes, the `preferred` or the most variable count."""
     mean, variance = _column_moments(matrix)
-    if chosen is None or not chosen.any():
-        chosen = variance >= np.sort(variance)[-_MOST_GENES:][0]
+    chosen = allowed & preferred
+    if not chosen.any():
+        chosen = allowed & (variance >= np.sort(variance[allowed])[-_MOST_GENES:][0])
     columns = np.flatnonzero(chosen & (variance > 0))
-    columns = columns if len(columns) else np.arange(1)
+    columns = columns if len(columns) else np.flatnonzero(allowed)[:1]
     matrix = matrix[:, columns]
     factors = np.ones(len(columns), np.float32)
     if scale and variance[columns].all():
@@ -62,17 +63,7 @@ def principal_components(
             features, components, *_ = sc.pp.pca(centred, n_comps=n_comps, svd_solver=solver, return_info=True)
         loadings = components.T
     loadings = (loadings * factors[:, None]).astype(np.float32)
-    return np.asarray(features, np.float32), Projection(genes[columns], target_sum, mean / factors, loadings)
-
-
-def projected(projection: Projection, counted: Array, block: Any) -> Array:
-    """Return a block of cells' features. The projection's genes are places among the `counted` columns."""
-    block = canonical(block)
-    block = block if len(counted) == block.shape[1] else block[:, counted]
-    block = log_counts(block, projection.target_sum)[0] if projection.target_sum else block
-    return np.asarray(
-        block[:, projection.genes] @ projection.loadings - projection.mean @ projection.loadings, np.float32
-    )
+    return np.asarray(features, np.float32), Components(columns, mean / factors, loadings)
 
 
 def _column_moments(matrix: Any) -> tuple[Array, Array]:

@@ -12,17 +12,20 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError, check_number
 from lrot_sc._core.random import global_seed_kept
-from lrot_sc.prepare._expression import log_normalised, read_expression
+from lrot_sc.prepare._expression import open_expression
 from lrot_sc.prepare._fields import field, numbers, refuse_cells, require_finite
 from lrot_sc.prepare._genes import find_genes
 
 
-def gene_scores(adata: AnnData, gene_lists: Mapping[str, Iterable[str]], layer: str | None) -> dict[str, Array]:
+def gene_scores(
+    adata: AnnData, gene_lists: Mapping[str, Iterable[str]], layer: str | None, stated: str | None
+) -> dict[str, Array]:
     """Return scanpy's score of each list, on a log-normalised copy if the matrix holds counts."""
     import scanpy as sc
 
     columns = {name: find_genes(adata, genes, f"{name} genes", layer)[1] for name, genes in gene_lists.items()}
-    work = AnnData(log_normalised(read_expression(adata, layer, np.ones(adata.n_obs, dtype=bool)))[0])
+    expression = open_expression(adata, layer, np.zeros(adata.n_obs, dtype=int), stated)
+    work = AnnData(expression.logged(np.arange(adata.n_obs)))
     # Otherwise one list's genes would be the other's controls.
     pool = work.var_names.delete(np.concatenate(list(columns.values())))
     for name, own in columns.items():

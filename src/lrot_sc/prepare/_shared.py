@@ -1,8 +1,7 @@
 """Features that two AnnData objects have in common."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,23 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.warnings import warn
-from lrot_sc.prepare._comparable import SEPARATE_FITS, are_separate_pcas
-from lrot_sc.prepare._expression import columns_of, each_block, log_counts, log_normalised, open_expression, sample_of
+from lrot_sc.prepare._expression import (
+    MEASURED_KEY,
+    NO_GENE_IN_COMMON,
+    Expression,
+    columns_of,
+    each_block,
+    is_flagged,
+    open_expression,
+    sample_of,
+    warn_of_unmeasured,
+)
 from lrot_sc.prepare._features import FeatureSpec, Location, locate, read_embedding
 from lrot_sc.prepare._genes import match_genes, shared_genes
-from lrot_sc.prepare._pca import principal_components, projected
+from lrot_sc.prepare._measured import detections, zero_genes
+from lrot_sc.prepare._pca import principal_components
+from lrot_sc.prepare._separate import SEPARATE_FITS, are_separate_pcas
+from lrot_sc.prepare._values import Stated, in_best_form, median_depth, stated_for
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class Shared:
     location: Location
     held_out: list[str] | None  # the held-out genes that were found
     columns: Array | None = None  # of the genes in the first object; None for an embedding
+    kinds: tuple[str, ...] = ()  # what each object's expression was read as
     unshared: Any = None  # the genes that only the first object has, if any
 
     def joint_features(self, n_comps: int) -> Array:
@@ -43,21 +55,24 @@ class Shared:
             joined = sp.vstack([sp.csr_matrix(sample) for sample in samples], "csr")
         else:
             joined = np.vstack(samples)
-        places = np.arange(len(self.columns))
-        features, projection = principal_components(joined, places, None, check_integer("n_comps", n_comps, at_least=1))
+        genes = np.ones(len(self.columns), dtype=bool)
+        n_comps = check_integer("n_comps", n_comps, at_least=1)
+        features, axes = principal_components(in_best_form(joined), genes, ~genes, n_comps)
         if any(isinstance(side, LazyMatrix) for side in self.values):
-            project = partial(projected, projection, places)
-            features = np.concatenate(
-                [np.asarray(each_block(side, project, features.shape[1])) for side in self.values]
-            )
+            features = np.concatenate([np.asarray(each_block(side, axes, features.shape[1])) for side in self.values])
         for part in np.split(features, [self.values[0].shape[0]]):
             part -= part.mean(0)
             part /= np.sqrt(part.var(0).sum()) or 1
         return features
 
 
-def read_shared(sides: Sequence[AnnData], spec: FeatureSpec, held_out: Iterable[str] | None) -> Shared:
-    """Read the embedding that `spec` names, or the genes that both objects have and that are not held out."""
+def read_shared(
+    sides: Sequence[AnnData], spec: FeatureSpec, held_out: Iterable[str] | None, stated: Stated, batches: Array
+) -> Shared:
+    """Read the embedding that `spec` names, or the genes that both objects measured and that are not held out.
+
+    `batches` numbers the samples of the second object.
+    """
     where = locate(sides[0], spec)
     used = [np.ones(adata.n_obs, dtype=bool) for adata in sides]
     if where.attr == "obsm":
@@ -69,38 +84,58 @@ def read_shared(sides: Sequence[AnnData], spec: FeatureSpec, held_out: Iterable[
         if are_separate_pcas(np.concatenate(parts), np.repeat([0, 1], [len(part) for part in parts])):
             warn(f"`obsm[{where.key!r}]` of the two objects {SEPARATE_FITS} Pass joint_attr='X' for a joint PCA.")
         return Shared((parts[0], parts[1]), where, None)
-    matrices = [open_expression(adata, where.layer, cells) for adata, cells in zip(sides, used, strict=True)]
-    columns, names = visible_genes(sides, where.layer, held_out)
-    first, target_sum = _on_log_scale(columns_of(matrices[0], columns[0]), None)
-    second, _ = _on_log_scale(columns_of(matrices[1], columns[1]), target_sum)
+    samples = np.zeros(sides[0].n_obs, dtype=int), batches
+    both = [open_expression(sides[side], where.layer, samples[side], stated_for(stated, side)) for side in (0, 1)]
+    columns, names = visible_genes(sides, both, where.layer, held_out)
+    # Each side may have been normalised over other genes, so both get one total over those that they share.
+    total = _median_over(both[0], columns[0]) if both[1].reading.has_amounts else 0.0
+    first, second = (_on_log_scale(expression, own, total) for expression, own in zip(both, columns, strict=True))
     others = np.setdiff1d(np.arange(sides[0].n_vars), columns[0])
     if names is not None:
         others = np.setdiff1d(others, np.concatenate(list(match_genes(sides[0], names, "held-out genes").values())))
-    unshared = _on_log_scale(columns_of(matrices[0], others), None)[0] if len(others) else None
-    return Shared((first, second), where, names, columns[0], unshared)
+    unshared = _on_log_scale(both[0], others, 0.0) if len(others) else None
+    return Shared((first, second), where, names, columns[0], tuple(own.reading.kind for own in both), unshared)
 
 
-def _on_log_scale(matrix: Any, target_sum: float | None) -> tuple[Any, float]:
-    """Return what `log_normalised` does. For a matrix on disk, a sample says whether it holds counts."""
-    logged, target_sum = log_normalised(sample_of(matrix), target_sum)
-    if not isinstance(matrix, LazyMatrix):
-        return logged, target_sum
-    return each_block(matrix, partial(_logged, target_sum), matrix.width) if target_sum else matrix, target_sum
+def _median_over(expression: Expression, columns: Array) -> float:
+    if not expression.reading.has_amounts:
+        return 0.0
+    return median_depth(expression.reading, sample_of(expression.matrix), columns, in_molecules=True)
 
 
-def _logged(target_sum: float, block: Any) -> sp.csr_matrix:
-    return log_counts(block, target_sum)[0]
+def _on_log_scale(expression: Expression, columns: Array, total: float) -> Any:
+    """Return some columns on a log scale, in memory or on disk as they were."""
+    genes = np.isin(np.arange(expression.matrix.shape[1]), columns)
+    scale = expression.log_scale(np.arange(len(expression.samples)), genes, total)
+    logged = each_block(columns_of(expression.matrix, columns), replace(scale, counted=None), len(columns))
+    return logged if isinstance(logged, LazyMatrix) else in_best_form(logged)
 
 
 def visible_genes(
-    sides: Sequence[AnnData], layer: str | None, held_out: Iterable[str] | None
+    sides: Sequence[AnnData], both: Sequence[Expression], layer: str | None, held_out: Iterable[str] | None
 ) -> tuple[tuple[Array, Array], list[str] | None]:
-    """Return each object's columns of the shared genes that are not held out, and the held-out genes found."""
-    columns = shared_genes(sides[0], sides[1], layer)
+    """Return each object's columns of the genes that both measured and that are not held out, and those held out."""
+    first, second = shared_genes(sides[0], sides[1], layer)
+    unmeasured = both[1].unmeasured[:, second].any(0)
+    if all(own.reading.kind != "other" for own in both):
+        # The two objects may be the halves of one outer join.
+        samples = [sample_of(own.matrix) for own in both]
+        detected = [
+            detections(cells, np.zeros(cells.shape[0], dtype=int), 1)[0, columns]
+            for cells, columns in zip(samples, (first, second), strict=True)
+        ]
+        is_stated = is_flagged(sides[0], MEASURED_KEY)[first] | is_flagged(sides[1], MEASURED_KEY)[second]
+        unmeasured |= (
+            zero_genes(np.array(detected), np.array([cells.shape[0] for cells in samples])).any(0) & ~is_stated
+        )
+    if unmeasured.all():
+        raise ValueError(NO_GENE_IN_COMMON)
+    warn_of_unmeasured(sides[0], np.isin(np.arange(sides[0].n_vars), first[unmeasured])[None])
+    first, second = first[~unmeasured], second[~unmeasured]
     if held_out is None:
-        return columns, None
+        return (first, second), None
     hidden = match_genes(sides[0], held_out, "held-out genes")
-    kept = ~np.isin(columns[0], np.concatenate(list(hidden.values())))
+    kept = ~np.isin(first, np.concatenate(list(hidden.values())))
     if not kept.any():
         raise ValueError("All shared genes are held out.")
-    return (columns[0][kept], columns[1][kept]), list(hidden)
+    return (first[kept], second[kept]), list(hidden)

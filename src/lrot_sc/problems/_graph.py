@@ -6,7 +6,7 @@ import pandas as pd
 import torch
 from anndata import AnnData
 
-from lrot_sc._core.arguments import SOLVE
+from lrot_sc._core.arguments import PREPARE, SOLVE
 from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.cluster import Client
 from lrot_sc._core.docstrings import documented
@@ -18,6 +18,7 @@ from lrot_sc.models._base import Request
 from lrot_sc.models._graph import GraphModel
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.prepare._graphs import graph_to_adata
+from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._base import Problem
 from lrot_sc.solvers import Solver
 from lrot_sc.solvers._options import Clusters, Rank
@@ -25,7 +26,7 @@ from lrot_sc.solvers._shared.units import Scale
 from lrot_sc.storage._transaction import check_key
 
 
-@documented(SOLVE)
+@documented({"values": PREPARE["values"]}, SOLVE)
 class GraphPartitionProblem(Problem[GraphModel]):
     """Clusters a graph by semi-relaxed GW onto a few unconnected nodes, whose masses are learnt.
 
@@ -99,6 +100,7 @@ class GraphPartitionProblem(Problem[GraphModel]):
         t: float = 3.0,
         joint_attr: FeatureSpec = None,
         batch_key: str | None = None,
+        values: Kind | None = None,
         n_comps: int = 30,
     ) -> Self:
         """Read and check the graph. Nothing is written. Directions and loops are dropped.
@@ -140,6 +142,7 @@ class GraphPartitionProblem(Problem[GraphModel]):
             t=t,
             joint_attr=joint_attr,
             batch_key=batch_key,
+            values=values,
             n_comps=n_comps,
         )
         self._workflow.prepare(model)

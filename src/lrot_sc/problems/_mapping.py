@@ -15,6 +15,7 @@ from lrot_sc.analysis import (
 )
 from lrot_sc.models._mapping import MappingModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._values import Stated
 from lrot_sc.problems._paired import PairedProblem
 from lrot_sc.problems._transport import TransportProblem
 
@@ -57,6 +58,7 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
         batch_key: str | None = None,
         a: str | None = None,
         b: str | None = None,
+        values: Stated = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -93,6 +95,7 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
             batch_key=batch_key,
             a=a,
             b=b,
+            values=values,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )

@@ -13,6 +13,7 @@ from lrot_sc.analysis import _distances, _effects
 from lrot_sc.analysis._link import Matrix
 from lrot_sc.models._perturbation import PerturbationModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.storage._groups import Label
@@ -51,6 +52,7 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
         joint_attr: FeatureSpec = None,
         a: str | None = None,
         b: str | None = None,
+        values: Kind | None = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -80,6 +82,7 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
             joint_attr=joint_attr,
             a=a,
             b=b,
+            values=values,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )

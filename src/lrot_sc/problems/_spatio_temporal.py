@@ -7,6 +7,7 @@ from lrot_sc._core.arguments import PREPARE
 from lrot_sc._core.docstrings import documented
 from lrot_sc.models._sections import SpatioTemporalModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._time_course import TimeCourse
 from lrot_sc.problems._transport import TransportProblem
@@ -60,6 +61,7 @@ class SpatioTemporalProblem(
         clone_key: str | None = None,
         clone_penalty: float = 1.0,
         batch_key: str | None = None,
+        values: Kind | None = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -96,6 +98,7 @@ class SpatioTemporalProblem(
             clone_key=clone_key,
             clone_penalty=clone_penalty,
             batch_key=batch_key,
+            values=values,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
             spatial_key=spatial_key,

@@ -16,6 +16,7 @@ from lrot_sc.analysis import (
     _interpolation,
 )
 from lrot_sc.analysis._link import Matrix
+from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._base import M, Problem
 from lrot_sc.storage._groups import Label
 
@@ -32,6 +33,7 @@ class TimeCourse(Problem[M]):
         scaling: float = 5.0,
         layer: str | None = None,
         use_raw: bool | None = None,
+        values: Kind | None = None,
         key_added: str = "prior_growth",
     ) -> Self:
         """Estimate each cell's growth from gene scores, for the `growth_key` of ``prepare``.
@@ -50,6 +52,8 @@ class TimeCourse(Problem[M]):
             By default ``adata.X``. Raw counts are normalised and log-transformed, in a copy.
         use_raw
             Whether to score ``adata.raw``. By default it is used if it is there and no layer is named, as in scanpy.
+        values
+            What that matrix holds, as in ``prepare``.
         key_added
             The name of the results.
 
@@ -61,7 +65,7 @@ class TimeCourse(Problem[M]):
         --------
         >>> tp.score_growth(["proliferation_0", "proliferation_1"], ["apoptosis_0", "apoptosis_1"])
         """
-        _growth.score_growth(self.adata, proliferation, apoptosis, scaling, layer, use_raw, key_added)
+        _growth.score_growth(self.adata, proliferation, apoptosis, scaling, layer, use_raw, values, key_added)
         return self
 
     def growth(self, *, key_added: str | None = None) -> pd.DataFrame:

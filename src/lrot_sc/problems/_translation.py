@@ -12,6 +12,7 @@ from lrot_sc.analysis import (
 )
 from lrot_sc.models._translation import TranslationModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._values import Stated
 from lrot_sc.problems._paired import PairedProblem
 from lrot_sc.problems._transport import TransportProblem
 
@@ -82,6 +83,7 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
         normalize: bool | None = None,
         a: str | None = None,
         b: str | None = None,
+        values: Stated = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -122,6 +124,7 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
             normalize=normalize,
             a=a,
             b=b,
+            values=values,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )
