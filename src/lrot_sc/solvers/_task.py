@@ -33,7 +33,7 @@ class Task:
     b: ArrayLike | None = None
     one_unit: bool = False  # whether the quadratic costs are in the same unit, and must be scaled alike
     start: Start = None
-    prior: Cost | None = None  # added to the linear cost after that is scaled
+    prior: Cost | None = None  # added to the linear cost; in mean costs, whatever `scale_cost` is
     # The user's weights, if a model replaced them by `a`. Such a plan has mass 1, and leaves every cell some of it.
     nominal_a: ArrayLike | None = None
 
@@ -75,7 +75,8 @@ class ScaledProblem:
         if task.prior is not None:
             if scaled[0] is None:
                 raise ValueError("Penalties and clones are part of the linear term, which alpha=1 leaves out.")
-            scaled[0] = total_cost([scaled[0], task.prior.to(device, dtype)])
+            size = 1.0 if options.scale_cost == "mean" else _mean_size(given, units, a, b)
+            scaled[0] = total_cost([scaled[0], task.prior.scaled(size).to(device, dtype)])
         a, b = a.to(device, dtype), b.to(device, dtype)
         held = (a if options.tau_a == 1 else None, b if options.tau_b == 1 else None)
         linear, first, second = scaled
@@ -93,6 +94,15 @@ class ScaledProblem:
         energy = first * first_unit**2 + second * second_unit**2 - 2 * cross * first_unit * second_unit
         alpha = self.transport.objective.alpha
         return (1 - alpha) * linear * unit * self.total + alpha * energy * self.total**2
+
+
+def _mean_size(costs: list[Cost | None], units: list[float], a: Tensor, b: Tensor) -> float:
+    """Return the mean of the scaled linear cost, or the like for the quadratic term if that would drown a prior."""
+    linear, first, second = (
+        0.0 if cost is None else cost_unit(cost, *weights, "mean") / unit
+        for cost, unit, weights in zip(costs, units, [(a, b), (a, a), (b, b)], strict=True)
+    )
+    return max(linear, first**2, second**2)
 
 
 def _is_streamed(costs: list[Cost | None], task: Task, options: Options) -> bool:

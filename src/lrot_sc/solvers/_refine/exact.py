@@ -15,6 +15,8 @@ from lrot_sc.solvers._shared.transport import Transport
 
 # Beyond about 1,200 cells a side, refinement is faster.
 _MOST_PAIRS = 1_500_000
+# The simplex's time grows with the square of the longer side, however short the other is.
+_LONGEST_SIDE = 5000
 # The dense cost in two types, and the network simplex's own arrays.
 _BYTES_A_PAIR = 60
 # So many of Sinkhorn's steps, at this share of the costs' spread, make the assignment three times faster.
@@ -25,7 +27,7 @@ _ROUGH_TEMPERATURE = 0.1
 def can_solve_exactly(transport: Transport) -> bool:
     """Whether a problem is small, linear and balanced, and has no entropy."""
     n_pairs = math.prod(transport.shape)
-    is_small = n_pairs <= _MOST_PAIRS and fits(_BYTES_A_PAIR * n_pairs)
+    is_small = n_pairs <= _MOST_PAIRS and max(transport.shape) <= _LONGEST_SIDE and fits(_BYTES_A_PAIR * n_pairs)
     return is_small and transport.is_plain and not transport.epsilon
 
 
@@ -38,8 +40,11 @@ def solve_exactly(transport: Transport) -> Solution | None:
     # Terms of one side alone change no plan, and both solvers are faster without them.
     centred = matrix - matrix.mean(0)
     centred -= centred.mean(1, keepdims=True)
-    if np.ptp(centred) <= 1e-6 * abs(matrix[0, 0]):
+    spread = np.ptp(centred)
+    if spread <= 1e-6 * abs(matrix[0, 0]):
         return None
+    # The simplex's tolerance is absolute, so it would take tiny costs for equal.
+    centred /= spread
     rows, columns, masses = _assignment(centred) if _is_one_to_one(a, b) else _network_simplex(centred, a, b)
     plan = SparseMatrix.from_scipy(sp.csr_matrix((masses, (rows, columns)), matrix.shape), "plan")
     value = float(masses @ matrix[rows, columns])
