@@ -13,7 +13,7 @@ from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._groups import groups_of
-from lrot_sc.pl._style import axes, label_colors, label_legend, plain
+from lrot_sc.pl._style import axes, label_colors, label_legend, name_ticks, tick_names
 from lrot_sc.prepare._fields import field
 from lrot_sc.storage._groups import Label
 
@@ -69,7 +69,8 @@ def sankey(
     ]
     present = [label for label in dict.fromkeys(order) if any(label in own.index for own in heights)]
     colors = dict(zip(present, label_colors(problem.adata, key, present), strict=True))
-    ax = axes(ax, (1.5 * len(times) + 1.5 + 1.2 * (len(present) // 21), 4 + len(present) / 15))
+    n_labels = min(len(present), 60)  # more get no legend, and need no room for one
+    ax = axes(ax, (1.5 * len(times) + 1.5 + 1.2 * (n_labels // 21), 4 + n_labels / 15))
     for step, flow in enumerate(flows):
         masses = flow.to_numpy()
         starts = (tops[step] + (heights[step] - masses.sum(1)) / 2).to_numpy()[:, None] + masses.cumsum(1) - masses
@@ -79,8 +80,8 @@ def sankey(
     for step, (own, top) in enumerate(zip(heights, tops, strict=True)):
         ax.bar(step, own, 2 * _BAR, top, color=[colors[label] for label in own.index], zorder=2)
     label_legend(ax, present, np.array(list(colors.values())))
-    ax.set_xticks(range(len(times)), map(plain, times))
-    ax.set(xlabel=plain(groups.key), yticks=[])
+    name_ticks(ax.xaxis, tick_names(times), groups.key, rotation=90 if len(times) > 15 else 0)
+    ax.set_yticks([])
     ax.invert_yaxis()
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)

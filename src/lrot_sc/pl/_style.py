@@ -14,6 +14,13 @@ from lrot_sc.prepare._fields import field
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.image import AxesImage
+
+# In inches. Drawing takes memory in proportion to a figure's area, and a screen shrinks a larger one beyond reading.
+_LARGEST_SIDE = 16
+# As many names as can be read along that side.
+MOST_NAMES = 70
 
 
 def axes(ax: Axes | None, size: tuple[float, float], **options: Any) -> Any:
@@ -22,7 +29,7 @@ def axes(ax: Axes | None, size: tuple[float, float], **options: Any) -> Any:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=size, layout="constrained", subplot_kw=options)[1]
+    return plt.subplots(figsize=np.minimum(size, _LARGEST_SIDE), layout="constrained", subplot_kw=options)[1]
 
 
 def panels(given: Sequence[Axes] | Axes | None, count: int, size: tuple[float, float], columns: int = 5) -> list[Axes]:
@@ -34,10 +41,39 @@ def panels(given: Sequence[Axes] | Axes | None, count: int, size: tuple[float, f
         return found
     import matplotlib.pyplot as plt
 
-    columns = min(columns, count)
+    # Very many panels fill a square, and then shrink.
+    columns = min(max(columns, int(count**0.5)), count)
     rows = -(-count // columns)
-    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    whole = np.minimum(size, _LARGEST_SIDE) * (columns, rows)
+    figure = plt.figure(figsize=np.minimum(whole, 2 * _LARGEST_SIDE), layout="constrained")
     return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def tick_names(labels: Iterable[object]) -> list[str]:
+    """Return labels that are short enough for a margin. A long one loses its middle, as its end often sets it apart."""
+    return [plain(text if len(text) <= 50 else f"{text[:30]}\u2026{text[-19:]}") for text in map(str, labels)]
+
+
+def name_ticks(axis: Axis, names: Sequence[str], title: object = None, **style: Any) -> None:
+    """Name the places 0, 1, ... of an axis. Of too many, evenly spaced ones are named, and the title says so."""
+    step = -(-len(names) // MOST_NAMES) or 1
+    axis.set_ticks(range(0, len(names), step), names[::step], **style)
+    note = f" (1 in {step} of {len(names):,} named)" if step > 1 else ""
+    axis.set_label_text((plain(title or "") + note).strip())
+
+
+def heat_map(ax: Axes, values: Array, **style: Any) -> AxesImage:
+    """Draw a matrix. Where its entries would be too small to see, neighbours show their largest value."""
+    shown = values
+    steps = [-(-size // (5 * MOST_NAMES)) for size in values.shape]
+    for side, step in enumerate(steps):
+        shown = np.fmax.reduceat(shown, np.arange(0, shown.shape[side], step), axis=side)
+    bottom, right = np.multiply(shown.shape, steps) - 0.5
+    image = ax.imshow(shown, extent=(-0.5, right, bottom, -0.5), interpolation="nearest", **style)
+    # The last block may reach beyond the last entry.
+    ax.set(xlim=(-0.5, values.shape[1] - 0.5), ylim=(values.shape[0] - 0.5, -0.5))
+    ax.grid(False)
+    return image
 
 
 def label_colors(adata: AnnData, key: str, labels: Iterable[object]) -> Array:
@@ -74,7 +110,7 @@ def label_legend(ax: Axes, labels: Sequence[object], colors: Iterable[Any]) -> N
         columns = -(-len(labels) // 20)
         ax.legend(
             dots,
-            map(plain, labels),
+            tick_names(labels),
             frameon=False,
             loc="center left",
             bbox_to_anchor=(1, 0.5),

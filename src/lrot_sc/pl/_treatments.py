@@ -10,7 +10,7 @@ import pandas as pd
 
 from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.docstrings import documented
-from lrot_sc.pl._style import axes, open_frame, panels, plain
+from lrot_sc.pl._style import MOST_NAMES, axes, heat_map, name_ticks, open_frame, panels, tick_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,10 +43,12 @@ def responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[
     for panel, (name, title) in zip(both, _TITLES.items(), strict=True):
         panel.axvline(0, color="0.7", linewidth=1)
         panel.hlines(places, table[f"{name}_low"], table[f"{name}_high"], color="0.25")
-        panel.plot(table[name], places, "o")
-        panel.set_yticks(places, list(map(plain, table.index)) if panel is both[0] else [""] * len(table))
+        panel.plot(table[name], places, "o", markersize=None if len(table) <= MOST_NAMES else 2)
+        name_ticks(panel.yaxis, tick_names(table.index))
         panel.set(xlabel=title, ylim=(-0.6, len(table) - 0.4))
         open_frame(panel)
+    both[1].tick_params(labelleft=False)
+    both[1].set_ylabel("")
     return both
 
 
@@ -73,13 +75,13 @@ def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = N
         raise TypeError("`table` must be what `PerturbationProblem.distances` returns.")
     values = table.to_numpy()
     between = values[np.triu_indices(len(values), 1)]
-    order = leaves_list(linkage(between, "average", optimal_ordering=True)) if between.size else [0]
-    side = min(3 + 0.15 * len(values), 16)
+    # The best order of the leaves takes cubic time.
+    order = leaves_list(linkage(between, "average", optimal_ordering=len(values) <= 500)) if between.size else [0]
+    side = 3 + 0.17 * min(len(values), MOST_NAMES)
     ax = axes(ax, (side + 1, side))
-    drawn = ax.imshow(values[np.ix_(order, order)], cmap=cmap, vmin=0)
-    names = [plain(name) for name in table.index[order]]
-    ax.set_xticks(range(len(names)), names, rotation=90 if max(map(len, names)) > 2 else 0)
-    ax.set_yticks(range(len(names)), names)
-    ax.grid(False)
+    drawn = heat_map(ax, values[np.ix_(order, order)], cmap=cmap, vmin=0)
+    names = tick_names(table.index[order])
+    name_ticks(ax.xaxis, names, rotation=90 if max(map(len, names)) > 2 else 0)
+    name_ticks(ax.yaxis, names)
     ax.figure.colorbar(drawn, ax=ax, label="distance, in features", shrink=0.7)
     return ax

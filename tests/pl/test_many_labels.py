@@ -1,0 +1,43 @@
+"""Figures of very many labels keep a bounded size, and names that can be read."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lrot_sc as lr
+
+
+def square(n):
+    names = [f"type {i}" for i in range(n - 1)] + ["a very long name " * 30]
+    return pd.DataFrame(np.eye(n, dtype="f4"), names, names)
+
+
+def responses(n):
+    columns = [name + end for name in ("response", "log2_abundance") for end in ("", "_low", "_high")]
+    return pd.DataFrame(dict.fromkeys(columns, np.arange(n)), square(n).index)
+
+
+@pytest.mark.parametrize("n", [70, 400])
+@pytest.mark.parametrize("plot", ["cell_transition", "distances", "responses"])
+def test_figures_are_bounded_and_names_do_not_overlap(plot, n):
+    ax = np.ravel(getattr(lr.pl, plot)(responses(n) if plot == "responses" else square(n)))[0]
+    assert max(ax.figure.get_size_inches()) <= 16
+    ax.figure.draw_without_rendering()
+    for names in (ax.get_xticklabels(), ax.get_yticklabels()):
+        boxes = [name.get_window_extent() for name in names]
+        assert not any(first.overlaps(second) for first, second in pairwise(boxes))
+
+
+def test_one_large_entry_among_thousands_of_labels_is_seen_in_its_place():
+    values = np.zeros((5000, 900), "f4")
+    values[4321, 123] = 1
+    ax = lr.pl.cell_transition(pd.DataFrame(values))
+    assert max(ax.figure.get_size_inches()) <= 16
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())
+    x, y = ax.transData.transform((123, 4321)).astype(int)
+    assert pixels[-y - 2 : -y + 2, x - 2 : x + 2, 0].min() < 50
+    assert all(name.get_text() == str(name.get_position()[1]) for name in ax.get_yticklabels())
+    assert "of 5,000 named" in ax.get_ylabel()
