@@ -1,17 +1,21 @@
 """Machines that differ from this one: limits, broken GPUs, other defaults of torch, and reads that fail once."""
 
 import http.server
+import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from hashlib import sha256
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import lrot_sc as lr
 from lrot_sc._core import devices, limits, retry
-from lrot_sc._core.memory import budget
+from lrot_sc._core.memory import budget, device_budget
 from lrot_sc.datasets import _fetch
 from tests.helpers import blobs, distance, time_course
 from tests.pitfalls.cases import CASES, cases, clean_plan, tissue
@@ -29,6 +33,8 @@ def cgroups(tmp_path, monkeypatch):
 
     monkeypatch.setattr(limits, "CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(limits, "OWN_CGROUPS", tmp_path / "own")
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        monkeypatch.delenv(name)
     yield install
     limits._quota_in_cores.cache_clear()
 
@@ -55,8 +61,29 @@ def cgroups(tmp_path, monkeypatch):
                 "cpu,cpuacct/cpu.cfs_period_us": "100000",
             },
         ),
+        (
+            "0::/job",
+            {
+                "job/memory.max": "9000",
+                "job/memory.current": "9000",
+                "job/memory.stat": "file 8500\nshmem 1500\nactive_file 5000\ninactive_file 2000\nfile_dirty 700\n"
+                "file_writeback 300",
+                "job/cpu.max": "100000 100000",
+            },
+        ),
+        (
+            "5:memory:/job\n4:cpuacct,cpu:/job",
+            {
+                "memory/job/memory.limit_in_bytes": "9000",
+                "memory/job/memory.usage_in_bytes": "9000",
+                "memory/job/memory.stat": "active_file 1\ndirty 1\ntotal_shmem 1500\ntotal_active_file 5000\n"
+                "total_inactive_file 2000\ntotal_dirty 700\ntotal_writeback 300",
+                "cpu,cpuacct/job/cpu.cfs_quota_us": "100000",
+                "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
+            },
+        ),
     ],
-    ids=["version 2", "version 1"],
+    ids=["version 2", "version 1", "version 2 full of cached files", "RHEL 7 full of cached files"],
 )
 def test_a_jobs_limits_are_the_budget(cgroups, own, files, request):
     cgroups(own, files)
@@ -66,6 +93,101 @@ def test_a_jobs_limits_are_the_budget(cgroups, own, files, request):
     with devices.working_on(devices.CPU):
         assert torch.get_num_threads() == 1
     assert torch.get_num_threads() == 2
+
+
+@pytest.mark.parametrize(
+    ("job", "megabytes", "cores"),
+    [
+        ({"MEM_PER_NODE": "1000", "CPUS_ON_NODE": "8", "CPUS_PER_TASK": "2"}, 1000, 2),
+        ({"MEM_PER_CPU": "500", "CPUS_ON_NODE": "8"}, 4000, 8),
+        ({"MEM_PER_CPU": "500", "JOB_CPUS_PER_NODE": "4(x2)"}, 2000, 4),
+        ({"MEM_PER_GPU": "700", "GPUS_ON_NODE": "3"}, 2100, 64),
+        ({"MEM_PER_GPU": "700", "JOB_GPUS": "0,3"}, 1400, 64),
+        ({"MEM_PER_NODE": "0", "CPUS_PER_TASK": ""}, 100_100, 64),
+    ],
+)
+def test_slurms_grant_is_the_budget_without_control_groups(cgroups, monkeypatch, job, megabytes, cores):
+    cgroups("0::/", {})
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=100_000 * 2**20))
+    monkeypatch.setattr("psutil.Process.memory_info", lambda _: SimpleNamespace(rss=100 * 2**20))
+    for name, value in job.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert (budget(), limits.usable_cores()) == ((megabytes - 100) * 2**19, cores)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+@pytest.mark.parametrize(("kind", "measure"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_ulimit_is_a_budget(monkeypatch, kind, measure):
+    import resource
+
+    import psutil
+
+    limit = getattr(psutil.Process().memory_info(), measure) + 200 * 2**20
+    limited = {getattr(resource, kind): (limit, limit)}
+    monkeypatch.setattr(resource, "getrlimit", lambda which: limited.get(which, (resource.RLIM_INFINITY,) * 2))
+    assert budget() == pytest.approx(100 * 2**20, rel=0.05)
+
+
+@pytest.mark.parametrize(("max_memory", "expected"), [(None, 4000), ("64GB", 4000), (1000, 1000)])
+def test_a_gpus_budget_is_the_smaller_one_also_on_the_oldest_torch(monkeypatch, max_memory, expected):
+    def memory_of(device):
+        assert not isinstance(device, torch.device) or device.index is not None
+        return 8000, 8000
+
+    monkeypatch.setattr(torch.cuda, "mem_get_info", memory_of)
+    monkeypatch.delattr(torch.mps, "recommended_max_memory", raising=False)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=8000))
+    lr.settings.max_memory = max_memory
+    assert [device_budget(torch.device(name)) for name in ("cuda", "cuda:1", "mps")] == [expected] * 3
+
+
+def test_write_back_says_that_it_needs_zarr_3(monkeypatch, tmp_path):
+    problem = lr.TemporalProblem(time_course((0, 1), n=9)).prepare("day").solve(rank=3)
+    monkeypatch.setattr("zarr.__version__", "2.18.7")
+    with pytest.raises(ImportError, match="needs zarr 3"):
+        problem.write_back(tmp_path)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
+def test_loops_run_whatever_the_state_of_numbas_cache(tmp_path):
+    script = """
+import pathlib, resource, numba
+from numba.core.caching import CacheImpl
+from lrot_sc._core.compiled import _loop, compiled
+
+def double(x):
+    return 2 * x
+
+def is_read_from_disk():
+    _loop.cache_clear()
+    assert compiled(double)(2) == 4
+    return bool(_loop(double).stats.cache_hits)
+
+limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+assert [is_read_from_disk(), is_read_from_disk()] == [False, False]
+resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+assert [is_read_from_disk(), is_read_from_disk()] == [False, True]
+for suffix in ("nbi", "nbc"):
+    for content in (b"", b"damaged"):
+        for path in pathlib.Path(numba.config.CACHE_DIR).rglob("*." + suffix):
+            path.write_bytes(content)
+        assert [is_read_from_disk(), is_read_from_disk()] == [False, True]
+CacheImpl._locator_classes = []  # as if no folder were writable
+assert not is_read_from_disk()
+
+from lrot_sc._core.compiled import calling_numba
+from lrot_sc import settings
+settings.n_threads = 1
+with calling_numba():
+    assert (numba.njit(cache=True)(double)(2), numba.get_num_threads()) == (4, 1)
+assert numba.get_num_threads() == 2
+"""
+    (tmp_path / "loops.py").write_text(script)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_NUM_THREADS": "2"}
+    run = subprocess.run([sys.executable, tmp_path / "loops.py"], env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
 
 
 @pytest.fixture

@@ -11,10 +11,12 @@ from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 from lrot_sc._core.devices import waiting_for_other_threads
+from lrot_sc._core.limits import usable_cores
 from lrot_sc._core.memory import release_freed_memory
 from lrot_sc._core.optional import require
 from lrot_sc._core.retry import PAUSES, may_pass, retrying
 from lrot_sc._core.settings import settings
+from lrot_sc._core.thread_limits import has_thread_limit, limited_threads
 
 Client: TypeAlias = Any  # a dask.distributed.Client
 T = TypeVar("T")
@@ -55,10 +57,15 @@ def compute(tasks: Iterable[Any]) -> list[Any]:
 
 def _compute(*tasks: Any) -> list[Any]:
     client = _client.get()
-    # A cluster can repeat just the task that failed.
-    options = {} if client is None else {"retries": len(PAUSES)}
+    dask = require("dask", extra="dask")
+    options = {}
+    if client is not None:
+        # A cluster can repeat just the task that failed.
+        options["retries"] = len(PAUSES)
+    elif has_thread_limit():
+        options["num_workers"] = min(dask.config.get("num_workers", None) or usable_cores(), usable_cores())
     with large_graphs_allowed(), waiting_for_other_threads():
-        found = list(require("dask", extra="dask").compute(*tasks, scheduler=client, **options))
+        found = list(dask.compute(*tasks, scheduler=client, **options))
     release_freed_memory()
     return found
 
@@ -90,15 +97,16 @@ def results(jobs: Iterable[Callable[[], T]], client: Client | None) -> Generator
 
 
 def with_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """Return a function that brings this process's bound on memory to the worker that runs it."""
-    return partial(_call, _process(), settings.max_memory, function)
+    """Return a function that brings this process's bounds on memory and threads to the worker that runs it."""
+    return partial(_call, _process(), (settings.max_memory, settings.n_threads), function)
 
 
 def _process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
-def _call(origin: tuple[str, int], max_memory: Any, function: Callable[..., T], *arguments: Any) -> T:
+def _call(origin: tuple[str, int], bounds: tuple[Any, int | None], function: Callable[..., T], *arguments: Any) -> T:
     if origin != _process():
-        settings.max_memory = max_memory
-    return function(*arguments)
+        settings.max_memory, settings.n_threads = bounds
+    with limited_threads():
+        return function(*arguments)

@@ -1,14 +1,16 @@
 """Picks the device to compute on, and sets torch up for a solve without changing the user's settings for good."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import wraps
 from typing import Any
 
 import torch
 
-from lrot_sc._core.limits import usable_cores
 from lrot_sc._core.settings import parse_device, settings
+from lrot_sc._core.switches import Switch
+from lrot_sc._core.thread_limits import limited_threads
 from lrot_sc._core.warnings import warn
 
 # Name it in every call that makes a tensor on the host: the user may have given torch another default device.
@@ -69,8 +71,19 @@ def widest_float(device: torch.device) -> torch.dtype:
 @contextmanager
 def working_on(device: torch.device, *, small: bool = False) -> Iterator[None]:
     """Compute at full precision, on no more threads than the process has cores."""
-    with _taking_turns(device), _with_threads(small), full_precision(device):
+    with _taking_turns(device), limited_threads(small=small), full_precision(device):
         yield
+
+
+def under_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that runs at full precision and within the limit on threads."""
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        with working_on(CPU):
+            return function(*arguments, **options)
+
+    return call
 
 
 @contextmanager
@@ -80,47 +93,44 @@ def on_host() -> Iterator[None]:
         restore.enter_context(working_on(CPU))
         if torch.empty(0).device != CPU:
             restore.enter_context(CPU)
-        if (dtype := torch.get_default_dtype()) != torch.float32:
-            restore.callback(torch.set_default_dtype, dtype)
-            torch.set_default_dtype(torch.float32)
+        restore.enter_context(_float32_default.held())
         yield
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Keep float32 products from being rounded to TF32 or less, which would leave marginals wrong by about 1e-3."""
+    with ExitStack() as restore:
+        restore.enter_context(_exact_products.held())
+        # Unlike the switch above, autocast belongs to one thread.
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            restore.enter_context(torch.autocast(device.type, enabled=False))
+        yield
+
+
+@Switch
+def _float32_default(undo: ExitStack) -> None:
+    if (dtype := torch.get_default_dtype()) != torch.float32:
+        undo.callback(torch.set_default_dtype, dtype)
+        torch.set_default_dtype(torch.float32)
+
+
+@Switch
+def _exact_products(undo: ExitStack) -> None:
     # From 2.9 on, torch has a switch for each backend beside its one general switch.
     has_backend_switches = hasattr(torch.backends, "fp32_precision")
     backends: list[Any] = []
     if has_backend_switches:
         backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     before = [backend.fp32_precision for backend in backends] or [torch.get_float32_matmul_precision()]
-    with ExitStack() as restore:
-        if not {"ieee", "none", "highest"}.issuperset(before):
-            for backend, precision in zip(backends, before, strict=False):
-                restore.callback(setattr, backend, "fp32_precision", precision)
-            # Reading the general switch raises while it disagrees with the others.
-            with suppress(RuntimeError):
-                restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-            torch.set_float32_matmul_precision("highest")
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            restore.enter_context(torch.autocast(device.type, enabled=False))
-        yield
-
-
-@contextmanager
-def _with_threads(small: bool) -> Iterator[None]:
-    """Set torch's threads for a while. It counts the host's cores, whatever the job's quota.
-
-    On small tensors more threads gain little, and beside a busy process each operation waits for the slowest of them.
-    """
-    before = torch.get_num_threads()
-    wanted = settings.n_threads or (1 if small else min(before, usable_cores()))
-    with ExitStack() as restore:
-        if wanted != before:
-            restore.callback(torch.set_num_threads, before)
-            torch.set_num_threads(wanted)
-        yield
+    if {"ieee", "none", "highest"}.issuperset(before):
+        return
+    for backend, precision in zip(backends, before, strict=False):
+        undo.callback(setattr, backend, "fp32_precision", precision)
+    # Reading the general switch raises while it disagrees with the others.
+    with suppress(RuntimeError):
+        undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")
 
 
 @contextmanager

@@ -31,9 +31,15 @@ def fits(n_bytes: int) -> bool:
 
 def device_budget(device: torch.device) -> int:
     """Return the bytes that one step may use on a device."""
-    if device.type == "cpu" or settings.max_memory is not None:
+    if device.type == "cpu":
         return budget()
-    return (torch.mps.recommended_max_memory() if device.type == "mps" else torch.cuda.mem_get_info(device)[0]) // 2
+    if device.type == "mps":
+        # torch 2.4 cannot tell, but Apple's GPUs share the host's memory.
+        free = getattr(torch.mps, "recommended_max_memory", free_memory)()
+    else:
+        # torch 2.4 refuses a device that has no index. None stands for the current one.
+        free = torch.cuda.mem_get_info(device.index)[0]
+    return free // 2 if settings.max_memory is None else min(free // 2, budget())
 
 
 def release_freed_memory() -> None:

@@ -4,7 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.compiled import calling_numba
 from lrot_sc._core.limits import usable_cores
+from lrot_sc._core.thread_limits import limited_threads
 
 _EXACT_POINTS = 50_000
 _TREE_DIMENSIONS = 6
@@ -26,11 +28,14 @@ def nearest(points: Array, queries: Array, k: int, seed: int = 0) -> tuple[Array
     if len(points) * len(queries) <= _EXACT_POINTS**2:
         from sklearn.neighbors import NearestNeighbors
 
-        return NearestNeighbors(n_neighbors=k, algorithm="brute").fit(points).kneighbors(queries)
-    from pynndescent import NNDescent
+        # After the import, which loads an OpenMP of its own.
+        with limited_threads():
+            return NearestNeighbors(n_neighbors=k, algorithm="brute").fit(points).kneighbors(queries)
+    with calling_numba():
+        from pynndescent import NNDescent
 
-    index = NNDescent(points, n_neighbors=max(k, 15), random_state=seed)
-    rows, distances = index.neighbor_graph if same else index.query(queries, k)
+        index = NNDescent(points, n_neighbors=max(k, 15), random_state=seed)
+        rows, distances = index.neighbor_graph if same else index.query(queries, k)
     return distances[:, :k], rows[:, :k]
 
 

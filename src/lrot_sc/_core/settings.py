@@ -20,15 +20,16 @@ class Settings:
     max_memory
         Most working memory for one step, as bytes or a text such as ``"2GB"``. Blockwise steps size their blocks by
         it, and dense steps that need more are refused. ``None`` means half of the memory that is free,
-        within the job's limit under SLURM or Docker.
+        within the job's limit under SLURM, Docker or ``ulimit``.
     progress
         Whether problems show a progress bar.
     device
         What ``device="auto"`` means, such as ``"cpu"`` or ``"cuda:1"``. By default a CUDA GPU if one works, and else
         the CPU.
     n_threads
-        The threads of a solve. By default a small solve takes one, and a large one as many as torch has, within the
-        job's cores. Torch's own setting is put back afterwards.
+        The threads of torch, and the most that BLAS, neighbour searches, numba and Dask's local scheduler may use. It
+        travels to Dask's workers. By default a small solve takes one, and a large one as many as torch has, within
+        the job's cores. The libraries' own settings are put back afterwards.
     """
 
     max_memory: int | float | str | None = None

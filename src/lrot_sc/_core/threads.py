@@ -13,6 +13,8 @@ from typing import TypeVar
 
 import torch
 
+from lrot_sc._core.thread_limits import keep_torch_on_this_thread
+
 S = TypeVar("S")
 T = TypeVar("T")
 
@@ -35,15 +37,9 @@ def side_by_side(function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
 @cache
 def _pool(process: int, size: int) -> ThreadPoolExecutor:
     """Return threads that are kept for later calls. A forked process has none of its parent's, so it gets its own."""
-    pool = ThreadPoolExecutor(size, "lrot-sc", _keep_torch_on_this_thread)
+    pool = ThreadPoolExecutor(size, "lrot-sc", keep_torch_on_this_thread)
     all_started = threading.Barrier(size)
     list(pool.map(lambda _: all_started.wait(), range(size)))
     # The pool's threads have also set what torch gives to threads that start later.
     torch.set_num_threads(size)
     return pool
-
-
-def _keep_torch_on_this_thread() -> None:
-    # The first call sets the thread up from the process's setting, so it must come before ours.
-    torch.get_num_threads()
-    torch.set_num_threads(1)

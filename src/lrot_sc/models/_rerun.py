@@ -10,11 +10,14 @@ from typing import Any
 import torch
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.devices import working_on
 from lrot_sc.couplings import Coupling, chain
 from lrot_sc.couplings._plans.base import Descent
 from lrot_sc.models._base import Model
 from lrot_sc.models._inputs import Inputs, stored_inputs
 from lrot_sc.solvers._options import Options
+from lrot_sc.solvers._solve import Solved
+from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._options import decode_options
 from lrot_sc.storage._results import Results
 
@@ -57,7 +60,7 @@ class Rerun:
 
     def direct_forwards(self, source: int, target: int) -> Coupling:
         """Return a plan from one group to another."""
-        solved = self.inputs.model.solve_pair(self.inputs, (source, target), self.options)
+        solved = solve_pair(self.inputs, (source, target), self.options)
         if not self.inputs.model.directed:
             solved.plan.descent = Descent("none")
         return solved.coupling
@@ -65,6 +68,12 @@ class Rerun:
     def chain(self, route: Sequence[int]) -> Coupling:
         """Return the chain of plans along a route."""
         return chain(*map(self.direct, pairwise(route)))
+
+
+def solve_pair(inputs: Inputs, pair: Pair, options: Options) -> Solved:
+    """Return a pair's plan. All that a model does for it, such as a search for a start, runs under the settings."""
+    with working_on(options.device):
+        return inputs.model.solve_pair(inputs, pair, options)
 
 
 def is_backwards(inputs: Inputs, route: Sequence[int]) -> bool:

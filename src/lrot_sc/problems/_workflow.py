@@ -1,7 +1,8 @@
 """The life of a problem: prepared, solved pair by pair, stored and reloaded."""
 
+import sys
 from collections.abc import Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -11,13 +12,15 @@ import pandas as pd
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
 from lrot_sc._core.cluster import Client, computing_on, results
+from lrot_sc._core.compiled import calling_numba
+from lrot_sc._core.devices import CPU, working_on
 from lrot_sc._core.progress import progress_bar
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._tuning import Grid, tune
 from lrot_sc.models._base import Model, Request
 from lrot_sc.models._inputs import Inputs, stored_inputs
 from lrot_sc.models._record import record_of
-from lrot_sc.models._rerun import asked_devices
+from lrot_sc.models._rerun import asked_devices, solve_pair
 from lrot_sc.solvers._options import Clusters, Options
 from lrot_sc.solvers._solve import report
 from lrot_sc.storage._options import encode_options
@@ -25,6 +28,7 @@ from lrot_sc.storage._record import Record, is_record
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._slot import ChangedError
 from lrot_sc.storage._store import SolvedCells, Store
+from lrot_sc.storage._transaction import commit_lock
 
 M = TypeVar("M", bound=Model)
 
@@ -65,13 +69,14 @@ class Workflow(Generic[M]):
 
     def reload(self) -> None:
         """Take up the problem that is stored."""
-        record = self.stored_record()
-        if record is None:
-            keys = [key for adata in self.store.objects for key, entry in adata.uns.items() if is_record(entry)]
-            shared = "that these two objects share" if len(self.store.objects) > 1 else "of `adata.uns`"
-            raise MissingKeyError(self.store.key, f"the solved problems {shared}", keys)
-        self._record = record.unsolved()
-        self._remember(record)
+        with commit_lock:
+            record = self.stored_record()
+            if record is None:
+                keys = [key for adata in self.store.objects for key, entry in adata.uns.items() if is_record(entry)]
+                shared = "that these two objects share" if len(self.store.objects) > 1 else "of `adata.uns`"
+                raise MissingKeyError(self.store.key, f"the solved problems {shared}", keys)
+            self._record = record.unsolved()
+            self._remember(record)
 
     def stored_record(self) -> Record | None:
         """Return what is stored under the key, which must be a problem of this kind."""
@@ -85,6 +90,10 @@ class Workflow(Generic[M]):
 
     def results(self) -> Results[M]:
         """Return the model, with the plans that were solved for its input."""
+        with commit_lock:
+            return self._present_results()
+
+    def _present_results(self) -> Results[M]:
         record = self._prepared_record()
         stored = self.store.record()
         if self._own is not None and self._own[1].fingerprint == record.fingerprint:
@@ -98,7 +107,9 @@ class Workflow(Generic[M]):
                 return self._results(snapshot, record, own)
             if stored is not own:
                 self._remember(stored)
-        return self._results(self.store, record, stored)
+        # A snapshot, because another thread may solve under this key while the results are read.
+        is_solved = stored is not None and stored.fingerprint == record.fingerprint
+        return self._results(self.store.snapshot(record) if is_solved else self.store, record, stored)
 
     def inputs(self, groups: Sequence[int]) -> Inputs:
         """Return the inputs that were solved, or before that those that were prepared."""
@@ -107,25 +118,28 @@ class Workflow(Generic[M]):
 
     def solve(self, request: Request, client: Client | None, clusters: Clusters | None = None) -> None:
         """Solve the pairs that are not stored with these options."""
-        prepared = self._up_to_date()
-        options = prepared.inputs.model.options(request, prepared.inputs)
-        self._solve(prepared, replace(options, clusters=clusters), client)
+        with self.store.writing(), working_on(CPU):
+            prepared = self._up_to_date()
+            options = prepared.inputs.model.options(request, prepared.inputs)
+            self._solve(prepared, replace(options, clusters=clusters), client)
         asked_devices[prepared.record.fingerprint] = request.device
 
     def tune(self, grid: Grid | None, fixed: Mapping[str, Any], client: Client | None) -> pd.DataFrame:
         """Score the grid, and solve with its best options."""
-        prepared = self._up_to_date()
-        fixed = {"device": asked_devices.get(prepared.record.fingerprint, "auto"), **fixed}
-        with computing_on(client):
+        with self.store.writing(), working_on(CPU), computing_on(client):
+            prepared = self._up_to_date()
+            fixed = {"device": asked_devices.get(prepared.record.fingerprint, "auto"), **fixed}
             table, best = tune(self.store.objects, prepared.inputs, grid, fixed, _workers(prepared.inputs, client))
-        self._solve(prepared, best, client)
+            self._solve(prepared, best, client)
         asked_devices[prepared.record.fingerprint] = Request(**fixed).device
         return table
 
     def _solve(self, prepared: Prepared, options: Options, client: Client | None) -> None:
         """Store each plan as soon as it is found, so that an interruption loses only one."""
         inputs = prepared.inputs
-        for slot in self.store.slots_to_write():
+        with commit_lock:
+            slots = self.store.slots_to_write()
+        for slot in slots:
             slot.check_writable(prepared.record)
         replaced = self.stored_record()
         found = self._results(self.store, prepared.record, replaced)
@@ -140,7 +154,7 @@ class Workflow(Generic[M]):
 
         cells = SolvedCells(inputs.codes, prepared.ids, {name: inputs.cell_arrays[name] for name in record.cell_arrays})
         workers = _workers(inputs, client)
-        jobs = (partial(inputs.model.solve_pair, inputs.for_worker(pair, workers), pair, options) for pair in missing)
+        jobs = (partial(solve_pair, inputs.for_worker(pair, workers), pair, options) for pair in missing)
         with computing_on(client), progress_bar(len(missing), "pair") as bar, closing(results(jobs, workers)) as plans:
             for pair in missing:
                 name = record.groups.pair_name(pair)
@@ -187,7 +201,9 @@ class Workflow(Generic[M]):
         return found.has_features(prepared.inputs.codes, prepared.ids)
 
     def _read(self, model: M) -> Prepared:
-        inputs = model.read(self.store.objects)
+        # scanpy runs on numba. Reading an embedding needs neither, so numba is not imported just for this.
+        with working_on(CPU), calling_numba() if "numba" in sys.modules else nullcontext():
+            inputs = model.read(self.store.objects)
         ids = self.store.ids()
         return Prepared(record_of(inputs, ids), inputs, self.store.names(), ids)
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -21,10 +24,13 @@ from lrot_sc.storage._checksums import is_as_stored, plan_checksum
 from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._record import PairRecord, Record
 from lrot_sc.storage._slot import ChangedError, Slot
-from lrot_sc.storage._transaction import Change, check_key, commit
+from lrot_sc.storage._transaction import Change, check_key, commit, commit_lock
 
 # The checksum of a lazy plan covers this many cells a side. All of them would cost a pass over the data.
 _CHECKED_LAZY_CELLS = 4096
+
+# A lock for each AnnData and key that is being written. They are kept here because a problem must stay picklable.
+_writers: WeakValueDictionary[tuple[int, str], Any] = WeakValueDictionary()
 
 
 class Store(ABC):
@@ -39,7 +45,20 @@ class Store(ABC):
     @property
     def slots(self) -> list[Slot]:
         """One for each AnnData."""
-        return self._snapshots or self._present_slots()
+        with commit_lock:
+            return self._snapshots or self._present_slots()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Make other threads wait with what they write under this key. A solve stores its pairs one by one."""
+        # All threads take the locks in one order, so that no two wait for each other.
+        places = sorted((id(adata), self.key) for adata in self.objects)
+        with commit_lock:
+            locks = [_writers.setdefault(place, threading.RLock()) for place in places]
+        with ExitStack() as held:
+            for lock in locks:
+                held.enter_context(lock)
+            yield
 
     def slots_to_write(self) -> list[Slot]:
         """Return the slots that a new solve goes to."""
@@ -66,6 +85,7 @@ class Store(ABC):
 
     def snapshot(self, record: Record) -> Self:
         """Return a store that keeps the present results, even if another problem's replace them."""
+        self.checked_pairs(record)  # so that the copy shares the pairs that pass their check
         kept = copy(self)
         kept.keep([slot.snapshot(record) for slot in self.slots])
         return kept
@@ -100,13 +120,15 @@ class Store(ABC):
         """Store the record with other changes. A snapshot first takes its place in the AnnData back."""
         slots = self.slots
         restoring = [change for slot in slots for change in slot.restoring()]
-        commit([*restoring, *changes, *(slot.recording(record) for slot in slots)])
+        with self.writing():
+            commit([*restoring, *changes, *(slot.recording(record) for slot in slots)])
 
     def add_plan(
         self, record: Record, pair: Pair, solved: Solved, options: dict[str, Any], cells: SolvedCells
     ) -> Record:
         """Store one pair's plan, and with the first one the per-cell inputs. Pairs no longer wanted are dropped."""
-        slots = self.slots_to_write()
+        with commit_lock:
+            slots = self.slots_to_write()
         changes = []
         all_ids = cells.ids.copy()  # counted from 0 in each AnnData
         start = 0

@@ -1,10 +1,14 @@
 """Changes an AnnData wholly or not at all."""
 
+import threading
 from collections.abc import MutableMapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 from anndata import AnnData
+
+# Held while changes are made. A thread that holds it sees all of a commit or none.
+commit_lock = threading.RLock()
 
 
 class Change(NamedTuple):
@@ -25,21 +29,27 @@ def check_key(name: str, key: object) -> str:
 
 def commit(changes: Sequence[Change]) -> None:
     """Make all the changes. If one fails or is interrupted, undo those made."""
-    undo = [change._replace(value=getattr(change.adata, change.attr).get(change.key)) for change in changes]
-    done = 0
-    try:
-        for change in changes:
-            done += 1
-            _apply(change)
-    except BaseException:
-        for change in reversed(undo[:done]):
-            _apply(change)
-        raise
+    with commit_lock:
+        undo = [change._replace(value=getattr(change.adata, change.attr).get(change.key)) for change in changes]
+        done = 0
+        try:
+            for change in changes:
+                done += 1
+                _apply(change)
+        except BaseException:
+            for change in reversed(undo[:done]):
+                _apply(change)
+            raise
 
 
 def _apply(change: Change) -> None:
     mapping = getattr(change.adata, change.attr)
-    if change.value is not None:
+    if change.attr in ("obsm", "obsp") and not change.adata.is_view:
+        # anndata rewrites all entries at each read of `adata.obsm`. In another thread that would fail on a dictionary
+        # that grows, or put an old value back. So the change goes into a new dictionary.
+        entries = {**mapping, change.key: change.value}
+        setattr(change.adata, change.attr, {key: value for key, value in entries.items() if value is not None})
+    elif change.value is not None:
         mapping[change.key] = change.value
     elif change.key in mapping:
         # An `obs` that was read lazily wraps an xarray dataset.

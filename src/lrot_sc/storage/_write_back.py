@@ -25,6 +25,12 @@ def write_back(slot: Slot, record: Record, path: str | os.PathLike[str]) -> None
     """Write everything under a spare name first: the new factors may be computed from the old ones."""
     import zarr
 
+    # anndata also accepts zarr 2, which is enough for all else.
+    if int(zarr.__version__.partition(".")[0]) < 3:
+        raise ImportError(
+            f"`write_back` needs zarr 3, and this is zarr {zarr.__version__}. Install lrot-sc with its `dask` extra, "
+            "or use `adata.write_zarr`."
+        )
     folder = Path(path)
     if not (folder / "obs").is_dir():
         raise FileNotFoundError(f"{str(folder)!r} is not an AnnData in a local Zarr store. Use `adata.write_zarr`.")

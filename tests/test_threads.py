@@ -1,0 +1,133 @@
+"""Limits on threads, and solves that run side by side in one process."""
+
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import lrot_sc as lr
+from lrot_sc._core import cluster, devices
+from lrot_sc._core.limits import usable_cores
+from tests.helpers import time_course
+from tests.pitfalls.cases import CASES, cases, tissue
+
+
+def switches():
+    blas = max((pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=None)
+    return torch.get_float32_matmul_precision(), torch.get_num_threads(), blas
+
+
+@pytest.fixture
+def users_switches():
+    """The user has TF32 on and two threads everywhere, and allows us one."""
+    before = torch.get_num_threads()
+    blas = threadpool_limits(2, "blas")
+    # Leaving a block lets other threads set limits too.
+    with threadpool_limits(2, "blas"):
+        if switches()[2] != 2:
+            pytest.skip("this BLAS has no threads to set")
+    torch.set_float32_matmul_precision("high")
+    torch.set_num_threads(2)
+    lr.settings.n_threads = 1
+    yield "high", 2, 2
+    blas.restore_original_limits()
+    torch.set_num_threads(before)
+    torch.set_float32_matmul_precision("highest")
+
+
+class Seen(Exception):
+    """Ends a call as soon as the switches are known."""
+
+
+def look(*arguments):
+    raise Seen(*switches())
+
+
+@cases()
+@pytest.mark.parametrize("step", ["read", "solve_pair"])
+def test_all_of_prepare_and_solve_runs_under_the_settings(name, step, users_switches, monkeypatch):
+    monkeypatch.setattr(CASES[name].kind._model_type, step, look)
+    with pytest.raises(Seen) as seen:
+        CASES[name].run(tissue())
+    assert (seen.value.args, switches()) == (("highest", 1, 1), users_switches)
+
+
+def test_a_function_can_be_put_under_the_settings(users_switches):
+    assert (devices.under_settings(switches)(), switches()) == (("highest", 1, 1), users_switches)
+
+
+def test_switches_hold_until_the_last_solve_ends(users_switches, request):
+    request.addfinalizer(partial(torch.set_default_dtype, torch.float32))
+    torch.set_default_dtype(torch.float64)
+    entered, first_has_ended = threading.Event(), threading.Event()
+
+    def second():
+        with devices.on_host():
+            entered.set()
+            assert first_has_ended.wait(60)
+            return switches(), torch.get_default_dtype()
+
+    with ThreadPoolExecutor(1) as pool:
+        with devices.on_host():
+            seen = pool.submit(second)
+            assert entered.wait(60)
+        first_has_ended.set()
+        assert seen.result() == (("highest", 1, 1), torch.float32)
+        assert pool.submit(torch.get_num_threads).result() == 2
+    assert (switches(), torch.get_default_dtype()) == (users_switches, torch.float64)
+
+
+def test_n_threads_travels_with_a_job(monkeypatch):
+    lr.settings.n_threads = 3
+    job = cluster.with_settings(lambda: (usable_cores(), torch.get_num_threads()))
+    lr.settings.n_threads = None
+    monkeypatch.setattr(cluster, "_process", lambda: ("worker", 0))
+    assert job() == (3, 3)
+
+
+def test_n_threads_bounds_dasks_local_scheduler():
+    dask = pytest.importorskip("dask")
+    lr.settings.n_threads = 1
+
+    def thread_of_a_slow_task():
+        threading.Event().wait(0.02)
+        return threading.get_ident()
+
+    with dask.config.set(num_workers=4):
+        assert len(set(cluster.compute(dask.delayed(thread_of_a_slow_task)() for _ in range(8)))) == 1
+
+
+@pytest.mark.parametrize("keys", [("one", "one"), ("one", "other")])
+def test_two_threads_on_one_anndata_are_both_right(keys, request):
+    def answer(adata, key, rank):
+        problem = lr.TemporalProblem(adata, key=key).prepare("day").solve(rank=rank, tau_a=1, tau_b=1)
+        return problem[0, 2].to_dense()
+
+    adata, ranks = time_course(n=21), (2, 4)
+    alone = [answer(adata.copy(), "alone", rank) for rank in ranks]
+    request.addfinalizer(partial(sys.setswitchinterval, sys.getswitchinterval()))
+    sys.setswitchinterval(1e-5)
+    with ThreadPoolExecutor(2) as pool:
+        np.testing.assert_allclose(list(pool.map(partial(answer, adata), keys, ranks)), alone, atol=1e-7)
+    stored = lr.TemporalProblem.from_adata(adata, key="one")[0, 2].to_dense()
+    assert any(np.allclose(stored, own, atol=1e-7) for own in alone)
+
+
+def test_a_solve_does_not_disturb_a_read_of_obsm():
+    adata = time_course((0, 1), n=9)
+    reading = iter(adata.obsm)
+    lr.TemporalProblem(adata).prepare("day").solve(rank=3)
+    assert list(reading) == ["X_pca"]
+
+
+def test_an_analysis_keeps_its_plans_while_another_solve_replaces_them():
+    adata = time_course((0, 1), n=21)
+    problem = lr.TemporalProblem(adata).prepare("day").solve(rank=2, tau_a=1)
+    expected, being_read = problem[0, 1].to_dense(), problem._results()
+    lr.TemporalProblem(adata).prepare("day").solve(rank=4)
+    np.testing.assert_array_equal(being_read.plan((0, 1)).to_dense(), expected)
