@@ -57,9 +57,10 @@ def test_forms_of_newick(text, tmp_path):
         ("(a:x,b);", "'x' at character 4"),
         ("(a:-1,b);", "'-1' at character 4"),
         ("(a,'b);", "at character 4"),
-        ("(a,b);(c,d);", "at character 7"),
+        ("(a,b);(b,a);", "2 trees, and several hold 'a'"),
+        ("(a,b)(c,d);", "at character 6"),
         ("((a,b)", "ends too early"),
-        ("tree.nwk", "pathlib.Path"),
+        ("tree.nwk", "is no file"),
         ("(cell0,other);", "first 'cell1'.*'other'"),
         ("(cell0,cell0);", "several nodes named 'cell0'"),
         (nx.cycle_graph(3), "cycle"),
@@ -76,7 +77,7 @@ def test_a_bad_tree_is_refused_at_its_place(tree, message):
 
 def test_a_missing_site_counts_by_its_frequencies():
     found = _hamming(np.array([[0, 1], [0, 2], [1, 2], [-1, 2]])).to_dense()
-    np.testing.assert_allclose(found[0], [0, 1, 2, 1 + 1 / 3], atol=1e-6)
+    np.testing.assert_allclose(found[0], [0, 2, 3, 2 + 1 / 3], atol=1e-6)
 
 
 @pytest.mark.parametrize("source", ["tree", "barcodes"])

@@ -15,7 +15,7 @@ from lrot_sc.models._base import Details, Request
 from lrot_sc.models._batches import corrected_features
 from lrot_sc.models._inputs import Inputs
 from lrot_sc.models._time import TimeCourseModel
-from lrot_sc.prepare._fields import field, numbers
+from lrot_sc.prepare._characters import read_characters as _read_barcodes
 from lrot_sc.prepare._trees import read_tree
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._task import Task
@@ -31,10 +31,12 @@ _MOST_EDITS = 500
 
 @dataclass(frozen=True, kw_only=True)
 class LineageModel(TimeCourseModel):
-    """Kinship is the distance in a tree, or the number of sites at which two barcodes differ."""
+    """Kinship is the distance in a tree, or the number of edits that lie between two barcodes."""
 
     tree: Any = None
     barcodes_key: str | None = None
+    # Problems that were stored without this field counted any two states of a site as one step apart.
+    zero_is_uncut: bool = False
 
     problem: ClassVar[str] = "LineageProblem"
     default_key: ClassVar[str] = "lrot_lineage"
@@ -44,7 +46,9 @@ class LineageModel(TimeCourseModel):
         if (self.tree is None) == (self.barcodes_key is None):
             raise ValueError("Give either `tree` or `barcodes_key`.")
         if self.barcodes_key is not None:
-            return super().read(objects).extended({"barcodes": _read_barcodes(adata, self.barcodes_key)}, {})
+            barcodes = _read_barcodes(adata, self.barcodes_key)
+            cost_model = {"zero_is_uncut": True} if self.zero_is_uncut else {}
+            return super().read(objects).extended({"barcodes": barcodes}, cost_model)
         tree = read_tree(self.tree)
         inputs = TimeCourseModel.read(replace(self, tree=vars(tree)), objects)
         used = np.isin(inputs.codes, inputs.pairs)
@@ -62,32 +66,32 @@ class LineageModel(TimeCourseModel):
 
     def _kinship(self, inputs: Inputs, group: int) -> Cost:
         if inputs.has("barcodes"):
-            return _hamming(inputs.of("barcodes", group).astype(int))
+            return _hamming(inputs.of("barcodes", group).astype(int), self.zero_is_uncut)
         nodes = inputs.of("nodes", group)[:, 0].astype(int)
         return TreeCost.of(np.array(self.tree["parents"]), np.array(self.tree["lengths"]), nodes)
 
 
-def _read_barcodes(adata: AnnData, key: str) -> Array:
-    """Return each cell's state at each site, numbered from 0; -1 where it is missing."""
-    values = numbers(field(adata, "obsm", key), f"`adata.obsm[{key!r}]`").reshape(adata.n_obs, -1)
-    is_known = np.isfinite(values) & (values >= 0)
-    if not is_known.any() or (values[is_known] % 1).any():
-        raise ValueError(f"`adata.obsm[{key!r}]` must hold whole numbers: each site's state, and -1 or NaN if missing.")
-    states = np.full(values.shape, -1, np.int32)
-    states[is_known] = np.unique(values[is_known], return_inverse=True)[1]
-    return states
+def _hamming(states: Array, zero_is_uncut: bool = True) -> Cost:
+    """Return the expected number of steps between barcodes, if a missing state is drawn from those that were read.
 
-
-def _hamming(states: Array) -> Cost:
-    """Return the expected number of sites that differ, if a missing state is drawn from those that were read."""
+    Edits are not undone, so the way from one edit to another leads back through the uncut site. The steps between two
+    cells are then the edits of the one, plus those of the other, less twice those that they share.
+    """
+    first_edit = 1 if zero_is_uncut else 0
     edits = [
         (count, site, state)
         for site, column in enumerate(states.T)
-        for state, count in zip(*np.unique(column[column >= 0], return_counts=True), strict=True)
+        for state, count in zip(*np.unique(column[column >= first_edit], return_counts=True), strict=True)
     ]
     kept = sorted(edits, reverse=True)[:_MOST_EDITS]
-    chances = np.ones((len(states), len(kept) + 1), np.float32)
+    is_read = states >= 0
+    n_read = np.maximum(is_read.sum(0), 1)
+    chances = np.empty((len(states), len(kept)), np.float32)
     for place, (count, site, state) in enumerate(kept):
-        is_read = states[:, site] >= 0
-        chances[:, place] = np.where(is_read, states[:, site] == state, count / is_read.sum())
-    return costs.factored(chances, chances * np.r_[np.full(len(kept), -1), states.shape[1]].astype(np.float32))
+        chances[:, place] = np.where(is_read[:, site], states[:, site] == state, count / n_read[site])
+    ones = np.ones((len(states), 1), np.float32)
+    if not zero_is_uncut:
+        return costs.factored(np.c_[chances, ones], np.c_[-chances, states.shape[1] * ones])
+    is_edited = states > 0
+    n_edits = np.where(is_read, is_edited, is_edited.sum(0) / n_read).sum(1).astype(np.float32)
+    return costs.factored(np.c_[chances, n_edits, ones], np.c_[-2 * chances, ones, n_edits])

@@ -54,12 +54,13 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
         Parameters
         ----------
         tree
-            A Newick text, a :class:`pathlib.Path` to one, or a networkx graph; or a dict with one for each time. Every
-            cell must have a node of its name; other nodes may be there too. An edge's length is its ``"length"`` or
-            ``"weight"``, and else 1. Only distances within a time are used.
+            A Newick or NEXUS text or a path to one, a networkx graph, a TreeData or a CassiopeiaTree; or a dict with
+            one for each time or clone. Every cell must have a node of its name; other nodes may be there too. An edge's
+            length is its ``"length"``, ``"branch_length"`` or ``"weight"``, else the difference in its nodes'
+            ``"time"`` or ``"depth"``, and else 1. Only distances within a time are used.
         barcodes_key
-            Instead, a key of ``adata.obsm`` with each cell's state at each site, as whole numbers. -1 or NaN is
-            missing.
+            Instead, a key of ``adata.obsm`` with each cell's state at each site, as whole numbers or names. 0 or
+            ``"*"`` is uncut. -1, NaN, ``"?"`` or ``"-"`` is missing.
 
         Returns
         -------
@@ -73,6 +74,7 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
             time_key=time_key,
             tree=tree,
             barcodes_key=barcodes_key,
+            zero_is_uncut=True,
             joint_attr=joint_attr,
             a=a,
             b=b,
