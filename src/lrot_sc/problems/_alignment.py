@@ -19,8 +19,10 @@ from lrot_sc.models._sections import AlignmentModel
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.prepare._spatialdata import Scene, read_scene
 from lrot_sc.problems._grouped import GroupedProblem
+from lrot_sc.problems._spatialdata import warn_of_moved_sections, write_alignment
 from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.storage._groups import Label
+from lrot_sc.storage._transaction import Change, check_key, commit
 
 # The key of `obsm` for the centres of a SpatialData object's cells. The table's own "spatial" is left alone.
 _CENTRES = "spatialdata"
@@ -53,19 +55,26 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
 
     @classmethod
     def from_spatialdata(
-        cls, sdata: Any, table: str = "table", *, coordinate_system: str | None = None, key: str | None = None
+        cls,
+        sdata: Any,
+        table: str | Sequence[str] = "table",
+        *,
+        coordinate_system: str | None = None,
+        key: str | None = None,
     ) -> Self:
-        """Return a problem on a table of a SpatialData object. Each element that the table annotates is a section.
+        """Return a problem on the tables of a SpatialData object. Each element that they annotate is a section.
 
-        Writes the centres of the shapes or points to the table's ``obsm["spatialdata"]``, which :meth:`prepare` then
-        uses by default. A problem that is stored in the table is reloaded.
+        Writes the centres of the shapes, points or labels to the table's ``obsm["spatialdata"]``, which :meth:`prepare`
+        then uses by default. A problem that is stored in the table is reloaded.
 
         Parameters
         ----------
         sdata
             The SpatialData object. This needs the ``spatial`` extra.
         table
-            The name of the table.
+            The name of the table, or a list with one for each sample. If there is none named ``"table"``, the default
+            is all that annotate an element. Several are joined on the genes that they share, into a new table
+            ``"<key>_table"`` that holds the results.
         coordinate_system
             The system to read the centres in; by default each section's own.
         key
@@ -79,23 +88,31 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         --------
         >>> scene = lr.SpatialAlignmentProblem.from_spatialdata(sdata).prepare().solve()
         """
-        scene = read_scene(sdata, table, coordinate_system)
+        key = check_key("key", AlignmentModel.default_key if key is None else key)
+        scene = read_scene(sdata, table, coordinate_system, f"{key}_table")
+        centres = scene.coordinates()
         problem: Self = cls(scene.table, key=key)
         if problem._workflow.stored_record() is not None:
             problem._workflow.reload()
-        scene.table.obsm[_CENTRES] = scene.coordinates()
+            if problem._uses_own_places(scene):
+                warn_of_moved_sections(problem._results(), centres)
+        scene.table.obsm[_CENTRES] = centres
         problem._scene = scene
         return problem
 
     def to_spatialdata(self, coordinate_system: str = "aligned", *, reference: Label | None = None) -> None:
-        """Call :meth:`align`, and write each section's pose into the SpatialData object as a transformation.
+        """Write the result of :meth:`align` into the SpatialData object, as a transformation of each section.
 
-        Images and other elements move with a section if they share a coordinate system with that section alone.
+        If there is none yet, the sections are aligned rigidly first. A transformation cannot hold a warp: the nearest
+        affine map is written, with a warning. Images and other elements move with a section if they share a coordinate
+        system with that section alone.
 
         Parameters
         ----------
         coordinate_system
             The name of the new system.
+        reference
+            The section that stays where it is. By default the one that did in :meth:`align`.
 
         Examples
         --------
@@ -103,11 +120,13 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         """
         if self._scene is None:
             raise ValueError("This problem has no SpatialData object. Make it with `from_spatialdata`.")
-        model = self._results().model
-        if (model.batch_key, model.spatial_key) != (self._scene.region_key, _CENTRES):
+        if not self._uses_own_places(self._scene):
             raise ValueError("Poses can be written only for the elements' own places: name no key in `prepare`.")
-        self._scene.check_new(coordinate_system)
-        self._scene.write({str(name): found.matrix for name, found in self.align(reference).items()}, coordinate_system)
+        write_alignment(self._results(), self._scene, coordinate_system, reference)
+
+    def _uses_own_places(self, scene: Scene) -> bool:
+        model = self._results().model
+        return (model.batch_key, model.spatial_key) == (scene.region_key, _CENTRES)
 
     def prepare(
         self,
@@ -126,7 +145,7 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
-        """Read and check the data. Nothing is written.
+        """Read and check the data. Nothing is written, but after :meth:`from_spatialdata` the centres are renewed.
 
         Parameters
         ----------
@@ -174,7 +193,17 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )
-        self._workflow.prepare(model)
+        if self._scene is None or not isinstance(spatial_key, str) or spatial_key != _CENTRES:
+            self._workflow.prepare(model)
+            return self
+        # A transformation may have changed since the centres were read.
+        undo = Change(self.adata, "obsm", _CENTRES, self.adata.obsm.get(_CENTRES))
+        self.adata.obsm[_CENTRES] = self._scene.coordinates()
+        try:
+            self._workflow.prepare(model)
+        except BaseException:
+            commit([undo])
+            raise
         return self
 
     def pose(self, source: Label, target: Label) -> Transform:
