@@ -1,5 +1,6 @@
 """Aligning tissue sections."""
 
+from lrot_sc.prepare._values import Kind
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Self
 
@@ -142,6 +143,7 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         smoothing: float = 0.8,
         a: str | None = None,
         b: str | None = None,
+        values: Kind | None = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -190,6 +192,7 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
             smoothing=smoothing,
             a=a,
             b=b,
+            values=values,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )

@@ -1,5 +1,6 @@
 """Following cells whose lineage was recorded."""
 
+from lrot_sc.prepare._values import Kind
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -46,6 +47,7 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
         b: str | None = None,
         growth_key: str | None = None,
         batch_key: str | None = None,
+        values: Kind | None = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
     ) -> Self:
@@ -80,6 +82,7 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
             b=b,
             growth_key=growth_key,
             batch_key=batch_key,
+            values=values,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )
