@@ -3,14 +3,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.optimize import minimize
-from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
 from lrot_sc.analysis._calibration import _shift_of_proportions
-from lrot_sc.solvers._soft import shares, support
+from lrot_sc.solvers._soft import shares
 from tests.helpers import distance, through_file
 
 N_GENES = 60
@@ -169,19 +166,3 @@ def test_shares_reach_the_minimum_of_their_objective(monkeypatch):
 
     best = np.exp(minimize(objective, np.zeros(12)).x)
     np.testing.assert_allclose(found, best / best.sum(), atol=1e-3)
-
-
-@settings(max_examples=10, deadline=None, derandomize=True)
-@given(st.integers(1, 80), st.integers(1, 30), st.integers(1, 12))
-def test_nearest_sources_are_exact(n, m, k):
-    x, y = np.split(np.random.default_rng(n).normal(size=(n + m, 4)), [n])
-    costs, _ = support.NearestSources(torch.from_numpy(x), np.random.default_rng(0))(torch.from_numpy(y), k)
-    np.testing.assert_allclose(costs, np.sort(cdist(y, x, "sqeuclidean"))[:, :k], atol=1e-9)
-
-
-def test_many_sources_are_searched_by_region(monkeypatch):
-    monkeypatch.setattr(support, "_CANDIDATES", 500)
-    monkeypatch.setattr(support, "_REGION_SIZE", 25)
-    x, y = np.split(np.random.default_rng(0).normal(size=(4300, 4)), [4000])
-    found = support.NearestSources(torch.from_numpy(x), np.random.default_rng(0))(torch.from_numpy(y), 5)[1]
-    assert (found.numpy() == cdist(y, x).argsort()[:, :5]).mean() > 0.95

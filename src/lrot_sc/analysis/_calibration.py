@@ -14,8 +14,8 @@ from scipy.special import log_softmax, softmax
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.random import sampled_rows
+from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.solvers._soft.shares import Setting, averages, partner_shares, shortened
-from lrot_sc.solvers._soft.support import NearestSources
 from lrot_sc.storage._results import Results
 
 # Two numbers are fitted, on at most this many sources and at least this many.
@@ -80,8 +80,8 @@ def _leave_one_out(results: Results[Any], labels: pd.Categorical) -> tuple[Array
     with on_host():
         x = torch.from_numpy(np.array(results.cell_array("matched", 0), np.float32))
         points = shortened(x, setting.length_power)
-        found = NearestSources(points, np.random.default_rng(0))(points[rows], setting.n_partners + 1)
+        found = nearest(points, points[rows], setting.n_partners + 1)
         costs, partners = (part[:, 1:] for part in found)
-        weights = partner_shares(costs, partners, x, x[rows], x.new_ones(len(x)), setting)
+        weights = partner_shares(costs.square(), partners, x, x[rows], x.new_ones(len(x)), setting)
         votes = averages(weights, partners, torch.from_numpy(pd.get_dummies(labels).to_numpy(np.float32, copy=True)))
     return shares(votes.double().numpy() + 1e-20, 1), labels.codes[rows]

@@ -17,7 +17,7 @@ from lrot_sc.analysis._calibration import calibrated, can_calibrate
 from lrot_sc.analysis._link import Link
 from lrot_sc.analysis._transfer import transfer_values
 from lrot_sc.couplings import Coupling
-from lrot_sc.solvers._soft.support import NearestSources
+from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.storage._annotations import annotation, label_annotation
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._slot import ChangedError
@@ -96,8 +96,8 @@ def _look_alikes(points: Array, labels: pd.Categorical) -> sp.csr_matrix:
     centred = points[labelled] - points[labelled[candidates]].mean(0, dtype=np.float64).astype(points.dtype)
     with on_host():
         cells = torch.from_numpy(centred / (np.abs(centred).max() or 1)).float()
-        nearest = NearestSources(cells[candidates], np.random.default_rng(0))(cells, count)[1].numpy()
-    found = labels.codes[labelled[candidates]][nearest].ravel()
+        alike = nearest(cells[candidates], cells, count)[1].numpy()
+    found = labels.codes[labelled[candidates]][alike].ravel()
     entries = np.full(len(found), 1 / count, np.float32), (np.repeat(labelled, count), found)
     return sp.csr_matrix(entries, (len(labels), len(labels.categories)))
 

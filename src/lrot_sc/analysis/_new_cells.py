@@ -10,7 +10,6 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array, reciprocal
 from lrot_sc._core.checks import check_integer
-from lrot_sc._core.neighbors import nearest
 from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc._core.warnings import warn
@@ -19,6 +18,7 @@ from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.chain import ChainedPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.models._base import Model
+from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.prepare._comparable import CHECKED_CELLS, CHECKED_NEIGHBORS, some_cells
 from lrot_sc.prepare._expression import FITTED_CELLS
 from lrot_sc.prepare._features import Location, read_embedding, read_features
@@ -96,7 +96,7 @@ def _contradicts(genes: tuple[Array, Array], embedding: tuple[Array, Array]) -> 
     errors = []
     for side in (0, 1):
         # A solved cell's nearest neighbour is itself.
-        neighbors = nearest(genes[1], genes[side], CHECKED_NEIGHBORS + side)[1][:, side:]
+        neighbors = nearest(genes[1], genes[side], CHECKED_NEIGHBORS + side)[1][:, side:].numpy()
         errors.append(np.square(embedding[side] - embedding[1][neighbors].mean(1)).sum(1))
     return bool(len(genes[1]) > 1 and np.quantile(errors[0], 0.75) > 2 * np.quantile(errors[1], 0.75))
 
@@ -107,8 +107,8 @@ def through_neighbors(new: Array, solved: Array, plan: Coupling, count: int) -> 
         raise ValueError(f"The new cells have {new.shape[1]} features, and the solved ones {solved.shape[1]}.")
     inverse = reciprocal(plan.operator.sums()[0])
     senders = np.flatnonzero(inverse > 0)
-    distances, columns = nearest(solved[senders], new, count)
-    weights = np.exp(-np.square(2 * distances / np.maximum(distances[:, -1:], 1e-300)))
+    distances, columns = (part.numpy() for part in nearest(solved[senders], new, count))
+    weights = np.exp(-np.square(2 * distances / np.maximum(distances[:, -1:], 1e-30)))
     weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
     starts = np.arange(len(new) + 1) * columns.shape[1]
     matrix = sp.csr_matrix((weights.ravel(), senders[columns.ravel()], starts), (len(new), len(solved)))

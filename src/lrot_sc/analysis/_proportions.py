@@ -16,11 +16,11 @@ from lrot_sc.analysis._calibration import calibrated, can_calibrate
 from lrot_sc.analysis._link import Link
 from lrot_sc.analysis._transfer import transfer_values
 from lrot_sc.models._mapping import MappingModel
+from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.prepare._expression import rows_of
 from lrot_sc.prepare._features import locate
 from lrot_sc.prepare._shared import visible_genes
 from lrot_sc.prepare._values import Reading
-from lrot_sc.solvers._shared.kmeans import cluster
 from lrot_sc.solvers._soft.mixture import cells_in_spots, efficiencies
 from lrot_sc.storage._annotations import annotation
 from lrot_sc.storage._results import Results

@@ -10,11 +10,11 @@ from scipy.sparse.csgraph import dijkstra
 from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.memory import blocks
-from lrot_sc._core.neighbors import neighbor_graph
 from lrot_sc.costs._base import ALL, Cost
 from lrot_sc.costs._dense import DenseCost
 from lrot_sc.costs._factored import FactoredCost, matching_matrices
 from lrot_sc.costs._metric import EXACT_ENTRIES, with_error
+from lrot_sc.numerics.neighbors import neighbor_graph
 
 _AUTO_LANDMARKS = 128
 _CHECKED_ROWS = 8
@@ -59,8 +59,8 @@ def geodesic(
     >>> lr.costs.geodesic(x, n_neighbors=10).shape
     """
     first, second = matching_matrices(x, y)
-    points = (first if y is None else torch.cat([first, second])).cpu().numpy()
-    graph = neighbor_graph(points, check_integer("n_neighbors", n_neighbors, at_least=1), seed)
+    points = first if y is None else torch.cat([first, second])
+    graph = neighbor_graph(points, check_integer("n_neighbors", n_neighbors, at_least=1))
     if not weighted:
         graph.data[:] = 1
     n = len(first)

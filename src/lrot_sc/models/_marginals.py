@@ -16,8 +16,8 @@ from lrot_sc._core.arrays import Array, as_tensor, reciprocal
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.memory import blocks
 from lrot_sc.costs._points import squared_distances
+from lrot_sc.numerics.kmeans import cluster, group_means
 from lrot_sc.solvers._matching import votes
-from lrot_sc.solvers._shared.kmeans import cluster, group_means
 
 # Tuned on the lineage, interpolation and simulator data that the manual reports; it says which data were left aside.
 # The penalty of the plan that counts the descendants, in typical costs.

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.devices import on_host
-from lrot_sc._core.neighbors import nearest
 from lrot_sc.models._base import Details, Doubt, Request
 from lrot_sc.models._inputs import Inputs
 from lrot_sc.models._paired import own_features
+from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._soft.choice import choose_setting
 from lrot_sc.solvers._soft.plan import soft_plan
@@ -88,6 +88,6 @@ def _neighbors(inputs: Inputs, seed: int) -> Tensor:
     for batch in np.unique(batches):
         rows = np.flatnonzero(batches == batch)
         own = points[rows]
-        found = nearest(own, own, _NEIGHBORS + 1, seed)[1]
+        found = nearest(own, own, _NEIGHBORS + 1)[1].numpy()
         neighbors[rows] = rows[found[:, np.arange(1, _NEIGHBORS + 1) % found.shape[1]]]
     return torch.from_numpy(neighbors)

@@ -16,6 +16,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import dense_block, dense_tensor
 from lrot_sc._core.memory import blocks
+from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.prepare._expression import columns_of, each_block, rows_of
 from lrot_sc.prepare._shared import Shared
 from lrot_sc.solvers._soft.choice import correlations
@@ -168,12 +169,9 @@ def _floored(variances: Tensor) -> Tensor:
 
 def _axes(cells: Tensor, genes: Tensor, n_comps: int) -> Tensor:
     """Return the matrix from centred genes to principal components with a total variance of 1. It uses only `genes`."""
-    from sklearn.utils.extmath import randomized_svd
-
     weights = genes * _floored(cells.var(0, correction=0)) ** (-_SPREAD_POWER / 2)
-    centred = ((cells - cells.mean(0)) * weights).numpy()
-    _, lengths, axes = randomized_svd(centred, min(n_comps, *centred.shape), n_iter=3, random_state=0)
-    return weights[:, None] * torch.from_numpy(axes.T) * float(len(cells) ** 0.5 / (np.linalg.norm(lengths) or 1))
+    _, axes, variances = principal_axes(cells * weights, min(n_comps, *cells.shape))
+    return weights[:, None] * axes / (float(variances.sum()) ** 0.5 or 1)
 
 
 def _from_embedding(x: Array, y: Array) -> dict[str, Array]:

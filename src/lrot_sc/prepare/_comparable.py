@@ -10,9 +10,9 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import LazyMatrix, loaded
-from lrot_sc._core.neighbors import nearest
 from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.warnings import warn
+from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.prepare._expression import canonical, open_expression, rows_of
 from lrot_sc.prepare._features import Features, FeatureSpec, read_features
 from lrot_sc.prepare._fields import field, in_memory
@@ -107,7 +107,7 @@ def _is_pca_of(cells: AnnData, loadings: Any, embedding: Array) -> bool:
 
 def _segregation(points: Array, codes: Array) -> tuple[float, float]:
     """Return how much more often than by chance a cell's neighbours are of its own group, and the standard error."""
-    neighbors = nearest(points, points, CHECKED_NEIGHBORS + 1)[1][:, 1:]
+    neighbors = nearest(points, points, CHECKED_NEIGHBORS + 1)[1][:, 1:].numpy()
     chance = (np.bincount(codes)[codes] - 1) / (len(codes) - 1)
     excess = (codes[neighbors] == codes[:, None]).mean(1) - chance
     return float(excess.mean()), float(excess.std() / np.sqrt(len(codes)))

@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.neighbors import nearest
 from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.warnings import warn
+from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.prepare._features import read_embedding
 from lrot_sc.prepare._fields import field, numbers, require_finite
 
@@ -51,7 +51,7 @@ def warn_of_stacked_samples(adata: AnnData, points: Array, sections: Array, advi
     # A coordinate of its own keeps each section apart in one search.
     places = np.c_[points[rows], sections[rows] * (1 + 2 * np.ptp(points[rows]))]
     probed = sampled_rows(len(rows), _PROBED_CELLS)
-    distances, found = nearest(places, places[probed], 2)
+    distances, found = (part.numpy() for part in nearest(places, places[probed], 2))
     cells = rows[probed]
     others = rows[np.where(found[:, 0] == probed, found[:, 1], found[:, 0])]
     is_joined = True if graph is None else np.ravel(graph[cells, others]) != 0

@@ -10,8 +10,8 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError, check_integer
 from lrot_sc._core.lazy import loaded
-from lrot_sc._core.neighbors import neighbor_graph
 from lrot_sc.costs._graph import read_adjacency
+from lrot_sc.numerics.neighbors import neighbor_graph
 from lrot_sc.prepare._features import read_embedding
 from lrot_sc.prepare._fields import field, numbers
 

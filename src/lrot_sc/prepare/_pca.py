@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.memory import blocks
-from lrot_sc._core.random import global_seed_kept
+from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.prepare._expression import canonical
 
 # The usual number of variable genes in scanpy and Seurat.
@@ -46,24 +47,20 @@ def principal_components(
         factors = ((variance[columns] + _VARIANCE_FLOOR * variance[columns].mean()) ** -0.5).astype(np.float32)
         matrix = matrix @ sp.diags(factors) if sp.issparse(matrix) else matrix * factors
     mean = mean[columns] * factors
-    if min(matrix.shape) <= n_comps:
-        dense = matrix.toarray() if sp.issparse(matrix) else matrix
-        few_genes = len(columns) <= n_comps
-        loadings = np.eye(len(columns)) if few_genes else np.linalg.svd(dense - mean, full_matrices=False).Vh.T
-        features = (dense - mean) @ loadings
-    else:
-        import scanpy as sc
-
-        # The most variable genes are often hardly sparse, and then dense products are ten times faster.
-        if sp.issparse(matrix) and matrix.nnz > 0.25 * np.prod(matrix.shape):
-            matrix = matrix.toarray()
-        centred = matrix if sp.issparse(matrix) else (matrix - mean.astype(matrix.dtype)).astype(np.float32, copy=False)
-        solver = "arpack" if sp.issparse(matrix) or min(matrix.shape) <= 500 else "randomized"
-        with global_seed_kept():
-            features, components, *_ = sc.pp.pca(centred, n_comps=n_comps, svd_solver=solver, return_info=True)
-        loadings = components.T
+    loadings = np.eye(len(columns)) if len(columns) <= n_comps else _axes(matrix, min(n_comps, matrix.shape[0]))
+    # Dense values may lie far from 0, where subtracting the mean afterwards would lose digits.
+    features = (
+        matrix @ loadings - mean @ loadings if sp.issparse(matrix) else (matrix - mean.astype(matrix.dtype)) @ loadings
+    )
     loadings = (loadings * factors[:, None]).astype(np.float32)
     return np.asarray(features, np.float32), Components(columns, mean / factors, loadings)
+
+
+def _axes(matrix: Any, count: int) -> Array:
+    # The most variable genes are often hardly sparse, and then dense products are several times faster.
+    if sp.issparse(matrix) and matrix.nnz < 0.1 * np.prod(matrix.shape):
+        return principal_axes(SparseMatrix.from_scipy(matrix, "expression"), count)[1].numpy()
+    return principal_axes(as_tensor(matrix, "expression"), count)[1].numpy()
 
 
 def _column_moments(matrix: Any) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """Aligning tissue sections."""
 
-from lrot_sc.prepare._values import Kind
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Self
 
@@ -19,6 +18,7 @@ from lrot_sc.geometry._transform import Transform
 from lrot_sc.models._sections import AlignmentModel
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.prepare._spatialdata import Scene, read_scene
+from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._spatialdata import warn_of_moved_sections, write_alignment
 from lrot_sc.problems._transport import TransportProblem

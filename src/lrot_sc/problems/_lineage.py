@@ -1,6 +1,5 @@
 """Following cells whose lineage was recorded."""
 
-from lrot_sc.prepare._values import Kind
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -8,6 +7,7 @@ from lrot_sc._core.arguments import PREPARE
 from lrot_sc._core.docstrings import documented
 from lrot_sc.models._lineage import LineageModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._time_course import TimeCourse
 from lrot_sc.problems._transport import TransportProblem

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal
 from lrot_sc.costs._points import squared_distances
-from lrot_sc.solvers._shared.scaling import Kernel, Marginal, floored_exp_, safe_log, scale
+from lrot_sc.numerics.scaling import Kernel, Marginal, floored_exp_, safe_log, scale
 
 # Tuned on the lineage, interpolation and simulator data that the manual reports; it says which data were left aside.
 # A cell's nearest partners are this many. One alone would be too noisy a measure of distance.

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array, to_host
 from lrot_sc._core.memory import blocks, tall_empty
+from lrot_sc.numerics.sampling import draw
 from lrot_sc.solvers._auto.fused import fused_pass
 from lrot_sc.solvers._auto.tiles import LEAST_KEPT_SHARE, MASS, SHIFT, TOTALS, Softmax, added, assign_tile
-from lrot_sc.solvers._shared.sampling import draw
 
 _TILE_BYTES = 2**21  # the tile's logits stay in the processor's cache
 # From this many cells times states on, the CPU runs compiled loops. A smaller solve would not earn back their loading.

@@ -21,8 +21,8 @@ from lrot_sc.costs import Cost
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.numerics.sampling import draw
 from lrot_sc.solvers._shared.objective import is_symmetric
-from lrot_sc.solvers._shared.sampling import draw
 from lrot_sc.solvers._shared.transport import Transport
 
 # The sample has this many cells a state and side, and at least this many in all.

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, to_host
+from lrot_sc.numerics.kmeans import group_means, group_sums
 from lrot_sc.solvers._auto.factored import FactoredGradient
 from lrot_sc.solvers._auto.states import SIDES, States
 from lrot_sc.solvers._shared.coordinates import CommonCoordinates
-from lrot_sc.solvers._shared.kmeans import group_means, group_sums
 
 # The loss of a merge is overrated, and the gain of a split underrated, until the neighbours have adjusted.
 _OPTIMISM = 1.5

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 
 from lrot_sc._core.arrays import to_host
+from lrot_sc.numerics.kmeans import group_means, seed_labels
 from lrot_sc.solvers._auto.cells import Cells
 from lrot_sc.solvers._auto.factored import FactoredGradient
 from lrot_sc.solvers._auto.states import SIDES, States
 from lrot_sc.solvers._shared.coordinates import CommonCoordinates
-from lrot_sc.solvers._shared.kmeans import group_means, seed_labels
 
 
 def seed_states(

@@ -9,9 +9,9 @@ import torch
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.numerics.scaling import with_marginals
 from lrot_sc.solvers._auto.cells import Assignment, Side
 from lrot_sc.solvers._auto.newton import BothSides, Newton, mismatch
-from lrot_sc.solvers._shared.scaling import with_marginals
 
 SIDES = (0, 1)
 # An empty state keeps this much mass, so that its logarithm is finite and it can fill again.

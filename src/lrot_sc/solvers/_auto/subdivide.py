@@ -7,7 +7,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import reciprocal
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
-from lrot_sc.solvers._shared.sampling import draw
+from lrot_sc.numerics.sampling import draw
 
 
 def subdivide_sources(plan: LowRankPlan, gradient: Cost, count: int, rng: np.random.Generator) -> LowRankPlan:

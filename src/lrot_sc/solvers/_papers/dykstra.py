@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrot_sc.solvers._shared.scaling import CHECK_EVERY, Kernel, Marginal
+from lrot_sc.numerics.scaling import CHECK_EVERY, Kernel, Marginal
 
 
 @dataclass(frozen=True)

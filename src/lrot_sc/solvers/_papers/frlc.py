@@ -14,8 +14,8 @@ from lrot_sc._core.checks import check_choice, check_integer, check_number
 from lrot_sc.costs import Cost
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.numerics.scaling import Kernel, Marginal, floored_exp_, safe_log, scale, with_marginals
 from lrot_sc.solvers._papers import starts
-from lrot_sc.solvers._shared.scaling import Kernel, Marginal, floored_exp_, safe_log, scale, with_marginals
 from lrot_sc.solvers._shared.solver import History, Solution, Solver, Stop, has_settled, is_at_saddle
 from lrot_sc.solvers._shared.transport import Transport
 

@@ -12,11 +12,11 @@ from lrot_sc._core.checks import check_choice, check_integer, check_number
 from lrot_sc.costs import Cost
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.numerics.scaling import floored_exp_
 from lrot_sc.solvers._papers import starts
 from lrot_sc.solvers._papers.dykstra import Projection, project
 from lrot_sc.solvers._shared.gw_starts import search_starts
 from lrot_sc.solvers._shared.objective import Objective
-from lrot_sc.solvers._shared.scaling import floored_exp_
 from lrot_sc.solvers._shared.solver import History, Solution, Solver, Stop, has_settled, is_at_saddle
 from lrot_sc.solvers._shared.transport import Transport
 from lrot_sc.solvers._shared.units import mean_cost

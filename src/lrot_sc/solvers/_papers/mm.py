@@ -17,8 +17,8 @@ from lrot_sc.costs._base import ALL
 from lrot_sc.couplings._plans.base import Plan
 from lrot_sc.couplings._plans.dense import DensePlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
+from lrot_sc.numerics.scaling import floored_exp_, safe_log
 from lrot_sc.solvers._papers.sinkhorn import Sinkhorn, moved_share, require_dense_plan, solve_sinkhorn, start_logits
-from lrot_sc.solvers._shared.scaling import floored_exp_, safe_log
 from lrot_sc.solvers._shared.solver import History, Solution, Solver, Stop, has_settled
 from lrot_sc.solvers._shared.transport import Transport
 

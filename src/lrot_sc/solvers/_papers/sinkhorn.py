@@ -11,7 +11,7 @@ from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.memory import require_dense
 from lrot_sc.couplings._plans.dense import DensePlan
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
-from lrot_sc.solvers._shared.scaling import Kernel, floored_exp_, safe_log, scale
+from lrot_sc.numerics.scaling import Kernel, floored_exp_, safe_log, scale
 from lrot_sc.solvers._shared.solver import History, Solution, Solver, Stop, has_settled
 from lrot_sc.solvers._shared.transport import Transport
 

@@ -12,9 +12,9 @@ from lrot_sc.costs._points import squared_distances
 from lrot_sc.costs._sketch import SKETCH_WIDTH, embed, sketch
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.numerics.kmeans import cluster, group_means
+from lrot_sc.numerics.scaling import safe_log
 from lrot_sc.solvers._shared.coordinates import CommonCoordinates
-from lrot_sc.solvers._shared.kmeans import cluster, group_means
-from lrot_sc.solvers._shared.scaling import safe_log
 from lrot_sc.solvers._shared.transport import Transport
 
 Logits = tuple[Tensor, Tensor]

@@ -18,8 +18,8 @@ from lrot_sc._core.products import contract
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._plans.dense import DensePlan
+from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.solvers._partition.spectral import spectral_points
-from lrot_sc.solvers._shared.kmeans import cluster
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
 
 # These were tuned on the four graphs that the manual reports.

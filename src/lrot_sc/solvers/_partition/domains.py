@@ -17,8 +17,8 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import reciprocal
 from lrot_sc.couplings._plans.dense import DensePlan
+from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.solvers._partition.block_model import Graph, neighbor_means
-from lrot_sc.solvers._shared.kmeans import cluster
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
 
 # These were tuned on the domains data that the manual reports.

@@ -18,13 +18,13 @@ from lrot_sc.costs._weighted import WeightedCost
 from lrot_sc.couplings import Diagnostics
 from lrot_sc.couplings._plans.dense import DensePlan
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.numerics.kmeans import cluster, group_means
 from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._options import Clusters, Options
 from lrot_sc.solvers._partition.block_model import Graph, partition, start_points
 from lrot_sc.solvers._partition.domains import domains
 from lrot_sc.solvers._partition.stable import stable_clusters
 from lrot_sc.solvers._partition.tree import merge_tree
-from lrot_sc.solvers._shared.kmeans import cluster, group_means
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
 from lrot_sc.solvers._solve import Solved, find_plan
 from lrot_sc.solvers._task import Task

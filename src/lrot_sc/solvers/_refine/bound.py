@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
-from lrot_sc.solvers._shared.sampling import draw
+from lrot_sc.numerics.sampling import draw
 
 # So many sources give the mean shortfall of their potentials to a few percent of itself.
 _SAMPLE = 400

@@ -11,9 +11,9 @@ from lrot_sc._core import sparse_loops
 from lrot_sc._core.arrays import to_host
 from lrot_sc._core.memory import tall_empty
 from lrot_sc._core.sparse import SparseMatrix, largest_of
+from lrot_sc.numerics.scaling import floored_exp_
 from lrot_sc.solvers._auto.cells import Cells
 from lrot_sc.solvers._auto.newton import Newton
-from lrot_sc.solvers._shared.scaling import floored_exp_
 
 # The L1 error of the groups' masses that may remain.
 _TOLERANCE = 2e-5

@@ -10,8 +10,8 @@ from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.costs._sum import shifted
-from lrot_sc.solvers._shared.sampling import draw
-from lrot_sc.solvers._shared.scaling import Kernel, Marginal, floored_exp_, scale
+from lrot_sc.numerics.sampling import draw
+from lrot_sc.numerics.scaling import Kernel, Marginal, floored_exp_, scale
 from lrot_sc.solvers._shared.transport import Transport
 
 # A dense problem of this size takes a tenth of a second, and its potentials pick good first partners.

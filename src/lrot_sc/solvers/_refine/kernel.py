@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lrot_sc._core.sparse import SparseMatrix
-from lrot_sc.solvers._shared.scaling import floored_exp_, has_drifted
+from lrot_sc.numerics.scaling import floored_exp_, has_drifted
 
 _REACH = 30.0  # times the least entry of a kernel, this is still a normal float32
 

@@ -13,8 +13,8 @@ from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sum import shifted
+from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.solvers._refine.fused import cheapest_in_blocks
-from lrot_sc.solvers._shared.kmeans import cluster
 
 Block = tuple[Tensor, Tensor]
 

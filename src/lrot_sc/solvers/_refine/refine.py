@@ -10,6 +10,7 @@ from lrot_sc._core.sparse import Pattern, SparseMatrix, distinct_keys
 from lrot_sc.costs._factored import on_pattern
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
+from lrot_sc.numerics.scaling import Marginal, floored_exp_, scale
 from lrot_sc.solvers._refine import pricing
 from lrot_sc.solvers._refine.bound import estimated_bound, lower_bound
 from lrot_sc.solvers._refine.coarse import group_shifts
@@ -18,7 +19,6 @@ from lrot_sc.solvers._refine.kernel import SparseKernel
 from lrot_sc.solvers._refine.layout import Layout
 from lrot_sc.solvers._refine.support import monotone_plan, rounded
 from lrot_sc.solvers._shared.objective import GradientDamping
-from lrot_sc.solvers._shared.scaling import Marginal, floored_exp_, scale
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
 from lrot_sc.solvers._shared.transport import Transport
 from lrot_sc.solvers._shared.units import some_entries

@@ -1,1 +1,1 @@
-"""What all algorithms use: the problem and its objective, matrix scaling, samples, k-means and the result."""
+"""What all algorithms use: the problem and its objective, starts for GW, and the result."""

@@ -11,8 +11,8 @@ from lrot_sc._core.arrays import reciprocal
 from lrot_sc._core.devices import CPU
 from lrot_sc.costs._sketch import embed
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
-from lrot_sc.solvers._shared.kmeans import cluster
-from lrot_sc.solvers._shared.scaling import Kernel, Marginal, floored_exp_, safe_log, scale
+from lrot_sc.numerics.kmeans import cluster
+from lrot_sc.numerics.scaling import Kernel, Marginal, floored_exp_, safe_log, scale
 from lrot_sc.solvers._shared.transport import Transport
 
 # These were tuned on SNARE-seq and on simulated mixtures, both of which the manual reports.

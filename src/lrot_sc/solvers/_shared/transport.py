@@ -17,8 +17,8 @@ from lrot_sc._core.memory import blocks
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._plans.base import Plan
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.numerics.scaling import Marginal
 from lrot_sc.solvers._shared.objective import Objective
-from lrot_sc.solvers._shared.scaling import Marginal
 
 # For a quadratic objective: a plan of mass 1 to start from, or "linear" if the linear term alone gives a good one.
 Start: TypeAlias = LowRankPlan | Literal["linear"] | None

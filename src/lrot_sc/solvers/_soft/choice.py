@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.solvers._soft.shares import Setting, averages, partner_shares, shortened
-from lrot_sc.solvers._soft.support import NearestSources
 from lrot_sc.solvers._soft.translation import translated
 
 # The values to try, the plainest first. Their range was set on the mapping data that the manual reports.
@@ -54,8 +54,8 @@ def choose_setting(
     @cache
     def support(length_power: float, is_translated: bool) -> tuple[Tensor, Tensor]:
         sources, all_targets = translated(x, y, unshared, torch.arange(len(x)), rng) if is_translated else (x, y)
-        search = NearestSources(shortened(sources, length_power), rng)
-        return search(shortened(all_targets[targets], length_power), counts[-1])
+        found = nearest(shortened(sources, length_power), shortened(all_targets[targets], length_power), counts[-1])
+        return found[0].square(), found[1]
 
     @cache
     def predicted(setting: Setting, n_targets: int) -> Tensor:

@@ -11,9 +11,9 @@ from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.couplings import Diagnostics
 from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.couplings._plans.sparse import SparsePlan
+from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.solvers._shared.solver import Stop
 from lrot_sc.solvers._soft.shares import Setting, blurs, partner_shares, shortened
-from lrot_sc.solvers._soft.support import NearestSources
 from lrot_sc.solvers._soft.translation import translated
 from lrot_sc.solvers._solve import Solved
 
@@ -46,7 +46,8 @@ def soft_plan(
     used = a.nonzero()[:, 0]
     compared = translated(x, y, unshared, used, rng) if setting.translated else features
     sources, targets = (shortened(z, setting.length_power) for z in compared)
-    costs, partners = NearestSources(sources[used], rng)(targets, setting.n_partners)
+    distances, partners = nearest(sources[used], targets, setting.n_partners)
+    costs = distances.square()
     shares = partner_shares(costs, partners, x[used], y, a[used], setting)
     cost = float(b @ (shares * costs).sum(1))
     partners = used[partners]
@@ -103,7 +104,8 @@ def _from_neighbors(shares: Tensor, partners: Tensor, neighbors: Tensor, masses:
 def _traces(x: Tensor, y: Tensor, a: Tensor, b: Tensor, reach: float, rng: np.random.Generator) -> sp.csr_matrix:
     """Return a little mass from each source to its nearest targets. `reach` is the cost up to which it has a place."""
     used = b.nonzero()[:, 0]
-    costs, partners = NearestSources(y[used], rng)(x, _TRACE_PARTNERS)
+    distances, partners = nearest(y[used], x, _TRACE_PARTNERS)
+    costs = distances.square()
     excess = (costs[:, 0] / max(reach, 1e-6) - 1).clamp(min=0)
     masses = a * (_TRACE * torch.exp(-4 * excess)).clamp(min=_LEAST_TRACE)
     return _rows(masses[:, None].expand_as(costs) / costs.shape[1], used[partners], len(y))

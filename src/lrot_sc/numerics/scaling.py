@@ -1,4 +1,4 @@
-"""Matrix scaling: the KL projection onto two marginals, each held or relaxed. All the papers' solvers use it.
+"""Matrix scaling: the KL projection onto two marginals, each held or relaxed.
 
 Leading dimensions are a batch. A marginal's *strength* is its penalty divided by the temperature.
 """
@@ -173,3 +173,40 @@ def with_marginals(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     short_rows = (rows - matrix.sum(1)).clamp(min=0)
     short_columns = (columns - matrix.sum(0)).clamp(min=0)
     return matrix + torch.outer(short_rows, short_columns) / short_columns.sum().clamp(min=1e-30)
+
+
+def entropic_plan(
+    cost: Tensor,
+    weights: tuple[Tensor, Tensor],
+    epsilon: float,
+    penalties: tuple[float, float] = (math.inf, math.inf),
+    *,
+    tolerance: float = 1e-3,
+    max_iter: int = 200,
+) -> tuple[Tensor, float]:
+    """Return the logarithm of the plan between weights of sum 1, scaled to mass 1, and its columns' error.
+
+    It minimises ``<C, P> + epsilon KL(P | a b.T)``, plus each penalty times the KL divergence of that marginal. A cold
+    problem is reached through warmer ones, each of which brings the potential most of the way.
+    """
+    log_a, log_b = map(safe_log, weights)
+    potential = torch.zeros_like(log_b)
+    spread = float((cost - cost.amin(-1, keepdim=True)).mean())
+    coolings = math.ceil(math.log(max(spread / (8 * epsilon), 1), 3))
+    for level in range(coolings, -1, -1):
+        temperature = epsilon * 3**level
+        kernel = Kernel((cost / -temperature).add_(log_a[..., None]).add_(log_b[..., None, :]), potential / temperature)
+        rows, columns = Marginal(log_a, penalties[0] / temperature), Marginal(log_b, penalties[1] / temperature)
+        log_u, log_v, error = scale(
+            kernel,
+            rows,
+            columns,
+            potential / temperature,
+            tolerance=max(tolerance, 0.02) if level else tolerance,
+            max_iter=max_iter,
+            overrelaxation=0.8,
+        )
+        potential = log_v * temperature
+    logits = kernel.scaled(log_u, log_v)
+    logits -= logits.amax((-2, -1), keepdim=True)
+    return logits.sub_(floored_exp_(logits.clone()).sum((-2, -1), keepdim=True).log()), error

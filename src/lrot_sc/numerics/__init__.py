@@ -1,0 +1,1 @@
+"""One of each numerical part, in torch and on any device. Nothing here is public."""

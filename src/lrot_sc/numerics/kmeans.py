@@ -1,0 +1,93 @@
+"""Weighted k-means.
+
+scikit-learn's runs only on the host, and its start takes two to four times as long at our sizes.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrot_sc._core.memory import blocks
+from lrot_sc.numerics.sampling import draw
+
+# A mean of this many points is good enough for a start.
+_POINTS_A_CENTRE = 50
+# Picking a centre takes a pass over the points. Beyond this many, one pass picks several.
+_SINGLE_PICKS = 128
+
+
+def cluster(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator, steps: int = 5) -> Tensor:
+    """Return a label below `count` for each point."""
+    return nearest_centre(points, fit_centres(points, weights, count, rng, steps))[1]
+
+
+def fit_centres(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator, steps: int = 5) -> Tensor:
+    """Return at most `count` centres. They are found on a sample."""
+    if len(points) > _POINTS_A_CENTRE * count:
+        rows, weights = draw(weights, _POINTS_A_CENTRE * count, rng)
+        points = points[rows]
+    labels = seed_labels(points, weights, count, rng)
+    for _ in range(steps):
+        labels = nearest_centre(points, group_means(points, weights, labels, count)[labels.unique()])[1]
+    return group_means(points, weights, labels, count)[labels.unique()]
+
+
+def nearest_centre(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each point's squared distance to its nearest centre, and that centre's row."""
+    norms = centres.square().sum(1)
+    distances = points.new_empty(len(points))
+    labels = torch.empty_like(distances, dtype=torch.long)
+    for rows in blocks(len(points), 4 * len(centres), block_bytes=2**21, device=points.device):
+        scores = torch.addmm(norms, points[rows], centres.T, alpha=-2)
+        # numpy's search uses vector instructions, and is several times faster than torch's on the CPU.
+        labels[rows] = torch.from_numpy(scores.numpy().argmin(1)) if scores.is_cpu else scores.argmin(1)
+        distances[rows] = scores.gather(1, labels[rows, None])[:, 0] + points[rows].square().sum(1)
+    return distances.clamp_(min=0), labels
+
+
+def seed_labels(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+    """Pick `count` of the points by k-means++, and return the number of each point's nearest pick."""
+    distances, labels = nearest_centre(points, points[_greedy_picks(points, weights, min(count, _SINGLE_PICKS), rng)])
+    picked = _SINGLE_PICKS
+    while picked < count:
+        size = min(picked // 8, count - picked)
+        picks = _picks(distances * weights, torch.from_numpy(rng.random(size)).to(points))
+        new_distances, new_labels = nearest_centre(points, points[picks])
+        labels = torch.where(new_distances < distances, new_labels + picked, labels)
+        distances = torch.minimum(distances, new_distances)
+        picked += size
+    return labels
+
+
+def _greedy_picks(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+    """Pick points one by one: of four candidates, the one that lowers the scatter most."""
+    norms = points.square().sum(1, keepdim=True)
+    ones = torch.ones_like(norms)
+    # With these columns added, one product gives squared distances.
+    columns = torch.cat([points, norms, ones], dim=1).T.contiguous()
+    queries = torch.cat([-2 * points, ones, norms], 1)
+    nearest = 4 * norms.max().expand(len(points))
+    picks = []
+    for uniform in torch.from_numpy(rng.random((count, 4))).to(points):
+        candidates = _picks(nearest * weights, uniform)
+        distances = torch.minimum((queries[candidates] @ columns).clamp_(min=0), nearest)
+        best = (distances @ weights).argmin(0, keepdim=True)
+        picks.append(candidates[best])
+        nearest = distances[best][0]
+    return torch.cat(picks)
+
+
+def _picks(chances: Tensor, uniform: Tensor) -> Tensor:
+    total = chances.cumsum(0)
+    return torch.searchsorted(total, uniform * total[-1]).clamp_(max=len(chances) - 1)
+
+
+def group_sums(values: Tensor, weights: Tensor, labels: Tensor, count: int) -> Tensor:
+    """Return the weighted sum of the rows of each label."""
+    return values.new_zeros(count, values.shape[1]).index_add_(0, labels, values * weights[:, None])
+
+
+def group_means(values: Tensor, weights: Tensor, labels: Tensor, count: int) -> Tensor:
+    """Return the weighted mean of the rows of each label; 0 for a label with no weight."""
+    totals = weights.new_zeros(count).index_add_(0, labels, weights)
+    return group_sums(values, weights, labels, count) / totals.clamp(min=1e-30)[:, None]
