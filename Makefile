@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c $(CONSTRAINTS)
 # Every notebook and worker imports torch and scanpy anew, which is slow without cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest test-oldest test-install lint docs tutorials bench
+.PHONY: demo test test-newest test-oldest test-install lint docs tutorials bench quality
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -41,6 +41,9 @@ tutorials: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.linear
+
+quality: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.quality
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

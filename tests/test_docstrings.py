@@ -19,7 +19,7 @@ MADE_BY_US = (lr.Coupling, lr.couplings.LazyCoupling, lr.solvers.RegularizationP
 
 
 def public_callables():
-    modules = [lr, lr.solvers, lr.costs, lr.couplings, lr.analysis, lr.datasets, lr.pl]
+    modules = [lr, lr.solvers, lr.costs, lr.couplings, lr.analysis, lr.datasets, lr.pl, lr.methods]
     subjects = [getattr(module, name) for module in modules for name in module.__all__]
     subjects.sort(key=lambda subject: [*FIRST, name := getattr(subject, "__name__", "")].index(name))
     found = []

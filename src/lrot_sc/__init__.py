@@ -2,9 +2,14 @@
 
 from importlib.metadata import version
 
-from lrot_sc import analysis, costs, couplings, datasets, pl, solvers
+from lrot_sc import analysis, costs, couplings, datasets, methods, pl, solvers
 from lrot_sc._core.settings import settings
-from lrot_sc._core.warnings import AmbiguousMatchWarning, ConvergenceWarning, UninformativePlanWarning
+from lrot_sc._core.warnings import (
+    AmbiguousMatchWarning,
+    ConvergenceWarning,
+    FailedCheckWarning,
+    UninformativePlanWarning,
+)
 from lrot_sc.couplings import Coupling
 from lrot_sc.problems import (
     GraphPartitionProblem,
@@ -24,6 +29,7 @@ __all__ = [
     "AmbiguousMatchWarning",
     "ConvergenceWarning",
     "Coupling",
+    "FailedCheckWarning",
     "GraphPartitionProblem",
     "LineageProblem",
     "MappingProblem",
@@ -37,6 +43,7 @@ __all__ = [
     "costs",
     "couplings",
     "datasets",
+    "methods",
     "pl",
     "settings",
     "solve",

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lrot_sc as lr
+from lrot_sc.costs._edits import edit_distances
 from lrot_sc.costs._tree import TreeCost
-from lrot_sc.models._lineage import _hamming
 from lrot_sc.prepare._trees import read_tree
 from tests.helpers import assert_same, snapshot, through_file
 from tests.pitfalls.cases import CASES, tissue
@@ -76,7 +76,7 @@ def test_a_bad_tree_is_refused_at_its_place(tree, message):
 
 
 def test_a_missing_site_counts_by_its_frequencies():
-    found = _hamming(np.array([[0, 1], [0, 2], [1, 2], [-1, 2]])).to_dense()
+    found = edit_distances(np.array([[0, 1], [0, 2], [1, 2], [-1, 2]])).to_dense()
     np.testing.assert_allclose(found[0], [0, 2, 3, 2 + 1 / 3], atol=1e-6)
 
 

@@ -12,8 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lrot_sc as lr
+from lrot_sc.costs._edits import edit_distances
 from lrot_sc.costs._tree import TreeCost
-from lrot_sc.models._lineage import LineageModel, _hamming, _read_barcodes
+from lrot_sc.prepare._characters import read_characters
+from lrot_sc.prepare._kinds.courses import LineageArguments
 from lrot_sc.prepare._trees import read_tree
 from tests.helpers import through_file
 
@@ -26,11 +28,11 @@ def tree_distances(given_tree, cells):
     return TreeCost.of(np.array(tree.parents), np.array(tree.lengths), tree.nodes_of(pd.Index(cells))).to_dense()
 
 
-def edit_distances(characters):
+def steps_apart(characters):
     cells = pd.DataFrame(index=[f"c{row}" for row in range(characters.shape[0])])
     if isinstance(characters, pd.DataFrame):
         characters = characters.set_axis(cells.index)
-    return _hamming(_read_barcodes(AnnData(obs=cells, obsm={"edits": characters}), "edits")).to_dense()
+    return edit_distances(read_characters(AnnData(obs=cells, obsm={"edits": characters}), "edits")).to_dense()
 
 
 def timed_graph(key):
@@ -191,11 +193,11 @@ def test_every_form_of_a_character_matrix_gives_the_steps_between_cells(seed, si
         pd.DataFrame(["".join(row) for row in np.where(states < 0, "?", states.astype(str))]),
     ]
     for form in forms:
-        np.testing.assert_allclose(edit_distances(form), expected, atol=1e-5)
+        np.testing.assert_allclose(steps_apart(form), expected, atol=1e-5)
 
 
 def test_the_lowest_edit_is_not_taken_for_uncut():
-    np.testing.assert_allclose(edit_distances(np.array([[3], [5], [7]])), 2 - 2 * np.eye(3))
+    np.testing.assert_allclose(steps_apart(np.array([[3], [5], [7]])), 2 - 2 * np.eye(3))
 
 
 @pytest.mark.parametrize(
@@ -210,18 +212,18 @@ def test_the_lowest_edit_is_not_taken_for_uncut():
 )
 def test_a_bad_character_matrix_is_refused(rows, message):
     with pytest.raises(ValueError, match=message):
-        edit_distances(pd.DataFrame(rows))
+        steps_apart(pd.DataFrame(rows))
 
 
 def test_named_states_with_none_uncut_get_a_warning():
     with pytest.warns(UserWarning, match="uncut"):
-        edit_distances(np.array([["WT"], ["2D"]]))
+        steps_apart(np.array([["WT"], ["2D"]]))
 
 
 def test_a_problem_stored_with_one_step_between_edits_keeps_it(tmp_path):
     adata = lr.datasets.simulate_lineage(20)
     earlier = lr.LineageProblem(adata)
-    earlier._workflow.prepare(LineageModel(time_key="day", barcodes_key="barcodes"))
+    earlier._workflow.prepare(LineageArguments(time_key="day", barcodes_key="barcodes"))
     plan = earlier.solve(rank=4)[0, 1].to_dense()
     again = lr.LineageProblem.from_adata(through_file(adata, tmp_path))
     np.testing.assert_allclose(again.solve(rank=3).solve(rank=4)[0, 1].to_dense(), plan, atol=1e-6)

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 
 import lrot_sc as lr
-from lrot_sc.models._temporal import TemporalModel
 from tests.helpers import assert_same, distance, snapshot, through_file, time_course
 
 
@@ -107,15 +106,15 @@ def test_cells_with_no_mass_are_flagged_and_give_no_nan():
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError])
 def test_an_interrupted_run_resumes(monkeypatch, tmp_path, failure):
-    adata, calls, original = time_course(range(5)), [], TemporalModel.solve_pair
+    adata, calls, original = time_course(range(5)), [], lr.methods.DriftAndGrowth._run
 
-    def third_call_fails(self, inputs, pair, options):
+    def third_call_fails(self, data, pair, device):
         calls.append(pair)
         if len(calls) == 3:
             raise failure
-        return original(self, inputs, pair, options)
+        return original(self, data, pair, device)
 
-    monkeypatch.setattr(TemporalModel, "solve_pair", third_call_fails)
+    monkeypatch.setattr(lr.methods.DriftAndGrowth, "_run", third_call_fails)
     with pytest.raises(failure):
         lr.TemporalProblem(adata).prepare("day").solve(rank=3)
     problem = lr.TemporalProblem.from_adata(through_file(adata, tmp_path)[::-1].copy())

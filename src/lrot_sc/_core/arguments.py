@@ -1,6 +1,17 @@
 """The text of the arguments that many public calls share."""
 
 SOLVE = {
+    "method": (
+        "One of :mod:`lrot_sc.methods`, or the ``method`` of another problem. By default this class's own. Each other "
+        "argument changes the field of its name."
+    ),
+    "tau_a": (
+        "In (0, 1]: how firmly each source must send its whole weight. Below 1, a cell with no good partner may go "
+        "without."
+    ),
+    "tau_b": "The same for what each target receives.",
+    "scale_cost": """What each cost is divided by: its ``"mean"``, its ``"max"``, a number, or ``None`` for nothing.""",
+    "refine": "Whether to sharpen a low-rank plan into one between single cells.",
     "rank": "The number of latent states, each a population that the plan can tell apart.",
     "alpha": "From 0 to 1: how much the distances within each side count, against the likeness of cells across them.",
     "epsilon": "Blurs the plan. 0.01 to 0.1 is usual, if any.",

@@ -23,6 +23,8 @@ class Settings:
         within the job's limit under SLURM, Docker or ``ulimit``.
     progress
         Whether problems show a progress bar.
+    checks
+        Whether ``solve`` runs the quick checks of its result.
     device
         What ``device="auto"`` means, such as ``"cpu"`` or ``"cuda:1"``. By default a CUDA GPU if one works, and else
         the CPU.
@@ -36,6 +38,7 @@ class Settings:
     progress: bool = True
     device: str | torch.device = "auto"
     n_threads: int | None = None
+    checks: bool = True
 
     def __setattr__(self, name: str, value: object) -> None:
         if name == "max_memory" and value is not None:

@@ -19,6 +19,10 @@ class AmbiguousMatchWarning(UserWarning):
     """Another pose or matching fits the data nearly as well as the one returned."""
 
 
+class FailedCheckWarning(UserWarning):
+    """A result failed one of its checks, so there may be nothing to find. ``problem.check()`` lists them."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the first frame outside this package."""
     frame = inspect.currentframe()

@@ -12,15 +12,19 @@ from lrot_sc.geometry._pose.deform import deformed
 from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._stack import Measurement, adjusted
 from lrot_sc.geometry._transform import Transform, Warp, fit_transform
-from lrot_sc.models._sections import AlignmentModel, pose_between
+from lrot_sc.methods import Alignment
+from lrot_sc.methods._alignment import pose_between
+from lrot_sc.methods._base import for_pair
+from lrot_sc.methods._stored import stored_method
 from lrot_sc.prepare._coordinates import read_coordinates
+from lrot_sc.prepare._kinds.sections import SectionArguments
 from lrot_sc.storage._aligned import aligned_key_of, map_name
 from lrot_sc.storage._annotations import annotation
 from lrot_sc.storage._groups import Label, Pair
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._transaction import check_key
 
-Sections = Results[AlignmentModel]
+Sections = Results[SectionArguments]
 
 # Poses are compared on this many cells of a section.
 _PROBES = 100
@@ -79,15 +83,18 @@ def _poses_in_one_frame(
     for neighbor, group in steps:
         poses[group] = poses[neighbor] @ pose(results, [group, neighbor]).matrix
     details = {pair: results.details(pair) for pair in results.pairs}
-    is_stack = results.model.policy == "sequential" and len(points) > 2
+    is_stack = results.arguments.policy == "sequential" and len(points) > 2
     # Files of format 1 do not say how well their pairs fit.
     if not (joint and is_stack and all("pose_score" in own for own in details.values())):
         return poses
     measurements = [Measurement(*pair, own["pose"], own["pose_score"][0]) for pair, own in details.items()]
+    labels = results.groups.labels
+    method = stored_method(results)
+    assert isinstance(method, Alignment)
     for first in range(len(points) - 2):
         ends = first, first + 2
         sections = Section.pair([points[end] for end in ends], [results.features(end) for end in ends])
-        found = pose_between(results.model, *sections)
+        found = pose_between(for_pair(method, (labels[first], labels[first + 1])), *sections)
         chained = pose(results, range(first, first + 3))
         # Turns and shifts cannot mend a disagreement about the side or the size.
         direct = Transform(found.matrix)
@@ -108,7 +115,7 @@ def stored_transform(results: Sections, section: Label, aligned_key: str) -> Tra
 
 def reference_of(results: Sections, reference: Label | None) -> int:
     """Return the section that is named, or else the centre of a star, or else the first."""
-    reference = results.model.reference if reference is None else reference
+    reference = results.arguments.reference if reference is None else reference
     return 0 if reference is None else results.groups.find(reference)
 
 

@@ -11,15 +11,15 @@ from lrot_sc.analysis._alignment import reference_of
 from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.analysis._transfer import at_places_of, transfer_values
 from lrot_sc.analysis._unmatched import match_confidence
-from lrot_sc.models._sections import AlignmentModel
 from lrot_sc.prepare._fields import in_memory
 from lrot_sc.prepare._genes import find_genes
+from lrot_sc.prepare._kinds.sections import SectionArguments
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
 
 
 def consensus(
-    results: Results[AlignmentModel], reference: Label | None, genes: str | Iterable[str] | None, matrix: Matrix
+    results: Results[SectionArguments], reference: Label | None, genes: str | Iterable[str] | None, matrix: Matrix
 ) -> AnnData:
     """Return the mean over the sections at each cell of the reference. A section counts where it has partners."""
     centre = reference_of(results, reference)

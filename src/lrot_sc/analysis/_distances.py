@@ -20,8 +20,8 @@ from lrot_sc._core.cluster import Client, computing_on
 from lrot_sc._core.cluster import results as outcomes
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.progress import progress_bar
-from lrot_sc.models._perturbation import PerturbationModel
 from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.prepare._kinds.conditions import ConditionArguments
 from lrot_sc.storage._results import Results
 
 # The entropy weight, as a share of the mean squared distance within a condition. Less would bring the bias back.
@@ -32,7 +32,7 @@ _MOST_STEPS = 200
 
 
 def distances(
-    results: Results[PerturbationModel], key: str | None, n_cells: int, seed: int, client: Client | None
+    results: Results[ConditionArguments], key: str | None, n_cells: int, seed: int, client: Client | None
 ) -> pd.DataFrame:
     """Return the root of the divergence between each two conditions, or other groups of cells."""
     names, clouds, epsilon = _clouds(results, key, n_cells, seed)
@@ -46,7 +46,7 @@ def distances(
 
 
 def distance_test(
-    results: Results[PerturbationModel], n_cells: int, n_permutations: int, seed: int, client: Client | None
+    results: Results[ConditionArguments], n_cells: int, n_permutations: int, seed: int, client: Client | None
 ) -> pd.DataFrame:
     """Return each condition's distance to the control, and how often shuffled cells give one as large."""
     count = check_integer("n_permutations", n_permutations, at_least=1)
@@ -58,7 +58,7 @@ def distance_test(
 
 
 def _clouds(
-    results: Results[PerturbationModel], key: str | None, n_cells: int, seed: int
+    results: Results[ConditionArguments], key: str | None, n_cells: int, seed: int
 ) -> tuple[pd.Index, list[Array], float]:
     """Return the groups' names, a sample of each one's features, and the entropy weight."""
     n_cells = check_integer("n_cells", n_cells, at_least=2)

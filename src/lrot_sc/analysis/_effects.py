@@ -17,16 +17,16 @@ from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.analysis._new_cells import common_features, new_cells, through_neighbors
 from lrot_sc.analysis._transfer import at_places_of, transfer_values
 from lrot_sc.couplings import Coupling
-from lrot_sc.models._perturbation import PerturbationModel
 from lrot_sc.prepare._annotations import read_labels
 from lrot_sc.prepare._expression import warn_of_unmeasured
 from lrot_sc.prepare._fields import in_memory
 from lrot_sc.prepare._genes import find_genes
+from lrot_sc.prepare._kinds.conditions import ConditionArguments
 from lrot_sc.prepare._projection import SolvedScale
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
 
-Treated = Results[PerturbationModel]
+Treated = Results[ConditionArguments]
 Genes = str | Iterable[str] | None
 
 # Enough resamples for the ends of a 95% interval.

@@ -13,8 +13,8 @@ from lrot_sc.analysis._link import Link
 from lrot_sc.costs import sqeuclidean
 from lrot_sc.couplings import Coupling, LowRankCoupling
 from lrot_sc.couplings._plans.draws import draw_partners
-from lrot_sc.models._base import Model
-from lrot_sc.models._rerun import Rerun
+from lrot_sc.methods._rerun import Rerun
+from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._solve import find_plan
 from lrot_sc.solvers._task import Task
@@ -55,7 +55,7 @@ def interpolate(
     return (1 - fraction) * x[rows] + fraction * y[columns], rows, columns
 
 
-def leave_one_out(results: Results[Model], seed: int) -> pd.DataFrame:
+def leave_one_out(results: Results[Arguments], seed: int) -> pd.DataFrame:
     """Return a row of `held_out_distances` for each inner time."""
     rerun = Rerun.of(results, np.unique(results.pairs).tolist())
     rows = {
@@ -78,9 +78,9 @@ def inner_times(pairs: Sequence[Pair]) -> list[Triple]:
 def held_out_distances(rerun: Rerun, times: Triple, seed: int, *, baselines: bool) -> dict[str, float]:
     """Return how far the middle time's cells are from each prediction of them."""
     before, held, after = times
-    groups = rerun.inputs.groups
+    groups = rerun.data.groups
     fraction = groups.gap((before, held)) / groups.gap((before, after))
-    x, true, y = (np.asarray(rerun.inputs.of("features", group)) for group in times)
+    x, true, y = (np.asarray(rerun.data.features[rerun.data.rows(group)]) for group in times)
     plans = {"interpolated": rerun.direct_forwards(before, after)}
     if baselines:
         plans["independent"] = LowRankCoupling(np.ones((len(x), 1)), np.ones((len(y), 1)), [1.0])
@@ -88,7 +88,7 @@ def held_out_distances(rerun: Rerun, times: Triple, seed: int, *, baselines: boo
     guesses = {name: interpolate(plan, x, y, fraction, _COMPARED_CELLS, rng)[0] for name, plan in plans.items()}
     if baselines:
         guesses |= {"previous": x, "next": y}
-    options = Options.checked(refine=True, seed=seed, device=rerun.options.device)
+    options = Options.checked(refine=True, seed=seed, device=rerun.device)
     return {name: _wasserstein(true, guess, options) for name, guess in guesses.items()}
 
 

@@ -17,6 +17,7 @@ from lrot_sc.analysis._calibration import calibrated, can_calibrate
 from lrot_sc.analysis._link import Link
 from lrot_sc.analysis._transfer import transfer_values
 from lrot_sc.couplings import Coupling
+from lrot_sc.geometry._section import Section
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.storage._annotations import annotation, label_annotation
 from lrot_sc.storage._results import Results
@@ -78,10 +79,22 @@ def _vote(plan: Coupling, labels: pd.Categorical) -> tuple[Array, Array]:
 def _likeness(results: Results[Any], group: int) -> Array | None:
     """Return points that lie close for the cells of a group that the plan can hardly tell apart."""
     try:
-        return results.model.likeness(results, group)
+        if results.has("coordinates"):
+            return _place_and_expression(results, group)
+        return results.features(group) if results.has("features") else results.cell_array("own", group)
     except (ChangedError, MemoryError) as error:
         warn(f"The confidences are plain shares of the votes, as with calibrate=False. {error}")
         return None
+
+
+def _place_and_expression(results: Results[Any], group: int) -> Array:
+    """Return a section's coordinates and features, weighed as in the cost between sections."""
+    smoothing, reach = results.arguments.smoothing, results.arguments.reach
+    features = results.features(group)
+    section = Section(results.cell_array("coordinates", group), features - features[0])
+    mixed = smoothing * section.smooth + (1 - smoothing) * section.features
+    spread = np.sqrt(mixed.var(0, dtype=np.float64).sum()) or 1.0
+    return np.hstack([mixed * (reach / spread), (section.points - section.centre) / section.radius])
 
 
 def _look_alikes(points: Array, labels: pd.Categorical) -> sp.csr_matrix:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc.couplings import LazyCoupling, LowRankCoupling
-from lrot_sc.models._base import Model
-from lrot_sc.models._rerun import Rerun
+from lrot_sc.methods._base import field_names
+from lrot_sc.methods._rerun import Rerun
 from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.prepare._features import read_embedding
 from lrot_sc.solvers import Auto
 from lrot_sc.solvers._options import checked_rank
@@ -43,7 +44,7 @@ class LatentMap:
 
 
 def latent_map(
-    results: Results[Model],
+    results: Results[Arguments],
     route: Sequence[int],
     key: str | None,
     basis: str | None,
@@ -62,8 +63,11 @@ def latent_map(
         points = [embedding[own] for own in rows]
     if n_states is not None or not isinstance(plan, LowRankCoupling | LazyCoupling):
         rank = checked_rank(_DEFAULT_STATES if n_states is None else n_states)
-        rerun = Rerun.of(results, route).with_options(rank=rank, refine=False, solver=Auto())
-        plan = rerun.direct(route)
+        rerun = Rerun.of(results, route)
+        changes = {"rank": rank, "refine": False, "solver": Auto()}
+        plan = rerun.with_fields(
+            **{name: changes[name] for name in field_names(rerun.method) if name in changes}
+        ).direct(route)
     plan = plan.to_memory() if isinstance(plan, LazyCoupling) else plan
     assert isinstance(plan, LowRankCoupling)
     return _described(plan, points, labels)

@@ -52,7 +52,7 @@ class End:
         side = min(group, len(objects) - 1)
         rows = results.rows(group) if rows is None else rows
         return cls(
-            objects[side], rows, place, partial(_samples, results, side), partial(results.model.stated_kind, side)
+            objects[side], rows, place, partial(_samples, results, side), partial(results.arguments.stated_kind, side)
         )
 
     @property

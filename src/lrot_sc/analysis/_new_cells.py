@@ -17,8 +17,8 @@ from lrot_sc.analysis._link import End, Link
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.chain import ChainedPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
-from lrot_sc.models._base import Model
 from lrot_sc.numerics.neighbors import nearest
+from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.prepare._comparable import CHECKED_CELLS, CHECKED_NEIGHBORS, some_cells
 from lrot_sc.prepare._expression import FITTED_CELLS
 from lrot_sc.prepare._features import Location, read_embedding, read_features
@@ -29,7 +29,7 @@ from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
 
 
-def place(results: Results[Model], new: AnnData, source: Label, target: Label, n_neighbors: int) -> Coupling:
+def place(results: Results[Arguments], new: AnnData, source: Label, target: Label, n_neighbors: int) -> Coupling:
     """Return the plan from new cells of one group to the solved cells of another."""
     plan = Link.between(results, source, target).plan
     count = check_integer("n_neighbors", n_neighbors, at_least=1)
@@ -37,15 +37,15 @@ def place(results: Results[Model], new: AnnData, source: Label, target: Label, n
     return through_neighbors(*features, plan, count)
 
 
-def new_cells(results: Results[Model], new: AnnData) -> End:
+def new_cells(results: Results[Arguments], new: AnnData) -> End:
     """Return all cells of `new`. What the user said of the solved cells' values holds for theirs too."""
-    return End(check_adata(new, "new"), np.arange(new.n_obs), "", stated=partial(results.model.stated_kind, 0))
+    return End(check_adata(new, "new"), np.arange(new.n_obs), "", stated=partial(results.arguments.stated_kind, 0))
 
 
-def common_features(results: Results[Model], new: End, group: int) -> tuple[Array, Array]:
+def common_features(results: Results[Arguments], new: End, group: int) -> tuple[Array, Array]:
     """Return features of the new cells and of a solved group, between which distances have a meaning."""
     solved = results.features(group)
-    where = Location(**cast(dict[str, str], results.model.joint_attr))
+    where = Location(**cast(dict[str, str], results.arguments.joint_attr))
     if where.attr != "obsm":
         projection = Projection.from_arrays(results.record.arrays, results.adata.var_names)
         return projection(new.adata, new.expression(where.layer), where.layer, new.rows), solved
@@ -83,7 +83,7 @@ def _by_genes(new: End, old: End, n_comps: int) -> tuple[Array, Array]:
     return ours, theirs
 
 
-def _are_solved_cells(results: Results[Model], given: Array) -> bool:
+def _are_solved_cells(results: Results[Arguments], given: Array) -> bool:
     """Whether the new cells' first row is that of a solved cell, as when they are a part of the same object."""
     return any((results.features(group) == given[0]).all(1).any() for group in np.unique(results.pairs))
 

@@ -15,10 +15,10 @@ from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._calibration import calibrated, can_calibrate
 from lrot_sc.analysis._link import Link
 from lrot_sc.analysis._transfer import transfer_values
-from lrot_sc.models._mapping import MappingModel
 from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.prepare._expression import rows_of
 from lrot_sc.prepare._features import locate
+from lrot_sc.prepare._kinds.mapping import MappingArguments
 from lrot_sc.prepare._shared import visible_genes
 from lrot_sc.prepare._values import Reading
 from lrot_sc.solvers._soft.mixture import cells_in_spots, efficiencies
@@ -49,7 +49,9 @@ class States(NamedTuple):
         return shares((cells @ self.types).double().numpy(), 1)
 
 
-def proportions(results: Results[MappingModel], key: str, mixed: bool | None, key_added: str | None) -> pd.DataFrame:
+def proportions(
+    results: Results[MappingArguments], key: str, mixed: bool | None, key_added: str | None
+) -> pd.DataFrame:
     """Return each spot's shares of the labels. `mixed` says whether spots hold several cells; None finds out."""
     link = Link.of_two(results)
     labels = link.source.labels(key).remove_unused_categories()
@@ -67,16 +69,16 @@ def proportions(results: Results[MappingModel], key: str, mixed: bool | None, ke
     return table
 
 
-def _by_partners(results: Results[MappingModel], link: Link, labels: pd.Categorical) -> Array:
+def _by_partners(results: Results[MappingArguments], link: Link, labels: pd.Categorical) -> Array:
     indicators = pd.get_dummies(labels).to_numpy(np.float32)
     # A spot with no labelled partner gets the labels' overall shares.
     votes = shares(transfer_values(link.plan, indicators).astype(np.float64) + 1e-20 * indicators.mean(0), 1)
     return calibrated(results, labels, votes) if can_calibrate(results, labels) else votes
 
 
-def _unmixed(results: Results[MappingModel], link: Link, labels: pd.Categorical, force: bool) -> Array | None:
+def _unmixed(results: Results[MappingArguments], link: Link, labels: pd.Categorical, force: bool) -> Array | None:
     """Return the shares that explain the spots' counts, or None if the spots are single cells or have no counts."""
-    matrices = _counts(results.model, link)
+    matrices = _counts(results.arguments, link)
     if matrices is None:
         problem = (
             "Mixtures of cells add up in counts, and the shared features are an embedding or have negative values."
@@ -103,14 +105,14 @@ def _unmixed(results: Results[MappingModel], link: Link, labels: pd.Categorical,
     return values
 
 
-def _counts(model: MappingModel, link: Link) -> list[Any] | None:
+def _counts(arguments: MappingArguments, link: Link) -> list[Any] | None:
     """Return the shared genes of the cells and of the spots on a linear scale, if they can be had."""
-    where = locate(link.source.adata, model.joint_attr)
+    where = locate(link.source.adata, arguments.joint_attr)
     if where.attr == "obsm":
         return None
     ends = link.source, link.target
     both = [end.expression(where.layer) for end in ends]
-    columns, _ = visible_genes([end.adata for end in ends], both, where.layer, model.held_out_genes)
+    columns, _ = visible_genes([end.adata for end in ends], both, where.layer, arguments.held_out_genes)
     matrices = [rows_of(own.matrix, end.rows) for own, end in zip(both, ends, strict=True)]
     if any(matrix.min() < 0 for matrix in matrices):
         return None

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrot_sc.models._base import Model
+from lrot_sc.methods._stored import summary_columns
+from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.solvers._solve import is_uninformative
 from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._results import Results
@@ -15,7 +16,7 @@ from lrot_sc.storage._results import Results
 _FORMATS = {"cost": ".4g", "tau_a": ".2g", "tau_b": ".2g", "epsilon": ".2g", "drift": ".3g"}
 
 
-def summary(results: Results[Model]) -> pd.DataFrame:
+def summary(results: Results[Arguments]) -> pd.DataFrame:
     """Return a row for each pair."""
     groups = results.groups
     table = pd.DataFrame([_row(results, pair) for pair in results.pairs])
@@ -33,19 +34,19 @@ def summary(results: Results[Model]) -> pd.DataFrame:
     return table
 
 
-def as_text(results: Results[Model]) -> str:
+def as_text(results: Results[Arguments]) -> str:
     """Return the summary for a terminal."""
     return f"{_title(results)}\n{_formatted(results).to_string(index=False)}"
 
 
-def as_html(results: Results[Model]) -> str:
+def as_html(results: Results[Arguments]) -> str:
     """Return the summary for a notebook."""
     table = _formatted(results).to_html(index=False, border=0)
     # The classes keep a notebook from typesetting labels that hold a dollar sign.
     return f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(_title(results))}</b>{table}</div>'
 
 
-def _row(results: Results[Model], pair: Pair) -> dict[str, Any]:
+def _row(results: Results[Arguments], pair: Pair) -> dict[str, Any]:
     source, target = (results.groups.labels[group] for group in pair)
     n_source, n_target = (results.record.sizes[group] for group in pair)
     row: dict[str, Any] = {"source": source, "target": target, "n_source": n_source, "n_target": n_target}
@@ -64,15 +65,15 @@ def _row(results: Results[Model], pair: Pair) -> dict[str, Any]:
         state = "uninformative" if is_uninformative(found, (n_source, n_target)) else "converged"
     row |= {"n_target": n_target, "rank": stored.rank if stored.form == "low_rank" else None, "cost": found.cost}
     row |= {"unmatched": found.n_unmatched, "seconds": found.seconds, "state": state}
-    return row | results.model.describe(stored.arrays)
+    return row | summary_columns(stored, results.record) | {"algorithm": found.algorithm or found.solver}
 
 
-def _title(results: Results[Model]) -> str:
+def _title(results: Results[Arguments]) -> str:
     has_own_groups = len(results.store.objects) == 1 and all(results.record.sizes)
-    return f"{results.model.problem} over {results.groups.key!r}" if has_own_groups else results.model.problem
+    return f"{results.arguments.problem} over {results.groups.key!r}" if has_own_groups else results.arguments.problem
 
 
-def _formatted(results: Results[Model]) -> pd.DataFrame:
+def _formatted(results: Results[Arguments]) -> pd.DataFrame:
     table = summary(results)
     shown = table.astype(object)
     for name in table.columns[4:]:

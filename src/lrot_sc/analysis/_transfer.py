@@ -15,7 +15,7 @@ from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc.analysis._link import End, Link, Matrix
 from lrot_sc.analysis._scores import gene_correlations
 from lrot_sc.couplings import Coupling
-from lrot_sc.models._base import Model
+from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.prepare._expression import columns_of, rows_of
 from lrot_sc.prepare._fields import in_memory
 from lrot_sc.prepare._genes import find_genes
@@ -41,9 +41,11 @@ def at_places_of(end: End, values: Array, genes: pd.DataFrame) -> AnnData:
     return AnnData(values, obs=in_memory(adata.obs.iloc[end.rows]).copy(), var=genes.copy(), obsm=obsm, uns=uns)
 
 
-def score_expression(link: Link, model: Model, genes: str | Iterable[str] | None, matrix: Matrix) -> pd.DataFrame:
+def score_expression(
+    link: Link, arguments: Arguments, genes: str | Iterable[str] | None, matrix: Matrix
+) -> pd.DataFrame:
     """Return how well transferred genes agree with the targets' own; by default the genes that were held out."""
-    genes = model.held_out_genes if genes is None else genes
+    genes = arguments.held_out_genes if genes is None else genes
     if genes is None:
         raise ValueError("Name the `genes` to score, or give `held_out_genes` to `prepare`.")
     layer = matrix.layer

@@ -11,10 +11,10 @@ from lrot_sc._core.progress import progress_bar
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._link import End, Link
 from lrot_sc.couplings._diagnostics import is_unmatched
-from lrot_sc.models._base import Model
-from lrot_sc.models._inputs import Inputs
-from lrot_sc.models._rerun import Rerun
+from lrot_sc.methods._rerun import Rerun
 from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.prepare._arguments import Arguments
+from lrot_sc.prepare._data import Data
 from lrot_sc.prepare._fields import field
 from lrot_sc.storage._results import Results
 
@@ -37,7 +37,7 @@ def cell_transition(link: Link, keys: Keys, forward: bool = True, normalize: boo
 
 
 def transition_along(
-    results: Results[Model], route: Sequence[int], keys: Keys, forward: bool, normalize: bool
+    results: Results[Arguments], route: Sequence[int], keys: Keys, forward: bool, normalize: bool
 ) -> pd.DataFrame:
     """Return the table between a route's ends, and warn of labels whose shares are those of next to no mass."""
     link = Link.along(results, route)
@@ -58,7 +58,7 @@ def transition_along(
     return _normalised(table, forward)
 
 
-def all_transitions(results: Results[Model], keys: Keys) -> pd.DataFrame:
+def all_transitions(results: Results[Arguments], keys: Keys) -> pd.DataFrame:
     """Return a row for each solved pair and each two labels."""
     parts = []
     for pair in results.pairs:
@@ -75,7 +75,7 @@ def all_transitions(results: Results[Model], keys: Keys) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def by_condition(results: Results[Model], route: Sequence[int], keys: Keys, condition_key: str) -> pd.DataFrame:
+def by_condition(results: Results[Arguments], route: Sequence[int], keys: Keys, condition_key: str) -> pd.DataFrame:
     """Solve each condition apart, and return the tables one below the other."""
     conditions = pd.Categorical(field(results.adata, "obs", condition_key)).remove_unused_categories()
     rerun = Rerun.of(results, route)
@@ -83,7 +83,7 @@ def by_condition(results: Results[Model], route: Sequence[int], keys: Keys, cond
     with progress_bar(len(conditions.categories), "condition") as bar:
         for name in conditions.categories:
             rows = np.flatnonzero(conditions == name)
-            if absent := [results.groups.labels[group] for group in route if group not in rerun.inputs.codes[rows]]:
+            if absent := [results.groups.labels[group] for group in route if group not in rerun.data.codes[rows]]:
                 warn(f"The condition {name!r} has no cells at {absent}, and is left out.")
             else:
                 tables[name] = _solved_table(results, rerun, route, keys, rows)
@@ -94,7 +94,7 @@ def by_condition(results: Results[Model], route: Sequence[int], keys: Keys, cond
 
 
 def intervals(
-    results: Results[Model], route: Sequence[int], keys: Keys, n_samples: int, level: float, seed: int
+    results: Results[Arguments], route: Sequence[int], keys: Keys, n_samples: int, level: float, seed: int
 ) -> pd.DataFrame:
     """Return a row for each entry of the table, with percentiles over bootstrap samples."""
     n_samples = check_integer("n_samples", n_samples, at_least=2)
@@ -105,8 +105,8 @@ def intervals(
     draws = []
     with progress_bar(n_samples, "sample") as bar:
         for _ in range(n_samples):
-            rows = _resampled_rows(rerun.inputs, route, rng)
-            reseeded = rerun.with_options(seed=int(rng.integers(2**31)))
+            rows = _resampled_rows(rerun.data, route, rng)
+            reseeded = rerun.with_fields(seed=int(rng.integers(2**31)))
             table = _solved_table(results, reseeded, route, keys, rows)
             # A source label that was not drawn says nothing; a target label that was not drawn got nothing.
             draws.append(table.reindex(columns=estimate.columns, fill_value=0).reindex(estimate.index).to_numpy())
@@ -123,13 +123,13 @@ def _normalised(masses: pd.DataFrame, forward: bool) -> pd.DataFrame:
     return table
 
 
-def _resampled_rows(inputs: Inputs, route: Sequence[int], rng: np.random.Generator) -> Array:
+def _resampled_rows(data: Data, route: Sequence[int], rng: np.random.Generator) -> Array:
     """Draw each group's batches with replacement, and then the cells of each drawn batch."""
     drawn: dict[tuple[int, ...], Array] = {}
     parts = []
     for group in route:
-        rows = inputs.rows(group)
-        batches = inputs.of("batches", group)[:, 0] if inputs.has("batches") else np.zeros(len(rows))
+        rows = data.rows(group)
+        batches = np.zeros(len(rows)) if data.batches is None else data.batches[rows, 0]
         present = tuple(np.unique(batches))
         # Groups with the same batches, such as donors, share the draw. One batch fewer than there are makes the
         # variance between the draws unbiased.
@@ -139,8 +139,10 @@ def _resampled_rows(inputs: Inputs, route: Sequence[int], rng: np.random.Generat
     return np.sort(np.concatenate(parts))
 
 
-def _solved_table(results: Results[Model], rerun: Rerun, route: Sequence[int], keys: Keys, rows: Array) -> pd.DataFrame:
+def _solved_table(
+    results: Results[Arguments], rerun: Rerun, route: Sequence[int], keys: Keys, rows: Array
+) -> pd.DataFrame:
     """Return the table from solving on some rows only."""
     rerun = rerun.on(rows)
-    source, target = (End.of(results, group, rows[rerun.inputs.rows(group)]) for group in (route[0], route[-1]))
+    source, target = (End.of(results, group, rows[rerun.data.rows(group)]) for group in (route[0], route[-1]))
     return cell_transition(Link(rerun.chain(route), source, target), keys)

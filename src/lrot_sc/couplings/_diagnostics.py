@@ -14,8 +14,11 @@ class Diagnostics:
     ----------
     solver
         The algorithm's name.
+    algorithm
+        What it ran, where the size of the problem decides that: ``"exact"``, ``"refined"``, ``"in blocks"`` for cells
+        that passed through the device a block at a time, or else its own name.
     device
-        The device it ran on.
+        Where the work was done.
     converged
         Whether it met its criterion.
     stop_reason
@@ -47,6 +50,7 @@ class Diagnostics:
     """
 
     solver: str
+    algorithm: str = ""
     device: str
     converged: bool
     stop_reason: str

@@ -15,13 +15,12 @@ from lrot_sc.analysis import (
 )
 from lrot_sc.analysis._link import Matrix
 from lrot_sc.geometry._transform import Transform
-from lrot_sc.models._sections import AlignmentModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._kinds.sections import SectionArguments
 from lrot_sc.prepare._spatialdata import Scene, read_scene
 from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._grouped import GroupedProblem
 from lrot_sc.problems._spatialdata import warn_of_moved_sections, write_alignment
-from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._transaction import Change, check_key, commit
 
@@ -30,7 +29,7 @@ _CENTRES = "spatialdata"
 
 
 @documented(ANALYSIS, PREPARE)
-class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[AlignmentModel]):
+class SpatialAlignmentProblem(GroupedProblem):
     """Matches the cells of tissue sections that may be turned, shifted and only partly overlapping.
 
     Each pair's pose is searched first. Unbalanced FGW on expression and position then matches the cells. The defaults
@@ -51,7 +50,7 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
     >>> sp.align(reference="s0")
     """
 
-    _model_type = AlignmentModel
+    _arguments_type = SectionArguments
     _scene: Scene | None = None
 
     @classmethod
@@ -89,7 +88,7 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         --------
         >>> scene = lr.SpatialAlignmentProblem.from_spatialdata(sdata).prepare().solve()
         """
-        key = check_key("key", AlignmentModel.default_key if key is None else key)
+        key = check_key("key", SectionArguments.default_key if key is None else key)
         scene = read_scene(sdata, table, coordinate_system, f"{key}_table")
         centres = scene.coordinates()
         problem: Self = cls(scene.table, key=key)
@@ -126,8 +125,8 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
         write_alignment(self._results(), self._scene, coordinate_system, reference)
 
     def _uses_own_places(self, scene: Scene) -> bool:
-        model = self._results().model
-        return (model.batch_key, model.spatial_key) == (scene.region_key, _CENTRES)
+        arguments = self._results().arguments
+        return (arguments.batch_key, arguments.spatial_key) == (scene.region_key, _CENTRES)
 
     def prepare(
         self,
@@ -180,7 +179,7 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
             if self._scene is None:
                 raise TypeError("Give `batch_key`, the column of `adata.obs` that names the sections.")
             batch_key = self._scene.region_key
-        model = AlignmentModel(
+        arguments = SectionArguments(
             batch_key=batch_key,
             spatial_key=spatial_key,
             joint_attr=joint_attr,
@@ -197,13 +196,13 @@ class SpatialAlignmentProblem(GroupedProblem[AlignmentModel], TransportProblem[A
             held_out_genes=held_out_genes,
         )
         if self._scene is None or not isinstance(spatial_key, str) or spatial_key != _CENTRES:
-            self._workflow.prepare(model)
+            self._workflow.prepare(arguments)
             return self
         # A transformation may have changed since the centres were read.
         undo = Change(self.adata, "obsm", _CENTRES, self.adata.obsm.get(_CENTRES))
         self.adata.obsm[_CENTRES] = self._scene.coordinates()
         try:
-            self._workflow.prepare(model)
+            self._workflow.prepare(arguments)
         except BaseException:
             commit([undo])
             raise

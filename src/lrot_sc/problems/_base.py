@@ -1,29 +1,29 @@
 """What every problem class has."""
 
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import pandas as pd
 from anndata import AnnData
 
 from lrot_sc.analysis import _summary
-from lrot_sc.models._base import Model
+from lrot_sc.methods import Method
+from lrot_sc.methods._stored import stored_method
+from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.prepare._fields import check_adata
 from lrot_sc.problems._workflow import Workflow
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._single import SingleStore
 
-M = TypeVar("M", bound=Model)
 
+class Problem:
+    """A subclass names the arguments of its `prepare`, and adds public methods that hand `Results` to an analysis."""
 
-class Problem(Generic[M]):
-    """A subclass names its model, and adds public methods that hand `Results` to an analysis."""
-
-    _model_type: type[M]
+    _arguments_type: type[Arguments]
 
     def __init__(self, adata: AnnData, *, key: str | None = None) -> None:
-        store = SingleStore(check_adata(adata), self._model_type.default_key if key is None else key)
-        self._workflow = Workflow(store, self._model_type)
+        store = SingleStore(check_adata(adata), self._arguments_type.default_key if key is None else key)
+        self._workflow = Workflow(store, self._arguments_type)
 
     @property
     def adata(self) -> AnnData:
@@ -35,6 +35,27 @@ class Problem(Generic[M]):
         """The ``(source, target)`` pairs that are solved for."""
         results = self._results()
         return [(results.groups.labels[source], results.groups.labels[target]) for source, target in results.pairs]
+
+    @property
+    def method(self) -> Method:
+        """The method that gave the result, with every field filled in. ``solve(method=...)`` repeats it."""
+        return stored_method(self._results())
+
+    def check(self) -> pd.DataFrame:
+        """Test whether there is anything here, and whether the answer would come out again.
+
+        ``solve`` has run the quick checks. The others solve again on a sample, and take about as long as that.
+
+        Returns
+        -------
+        A row for each ``"check"``, with its ``"value"``, the ``"null"`` that it must beat, whether it ``"passed"``, and
+        if not, ``"advice"``. The null is the value with the link broken, such as with shuffled genes, or else a limit.
+
+        Examples
+        --------
+        >>> tp.check()
+        """
+        return self._workflow.check()
 
     def summary(self) -> pd.DataFrame:
         """Return a row for each pair, with its sizes, rank, cost, unmatched cells, time and state.
@@ -68,5 +89,5 @@ class Problem(Generic[M]):
         problem._workflow.reload()
         return problem
 
-    def _results(self) -> Results[M]:
+    def _results(self) -> Results[Any]:
         return self._workflow.results()

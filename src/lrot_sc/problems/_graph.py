@@ -7,27 +7,27 @@ import torch
 from anndata import AnnData
 
 from lrot_sc._core.arguments import PREPARE, SOLVE
-from lrot_sc._core.checks import check_integer, check_number
+from lrot_sc._core.checks import check_integer
 from lrot_sc._core.cluster import Client
 from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import (
     _partition,
 )
 from lrot_sc.couplings import Coupling
-from lrot_sc.models._base import Request
-from lrot_sc.models._graph import GraphModel
+from lrot_sc.methods import Method
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.prepare._graphs import graph_to_adata
+from lrot_sc.prepare._kinds.graph import GraphArguments
 from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._base import Problem
 from lrot_sc.solvers import Solver
-from lrot_sc.solvers._options import Clusters, Rank
+from lrot_sc.solvers._options import Rank
 from lrot_sc.solvers._shared.units import Scale
 from lrot_sc.storage._transaction import check_key
 
 
 @documented({"values": PREPARE["values"]}, SOLVE)
-class GraphPartitionProblem(Problem[GraphModel]):
+class GraphPartitionProblem(Problem):
     """Clusters a graph by semi-relaxed GW onto a few unconnected nodes, whose masses are learnt.
 
     Parameters
@@ -44,7 +44,7 @@ class GraphPartitionProblem(Problem[GraphModel]):
     >>> late.obs["partition"].value_counts()
     """
 
-    _model_type = GraphModel
+    _arguments_type = GraphArguments
 
     @classmethod
     def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
@@ -134,7 +134,7 @@ class GraphPartitionProblem(Problem[GraphModel]):
         --------
         >>> gp.prepare(use_rep="X_latent", n_neighbors=10).solve()
         """
-        model = GraphModel(
+        arguments = GraphArguments(
             adjacency_key=adjacency_key,
             use_rep=use_rep,
             n_neighbors=n_neighbors,
@@ -145,12 +145,13 @@ class GraphPartitionProblem(Problem[GraphModel]):
             values=values,
             n_comps=n_comps,
         )
-        self._workflow.prepare(model)
+        self._workflow.prepare(arguments)
         return self
 
     def solve(
         self,
         *,
+        method: Method | None = None,
         n_clusters: int | Literal["auto"] = "auto",
         resolution: float | None = None,
         key_added: str = "partition",
@@ -158,12 +159,12 @@ class GraphPartitionProblem(Problem[GraphModel]):
         alpha: float | None = None,
         tau_a: float | None = None,
         tau_b: float | None = None,
-        epsilon: float = 0.0,
+        epsilon: float | None = None,
         scale_cost: Scale = "mean",
         solver: str | Solver = "auto",
         refine: bool | None = None,
         device: str | torch.device = "auto",
-        seed: int = 0,
+        seed: int | None = None,
         client: Client | None = None,
     ) -> Self:
         """Find the plan from the nodes to the clusters, and give each node the cluster that takes most of its mass.
@@ -202,21 +203,22 @@ class GraphPartitionProblem(Problem[GraphModel]):
         >>> gp.solve(n_clusters=6, key_added="six")
         """
         check_key("key_added", key_added)
-        request = Request(
-            rank=rank,
-            alpha=alpha,
-            tau_a=tau_a,
-            tau_b=tau_b,
-            epsilon=epsilon,
-            scale_cost=scale_cost,
-            solver=solver,
-            refine=refine,
-            device=device,
-            seed=seed,
-        )
-        count = None if n_clusters == "auto" else check_integer("n_clusters", n_clusters, at_least=1)
-        resolution = None if resolution is None else check_number("resolution", resolution, above=0)
-        self._workflow.solve(request, client, Clusters(count, resolution))
+        arguments = {
+            "method": method,
+            "n_clusters": None if n_clusters == "auto" else check_integer("n_clusters", n_clusters, at_least=1),
+            "resolution": resolution,
+            # The plan has only a column for each cluster, so a rank means something to the papers' solvers alone.
+            "rank": "auto" if solver == "auto" and method is None else rank,
+            "alpha": alpha,
+            "tau_a": tau_a,
+            "tau_b": tau_b,
+            "epsilon": epsilon,
+            "scale_cost": scale_cost,
+            "solver": solver,
+            "refine": refine,
+            "seed": seed,
+        }
+        self._workflow.solve(arguments, device, client)
         _partition.write_partition(self._results(), key_added)
         return self
 

@@ -23,14 +23,19 @@ from lrot_sc.analysis import (
 from lrot_sc.analysis._latent import LatentMap
 from lrot_sc.analysis._link import Link, Matrix
 from lrot_sc.couplings import Coupling
-from lrot_sc.problems._base import M, Problem
+from lrot_sc.problems import _solving
+from lrot_sc.problems._base import Problem
+from lrot_sc.problems._calls import linear_transport
 from lrot_sc.solvers import RegularizationPath
 from lrot_sc.storage._groups import Label
 
 
 @documented(ANALYSIS)
-class GroupedProblem(Problem[M]):
+class GroupedProblem(Problem):
     """Groups that are not a solved pair are joined by the shortest chain of solved pairs."""
+
+    solve = _solving.solve
+    tune = _solving.tune
 
     @classmethod
     def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
@@ -266,7 +271,7 @@ class GroupedProblem(Problem[M]):
         """
         results = self._results()
         return _transfer.score_expression(
-            Link.between(results, source, target), results.model, genes, Matrix(layer, use_raw)
+            Link.between(results, source, target), results.arguments, genes, Matrix(layer, use_raw)
         )
 
     def unmatched(self, *, key_added: str | None = None) -> pd.DataFrame:
@@ -307,7 +312,8 @@ class GroupedProblem(Problem[M]):
         >>> path = tp.regularization_path(0, 2)
         """
         route = self._results().route(source, target)
-        return _path.path_along(self._workflow.inputs(route), route, relaxed)
+        data = self._workflow.data(route)
+        return _path.path_along(data, linear_transport(data), route, relaxed)
 
     def cell_statistics(
         self, source: Label, target: Label, *, forward: bool = True, key_added: str | None = None

@@ -5,16 +5,15 @@ from typing import Any, Self
 
 from lrot_sc._core.arguments import PREPARE
 from lrot_sc._core.docstrings import documented
-from lrot_sc.models._lineage import LineageModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._kinds.courses import LineageArguments
 from lrot_sc.prepare._values import Kind
+from lrot_sc.problems import _time_course
 from lrot_sc.problems._grouped import GroupedProblem
-from lrot_sc.problems._time_course import TimeCourse
-from lrot_sc.problems._transport import TransportProblem
 
 
 @documented(PREPARE)
-class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], TransportProblem[LineageModel]):
+class LineageProblem(GroupedProblem):
     """Couples time points so that relatives get related ancestors: FGW on expression and on kinship.
 
     It has the analyses of :class:`~lrot_sc.TemporalProblem`. The defaults of :meth:`solve` are ``alpha=0.9``,
@@ -34,7 +33,16 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
     >>> lp.cell_transition(0, 1, "cell_type")
     """
 
-    _model_type = LineageModel
+    _arguments_type = LineageArguments
+
+    score_growth = _time_course.score_growth
+    growth = _time_course.growth
+    fate_probabilities = _time_course.fate_probabilities
+    driver_genes = _time_course.driver_genes
+    gene_trends = _time_course.gene_trends
+    interpolate = _time_course.interpolate
+    leave_one_out = _time_course.leave_one_out
+    to_cellrank = _time_course.to_cellrank
 
     def prepare(
         self,
@@ -72,7 +80,7 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
         --------
         >>> lp.prepare(time_key="day", barcodes_key="barcodes")
         """
-        model = LineageModel(
+        arguments = LineageArguments(
             time_key=time_key,
             tree=tree,
             barcodes_key=barcodes_key,
@@ -86,5 +94,5 @@ class LineageProblem(TimeCourse[LineageModel], GroupedProblem[LineageModel], Tra
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )
-        self._workflow.prepare(model)
+        self._workflow.prepare(arguments)
         return self

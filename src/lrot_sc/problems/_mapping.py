@@ -13,15 +13,14 @@ from lrot_sc.analysis import (
     _proportions,
     _translation,
 )
-from lrot_sc.models._mapping import MappingModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._kinds.mapping import MappingArguments
 from lrot_sc.prepare._values import Stated
 from lrot_sc.problems._paired import PairedProblem
-from lrot_sc.problems._transport import TransportProblem
 
 
 @documented(PREPARE)
-class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]):
+class MappingProblem(PairedProblem):
     """Maps dissociated cells onto a section, by the genes that both measured.
 
     By default each spot is a soft average of the cells most like it, and the section may hold any part of the
@@ -47,7 +46,7 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
     >>> mp.transfer_labels("cell_type")
     """
 
-    _model_type = MappingModel
+    _arguments_type = MappingArguments
 
     def prepare(
         self,
@@ -88,7 +87,7 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
         --------
         >>> mp.prepare(held_out_genes=cells.var_names[:3]).solve()
         """
-        model = MappingModel(
+        arguments = MappingArguments(
             spatial_key=spatial_key,
             joint_attr=joint_attr,
             source_attr=source_attr,
@@ -99,7 +98,7 @@ class MappingProblem(PairedProblem[MappingModel], TransportProblem[MappingModel]
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )
-        self._workflow.prepare(model)
+        self._workflow.prepare(arguments)
         return self
 
     def locate(self, *, key_added: str | None = None) -> Array:

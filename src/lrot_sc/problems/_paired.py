@@ -20,20 +20,25 @@ from lrot_sc.analysis import (
 from lrot_sc.analysis._link import Link, Matrix
 from lrot_sc.couplings import Coupling
 from lrot_sc.prepare._fields import check_adata
-from lrot_sc.problems._base import M, Problem
+from lrot_sc.problems import _solving
+from lrot_sc.problems._base import Problem
+from lrot_sc.problems._calls import linear_transport
 from lrot_sc.problems._workflow import Workflow
 from lrot_sc.solvers import RegularizationPath
 from lrot_sc.storage._paired import PairedStore
 
 
 @documented(ANALYSIS)
-class PairedProblem(Problem[M]):
+class PairedProblem(Problem):
     """One pair. With ``forward=False`` an analysis runs from the target to the source."""
 
+    solve = _solving.solve
+    tune = _solving.tune
+
     def __init__(self, source: AnnData, target: AnnData, *, key: str | None = None) -> None:
-        key = self._model_type.default_key if key is None else key
+        key = self._arguments_type.default_key if key is None else key
         store = PairedStore(check_adata(source, "source"), check_adata(target, "target"), key)
-        self._workflow = Workflow(store, self._model_type)
+        self._workflow = Workflow(store, self._arguments_type)
 
     @classmethod
     def from_adata(cls, source: AnnData, target: AnnData, *, key: str | None = None) -> Self:
@@ -201,7 +206,9 @@ class PairedProblem(Problem[M]):
         >>> mp.score_expression(cells.var_names[:3])
         """
         results = self._results()
-        return _transfer.score_expression(Link.of_two(results, forward), results.model, genes, Matrix(layer, use_raw))
+        return _transfer.score_expression(
+            Link.of_two(results, forward), results.arguments, genes, Matrix(layer, use_raw)
+        )
 
     def unmatched(self, *, forward: bool = True, key_added: str | None = None) -> pd.Series:
         """Flag the source's cells that the plan leaves with less than a thousandth of their share of the mass.
@@ -235,4 +242,5 @@ class PairedProblem(Problem[M]):
         >>> few = lr.MappingProblem(cells[:50].copy(), section[:50].copy()).prepare()
         >>> path = few.regularization_path()
         """
-        return _path.path_along(self._workflow.inputs((0, 1)), (0, 1), relaxed)
+        data = self._workflow.data((0, 1))
+        return _path.path_along(data, linear_transport(data), (0, 1), relaxed)

@@ -11,16 +11,15 @@ from lrot_sc._core.cluster import Client
 from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import _distances, _effects
 from lrot_sc.analysis._link import Matrix
-from lrot_sc.models._perturbation import PerturbationModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._kinds.conditions import ConditionArguments
 from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._grouped import GroupedProblem
-from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.storage._groups import Label
 
 
 @documented(ANALYSIS, PREPARE)
-class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[PerturbationModel]):
+class PerturbationProblem(GroupedProblem):
     """Matches control cells with the cells of each treated condition.
 
     The shift that the treatment gives all cells is taken out before they are matched, and cell types may change in
@@ -41,7 +40,7 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
     >>> pp = lr.PerturbationProblem(screen).prepare(condition_key="condition", control="ctrl").solve()
     """
 
-    _model_type = PerturbationModel
+    _arguments_type = ConditionArguments
 
     def prepare(
         self,
@@ -75,7 +74,7 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
         --------
         >>> pp.prepare(condition_key="condition", control="ctrl", n_comps=10).solve()
         """
-        model = PerturbationModel(
+        arguments = ConditionArguments(
             condition_key=condition_key,
             control=control,
             batch_key=batch_key,
@@ -86,7 +85,7 @@ class PerturbationProblem(GroupedProblem[PerturbationModel], TransportProblem[Pe
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )
-        self._workflow.prepare(model)
+        self._workflow.prepare(arguments)
         return self
 
     def effects(

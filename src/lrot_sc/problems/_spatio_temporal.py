@@ -5,19 +5,16 @@ from typing import Any, Literal, Self
 
 from lrot_sc._core.arguments import PREPARE
 from lrot_sc._core.docstrings import documented
-from lrot_sc.models._sections import SpatioTemporalModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._kinds.courses import SpatioTemporalArguments
 from lrot_sc.prepare._values import Kind
+from lrot_sc.problems import _time_course
 from lrot_sc.problems._grouped import GroupedProblem
-from lrot_sc.problems._time_course import TimeCourse
-from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.storage._groups import Label
 
 
 @documented(PREPARE)
-class SpatioTemporalProblem(
-    TimeCourse[SpatioTemporalModel], GroupedProblem[SpatioTemporalModel], TransportProblem[SpatioTemporalModel]
-):
+class SpatioTemporalProblem(GroupedProblem):
     """Couples sections of a growing tissue over time, by expression and by position.
 
     Each pair gets the pose search and the fused cost of :class:`lrot_sc.SpatialAlignmentProblem`, and the result has
@@ -39,7 +36,16 @@ class SpatioTemporalProblem(
     >>> st = lr.SpatioTemporalProblem(embryo).prepare(time_key="stage").solve()
     """
 
-    _model_type = SpatioTemporalModel
+    _arguments_type = SpatioTemporalArguments
+
+    score_growth = _time_course.score_growth
+    growth = _time_course.growth
+    fate_probabilities = _time_course.fate_probabilities
+    driver_genes = _time_course.driver_genes
+    gene_trends = _time_course.gene_trends
+    interpolate = _time_course.interpolate
+    leave_one_out = _time_course.leave_one_out
+    to_cellrank = _time_course.to_cellrank
 
     def prepare(
         self,
@@ -85,7 +91,7 @@ class SpatioTemporalProblem(
         --------
         >>> st.prepare(time_key="stage", allow_scaling=False)
         """
-        model = SpatioTemporalModel(
+        arguments = SpatioTemporalArguments(
             time_key=time_key,
             joint_attr=joint_attr,
             policy=policy,
@@ -107,5 +113,5 @@ class SpatioTemporalProblem(
             reach=reach,
             smoothing=smoothing,
         )
-        self._workflow.prepare(model)
+        self._workflow.prepare(arguments)
         return self

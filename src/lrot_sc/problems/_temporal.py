@@ -6,18 +6,17 @@ from typing import Any, Literal, Self
 
 from lrot_sc._core.arguments import PREPARE
 from lrot_sc._core.docstrings import documented
-from lrot_sc.models._temporal import TemporalModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._kinds.courses import TemporalArguments
 from lrot_sc.prepare._values import Kind
+from lrot_sc.problems import _time_course
 from lrot_sc.problems._grouped import GroupedProblem
-from lrot_sc.problems._time_course import TimeCourse
-from lrot_sc.problems._transport import TransportProblem
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._write_back import write_back
 
 
 @documented(PREPARE)
-class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], TransportProblem[TemporalModel]):
+class TemporalProblem(GroupedProblem):
     """Couples the cells of each time point with their likely descendants.
 
     By default :meth:`solve` finds out for each pair what the common drift is and how far the proportions of the two
@@ -43,7 +42,16 @@ class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], 
     >>> tp.cell_transition(4, 8, "cell_type")
     """
 
-    _model_type = TemporalModel
+    _arguments_type = TemporalArguments
+
+    score_growth = _time_course.score_growth
+    growth = _time_course.growth
+    fate_probabilities = _time_course.fate_probabilities
+    driver_genes = _time_course.driver_genes
+    gene_trends = _time_course.gene_trends
+    interpolate = _time_course.interpolate
+    leave_one_out = _time_course.leave_one_out
+    to_cellrank = _time_course.to_cellrank
 
     def prepare(
         self,
@@ -82,7 +90,7 @@ class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], 
         --------
         >>> tp.prepare(time_key="day", growth_key="growth").solve()
         """
-        model = TemporalModel(
+        arguments = TemporalArguments(
             time_key=time_key,
             joint_attr=joint_attr,
             policy=policy,
@@ -100,7 +108,7 @@ class TemporalProblem(TimeCourse[TemporalModel], GroupedProblem[TemporalModel], 
             held_out_genes=held_out_genes,
             cost=cost,
         )
-        self._workflow.prepare(model)
+        self._workflow.prepare(arguments)
         return self
 
     def write_back(self, path: str | PathLike[str]) -> None:

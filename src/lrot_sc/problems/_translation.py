@@ -10,15 +10,14 @@ from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis import (
     _translation,
 )
-from lrot_sc.models._translation import TranslationModel
 from lrot_sc.prepare._features import FeatureSpec
+from lrot_sc.prepare._kinds.modalities import TranslationArguments
 from lrot_sc.prepare._values import Stated
 from lrot_sc.problems._paired import PairedProblem
-from lrot_sc.problems._transport import TransportProblem
 
 
 @documented(PREPARE)
-class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[TranslationModel]):
+class TranslationProblem(PairedProblem):
     """Matches the cells of two modalities by their inner geometry (GW), and by shared features if there are any (FGW).
 
     Without shared features this is GW. With them, the default is the soft plan of :class:`~lrot_sc.MappingProblem`, and
@@ -39,7 +38,7 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
     >>> tr.transfer_labels("cell_line", forward=False, key_added="from_rna")
     """
 
-    _model_type = TranslationModel
+    _arguments_type = TranslationArguments
 
     @classmethod
     def from_mudata(cls, mdata: Any, source: str, target: str, *, key: str | None = None) -> Self:
@@ -115,7 +114,7 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
         --------
         >>> tr.prepare("X_features", "X_features", n_neighbors=20).solve()
         """
-        model = TranslationModel(
+        arguments = TranslationArguments(
             source_attr=source_attr,
             target_attr=target_attr,
             joint_attr=joint_attr,
@@ -128,7 +127,7 @@ class TranslationProblem(PairedProblem[TranslationModel], TransportProblem[Trans
             n_comps=n_comps,
             held_out_genes=held_out_genes,
         )
-        self._workflow.prepare(model)
+        self._workflow.prepare(arguments)
         return self
 
     def translate(self, *, forward: bool = True, key_added: str | None = None) -> Array:

@@ -5,32 +5,39 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import pandas as pd
+import torch
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
 from lrot_sc._core.cluster import Client, computing_on, results
 from lrot_sc._core.compiled import calling_numba
-from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.devices import CPU, resolve_device, working_on
 from lrot_sc._core.progress import progress_bar
+from lrot_sc._core.settings import settings
 from lrot_sc._core.warnings import warn
+from lrot_sc.analysis._checks import quick_checks, thorough_checks
+from lrot_sc.analysis._checks.base import Case
+from lrot_sc.analysis._checks.table import as_rows, as_table, warn_of_failures
 from lrot_sc.analysis._tuning import Grid, tune
-from lrot_sc.models._base import Model, Request
-from lrot_sc.models._inputs import Inputs, stored_inputs
-from lrot_sc.models._record import record_of
-from lrot_sc.models._rerun import asked_devices, solve_pair
-from lrot_sc.solvers._options import Clusters, Options
+from lrot_sc.methods import Method
+from lrot_sc.methods._base import doubts_of, for_pair, run
+from lrot_sc.methods._rerun import asked_devices, device_of
+from lrot_sc.methods._stored import encode, is_solved_by, stored_method
+from lrot_sc.prepare._arguments import Arguments
+from lrot_sc.prepare._data import Data
+from lrot_sc.prepare._stored import is_stored_whole, record_of, stored_data
+from lrot_sc.problems._calls import method_for
+from lrot_sc.problems._grids import candidates
 from lrot_sc.solvers._solve import report
-from lrot_sc.storage._options import encode_options
+from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._record import Record, is_record
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._slot import ChangedError
 from lrot_sc.storage._store import SolvedCells, Store
 from lrot_sc.storage._transaction import commit_lock
-
-M = TypeVar("M", bound=Model)
 
 
 @dataclass(frozen=True)
@@ -38,33 +45,33 @@ class Prepared:
     """What `prepare` read, and the cells that it read it for."""
 
     record: Record  # with no pair solved
-    inputs: Inputs
+    data: Data
     names: pd.Index
     ids: Array
 
 
-class Workflow(Generic[M]):
+class Workflow:
     """Results live in the AnnData, so a problem and its reloaded copy give the same answers.
 
     If another problem takes the key over, this one goes on answering from the arrays that it had stored there.
     """
 
-    def __init__(self, store: Store, model_type: type[M]) -> None:
+    def __init__(self, store: Store, arguments_type: type[Arguments]) -> None:
         self.store = store
-        self._model_type = model_type
+        self._arguments_type = arguments_type
         self._record: Record | None = None  # with no pair solved
         self._prepared: Prepared | None = None
         self._own: tuple[Store, Record, pd.Index] | None = None  # a snapshot of what this problem last stored
 
     @property
     def is_prepared(self) -> bool:
-        """Whether there is a model."""
+        """Whether `prepare` has run, or a problem was reloaded."""
         return self._record is not None
 
-    def prepare(self, model: M) -> None:
+    def prepare(self, arguments: Arguments) -> None:
         """Read and check the data."""
         self.stored_record()
-        self._prepared = self._read(model)
+        self._prepared = self._read(arguments)
         self._record = self._prepared.record
 
     def reload(self) -> None:
@@ -81,19 +88,19 @@ class Workflow(Generic[M]):
     def stored_record(self) -> Record | None:
         """Return what is stored under the key, which must be a problem of this kind."""
         record = self.store.record()
-        if record is not None and record.problem != self._model_type.problem:
+        if record is not None and record.problem != self._arguments_type.problem:
             raise ValueError(
-                f"The key {self.store.key!r} holds a {record.problem}, not a {self._model_type.problem}. Choose "
+                f"The key {self.store.key!r} holds a {record.problem}, not a {self._arguments_type.problem}. Choose "
                 "another `key=`."
             )
         return record
 
-    def results(self) -> Results[M]:
-        """Return the model, with the plans that were solved for its input."""
+    def results(self) -> Results[Arguments]:
+        """Return the plans that were solved for the prepared input."""
         with commit_lock:
             return self._present_results()
 
-    def _present_results(self) -> Results[M]:
+    def _present_results(self) -> Results[Arguments]:
         record = self._prepared_record()
         stored = self.store.record()
         if self._own is not None and self._own[1].fingerprint == record.fingerprint:
@@ -111,32 +118,41 @@ class Workflow(Generic[M]):
         is_solved = stored is not None and stored.fingerprint == record.fingerprint
         return self._results(self.store.snapshot(record) if is_solved else self.store, record, stored)
 
-    def inputs(self, groups: Sequence[int]) -> Inputs:
-        """Return the inputs that were solved, or before that those that were prepared."""
+    def data(self, groups: Sequence[int]) -> Data:
+        """Return the data that were solved, or before that those that were prepared."""
         found = self.results()
-        return stored_inputs(found, groups) if found.record.solved else self._up_to_date().inputs
+        is_stored = found.record.solved and found.arguments.data_type.is_stored_whole
+        return stored_data(found, groups) if is_stored else self._up_to_date().data
 
-    def solve(self, request: Request, client: Client | None, clusters: Clusters | None = None) -> None:
-        """Solve the pairs that are not stored with these options."""
+    def solve(self, arguments: Mapping[str, Any], device: str | torch.device, client: Client | None) -> None:
+        """Solve the pairs that are not stored with the method that these arguments ask for."""
         with self.store.writing(), working_on(CPU):
             prepared = self._up_to_date()
-            options = prepared.inputs.model.options(request, prepared.inputs)
-            self._solve(prepared, replace(options, clusters=clusters), client)
-        asked_devices[prepared.record.fingerprint] = request.device
+            self._solve(prepared, method_for(prepared.data, arguments), device, client)
 
     def tune(self, grid: Grid | None, fixed: Mapping[str, Any], client: Client | None) -> pd.DataFrame:
-        """Score the grid, and solve with its best options."""
+        """Score the grid, and solve with its best method."""
         with self.store.writing(), working_on(CPU), computing_on(client):
             prepared = self._up_to_date()
-            fixed = {"device": asked_devices.get(prepared.record.fingerprint, "auto"), **fixed}
-            table, best = tune(self.store.objects, prepared.inputs, grid, fixed, _workers(prepared.inputs, client))
-            self._solve(prepared, best, client)
-        asked_devices[prepared.record.fingerprint] = Request(**fixed).device
+            data = prepared.data
+            fixed = dict(fixed)
+            device = fixed.pop("device", asked_devices.get(prepared.record.fingerprint, "auto"))
+            points, methods = candidates(data, grid, fixed)
+            table = tune(self.store.objects, data, points, methods, resolve_device(device), _workers(data, client))
+            self._solve(prepared, methods[table["best"].argmax()], device, client)
         return table
 
-    def _solve(self, prepared: Prepared, options: Options, client: Client | None) -> None:
-        """Store each plan as soon as it is found, so that an interruption loses only one."""
-        inputs = prepared.inputs
+    def check(self) -> pd.DataFrame:
+        """Return all checks. Those that `solve` stored are not run again."""
+        found = self.results()
+        for pair in found.pairs:
+            found.check(pair)
+        case = Case(found, self.data(range(len(found.record.sizes))), stored_method(found), device_of(found))
+        with working_on(case.device):
+            return as_table((found.record.checks or as_rows(quick_checks(case))) + as_rows(thorough_checks(case)))
+
+    def _solve(self, prepared: Prepared, method: Method, asked: str | torch.device, client: Client | None) -> None:
+        device = resolve_device(asked)
         with commit_lock:
             slots = self.store.slots_to_write()
         for slot in slots:
@@ -144,37 +160,64 @@ class Workflow(Generic[M]):
         replaced = self.stored_record()
         found = self._results(self.store, prepared.record, replaced)
         record = replace(found.record, solved={pair: found.stored(pair) for pair in found.intact_pairs()})
-        wanted = encode_options(options)
-        missing = [pair for pair in record.pairs if pair not in record.solved or record.solved[pair].options != wanted]
-        if not missing:
+        missing = [pair for pair in record.pairs if not is_solved_by(method, record, pair)]
+        if missing:
+            self._warn_of_replacing(replaced, prepared.record)
+            with computing_on(client):
+                record = self._solve_pairs(prepared, record, missing, method, device, _workers(prepared.data, client))
+        else:
             self.store.save(record)
             self._adopt(prepared)
-            return
-        self._warn_of_replacing(replaced, prepared.record)
+        asked_devices[prepared.record.fingerprint] = asked
+        if missing and settings.checks:
+            with computing_on(client):
+                self._check_quickly(prepared, record, device)
 
-        cells = SolvedCells(inputs.codes, prepared.ids, {name: inputs.cell_arrays[name] for name in record.cell_arrays})
-        workers = _workers(inputs, client)
-        jobs = (partial(solve_pair, inputs.for_worker(pair, workers), pair, options) for pair in missing)
-        with computing_on(client), progress_bar(len(missing), "pair") as bar, closing(results(jobs, workers)) as plans:
-            for pair in missing:
+    def _solve_pairs(
+        self,
+        prepared: Prepared,
+        record: Record,
+        pairs: list[Pair],
+        method: Method,
+        device: torch.device,
+        workers: Client | None,
+    ) -> Record:
+        """Store each plan as soon as it is found, so that an interruption loses only one."""
+        data = prepared.data
+        cells = SolvedCells(data.codes, prepared.ids, {name: getattr(data, name) for name in record.cell_arrays})
+        jobs = (partial(run, method, data.for_worker(pair, workers), pair, device) for pair in pairs)
+        with progress_bar(len(pairs), "pair") as bar, closing(results(jobs, workers)) as fits:
+            for pair in pairs:
                 name = record.groups.pair_name(pair)
                 bar.set_description(name)
                 try:
-                    solved = next(plans)
+                    fit = next(fits)
                 except Exception as error:
                     error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
                     raise
-                record = self.store.add_plan(record, pair, solved, wanted, cells)
+                methods = encode(for_pair(method, data.labels(pair))), encode(fit.method)
+                record = self.store.add_plan(record, pair, fit.solved, methods, cells)
                 self._adopt(prepared)
-                report(solved, f"The plan {name}")
-                for doubt in inputs.model.doubts(solved.details):
+                report(fit.solved, f"The plan {name}")
+                for doubt in doubts_of(fit):
                     warn(f"The pair {name} {doubt.text}", doubt.category)
                 bar.update()
+        return record
+
+    def _check_quickly(self, prepared: Prepared, record: Record, device: torch.device) -> None:
+        found = self._results(self.store, prepared.record, record)
+        with working_on(device):
+            rows = as_rows(quick_checks(Case(found, prepared.data, stored_method(found), device)))
+        self.store.save(replace(record, checks=rows))
+        self._adopt(prepared)
+        warn_of_failures(rows)
 
     def _warn_of_replacing(self, stored: Record | None, record: Record) -> None:
         if stored is None or self._own is not None or stored.fingerprint == record.fingerprint:
             return
-        if self.store.key == self._model_type.default_key and self._model_of(stored) != self._model_of(record):
+        if self.store.key == self._arguments_type.default_key and self._arguments_of(stored) != self._arguments_of(
+            record
+        ):
             warn(
                 f"A {record.problem} with other arguments is stored under {self.store.key!r}, and is replaced. To "
                 "keep both in the AnnData, give each its own `key=`."
@@ -187,28 +230,29 @@ class Workflow(Generic[M]):
         if prepared is not None and self.store.names().equals(prepared.names) and self._has_same_features(prepared):
             return prepared
         found = self._results(self.store, record, self.store.record())
-        if not record.borrowed and found.intact_pairs() and all(slot.has_all_cells() for slot in self.store.slots):
+        is_stored = not record.borrowed and is_stored_whole(found) and found.intact_pairs()
+        if is_stored and all(slot.has_all_cells() for slot in self.store.slots):
             with suppress(ChangedError):
-                inputs = stored_inputs(found, range(len(record.sizes)))
-                return Prepared(record, inputs, self.store.names(), self.store.ids())
-        return self._read(found.model)
+                data = stored_data(found, range(len(record.sizes)))
+                return Prepared(record, data, self.store.names(), self.store.ids())
+        return self._read(found.arguments)
 
     def _has_same_features(self, prepared: Prepared) -> bool:
         """Whether an embedding that is not stored with the plans is still the one that was read."""
-        if "features" not in prepared.record.borrowed or prepared.inputs.is_lazy:
+        if "features" not in prepared.record.borrowed or prepared.data.is_lazy:
             return True
         found = self._results(self.store, prepared.record, None)
-        return found.has_features(prepared.inputs.codes, prepared.ids)
+        return found.has_features(prepared.data.codes, prepared.ids)
 
-    def _read(self, model: M) -> Prepared:
+    def _read(self, arguments: Arguments) -> Prepared:
         # scanpy runs on numba. Reading an embedding needs neither, so numba is not imported just for this.
         with working_on(CPU), calling_numba() if "numba" in sys.modules else nullcontext():
-            inputs = model.read(self.store.objects)
+            data = arguments.read(self.store.objects)
         ids = self.store.ids()
-        return Prepared(record_of(inputs, ids), inputs, self.store.names(), ids)
+        return Prepared(record_of(data, ids), data, self.store.names(), ids)
 
     def _adopt(self, prepared: Prepared) -> None:
-        """Answer for these inputs from now on. That waits until something is stored, since a solve may fail."""
+        """Answer for these data from now on. That waits until something is stored, since a solve may fail."""
         self._prepared = prepared
         self._record = prepared.record
         stored = self.store.record()
@@ -220,19 +264,19 @@ class Workflow(Generic[M]):
 
     def _prepared_record(self) -> Record:
         if self._record is None:
-            name = self._model_type.problem
+            name = self._arguments_type.problem
             raise RuntimeError(f"Call `prepare` first, or reload a solved problem with `{name}.from_adata`.")
         return self._record
 
-    def _results(self, store: Store, record: Record, stored: Record | None) -> Results[M]:
+    def _results(self, store: Store, record: Record, stored: Record | None) -> Results[Arguments]:
         if stored is not None and stored.fingerprint == record.fingerprint:
-            record = replace(record, solved=stored.solved, results=stored.results)
-        return Results(store, record, self._model_of(record), self._model_type.directed)
+            record = replace(record, solved=stored.solved, results=stored.results, checks=stored.checks)
+        return Results(store, record, self._arguments_of(record), self._arguments_type.directed)
 
-    def _model_of(self, record: Record) -> M:
-        return self._model_type(**record.arguments)
+    def _arguments_of(self, record: Record) -> Arguments:
+        return self._arguments_type(**record.arguments)
 
 
-def _workers(inputs: Inputs, client: Client | None) -> Client | None:
+def _workers(data: Data, client: Client | None) -> Client | None:
     """Return the cluster to solve whole pairs on. The passes over lazy features are spread over it already."""
-    return None if inputs.is_lazy else client
+    return None if data.is_lazy else client

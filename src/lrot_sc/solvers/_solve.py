@@ -140,7 +140,7 @@ class Solved:
     plan: Plan
     diagnostics: Diagnostics
     stop: Stop
-    details: dict[str, Array] = field(default_factory=dict)  # what a model found out on the way, such as a pose
+    details: dict[str, Array] = field(default_factory=dict)  # what a method found out on the way, such as a pose
 
     @property
     def coupling(self) -> Coupling:
@@ -158,24 +158,28 @@ def find_plan(task: Task, options: Options) -> Solved:
     with working_on(options.device, small=_is_small(task, options)):
         problem = ScaledProblem.of(task, options)
         transport = problem.transport
-        solution = _solution(transport, options)
+        solution, algorithm = _solution(transport, options)
         diagnostics, mass = _diagnose(task, problem, solution, options)
         factor = 1.0 if task.nominal_a is None else 1 / (mass * problem.total)
         plan = solution.plan.exported(problem.total * factor)
         if options.tau_b < 1:
             plan.descent = Descent(weights=transport.weights[1].cpu())
-    diagnostics = replace(diagnostics, cost=diagnostics.cost * factor, seconds=time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    diagnostics = replace(diagnostics, algorithm=algorithm, cost=diagnostics.cost * factor, seconds=seconds)
     return Solved(plan, diagnostics, solution.stop)
 
 
-def _solution(transport: Transport, options: Options) -> Solution:
+def _solution(transport: Transport, options: Options) -> tuple[Solution, str]:
+    """Return the solution, and the name of the way that led to it."""
     is_open = options.refine and options.rank == "auto" and isinstance(options.solver, Auto)
     if is_open and can_solve_exactly(transport) and (exact := solve_exactly(transport)) is not None:
-        return exact
+        return exact, "exact"
     n_sources, n_targets = (int(weights.count_nonzero()) for weights in transport.weights)
     rng = np.random.default_rng(options.seed)
     solution = options.algorithm.run(options.solver, transport, options.ranks((n_sources, n_targets)), rng)
-    return refine_solution(transport, solution, rng) if options.refine else solution
+    if options.refine:
+        return refine_solution(transport, solution, rng), "refined"
+    return solution, options.algorithm.name if transport.stream_to is None else "in blocks"
 
 
 def _is_small(task: Task, options: Options) -> bool:

@@ -14,7 +14,7 @@ from lrot_sc.couplings import Diagnostics
 from lrot_sc.storage._groups import Groups, Pair
 
 FORMAT = "lrot-sc"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,13 @@ class PairRecord:
     form: str  # "low_rank" or "sparse"
     rank: int
     first_column: int  # where its factors start in the matrix of all factors
-    options: dict[str, Any]
+    options: dict[str, Any]  # the method as it was asked for; before version 3, the options of `solve`
     diagnostics: Diagnostics
-    arrays: dict[str, Array]  # the latent coupling, and the model's details
+    arrays: dict[str, Array]  # the latent coupling, and the method's details
     checksum: list[float] | None = None  # version 1 has none
     checked_cells: int | None = None  # if the checksum covers only the first cells of each side
+    method: dict[str, Any] | None = None  # with every field filled in; from version 3 on
+    relaxed_targets: bool = False  # whether the targets may receive less than their weights
 
     def is_same_solve(self, other: PairRecord) -> bool:
         """Whether both describe one run of a solver. Its duration, to the nanosecond, tells it from a repeat."""
@@ -40,8 +42,8 @@ class Record:
     """One problem, without its per-cell part."""
 
     problem: str
-    fingerprint: str  # of all that went into the plans but the solver's options
-    arguments: dict[str, Any]  # the fields of the model
+    fingerprint: str  # of all that went into the plans but the method
+    arguments: dict[str, Any]  # of `prepare`
     groups: Groups
     cost_model: dict[str, Any]  # the arguments that the fingerprint covers
     sizes: list[int]  # of the groups
@@ -52,10 +54,11 @@ class Record:
     arrays: dict[str, Array] = field(default_factory=dict)
     solved: dict[Pair, PairRecord] = field(default_factory=dict)
     results: dict[str, Array] = field(default_factory=dict)  # derived from the plans, and dropped when one changes
+    checks: list[list[Any]] | None = None  # the rows of those that `solve` ran, if it ran any
 
     def unsolved(self) -> Record:
         """Return the record as it was before any pair was solved."""
-        return replace(self, solved={}, results={})
+        return replace(self, solved={}, results={}, checks=None)
 
     def continues(self, earlier: Record) -> bool:
         """Whether this is the same problem, with all the plans that it had then."""
@@ -65,7 +68,7 @@ class Record:
 
 
 _SETUP = ("arguments", "groups", "cost_model", "borrowed")
-_ABOUT = ("problem", "fingerprint", "sizes", "pairs", "cell_arrays", "feature_checksums")
+_ABOUT = ("problem", "fingerprint", "sizes", "pairs", "cell_arrays", "feature_checksums", "checks")
 
 
 def encode(record: Record) -> dict[str, Any]:
@@ -94,7 +97,7 @@ def is_record(entry: object) -> bool:
 
 
 def decode(entry: Any, key: str) -> Record:
-    """Read what `encode` wrote, in this or an earlier release. Version 1 lacks only fields that have a default."""
+    """Read what `encode` wrote. Earlier formats lack only fields that have a default."""
     place = f"`adata.uns[{key!r}]`"
     if not is_record(entry):
         raise ValueError(f"{place} holds something that lrot-sc did not write. Choose another `key`.")
@@ -123,6 +126,8 @@ def _decode(entry: Any) -> Record:
         source, target = map(int, name.split("_"))
         stored = json.loads(str(part["about"]))
         stored["diagnostics"] = Diagnostics(**stored["diagnostics"], history=_arrays(part, "history"))
+        if "relaxed_targets" not in stored:
+            stored["relaxed_targets"] = stored["options"]["tau_b"] < 1 or "tau_b" in stored["options"].get("chosen", ())
         solved[source, target] = PairRecord(**stored, arrays=_arrays(part, "arrays"))
     return Record(**about, arrays=_arrays(entry, "arrays"), solved=solved, results=_arrays(entry, "results"))
 

@@ -34,7 +34,7 @@ class Results(Generic[M]):
 
     store: Store
     record: Record
-    model: M  # the arguments of `prepare`
+    arguments: M  # of `prepare`
     directed: bool  # whether targets descend from sources, or the groups are peers
     _rows: dict[int, Array] = field(default_factory=dict)
 
@@ -134,7 +134,7 @@ class Results(Generic[M]):
         return [pair for pair in self.record.solved if self.is_intact(pair)]
 
     def details(self, pair: Pair) -> dict[str, Array]:
-        """Return what the model found out about a pair, such as its pose."""
+        """Return what the method found out about a pair, such as its pose."""
         self.check(pair)
         return self.stored(pair).arrays
 
@@ -146,7 +146,7 @@ class Results(Generic[M]):
         plan = self.store.plan(self.record, pair, [self.rows(group) for group in pair])
         if not self.directed:
             plan.descent = Descent("none")
-        elif stored.options["tau_b"] < 1 or "tau_b" in stored.options.get("chosen", ()):
+        elif stored.relaxed_targets:
             plan.descent = Descent(weights=torch.from_numpy(self.weights(pair[1], 1)))
         return as_coupling(plan, stored.diagnostics)
 

@@ -124,9 +124,17 @@ class Store(ABC):
             commit([*restoring, *changes, *(slot.recording(record) for slot in slots)])
 
     def add_plan(
-        self, record: Record, pair: Pair, solved: Solved, options: dict[str, Any], cells: SolvedCells
+        self,
+        record: Record,
+        pair: Pair,
+        solved: Solved,
+        methods: tuple[dict[str, Any], dict[str, Any]],
+        cells: SolvedCells,
     ) -> Record:
-        """Store one pair's plan, and with the first one the per-cell inputs. Pairs no longer wanted are dropped."""
+        """Store one pair's plan, and with the first one the per-cell inputs. Pairs no longer wanted are dropped.
+
+        `methods` are the one that was asked for, and the same filled in.
+        """
         with commit_lock:
             slots = self.slots_to_write()
         changes = []
@@ -149,14 +157,16 @@ class Store(ABC):
             form="low_rank" if latent else "sparse",
             rank=plan.rank,
             first_column=0,
-            options=options,
+            options=methods[0],
+            method=methods[1],
+            relaxed_targets=plan.descent.weights is not None,
             diagnostics=solved.diagnostics,
             arrays=latent | solved.details,
             checksum=plan_checksum(plan, ids, checked_cells),
             checked_cells=checked_cells,
         )
         kept = {other: old for other, old in record.solved.items() if other != pair and other in record.pairs}
-        record = replace(record, solved=kept | {pair: stored}, results={})
+        record = replace(record, solved=kept | {pair: stored}, results={}, checks=None)
         record, writing = self._writing_plan(slots, record, pair, plan, rows, ids)
         commit([*changes, *writing, *(slot.recording(record) for slot in slots)])
         self.checked_pairs(record).update(record.solved)

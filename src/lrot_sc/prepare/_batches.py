@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from anndata import AnnData
@@ -10,23 +10,25 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.devices import CPU, working_on
 from lrot_sc._core.lazy import LazyMatrix
-from lrot_sc.models._inputs import Inputs
 from lrot_sc.prepare._annotations import read_batches
+from lrot_sc.prepare._data import Data
 from lrot_sc.solvers._matching import common_shift
 
 # Cells of each batch that its shift is measured on. Its error is then a twentieth of the cells' scatter.
 _SAMPLE = 400
 
+D = TypeVar("D", bound=Data)
 
-def with_batches(inputs: Inputs, adata: AnnData, key: str) -> Inputs:
+
+def with_batches(data: D, adata: AnnData, key: str) -> D:
     """Add each cell's batch, and the shift that takes each batch of each group to the group's common place."""
     batches = read_batches(adata, key)
-    features = inputs.cell_arrays["features"]
+    features = data.features
     rng = np.random.default_rng(0)
-    shifts = np.zeros((len(inputs.groups.labels), batches.max() + 1, features.shape[1]))
-    for group in np.unique(inputs.pairs):
-        shifts[group] = batch_shifts(features, inputs.rows(group), batches, rng)
-    return replace(inputs.extended({"batches": batches[:, None]}, {}), arrays=inputs.arrays | {"batch_shifts": shifts})
+    shifts = np.zeros((len(data.groups.labels), batches.max() + 1, features.shape[1]))
+    for group in np.unique(data.pairs):
+        shifts[group] = batch_shifts(features, data.rows(group), batches, rng)
+    return replace(data, batches=batches[:, None], batch_shifts=shifts)
 
 
 def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Generator) -> Array:
@@ -47,13 +49,14 @@ def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Gene
     return shifts
 
 
-def corrected_features(inputs: Inputs, group: int, origin: Array | None = None, drift: Array | None = None) -> Any:
+def corrected_features(data: Data, group: int, origin: Array | None = None, drift: Array | None = None) -> Any:
     """Return a group's features without their batch effects, measured from `origin` and moved by `drift`."""
-    features = inputs.of("features", group)
-    if not inputs.has("batches") and origin is None:
+    rows = data.rows(group)
+    features = data.features[rows]
+    if data.batch_shifts is None and origin is None:
         return features
-    shifts = inputs.arrays["batch_shifts"][group] if inputs.has("batches") else np.zeros((1, features.shape[1]))
-    batches = inputs.of("batches", group)[:, 0].astype(int) if inputs.has("batches") else np.zeros(len(features), int)
+    shifts = np.zeros((1, features.shape[1])) if data.batch_shifts is None else data.batch_shifts[group]
+    batches = np.zeros(len(rows), int) if data.batches is None else data.batches[rows, 0].astype(int)
     move = partial(_moved, origin, shifts if drift is None else shifts + drift)
     if isinstance(features, LazyMatrix):
         return features.map(move, batches, width=features.width, dtype=np.result_type(features.dtype, np.float32))

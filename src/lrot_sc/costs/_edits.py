@@ -1,0 +1,36 @@
+"""Distances between barcodes that record irreversible edits."""
+
+import numpy as np
+
+from lrot_sc._core.arrays import Array
+from lrot_sc.costs._base import Cost
+from lrot_sc.costs._factored import factored
+
+# The rarest edits beyond this many are taken for private to their cells. They link few cells, and memory is per edit.
+_MOST_EDITS = 500
+
+
+def edit_distances(states: Array, zero_is_uncut: bool = True) -> Cost:
+    """Return the expected number of steps between barcodes, if a missing state is drawn from those that were read.
+
+    Edits are not undone, so the way from one edit to another leads back through the uncut site. The steps between two
+    cells are then the edits of the one, plus those of the other, less twice those that they share.
+    """
+    first_edit = 1 if zero_is_uncut else 0
+    edits = [
+        (count, site, state)
+        for site, column in enumerate(states.T)
+        for state, count in zip(*np.unique(column[column >= first_edit], return_counts=True), strict=True)
+    ]
+    kept = sorted(edits, reverse=True)[:_MOST_EDITS]
+    is_read = states >= 0
+    n_read = np.maximum(is_read.sum(0), 1)
+    chances = np.empty((len(states), len(kept)), np.float32)
+    for place, (count, site, state) in enumerate(kept):
+        chances[:, place] = np.where(is_read[:, site], states[:, site] == state, count / n_read[site])
+    ones = np.ones((len(states), 1), np.float32)
+    if not zero_is_uncut:
+        return factored(np.c_[chances, ones], np.c_[-chances, states.shape[1] * ones])
+    is_edited = states > 0
+    n_edits = np.where(is_read, is_edited, is_edited.sum(0) / n_read).sum(1).astype(np.float32)
+    return factored(np.c_[chances, n_edits, ones], np.c_[-2 * chances, ones, n_edits])

@@ -1,0 +1,27 @@
+"""What `solve` minimises. Each class states one model, and its fields are all that decides the result.
+
+A field that is ``None`` or ``"auto"`` is chosen from the data. ``problem.method`` has every field filled in, and
+``solve(method=problem.method)`` repeats the result. Where pairs differ, a field is a dict with a value for each pair.
+"""
+
+from lrot_sc.methods._alignment import Alignment
+from lrot_sc.methods._base import Method
+from lrot_sc.methods._block_model import BlockModel
+from lrot_sc.methods._communities import Communities
+from lrot_sc.methods._domains import Domains
+from lrot_sc.methods._drift_and_growth import DriftAndGrowth
+from lrot_sc.methods._gromov_wasserstein import GromovWasserstein
+from lrot_sc.methods._mixture import Mixture
+from lrot_sc.methods._transport import Transport
+
+__all__ = [
+    "Alignment",
+    "BlockModel",
+    "Communities",
+    "Domains",
+    "DriftAndGrowth",
+    "GromovWasserstein",
+    "Method",
+    "Mixture",
+    "Transport",
+]

@@ -1,0 +1,79 @@
+"""A graph onto a few unconnected nodes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import torch
+
+from lrot_sc._core.arguments import SOLVE
+from lrot_sc._core.checks import check_integer, check_number
+from lrot_sc._core.devices import CPU
+from lrot_sc._core.docstrings import documented
+from lrot_sc.methods._base import Fit, Method
+from lrot_sc.prepare._kinds.graph import GraphData
+from lrot_sc.solvers import Auto, Solver
+from lrot_sc.solvers._options import Clusters, Options, Rank
+from lrot_sc.solvers._partition.solve import FREE_TAU, edges_between, partition_graph, wants_domains
+from lrot_sc.solvers._solve import Solved
+from lrot_sc.storage._groups import Pair
+
+
+@documented(SOLVE)
+@dataclass(frozen=True, kw_only=True)
+class BlockModel(Method):
+    """Semi-relaxed Gromov-Wasserstein from a graph onto a few unconnected nodes, whose masses are learnt.
+
+    Parameters
+    ----------
+    n_clusters
+        The most clusters. By default pieces are merged while the modularity rises.
+    resolution
+        That of the modularity.
+
+    Examples
+    --------
+    >>> lr.methods.BlockModel(n_clusters=4, alpha=1)
+    """
+
+    n_clusters: int | None = None
+    resolution: float | None = None
+    alpha: float | None = None
+    tau_b: float = FREE_TAU
+    epsilon: float = 0.0
+    rank: Rank = "auto"
+    solver: str | Solver = field(default_factory=Auto)
+
+    _problems: ClassVar[tuple[str, ...]] = ("GraphPartitionProblem",)
+
+    def _checked(self) -> dict[str, Any]:
+        options = self._options(CPU, 1.0)
+        values = {name: getattr(options, name) for name in ("tau_b", "epsilon", "rank", "solver", "seed")}
+        if self.n_clusters is not None:
+            values["n_clusters"] = check_integer("n_clusters", self.n_clusters, at_least=1)
+        if self.resolution is not None:
+            values["resolution"] = check_number("resolution", self.resolution, above=0)
+        return values
+
+    def _options(self, device: torch.device, alpha: float) -> Options:
+        names = "tau_b", "epsilon", "rank", "solver", "seed"
+        alpha = alpha if self.alpha is None else self.alpha
+        values = {name: getattr(self, name) for name in names}
+        options = Options.checked(**values, alpha=alpha, scale_cost=None, device=CPU)
+        return replace(options, device=device, clusters=Clusters(self.n_clusters, self.resolution))
+
+    def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
+        if data.features is None and self.alpha not in (None, 1):
+            raise ValueError("`alpha` weighs the graph against features; name those in the `joint_attr` of `prepare`.")
+        options = self._options(device, 1.0 if data.features is None else 0.7)
+        return Fit(partition(data, options), replace(self, alpha=options.alpha))
+
+
+def partition(data: GraphData, options: Options) -> Solved:
+    """Return the plan onto the clusters."""
+    assert options.clusters is not None
+    t = data.arguments.t if data.arguments.structure == "heat" else None
+    features = data.scaled if wants_domains(options) and data.scaled is not None else data.features
+    solved = partition_graph(data.graph, t, features, options, options.clusters)
+    labels = solved.plan.rows(slice(None)).argmax(1).numpy()
+    links = edges_between(data.graph, labels, solved.plan.shape[1])
+    return solved.with_details({"links": links / (links.sum() or 1)})

@@ -1,0 +1,93 @@
+"""Puts prior knowledge into a task: growth, unlikely transitions, clones and donors."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from lrot_sc._core.arrays import Array
+from lrot_sc.costs import Cost
+from lrot_sc.costs._clones import clone_mismatch
+from lrot_sc.costs._factored import FactoredCost
+from lrot_sc.costs._sum import total
+from lrot_sc.couplings import Coupling
+from lrot_sc.methods._base import Details, Doubt
+from lrot_sc.prepare._data import Data
+from lrot_sc.prepare._kinds.conditions import ConditionData
+from lrot_sc.prepare._kinds.courses import CourseData
+from lrot_sc.prepare._priors import penalties_by_code
+from lrot_sc.solvers._task import Task
+from lrot_sc.storage._groups import Pair
+
+# What a forbidden match costs, in mean costs: far above any real cost, and still well resolved in float32.
+FORBIDDING = 50.0
+# What a match between two donors costs, in mean costs. No cell is that far from the nearest of its own donor.
+_OTHER_DONOR = 10.0
+
+
+def with_priors(task: Task, data: Data, pair: Pair) -> Task:
+    """Return the task with growth in its weights, and the other priors as a cost."""
+    if isinstance(data, ConditionData) and data.batches is not None:
+        return replace(task, prior=clone_mismatch(*barcode_matrices(data, data.batches, pair)).scaled(_OTHER_DONOR))
+    if not isinstance(data, CourseData):
+        return task
+    terms: list[Cost] = []
+    if data.kinds is not None:
+        table = penalty_table(data, FORBIDDING)
+        rows, columns = data.sides(data.kinds[:, 0].astype(int), pair)
+        indicators = np.eye(len(table), dtype=np.float32)[rows]
+        terms.append(FactoredCost.from_product(torch.from_numpy(indicators), torch.from_numpy(table.T[columns])))
+    if data.clones is not None:
+        mismatch = clone_mismatch(*barcode_matrices(data, data.clones, pair))
+        terms.append(mismatch.scaled(data.arguments.clone_penalty))
+    return replace(task, a=grown_weights(data, pair), prior=total(terms) if terms else None)
+
+
+def grown_weights(data: Data, pair: Pair) -> Array | None:
+    """Return the sources' weights after the growth that is expected of them; None for equal ones."""
+    weights = data.weights(pair)[0]
+    if not isinstance(data, CourseData) or data.growth is None:
+        return weights
+    logs = np.log(data.growth[data.rows(pair[0])]) * data.groups.gap(pair)
+    grown = np.exp(logs - logs.max()) * (1 if weights is None else weights)
+    return grown / grown.sum()
+
+
+def forbidden_share(plan: Coupling, data: Data, pair: Pair) -> Details:
+    """Return how much of the mass takes forbidden transitions."""
+    if not isinstance(data, CourseData) or data.kinds is None:
+        return {}
+    forbidden = np.isinf(penalty_table(data, np.inf))
+    rows, columns = data.sides(data.kinds[:, 0].astype(int), pair)
+    sent = plan.pull(np.eye(len(forbidden), dtype=np.float32)[columns])
+    return {"forbidden": np.array([sent[forbidden[rows]].sum() / sent.sum()])}
+
+
+def doubts_of_priors(details: Details) -> list[Doubt]:
+    """Return a doubt if more mass takes forbidden transitions than a solver's blur explains."""
+    share = details["forbidden"][0] if "forbidden" in details else 0
+    if share <= 1e-3:
+        return []
+    text = (
+        f"sends {share:.1%} of its mass through forbidden transitions, because the marginals leave it no other "
+        "way. Lower `tau_a` or `tau_b`."
+    )
+    return [Doubt(text, UserWarning)]
+
+
+def penalty_table(data: CourseData, forbidding: float) -> Array:
+    """Return the extra cost from each code of `data.kinds` to each other."""
+    entries = penalties_by_code(data.arguments.penalties)
+    n_codes = 1 + max(max(source, target) for source, target, _ in entries)
+    table = np.zeros((n_codes, n_codes), np.float32)
+    for source, target, penalty in entries:
+        table[source, target] = forbidding if penalty is None else penalty
+    return table
+
+
+def barcode_matrices(data: Data, barcodes: Array, pair: Pair) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+    """Return cells x barcodes for the sources and for the targets, given each cell's barcodes padded with -1."""
+    rows, places = np.nonzero(barcodes >= 0)
+    entries = np.ones(len(rows), np.float32), (rows, barcodes[rows, places].astype(int))
+    return data.sides(sp.csr_matrix(entries, (len(barcodes), max(int(barcodes.max()) + 1, 1))), pair)

@@ -1,1 +1,0 @@
-"""One file for each kind of data: the arguments of `prepare`, and how a pair of groups becomes a plan."""
