@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from lrot_sc.methods import _drift_and_growth as _temporal
 
 import lrot_sc as lr
+from lrot_sc.methods import _drift_and_growth as _temporal
 from lrot_sc.solvers._matching import common_shift
 from tests.helpers import distance, through_file
 
