@@ -4,8 +4,10 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import lrot_sc as lr
+from lrot_sc.numerics.calibration import fit_calibration
 
 
 def overlapping_kinds():
@@ -45,3 +47,22 @@ def test_without_the_features_the_plain_shares_are_given_with_a_warning():
     del adata.obsm["X_pca"]
     with pytest.warns(UserWarning, match="calibrate=False.*X_pca"):
         pd.testing.assert_frame_equal(problem.transfer_labels(0, 1, "kind"), expected)
+
+
+def test_a_kind_that_the_source_lacks_is_unknown():
+    adata = overlapping_kinds()
+    is_new = (adata.obs["day"] == 1).to_numpy() & (np.arange(1200) % 10 == 0)
+    adata.obsm["X_pca"][is_new] -= 5
+    problem = lr.TemporalProblem(adata).prepare("day").solve(tau_a=1, tau_b=1, rank=10)
+    problem.transfer_labels(0, 1, "kind", key_added="found")
+    assert adata.obs["found_unknown"][is_new].mean() > 0.9
+    assert adata.obs["found_unknown"][~is_new].mean() < 0.02
+
+
+def test_the_calibration_undoes_a_blur():
+    rng = np.random.default_rng(0)
+    chances = rng.dirichlet(np.full(4, 0.5), 4000)
+    truth = (rng.random((4000, 1)) > chances.cumsum(1)).sum(1)
+    votes = torch.from_numpy(chances**0.4)
+    found = fit_calibration(votes, torch.from_numpy(truth), torch.full((4,), 0.25).double())(votes)
+    assert np.abs(found.numpy() - chances).mean() < 0.02

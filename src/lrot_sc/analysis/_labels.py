@@ -1,5 +1,6 @@
 """Carries labels across a plan, and says how likely each is to be right."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._calibration import calibrated, can_calibrate
-from lrot_sc.analysis._link import Link
+from lrot_sc.analysis._link import End, Link
 from lrot_sc.analysis._transfer import transfer_values
 from lrot_sc.couplings import Coupling
+from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.geometry._section import Section
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.storage._annotations import annotation, label_annotation
@@ -31,9 +33,10 @@ _MOST_CANDIDATES = 5000
 
 
 def transfer_labels(
-    results: Results[Any], link: Link, group: int, key: str, calibrate: bool, key_added: str | None
+    results: Results[Any], link: Link, groups: tuple[int, int], key: str, calibrate: bool, key_added: str | None
 ) -> pd.DataFrame:
-    """Return each target's likeliest label, and how sure it is. `group` is the one at the link's source."""
+    """Return each target's likeliest label, and how sure it is. `groups` are those at the link's ends."""
+    group = groups[0]
     known = link.source.labels(key)
     if check_flag("calibrate", calibrate) and group == 0 and can_calibrate(results, known):
         codes, confidence = _calibrated_vote(link.plan, known, results)
@@ -42,15 +45,51 @@ def transfer_labels(
         if calibrate and (points := _likeness(results, group)) is not None:
             confidence = _shares_of(codes, link.plan, _look_alikes(points, known))
     labels = pd.Categorical.from_codes(codes, dtype=known.dtype)
-    target = link.target
+    return label_table(link.target, labels, confidence, (codes < 0) | _unknown(results, link, groups, known), key_added)
+
+
+def label_table(
+    target: End, labels: pd.Categorical, confidence: Array, unknown: Array, key_added: str | None
+) -> pd.DataFrame:
+    """Return what every `transfer_labels` returns, and write it if asked."""
     if key_added is not None:
         commit(
             [
                 label_annotation(target.adata, key_added, target.rows, labels),
                 annotation(target.adata, f"{key_added}_confidence", target.rows, confidence),
+                annotation(target.adata, f"{key_added}_unknown", target.rows, unknown),
             ]
         )
-    return pd.DataFrame({"label": labels, "confidence": confidence}, target.names)
+    return pd.DataFrame({"label": labels, "confidence": confidence, "unknown": unknown}, target.names)
+
+
+def is_foreign(known: Array, new: Array) -> Array:
+    """Flag the `new` cells that lie far from all `known` ones, in features that both share.
+
+    A cell's distance to its nearest known cells is measured in those cells' distances to theirs. All new cells may be
+    somewhat off, by time or by batch, so it must also be long beside that of the typical new cell.
+    """
+    known = known[sampled_rows(len(known), _MOST_CANDIDATES)]
+    count = min(_LOOK_ALIKES, len(known) // 10 + 1)
+    origin = known.mean(0, dtype=np.float64)
+    with on_host():
+        points, queries = (torch.from_numpy((cells - origin).astype(np.float32)) for cells in (known, new))
+        radii = nearest(points, points, count + 1)[0][:, -1]
+        distances, alike = nearest(points, queries, count)
+        ratios = distances.mean(1) / radii[alike].mean(1).clamp(min=float(radii.median()) or 1e-30)
+        return (ratios > 2 * ratios.median().clamp(min=1)).numpy()
+
+
+def _unknown(results: Results[Any], link: Link, groups: tuple[int, int], labels: pd.Categorical) -> Array:
+    """Flag the targets that the plan leaves without a partner, or that resemble no labelled source."""
+    side = int(any(target == groups[1] for _, target in results.pairs))
+    flags = np.asarray(is_unmatched(link.plan.marginals[1], results.weights(groups[1], side)))
+    if results.has("features"):
+        # The plan still answers if the features are gone, or are too large for memory.
+        with suppress(ChangedError, MemoryError):
+            known, new = map(results.features, groups)
+            flags = flags | is_foreign(known[labels.codes >= 0], new)
+    return flags
 
 
 def _calibrated_vote(plan: Coupling, labels: pd.Categorical, results: Results[Any]) -> tuple[Array, Array]:

@@ -195,12 +195,13 @@ class GroupedProblem(Problem):
         key
             The column of ``adata.obs`` with the labels. Unlabelled cells have no vote.
         key_added
-            Also write ``adata.obs[key_added]`` and ``adata.obs[f"{key_added}_confidence"]`` for the target cells.
-            Other cells keep what they have there.
+            Also write ``adata.obs[key_added]``, and the same with ``_confidence`` and ``_unknown``, for the target
+            cells. Other cells keep what they have there.
 
         Returns
         -------
-        For each target cell its ``"label"``, and its ``"confidence"`` from 0 to 1.
+        For each target cell its ``"label"``, its ``"confidence"`` from 0 to 1, and whether it is ``"unknown"``: it has
+        no partner, or resembles no labelled cell.
         :func:`lrot_sc.analysis.score_labels` compares the labels with known ones.
 
         Examples
@@ -209,7 +210,8 @@ class GroupedProblem(Problem):
         """
         results = self._results()
         link = Link.between(results, source, target)
-        return _labels.transfer_labels(results, link, results.groups.find(source), key, calibrate, key_added)
+        groups = results.groups.find(source), results.groups.find(target)
+        return _labels.transfer_labels(results, link, groups, key, calibrate, key_added)
 
     def transfer_expression(
         self,

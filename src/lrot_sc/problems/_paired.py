@@ -147,20 +147,20 @@ class PairedProblem(Problem):
         Parameters
         ----------
         key_added
-            Also write ``obs[key_added]`` and ``obs[f"{key_added}_confidence"]`` of the object that is labelled.
+            Also write ``obs[key_added]`` of the labelled object, and the same with ``_confidence`` and ``_unknown``.
 
         Returns
         -------
-        For each cell its ``"label"``, and its ``"confidence"`` from 0 to 1.
+        For each cell its ``"label"``, its ``"confidence"`` from 0 to 1, and whether it is ``"unknown"``: of a kind
+        that the other object lacks, or with too few counts to tell.
 
         Examples
         --------
         >>> mp.transfer_labels("cell_type", key_added="predicted")
         """
         results = self._results()
-        return _labels.transfer_labels(
-            results, Link.of_two(results, forward), int(not forward), key, calibrate, key_added
-        )
+        groups = (0, 1) if forward else (1, 0)
+        return _labels.transfer_labels(results, Link.of_two(results, forward), groups, key, calibrate, key_added)
 
     def transfer_expression(
         self,
