@@ -6,17 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy import special
+from scipy import linalg, special
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.checks import check_number
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.analysis._fates import ancestor_masses, last_group
-from lrot_sc.analysis._link import End, Link, Matrix
-from lrot_sc.prepare._annotations import read_indicators
+from lrot_sc.analysis._link import End, Matrix
+from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.prepare._genes import find_genes
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
+
+# The genes are dealt into this many folds, and a fate is predicted from this many of the most variable ones.
+_FOLDS = 5
+_PREDICTING_GENES = 2000
 
 
 def driver_genes(
@@ -30,16 +35,47 @@ def driver_genes(
 ) -> pd.DataFrame:
     """Return the genes' correlations with one fate."""
     level = check_number("level", level, above=0, at_most=1)
-    link = Link.along(results, results.route(source, results.groups.labels[last_group(results, target)]))
-    in_state = read_indicators(results.adata, key, [end_state], link.target.rows)
-    fated, total = link.plan.pull(np.c_[in_state, np.ones(len(in_state))]).T
+    route = results.route(source, results.groups.labels[last_group(results, target)])
+    fated, total = ancestor_masses(results, key, [end_state], target)[1][route[0]].T
     alive = total > 0
-    end = link.source.genes(matrix)
+    end = End.of(results, route[0]).genes(matrix)
     expression = end.expression(matrix.layer)
-    values = expression.logged(end.rows)
-    table = pd.DataFrame(correlate(values[alive], fated[alive] / total[alive], level), end.adata.var_names)
+    values = expression.logged(end.rows)[alive]
+    table = pd.DataFrame(_correlate_by_folds(values, fated[alive] / total[alive], level), end.adata.var_names)
     table[expression.lacking(end.rows)] = np.nan
     return table.sort_values("correlation", ascending=False)
+
+
+def _correlate_by_folds(matrix: Any, fates: Array, level: float) -> dict[str, Array]:
+    """Test each gene against the part of the fate that the genes of the other folds predict.
+
+    The fates were computed from the genes, so each gene's own noise is in them, and a plain test would find it again.
+    """
+    from scipy.stats import false_discovery_control
+
+    n, n_genes = matrix.shape
+    means, squares = weighted_moments(matrix, np.full((n, 1), 1 / n))
+    ranked = np.argsort(means[0] ** 2 - squares[0], kind="stable")
+    columns: dict[str, Array] = {}
+    for fold in range(min(_FOLDS, n_genes)):
+        own = ranked[fold::_FOLDS]
+        others = np.setdiff1d(ranked[:_PREDICTING_GENES], own)
+        for name, values in correlate(matrix[:, own], _predicted(matrix[:, others], fates), level).items():
+            columns.setdefault(name, np.empty(n_genes))[own] = values
+    columns["q_value"] = false_discovery_control(columns["p_value"])
+    return columns
+
+
+def _predicted(matrix: Any, values: Array) -> Array:
+    """Return each cell's value by a regression on principal components. A cell's own value is left out of its fit."""
+    if min(matrix.shape) < 1 or matrix.shape[0] < 4:
+        return np.zeros(len(values))
+    rows = SparseMatrix.from_scipy(sp.csr_matrix(matrix, dtype=np.float32), "genes")
+    axes = principal_axes(rows, min(30, matrix.shape[1], matrix.shape[0] // 4))[1]
+    scores = np.asarray(matrix @ axes.double().numpy())
+    basis = linalg.orth(scores - scores.mean(0), 1e-6)
+    centred = values - values.mean()
+    return basis @ (basis.T @ centred) - np.square(basis).sum(1) * centred
 
 
 def gene_trends(

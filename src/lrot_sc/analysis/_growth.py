@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from lrot_sc._core.arrays import shares
+from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.checks import check_number
+from lrot_sc.analysis._fates import fate_plan
 from lrot_sc.analysis._link import per_cell
+from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.datasets import growth_genes
 from lrot_sc.prepare._expression import with_raw
 from lrot_sc.prepare._priors import gene_scores
 from lrot_sc.prepare._values import Kind, checked_kinds
+from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._transaction import Change, check_key, commit
 
@@ -61,10 +64,32 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
             "offspring": offspring,
             "extinction": np.exp(-offspring),
         }
+        low, high = _bounds(results, (source, target), offspring, weights, weights @ prior**gap)
+        columns |= {"posterior_low": low ** (1 / gap), "posterior_high": high ** (1 / gap)}
         parts.append((rows, pd.DataFrame(columns)))
     table = per_cell(results.adata, parts, key_added)
+    is_determined = (table["posterior_low"] > table["prior"]) | (table["posterior_high"] < table["prior"])
+    table.attrs["determined"] = float(is_determined.mean())
     table.attrs["caveat"] = (
         "A plan cannot tell growth from uneven sampling: cells that were caught more often at the later time look "
         "like cells that divided."
     )
     return table
+
+
+def _bounds(results: Results[Any], pair: Pair, offspring: Array, weights: Array, total: float) -> tuple[Array, Array]:
+    """Return the least and the most offspring that the snapshots allow.
+
+    The plan lets a part of a population grow. Its cells may as well have moved, so that only the whole population grew,
+    and that is known to within the error of counting it. A method without populations excludes no growth.
+    """
+    if "fates" not in results.details(pair):
+        return np.zeros_like(offspring), np.full_like(offspring, np.inf)
+    held = fate_plan(results, pair)
+    assert isinstance(held.operator, StatePlan)
+    sent = shares(held.marginals[0], 0)
+    of_population = sent / np.where(weights > 0, weights, np.inf) * total
+    populations = results.details(pair)["populations"][held.operator.sides[0].states.numpy()]
+    counts = np.bincount(populations), np.bincount(populations, sent) * held.shape[1]
+    error = np.exp(1.96 * np.sqrt(sum(1 / (count + 1) for count in counts)))[populations]
+    return np.minimum(offspring, of_population / error), np.maximum(offspring, of_population * error)

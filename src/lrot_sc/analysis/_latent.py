@@ -8,6 +8,7 @@ import pandas as pd
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc.couplings import LazyCoupling, LowRankCoupling
+from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.methods._base import field_names
 from lrot_sc.methods._rerun import Rerun
 from lrot_sc.prepare._annotations import read_labels
@@ -50,7 +51,7 @@ def latent_map(
     basis: str | None,
     n_states: int | tuple[int, int] | None,
 ) -> LatentMap:
-    """Describe the stored plan between a route's ends if it is low-rank, and else one that is solved for this."""
+    """Describe the stored plan between a route's ends if it has few states, and else one that is solved for this."""
     adata = results.adata
     ends = route[0], route[-1]
     plan = results.chain(route)
@@ -61,7 +62,8 @@ def latent_map(
     else:
         embedding = read_embedding(adata, basis, np.isin(results.codes(), ends))
         points = [embedding[own] for own in rows]
-    if n_states is not None or not isinstance(plan, LowRankCoupling | LazyCoupling):
+    has_few_states = isinstance(plan, LowRankCoupling | LazyCoupling) and not isinstance(plan.operator, StatePlan)
+    if n_states is not None or not has_few_states:
         rank = checked_rank(_DEFAULT_STATES if n_states is None else n_states)
         rerun = Rerun.of(results, route)
         changes = {"rank": rank, "refine": False, "solver": Auto()}

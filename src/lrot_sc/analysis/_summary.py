@@ -63,7 +63,7 @@ def _row(results: Results[Arguments], pair: Pair) -> dict[str, Any]:
         state = "not converged"
     else:
         state = "uninformative" if is_uninformative(found, (n_source, n_target)) else "converged"
-    row |= {"n_target": n_target, "rank": stored.rank if stored.form == "low_rank" else None, "cost": found.cost}
+    row |= {"n_target": n_target, "rank": stored.rank if stored.form != "sparse" else None, "cost": found.cost}
     row |= {"unmatched": found.n_unmatched, "seconds": found.seconds, "state": state}
     return row | summary_columns(stored, results.record) | {"algorithm": found.algorithm or found.solver}
 

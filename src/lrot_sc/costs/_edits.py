@@ -1,9 +1,12 @@
 """Distances between barcodes that record irreversible edits."""
 
 import numpy as np
+import scipy.sparse as sp
+import torch
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.costs._base import Cost
+from lrot_sc.costs._clones import SparseProductCost
 from lrot_sc.costs._factored import factored
 
 # The rarest edits beyond this many are taken for private to their cells. They link few cells, and memory is per edit.
@@ -34,3 +37,28 @@ def edit_distances(states: Array, zero_is_uncut: bool = True) -> Cost:
     is_edited = states > 0
     n_edits = np.where(is_read, is_edited, is_edited.sum(0) / n_read).sum(1).astype(np.float32)
     return factored(np.c_[chances, n_edits, ones], np.c_[-2 * chances, ones, n_edits])
+
+
+def lost_edits(earlier: Array, later: Array) -> Cost | None:
+    """Return how many of an earlier cell's edits a later cell lacks at sites that were read. Its descendants lack none.
+
+    An edit that no later cell has tells nothing, because a cell that was sequenced left no descendants. Without any
+    other, there is no cost.
+    """
+    has, lacks = [], []
+    for before, after in zip(earlier.T, later.T, strict=True):
+        shared = np.intersect1d(before[before > 0], after)
+        if len(shared):
+            # "Read, and not this edit" is a difference of two sparse columns.
+            had = _indicators(before, shared)
+            has += [sp.csr_matrix(had.sum(1)), -had]
+            lacks += [sp.csr_matrix((after >= 0)[:, None]), _indicators(after, shared)]
+    if not has:
+        return None
+    left, right = (sp.hstack(parts, format="csr", dtype=np.float32) for parts in (has, lacks))
+    return SparseProductCost(left, right, 1.0, torch.zeros(()))
+
+
+def _indicators(states: Array, edits: Array) -> sp.csr_matrix:
+    rows = np.flatnonzero(np.isin(states, edits))
+    return sp.csr_matrix((np.ones(len(rows)), (rows, np.searchsorted(edits, states[rows]))), (len(states), len(edits)))

@@ -14,8 +14,9 @@ from lrot_sc._core.products import contract
 from lrot_sc.couplings._coupling import Coupling, wrap_as
 from lrot_sc.couplings._diagnostics import Diagnostics
 from lrot_sc.couplings._plans.base import Plan
-from lrot_sc.couplings._plans.lazy import LazyPlan
+from lrot_sc.couplings._plans.lazy import LazyPlan, as_lazy
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.couplings._plans.states import StatePlan
 
 
 class LowRankCoupling(Coupling):
@@ -117,17 +118,17 @@ class LazyCoupling(Coupling):
     >>> lazy = lr.solve(lr.costs.sqeuclidean(da.from_array(x), da.from_array(y)), rank=5)
     """
 
-    _operator: LazyPlan
+    _operator: LazyPlan | StatePlan
 
     @property
     def q(self) -> Any:
         """The sources' factor, n x r1, as a Dask array."""
-        return self._operator.q.to_dask()
+        return as_lazy(self._operator).q.to_dask()
 
     @property
     def r(self) -> Any:
         """The targets' factor, m x r2, as a Dask array."""
-        return self._operator.r.to_dask()
+        return as_lazy(self._operator).r.to_dask()
 
     @property
     def latent(self) -> Array:
@@ -173,7 +174,7 @@ class LazyCoupling(Coupling):
         matrix = LazyMatrix.of(values)
         if len(matrix) != self.shape[1]:
             raise ValueError(f"Expected a vector or a matrix with {self.shape[1]} rows, but got shape {values.shape}.")
-        result = self._operator.pull_lazily(matrix).to_dask()
+        result = as_lazy(self._operator).pull_lazily(matrix).to_dask()
         return result[:, 0] if values.ndim == 1 else result
 
     def to_memory(self) -> LowRankCoupling:
@@ -190,10 +191,11 @@ class LazyCoupling(Coupling):
         return wrap_as(LowRankCoupling, self._operator.loaded(), self.diagnostics)
 
 
-def as_coupling(plan: Plan, diagnostics: Diagnostics | None = None) -> Coupling:
+def as_coupling(plan: Plan, diagnostics: Diagnostics | None = None, *, of_lazy_cells: bool = False) -> Coupling:
     """Return a plan in the public class that shows most of it."""
-    kinds: dict[type[Plan], type[Coupling]] = {LowRankPlan: LowRankCoupling, LazyPlan: LazyCoupling}
-    return wrap_as(kinds.get(type(plan), Coupling), plan, diagnostics)
+    if isinstance(plan, LazyPlan) or (of_lazy_cells and isinstance(plan, StatePlan)):
+        return wrap_as(LazyCoupling, plan, diagnostics)
+    return wrap_as(LowRankCoupling if isinstance(plan, LowRankPlan) else Coupling, plan, diagnostics)
 
 
 def _read_only(tensor: Tensor) -> Array:

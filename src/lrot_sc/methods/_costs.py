@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lrot_sc._core.arrays import Array
 from lrot_sc.costs import Cost, sqeuclidean
 from lrot_sc.costs._edits import edit_distances
 from lrot_sc.costs._named import named_cost
@@ -20,8 +21,8 @@ def costs_between(data: Data, pair: Pair, alpha: float, seed: int) -> Task:
         return _cells_and_section(data, pair, alpha)
     x, y = (corrected_features(data, group) for group in pair)
     if isinstance(data, CourseData) and isinstance(data.arguments, LineageArguments):
-        first, second = (_kinship(data, data.arguments, group) for group in pair)
-        return Task(sqeuclidean(x, y), (first, second), *data.weights(pair), start="linear")
+        first, second = (_kinship(data, data.arguments, *side) for side in zip(pair, (x, y), strict=True))
+        return Task(sqeuclidean(x, y) if alpha < 1 else None, (first, second), *data.weights(pair), start="linear")
     name = cost_name(data)
     between = named_cost(name, x, y, seed) if alpha < 1 else None
     within = (named_cost(name, x, None, seed), named_cost(name, y, None, seed)) if alpha > 0 else None
@@ -42,9 +43,12 @@ def _cells_and_section(data: PairedData, pair: Pair, alpha: float) -> Task:
     return Task(sqeuclidean(*data.sides(shared, pair)), (first, second), *data.weights(pair), start="linear")
 
 
-def _kinship(data: CourseData, arguments: LineageArguments, group: int) -> Cost:
+def _kinship(data: CourseData, arguments: LineageArguments, group: int, features: Array) -> Cost:
     """Return the distances in the tree, or the numbers of edits that lie between the barcodes."""
     rows = data.rows(group)
+    if data.barcodes is not None and (data.barcodes[rows] < int(arguments.zero_is_uncut)).all():
+        # With barcodes at one time alone, relatives are taken to have like ancestors, as in CoSpar (Wang et al. 2022).
+        return sqeuclidean(features)
     if data.barcodes is not None:
         return edit_distances(data.barcodes[rows].astype(int), arguments.zero_is_uncut)
     assert data.nodes is not None

@@ -1,116 +1,182 @@
 """The default of time courses."""
 
+import time
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lrot_sc._core.arguments import SOLVE
-from lrot_sc._core.arrays import Array
-from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.arrays import Array, to_host
+from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.docstrings import documented
 from lrot_sc.costs._named import named_cost
-from lrot_sc.methods._base import Details, Fit
+from lrot_sc.couplings._plans.states import StatePlan
+from lrot_sc.methods._base import Details, Fit, field_names
 from lrot_sc.methods._costs import cost_name
-from lrot_sc.methods._marginals import Reweighting
 from lrot_sc.methods._priors import forbidden_share, with_priors
+from lrot_sc.methods._snapshots import Snapshots, clones_by_state, snapshots_of
 from lrot_sc.methods._transport import Transport
+from lrot_sc.numerics.scaling import entropic_plan, floored_exp_
 from lrot_sc.prepare._batches import corrected_features
 from lrot_sc.prepare._data import Data
-from lrot_sc.solvers._matching import NEAREST, common_shift, typical_cost
-from lrot_sc.solvers._options import Options
-from lrot_sc.solvers._solve import find_plan
-from lrot_sc.solvers._task import ScaledProblem, Task
+from lrot_sc.solvers import Auto
+from lrot_sc.solvers._course.blur import appearing_variance, blurred, likeliest_factor
+from lrot_sc.solvers._course.growth import fit_growth, populations_of, step_and_spacing
+from lrot_sc.solvers._shared.solver import Stop
+from lrot_sc.solvers._solve import Solved, find_plan, solved_on_states
+from lrot_sc.solvers._task import Task
 from lrot_sc.storage._groups import Pair
 
-# The defaults are chosen on this many cells a time, which resolves populations of about 1%.
-_SAMPLE = 1000
-# The penalties of the marginals, in typical costs. Tuned with the constants of `_marginals`.
-_SOURCE_PENALTY = 3.0
-_TARGET_PENALTY = 0.5
-# The least entropy of a refined plan, in typical costs: noise decides which of several near cells is the cheapest.
-# A low-rank plan is blurred by its rank.
-_BLUR = 0.06
+# The plan between states is scaled until its columns are this close to their masses, or for this many passes.
+_TOLERANCE = 1e-3
+_MOST_PASSES = 2000
 
 
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class DriftAndGrowth(Transport):
-    """Transport whose drift, weights and taus are chosen from the data.
+    r"""Cells move within a continuum, and populations that a gap divides grow or shrink.
+
+    Each time is cut into small states by k-means, and the shift that all cells share is taken out. A *population* is a
+    set of states, of either time, that no gap divides. All its cells grow alike. The growth comes from an unbalanced
+    plan between whole populations, and gives the marginals :math:`a` and :math:`b`. A population that is more than ten
+    typical steps from every other has appeared or died out. The plan :math:`T` between the states minimises
+
+    .. math::
+
+        \langle C, T \rangle + \rho_a \mathrm{KL}(T 1 \mid a) + \rho_b \mathrm{KL}(T^\top 1 \mid b)
+        + \varepsilon \mathrm{KL}(T \mid a b^\top),
+
+    and is the latent coupling of a low-rank plan (Scetbon et al. 2023, Halmos et al. 2024). The penalties are a quarter
+    of the mean cost, plus the square of the typical step over the spacing of the cells. So where cells have moved on,
+    the marginals hold, and where they lie among those of the other time, they give.
+
+    That plan is the history with the least movement, and others fit the same snapshots. So *fates* hold :math:`a` and
+    :math:`b`, and take for :math:`\varepsilon` the variance that a population's descendants gain. In a plane, this is
+    the most likely history of a diffusion.
+
+    Fates fail where similar cells that no gap divides grow very differently: that is read as movement, unless
+    ``growth_key`` says otherwise. Nor can they see a decision that the features do not show.
+
+    Parameters
+    ----------
+    n_states
+        Of each time, or ``(earlier, later)``. By default 8 times the root of the cells, between 256 and 2,000.
+    separation
+        The standard deviations between two groups of cells from which they are two populations.
+    step
+        How far a cell typically moves, in mean costs. By default, how much farther cells are from the other time than
+        from their own, and at least 0.02.
+    blur
+        The factor from a population's gain in variance to the epsilon of its fates. By default 1. If clones are known,
+        it is the factor under which sister cells are likeliest.
+    rank, refine, solver, scale_cost
+        With any of these, the plan between :math:`a` and :math:`b` is that of :class:`Transport`. Clones set `refine`.
 
     Examples
     --------
-    >>> lr.methods.DriftAndGrowth()
+    >>> lr.methods.DriftAndGrowth(n_states=100)
     """
+
+    tau_a: float | None = None  # type: ignore[assignment]
+    tau_b: float | None = None  # type: ignore[assignment]
+    epsilon: float = 0.005
+    n_states: int | tuple[int, int] | None = None
+    separation: float = 4.4
+    step: float | None = None
+    blur: float | None = None
 
     _problems: ClassVar[tuple[str, ...]] = ("TemporalProblem", "PerturbationProblem")
 
+    def _checked(self) -> dict[str, Any]:
+        named = {name: getattr(self, name) for name in field_names(Transport()) if getattr(self, name) is not None}
+        checked = Transport(**named)
+        if checked.alpha:
+            raise ValueError("DriftAndGrowth has no quadratic term. For `alpha`, use `lr.methods.Transport`.")
+        values = {name: getattr(checked, name) for name in named}
+        for name in ("separation", "step", "blur"):
+            if getattr(self, name) is not None:
+                values[name] = check_number(name, getattr(self, name), above=0)
+        if self.n_states is not None:
+            counts = self.n_states if isinstance(self.n_states, tuple | list) else (self.n_states,) * 2
+            values["n_states"] = tuple(check_integer("n_states", count, at_least=1) for count in counts)
+        return values
+
     def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
-        options = self._options(device)
-        with working_on(CPU):
-            choice = self._choose(data, pair, options)
-            x = corrected_features(data, pair[0], choice.origin, choice.drift)
-            y = corrected_features(data, pair[1], choice.origin)
-            task = _reweighted(self._task_between(x, y, data, pair), choice.reweighting(x))
-        options = replace(options, tau_a=choice.taus[0], tau_b=choice.taus[1], epsilon=options.epsilon or choice.blur)
-        details = {"taus": np.array(choice.taus), "epsilon": np.array([options.epsilon]), "drift": choice.drift}
-        solved = find_plan(task, options)
-        return Fit(solved.with_details(details | forbidden_share(solved.coupling, data, pair)), self)
+        start = time.perf_counter()
+        rng = np.random.default_rng(self.seed)
+        seen = snapshots_of(data, pair, self.n_states, rng, device)
+        sources, targets = seen.states
+        filled = self._with_step_and_taus(seen)
+        assert filled.step is not None
+        populations = populations_of(sources, targets, self.separation, filled.step * seen.mean_square, rng)
+        growth = fit_growth(seen.cost, (sources.weights, targets.weights), populations, filled.step)
+
+        if (self.rank, self.refine, self.solver, self.scale_cost) == ("auto", False, Auto(), "mean"):
+            solved = filled._between_states(seen, growth.marginals, start)
+        else:
+            solved = filled._between_cells(data, pair, seen, growth.marginals, device)
+
+        held = blurred(seen.cost, growth.marginals, torch.full_like(sources.weights, filled.step))
+        gains = appearing_variance(held, sources.centres, targets.centres, growth.populations[0]) / seen.mean_square
+        gains = gains.clamp(min=self._least_blur)
+        blur = self.blur or likeliest_factor(seen.cost, growth.marginals, gains, clones_by_state(data, pair, seen))
+        details = seen.details() | {
+            "fates": blurred(seen.cost, growth.marginals, blur * gains).cpu().numpy(),
+            "populations": growth.populations[0].cpu().numpy(),
+            "fate_epsilon": to_host((blur * gains @ growth.marginals[0])[None]),
+        }
+        solved = solved.with_details(details | forbidden_share(solved.coupling, data, pair))
+        return Fit(solved, replace(filled, n_states=seen.n_states, blur=blur))
+
+    @property
+    def _least_blur(self) -> float:
+        """Scaling needs some entropy. This much is below the width of a state."""
+        return self.epsilon or 1e-3
+
+    def _with_step_and_taus(self, seen: Snapshots) -> Self:
+        moved, spacing = step_and_spacing(seen.states[0].cells, seen.states[1].cells)
+        # Gaps narrower than the least step are seen only in few dimensions, where an embedding tears them.
+        step = self.step or max(moved / seen.mean_square, 0.02)
+        # Cells that lie among those of the other time may have stayed and grown. Those far from them have moved.
+        penalty = 0.25 + (moved / max(spacing, 1e-4 * seen.mean_square)) ** 2
+        tau = penalty / (1 + penalty)
+        return replace(self, step=step, tau_a=self.tau_a or tau, tau_b=self.tau_b or tau)
+
+    def _between_states(self, seen: Snapshots, marginals: tuple[Tensor, Tensor], start: float) -> Solved:
+        penalties = self._options(seen.cost.device).penalties
+        log_plan, error = entropic_plan(
+            seen.cost, marginals, self._least_blur, penalties, tolerance=_TOLERANCE, max_iter=_MOST_PASSES
+        )
+        plan = StatePlan.between(seen.states[0].members, seen.states[1].members, floored_exp_(log_plan))
+        stop = Stop(error <= _TOLERANCE, f"the marginals' error was {error:.1e} when the scaling ended")
+        return solved_on_states(plan, seen.weights, stop, error, seen.cost, seen.unit, start)
+
+    def _between_cells(
+        self, data: Data, pair: Pair, seen: Snapshots, marginals: tuple[Tensor, Tensor], device: torch.device
+    ) -> Solved:
+        """Solve with one of the papers' solvers, between the marginals that the growth gave."""
+        x = corrected_features(data, pair[0], seen.origin, seen.drift)
+        y = corrected_features(data, pair[1], seen.origin)
+        task = with_priors(Task(named_cost(cost_name(data), x, y, self.seed)), data, pair)
+        a, b = (_masses(side.members.with_totals(own).masses) for side, own in zip(seen.states, marginals, strict=True))
+        solved = find_plan(replace(task, a=a, b=b, nominal_a=to_host(seen.weights[0])), self._options(device))
+        return solved.with_descent(seen.weights[1])
 
     def _columns(self, details: Details) -> dict[str, Any]:
-        if "taus" not in details:
-            return {}
-        tau_a, tau_b = details["taus"]
-        drift = np.linalg.norm(details["drift"])
-        return {"tau_a": tau_a, "tau_b": tau_b, "epsilon": details["epsilon"][0], "drift": drift}
-
-    def _task_between(self, x: Any, y: Any, data: Data, pair: Pair) -> Task:
-        return with_priors(Task(named_cost(cost_name(data), x, y, self.seed), None, *data.weights(pair)), data, pair)
-
-    def _choose(self, data: Data, pair: Pair, options: Options) -> "_Choice":
-        rng = np.random.default_rng(options.seed)
-        sample = data.sample(pair, _SAMPLE, rng)
-        x, y = (corrected_features(sample, group) for group in pair)
-        origin, drift = None, np.zeros(x.shape[1])
-        # A cosine is not a distance between places, so it has no drift.
-        if cost_name(data) != "cosine":
-            origin = y[0]
-            drift = common_shift(x, y)
-            x = corrected_features(sample, pair[0], origin, drift)
-            y = corrected_features(sample, pair[1], origin)
-        task = self._task_between(x, y, sample, pair)
-        has_all_targets = len(y) < _SAMPLE
-        reweighting = Reweighting.fit(x, *_scaled(task, options), has_all_targets, rng)
-
-        cost, _, _ = _scaled(_reweighted(task, reweighting(x)), options)
-        # A plan of low rank cannot tell the cells of a state apart, so all of them count as a cell's nearest partners.
-        state_size = 0 if options.refine else min(cost.shape) // min(options.ranks((len(x), len(y))))
-        unit = typical_cost(cost, max(NEAREST, state_size // 2))
-        source_penalty = _SOURCE_PENALTY * unit / reweighting.distrust
-        target_penalty = _TARGET_PENALTY * unit
-        taus = source_penalty / (1 + source_penalty), target_penalty / (1 + target_penalty)
-        return _Choice(origin, drift, reweighting, taus, _BLUR * unit if options.refine else 0.0)
+        return {
+            "tau_a": self.tau_a,
+            "tau_b": self.tau_b,
+            "epsilon": self.epsilon,
+            "drift": np.linalg.norm(details["drift"]),
+            "populations": int(details["populations"].max()) + 1,
+            "fate_epsilon": details["fate_epsilon"][0],
+        }
 
 
-@dataclass(frozen=True)
-class _Choice:
-    origin: Array | None  # which the features are measured from
-    drift: Array
-    reweighting: Reweighting
-    taus: tuple[float, float]
-    blur: float
-
-
-def _reweighted(task: Task, factors: Array) -> Task:
-    nominal = np.full(len(factors), 1 / len(factors)) if task.a is None else np.ravel(task.a)
-    weights = nominal * factors
-    return replace(task, a=weights / weights.sum(), nominal_a=nominal)
-
-
-def _scaled(task: Task, options: Options) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a small task's cost as the solver will see it, and its weights."""
-    transport = ScaledProblem.of(task, replace(options, device=CPU)).transport
-    assert transport.objective.linear is not None
-    return transport.objective.linear.dense(), *transport.weights
+def _masses(masses: Tensor) -> Array:
+    values = to_host(masses)
+    return values / values.sum()

@@ -9,6 +9,7 @@ import torch
 from lrot_sc._core.arrays import Array
 from lrot_sc.costs import Cost
 from lrot_sc.costs._clones import clone_mismatch
+from lrot_sc.costs._edits import lost_edits
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sum import total
 from lrot_sc.couplings import Coupling
@@ -41,7 +42,16 @@ def with_priors(task: Task, data: Data, pair: Pair) -> Task:
     if data.clones is not None:
         mismatch = clone_mismatch(*barcode_matrices(data, data.clones, pair))
         terms.append(mismatch.scaled(data.arguments.clone_penalty))
+    if task.cost is not None and (lost := lost_edits_of(data, pair)) is not None:
+        terms.append(lost.scaled(FORBIDDING))
     return replace(task, a=grown_weights(data, pair), prior=total(terms) if terms else None)
+
+
+def lost_edits_of(data: Data, pair: Pair) -> Cost | None:
+    """Return how many irreversible edits each match would undo, if the two times share any."""
+    if not isinstance(data, CourseData) or data.barcodes is None or not vars(data.arguments).get("zero_is_uncut"):
+        return None
+    return lost_edits(*data.sides(data.barcodes.astype(int), pair))
 
 
 def grown_weights(data: Data, pair: Pair) -> Array | None:

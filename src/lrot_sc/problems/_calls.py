@@ -17,6 +17,7 @@ from lrot_sc.methods import (
     Transport,
 )
 from lrot_sc.methods._base import field_names, require_method
+from lrot_sc.methods._priors import lost_edits_of
 from lrot_sc.solvers import Auto
 
 Named = Mapping[str, Any]  # the arguments that the user gave a value
@@ -47,12 +48,24 @@ def _asks_for_plain_transport(named: Named, data: Any) -> bool:
     return "tau_a" in named or "tau_b" in named or bool(named.get("alpha")) or _names_a_papers_solver(named)
 
 
+def _has_clones(data: Any) -> bool:
+    return getattr(data, "clones" if data.arguments.problem == "TemporalProblem" else "batches") is not None
+
+
 def _plain_transport(named: Named, data: Any) -> Method:
-    has_clones = getattr(data, "clones" if data.arguments.problem == "TemporalProblem" else "batches") is not None
+    has_clones = _has_clones(data)
     # A low-rank plan cannot follow more clones than it has states. Without them, refining pays on few cells only.
     refine = "rank" not in named and not _names_a_papers_solver(named) and (has_clones or max(data.sizes) <= 5000)
     # A prior on growth is rough, so the plan may correct it.
     return Transport(tau_a=1.0 if getattr(data, "growth", None) is None else 0.9, refine=refine)
+
+
+def _along_lineages(named: Named, data: Any) -> Method:
+    # The states of a low-rank plan mix clades, so only a plan between cells can respect each edit.
+    can_refine = "rank" not in named and not _names_a_papers_solver(named) and named.get("alpha") != 1
+    refine = can_refine and any(lost_edits_of(data, pair) is not None for pair in data.pairs)
+    # Clades grow unequally by chance alone, so the sources' marginal is soft.
+    return Transport(alpha=0.9, tau_a=0.1, refine=refine)
 
 
 def _asks_for_fgw(named: Named, data: Any) -> bool:
@@ -75,11 +88,9 @@ _TWO_TIMES = "TemporalProblem", "PerturbationProblem"
 # The first row that applies counts. Rows with a condition keep the meaning that a release gave to some arguments.
 CALLS = (
     Call(_TWO_TIMES, _asks_for_plain_transport, _plain_transport),
-    Call(
-        _TWO_TIMES, _always, lambda named, data: DriftAndGrowth(refine="rank" not in named and max(data.sizes) <= 5000)
-    ),
-    # Clades grow unequally by chance alone, so the sources' marginal is soft.
-    Call(("LineageProblem",), _always, lambda named, data: Transport(alpha=0.9, tau_a=0.1)),
+    # A low-rank plan cannot follow more clones than it has states.
+    Call(_TWO_TIMES, _always, lambda named, data: DriftAndGrowth(refine="rank" not in named and _has_clones(data))),
+    Call(("LineageProblem",), _always, _along_lineages),
     Call(("SpatialAlignmentProblem",), _always, lambda named, data: Alignment(**data.arguments.in_space())),
     Call(
         ("SpatioTemporalProblem",),

@@ -84,7 +84,9 @@ def growth(self: Problem, *, key_added: str | None = None) -> pd.DataFrame:
     Returns
     -------
     The ``"prior"`` and the ``"posterior"`` factor for one unit of time, the expected ``"offspring"`` at the next
-    time, and ``"extinction"``: the chance of none, if their number is Poisson.
+    time, and ``"extinction"``: the chance of none, if their number is Poisson. ``"posterior_low"`` and
+    ``"posterior_high"`` span what the snapshots allow, since cells may have moved in place of growing.
+    ``.attrs["determined"]`` is the share of the cells whose span excludes the prior.
 
     Examples
     --------

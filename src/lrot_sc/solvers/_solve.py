@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lrot_sc._core.arrays import Array, ArrayLike, as_tensor
 from lrot_sc._core.cluster import Client, computing_on, results
@@ -20,6 +21,7 @@ from lrot_sc.couplings import Coupling, Diagnostics
 from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.couplings._low_rank import as_coupling
 from lrot_sc.couplings._plans.base import Descent, Plan
+from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.solvers._algorithms import ALGORITHMS
 from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._options import Options, Rank
@@ -150,6 +152,33 @@ class Solved:
     def with_details(self, details: dict[str, Array]) -> Solved:
         """Return the same with more details."""
         return replace(self, details=self.details | details)
+
+    def with_descent(self, weights: Tensor) -> Solved:
+        """Return the same, marked as a plan whose targets may get less than these weights."""
+        self.plan.descent = Descent(weights=weights.cpu())
+        return self
+
+
+def solved_on_states(
+    plan: StatePlan, weights: tuple[Tensor, Tensor], stop: Stop, error: float, cost: Tensor, unit: float, start: float
+) -> Solved:
+    """Describe a plan whose latent coupling was scaled. `cost` is that between the states, in multiples of `unit`."""
+    objective = float((plan.latent * cost).sum())
+    diagnostics = Diagnostics(
+        solver="auto",
+        algorithm="states",
+        device=str(cost.device).removesuffix(":0"),
+        converged=stop.converged,
+        stop_reason=stop.reason,
+        cost=objective * unit,
+        objective=objective,
+        marginal_error=error,
+        dependence=plan.dependence(),
+        n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, plan.sums(), weights)),
+        seconds=time.perf_counter() - start,
+        history={"objective": np.array([objective]), "marginal_error": np.array([error])},
+    )
+    return Solved(plan.exported(1), diagnostics, stop).with_descent(weights[1])
 
 
 def find_plan(task: Task, options: Options) -> Solved:

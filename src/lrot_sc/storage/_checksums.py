@@ -17,6 +17,7 @@ from lrot_sc._core.memory import blocks
 from lrot_sc._core.products import contract
 from lrot_sc.couplings._plans.base import Plan
 from lrot_sc.couplings._plans.low_rank import LatentPlan
+from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.storage._groups import Groups
 from lrot_sc.storage._record import PairRecord
 
@@ -63,7 +64,7 @@ def fingerprint(groups: Groups, cost_model: Mapping[str, Any], codes: Array, arr
 
 def plan_checksum(plan: Plan, ids: Sequence[Array], checked_cells: int | None) -> list[float]:
     """Return sums of a plan's entries, or of its factors', with weights that the cells' ids decide."""
-    if not isinstance(plan, LatentPlan):
+    if isinstance(plan, StatePlan) or not isinstance(plan, LatentPlan):
         return contract(_weights(ids[0]).double(), plan.pull(_weights(ids[1]).double())).ravel().tolist()
     sums = []
     # The targets of a partition are not cells, and have no ids.

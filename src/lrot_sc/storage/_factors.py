@@ -17,8 +17,10 @@ from lrot_sc.couplings._plans.sparse import SparsePlan
 _NEGLIGIBLE = 1e-8
 
 
-def sparsify(factor: Tensor) -> sp.csr_matrix:
+def sparsify(factor: Tensor | sp.csr_matrix) -> sp.csr_matrix:
     """Return a factor without its negligible entries."""
+    if not isinstance(factor, Tensor):
+        return factor
     parts = []
     for rows in blocks(len(factor), 16 * factor.shape[1]):
         block = factor[rows].float()

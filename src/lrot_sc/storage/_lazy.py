@@ -53,7 +53,7 @@ def lazy_factor(matrix: Any, rows: Array, first_column: int, width: int) -> Lazy
 
 
 def _packed(block: Any, rows: Array) -> tuple[Array, sp.csr_matrix] | None:
-    return (rows, sparsify(as_tensor(block, "factor"))) if len(rows) else None
+    return (rows, sparsify(block if sp.issparse(block) else as_tensor(block, "factor"))) if len(rows) else None
 
 
 def _unpacked(first_column: int, width: int, block: Any) -> Array:

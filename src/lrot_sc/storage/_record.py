@@ -21,7 +21,7 @@ FORMAT_VERSION = 3
 class PairRecord:
     """One solved pair, without its per-cell part."""
 
-    form: str  # "low_rank" or "sparse"
+    form: str  # "low_rank", "sparse", or from version 3 on "states": low-rank with one state for each cell
     rank: int
     first_column: int  # where its factors start in the matrix of all factors
     options: dict[str, Any]  # the method as it was asked for; before version 3, the options of `solve`

@@ -148,7 +148,8 @@ class Results(Generic[M]):
             plan.descent = Descent("none")
         elif stored.relaxed_targets:
             plan.descent = Descent(weights=torch.from_numpy(self.weights(pair[1], 1)))
-        return as_coupling(plan, stored.diagnostics)
+        of_lazy_cells = is_lazy(self.adata.obsm.get(self.key_of("features")))
+        return as_coupling(plan, stored.diagnostics, of_lazy_cells=of_lazy_cells)
 
     def routes(self, start: int) -> dict[int, list[int]]:
         """Return the shortest chain of pairs to each group that can be reached."""

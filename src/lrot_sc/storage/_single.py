@@ -16,6 +16,7 @@ from lrot_sc.couplings._plans.base import Plan
 from lrot_sc.couplings._plans.lazy import LazyPlan
 from lrot_sc.couplings._plans.low_rank import LatentPlan, LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
+from lrot_sc.couplings._plans.states import Members, StatePlan
 from lrot_sc.storage._factors import beside, densify, sparse_plan, sparsify, spread_rows
 from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._lazy import lazy_factor, with_columns
@@ -41,9 +42,15 @@ class SingleStore(Store):
         if stored.form == "sparse":
             block = sp.csr_matrix(slot.array("plans", "obsp"))[sources][:, targets]
             return SparsePlan(SparseMatrix.from_scipy(block.astype(np.float32), "plan"))
-        factors = slot.array("factors", lazy=len(targets) > 0)
+        factors = slot.array("factors", lazy=len(targets) > 0 and stored.form == "low_rank")
         latent = torch.from_numpy(stored.arrays["latent"])
         first = stored.first_column
+        if stored.form == "states":
+            first_side, second_side = (
+                Members.from_scipy(sp.csr_matrix(factors)[own][:, first : first + width])
+                for own, width in zip(rows, latent.shape, strict=True)
+            )
+            return StatePlan(first_side, second_side, latent)
         if is_lazy(factors):
             q, r = (lazy_factor(factors, own, first, width) for own, width in zip(rows, latent.shape, strict=True))
             return LazyPlan(q, r, latent)
@@ -59,11 +66,11 @@ class SingleStore(Store):
         kept_columns: list[int] = []
         kept_sparse = []
         for other, stored in record.solved.items():
-            if stored.form == "low_rank":
+            if stored.form != "sparse":
                 solved[other] = replace(stored, first_column=len(kept_columns))
             if other == pair:
                 continue  # the new pair is the last
-            if stored.form == "low_rank":
+            if stored.form != "sparse":
                 kept_columns += range(stored.first_column, stored.first_column + max(stored.arrays["latent"].shape))
             else:
                 kept_sparse.append(other)
@@ -72,7 +79,8 @@ class SingleStore(Store):
         parts = []
         width = 0
         if isinstance(plan, LatentPlan):
-            parts = [(own, factor) for own, factor in zip(rows, (plan.q, plan.r), strict=True) if len(own)]
+            factors = [side.to_scipy() for side in plan.sides] if isinstance(plan, StatePlan) else [plan.q, plan.r]
+            parts = [(own, factor) for own, factor in zip(rows, factors, strict=True) if len(own)]
             width = max(plan.latent.shape)
         else:
             block = sparse_plan(plan)

@@ -19,6 +19,7 @@ from lrot_sc._core.arrays import Array
 from lrot_sc.couplings._plans.base import Plan
 from lrot_sc.couplings._plans.lazy import LazyPlan
 from lrot_sc.couplings._plans.low_rank import LatentPlan
+from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.solvers._solve import Solved
 from lrot_sc.storage._checksums import is_as_stored, plan_checksum
 from lrot_sc.storage._groups import Pair
@@ -154,7 +155,7 @@ class Store(ABC):
         checked_cells = _CHECKED_LAZY_CELLS if isinstance(plan, LazyPlan) else None
         latent = {"latent": plan.latent.numpy().astype(np.float32)} if isinstance(plan, LatentPlan) else {}
         stored = PairRecord(
-            form="low_rank" if latent else "sparse",
+            form="states" if isinstance(plan, StatePlan) else "low_rank" if latent else "sparse",
             rank=plan.rank,
             first_column=0,
             options=methods[0],

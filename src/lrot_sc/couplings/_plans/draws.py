@@ -9,6 +9,7 @@ from lrot_sc.couplings._plans.base import Plan
 from lrot_sc.couplings._plans.explicit import explicit_parts
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
+from lrot_sc.couplings._plans.states import StatePlan
 
 
 def draw_partners(plan: Plan, rows: Array, rng: np.random.Generator) -> Array:
@@ -23,6 +24,10 @@ def draw_partners(plan: Plan, rows: Array, rng: np.random.Generator) -> Array:
 def _draw_from(plan: Plan, rows: Array, rng: np.random.Generator) -> Array:
     if isinstance(plan, SparsePlan):
         return _draw_columns(plan.matrix.to_scipy(), rows, rng)
+    if isinstance(plan, StatePlan):
+        sources, targets = plan.sides
+        states = _draw_columns(plan.latent.numpy(), sources.states.numpy()[rows], rng)
+        return _draw_columns(targets.to_scipy().T.tocsr(), states, rng)
     if isinstance(plan, LowRankPlan):
         states = _draw_columns(plan.q.numpy(), rows, rng)
         return _draw_columns(plan.r.numpy().T, _draw_columns(plan.latent.numpy(), states, rng), rng)

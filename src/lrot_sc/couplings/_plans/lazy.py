@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal, rescale
-from lrot_sc._core.lazy import LazyMatrix
+from lrot_sc._core.lazy import LazyMatrix, dense_block
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.random import sampled_rows
 from lrot_sc.costs import Cost
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.couplings._plans.low_rank import DEPENDENCE_CELLS, LatentPlan, LowRankPlan, label_flows, sums_by_label
+from lrot_sc.couplings._plans.states import StatePlan
 
 
 class LazyPlan(LatentPlan):
@@ -86,6 +88,18 @@ class LazyPlan(LatentPlan):
             for side in (self.q, self.r)
         )
         return LazyPlan(q, r, latent)
+
+
+def as_lazy(plan: LazyPlan | StatePlan) -> LazyPlan:
+    """Return a plan whose factors can be handed out as Dask arrays."""
+    if isinstance(plan, LazyPlan):
+        return plan
+    factors = []
+    for side in plan.sides:
+        n = len(side.states)
+        sizes = [min(part.stop, n) - part.start for part in blocks(n, 4 * side.count, block_bytes=LARGE_BLOCK_BYTES)]
+        factors.append(LazyMatrix.of(side.to_scipy(), sizes).map(dense_block, width=side.count))
+    return LazyPlan(factors[0], factors[1], plan.latent)
 
 
 def _between(cost: Cost, q: LazyMatrix, r: LazyMatrix) -> Tensor:

@@ -136,7 +136,14 @@ class LineageArguments(CourseArguments):
             raise ValueError("Give either `tree` or `barcodes_key`.")
         if self.barcodes_key is not None:
             barcodes = read_characters(adata, self.barcodes_key)
-            return replace(super().read(objects), barcodes=barcodes)
+            data = replace(super().read(objects), barcodes=barcodes)
+            for group in np.unique(data.pairs):
+                if (barcodes[data.rows(group)] < 0).all():
+                    warn(
+                        f"No cell at {data.groups.labels[group]!r} has a barcode. Relatives at the other time are "
+                        "taken to come from like cells, which tells ancestors less surely than barcodes at both."
+                    )
+            return data
         tree = read_tree(self.tree)
         data = super().read(objects).with_arguments(tree=vars(tree))
         used = np.isin(data.codes, data.pairs)
