@@ -13,6 +13,7 @@ from lrot_sc._core.warnings import (
 from lrot_sc.couplings import Coupling
 from lrot_sc.problems import (
     GraphPartitionProblem,
+    IntegrationProblem,
     LineageProblem,
     MappingProblem,
     PerturbationProblem,
@@ -31,6 +32,7 @@ __all__ = [
     "Coupling",
     "FailedCheckWarning",
     "GraphPartitionProblem",
+    "IntegrationProblem",
     "LineageProblem",
     "MappingProblem",
     "PerturbationProblem",

@@ -72,6 +72,30 @@ def common_features(results: Results[Arguments], new: End, group: int) -> tuple[
     return given, solved
 
 
+def in_solved_features(results: Results[Arguments], new: End) -> Array:
+    """Return new cells in the very features that were solved on."""
+    where = Location(**cast(dict[str, str], results.arguments.joint_attr))
+    if where.attr != "obsm":
+        projection = Projection.from_arrays(results.record.arrays, results.adata.var_names)
+        return projection(new.adata, new.expression(where.layer), where.layer, new.rows)
+    embedding = results.borrowed_features([0])
+    rows = results.rows(0)[sampled_rows(len(results.rows(0)), FITTED_CELLS)]
+    solved = np.asarray(embedding[rows])
+    has_genes = new.adata.X is not None and results.adata.X is not None
+    if where.key in new.adata.obsm or not has_genes:
+        given = read_embedding(new.adata, where.key, np.ones(len(new.rows), dtype=bool))
+        complaint = f"`obsm[{where.key!r}]` of the new cells is not the embedding that was solved on, but their own."
+        if given.shape[1] == solved.shape[1] and not own_spectra(given, np.zeros(len(given), dtype=int)):
+            return given
+        if not has_genes:
+            raise ValueError(f"{complaint} Project them onto the solved cells' PCA, or give both the same genes.")
+        warn(f"{complaint} Their genes are used instead.")
+    # The embedding is taken for a linear function of the genes' principal components, as a PCA is.
+    ours, theirs = _by_genes(new, End.of(results, 0, rows), 50)
+    weights = np.linalg.lstsq(np.c_[theirs, np.ones(len(theirs))], solved, rcond=None)[0]
+    return (ours @ weights[:-1] + weights[-1]).astype(solved.dtype)
+
+
 def _by_genes(new: End, old: End, n_comps: int) -> tuple[Array, Array]:
     """Return both sets of cells on principal axes of the solved ones' `.X`."""
     fitted = some_cells(old.adata, old.rows[sampled_rows(len(old.rows), FITTED_CELLS)])

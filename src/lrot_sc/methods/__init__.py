@@ -12,6 +12,7 @@ from lrot_sc.methods._domains import Domains
 from lrot_sc.methods._drift_and_growth import DriftAndGrowth
 from lrot_sc.methods._gromov_wasserstein import GromovWasserstein
 from lrot_sc.methods._mixture import Mixture
+from lrot_sc.methods._shared_states import SharedStates
 from lrot_sc.methods._transport import Transport
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "GromovWasserstein",
     "Method",
     "Mixture",
+    "SharedStates",
     "Transport",
 ]

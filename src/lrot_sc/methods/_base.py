@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -11,6 +11,7 @@ import torch
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
+from lrot_sc._core.cluster import Client
 from lrot_sc._core.devices import working_on
 from lrot_sc._core.warnings import AmbiguousMatchWarning
 from lrot_sc.prepare._data import Data
@@ -57,6 +58,7 @@ class Method(ABC):
     seed: int = 0
 
     _problems: ClassVar[tuple[str, ...]] = ()  # the classes that it serves
+    _is_joint: ClassVar[bool] = False  # whether one fit gives the plans of all pairs
 
     def __init_subclass__(cls) -> None:
         METHODS[cls.__name__] = cls
@@ -75,6 +77,10 @@ class Method(ABC):
     def _run(self, data: Any, pair: Pair, device: torch.device) -> Fit:
         """Fill the open fields from the data, and find a pair's plan."""
 
+    def _run_jointly(self, data: Any, pairs: Sequence[Pair], device: torch.device) -> Iterator[Fit]:
+        """Yield the pairs' plans from one fit. Only a joint method is asked to."""
+        raise NotImplementedError
+
     def _columns(self, details: Details) -> dict[str, Any]:
         """Return what a filled method and its pair's details add to the summary."""
         return {}
@@ -88,6 +94,24 @@ def run(method: Method, data: Data, pair: Pair, device: torch.device) -> Fit:
     """Find a pair's plan. All that a method does for it, such as a search for a start, runs under the settings."""
     with working_on(device):
         return for_pair(method, data.labels(pair))._run(data, pair, device)
+
+
+def run_together(method: Method, data: Data, pairs: Sequence[Pair], device: torch.device) -> list[Fit]:
+    """Find the plans of a batch of pairs from `batches_of`."""
+    if len(pairs) == 1:
+        return [run(method, data, pairs[0], device)]
+    with working_on(device):
+        return list(method._run_jointly(data, pairs, device))
+
+
+def batches_of(
+    method: Method, data: Data, pairs: list[Pair], client: Client | None
+) -> Iterator[tuple[Data, list[Pair]]]:
+    """Yield the pairs that are solved in one job, with the data that it needs."""
+    if method._is_joint and not any(isinstance(value, Mapping) for value in vars(method).values()):
+        yield data, pairs
+    else:
+        yield from ((data if method._is_joint else data.for_worker(pair, client), [pair]) for pair in pairs)
 
 
 def doubts_of(fit: Fit) -> list[Doubt]:

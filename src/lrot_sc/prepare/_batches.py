@@ -7,15 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array, as_tensor
-from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.arrays import Array, as_tensor, to_host
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc.prepare._annotations import read_batches
 from lrot_sc.prepare._data import Data
-from lrot_sc.solvers._matching import common_shift
-
-# Cells of each batch that its shift is measured on. Its error is then a twentieth of the cells' scatter.
-_SAMPLE = 400
+from lrot_sc.solvers._samples.fit import Settings, fit_samples
 
 D = TypeVar("D", bound=Data)
 
@@ -34,18 +31,10 @@ def with_batches(data: D, adata: AnnData, key: str) -> D:
 def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Generator) -> Array:
     """Return, for each batch, the shift that takes its cells among `rows` to the place of them all."""
     shifts = np.zeros((batches.max() + 1, features.shape[1]))
-    present, sizes = np.unique(batches[rows], return_counts=True)
-    if len(present) == 1:
-        return shifts
-    picks = np.sort(np.concatenate([rng.permutation(rows[batches[rows] == batch])[:_SAMPLE] for batch in present]))
-    sample = np.asarray(features[picks])
-    # The largest batch is the likeliest to hold every cell type.
-    largest = present[sizes.argmax()]
-    with working_on(CPU):
-        for batch in present[present != largest]:
-            shifts[batch] = -common_shift(sample[batches[picks] == largest], sample[batches[picks] == batch])
-    # The cells as a whole stay where they are.
-    shifts[present] -= np.average(shifts[present], axis=0, weights=sizes)
+    present, samples = np.unique(batches[rows], return_inverse=True)
+    if len(present) > 1:
+        model = fit_samples(features[rows], samples, np.arange(len(present))[:, None], Settings(), rng, CPU).model
+        shifts[present] = -to_host(model.overall * model.radius)
     return shifts
 
 

@@ -1,5 +1,6 @@
 """Splits the cells into ordered groups, such as time points."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -46,16 +47,23 @@ def read_times(adata: AnnData, key: str) -> tuple[Groups, Array]:
     return Groups(key, labels, times), codes
 
 
-def read_conditions(adata: AnnData, key: str, control: object) -> tuple[Groups, Array]:
-    """Return the conditions with the control first, and each cell's position among them; -1 for a cell in none."""
+def read_conditions(adata: AnnData, key: str, controls: list[object]) -> tuple[Groups, Array, list[Label]]:
+    """Return the conditions, each cell's position among them or -1, and the controls' labels.
+
+    The controls are pooled, and come first, under the name of the first.
+    """
+    if not controls:
+        raise ValueError("`control` must name at least one condition.")
     # A control may well be called "none".
-    values, codes = _distinct(field(adata, "obs", key), meant=str(control))
+    values, codes = _distinct(field(adata, "obs", key), meant=list(map(str, controls)))
     labels = [plain_label(value) for value in values]
-    first = Groups(key, labels).find(control)
-    _require_two(labels, key, "conditions")
-    labels, codes = _reordered(labels, codes, np.r_[first, np.delete(np.arange(len(labels)), first)])
+    pooled = list(dict.fromkeys(map(Groups(key, labels).find, controls)))
+    kept = [pooled[0], *(place for place in range(len(labels)) if place not in pooled)]
+    _require_two([labels[place] for place in kept], key, "conditions")
+    positions = np.r_[np.zeros(len(labels), np.int32), -1].astype(np.int32)
+    positions[kept] = np.arange(len(kept))
     _warn_of_missing(codes, key)
-    return Groups(key, labels), codes
+    return Groups(key, [labels[place] for place in kept]), positions[codes], [labels[place] for place in pooled]
 
 
 def read_sections(adata: AnnData, key: str) -> tuple[Groups, Array]:
@@ -71,7 +79,7 @@ def read_sections(adata: AnnData, key: str) -> tuple[Groups, Array]:
     return Groups(key, labels), codes
 
 
-def _distinct(column: pd.Series, meant: str | None = None) -> tuple[pd.Index, Array]:
+def _distinct(column: pd.Series, meant: Sequence[str] = ()) -> tuple[pd.Index, Array]:
     """Return the values in use, in a categorical's order or else as they first appear, and each cell's code."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes = column.cat.codes.to_numpy()
@@ -79,7 +87,7 @@ def _distinct(column: pd.Series, meant: str | None = None) -> tuple[pd.Index, Ar
     else:
         codes, values = pd.factorize(column)
     blank = np.array([isinstance(value, str) and value.strip().lower() in _MISSING_TEXTS for value in values], bool)
-    blank &= np.array([value != meant for value in values], bool)
+    blank &= np.array([value not in meant for value in values], bool)
     used = (np.bincount(codes.astype(np.int64) + 1, minlength=len(values) + 1)[1:] > 0) & ~blank
     values = values[used]
     if pd.api.types.is_float_dtype(values) and values.dtype.itemsize < 8:

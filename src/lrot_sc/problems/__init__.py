@@ -2,6 +2,7 @@
 
 from lrot_sc.problems._alignment import SpatialAlignmentProblem
 from lrot_sc.problems._graph import GraphPartitionProblem
+from lrot_sc.problems._integration import IntegrationProblem
 from lrot_sc.problems._lineage import LineageProblem
 from lrot_sc.problems._mapping import MappingProblem
 from lrot_sc.problems._perturbation import PerturbationProblem
@@ -11,6 +12,7 @@ from lrot_sc.problems._translation import TranslationProblem
 
 __all__ = [
     "GraphPartitionProblem",
+    "IntegrationProblem",
     "LineageProblem",
     "MappingProblem",
     "PerturbationProblem",

@@ -14,6 +14,7 @@ from lrot_sc.methods import (
     GromovWasserstein,
     Method,
     Mixture,
+    SharedStates,
     Transport,
 )
 from lrot_sc.methods._base import field_names, require_method
@@ -83,11 +84,16 @@ def _asks_for_a_block_model(named: Named, data: Any) -> bool:
     return bool(is_named) or data.arguments.structure == "heat"
 
 
+_OF_PLANS = {"rank", "refine", "epsilon", "scale_cost", "solver"}  # these describe a plan between two groups
 _TWO_TIMES = "TemporalProblem", "PerturbationProblem"
 
 # The first row that applies counts. Rows with a condition keep the meaning that a release gave to some arguments.
 CALLS = (
     Call(_TWO_TIMES, _asks_for_plain_transport, _plain_transport),
+    Call(
+        ("PerturbationProblem",), lambda named, data: not named.keys() & _OF_PLANS, lambda named, data: SharedStates()
+    ),
+    Call(("IntegrationProblem",), _always, lambda named, data: SharedStates()),
     # A low-rank plan cannot follow more clones than it has states.
     Call(_TWO_TIMES, _always, lambda named, data: DriftAndGrowth(refine="rank" not in named and _has_clones(data))),
     Call(("LineageProblem",), _always, _along_lineages),

@@ -1,10 +1,12 @@
 """The life of a problem: prepared, solved pair by pair, stored and reloaded."""
 
 import sys
+import time
 from collections.abc import Mapping, Sequence
-from contextlib import closing, nullcontext, suppress
+from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -23,7 +25,7 @@ from lrot_sc.analysis._checks.base import Case
 from lrot_sc.analysis._checks.table import as_rows, as_table, warn_of_failures
 from lrot_sc.analysis._tuning import Grid, tune
 from lrot_sc.methods import Method
-from lrot_sc.methods._base import doubts_of, for_pair, run
+from lrot_sc.methods._base import batches_of, doubts_of, for_pair, run_together
 from lrot_sc.methods._rerun import asked_devices, device_of
 from lrot_sc.methods._stored import encode, is_solved_by, stored_method
 from lrot_sc.prepare._arguments import Arguments
@@ -36,7 +38,7 @@ from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._record import Record, is_record
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._slot import ChangedError
-from lrot_sc.storage._store import SolvedCells, Store
+from lrot_sc.storage._store import NewPlan, SolvedCells, Store
 from lrot_sc.storage._transaction import commit_lock
 
 
@@ -182,22 +184,37 @@ class Workflow:
         device: torch.device,
         workers: Client | None,
     ) -> Record:
-        """Store each plan as soon as it is found, so that an interruption loses only one."""
+        """Store the plans as they are found, and all that were found if the run is interrupted."""
         data = prepared.data
         cells = SolvedCells(data.codes, prepared.ids, {name: getattr(data, name) for name in record.cell_arrays})
-        jobs = (partial(run, method, data.for_worker(pair, workers), pair, device) for pair in pairs)
-        with progress_bar(len(pairs), "pair") as bar, closing(results(jobs, workers)) as fits:
+        jobs = (partial(run_together, method, *batch, device) for batch in batches_of(method, data, pairs, workers))
+        waiting: dict[Pair, NewPlan] = {}
+
+        def store() -> None:
+            nonlocal record, stored_at
+            new = dict(waiting)
+            waiting.clear()
+            if new:
+                record = self.store.add_plans(record, new, cells)
+                self._adopt(prepared)
+            stored_at = time.perf_counter()
+
+        stored_at = time.perf_counter()
+        with progress_bar(len(pairs), "pair") as bar, closing(results(jobs, workers)) as outcomes, ExitStack() as end:
+            end.callback(store)
+            fits = chain.from_iterable(outcomes)
             for pair in pairs:
                 name = record.groups.pair_name(pair)
-                bar.set_description(name)
+                bar.set_description(name, refresh=False)
                 try:
                     fit = next(fits)
                 except Exception as error:
                     error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
                     raise
-                methods = encode(for_pair(method, data.labels(pair))), encode(fit.method)
-                record = self.store.add_plan(record, pair, fit.solved, methods, cells)
-                self._adopt(prepared)
+                waiting[pair] = NewPlan(fit.solved, encode(for_pair(method, data.labels(pair))), encode(fit.method))
+                # Storing rewrites the earlier pairs, so the quick pairs of a screen wait for each other.
+                if time.perf_counter() - stored_at > 0.02 * len(record.solved):
+                    store()
                 report(fit.solved, f"The plan {name}")
                 for doubt in doubts_of(fit):
                     warn(f"The pair {name} {doubt.text}", doubt.category)

@@ -163,7 +163,7 @@ def solved_on_states(
     plan: StatePlan, weights: tuple[Tensor, Tensor], stop: Stop, error: float, cost: Tensor, unit: float, start: float
 ) -> Solved:
     """Describe a plan whose latent coupling was scaled. `cost` is that between the states, in multiples of `unit`."""
-    objective = float((plan.latent * cost).sum())
+    objective = float((plan.latent.to(cost) * cost).sum())
     diagnostics = Diagnostics(
         solver="auto",
         algorithm="states",

@@ -65,7 +65,8 @@ def fingerprint(groups: Groups, cost_model: Mapping[str, Any], codes: Array, arr
 def plan_checksum(plan: Plan, ids: Sequence[Array], checked_cells: int | None) -> list[float]:
     """Return sums of a plan's entries, or of its factors', with weights that the cells' ids decide."""
     if isinstance(plan, StatePlan) or not isinstance(plan, LatentPlan):
-        return contract(_weights(ids[0]).double(), plan.pull(_weights(ids[1]).double())).ravel().tolist()
+        columns = ids[1] if len(ids) > 1 else np.arange(plan.shape[1])
+        return contract(_weights(ids[0]).double(), plan.pull(_weights(columns).double())).ravel().tolist()
     sums = []
     # The targets of a partition are not cells, and have no ids.
     for factor, own in zip((plan.q, plan.r), ids, strict=False):

@@ -1,7 +1,7 @@
 """Problems between two AnnData objects. Each keeps its own cells' part, and a copy of the record."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import count, product
 
 import numpy as np
@@ -18,7 +18,7 @@ from lrot_sc.storage._factors import sparse_plan, sparsify
 from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._record import PairRecord, Record
 from lrot_sc.storage._slot import Slot
-from lrot_sc.storage._store import Store
+from lrot_sc.storage._store import PlacedPlan, Store
 from lrot_sc.storage._transaction import Change
 
 # The two names differ, so one AnnData can be both sides.
@@ -79,9 +79,10 @@ class PairedStore(Store):
             return SparsePlan(SparseMatrix.from_scipy(first @ second.T, "plan"))
         return LowRankPlan(*map(torch.from_numpy, (first.toarray(), second.toarray(), stored.arrays["latent"])))
 
-    def _writing_plan(
-        self, slots: list[Slot], record: Record, pair: Pair, plan: Plan, rows: Sequence[Array], ids: Sequence[Array]
+    def _writing_plans(
+        self, slots: list[Slot], record: Record, new: Mapping[Pair, PlacedPlan]
     ) -> tuple[Record, list[Change]]:
+        ((plan, _, ids),) = new.values()
         if isinstance(plan, LowRankPlan):
             factors = [sparsify(plan.q), sparsify(plan.r)]
         else:

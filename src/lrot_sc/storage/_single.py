@@ -1,6 +1,6 @@
 """Problems within one AnnData: all factors in one matrix of `obsm`, and all sparse plans in one of `obsp`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,12 +17,12 @@ from lrot_sc.couplings._plans.lazy import LazyPlan
 from lrot_sc.couplings._plans.low_rank import LatentPlan, LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.couplings._plans.states import Members, StatePlan
-from lrot_sc.storage._factors import beside, densify, sparse_plan, sparsify, spread_rows
+from lrot_sc.storage._factors import densify, sparse_plan, sparsify, spread_rows
 from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._lazy import lazy_factor, with_columns
 from lrot_sc.storage._record import PairRecord, Record
 from lrot_sc.storage._slot import Slot
-from lrot_sc.storage._store import Store
+from lrot_sc.storage._store import PlacedPlan, Store
 from lrot_sc.storage._transaction import Change
 
 
@@ -50,6 +50,8 @@ class SingleStore(Store):
                 Members.from_scipy(sp.csr_matrix(factors)[own][:, first : first + width])
                 for own, width in zip(rows, latent.shape, strict=True)
             )
+            if not len(targets):
+                second_side = Members(torch.arange(latent.shape[1]), latent.sum(0), latent.shape[1])
             return StatePlan(first_side, second_side, latent)
         if is_lazy(factors):
             q, r = (lazy_factor(factors, own, first, width) for own, width in zip(rows, latent.shape, strict=True))
@@ -57,50 +59,48 @@ class SingleStore(Store):
         target_factor = densify(factors, targets, first, latent.shape[1]) if len(targets) else latent.sum(0).diag()
         return LowRankPlan(densify(factors, sources, first, latent.shape[0]), target_factor, latent)
 
-    def _writing_plan(
-        self, slots: list[Slot], record: Record, pair: Pair, plan: Plan, rows: Sequence[Array], ids: Sequence[Array]
+    def _writing_plans(
+        self, slots: list[Slot], record: Record, new: Mapping[Pair, PlacedPlan]
     ) -> tuple[Record, list[Change]]:
         (slot,) = slots
         n = slot.adata.n_obs
         solved = dict(record.solved)
         kept_columns: list[int] = []
-        kept_sparse = []
-        for other, stored in record.solved.items():
+        n_columns = 0
+        for pair, stored in record.solved.items():
             if stored.form != "sparse":
-                solved[other] = replace(stored, first_column=len(kept_columns))
-            if other == pair:
-                continue  # the new pair is the last
-            if stored.form != "sparse":
-                kept_columns += range(stored.first_column, stored.first_column + max(stored.arrays["latent"].shape))
-            else:
-                kept_sparse.append(other)
+                width = max(stored.arrays["latent"].shape)
+                solved[pair] = replace(stored, first_column=n_columns)
+                n_columns += width
+                if pair not in new:
+                    kept_columns += range(stored.first_column, stored.first_column + width)
 
+        kept_sparse = [pair for pair, stored in solved.items() if stored.form == "sparse" and pair not in new]
         plans = [self._sparse_plans(kept_sparse, len(record.sizes))] if kept_sparse else []
-        parts = []
-        width = 0
-        if isinstance(plan, LatentPlan):
-            factors = [side.to_scipy() for side in plan.sides] if isinstance(plan, StatePlan) else [plan.q, plan.r]
-            parts = [(own, factor) for own, factor in zip(rows, factors, strict=True) if len(own)]
-            width = max(plan.latent.shape)
-        else:
-            block = sparse_plan(plan)
-            block = sp.csr_matrix((block.data, rows[1][block.indices], block.indptr), (block.shape[0], n), np.float32)
-            plans.append(spread_rows([(rows[0], block)], (n, n)))
+        for plan, rows, _ in new.values():
+            if not isinstance(plan, LatentPlan):
+                block = sparse_plan(plan)
+                entries = block.data, rows[1][block.indices], block.indptr
+                plans.append(spread_rows([(rows[0], sp.csr_matrix(entries, (len(rows[0]), n), np.float32))], (n, n)))
         return replace(record, solved=solved), [
-            Change(slot.adata, "obsm", slot.name("factors"), self._factors(kept_columns, parts, width)),
+            Change(slot.adata, "obsm", slot.name("factors"), self._factors(kept_columns, list(new.values()))),
             Change(slot.adata, "obsp", slot.name("plans"), sum(plans[1:], plans[0]) if plans else None),
         ]
 
-    def _factors(self, columns: list[int], parts: list[tuple[Array, Any]], width: int) -> Any:
-        """Return some columns of the stored factors with a new pair's beside them, or None if that is nothing."""
-        if not columns and not parts:
-            return None
+    def _factors(self, columns: list[int], new: list[PlacedPlan]) -> Any:
+        """Return some columns of the stored factors with the new pairs' beside them, or None if that is nothing."""
         stored = self._slot.array("factors", lazy=True) if columns else None
-        shape = self._slot.adata.n_obs, width
-        spans = next((factor.spans for _, factor in parts if isinstance(factor, LazyMatrix)), None)
+        n = self._slot.adata.n_obs
+        added = [(max(plan.latent.shape), _parts(plan, rows)) for plan, rows, _ in new if isinstance(plan, LatentPlan)]
+        spans = next((part.spans for _, parts in added for _, part in parts if isinstance(part, LazyMatrix)), None)
         if spans or is_lazy(stored):
-            return with_columns(stored, columns, parts, shape, spans)
-        return beside(columns, shape, stored, *((rows, sparsify(factor)) for rows, factor in parts))
+            for width, parts in added or [(0, [])]:
+                stored = with_columns(stored, columns, parts, (n, width), spans)
+                columns = list(range(stored.shape[1]))
+            return stored
+        pieces = [sp.csr_matrix(stored)[:, columns]] if columns else []
+        pieces += [spread_rows([(rows, sparsify(part)) for rows, part in parts], (n, width)) for width, parts in added]
+        return sp.hstack(pieces, format="csr") if pieces else None
 
     def _sparse_plans(self, pairs: list[Pair], n_groups: int) -> sp.csr_matrix:
         """Return the matrix of all sparse plans, with only some pairs' entries."""
@@ -111,3 +111,9 @@ class SingleStore(Store):
         matrix.data *= wanted[np.repeat(codes, np.diff(matrix.indptr)), codes[matrix.indices]]
         matrix.eliminate_zeros()
         return matrix
+
+
+def _parts(plan: LatentPlan, rows: Sequence[Array]) -> list[tuple[Array, Any]]:
+    """Return the factors of the sides that have cells, each with its rows."""
+    factors = [side.to_scipy() for side in plan.sides] if isinstance(plan, StatePlan) else [plan.q, plan.r]
+    return [(own, factor) for own, factor in zip(rows, factors, strict=True) if len(own)]

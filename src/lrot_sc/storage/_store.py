@@ -124,18 +124,8 @@ class Store(ABC):
         with self.writing():
             commit([*restoring, *changes, *(slot.recording(record) for slot in slots)])
 
-    def add_plan(
-        self,
-        record: Record,
-        pair: Pair,
-        solved: Solved,
-        methods: tuple[dict[str, Any], dict[str, Any]],
-        cells: SolvedCells,
-    ) -> Record:
-        """Store one pair's plan, and with the first one the per-cell inputs. Pairs no longer wanted are dropped.
-
-        `methods` are the one that was asked for, and the same filled in.
-        """
+    def add_plans(self, record: Record, new: Mapping[Pair, NewPlan], cells: SolvedCells) -> Record:
+        """Store some pairs' plans, and with the first ones the per-cell inputs. Pairs no longer wanted are dropped."""
         with commit_lock:
             slots = self.slots_to_write()
         changes = []
@@ -149,26 +139,13 @@ class Store(ABC):
                 changes += slot.opening(cells.codes[own], all_ids[own], arrays)
             start = own.stop
 
-        plan = solved.plan
-        rows = [np.flatnonzero(cells.codes == group) for group in pair]
-        ids = [all_ids[own] for own in rows if len(own)]
-        checked_cells = _CHECKED_LAZY_CELLS if isinstance(plan, LazyPlan) else None
-        latent = {"latent": plan.latent.numpy().astype(np.float32)} if isinstance(plan, LatentPlan) else {}
-        stored = PairRecord(
-            form="states" if isinstance(plan, StatePlan) else "low_rank" if latent else "sparse",
-            rank=plan.rank,
-            first_column=0,
-            options=methods[0],
-            method=methods[1],
-            relaxed_targets=plan.descent.weights is not None,
-            diagnostics=solved.diagnostics,
-            arrays=latent | solved.details,
-            checksum=plan_checksum(plan, ids, checked_cells),
-            checked_cells=checked_cells,
-        )
-        kept = {other: old for other, old in record.solved.items() if other != pair and other in record.pairs}
-        record = replace(record, solved=kept | {pair: stored}, results={}, checks=None)
-        record, writing = self._writing_plan(slots, record, pair, plan, rows, ids)
+        kept = {pair: old for pair, old in record.solved.items() if pair not in new and pair in record.pairs}
+        placed = {}
+        for pair, own_plan in new.items():
+            rows = [np.flatnonzero(cells.codes == group) for group in pair]
+            placed[pair] = PlacedPlan(own_plan.solved.plan, rows, [all_ids[own] for own in rows if len(own)])
+            kept[pair] = _described(own_plan, placed[pair].ids)
+        record, writing = self._writing_plans(slots, replace(record, solved=kept, results={}, checks=None), placed)
         commit([*changes, *writing, *(slot.recording(record) for slot in slots)])
         self.checked_pairs(record).update(record.solved)
         return record
@@ -180,10 +157,44 @@ class Store(ABC):
     def _read_plan(self, stored: PairRecord, rows: Sequence[Array]) -> Plan: ...
 
     @abstractmethod
-    def _writing_plan(
-        self, slots: list[Slot], record: Record, pair: Pair, plan: Plan, rows: Sequence[Array], ids: Sequence[Array]
+    def _writing_plans(
+        self, slots: list[Slot], record: Record, new: Mapping[Pair, PlacedPlan]
     ) -> tuple[Record, list[Change]]:
-        """Return the changes that store a pair's per-cell part, and the record with where that is."""
+        """Return the changes that store the per-cell part of the record's last pairs, and the record with where."""
+
+
+class NewPlan(NamedTuple):
+    """A pair's plan, the method that was asked for, and the same filled in."""
+
+    solved: Solved
+    asked: dict[str, Any]
+    filled: dict[str, Any]
+
+
+class PlacedPlan(NamedTuple):
+    """A plan, with the rows and the ids of its cells."""
+
+    plan: Plan
+    rows: Sequence[Array]
+    ids: Sequence[Array]
+
+
+def _described(new: NewPlan, ids: Sequence[Array]) -> PairRecord:
+    plan = new.solved.plan
+    checked_cells = _CHECKED_LAZY_CELLS if isinstance(plan, LazyPlan) else None
+    latent = {"latent": plan.latent.numpy().astype(np.float32)} if isinstance(plan, LatentPlan) else {}
+    return PairRecord(
+        form="states" if isinstance(plan, StatePlan) else "low_rank" if latent else "sparse",
+        rank=plan.rank,
+        first_column=0,
+        options=new.asked,
+        method=new.filled,
+        relaxed_targets=plan.descent.weights is not None,
+        diagnostics=new.solved.diagnostics,
+        arrays=latent | new.solved.details,
+        checksum=plan_checksum(plan, ids, checked_cells),
+        checked_cells=checked_cells,
+    )
 
 
 class SolvedCells(NamedTuple):

@@ -1,0 +1,177 @@
+"""What samples on shared states tell: a joint embedding, their compositions, and the plan between any two."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from anndata import AnnData
+
+from lrot_sc._core.arrays import Array, reciprocal, shares
+from lrot_sc._core.devices import working_on
+from lrot_sc._core.lazy import LazyMatrix
+from lrot_sc._core.random import sampled_rows
+from lrot_sc.analysis._labels import label_table
+from lrot_sc.analysis._link import End
+from lrot_sc.analysis._neighbor_labels import labels_by_neighbors
+from lrot_sc.analysis._new_cells import in_solved_features, new_cells
+from lrot_sc.couplings import Coupling
+from lrot_sc.couplings._low_rank import as_coupling
+from lrot_sc.couplings._plans.base import Descent
+from lrot_sc.couplings._plans.low_rank import LowRankPlan
+from lrot_sc.methods import SharedStates
+from lrot_sc.methods._rerun import device_of
+from lrot_sc.methods._shared_states import settings_of
+from lrot_sc.methods._stored import stored_method
+from lrot_sc.prepare._kinds.samples import SampleArguments, SampleData, as_keys, levels_of, read_samples
+from lrot_sc.prepare._stored import stored_data
+from lrot_sc.solvers._samples.fit import fit_samples
+from lrot_sc.solvers._samples.model import SampleModel, cell_shares, corrected
+from lrot_sc.storage._annotations import annotation
+from lrot_sc.storage._groups import Groups
+from lrot_sc.storage._results import Results
+from lrot_sc.storage._transaction import Change, check_key, commit
+
+Integrated = Results[SampleArguments]
+
+# Labels come from at most this many cells, which keeps the time linear in the others.
+_MOST_VOTERS = 100_000
+
+
+def solved_model(results: Integrated) -> tuple[SampleModel, SampleData]:
+    """Return the model, on the device, and the cells that it was fitted to."""
+    model = SampleModel.from_arrays(results.details((0, 1)), device_of(results))
+    data = stored_data(results, [0])
+    assert isinstance(data, SampleData)
+    return model, data
+
+
+def sample_names(results: Integrated) -> pd.Index:
+    """Return the samples' labels; with several covariates, their combinations."""
+    arguments = results.arguments
+    index = pd.MultiIndex.from_tuples(list(map(tuple, arguments.samples)), names=arguments.keys)
+    return index if index.nlevels > 1 else index.get_level_values(0)
+
+
+def embed(results: Integrated, key_added: str | None) -> Any:
+    """Return all cells' features less their samples' shifts."""
+    model, data = solved_model(results)
+    if key_added is not None and check_key("key_added", key_added) == results.key_of("features"):
+        raise ValueError(f"`obsm[{key_added!r}]` holds the features that were solved on. Choose another `key_added`.")
+    rows = results.rows(0)
+    is_whole = len(rows) == len(data.codes)
+    data = data if is_whole else data.restricted(rows)
+    with working_on(model.means.device):
+        values = corrected(model, data.features, data.samples)
+    values = values.to_dask() if isinstance(values, LazyMatrix) else values
+    if key_added is not None and is_whole and data.is_lazy:
+        commit([Change(results.adata, "obsm", key_added, values)])
+    elif key_added is not None:
+        commit([annotation(results.adata, key_added, rows, np.asarray(values))])
+    return values
+
+
+def place(results: Integrated, new: AnnData, batch_key: Any, key_added: str | None) -> Array:
+    """Return new cells in the embedding. Their shifts are fitted to the states, which stay as they are."""
+    atlas = SampleModel.from_arrays(results.details((0, 1)), device_of(results))
+    features = in_solved_features(results, new_cells(results, new))
+    samples, names = (np.zeros(new.n_obs, int), [[0]]) if batch_key is None else read_samples(new, as_keys(batch_key))
+    method = stored_method(results)
+    assert isinstance(method, SharedStates)
+    settings = replace(settings_of(method), shrinkage=None)
+    device = atlas.means.device
+    with working_on(device):
+        rng = np.random.default_rng(method.seed)
+        model = fit_samples(features, samples, levels_of(names), settings, rng, device, atlas).model
+        values = corrected(model, features, samples)
+    if key_added is not None:
+        commit([annotation(new, key_added, np.arange(new.n_obs), values)])
+    return values
+
+
+def composition(results: Integrated) -> pd.DataFrame:
+    """Return each sample's share in each state."""
+    masses = results.details((0, 1))["masses"]
+    return pd.DataFrame(shares(masses, 1), sample_names(results), pd.RangeIndex(masses.shape[1], name="state"))
+
+
+def distances(results: Integrated) -> pd.DataFrame:
+    """Return the root of the energy distance between the compositions, less what drawing the cells adds to it."""
+    details = results.details((0, 1))
+    means = details["means"].astype(np.float64) * details["radius"]
+    apart = np.linalg.norm(means[:, None] - means, axis=2)
+    parts = shares(details["masses"], 1)
+    sizes = details["masses"].sum(1)
+    between = parts @ apart @ parts.T
+    within = np.diag(between) * sizes / np.maximum(sizes - 1, 0.5)
+    names = sample_names(results)
+    return pd.DataFrame(np.sqrt((2 * between - np.add.outer(within, within)).clip(min=0)), names, names)
+
+
+def exclusive_states(masses: Array) -> Array:
+    """Flag, for each sample, the states that the other samples together have under a twentieth as much of."""
+    others = masses.sum(0) - masses
+    return (shares(others, 1) < shares(masses, 1) / 20) & (others < masses / 4) & (len(masses) > 1)
+
+
+def unmatched(results: Integrated, key_added: str | None) -> pd.Series:
+    """Flag the cells that lie mostly in states which no other sample has."""
+    model, data = solved_model(results)
+    rows = results.rows(0)
+    data = data.restricted(rows)
+    is_exclusive = torch.from_numpy(exclusive_states(results.details((0, 1))["masses"]))
+    with working_on(model.means.device):
+        flags = cell_shares(model, data.features, data.samples, is_exclusive)[:, 0] > 0.5
+    if key_added is not None:
+        commit([annotation(results.adata, key_added, rows, flags)])
+    return pd.Series(flags, results.adata.obs_names[rows], name="unmatched")
+
+
+def between(results: Integrated, first: Any, second: Any) -> Coupling:
+    """Return ``Q_a diag(1 / g) Q_b.T``, with a mass of 1."""
+    model, data = solved_model(results)
+    factors = []
+    for name in (first, second):
+        rows = np.flatnonzero((data.samples == _find(results, name)) & (data.codes == 0))
+        with working_on(model.means.device):
+            factors.append(torch.from_numpy(cell_shares(model, data.features[rows], data.samples[rows])))
+    latent = factors[0].sum(0) * factors[1].sum(0) * reciprocal(model.masses.sum(0).cpu())
+    latent /= latent.sum()
+    q, r = (factor * (latent * reciprocal(factor.sum(0))) for factor in factors)
+    plan = LowRankPlan(q, r, latent.diag())
+    plan.descent = Descent("none")
+    return as_coupling(plan)
+
+
+def _find(results: Integrated, name: Any) -> int:
+    arguments = results.arguments
+    if len(arguments.keys) == 1:
+        return Groups(arguments.keys[0], [own[0] for own in arguments.samples]).find(name)
+    texts = [" / ".join(map(str, own)) for own in arguments.samples]
+    return Groups(results.groups.key, list(texts)).find(" / ".join(map(str, name)) if isinstance(name, tuple) else name)
+
+
+def transfer_labels(
+    results: Integrated, key: str, new: AnnData | None, batch_key: Any, key_added: str | None
+) -> pd.DataFrame:
+    """Return labels for the cells that lack one, or for new cells."""
+    model, data = solved_model(results)
+    cells = End.of(results, 0)
+    labels = cells.labels(key)
+    is_known = labels.codes >= 0
+
+    def embedded(places: Array) -> Array:
+        rows = cells.rows[places]
+        with working_on(model.means.device):
+            return np.asarray(corrected(model, data.features[rows], data.samples[rows]))
+
+    if new is not None:
+        target, queries = new_cells(results, new), place(results, new, batch_key, None)
+    elif is_known.all():
+        raise ValueError(f"Every cell has a label in `obs[{key!r}]`. Set those to be filled in to NaN, or pass `new`.")
+    else:
+        target, queries = End.of(results, 0, cells.rows[~is_known]), embedded(np.flatnonzero(~is_known))
+    voters = np.flatnonzero(is_known)[sampled_rows(int(is_known.sum()), _MOST_VOTERS)]
+    found = labels_by_neighbors(embedded(voters), labels[voters], data.samples[cells.rows[voters]], queries)
+    return label_table(target, *found, key_added)

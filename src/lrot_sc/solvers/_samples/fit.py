@@ -1,0 +1,153 @@
+"""Fits shared states by annealed EM on a sample of the cells, and then measures the shifts on all of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from lrot_sc._core.arrays import Array
+from lrot_sc.numerics.kmeans import fit_centres
+from lrot_sc.solvers._samples.chunks import Chunks
+from lrot_sc.solvers._samples.model import SampleModel, as_chunks, each_block, moments_of, softmax_
+from lrot_sc.solvers._samples.shifts import Moments, Shifts, estimate_shrinkage, fit_shifts
+
+# The states are fitted on about this many cells, but on no fewer than the second number of each sample.
+_FITTED_CELLS = 30_000
+_FITTED_A_SAMPLE = 200
+# The entropy falls from four times its final weight over these steps, which are the first two thirds.
+_COOLING_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `lrot_sc.methods.SharedStates`."""
+
+    n_states: int | None = None
+    epsilon: float = 0.04
+    tau: float = 0.4
+    shrinkage: float | None = None
+
+
+class Fitted(NamedTuple):
+    """A model, the settings with none left open, each cell's likeliest state, and how the fit went."""
+
+    model: SampleModel
+    settings: Settings
+    states: Tensor
+    scatter: float  # the mean squared distance of a cell from its state, in the model's units
+    changes: list[float]  # the share of the mass that changed its state in each step
+
+
+def fit_samples(
+    features: Any,
+    samples: Array,
+    levels: Array,
+    settings: Settings,
+    rng: np.random.Generator,
+    device: torch.device,
+    atlas: SampleModel | None = None,
+) -> Fitted:
+    """Fit the model. `levels` has each sample's level of each covariate. The states of an `atlas` stay as they are."""
+    rows = _some_of_each_sample(samples, rng)
+    sample = np.asarray(features[rows])
+    origin, radius = _origin_and_radius(sample, device) if atlas is None else (atlas.origin, atlas.radius)
+    chunks = as_chunks(sample, samples[rows], None, origin, radius)
+    if atlas is None:
+        # A state needs some cells of each sample to show their shifts.
+        count = settings.n_states or int(np.clip(len(rows) // 30, min(len(rows), 5), 50))
+        cells = chunks.by_cell(chunks.points)
+        means = fit_centres(normalize(cells), cells.new_ones(len(cells)), count, rng)
+        settings = replace(settings, n_states=count)
+    else:
+        means = atlas.means
+
+    covariates = torch.from_numpy(levels).to(device, torch.long)
+    keys, biases, shifts, changes = _anneal(chunks, means, covariates, settings, atlas)
+    model = SampleModel(origin, radius, keys, biases, shifts.means, shifts.by_state, shifts.overall, biases)
+
+    parts = each_block(model, _measure, features, samples)
+    moments = Moments(*(part.to(device) for part in reduce(add, (own for own, _ in parts))))
+    fixed = None if atlas is None else atlas.means
+    shifts = fit_shifts(moments, covariates, _shrinkage(settings), fixed)
+    if settings.shrinkage is None:
+        # Without a batch effect the estimate is huge, and next to nothing is moved.
+        estimate = min(estimate_shrinkage(moments, shifts), 1e4)
+        settings = replace(settings, shrinkage=max(estimate, _shrinkage(settings)))
+        shifts = fit_shifts(moments, covariates, _shrinkage(settings), fixed)
+    model = replace(model, means=shifts.means, shifts=shifts.by_state, overall=shifts.overall, masses=moments.masses)
+    explained = (moments.sums.square().sum(2) / moments.masses.clamp(min=1e-10)).sum()
+    scatter = float((moments.squares - explained).clamp(min=0) / moments.masses.sum())
+    return Fitted(model, settings, torch.cat([states for _, states in parts]), scatter, changes)
+
+
+def _anneal(
+    chunks: Chunks, means: Tensor, levels: Tensor, settings: Settings, atlas: SampleModel | None
+) -> tuple[Tensor, Tensor, Shifts, list[float]]:
+    """Alternate between the plan and the shifts. The wide plans of the first steps find the overall shifts."""
+    n_samples = len(levels)
+    directions = normalize(chunks.points, dim=2)
+    centres = means.expand(n_samples, -1, -1)
+    biases = means.new_zeros(n_samples, len(means))
+    masses = torch.zeros_like(biases)
+    changes = []
+    for step in range(_COOLING_STEPS * 3 // 2):
+        epsilon = settings.epsilon * 4 ** max(1 - step / _COOLING_STEPS, 0)
+        # Between directions, the squared distance is 2 less twice their product.
+        keys = normalize(centres, dim=2) * (2 / epsilon)
+        kernel = softmax_(directions @ keys[chunks.samples].mT)
+        biases = _scalings(chunks, kernel, biases, settings.tau, atlas)
+        shares = kernel.mul_(biases.exp()[chunks.samples, None])
+        moments = moments_of(chunks, shares.div_(shares.sum(2, keepdim=True)), n_samples)
+        shifts = fit_shifts(moments, levels, 5.0, None if atlas is None else atlas.means)
+        centres = shifts.means + shifts.by_state
+        changes.append((moments.masses - masses).abs().sum() / moments.masses.sum() / 2)
+        masses = moments.masses
+    return keys, biases, shifts, torch.stack(changes).tolist()
+
+
+def _scalings(chunks: Chunks, kernel: Tensor, biases: Tensor, tau: float, atlas: SampleModel | None) -> Tensor:
+    """Take a few steps of unbalanced Sinkhorn, which pull each sample's masses towards the common shares."""
+    for _ in range(3):
+        scalings = biases.exp()[chunks.samples]
+        per_cell = chunks.weights / (kernel @ scalings[..., None])[..., 0]
+        masses = chunks.by_sample((per_cell[:, None] @ kernel)[:, 0] * scalings, len(biases))
+        common = (masses if atlas is None else atlas.masses).sum(0)
+        expected = masses.sum(1, keepdim=True) * common / common.sum()
+        # With one cell added, a state that a sample lacks has a bounded pull.
+        biases = tau * (biases + ((expected + 1) / (masses + 1)).log())
+    return biases
+
+
+def _measure(model: SampleModel, block: Any, samples: Array) -> tuple[Moments, Tensor]:
+    chunks = model.chunks(block, samples)
+    shares = model.shares(chunks)
+    # numpy's search is several times faster than torch's on the CPU.
+    states = torch.from_numpy(shares.numpy().argmax(2)) if shares.is_cpu else shares.argmax(2)
+    return moments_of(chunks, shares, len(model.keys)), chunks.by_cell(states).int().cpu()
+
+
+def _shrinkage(settings: Settings) -> float:
+    """Until it is estimated, and at least, a sample's deviation in a state needs a few cells to show."""
+    return settings.shrinkage or 3.0
+
+
+def _some_of_each_sample(samples: Array, rng: np.random.Generator) -> Array:
+    sizes = np.bincount(samples)
+    wanted = np.maximum(sizes * _FITTED_CELLS / len(samples), _FITTED_A_SAMPLE)
+    chances = (wanted / np.maximum(sizes, 1)).astype(np.float32)
+    return np.flatnonzero(rng.random(len(samples), np.float32) < chances[samples])
+
+
+def _origin_and_radius(sample: Array, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the mean of the cells that are not far out, and their typical distance from it."""
+    distances = np.linalg.norm(sample - np.median(sample[:: len(sample) // 2000 + 1], axis=0), axis=1)
+    origin = sample[distances <= 4 * np.quantile(distances, 0.9)].mean(0, dtype=np.float64).astype(sample.dtype)
+    radius = np.quantile(np.linalg.norm(sample - origin, axis=1), 0.75) or 1.0
+    return torch.from_numpy(origin), torch.tensor([radius], dtype=torch.float32, device=device)

@@ -1,0 +1,85 @@
+"""The M step: where each state lies, and how far each sample is shifted from it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Rounds of backfitting. They start from no shift, so a shift that the data leave open stays 0.
+_ROUNDS = 15
+
+
+class Moments(NamedTuple):
+    """Sums over the cells of each sample in each state."""
+
+    masses: Tensor  # samples x states
+    sums: Tensor  # samples x states x features
+    squares: Tensor  # one number, over all cells
+
+    def __add__(self, other: "Moments") -> "Moments":  # type: ignore[override]
+        return Moments(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
+
+
+class Shifts(NamedTuple):
+    """A sample's cells of a state lie around ``means + by_state``."""
+
+    means: Tensor  # states x features
+    overall: Tensor  # samples x features
+    by_state: Tensor  # samples x states x features, with the overall shift in it
+
+
+def fit_shifts(moments: Moments, levels: Tensor, shrinkage: float, means: Tensor | None = None) -> Shifts:
+    """Return the most probable shifts. `levels` has each sample's level of each covariate, whose shifts add up.
+
+    A level's shift within a state is its overall shift plus a deviation, whose prior weighs as much as `shrinkage`
+    cells. Given `means` stay as they are.
+    """
+    masses = moments.masses[..., None]
+    observed = moments.sums / masses.clamp(min=1e-10)
+    centre = moments.sums.sum(0) / masses.sum(0).clamp(min=1e-10) if means is None else means
+    overall = observed.new_zeros(levels.shape[1], len(observed), observed.shape[2])
+    by_state = observed.new_zeros(levels.shape[1], *observed.shape)
+    for _ in range(1 if levels.shape[1] == 1 else 3):
+        for covariate, own in enumerate(levels.T):
+            rest = observed - (by_state.sum(0) - by_state[covariate])
+            centre, whole, local = _one_covariate(rest, masses, own, shrinkage, centre, is_fixed=means is not None)
+            overall[covariate], by_state[covariate] = whole[own], local[own]
+    return Shifts(centre, overall.sum(0), by_state.sum(0))
+
+
+def _one_covariate(
+    observed: Tensor, masses: Tensor, levels: Tensor, shrinkage: float, means: Tensor, *, is_fixed: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the states' means, and each level's overall shift and its shift in each state."""
+    count = int(levels.max()) + 1
+    sizes = masses.new_zeros(count, *masses.shape[1:]).index_add_(0, levels, masses)
+    sums = observed.new_zeros(count, *observed.shape[1:]).index_add_(0, levels, observed * masses)
+    observed = sums / sizes.clamp(min=1e-10)
+    trust = sizes / (sizes + shrinkage)
+
+    # A state with many cells says no more of the overall shift than its own deviation allows. One cell speaks for none.
+    weights = trust[..., 0]
+    by_level, by_state = (trust * observed).sum(1), (trust * observed).sum(0)
+    shares = sizes.sum(1)[:, 0] / sizes.sum()
+    overall = torch.zeros_like(by_level)
+    for _ in range(1 if is_fixed else _ROUNDS):
+        if not is_fixed:
+            means = (by_state - weights.T @ overall) / trust.sum(0).clamp(min=1e-10)
+        overall = (by_level - weights @ means) / (trust.sum(1) + 0.1 / (1 + shrinkage))
+        if not is_fixed:
+            overall = overall - shares @ overall
+    if not is_fixed:
+        means = (by_state - weights.T @ overall) / trust.sum(0).clamp(min=1e-10)
+    return means, overall, overall[:, None] + trust * (observed - means - overall[:, None])
+
+
+def estimate_shrinkage(moments: Moments, shifts: Shifts) -> float:
+    """Return the variance of the cells within a state over that of the samples' deviations, from their moments."""
+    masses = moments.masses
+    observed = moments.sums / masses[..., None].clamp(min=1e-10)
+    within = (moments.squares - (moments.sums * observed).sum()).clamp(min=0) / masses.sum()
+    deviations = (observed - shifts.means - shifts.overall[:, None]).square().sum(2)
+    # A state that one sample has nearly alone is measured by that sample, and shows no deviation.
+    freedom = 1 - masses / masses.sum(0).clamp(min=1e-10)
+    excess = (masses * deviations).sum() - within * (freedom * masses.clamp(max=1)).sum()
+    return float(within * (freedom * masses).sum() / excess.clamp(min=1e-30))
