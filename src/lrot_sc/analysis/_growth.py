@@ -64,7 +64,7 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
             "offspring": offspring,
             "extinction": np.exp(-offspring),
         }
-        low, high = _bounds(results, (source, target), offspring, weights, weights @ prior**gap)
+        low, high = _bounds(results, (source, target), offspring, weights, float(weights @ prior**gap))
         columns |= {"posterior_low": low ** (1 / gap), "posterior_high": high ** (1 / gap)}
         parts.append((rows, pd.DataFrame(columns)))
     table = per_cell(results.adata, parts, key_added)

@@ -44,6 +44,13 @@ def new_cells(results: Results[Arguments], new: AnnData) -> End:
 
 def common_features(results: Results[Arguments], new: End, group: int) -> tuple[Array, Array]:
     """Return features of the new cells and of a solved group, between which distances have a meaning."""
+    ours, solved = _features_of_both(results, new, group)
+    if ours.shape[1] != solved.shape[1]:
+        raise ValueError(f"The new cells have {ours.shape[1]} features, and the solved ones {solved.shape[1]}.")
+    return ours, solved
+
+
+def _features_of_both(results: Results[Arguments], new: End, group: int) -> tuple[Array, Array]:
     solved = results.features(group)
     where = Location(**cast(dict[str, str], results.arguments.joint_attr))
     if where.attr != "obsm":
@@ -125,16 +132,20 @@ def _contradicts(genes: tuple[Array, Array], embedding: tuple[Array, Array]) -> 
     return bool(len(genes[1]) > 1 and np.quantile(errors[0], 0.75) > 2 * np.quantile(errors[1], 0.75))
 
 
-def through_neighbors(new: Array, solved: Array, plan: Coupling, count: int) -> Coupling:
-    """Return the plan in which each new cell sends a mass of 1, as its nearest solved cells that send any do."""
-    if new.shape[1] != solved.shape[1]:
-        raise ValueError(f"The new cells have {new.shape[1]} features, and the solved ones {solved.shape[1]}.")
-    inverse = reciprocal(plan.operator.sums()[0])
-    senders = np.flatnonzero(inverse > 0)
-    distances, columns = (part.numpy() for part in nearest(solved[senders], new, count))
+def neighbor_weights(new: Array, solved: Array, count: int, skip: int = 0) -> sp.csr_matrix:
+    """Return the matrix that averages over each new cell's nearest solved cells, but for the first `skip`."""
+    distances, columns = (part[:, min(skip, len(solved) - 1) :].numpy() for part in nearest(solved, new, count))
     weights = np.exp(-np.square(2 * distances / np.maximum(distances[:, -1:], 1e-30)))
     weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
     starts = np.arange(len(new) + 1) * columns.shape[1]
-    matrix = sp.csr_matrix((weights.ravel(), senders[columns.ravel()], starts), (len(new), len(solved)))
+    return sp.csr_matrix((weights.ravel(), columns.ravel(), starts), (len(new), len(solved)))
+
+
+def through_neighbors(new: Array, solved: Array, plan: Coupling, count: int) -> Coupling:
+    """Return the plan in which each new cell sends a mass of 1, as its nearest solved cells that send any do."""
+    inverse = reciprocal(plan.operator.sums()[0])
+    senders = np.flatnonzero(inverse > 0)
+    found = neighbor_weights(new, solved[senders], count)
+    matrix = sp.csr_matrix((found.data, senders[found.indices], found.indptr), (len(new), len(solved)))
     to_neighbors = SparsePlan(SparseMatrix.from_scipy(matrix, "weights"))
     return Coupling(ChainedPlan([to_neighbors, plan.operator], [inverse]), converged=plan.converged)

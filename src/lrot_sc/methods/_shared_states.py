@@ -58,7 +58,7 @@ class SharedStates(Method):
     tau
         :math:`\rho / (\rho + \varepsilon)`. At 1 all samples must have the same shares, and near 0 they are free.
     shrinkage
-        The weight of the prior on a deviation, in cells. By default it is estimated from the deviations, and at least 3.
+        The weight of the prior on a deviation, in cells. By default it is estimated from them, and at least 3.
 
     Examples
     --------
@@ -122,7 +122,7 @@ def settings_of(method: SharedStates) -> Settings:
 
 
 def _onto_states(fitted: Fitted, start: float) -> Solved:
-    """Return each cell's likeliest state as the plan. The model gives its shares in all of them when they are needed."""
+    """Return each cell's likeliest state as the plan. The model gives its shares in all of them on demand."""
     count = len(fitted.model.means)
     cells = Members(fitted.states.long(), torch.full((len(fitted.states),), 1 / len(fitted.states)), count)
     totals = cells.totals()

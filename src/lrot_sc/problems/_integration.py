@@ -183,7 +183,8 @@ class IntegrationProblem(Problem):
 
         Returns
         -------
-        Each cell's ``"label"``, the ``"confidence"`` that it is right, and ``"unknown"`` if it is like no labelled cell.
+        Each cell's ``"label"``, the ``"confidence"`` that it is right, and ``"unknown"`` if no labelled cell
+        is like it.
 
         Examples
         --------

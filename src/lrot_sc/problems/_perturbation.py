@@ -1,6 +1,6 @@
 """What a treatment does to each cell."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import pandas as pd
@@ -9,8 +9,9 @@ from anndata import AnnData
 from lrot_sc._core.arguments import ANALYSIS, PREPARE
 from lrot_sc._core.cluster import Client
 from lrot_sc._core.docstrings import documented
-from lrot_sc.analysis import _distances, _effects
 from lrot_sc.analysis._link import Matrix
+from lrot_sc.analysis._treatments import distances, effects, responses
+from lrot_sc.analysis._treatments import genes as gene_tests
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.prepare._kinds.conditions import ConditionArguments
 from lrot_sc.prepare._values import Kind
@@ -22,8 +23,10 @@ from lrot_sc.storage._groups import Label
 class PerturbationProblem(GroupedProblem):
     """Matches control cells with the cells of each treated condition.
 
-    The shift that the treatment gives all cells is taken out before they are matched, and cell types may change in
-    abundance. The defaults of :meth:`solve` are those of :class:`~lrot_sc.TemporalProblem`.
+    All samples are put on shared states (:class:`~lrot_sc.methods.SharedStates`), with a shift for each donor and each
+    treatment. So "cells changed" and "a state became rarer" come apart without clusters. Naming a tau in :meth:`solve`
+    asks for plain :class:`~lrot_sc.methods.Transport`, and naming a `rank`, `epsilon`, `refine` or `solver` for
+    :class:`~lrot_sc.methods.DriftAndGrowth`.
 
     Parameters
     ----------
@@ -45,9 +48,10 @@ class PerturbationProblem(GroupedProblem):
     def prepare(
         self,
         condition_key: str,
-        control: Label,
+        control: Label | Sequence[Label],
         *,
         batch_key: str | None = None,
+        dose_key: str | None = None,
         joint_attr: FeatureSpec = None,
         a: str | None = None,
         b: str | None = None,
@@ -62,9 +66,11 @@ class PerturbationProblem(GroupedProblem):
         condition_key
             The column of ``adata.obs`` that names the conditions.
         control
-            The untreated one.
+            The untreated one. Several are pooled, under the name of the first.
         batch_key
-            A column of ``adata.obs`` with donors. Cells are matched within a donor, if it is in both conditions.
+            A column of ``adata.obs`` with the donors or replicates, paired or not. They are the unit of every test.
+        dose_key
+            A column with each treated cell's dose, as a number. A condition is then a drug: see :meth:`dose_responses`.
 
         Returns
         -------
@@ -78,6 +84,7 @@ class PerturbationProblem(GroupedProblem):
             condition_key=condition_key,
             control=control,
             batch_key=batch_key,
+            dose_key=dose_key,
             joint_attr=joint_attr,
             a=a,
             b=b,
@@ -105,13 +112,13 @@ class PerturbationProblem(GroupedProblem):
 
         Returns
         -------
-        An AnnData of the control cells. One cell's change rests on its few partners: average over cells to read it.
+        An AnnData of the control cells. For tests, see :meth:`differential_genes`.
 
         Examples
         --------
         >>> pp.effects("stim").to_df().mean().nlargest(10)
         """
-        return _effects.effects(self._results(), condition, genes, Matrix(layer, use_raw))
+        return effects.effects(self._results(), condition, genes, Matrix(layer, use_raw))
 
     def predict(
         self,
@@ -130,7 +137,8 @@ class PerturbationProblem(GroupedProblem):
         new
             Cells with the solved ones' genes, or their embedding if that was used.
         n_neighbors
-            A new cell changes as this many control cells near it do.
+            A new cell changes as this many control cells near it do, once the new donor's shift is taken out. Cells
+            that are like no control raise a warning.
 
         Returns
         -------
@@ -141,7 +149,7 @@ class PerturbationProblem(GroupedProblem):
         >>> new_cells = lr.datasets.simulate_time_course(20, seed=1)
         >>> treated = pp.predict(new_cells, "stim")
         """
-        return _effects.predict(self._results(), new, condition, genes, Matrix(layer, use_raw), n_neighbors)
+        return effects.predict(self._results(), new, condition, genes, Matrix(layer, use_raw), n_neighbors)
 
     def responses(self, condition: Label, key: str, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """Return how strongly each cell type responds, and how its abundance changes.
@@ -151,33 +159,101 @@ class PerturbationProblem(GroupedProblem):
         key
             A column of ``adata.obs`` with the control cells' types. Treated cells need no label.
         level
-            The level of the intervals. They resample donors if there are three or more, and else cells. The plan is
-            kept fixed.
+            The level of the intervals.
+        seed
+            For dealing the cells into units, if there are no donors.
 
         Returns
         -------
-        A row for each type. ``"response"`` is the length of its mean change in the features, and ``"log2_abundance"``
-        the change in its share of the cells. Each has a ``_low`` and a ``_high`` column.
+        A row for each type. ``"response"`` is the length of its mean change in the features, less what sampling alone
+        gives. ``"log2_abundance"`` is the change in its share of the cells. Each has the columns ``_low``, ``_high``,
+        ``_p_value`` and ``_q_value``. What cannot be estimated is NaN, such as the response of a type that is gone.
+        ``.attrs["covers"]`` says whether donors or only cells were the units.
 
         Examples
         --------
         >>> lr.pl.responses(pp.responses("stim", "cell_type"))
         """
-        return _effects.responses(self._results(), condition, key, level, seed)
+        return responses.responses(self._results(), condition, key, level, seed)
+
+    def dose_responses(
+        self, condition: Label, key: str | None = None, *, level: float = 0.95, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return :meth:`responses` for each dose of a drug.
+
+        Parameters
+        ----------
+        key
+            A column of ``adata.obs`` with the control cells' types. By default all cells are one group.
+        level, seed
+            As in :meth:`responses`.
+
+        Returns
+        -------
+        A row for each ``"dose"`` and ``"group"``, by rising dose.
+
+        Examples
+        --------
+        >>> screen.obs["dose"] = np.resize([0, 1, 0, 10], screen.n_obs)
+        >>> doses = lr.PerturbationProblem(screen, key="doses").prepare("condition", "ctrl", dose_key="dose").solve()
+        >>> lr.pl.dose_responses(doses.dose_responses("stim"))
+        """
+        return responses.dose_responses(self._results(), condition, key, level, seed)
+
+    def differential_genes(
+        self,
+        condition: Label,
+        key: str | None = None,
+        *,
+        genes: str | Iterable[str] | None = None,
+        layer: str | None = None,
+        use_raw: bool | None = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Test each gene for a change between matched cells, so that a change in abundance is not taken for one.
+
+        Each donor's mean on each side is one observation. The test is a t-test whose variances are shared between
+        genes, as in limma.
+
+        Parameters
+        ----------
+        key
+            A column of ``adata.obs`` with the control cells' types. By default all cells are one group.
+        layer, use_raw
+            The matrix to read; by default ``.X``. Raw counts are scaled to their median total and log-transformed.
+        level
+            The level of the intervals.
+
+        Returns
+        -------
+        A row for each ``"gene"`` and ``"group"``, the surest first: the ``"effect"`` on the mean log-normalised
+        expression, ``"low"``, ``"high"``, ``"p_value"``, and the ``"q_value"`` over all rows. A gene that hardly a
+        cell shows is not tested. ``.attrs["covers"]`` says whether donors or only cells were the units.
+
+        Examples
+        --------
+        >>> lr.pl.volcano(pp.differential_genes("stim"))
+        """
+        return gene_tests.differential_genes(self._results(), condition, key, genes, Matrix(layer, use_raw), level)
 
     def distances(
-        self, key: str | None = None, *, n_cells: int = 500, seed: int = 0, client: Client | None = None
+        self, key: str | None = None, *, n_cells: int | None = None, seed: int = 0, client: Client | None = None
     ) -> pd.DataFrame:
-        """Return a debiased transport distance between each two conditions, in the units of the features.
+        """Return the distance between each two conditions, in the units of the features and unbiased by their sizes.
+
+        It is the length of the mean shift, together with what else differs between the two distributions. The donors'
+        shifts are taken out, unless a `key` is named.
 
         Parameters
         ----------
         key
             A column of ``adata.obs`` with other groups to compare, such as samples.
         n_cells
-            The most cells of a group that are used.
+            The most cells of a group that are used; by default all.
         seed
             For drawing them.
+        client
+            Has no effect: all distances take one pass over the cells.
 
         Returns
         -------
@@ -187,28 +263,31 @@ class PerturbationProblem(GroupedProblem):
         --------
         >>> lr.pl.distances(pp.distances())
         """
-        return _distances.distances(self._results(), key, n_cells, seed, client)
+        return distances.distances(self._results(), key, n_cells, seed)
 
     def distance_test(
-        self, *, n_cells: int = 200, n_permutations: int = 199, seed: int = 0, client: Client | None = None
+        self, *, n_cells: int | None = None, n_permutations: int = 199, seed: int = 0, client: Client | None = None
     ) -> pd.DataFrame:
-        """Return each condition's ``"distance"`` to the control, and a ``"pvalue"`` from shuffling their cells.
+        """Return each condition's ``"distance"`` to the control, and a ``"pvalue"`` from permutations.
 
-        Cells are taken for independent, so a difference between batches is significant too.
+        Donors are permuted. Six paired donors, or four on each side, are the least that can give a p-value below 0.05.
+        Without donors the cells are, and a difference between batches is significant too.
 
         Parameters
         ----------
         n_permutations
             The number of shuffles. The least p-value is one over one more than that.
         n_cells
-            The most cells of a condition that are used.
+            The most cells of a condition that are used; by default all.
+        client
+            Has no effect.
 
         Returns
         -------
-        A row for each treated condition.
+        A row for each treated condition, also with a ``"q_value"`` and what was ``"permuted"``.
 
         Examples
         --------
         >>> pp.distance_test(n_cells=50).query("pvalue < 0.05")
         """
-        return _distances.distance_test(self._results(), n_cells, n_permutations, seed, client)
+        return distances.distance_test(self._results(), n_cells, n_permutations, seed)

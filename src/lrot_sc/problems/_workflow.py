@@ -189,6 +189,7 @@ class Workflow:
         cells = SolvedCells(data.codes, prepared.ids, {name: getattr(data, name) for name in record.cell_arrays})
         jobs = (partial(run_together, method, *batch, device) for batch in batches_of(method, data, pairs, workers))
         waiting: dict[Pair, NewPlan] = {}
+        stored_at = time.perf_counter()
 
         def store() -> None:
             nonlocal record, stored_at
@@ -199,7 +200,6 @@ class Workflow:
                 self._adopt(prepared)
             stored_at = time.perf_counter()
 
-        stored_at = time.perf_counter()
         with progress_bar(len(pairs), "pair") as bar, closing(results(jobs, workers)) as outcomes, ExitStack() as end:
             end.callback(store)
             fits = chain.from_iterable(outcomes)

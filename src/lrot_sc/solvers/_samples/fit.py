@@ -15,7 +15,7 @@ from torch.nn.functional import normalize
 from lrot_sc._core.arrays import Array
 from lrot_sc.numerics.kmeans import fit_centres
 from lrot_sc.solvers._samples.chunks import Chunks
-from lrot_sc.solvers._samples.model import SampleModel, as_chunks, each_block, moments_of, softmax_
+from lrot_sc.solvers._samples.model import SampleModel, as_chunks, corrected, each_block, moments_of, softmax_
 from lrot_sc.solvers._samples.shifts import Moments, Shifts, estimate_shrinkage, fit_shifts
 
 # The states are fitted on about this many cells, but on no fewer than the second number of each sample.
@@ -85,6 +85,16 @@ def fit_samples(
     explained = (moments.sums.square().sum(2) / moments.masses.clamp(min=1e-10)).sum()
     scatter = float((moments.squares - explained).clamp(min=0) / moments.masses.sum())
     return Fitted(model, settings, torch.cat([states for _, states in parts]), scatter, changes)
+
+
+def without_batches(features: Array, batches: Array, device: torch.device) -> Array:
+    """Return features less the shifts of their batches, by the default model."""
+    names, samples = np.unique(batches, return_inverse=True)
+    if len(names) == 1:
+        return features
+    levels = np.arange(len(names))[:, None]
+    model = fit_samples(features, samples, levels, Settings(), np.random.default_rng(0), device).model
+    return corrected(model, features, samples)
 
 
 def _anneal(

@@ -1,0 +1,1 @@
+"""What a treatment does, with the donor as the unit of every test."""

@@ -1,0 +1,124 @@
+"""What a treatment does to each cell, and would do to new ones."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from anndata import AnnData
+
+from lrot_sc._core.arrays import Array
+from lrot_sc._core.checks import check_integer
+from lrot_sc._core.devices import working_on
+from lrot_sc._core.lazy import dense_block
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._core.warnings import AmbiguousMatchWarning, warn
+from lrot_sc.analysis._link import End, Matrix
+from lrot_sc.analysis._new_cells import common_features, neighbor_weights, new_cells
+from lrot_sc.analysis._transfer import at_places_of
+from lrot_sc.analysis._treatments.matching import Treated, matching_of, treated_group
+from lrot_sc.methods._rerun import device_of
+from lrot_sc.prepare._expression import warn_of_unmeasured
+from lrot_sc.prepare._fields import in_memory
+from lrot_sc.prepare._genes import find_genes
+from lrot_sc.prepare._projection import SolvedScale
+from lrot_sc.solvers._samples.fit import without_batches
+from lrot_sc.storage._groups import Label
+
+Genes = str | Iterable[str] | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The genes of the control and of one condition, on one log scale."""
+
+    before: Any
+    after: Any
+    genes: pd.DataFrame
+    is_measured: Array  # whether both conditions measured each gene
+    scale: SolvedScale
+
+    @classmethod
+    def of(cls, results: Treated, group: int, genes: Genes, matrix: Matrix) -> Self:
+        """Read the expression. Counts are scaled to the median total of all solved cells."""
+        everyone = End.of(results, 0, np.flatnonzero(results.codes() >= 0)).genes(matrix)
+        adata = everyone.adata
+        expression = everyone.expression(matrix.layer)
+        scale = expression.log_scale(everyone.rows)
+        columns = slice(None) if genes is None else find_genes(adata, genes, "genes", matrix.layer)[1]
+        rows = results.rows(0), results.rows(group)
+        before, after = (expression.logged(own, scale)[:, columns] for own in rows)
+        is_lacking = expression.lacking(np.concatenate(rows))
+        warn_of_unmeasured(adata, is_lacking[None])
+        solved_scale = SolvedScale.of(adata, expression, scale)
+        return cls(before, after, in_memory(adata.var).iloc[columns], ~is_lacking[columns], solved_scale)
+
+    def blocks(self) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield runs of genes, with both sides' dense values."""
+        before, after = (sp.csc_matrix(z) if sp.issparse(z) else z for z in (self.before, self.after))
+        for part in blocks(len(self.genes), 64 * (before.shape[0] + after.shape[0]), block_bytes=LARGE_BLOCK_BYTES):
+            yield part, dense_block(before[:, part]), dense_block(after[:, part])
+
+
+def effects(results: Treated, condition: Label, genes: Genes, matrix: Matrix) -> AnnData:
+    """Return each control cell's change in each gene."""
+    group = treated_group(results, condition)
+    compared, matching = Comparison.of(results, group, genes, matrix), matching_of(results, group)
+    values = np.empty(compared.before.shape, np.float32)
+    for part, before, after in compared.blocks():
+        values[:, part] = matching.changes(before, after)[0]
+    values[:, ~compared.is_measured] = np.nan
+    return at_places_of(End.of(results, 0), values, compared.genes)
+
+
+def predict(
+    results: Treated, new: AnnData, condition: Label, genes: Genes, matrix: Matrix, n_neighbors: int
+) -> AnnData:
+    """Return the expression of new control cells after the treatment."""
+    cells = new_cells(results, new)
+    group = treated_group(results, condition)
+    compared, matching = Comparison.of(results, group, genes, matrix), matching_of(results, group)
+    own = cells.genes(matrix)
+    expression = own.expression(matrix.layer)
+    values = expression.logged(own.rows, compared.scale.for_cells(own.adata, expression, matrix.layer))
+    if not own.adata.var_names.equals(compared.genes.index):
+        found, columns = find_genes(own.adata, compared.genes.index, "genes to predict", matrix.layer)
+        if len(found) < len(compared.genes):
+            missing = compared.genes.index.difference(found)
+            raise ValueError(f"The new cells lack {len(missing)} genes, such as {list(missing[:3])}. Name the `genes`.")
+        values = values[:, columns]
+    count = check_integer("n_neighbors", n_neighbors, at_least=1)
+    joint_new, joint_controls = _without_donors(results, cells)
+    alike = neighbor_weights(joint_new, joint_controls, count)
+    among_controls = neighbor_weights(joint_controls, joint_controls, count + 1, skip=1)
+
+    predicted = np.array(dense_block(values), dtype=np.float32)
+    errors, usual_errors = np.zeros(len(predicted)), np.zeros(len(joint_controls))
+    for part, before, after in compared.blocks():
+        errors += np.square(predicted[:, part] - alike @ before).sum(1)
+        usual_errors += np.square(before - among_controls @ before).sum(1)
+        changes, rates = matching.changes(before, after)
+        predicted[:, part] += alike @ (changes - rates * before) + (alike @ rates) * predicted[:, part]
+    predicted[:, ~compared.is_measured] = np.nan
+
+    # The genes decide, since the features may have no axis for what sets a new type apart. A few genes are noisier.
+    is_unknown = errors > (2 + 10 / len(compared.genes)) * (alike @ usual_errors + usual_errors.mean()) / 2
+    if is_unknown.mean() > 0.2:
+        warn(
+            f"{is_unknown.mean():.0%} of the new cells are like no control cell, so their response was never seen. "
+            "They get that of the nearest controls. Leave them out, or solve with controls of their type.",
+            AmbiguousMatchWarning,
+        )
+    return at_places_of(cells, predicted, compared.genes)
+
+
+def _without_donors(results: Treated, cells: End) -> tuple[Array, Array]:
+    """Return the new cells and the controls without their donors' shifts. The new cells count as one more donor."""
+    new, controls = common_features(results, cells, 0)
+    donors = results.cell_array("batches", 0)[:, 0] if results.has("batches") else np.zeros(len(controls))
+    device = device_of(results)
+    with working_on(device):
+        joint = without_batches(np.r_[controls, new], np.r_[donors, np.full(len(new), -1)], device)
+    return joint[len(controls) :], joint[: len(controls)]

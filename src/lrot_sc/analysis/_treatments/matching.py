@@ -1,0 +1,157 @@
+"""Which control cells a treated cell is compared with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.lazy import dense_block
+from lrot_sc.analysis._transfer import transfer_values
+from lrot_sc.couplings import Coupling
+from lrot_sc.couplings._plans.states import StatePlan
+from lrot_sc.prepare._kinds.conditions import ConditionArguments
+from lrot_sc.storage._groups import Label
+from lrot_sc.storage._results import Results
+
+Treated = Results[ConditionArguments]
+
+
+def treated_group(results: Treated, condition: Label) -> int:
+    """Return the position of a condition that is not the control."""
+    group = results.groups.find(condition)
+    if not group:
+        raise ValueError(f"{condition!r} is the control. Name one of {results.groups.labels[1:]}.")
+    return group
+
+
+def matching_of(results: Treated, group: int) -> Matching:
+    """Return the matching of a condition with the control."""
+    plan = results.plan((0, group))
+    on_shared_states = results.stored((0, group)).options.get("method") == "SharedStates"
+    return ByStates(plan) if on_shared_states else Matching(plan)
+
+
+@dataclass(frozen=True)
+class Matching:
+    """A treated cell is compared with its partners in a plan, and a control cell with itself."""
+
+    plan: Coupling
+
+    def expected(self, values: Any) -> tuple[Array, Array]:
+        """Return, for the cells of both sides, the mean of `values` at the controls that are like them."""
+        values = dense_block(values)
+        return values, _means(self.plan, values, self._even_weights[0])
+
+    def types(self, members: Array) -> tuple[Array, Array]:
+        """Return both sides' shares in the control's types, such that both are blurred alike."""
+        return members, transfer_values(self.plan, members)
+
+    def changes(self, before: Array, after: Array) -> tuple[Array, Array]:
+        """Return each control cell's change, and the rate at which it changes with the cell's own values."""
+        # Measured from a single control cell, a change would mostly be that cell's own noise.
+        changes = _means(self.plan.T, after - self.expected(before)[1], self._even_weights[1])
+        return changes, np.zeros_like(changes)
+
+    @cached_property
+    def _even_weights(self) -> tuple[Array, Array]:
+        """Weights for both sides that give like cells a like say.
+
+        An unbalanced plan favours the cells of a type that respond least, which would make every effect look small.
+        Many more steps would force mass between types whose abundance has changed.
+        """
+        control = np.ones(self.plan.shape[0])
+        for _ in range(3):
+            treated = _inverse(self.plan.push(control))
+            control = _inverse(self.plan.pull(treated))
+        return control / control.mean(), treated / treated.mean()
+
+
+class ByStates(Matching):
+    """A cell of either side is compared with the controls of its state."""
+
+    def expected(self, values: Any) -> tuple[Array, Array]:
+        means = self._stand_ins @ dense_block(self._averaging[0] @ values)
+        return means[self._states[0]], means[self._states[1]]
+
+    def types(self, members: Array) -> tuple[Array, Array]:
+        first, second = self._states
+        counts = (
+            sp.csr_matrix((np.ones(len(first)), (first, np.arange(len(first)))), self._averaging[0].shape) @ members
+        )
+        of_states = self._stand_ins @ shares(counts, 1)
+        # A control cell is left out of its own state, as the treated cells are.
+        others = counts[first] - members
+        return np.where(others.any(1, keepdims=True), shares(others, 1), members), of_states[second]
+
+    def changes(self, before: Array, after: Array) -> tuple[Array, Array]:
+        """Within a state, the plan between two Gaussians moves each gene's mean and scales its spread."""
+        means = [averaging @ side for averaging, side in zip(self._averaging, (before, after), strict=True)]
+        first, second = (side - mean[own] for side, mean, own in zip((before, after), means, self._states, strict=True))
+        shifts = self._pooling @ (means[1] - means[0])
+        sizes = [np.maximum(size, 2)[:, None] for size in self._sizes]
+        variances = [
+            self._pooling @ (averaging @ np.square(side) * size / (size - 1))
+            for averaging, side, size in zip(self._averaging, (first, second), sizes, strict=True)
+        ]
+        # A gene that is nearly silent in the controls has no spread to scale.
+        floor = (variances[0] + variances[1]) / 8 + 1e-12
+        rates = np.sqrt((variances[1] + floor) / (variances[0] + floor))[self._states[0]] - 1
+        return shifts[self._states[0]] + rates * first, rates
+
+    @property
+    def _operator(self) -> StatePlan:
+        assert isinstance(self.plan.operator, StatePlan)
+        return self.plan.operator
+
+    @cached_property
+    def _states(self) -> list[Array]:
+        return [side.states.numpy() for side in self._operator.sides]
+
+    @cached_property
+    def _sizes(self) -> list[Array]:
+        """The states' effective numbers of cells, on both sides."""
+        squares = [np.ravel(averaging.power(2).sum(1)) for averaging in self._averaging]
+        return [1 / np.where(own > 0, own, np.inf) for own in squares]
+
+    @cached_property
+    def _averaging(self) -> list[sp.csr_matrix]:
+        """States x cells, for both sides. The masses give each donor the same say in both."""
+        factors = [side.to_scipy().T.astype(np.float64) for side in self._operator.sides]
+        return [sp.csr_matrix(sp.diags(1 / np.maximum(np.ravel(own.sum(1)), 1e-300)) @ own) for own in factors]
+
+    @cached_property
+    def _stand_ins(self) -> Array:
+        """States x states: a state stands for itself if it has controls, and else its sources in the plan do."""
+        sources = shares(self._operator.latent.numpy().T, 1)
+        return np.where(self._sizes[0][:, None] > 0, np.eye(len(sources)), sources)
+
+    @cached_property
+    def _pooling(self) -> Array:
+        """States x states: a state's own estimate counts by its cells, and that of its partners in the plan as one.
+
+        The few treated cells of a depleted state may be strays from others. So the mean of all states counts as many
+        cells as the state lacks for each that it has.
+        """
+        first, second = self._sizes
+        support = first * second / np.maximum(first + second, 1e-12)
+        latent = self._operator.latent.numpy().astype(np.float64)
+        partners = shares((latent + latent.T) * support * (1 - np.eye(len(latent))), 1)
+        depletion = first / first.sum() * second.sum() / np.maximum(second, 0.5)
+        overall = (depletion[:, None] - 1).clip(min=1e-3) * shares(support, 0)
+        return shares(np.diag(support) + partners + overall, 1)
+
+
+def _inverse(masses: Array) -> Array:
+    """Invert masses. A cell with a thousandth of the usual one has no partner, and gets no full say."""
+    return 1 / (masses + 1e-3 * masses.mean())
+
+
+def _means(plan: Coupling, values: Array, weights: Array) -> Array:
+    """Return each target's mean of the values at its partners, which count by their weights too."""
+    totals = transfer_values(plan, weights[:, None])
+    return transfer_values(plan, values * weights[:, None]) / np.where(totals > 0, totals, 1)
