@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import log_softmax, softmax
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.random import sampled_rows
+from lrot_sc.numerics.calibration import fit_calibration
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.solvers._soft.shares import Setting, averages, partner_shares, shortened
 from lrot_sc.storage._results import Results
@@ -23,11 +23,6 @@ _SAMPLE = 2000
 _LEAST_LABELLED = 50
 # With more labels than this, the table of all votes would be too large.
 _MOST_LABELS = 500
-# A label with no vote is unlikely but not impossible. So this much is added to the votes, split by the labels'
-# frequencies. An even split would let a rare label take over, once the proportions are corrected.
-_PRIOR_VOTE = 0.2
-# Labels that never mix would drive the power to infinity.
-_MOST_POWER = 4.0
 # With more steps towards the targets' own proportions, labels that resemble each other drift.
 _PRIOR_STEPS = 4
 # A label counts as missing from the targets as its frequency falls below this share of that among the sources.
@@ -44,25 +39,33 @@ def can_calibrate(results: Results[Any], labels: pd.Categorical) -> bool:
 
 def calibrated(results: Results[Any], labels: pd.Categorical, votes: Array) -> Array:
     """Return each target's probability of each label, from its shares of the votes."""
-    from scipy.optimize import minimize
-
-    frequencies = shares(np.bincount(labels.codes[labels.codes >= 0], minlength=votes.shape[1]) + 1e-9, 0)
     own_votes, truth = _leave_one_out(results, labels)
+    frequencies = shares(np.bincount(labels.codes + 1, results.weights(0, 0), len(labels.categories) + 1)[1:], 0)
+    with on_host():
+        calibrate = fit_calibration(*(torch.from_numpy(own) for own in (own_votes, truth, frequencies)))
+        probabilities = calibrate(torch.from_numpy(votes)).numpy()
+    # The reference's shares say little of another sample's, so the prior is halfway from them to equal ones.
+    frequencies = np.maximum(frequencies, 1e-30)
+    prior = shares(frequencies**0.5, 0)
+    probabilities = shares(probabilities * prior / frequencies, 1)
+    shift = _shift_of_proportions(probabilities, prior)
+    return shares((probabilities / prior) ** _evidence(results)[:, None] * prior * shift * (frequencies > 1e-30), 1)
 
-    def logits(parameters: Array, votes: Array) -> Array:
-        power, correction = parameters
-        return power * np.log(votes + _PRIOR_VOTE * frequencies) + correction * np.log(frequencies)
 
-    def loss(parameters: Array) -> float:
-        return -log_softmax(logits(parameters, own_votes), axis=1)[np.arange(len(truth)), truth].mean()
+def _evidence(results: Results[Any]) -> Array:
+    """Return how much each target's votes count, beside those of the cells that they were calibrated on.
 
-    fitted = minimize(loss, [1.0, 0.0], bounds=[(1 / _MOST_POWER, _MOST_POWER), (-_MOST_POWER, 1)]).x
-    probabilities = shares(softmax(logits(fitted, votes), axis=1) * (frequencies > 1e-8 / len(labels)), 1)
-    return shares(probabilities * _shift_of_proportions(probabilities, frequencies), 1)
+    A signal stands out from the noise of counting by the root of the counts.
+    """
+    if not results.has("depths"):
+        return np.ones(1)
+    sources, targets = (results.cell_array("depths", side)[:, 0] for side in (0, 1))
+    return np.sqrt(np.minimum(targets / max(min(np.median(sources), np.median(targets)) / 2, 1), 1))
 
 
 def _shift_of_proportions(probabilities: Array, frequencies: Array) -> Array:
     """Return how much more frequent each label is among the targets, by the EM of Saerens et al. 2002."""
+    frequencies = np.maximum(frequencies, 1e-30)
     shift = probabilities.mean(0) / frequencies
     for _ in range(_PRIOR_STEPS - 1):
         shift = shares(probabilities * shift, 1).mean(0) / frequencies
@@ -84,4 +87,4 @@ def _leave_one_out(results: Results[Any], labels: pd.Categorical) -> tuple[Array
         costs, partners = (part[:, 1:] for part in found)
         weights = partner_shares(costs.square(), partners, x, x[rows], x.new_ones(len(x)), setting)
         votes = averages(weights, partners, torch.from_numpy(pd.get_dummies(labels).to_numpy(np.float32, copy=True)))
-    return shares(votes.double().numpy() + 1e-20, 1), labels.codes[rows]
+    return shares(votes.double().numpy() + 1e-20, 1), labels.codes[rows].astype(np.int64)

@@ -15,6 +15,7 @@ from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._calibration import calibrated, can_calibrate
+from lrot_sc.analysis._foreign import is_foreign
 from lrot_sc.analysis._link import End, Link
 from lrot_sc.analysis._transfer import transfer_values
 from lrot_sc.couplings import Coupling
@@ -45,7 +46,15 @@ def transfer_labels(
         if calibrate and (points := _likeness(results, group)) is not None:
             confidence = _shares_of(codes, link.plan, _look_alikes(points, known))
     labels = pd.Categorical.from_codes(codes, dtype=known.dtype)
-    return label_table(link.target, labels, confidence, (codes < 0) | _unknown(results, link, groups, known), key_added)
+    is_unknown = (codes < 0) | _unknown(results, link, groups, known)
+    return label_table(
+        link.target, labels, doubted(confidence, is_unknown) if calibrate else confidence, is_unknown, key_added
+    )
+
+
+def doubted(confidence: Array, is_unknown: Array) -> Array:
+    """Halve the confidence of cells that may be of a type which has no label."""
+    return np.where(is_unknown, confidence / 2, confidence)
 
 
 def label_table(
@@ -63,23 +72,6 @@ def label_table(
     return pd.DataFrame({"label": labels, "confidence": confidence, "unknown": unknown}, target.names)
 
 
-def is_foreign(known: Array, new: Array) -> Array:
-    """Flag the `new` cells that lie far from all `known` ones, in features that both share.
-
-    A cell's distance to its nearest known cells is measured in those cells' distances to theirs. All new cells may be
-    somewhat off, by time or by batch, so it must also be long beside that of the typical new cell.
-    """
-    known = known[sampled_rows(len(known), _MOST_CANDIDATES)]
-    count = min(_LOOK_ALIKES, len(known) // 10 + 1)
-    origin = known.mean(0, dtype=np.float64)
-    with on_host():
-        points, queries = (torch.from_numpy((cells - origin).astype(np.float32)) for cells in (known, new))
-        radii = nearest(points, points, count + 1)[0][:, -1]
-        distances, alike = nearest(points, queries, count)
-        ratios = distances.mean(1) / radii[alike].mean(1).clamp(min=float(radii.median()) or 1e-30)
-        return (ratios > 2 * ratios.median().clamp(min=1)).numpy()
-
-
 def _unknown(results: Results[Any], link: Link, groups: tuple[int, int], labels: pd.Categorical) -> Array:
     """Flag the targets that the plan leaves without a partner, or that resemble no labelled source."""
     side = int(any(target == groups[1] for _, target in results.pairs))
@@ -87,7 +79,10 @@ def _unknown(results: Results[Any], link: Link, groups: tuple[int, int], labels:
     if results.has("features"):
         # The plan still answers if the features are gone, or are too large for memory.
         with suppress(ChangedError, MemoryError):
-            known, new = map(results.features, groups)
+            known, new = (
+                results.cell_array("matched", own) if results.has("matched") else results.features(own)
+                for own in groups
+            )
             flags = flags | is_foreign(known[labels.codes >= 0], new)
     return flags
 

@@ -9,7 +9,8 @@ from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.memory import blocks
 from lrot_sc._core.random import sampled_rows
-from lrot_sc.analysis._labels import is_foreign
+from lrot_sc.analysis._foreign import is_foreign
+from lrot_sc.analysis._labels import doubted
 from lrot_sc.numerics.calibration import fit_calibration
 from lrot_sc.numerics.neighbors import nearest
 
@@ -33,7 +34,8 @@ def labels_by_neighbors(
         voters = nearest(points, queries, _VOTERS)[1]
         best = [calibrate(_votes(codes[voters[rows]], count)).max(1) for rows in blocks(len(new), 16 * count)]
     confidence, found = (torch.cat(parts).numpy() for parts in zip(*best, strict=True))
-    return pd.Categorical.from_codes(found, dtype=labels.dtype), confidence, is_foreign(known, new)
+    is_unknown = is_foreign(known, new)
+    return pd.Categorical.from_codes(found, dtype=labels.dtype), doubted(confidence, is_unknown), is_unknown
 
 
 def _held_out_votes(points: Tensor, codes: Tensor, samples: Array, count: int) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,8 @@ def translate(results: Results[Any], forward: bool, key_added: str | None) -> Ar
     """Return each cell of one side at the mean of its partners."""
     link = Link.of_two(results, not forward)
     points = own_features(results, int(forward))
+    if not points.shape[1]:
+        raise ValueError("The targets have no places, since `prepare` got spatial_key=None.")
     # The means are taken in float32, which would lose digits far from the origin.
     origin = points.mean(0)
     moved = transfer_values(link.plan, points - origin) + origin

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lrot_sc._core.arrays import Array
+from lrot_sc.analysis._foreign import is_foreign
 from lrot_sc.analysis._link import End
 from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.storage._annotations import annotation
@@ -30,6 +31,9 @@ def unmatched_cells(results: Results[Any], key_added: str | None) -> pd.DataFram
 def unmatched_side(results: Results[Any], side: int, key_added: str | None) -> pd.Series:
     """Flag the unmatched cells of one of two objects."""
     flags = is_unmatched(results.plan((0, 1)).marginals[side], results.weights(side, side))
+    if side and "n_partners" in results.details((0, 1)):
+        # A mixture gives every target its weight, also one that is like no source.
+        flags = flags | is_foreign(*(results.cell_array("matched", own) for own in (0, 1)))
     end = End.of(results, side)
     if key_added is not None:
         commit([annotation(end.adata, key_added, end.rows, flags)])

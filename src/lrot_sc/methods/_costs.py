@@ -38,9 +38,11 @@ def _cells_and_section(data: PairedData, pair: Pair, alpha: float) -> Task:
     """Set the distances in expression among the cells against those in space."""
     if data.batches is not None and alpha:
         raise ValueError("Distances between sections mean nothing. With `batch_key`, `alpha` must be 0.")
-    first, second = (sqeuclidean(data.own_features(side)) for side in pair)
+    if alpha and not data.widths[1]:
+        raise ValueError("The targets have no places. With spatial_key=None, `alpha` must be 0.")
+    within = (sqeuclidean(data.own_features(0)), sqeuclidean(data.own_features(1))) if data.widths[1] else None
     shared = data.features if data.batches is None else data.matched
-    return Task(sqeuclidean(*data.sides(shared, pair)), (first, second), *data.weights(pair), start="linear")
+    return Task(sqeuclidean(*data.sides(shared, pair)), within, *data.weights(pair), start="linear")
 
 
 def _kinship(data: CourseData, arguments: LineageArguments, group: int, features: Array) -> Cost:

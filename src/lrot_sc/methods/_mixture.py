@@ -1,7 +1,7 @@
 """The default between two objects that share features."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,106 +9,125 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arguments import SOLVE
-from lrot_sc._core.arrays import Array
-from lrot_sc._core.devices import on_host
+from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.docstrings import documented
-from lrot_sc.methods._base import Details, Doubt, Fit, Method
-from lrot_sc.numerics.neighbors import nearest
+from lrot_sc.methods._base import Details, Fit, Method
+from lrot_sc.numerics.neighbors import others_near
 from lrot_sc.prepare._kinds.two_objects import PairedData
 from lrot_sc.solvers._soft.choice import choose_setting
 from lrot_sc.solvers._soft.plan import soft_plan
-from lrot_sc.solvers._solve import Solved
+from lrot_sc.solvers._soft.shares import Setting
 from lrot_sc.storage._groups import Pair
-
-# A Visium spot touches six others.
-_NEIGHBORS = 6
-# Below this mean correlation, the matching has predicted next to nothing of the held-out genes.
-_LEAST_SCORE = 0.02
-_SHOWN = ("n_partners", "epsilon", "tau_a", "centring", "smoothing", "translated", "held_out_score")
 
 
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class Mixture(Method):
-    """Each target is a soft average of the sources most like it, with a blur that held-out genes choose.
+    r"""Each spot or cell is a mixture of the reference's cells, seen through a factor for each gene and its own depth.
+
+    ``prepare`` takes both sides to one depth, and gives each gene the mean and spread that it has in the matched cells.
+    The shares :math:`p` of a target :math:`y` in its nearest sources :math:`x_i` then minimise
+
+    .. math::
+
+        \langle c, p \rangle / \varepsilon + \mathrm{KL}(p \mid a)
+        + \frac{\kappa}{2} \| y - \sum_i p_i x_i \|^2.
+
+    That is entropic transport with a relaxed marginal on the sources, plus the cost of weak transport (Gozlan et al.
+    2017), which asks that the partners average to the target. Each field is chosen by how well the partners predict
+    genes that the matching does not see.
+
+    Shares of cell types are fitted to the counts themselves, as a regression on states of each type (Chapel et al.
+    2021), with the genes' factors estimated as in RCTD (Cable et al. 2022).
+
+    It fails where the technologies differ *and* the section holds a small part of the reference's types, because a
+    gene's factor and the composition can then stand in for each other.
+
+    Parameters
+    ----------
+    n_partners
+        The sources that a target may mix. The last of them sets its :math:`\varepsilon`.
+    length_power
+        The features are divided by this power of their length. At 1, only their directions are compared.
+    centring
+        :math:`\kappa`.
+    balance
+        :math:`\rho / (\rho + \varepsilon)` of the sources' marginal. At 0 it is free.
+    smoothing
+        The share of a spot's mass that follows its six neighbours.
 
     Examples
     --------
-    >>> mp.solve(method=lr.methods.Mixture(seed=1)).method
+    >>> mp.solve(method=lr.methods.Mixture(smoothing=0)).method
     """
 
+    n_partners: int | None = None
+    length_power: float | None = None
+    centring: float | None = None
+    balance: float | None = None
+    smoothing: float | None = None
+
     _problems: ClassVar[tuple[str, ...]] = ("MappingProblem", "TranslationProblem")
+
+    def _checked(self) -> dict[str, Any]:
+        values = super()._checked()
+        for name, value in self._named().items():
+            if name == "n_partners":
+                values[name] = check_integer(name, value, at_least=1)
+            else:
+                values[name] = check_number(name, value, at_least=0, at_most=np.inf if name == "centring" else 1)
+        return values
+
+    def _named(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(Setting) if getattr(self, own.name) is not None}
 
     def _run(self, data: PairedData, pair: Pair, device: torch.device) -> Fit:
         if data.matched is None:
             raise ValueError("A mixture needs shared features: pass `joint_attr` to `prepare`.")
-        return Fit(_solve_softly(data, self.seed), self)
+        start = time.perf_counter()
+        a, b = (
+            torch.from_numpy(np.full(size, 1 / size) if own is None else own[:, 0]).to(device, torch.float32)
+            for own, size in zip(data.weights(pair), data.sizes, strict=True)
+        )
+        (x, y), (known, measured) = sides_of(data, "trial", device), sides_of(data, "held", device)
+        neighbors = _neighbors(data, device)
+        used = a > 0
+        rng = np.random.default_rng(self.seed)
+        setting, score = choose_setting((x[used], y), (known[used], measured), a[used], neighbors, self._named(), rng)
+        solved = soft_plan(sides_of(data, "matched", device), (a, b), neighbors, setting)
+        solved = replace(solved, diagnostics=replace(solved.diagnostics, seconds=time.perf_counter() - start))
+        chosen = asdict(setting) | {"held_out_score": score}
+        details = {name: np.array([value]) for name, value in chosen.items()}
+        return Fit(solved.with_details(details), replace(self, **asdict(setting)))
 
     def _columns(self, details: Details) -> dict[str, Any]:
-        return _describe_soft(details)
-
-    def _doubts(self, details: Details) -> list[Doubt]:
-        return _doubts_of_soft(details)
-
-
-def _solve_softly(data: PairedData, seed: int) -> Solved:
-    """Choose the setting, and return the plan under it."""
-    start = time.perf_counter()
-    rng = np.random.default_rng(seed)
-    with on_host():
-        a, b = (_weights(weights, size) for weights, size in zip(data.weights((0, 1)), data.sizes, strict=True))
-        used = a > 0
-        x, y = _sides(data, "trial")
-        known, measured = _sides(data, "held")
-        neighbors = _neighbors(data, seed)
-        unshared = _sides(data, "unshared")[0] if data.unshared is not None else x[:, :0]
-        trial, held = (x[used], y), (known[used], measured)
-        setting, score = choose_setting(trial, held, unshared[used], a[used], neighbors, rng)
-        solved = soft_plan(_sides(data, "matched"), unshared, (a, b), neighbors, setting, rng)
-    penalty = solved.details["epsilon"][0] * setting.balance / (1 - setting.balance)
-    chosen = vars(setting) | {"tau_a": penalty / (1 + penalty), "held_out_score": score}
-    solved = replace(solved, diagnostics=replace(solved.diagnostics, seconds=time.perf_counter() - start))
-    return solved.with_details({name: np.array([value]) for name, value in chosen.items()})
+        shown = {name: details[name][0] for name in ("n_partners", "epsilon", "centring", "smoothing")}
+        penalty = shown["epsilon"] * details["balance"][0] / max(1 - details["balance"][0], 1e-9)
+        return shown | {
+            "tau_a": penalty / (1 + penalty),
+            "translated": False,
+            "held_out_score": details["held_out_score"][0],
+        }
 
 
-def _describe_soft(details: Details) -> dict[str, Any]:
-    """Return what was chosen, if the plan is a soft one."""
-    if "held_out_score" not in details:
-        return {}
-    return {name: details[name][0] for name in _SHOWN}
+def sides_of(data: PairedData, name: str, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the sources' and the targets' rows of one of the arrays."""
+    first, second = (torch.from_numpy(own).to(device, torch.float32) for own in data.sides(getattr(data, name), (0, 1)))
+    return first, second
 
 
-def _doubts_of_soft(details: Details) -> list[Doubt]:
-    """Return a doubt if a soft plan predicts nothing."""
-    if "held_out_score" not in details or details["held_out_score"][0] >= _LEAST_SCORE:
-        return []
-    text = (
-        f"predicts held-out features with a correlation of only {details['held_out_score'][0]:.2f}. That is expected "
-        "if the target holds one kind of cell. Otherwise check that both objects are of the same tissue, and that "
-        "their features are named alike."
-    )
-    return [Doubt(text)]
-
-
-def _sides(data: PairedData, name: str) -> tuple[Tensor, Tensor]:
-    source, target = (
-        torch.from_numpy(np.ascontiguousarray(getattr(data, name)[data.rows(side)], np.float32)) for side in (0, 1)
-    )
-    return source, target
-
-
-def _weights(weights: Array | None, size: int) -> Tensor:
-    return torch.full((size,), 1 / size) if weights is None else torch.from_numpy(weights[:, 0]).float()
-
-
-def _neighbors(data: PairedData, seed: int) -> Tensor:
-    """Return each target's nearest others in its own space and section. In a tiny section, some of them repeat."""
+def _neighbors(data: PairedData, device: torch.device) -> Tensor | None:
+    """Return each target's six nearest others in its own space and section, as a Visium spot has."""
     points = data.own_features(1)
+    # Neighbours in the very genes that are held out would seem to predict them.
+    arguments = data.arguments
+    if not points.shape[1] or getattr(arguments, "target_attr", None) == arguments.joint_attr:
+        return None
     batches = data.batches[data.rows(1), 0] if data.batches is not None else np.zeros(len(points))
-    neighbors = np.empty((len(points), _NEIGHBORS), dtype=np.int64)
+    neighbors = torch.empty(len(points), 6, dtype=torch.long, device=device)
     for batch in np.unique(batches):
         rows = np.flatnonzero(batches == batch)
-        own = points[rows]
-        found = nearest(own, own, _NEIGHBORS + 1)[1].numpy()
-        neighbors[rows] = rows[found[:, np.arange(1, _NEIGHBORS + 1) % found.shape[1]]]
-    return torch.from_numpy(neighbors)
+        own = torch.from_numpy(points[rows] - points[rows].mean(0)).to(device, torch.float32)
+        on_device = torch.from_numpy(rows).to(device)
+        neighbors[on_device] = on_device[others_near(own, 6)]
+    return neighbors

@@ -44,6 +44,12 @@ def nearest(points: ArrayLike, queries: ArrayLike, k: int) -> tuple[Tensor, Tens
     return distances.to(origin), rows.gather(1, order)
 
 
+def others_near(points: ArrayLike, k: int) -> Tensor:
+    """Return the rows of each point's `k` nearest others. Among very few points, some of them repeat."""
+    rows = nearest(points, points, k + 1)[1]
+    return rows[:, torch.arange(1, k + 1, device=rows.device) % rows.shape[1]]
+
+
 def neighbor_graph(points: ArrayLike, n_neighbors: int) -> sp.csr_matrix:
     """Return, on the host, the symmetric graph of nearest neighbours, with distances as weights and no loops."""
     distances, columns = (part.cpu().numpy() for part in nearest(points, points, n_neighbors + 1))

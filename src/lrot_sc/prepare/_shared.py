@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from lrot_sc.prepare._genes import match_genes, shared_genes
 from lrot_sc.prepare._measured import detections, zero_genes
 from lrot_sc.prepare._pca import principal_components
 from lrot_sc.prepare._separate import SEPARATE_FITS, are_separate_pcas
-from lrot_sc.prepare._values import Stated, in_best_form, median_depth, stated_for
+from lrot_sc.prepare._values import Reading, Stated, in_best_form, molecules, stated_for
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Shared:
     held_out: list[str] | None  # the held-out genes that were found
     columns: Array | None = None  # of the genes in the first object; None for an embedding
     kinds: tuple[str, ...] = ()  # what each object's expression was read as
-    unshared: Any = None  # the genes that only the first object has, if any
+    depths: Array | None = None  # the molecules of the shared genes in the cells of both, if they are known
 
     def joint_features(self, n_comps: int) -> Array:
         """Return features for the cells of both.
@@ -87,20 +88,24 @@ def read_shared(
     samples = np.zeros(sides[0].n_obs, dtype=int), batches
     both = [open_expression(sides[side], where.layer, samples[side], stated_for(stated, side)) for side in (0, 1)]
     columns, names = visible_genes(sides, both, where.layer, held_out)
-    # Each side may have been normalised over other genes, so both get one total over those that they share.
-    total = _median_over(both[0], columns[0]) if both[1].reading.has_amounts else 0.0
+    # Each side may have been normalised over other genes, so both get one total over those that they share. It is the
+    # shallower side's, since at a higher one the logarithm would turn its few counts into large differences.
+    depths, total = None, 0.0
+    if all(own.reading.has_amounts for own in both):
+        parts = list(map(_depths_over, both, columns))
+        depths = np.concatenate(parts)
+        total = min(float(np.median(own[own > 0])) if own.any() else 0.0 for own in parts)
     first, second = (_on_log_scale(expression, own, total) for expression, own in zip(both, columns, strict=True))
-    others = np.setdiff1d(np.arange(sides[0].n_vars), columns[0])
-    if names is not None:
-        others = np.setdiff1d(others, np.concatenate(list(match_genes(sides[0], names, "held-out genes").values())))
-    unshared = _on_log_scale(both[0], others, 0.0) if len(others) else None
-    return Shared((first, second), where, names, columns[0], tuple(own.reading.kind for own in both), unshared)
+    return Shared((first, second), where, names, columns[0], tuple(own.reading.kind for own in both), depths)
 
 
-def _median_over(expression: Expression, columns: Array) -> float:
-    if not expression.reading.has_amounts:
-        return 0.0
-    return median_depth(expression.reading, sample_of(expression.matrix), columns, in_molecules=True)
+def _depths_over(expression: Expression, columns: Array) -> Array:
+    is_counted = np.isin(np.arange(expression.matrix.shape[1]), columns).astype(np.float32)[:, None]
+    return np.asarray(each_block(expression.matrix, partial(_depths, expression.reading, is_counted), 1))[:, 0]
+
+
+def _depths(reading: Reading, is_counted: Array, cells: Any) -> Array:
+    return molecules(reading, cells) @ is_counted
 
 
 def _on_log_scale(expression: Expression, columns: Array, total: float) -> Any:

@@ -19,7 +19,6 @@ from lrot_sc._core.memory import blocks
 from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.prepare._expression import columns_of, each_block, rows_of
 from lrot_sc.prepare._shared import Shared
-from lrot_sc.solvers._soft.choice import correlations
 from lrot_sc.solvers._soft.shares import shortened
 
 # Means, spreads and principal axes are measured on this many cells of a side, and on the most variable genes.
@@ -34,12 +33,11 @@ _SPREAD_POWER = 0.5
 # A target is matched with this many sources, and the matches are renewed this many times.
 _MATCHES = 15
 _ROUNDS = 3
-# A larger correction must raise the held-out genes' mean correlation by this much.
-_CLEARLY_BETTER = 0.01
+# Two sides are of one technology if matching leaves less than this share of the variance between their means. Halves of
+# one data set leave under 0.02, and two technologies over 0.1.
+_SAME_TECHNOLOGY = 0.05
 # This share of the mean variance is added to each gene's, so that a nearly silent gene is not blown up.
 _VARIANCE_FLOOR = 0.02
-# Two sides are in other units if their overall spreads differ by more than this, as a logarithm.
-_OTHER_UNITS = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,15 +95,6 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
     return {name: part.copy() for name, part in zip(maps, np.split(values, ends[:-1], axis=1), strict=True)}
 
 
-def unshared_components(matrix: Any, n_comps: int) -> Array:
-    """Return principal components of the genes that only the sources have."""
-    rng = np.random.default_rng(0)
-    matrix = columns_of(matrix, _variable_genes(matrix, rng))
-    sample = _sample(matrix, np.arange(matrix.shape[0]), _SAMPLE, rng)
-    axes = _axes(sample, torch.ones(sample.shape[1]), n_comps)
-    return np.asarray(each_block(matrix, partial(_projected, _UNCHANGED, sample.mean(0), axes), axes.shape[1]))
-
-
 def _projected(correct: Correction, origin: Tensor, axes: Tensor, cells: Any) -> Array:
     parts = blocks(cells.shape[0], 12 * cells.shape[1])
     return torch.cat([(correct(dense_tensor(cells[rows])) - origin) @ axes for rows in parts]).numpy()
@@ -116,39 +105,31 @@ class _Matcher:
 
     def __init__(self, sources: Tensor, is_held: Tensor, n_comps: int) -> None:
         self._sources = sources
-        self._is_held = is_held
+        self._weights = _floored(sources.var(0, correction=0)) ** (-_SPREAD_POWER / 2)
         self._origin = sources.mean(0)
         self._axes = _axes(sources, ~is_held, n_comps)
         self._directions = self._directions_of(sources)
 
     def correction(self, targets: Tensor) -> Correction:
-        """Return the least correction that no larger one clearly beats."""
-        units = _like(targets.reshape(-1, 1), self._sources.reshape(-1, 1))
-        # Other cell types alone change the overall mean and spread a little.
-        is_alike = abs(float(units.scale.log())) < _OTHER_UNITS and abs(float(units.shift)) < float(self._sources.std())
-        least = _UNCHANGED if is_alike else units
-        matched = self._settled(targets, least)
-        # This start takes the cell types of both sides to be the same.
-        standardised = self._settled(targets, _like(targets, self._sources))
-        # The standard error of a mean correlation. If the targets are all of one type, the scores are only that.
-        noise = (len(targets) * max(int(self._is_held.sum()), 1)) ** -0.5
-        margins = {least: 0.0, matched: noise, standardised: _CLEARLY_BETTER + 3 * noise}
-        return max(margins, key=lambda correction: self._score(targets, correction) - margins[correction])
+        """Return the correction under which the targets have the mean and spread of the sources that they match.
 
-    def _settled(self, targets: Tensor, correction: Correction) -> Correction:
+        Other cell types alone also change a gene's mean. So nothing is corrected if the matched sources explain it.
+        """
+        matched = _like(targets, self._sources, self._votes(targets))
+        unexplained = (matched(targets.mean(0)) - targets.mean(0)) * self._weights
+        if unexplained.square().sum() < _SAME_TECHNOLOGY * (self._sources * self._weights).var(0, correction=0).sum():
+            return _UNCHANGED
+        # Across technologies the first matches are worthless. Both sides are first taken to hold the same types.
+        correction = _like(targets, self._sources)
         for _ in range(_ROUNDS):
-            votes = self._matches(correction(targets)).flatten().bincount(minlength=len(self._sources))
-            correction = _like(targets, self._sources, votes.float())
+            correction = _like(targets, self._sources, self._votes(correction(targets)))
         return correction
 
-    def _score(self, targets: Tensor, correction: Correction) -> float:
-        genes = self._is_held if self._is_held.any() else ~self._is_held
-        predicted = self._sources[:, genes][self._matches(correction(targets))].mean(1)
-        return float(correlations(predicted, targets[:, genes]).mean())
-
-    def _matches(self, targets: Tensor) -> Tensor:
+    def _votes(self, targets: Tensor) -> Tensor:
+        """Return how often each source is among a target's nearest."""
         count = min(_MATCHES, len(self._sources) // 10 + 1)
-        return (self._directions_of(targets) @ self._directions.T).topk(count, sorted=False).indices
+        matches = (self._directions_of(targets) @ self._directions.T).topk(count, sorted=False).indices
+        return matches.flatten().bincount(minlength=len(self._sources)).float()
 
     def _directions_of(self, cells: Tensor) -> Tensor:
         return shortened((cells - self._origin) @ self._axes, 1.0)

@@ -77,18 +77,27 @@ class LogScale:
         return block
 
 
+def molecules(reading: Reading, cells: Any) -> sp.csr_matrix:
+    """Return the cells' amounts. Those that are whole multiples of their least were counts, and are counts again."""
+    if reading.kind == "counts" and isinstance(cells, sp.csr_matrix) and cells.data.min(initial=0) >= 0:
+        return cells
+    amounts = reading.amounts(cells)
+    rows = np.flatnonzero(np.diff(amounts.indptr))
+    if reading.kind != "counts" and len(rows):
+        filled = amounts[rows]
+        multiples = filled.data / _each_entry(filled, _smallest(filled))
+        was_counts = _shares(filled, _is_near_whole(multiples)) > 0.9
+        amounts.data = np.where(_each_entry(filled, was_counts), multiples, filled.data)
+    return amounts
+
+
 def median_depth(reading: Reading, cells: Any, counted: Array | None, *, in_molecules: bool = False) -> float:
     """Return the median of the cells' amounts of the `counted` genes, leaving empty cells out.
 
     With `in_molecules`, a cell whose normalisation can be undone has the depth that it was sequenced at. At a total far
     above that, the logarithm would turn depth into a difference in expression.
     """
-    amounts = reading.amounts(cells)
-    if in_molecules and reading.kind != "counts":
-        amounts = _filled_cells(amounts)
-        multiples = amounts.data / _each_entry(amounts, _smallest(amounts))
-        was_counts = _shares(amounts, _is_near_whole(multiples)) > 0.9
-        amounts.data = np.where(_each_entry(amounts, was_counts), multiples, amounts.data)
+    amounts = molecules(reading, cells) if in_molecules else reading.amounts(cells)
     depths = _depths(amounts, counted)
     return float(np.median(depths[depths > 0])) if depths.any() else 0.0
 

@@ -106,7 +106,7 @@ CALLS = (
     Call(
         ("MappingProblem",),
         _asks_for_fgw,
-        lambda named, data: Transport(alpha=0.1 if data.batches is None else 0.0, tau_a=0.5),
+        lambda named, data: Transport(alpha=0.1 if data.batches is None and data.widths[1] else 0.0, tau_a=0.5),
     ),
     Call(
         ("TranslationProblem",),

@@ -4,15 +4,14 @@ from collections.abc import Iterable, Sequence
 from typing import Self
 
 import pandas as pd
+from anndata import AnnData
 
 from lrot_sc._core.arguments import PREPARE
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_flag
 from lrot_sc._core.docstrings import documented
-from lrot_sc.analysis import (
-    _proportions,
-    _translation,
-)
+from lrot_sc.analysis import _translation
+from lrot_sc.analysis._mixtures import proportions as _proportions
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.prepare._kinds.mapping import MappingArguments
 from lrot_sc.prepare._values import Stated
@@ -23,8 +22,8 @@ from lrot_sc.problems._paired import PairedProblem
 class MappingProblem(PairedProblem):
     """Maps dissociated cells onto a section, by the genes that both measured.
 
-    By default each spot is a soft average of the cells most like it, and the section may hold any part of the
-    reference. The blur and the weight of space are chosen on held-out genes, and shown by :meth:`summary`.
+    By default each spot is a :class:`~lrot_sc.methods.Mixture` of the cells most like it, and the section may hold any
+    part of the reference. For :meth:`proportions`, the reference may also be one profile for each type.
 
     Naming any option of :meth:`solve` but `device`, `seed` or `client` gives low-rank FGW between expression and
     physical distance instead. Its defaults are ``alpha=0.1``, ``tau_a=0.5``, ``tau_b=1`` and ``refine=False``.
@@ -51,7 +50,7 @@ class MappingProblem(PairedProblem):
     def prepare(
         self,
         *,
-        spatial_key: str | Sequence[str] = "spatial",
+        spatial_key: str | Sequence[str] | None = "spatial",
         joint_attr: FeatureSpec = "X",
         source_attr: FeatureSpec = None,
         batch_key: str | None = None,
@@ -66,7 +65,8 @@ class MappingProblem(PairedProblem):
         Parameters
         ----------
         spatial_key
-            A key of the section's ``obsm``, or two or three columns of its ``obs``.
+            A key of the section's ``obsm``, or two or three columns of its ``obs``. None for wells and bulk samples,
+            which have no place.
         joint_attr
             ``"X"`` or a layer, for a PCA of the shared genes, or a key of both ``obsm``. Genes are matched in any
             letter case, by ``var_names`` or by any column of ``var``.
@@ -129,8 +129,8 @@ class MappingProblem(PairedProblem):
         key
             A column of the cells' ``obs``. Cells without a label are left out.
         mixed
-            Whether a spot holds several cells; by default the data decide. The counts of such spots are divided among
-            the cell types. For single cells, the shares are those of their partners in the plan.
+            By default each spot's counts are divided among the types, and a single cell is a mixture with one part.
+            False takes the shares of a spot's partners in the plan instead, which is all that an embedding allows.
         key_added
             Also write the table to the section's ``obsm[key_added]``.
 
@@ -144,3 +144,47 @@ class MappingProblem(PairedProblem):
         """
         mixed = None if mixed is None else check_flag("mixed", mixed)
         return _proportions.proportions(self._results(), key, mixed, key_added)
+
+    def proportion_errors(self, key: str) -> pd.DataFrame:
+        """Return the standard errors of :meth:`proportions`.
+
+        They grow with few counts, with types that are alike, and where a spot is badly explained. They do not cover an
+        error that all spots share, such as one in the sizes of the types' cells.
+
+        Parameters
+        ----------
+        key
+            A column of the cells' ``obs``.
+
+        Returns
+        -------
+        A table of spots by types.
+
+        Examples
+        --------
+        >>> mp.proportion_errors("cell_type").median()
+        """
+        return _proportions.proportion_errors(self._results(), key)
+
+    def split(self, key: str) -> AnnData:
+        """Return each type's part of each spot's counts, to compare one type's expression between regions.
+
+        A gene's count is divided by how much of it each type in the spot is expected to give. So a change in a gene
+        that several types express is shared among them.
+
+        Parameters
+        ----------
+        key
+            A column of the cells' ``obs``.
+
+        Returns
+        -------
+        An AnnData with the section's genes, and a row for each type that a spot holds. A spot's rows add up to its
+        counts. ``obs`` has the spot's columns, the ``"spot"``, the type under `key`, and its ``"share"`` of the
+        molecules.
+
+        Examples
+        --------
+        >>> parts = mp.split("cell_type")
+        """
+        return _proportions.split(self._results(), key)

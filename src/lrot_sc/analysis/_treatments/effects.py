@@ -107,8 +107,8 @@ def predict(
     is_unknown = errors > (2 + 10 / len(compared.genes)) * (alike @ usual_errors + usual_errors.mean()) / 2
     if is_unknown.mean() > 0.2:
         warn(
-            f"{is_unknown.mean():.0%} of the new cells are like no control cell, so their response was never seen. "
-            "They get that of the nearest controls. Leave them out, or solve with controls of their type.",
+            f"{is_unknown.mean():.0%} of the new cells are unlike every control cell, so their response was never "
+            "seen. They get that of the nearest controls. Leave them out, or solve with controls of their type.",
             AmbiguousMatchWarning,
         )
     return at_places_of(cells, predicted, compared.genes)

@@ -140,8 +140,8 @@ class LineageArguments(CourseArguments):
             for group in np.unique(data.pairs):
                 if (barcodes[data.rows(group)] < 0).all():
                     warn(
-                        f"No cell at {data.groups.labels[group]!r} has a barcode. Relatives at the other time are "
-                        "taken to come from like cells, which tells ancestors less surely than barcodes at both."
+                        f"No cell at {data.groups.labels[group]!r} has a barcode, so their kinship is guessed from "
+                        "their features. That tells ancestors less surely than barcodes at both times."
                     )
             return data
         tree = read_tree(self.tree)

@@ -22,7 +22,7 @@ from lrot_sc.storage._aligned import holds_aligned_sections
 class MappingArguments(Arguments):
     """The section's own features are its coordinates."""
 
-    spatial_key: str | Sequence[str] = "spatial"
+    spatial_key: str | Sequence[str] | None = "spatial"
     source_attr: FeatureSpec = None
     batch_key: str | None = None
 
@@ -32,10 +32,12 @@ class MappingArguments(Arguments):
 
     def read(self, objects: Sequence[AnnData]) -> PairedData:
         cells, section = objects
-        points = read_coordinates(section, self.spatial_key, np.ones(section.n_obs, dtype=bool))
         batches = read_batches(section, self.batch_key)
-        if not holds_aligned_sections(section, str(self.spatial_key)):
-            warn_of_stacked_samples(section, points, batches, "Name the column of the samples in `batch_key`.")
+        points = np.zeros((section.n_obs, 0), np.float32)
+        if self.spatial_key is not None:
+            points = read_coordinates(section, self.spatial_key, np.ones(section.n_obs, dtype=bool))
+            if not holds_aligned_sections(section, str(self.spatial_key)):
+                warn_of_stacked_samples(section, points, batches, "Name the column of the samples in `batch_key`.")
         stated = checked_kinds(self.values, 2)
         shared = read_shared(objects, self.joint_attr, self.held_out_genes, stated, batches)
         joint = shared.joint_features(self.n_comps)
@@ -49,7 +51,7 @@ class MappingArguments(Arguments):
             source_attr = features.location.as_argument()
         arguments = replace(
             self,
-            spatial_key=self.spatial_key if isinstance(self.spatial_key, str) else list(self.spatial_key),
+            spatial_key=self.spatial_key if isinstance(self.spatial_key, str | None) else list(self.spatial_key),
             joint_attr=shared.location.as_argument(),
             source_attr=source_attr,
             n_comps=int(self.n_comps),

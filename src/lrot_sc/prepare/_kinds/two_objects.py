@@ -12,7 +12,7 @@ from lrot_sc._core.devices import on_host
 from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.prepare._data import Data, in_obsm, in_uns, readings
 from lrot_sc.prepare._shared import Shared
-from lrot_sc.prepare._technologies import comparable_arrays, unshared_components
+from lrot_sc.prepare._technologies import comparable_arrays
 from lrot_sc.prepare._weights import read_weights
 from lrot_sc.storage._groups import Groups, Label
 
@@ -26,7 +26,7 @@ class PairedData(Data):
     matched: Array | None = in_obsm()
     trial: Array | None = in_obsm()
     held: Array | None = in_obsm()
-    unshared: Array | None = in_obsm()
+    depths: Array | None = in_obsm()  # the molecules of the shared genes, if they are known
 
     def own_features(self, side: int) -> Array:
         """Return a side's own features, without their padding."""
@@ -68,9 +68,8 @@ def with_shared(data: PairedData, shared: Shared, batches: Array) -> PairedData:
     """Add what soft matching needs. `batches` numbers the targets' sections."""
     with on_host():
         arrays: dict[str, Any] = comparable_arrays(shared, batches, data.arguments.n_comps)
-        if shared.unshared is not None:
-            components = unshared_components(shared.unshared, (data.arguments.n_comps + 1) // 2)
-            arrays["unshared"] = np.pad(components, ((0, data.sizes[1]), (0, 0)))
+    if shared.depths is not None:
+        arrays["depths"] = shared.depths[:, None].astype(np.float32)
     if batches.any():
         arrays["batches"] = np.pad(batches, (data.sizes[0], 0))[:, None].astype(np.int32)
     kinds = readings(shared.kinds)

@@ -14,48 +14,46 @@ from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.solvers._shared.solver import Stop
 from lrot_sc.solvers._soft.shares import Setting, blurs, partner_shares, shortened
-from lrot_sc.solvers._soft.translation import translated
 from lrot_sc.solvers._solve import Solved
 
-# A source that no target picks still needs a place. It gets this many targets, and this share of its weight.
-_TRACE_PARTNERS = 4
+# Every source gives this share of its weight to its nearest targets, so that one which no target picks has a place.
 _TRACE = 3e-3
-# If it is unlike every target, the share falls as far as this, which flags it as unmatched.
-_LEAST_TRACE = 1e-6
 # A neighbour passes on this many of its partners, which keeps the plan sparse.
 _PASSED_ON = 24
 
 
 def soft_plan(
-    features: tuple[Tensor, Tensor],
-    unshared: Tensor,
-    weights: tuple[Tensor, Tensor],
-    neighbors: Tensor,
-    setting: Setting,
-    rng: np.random.Generator,
+    features: tuple[Tensor, Tensor], weights: tuple[Tensor, Tensor], neighbors: Tensor | None, setting: Setting
 ) -> Solved:
     """Return the plan that gives each target its weight.
 
-    Tuples are sources, then targets. `unshared` holds features that only the sources have, and `neighbors` other
-    targets near each one.
+    Tuples are sources, then targets. `neighbors` holds other targets near each one.
     """
     start = time.perf_counter()
     x, y = features
     a, b = weights
     # A source with no weight is nobody's partner.
     used = a.nonzero()[:, 0]
-    compared = translated(x, y, unshared, used, rng) if setting.translated else features
-    sources, targets = (shortened(z, setting.length_power) for z in compared)
+    sources, targets = (shortened(z, setting.length_power) for z in features)
     distances, partners = nearest(sources[used], targets, setting.n_partners)
     costs = distances.square()
     shares = partner_shares(costs, partners, x[used], y, a[used], setting)
     cost = float(b @ (shares * costs).sum(1))
+
     partners = used[partners]
-    matrix = _rows(shares * (b * (1 - setting.smoothing))[:, None], partners, len(x))
-    if setting.smoothing:
-        matrix += _from_neighbors(shares, partners, neighbors, b * setting.smoothing, len(x))
-    matrix += _traces(sources, targets, a, b, float(costs[:, -1].quantile(0.9)), rng).T
+    placed = _placed(sources, partners, b > 0)
+    if setting.smoothing and neighbors is not None:
+        passed_on = _from_neighbors(shares, partners, neighbors)
+        partners = torch.cat([partners, passed_on], dim=1)
+        theirs = torch.full_like(passed_on, setting.smoothing / passed_on.shape[1], dtype=shares.dtype)
+        shares = torch.cat([shares * (1 - setting.smoothing), theirs], dim=1)
+    shares = shares * placed[partners]
+    matrix = _rows(shares * (b / shares.sum(1))[:, None], partners, len(x))
+    weighted = b.nonzero()[:, 0]
+    homes = weighted[nearest(targets[weighted], sources, 4)[1]]
+    matrix += _rows((_TRACE * a * placed / homes.shape[1])[:, None].expand(homes.shape), homes, len(y)).T
     received = np.asarray(matrix.sum(1, dtype=np.float64)).ravel()
+    a, b = a.cpu(), b.cpu()
     matrix = sp.diags(b.numpy() / np.where(received > 0, received, 1)).astype(np.float32) @ matrix
     plan = SparsePlan(SparseMatrix.from_scipy(matrix.T.tocsr(), "plan"))
 
@@ -64,7 +62,8 @@ def soft_plan(
     stop = Stop(True, "each target's shares were found in a fixed number of steps")
     diagnostics = Diagnostics(
         solver="auto",
-        device="cpu",
+        algorithm="mixture",
+        device=str(x.device).removesuffix(":0"),
         converged=True,
         stop_reason=stop.reason,
         cost=cost,
@@ -79,33 +78,38 @@ def soft_plan(
     return Solved(plan, diagnostics, stop, {"epsilon": np.array([float(blurs(costs).median())])})
 
 
+def _placed(sources: Tensor, partners: Tensor, is_weighted: Tensor) -> Tensor:
+    """Return 1 for a source that has a place, and next to 0 for one of a kind that the targets lack.
+
+    Few targets cannot pick every source. So a source is judged together with those most like it: they have no place if
+    they are among a target's nearest less than a tenth as often as their number would give.
+    """
+    picks = partners[is_weighted, :8].flatten()
+    sample = sources[:: len(sources) // 5000 + 1]
+    alike = nearest(sample, sample, min(30, len(sample) // 10 + 1))[1]
+    own = nearest(sample, sources, 1)[1][:, 0]
+    found = own[picks].bincount(minlength=len(sample))[alike].sum(1)
+    expected = own.bincount(minlength=len(sample))[alike].sum(1) * len(picks) / len(sources)
+    return torch.where(found + 1 < expected / 10, 1e-6, 1.0)[own]
+
+
 def _rows(values: Tensor, columns: Tensor, width: int) -> sp.csr_matrix:
-    """Return the matrix with these entries in each row."""
+    """Return, on the host, the matrix with these entries in each row."""
     starts = np.arange(len(values) + 1) * values.shape[1]
-    matrix = sp.csr_matrix((values.numpy().flatten(), columns.numpy().flatten(), starts), (len(values), width))
+    entries = values.cpu().numpy().flatten(), columns.int().cpu().numpy().flatten(), starts
+    matrix = sp.csr_matrix(entries, (len(values), width))
     matrix.sum_duplicates()
     return matrix
 
 
-def _from_neighbors(shares: Tensor, partners: Tensor, neighbors: Tensor, masses: Tensor, width: int) -> sp.csr_matrix:
-    """Return rows that divide each target's mass as its neighbours divide theirs."""
-    # The partners at even steps of a neighbour's cumulative share stand for all of them, without bias.
+def _from_neighbors(shares: Tensor, partners: Tensor, neighbors: Tensor) -> Tensor:
+    """Return some partners of each target's neighbours, which stand for all of them in equal parts."""
+    # The partners at even steps of a neighbour's cumulative share are without bias.
     count = min(shares.shape[1], _PASSED_ON)
     cumulative = shares.cumsum(1)
     columns = []
     for place, rows in enumerate(neighbors.T):
-        steps = (torch.arange(count) + (place + 0.5) / neighbors.shape[1]) / count
+        steps = (torch.arange(count, device=shares.device) + (place + 0.5) / neighbors.shape[1]) / count
         picks = torch.searchsorted(cumulative, steps.repeat(len(shares), 1)).clamp_(max=shares.shape[1] - 1)
         columns.append(partners.gather(1, picks)[rows])
-    passed_on = torch.cat(columns, dim=1)
-    return _rows((masses[:, None] / passed_on.shape[1]).expand_as(passed_on), passed_on, width)
-
-
-def _traces(x: Tensor, y: Tensor, a: Tensor, b: Tensor, reach: float, rng: np.random.Generator) -> sp.csr_matrix:
-    """Return a little mass from each source to its nearest targets. `reach` is the cost up to which it has a place."""
-    used = b.nonzero()[:, 0]
-    distances, partners = nearest(y[used], x, _TRACE_PARTNERS)
-    costs = distances.square()
-    excess = (costs[:, 0] / max(reach, 1e-6) - 1).clamp(min=0)
-    masses = a * (_TRACE * torch.exp(-4 * excess)).clamp(min=_LEAST_TRACE)
-    return _rows(masses[:, None].expand_as(costs) / costs.shape[1], used[partners], len(y))
+    return torch.cat(columns, dim=1)

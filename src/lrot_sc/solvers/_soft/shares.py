@@ -36,7 +36,6 @@ class Setting:
     centring: float = 0.0
     balance: float = 0.0  # rho / (rho + epsilon) of the sources' marginal; 0 leaves it free
     smoothing: float = 0.0  # the share of a target's mass that follows its neighbours
-    translated: bool = False  # whether partners are sought under a learnt translation of the features
 
 
 def blurs(costs: Tensor) -> Tensor:
@@ -50,7 +49,7 @@ def partner_shares(costs: Tensor, partners: Tensor, x: Tensor, y: Tensor, a: Ten
     if setting.balance:
         logits += _source_potential(logits, partners, a, setting.balance)[partners]
     if setting.centring:
-        for rows in blocks(len(y), 4 * partners.shape[1] * x.shape[1]):
+        for rows in blocks(len(y), 4 * partners.shape[1] * x.shape[1], device=x.device):
             logits[rows] = _centred(logits[rows], x[partners[rows]] - y[rows, None], setting.centring)
     return logits.softmax(1)
 
@@ -59,7 +58,7 @@ def _source_potential(logits: Tensor, partners: Tensor, a: Tensor, balance: floa
     potential = torch.zeros_like(a)
     for _ in range(_BALANCING_STEPS):
         shares = (logits + potential[partners]).softmax(1)
-        sent = torch.bincount(partners.flatten(), shares.flatten(), len(a)) / len(shares)
+        sent = torch.zeros_like(a).index_add_(0, partners.flatten(), shares.flatten()) / len(shares)
         potential = balance * (potential - (sent / a).clamp(min=1e-9).log())
     return potential
 

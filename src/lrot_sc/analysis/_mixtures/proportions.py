@@ -1,0 +1,142 @@
+"""The shares of cell types in the spots of a section, their errors, and each type's part of the counts."""
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import torch
+from anndata import AnnData
+from torch import Tensor
+
+from lrot_sc._core.arrays import Array, reciprocal, shares, to_host
+from lrot_sc._core.devices import working_on
+from lrot_sc._core.memory import blocks
+from lrot_sc._core.warnings import warn
+from lrot_sc.analysis._calibration import calibrated, can_calibrate
+from lrot_sc.analysis._link import End, Link
+from lrot_sc.analysis._mixtures.unmixing import NO_COUNTS, Mapped, Section, Unmixed, read_counts, unmix
+from lrot_sc.analysis._transfer import at_places_of, transfer_values
+from lrot_sc.methods._rerun import device_of
+from lrot_sc.prepare._fields import in_memory
+from lrot_sc.storage._annotations import annotation
+from lrot_sc.storage._transaction import commit
+
+
+def proportions(results: Mapped, key: str, mixed: bool | None, key_added: str | None) -> pd.DataFrame:
+    """Return each spot's shares of the labels: from its counts, or if not `mixed` from its partners in the plan."""
+    spots = End.of(results, 1)
+    labels = _labels(results, key)
+    unmixed = None if mixed is False else _unmixed(results, labels, is_needed=bool(mixed))
+    if unmixed is None:
+        values = _by_partners(results, labels)
+    else:
+        values = np.zeros((len(spots.rows), len(labels.categories)))
+        for section in unmixed.sections:
+            cells = to_host(section.amounts @ unmixed.reference.types / unmixed.sizes(section))
+            values[section.rows, : cells.shape[1]] = shares(cells, 1)
+    table = pd.DataFrame(values, spots.names, list(labels.categories))
+    table.attrs["mixed"] = unmixed is not None
+    if unmixed is not None:
+        table.attrs["smoothing"] = [section.smoothing for section in unmixed.sections]
+    if key_added is not None:
+        commit([annotation(spots.adata, key_added, spots.rows, table)])
+    return table
+
+
+def proportion_errors(results: Mapped, key: str) -> pd.DataFrame:
+    """Return the standard errors of the shares, from how well each spot's counts are explained."""
+    spots = End.of(results, 1)
+    labels = _labels(results, key)
+    unmixed = _unmixed(results, labels, is_needed=True)
+    assert unmixed is not None
+    errors = np.zeros((len(spots.rows), len(labels.categories)))
+    with working_on(device_of(results)):
+        for section in unmixed.sections:
+            errors[section.rows, : unmixed.reference.types.shape[1]] = to_host(_errors(unmixed, section))
+    return pd.DataFrame(errors, spots.names, list(labels.categories))
+
+
+def split(results: Mapped, key: str) -> AnnData:
+    """Return each type's expected part of each spot's counts, given their sum."""
+    spots = End.of(results, 1)
+    labels = _labels(results, key)
+    unmixed = _unmixed(results, labels, is_needed=True)
+    assert unmixed is not None
+    reference, counts = unmixed.reference, unmixed.counts
+    types = to_host(reference.types)
+    # A gene's factor is the same for all types, and cancels. A gene that the reference lacks follows all molecules.
+    profiles = np.ones((len(types), counts.spots.shape[1]))
+    profiles[:, counts.shared] = to_host(reference.profiles)
+
+    amounts = np.empty((len(spots.rows), len(types)))
+    for section in unmixed.sections:
+        amounts[section.rows] = to_host(section.amounts)
+    # A type with under a hundredth of a spot's molecules is taken to be absent, which keeps the result sparse.
+    of_types = shares(amounts @ types, 1)
+    is_present = of_types >= np.minimum(0.01, of_types.max(1, keepdims=True))
+    amounts *= is_present @ types.T
+
+    parts = []
+    for rows in blocks(len(amounts), 16 * profiles.shape[1]):
+        ratios = sp.csr_matrix(counts.spots[rows].multiply(1 / (amounts[rows] @ profiles)))
+        pieces = [ratios.multiply((amounts[rows] * own) @ profiles).tocsr() for own in types.T]
+        places, codes = np.nonzero(is_present[rows])
+        parts.append(sp.vstack(pieces, format="csr")[codes * ratios.shape[0] + places].astype(np.float32))
+    places, codes = np.nonzero(is_present)
+
+    obs = in_memory(spots.adata.obs.iloc[spots.rows[places]]).copy()
+    obs["spot"] = spots.names[places]
+    obs[key] = pd.Categorical.from_codes(codes, dtype=labels.dtype)
+    obs["share"] = shares(amounts @ types, 1)[places, codes]
+    obs.index = np.arange(len(obs)).astype(str)
+    drawn = at_places_of(spots, sp.csr_matrix((len(spots.rows), 0)), pd.DataFrame(index=pd.Index([], dtype=str)))
+    obsm = {name: values[places] for name, values in drawn.obsm.items()}
+    return AnnData(sp.vstack(parts, format="csr"), obs, in_memory(spots.adata.var).copy(), dict(drawn.uns), obsm=obsm)
+
+
+def _labels(results: Mapped, key: str) -> pd.Categorical:
+    results.check((0, 1))
+    return End.of(results, 0).labels(key).remove_unused_categories()
+
+
+def _unmixed(results: Mapped, labels: pd.Categorical, is_needed: bool) -> Unmixed | None:
+    counts = read_counts(results)
+    if counts is None and is_needed:
+        raise ValueError(f"{NO_COUNTS} Name counts in the `joint_attr` of `prepare`.")
+    if counts is None:
+        warn(f"{NO_COUNTS} Each spot is taken for one cell. Name counts in `joint_attr`, or pass mixed=False.")
+        return None
+    device = device_of(results)
+    with working_on(device):
+        return unmix(results, counts, labels, device)
+
+
+def _by_partners(results: Mapped, labels: pd.Categorical) -> Array:
+    indicators = pd.get_dummies(labels).to_numpy(np.float32)
+    # A spot with no labelled partner gets the labels' overall shares.
+    votes = transfer_values(Link.of_two(results).plan, indicators).astype(np.float64) + 1e-20 * indicators.mean(0)
+    votes = shares(votes, 1)
+    return calibrated(results, labels, votes) if can_calibrate(results, labels) else votes
+
+
+def _errors(unmixed: Unmixed, section: Section) -> Tensor:
+    """Apply the delta method to the weighted regression of a spot on the types' mean profiles."""
+    model, types = section.model, unmixed.reference.types
+    mixing = types * model.start[:, None]
+    profiles = (mixing * reciprocal(mixing.sum(0))).T @ model.profiles
+    sizes = unmixed.sizes(section)
+    inverse = torch.linalg.pinv(((profiles / model.typical) @ profiles.T).cpu(), rtol=1e-6, hermitian=True).to(sizes)
+    covariance = inverse / sizes / sizes[:, None]
+
+    errors = []
+    for part, counts in unmixed.blocks(section):
+        amounts = section.amounts[part]
+        squares = ((counts - amounts @ model.profiles).square() / model.typical).sum(1, keepdim=True)
+        noise = squares / max(len(model.typical) - len(sizes), 1)
+        cells = amounts @ types / sizes
+        number = cells.sum(1, keepdim=True)
+        own = cells / number
+        variances = covariance.diag() - 2 * own * covariance.sum(1) + own.square() * covariance.sum()
+        # No share is less sure than a coin, and that of an empty spot is no surer.
+        found = ((variances * noise).clamp(min=0).sqrt() / number).clamp(max=0.5)
+        errors.append(torch.where(counts.any(1, keepdim=True), found, 0.5))
+    return torch.cat(errors) * types.any(0)
