@@ -13,7 +13,7 @@ from lrot_sc.methods._base import Fit, Method
 from lrot_sc.prepare._kinds.graph import GraphData
 from lrot_sc.solvers import Auto, Solver
 from lrot_sc.solvers._options import Clusters, Options, Rank
-from lrot_sc.solvers._partition.solve import FREE_TAU, edges_between, partition_graph, wants_domains
+from lrot_sc.solvers._partition.solve import FREE_TAU, edges_between, partition_graph
 from lrot_sc.solvers._solve import Solved
 from lrot_sc.storage._groups import Pair
 
@@ -72,8 +72,7 @@ def partition(data: GraphData, options: Options) -> Solved:
     """Return the plan onto the clusters."""
     assert options.clusters is not None
     t = data.arguments.t if data.arguments.structure == "heat" else None
-    features = data.scaled if wants_domains(options) and data.scaled is not None else data.features
-    solved = partition_graph(data.graph, t, features, options, options.clusters)
+    solved = partition_graph(data.graph, t, data.features, options, options.clusters)
     labels = solved.plan.rows(slice(None)).argmax(1).numpy()
     links = edges_between(data.graph, labels, solved.plan.shape[1])
     return solved.with_details({"links": links / (links.sum() or 1)})

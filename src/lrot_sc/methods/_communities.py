@@ -34,7 +34,7 @@ class Communities(Method):
 
     def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
         options = BlockModel(n_clusters=self.n_clusters, seed=self.seed)._options(device, 1.0)
-        return Fit(partition(data, replace(options, chosen=("alpha",))), self)
+        return Fit(partition(replace(data, features=None), replace(options, chosen=("alpha",))), self)
 
     def _columns(self, details: Details) -> dict[str, Any]:
         return {name: details[name][0] for name in ("resolution", "stability") if name in details}

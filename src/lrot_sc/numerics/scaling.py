@@ -155,6 +155,12 @@ def floored_exp_(logits: Tensor) -> Tensor:
     return logits.clamp_(min=_LOWEST_LOGIT).exp_()
 
 
+def softmax_(logits: Tensor) -> Tensor:
+    """Normalise the last axis in place. torch's own is slow where the result is denormal."""
+    shares = logits.sub_(logits.amax(-1, keepdim=True)).clamp_(min=-30).exp_()
+    return shares.div_(shares.sum(-1, keepdim=True))
+
+
 def shifted_exp(logs: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``exp(logs - shift)`` and the shift, for which the largest is 1."""
     shift = logs.amax(-1, keepdim=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.warnings import warn
+from lrot_sc.prepare._depth import depths_over
 from lrot_sc.prepare._expression import (
     MEASURED_KEY,
     NO_GENE_IN_COMMON,
@@ -29,7 +29,7 @@ from lrot_sc.prepare._genes import match_genes, shared_genes
 from lrot_sc.prepare._measured import detections, zero_genes
 from lrot_sc.prepare._pca import principal_components
 from lrot_sc.prepare._separate import SEPARATE_FITS, are_separate_pcas
-from lrot_sc.prepare._values import Reading, Stated, in_best_form, molecules, stated_for
+from lrot_sc.prepare._values import Stated, in_best_form, stated_for
 
 
 @dataclass(frozen=True)
@@ -92,20 +92,11 @@ def read_shared(
     # shallower side's, since at a higher one the logarithm would turn its few counts into large differences.
     depths, total = None, 0.0
     if all(own.reading.has_amounts for own in both):
-        parts = list(map(_depths_over, both, columns))
+        parts = list(map(depths_over, both, columns))
         depths = np.concatenate(parts)
         total = min(float(np.median(own[own > 0])) if own.any() else 0.0 for own in parts)
     first, second = (_on_log_scale(expression, own, total) for expression, own in zip(both, columns, strict=True))
     return Shared((first, second), where, names, columns[0], tuple(own.reading.kind for own in both), depths)
-
-
-def _depths_over(expression: Expression, columns: Array) -> Array:
-    is_counted = np.isin(np.arange(expression.matrix.shape[1]), columns).astype(np.float32)[:, None]
-    return np.asarray(each_block(expression.matrix, partial(_depths, expression.reading, is_counted), 1))[:, 0]
-
-
-def _depths(reading: Reading, is_counted: Array, cells: Any) -> Array:
-    return molecules(reading, cells) @ is_counted
 
 
 def _on_log_scale(expression: Expression, columns: Array, total: float) -> Any:

@@ -21,7 +21,7 @@ from lrot_sc.couplings import Coupling, Diagnostics
 from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.couplings._low_rank import as_coupling
 from lrot_sc.couplings._plans.base import Descent, Plan
-from lrot_sc.couplings._plans.states import StatePlan
+from lrot_sc.couplings._plans.low_rank import LatentPlan
 from lrot_sc.solvers._algorithms import ALGORITHMS
 from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._options import Options, Rank
@@ -160,7 +160,7 @@ class Solved:
 
 
 def solved_on_states(
-    plan: StatePlan, weights: tuple[Tensor, Tensor], stop: Stop, error: float, cost: Tensor, unit: float, start: float
+    plan: LatentPlan, weights: tuple[Tensor, Tensor], stop: Stop, error: float, cost: Tensor, unit: float, start: float
 ) -> Solved:
     """Describe a plan whose latent coupling was scaled. `cost` is that between the states, in multiples of `unit`."""
     objective = float((plan.latent.to(cost) * cost).sum())

@@ -17,6 +17,8 @@ from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.prepare._batches import batch_shifts
 from lrot_sc.prepare._coordinates import warn_of_stacked_samples
 from lrot_sc.prepare._data import Data, in_obsm, readings
+from lrot_sc.prepare._depth import without_depth
+from lrot_sc.prepare._expression import open_expression
 from lrot_sc.prepare._features import read_features
 from lrot_sc.prepare._fields import numbers
 from lrot_sc.prepare._graphs import read_graph
@@ -32,7 +34,8 @@ class GraphData(Data):
     arguments: GraphArguments
 
     graph: sp.csr_matrix
-    scaled: Array | None = in_obsm()  # a PCA in which every gene counts alike
+    scaled: Array | None = in_obsm()  # a PCA in which every gene counts alike, without what depth alone does
+    depths: Array | None = in_obsm()  # each spot's molecules, if they are known
 
     is_stored_whole: ClassVar[bool] = False
 
@@ -68,7 +71,7 @@ class GraphArguments(Arguments):
         if not is_aligned and (points := self._places(adata)) is not None:
             warn_of_stacked_samples(adata, points, sections, "Name the column of the samples in `batch_key`.", graph)
         arrays: dict[str, Any] = {}
-        kind = None
+        kind = depths = None
         stated = checked_kinds(self.values, 1)
         if self.joint_attr is not None:
             features = read_features(adata, self.joint_attr, sections, self.n_comps, stated=stated)
@@ -79,7 +82,9 @@ class GraphArguments(Arguments):
             if features.projection:
                 # The markers of a domain are often weakly expressed, so for domains every gene counts alike.
                 scaled = read_features(adata, self.joint_attr, sections, self.n_comps, stated=stated, scale=True)
-                arrays["scaled"] = scaled.values
+                assert scaled.projection is not None
+                expression = open_expression(adata, features.location.layer, sections, stated)
+                arrays["scaled"], depths = without_depth(scaled.values, scaled.projection, expression)
         if self.batch_key is not None:
             for values in arrays.values():
                 values += batch_shifts(values, np.arange(len(values)), sections, np.random.default_rng(0))[sections]
@@ -91,6 +96,7 @@ class GraphArguments(Arguments):
             codes=codes,
             pairs=[(0, 1)],
             graph=graph,
+            depths=depths,
             values=readings([kind]),
             **arrays,
         )

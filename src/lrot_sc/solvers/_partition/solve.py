@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal
-from lrot_sc._core.devices import on_host, working_on
+from lrot_sc._core.devices import working_on
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import dense, sqeuclidean
 from lrot_sc.costs._graph import GraphCost, diffusion
@@ -22,7 +22,6 @@ from lrot_sc.numerics.kmeans import cluster, group_means
 from lrot_sc.solvers._auto.solver import Auto
 from lrot_sc.solvers._options import Clusters, Options
 from lrot_sc.solvers._partition.block_model import Graph, partition, start_points
-from lrot_sc.solvers._partition.domains import domains
 from lrot_sc.solvers._partition.stable import stable_clusters
 from lrot_sc.solvers._partition.tree import merge_tree
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
@@ -56,11 +55,7 @@ def partition_graph(
     with working_on(options.device):
         graph = _graph(adjacency, t, features, options, clusters.resolution)
         count = clusters.n_clusters
-        if wants_domains(options) and graph.features is not None:
-            assert count is not None
-            with on_host():
-                solved = _solved(graph, domains(graph, count, rng))
-        elif options.chosen and clusters == Clusters(None, None) and graph.features is None:
+        if options.chosen and clusters == Clusters(None, None) and graph.features is None:
             solved, owners = _most_stable(graph, adjacency, rng)
         elif isinstance(options.solver, Auto):
             solved = _solved(graph, partition(graph, count, rng))
@@ -84,11 +79,6 @@ def partition_graph(
     seconds = time.perf_counter() - start
     diagnostics = replace(solved.diagnostics, device=str(options.device), n_unmatched=0, seconds=seconds)
     return replace(solved, plan=plan, diagnostics=diagnostics).with_details({"tree": tree})
-
-
-def wants_domains(options: Options) -> bool:
-    """Whether the nodes' features, if they have any, go into a consensus over neighbourhoods."""
-    return bool(options.chosen) and options.clusters is not None and options.clusters.n_clusters is not None
 
 
 def _most_stable(graph: Graph, adjacency: sp.csr_matrix, rng: np.random.Generator) -> tuple[Solved, Array]:

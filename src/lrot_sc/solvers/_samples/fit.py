@@ -14,8 +14,9 @@ from torch.nn.functional import normalize
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.numerics.kmeans import fit_centres
+from lrot_sc.numerics.scaling import softmax_
 from lrot_sc.solvers._samples.chunks import Chunks
-from lrot_sc.solvers._samples.model import SampleModel, as_chunks, corrected, each_block, moments_of, softmax_
+from lrot_sc.solvers._samples.model import SampleModel, as_chunks, corrected, each_block, moments_of
 from lrot_sc.solvers._samples.shifts import Moments, Shifts, estimate_shrinkage, fit_shifts
 
 # The states are fitted on about this many cells, but on no fewer than the second number of each sample.

@@ -16,7 +16,7 @@ from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.devices import CPU
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.memory import blocks
-from lrot_sc.numerics.scaling import floored_exp_
+from lrot_sc.numerics.scaling import softmax_
 from lrot_sc.solvers._samples.chunks import Chunks
 from lrot_sc.solvers._samples.shifts import Moments
 
@@ -60,12 +60,6 @@ def as_chunks(block: Any, samples: Array, weights: Array | None, origin: Tensor,
     points = (points - origin.to(points)).to(radius) / radius
     say = (16 / points.square().sum(1)).clamp(max=1)
     return Chunks.of(points, say if weights is None else say * torch.from_numpy(weights).to(say), samples)
-
-
-def softmax_(logits: Tensor) -> Tensor:
-    """Normalise the last axis in place. torch's own is slow where the result is denormal."""
-    shares = floored_exp_(logits.sub_(logits.amax(-1, keepdim=True)).clamp_(min=-30))
-    return shares.div_(shares.sum(-1, keepdim=True))
 
 
 def moments_of(chunks: Chunks, shares: Tensor, n_samples: int) -> Moments:

@@ -25,6 +25,8 @@ _TRIAL_TARGETS = 1000
 _LEAST_GAIN = 3e-4
 # A target's partners are at most this share of the sources, or it could not tell even large cell types apart.
 _MOST_SOURCES = 1 / 8
+# Beyond 32 a target, the plan has at most this many of them. More gain little, and are most of the time and memory.
+_MOST_ENTRIES = 5_000_000
 
 
 def correlations(predicted: Tensor, measured: Tensor) -> Tensor:
@@ -46,7 +48,8 @@ def choose_setting(
     Tuples are sources, then targets.
     """
     x, y = features
-    counts = [count for count in _N_PARTNERS if count <= _MOST_SOURCES * len(x)] or [max(len(x) // 8, 1)]
+    most = min(_MOST_SOURCES * len(x), max(_MOST_ENTRIES / len(y), 32))
+    counts = [count for count in _N_PARTNERS if count <= most] or [max(len(x) // 8, 1)]
     counts = [min(named["n_partners"], len(x))] if "n_partners" in named else counts
     scored = torch.from_numpy(rng.permutation(len(y))[:_TRIAL_TARGETS]).to(y.device)
     # The scored targets come first, and then those of their neighbours that are not among them.

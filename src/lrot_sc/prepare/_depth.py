@@ -1,0 +1,48 @@
+"""What sequencing depth alone does to log-normalised expression.
+
+The mean of a logarithm lies below the logarithm of the mean, the more so the fewer counts there are. So shallow spots
+differ from deep ones of the same tissue.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from lrot_sc._core.arrays import Array
+from lrot_sc.prepare._expression import Expression, each_block
+from lrot_sc.prepare._projection import Projection
+from lrot_sc.prepare._values import Reading, molecules
+
+
+def depths_over(expression: Expression, columns: Array) -> Array:
+    """Return each cell's molecules of some genes."""
+    is_counted = np.isin(np.arange(expression.matrix.shape[1]), columns).astype(np.float32)[:, None]
+    return np.asarray(each_block(expression.matrix, partial(_depths, expression.reading, is_counted), 1))[:, 0]
+
+
+def _depths(reading: Reading, is_counted: Array, cells: Any) -> Array:
+    return molecules(reading, cells) @ is_counted
+
+
+def without_depth(features: Array, projection: Projection, expression: Expression) -> tuple[Array, Array | None]:
+    """Subtract the features that the average profile would have at each cell's depth. Also return the depths."""
+    scale = projection.scale
+    if not (expression.reading.has_amounts and scale.total and scale.genes.is_unique):
+        return features, None
+    depths = depths_over(expression, np.flatnonzero(~expression.unmeasured.any(0)))
+    rates = scale.shares[scale.genes.get_indexer(projection.genes)]
+    grid = np.geomspace(max(depths.min(), 1), max(depths.max(), 1) + 1, 16)
+    expected = np.array([_mean_logarithm(rates, depth, scale.total) for depth in grid]) @ projection.loadings
+    logs = np.log(np.maximum(depths, 1))
+    bias = np.column_stack([np.interp(logs, np.log(grid), column) for column in expected.T])
+    return (features - bias + bias.mean(0)).astype(np.float32), depths[:, None].astype(np.float32)
+
+
+def _mean_logarithm(rates: Array, depth: float, total: float) -> Array:
+    """Return each gene's expected value for Poisson counts. With many, it is the logarithm of their mean."""
+    counts = np.arange(40)[:, None]
+    means = np.maximum(depth * rates, 1e-12)
+    chances = np.exp(counts * np.log(means) - means - gammaln(counts + 1))
+    return np.where(means < 15, (chances * np.log1p(counts * total / depth)).sum(0), np.log1p(rates * total))
