@@ -16,7 +16,7 @@ from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.methods._base import Details, Fit, Method
 from lrot_sc.prepare._kinds.graph import GraphData
 from lrot_sc.solvers._domains.field import Field
-from lrot_sc.solvers._domains.find import domain_shares, middle_view, supported_count
+from lrot_sc.solvers._domains.find import domain_shares, least_gain_of, middle_view, supported_count
 from lrot_sc.solvers._domains.levels import pieces_of, tree_and_evidence
 from lrot_sc.solvers._domains.mixture import indicators
 from lrot_sc.solvers._partition.solve import edges_between, largest_first
@@ -31,66 +31,60 @@ class Domains(Method):
     r"""A Gaussian mixture of the part of the expression that neighbours share.
 
     A spot's features are taken for a smooth field plus noise of its own. The field :math:`z` is estimated by diffusion
-    on the graph, along the axes on which neighbours covary most. Spots that lie far out, or have hardly any counts,
-    have next to no say in it. The domains then maximise
+    on the graph. Spots that lie far out, or have hardly any counts, have next to no say in it. The domains maximise
 
     .. math::
 
         \sum_i \log \sum_k \pi_k \, \mathcal{N}(z_i \mid \mu_k, \Sigma),
 
-    whose E step is an entropic plan onto the :math:`\mu_k` with free masses. It is no Gromov-Wasserstein plan: for
-    that, see :class:`BlockModel`. Held-out spots do not single out one reach of the diffusion, so the mixture is fitted
-    at every reach that predicts them within a tenth of the best, and the domains are the consensus. A spot's shares say
-    how often it falls into each when the reach varies and the spots are resampled.
+    whose E step is an entropic plan onto the :math:`\mu_k` whose masses are pulled towards equal ones. It is no
+    Gromov-Wasserstein plan: for that, see :class:`BlockModel`. Held-out spots do not single out one reach of the
+    diffusion. So the mixture is fitted in six views, from one step up to the widest reach that predicts them within a
+    fifth of the best, and the domains are the consensus. A spot's shares say how often it falls into each when the view
+    varies and the spots are resampled.
 
     It fails for domains thinner than a neighbourhood, and it cuts a gradient into bands.
 
     Parameters
     ----------
     n_clusters
-        The most domains. By default the fewest that explain enough, and 1 if neighbours share nothing.
-    explained
-        Enough: the share of the covariance between neighbours that the domains' means must account for.
+        The most domains. By default as many as each explain enough, and 1 if neighbours share nothing.
+    least_gain
+        Enough: the share of the covariance between neighbours that one more domain must account for. By default 0.02,
+        and more where that covariance is weak.
     reach
-        The most steps of diffusion.
-    own_share
-        What a spot keeps in a step. By default it grows with the roughness of the field.
-    n_axes
-        The dimension of the field.
+        The most steps of diffusion, up to 9.
 
     Examples
     --------
-    >>> lr.methods.Domains(explained=0.9)
+    >>> lr.methods.Domains(least_gain=0.01)
     """
 
     n_clusters: int | None = None
-    explained: float = 0.8
+    least_gain: float | None = None
     reach: int | None = None
-    own_share: float | None = None
-    n_axes: int = 15
 
     _problems: ClassVar[tuple[str, ...]] = ("GraphPartitionProblem",)
 
     def _checked(self) -> dict[str, Any]:
         values = super()._checked()
-        for name in ("n_clusters", "reach", "n_axes"):
+        for name in ("n_clusters", "reach"):
             if getattr(self, name) is not None:
                 values[name] = check_integer(name, getattr(self, name), at_least=1)
-        for name in ("explained", "own_share"):
-            if getattr(self, name) is not None:
-                values[name] = check_number(name, getattr(self, name), above=0, at_most=1)
+        if self.least_gain is not None:
+            values["least_gain"] = check_number("least_gain", self.least_gain, above=0, at_most=1)
         return values
 
     def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
         start = time.perf_counter()
-        field = field_of(data, self.n_axes, device)
+        field = field_of(data, device)
         # Each step has random numbers of its own, so that naming a field does not change the later steps.
         rngs = np.random.default_rng(self.seed).spawn(4)
-        reach, own_share = (self.reach, self.own_share) if self.reach and self.own_share else field.reach(rngs[0])
-        reach, own_share = self.reach or reach, self.own_share or own_share
-        points = middle_view(field, reach, own_share)
-        count = self.n_clusters or supported_count(field, points, self.explained, rngs[1])
-        shares = domain_shares(field, min(count, len(points)), reach, own_share, rngs[2])
+        reach = self.reach or field.reach(rngs[0])
+        points = middle_view(field, reach)
+        least_gain = self.least_gain or least_gain_of(field)
+        count = self.n_clusters or supported_count(field, points, least_gain, rngs[1])
+        shares = domain_shares(field, min(count, len(points)), reach, rngs[2])
 
         labels = shares.argmax(1).cpu().numpy()
         shares = shares[:, largest_first(labels, shares.shape[1])[: len(np.unique(labels))]]
@@ -111,13 +105,13 @@ class Domains(Method):
         }
         solved = solved_on_states(plan, weights, stop, 0.0, unexplained, 1.0, start).with_details(details)
         solved = replace(solved, diagnostics=replace(solved.diagnostics, algorithm="mixture"))
-        return Fit(solved, replace(self, n_clusters=count, reach=reach, own_share=own_share))
+        return Fit(solved, replace(self, n_clusters=count, least_gain=least_gain, reach=reach))
 
     def _columns(self, details: Details) -> dict[str, Any]:
         return {"reach": self.reach, "explained": details["evidence"][len(details["links"]) - 1]}
 
 
-def field_of(data: GraphData, n_axes: int, device: torch.device) -> Field:
+def field_of(data: GraphData, device: torch.device) -> Field:
     """Return the field of a graph with features."""
     features = data.features if data.scaled is None else data.scaled
     if features is None:
@@ -130,7 +124,7 @@ def field_of(data: GraphData, n_axes: int, device: torch.device) -> Field:
         # Under a tenth of the usual counts, a spot's profile is mostly noise.
         trust = np.minimum(10 * data.depths[:, 0] / (np.median(data.depths) or 1), 1)
     graph = SparseMatrix.from_scipy(data.graph, "graph").to(device, torch.float32)
-    return Field.of(graph, points, torch.from_numpy(trust).to(points), n_axes)
+    return Field.of(graph, points, torch.from_numpy(trust).to(points))
 
 
 def _through_pieces(shares: torch.Tensor, pieces: torch.Tensor, owners: torch.Tensor) -> LowRankPlan:

@@ -13,12 +13,12 @@ from lrot_sc._core.arrays import reciprocal
 from lrot_sc._core.sparse import SparseMatrix
 
 # The widest smoothing that is tried, in steps on the graph.
-_MOST_STEPS = 16
+_MOST_STEPS = 9
 
 
 @dataclass(frozen=True)
 class Field:
-    """The features along the axes that neighbours share most."""
+    """The features, with those of outlying spots drawn in."""
 
     graph: SparseMatrix
     degrees: Tensor
@@ -28,8 +28,8 @@ class Field:
     chance: float  # its standard error if the spots were shuffled
 
     @classmethod
-    def of(cls, graph: SparseMatrix, features: Tensor, trust: Tensor, n_axes: int) -> Field:
-        """Find the axes from the covariance between neighbours, which a spot's own noise does not enter."""
+    def of(cls, graph: SparseMatrix, features: Tensor, trust: Tensor) -> Field:
+        """Measure the covariance between neighbours, which a spot's own noise does not enter."""
         centred = features - features.median(0).values
         radii = centred.norm(dim=1, keepdim=True)
         shrinking = (3 * (float(radii.median()) or float(radii.max()) or 1.0) / radii).clamp(max=1)
@@ -42,40 +42,30 @@ class Field:
         weighted = centred * trust
         shared = weighted.T @ (graph @ weighted) / degrees.sum()
         own = weighted.T @ (weighted * degrees) / degrees.sum()
-        axes = torch.linalg.eigh((shared + shared.T).cpu())[1][:, -n_axes:].to(centred)
         total = float(own.trace()) or 1.0
         chance = float(own.norm() * (2 * graph.values.square().sum()).sqrt() / degrees.sum()) / total
-        return cls(graph, degrees, centred @ axes, trust, float(shared.trace()) / total, chance)
+        return cls(graph, degrees, centred, trust, float(shared.trace()) / total, chance)
 
-    def diffused(self, weights: Tensor, own_share: float, n_steps: int) -> Iterator[Tensor]:
-        """Yield the weighted mean around each spot after each step. In a step, a spot keeps `own_share`."""
+    def diffused(self, weights: Tensor, n_steps: int) -> Iterator[Tensor]:
+        """Yield the weighted mean around each spot after each step. A spot counts as one of its neighbours."""
         state = torch.cat([self.values * weights, weights], dim=1)
-        to_others = (1 - own_share) * reciprocal(self.degrees)
-        kept = torch.where(self.degrees > 0, own_share, 1)
         for _ in range(n_steps):
-            state = (self.graph @ state).mul_(to_others).addcmul_(state, kept)
+            state = (self.graph @ state).add_(state).div_(self.degrees + 1)
             yield state[:, :-1] * reciprocal(state[:, -1:])
 
-    def reach(self, rng: np.random.Generator) -> tuple[int, float]:
-        """Return the most steps that predict held-out spots nearly as well as any, and the share that a spot keeps.
-
-        That share grows with what is lost by one step too many: where the field is rough, neighbours say less.
-        """
+    def reach(self, rng: np.random.Generator) -> int:
+        """Return the most steps that predict held-out spots within a fifth of the best."""
         folds = torch.from_numpy(rng.permutation(len(self.values)) % 5).to(self.values.device)
         explained = self.values.new_zeros(_MOST_STEPS)
         # In a large section, one fold is as good as five.
-        for fold in range(1 if len(folds) > 20_000 else 5):
+        for fold in range(1 if len(folds) > 10_000 else 5):
             is_held = folds == fold
             truth = (self.values * self.trust)[is_held]
-            for step, means in enumerate(self.diffused(self.trust * ~is_held[:, None], 1 / 16, _MOST_STEPS)):
+            for step, means in enumerate(self.diffused(self.trust * ~is_held[:, None], _MOST_STEPS)):
                 guess = means[is_held]
-                explained[step] += (
-                    (guess * truth).sum(0).clamp(min=0).square() * reciprocal(guess.square().sum(0))
-                ).sum()
-        scores = explained.cpu().numpy() / (float(explained.max()) or 1)
-        loss = 1 - scores[min(2 * scores.argmax() + 2, _MOST_STEPS - 1)]
-        widest = int(np.flatnonzero(scores >= 0.9 * scores.max())[-1]) + 1
-        return widest, float((1 + 40 * loss) / (16 + 40 * loss))
+                products = (guess * truth).sum(0).clamp(min=0)
+                explained[step] += products.square() @ reciprocal(guess.square().sum(0))
+        return int((explained >= 0.8 * explained.max()).nonzero().max()) + 1
 
     def explained(self, members: Tensor, merges: list[Tensor]) -> list[float]:
         """Return the share of the neighbours' covariance that goes with the groups' means, for each way to merge.

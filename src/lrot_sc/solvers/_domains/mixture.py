@@ -1,6 +1,7 @@
 """Gaussians with one covariance. Leading dimensions are a batch of fits.
 
-An entropic plan onto the means with free masses, under the Mahalanobis cost, is the E step.
+An entropic plan onto the means under the Mahalanobis cost is the E step. Their marginal is relaxed: a penalty as
+large as the entropy pulls it towards equal masses, so that no component shrinks onto a small pocket.
 """
 
 from typing import NamedTuple, Self
@@ -34,7 +35,7 @@ class Mixture(NamedTuple):
         root = torch.linalg.cholesky_ex(within.cpu())[0]
         slopes = torch.cholesky_solve(means.cpu(), root).to(means)
         log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(means)
-        return cls(slopes, masses.log() - (means * slopes).sum(-2, keepdim=True) / 2, log_volume)
+        return cls(slopes, masses.log() / 2 - (means * slopes).sum(-2, keepdim=True) / 2, log_volume)
 
     def shares(self, points: Tensor) -> Tensor:
         """Return each point's shares in the components."""
@@ -44,7 +45,8 @@ class Mixture(NamedTuple):
 def second_moments(points: Tensor) -> Tensor:
     """Return them with the ridge."""
     moments = points.mT @ points / points.shape[-2]
-    variance = moments.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None].clamp(min=1e-12)
+    variances = moments.diagonal(dim1=-2, dim2=-1)
+    variance = (variances.sum(-1) / variances.count_nonzero(-1).clamp(min=1))[..., None, None].clamp(min=1e-12)
     return moments + _RIDGE * variance * torch.eye(points.shape[-1], device=points.device)
 
 

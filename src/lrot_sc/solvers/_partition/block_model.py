@@ -25,10 +25,6 @@ from lrot_sc.solvers._shared.solver import History, Solution, Stop
 # These were tuned on the four graphs that the manual reports.
 # At 1 the shares would be the model's posterior, which trusts each edge too much.
 _TEMPERATURE = 1.4
-# A step that moves less than this share of the mass ends a descent.
-_MOVED = 1e-3
-# This only ends a descent that does not settle.
-_MOST_STEPS = 200
 # The first cut has this many times the clusters that are wanted, so that small clusters get a piece of their own.
 _FINER = 6
 # But it has at most this many nodes times clusters, for the sake of memory.
@@ -55,6 +51,8 @@ class Graph:
     resolution: float  # at which pieces merge, if no number of clusters is asked for
     epsilon: float
     penalty: float  # on the clusters' masses departing from equal ones
+    tolerance: float  # a step that moves less than this share of the mass ends a descent
+    most_steps: int
 
 
 @dataclass(frozen=True)
@@ -97,9 +95,12 @@ def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solu
         # Nothing speaks for any cluster of a node with no edge. It keeps its start's only as a tie-break.
         isolated = graph.degrees == 0
         found.shares[isolated] = 0.999 / found.shares.shape[1] + 0.001 * found.shares[isolated]
-    reason = f"a step moved less than {_MOVED:g} of the mass" if found.converged else "the nodes still changed clusters"
+    reason = f"a step moved less than {graph.tolerance:g} of the mass"
+    reason = reason if found.converged else "the nodes still changed clusters"
     plan = DensePlan(found.shares.mul_(weights[:, None]))
-    return Solution(plan, Stop(found.converged, reason), found.history, found.value)
+    return Solution(
+        plan, Stop(found.converged, reason, None if found.converged else "max_iter"), found.history, found.value
+    )
 
 
 def start_points(graph: Graph, k: int, rng: np.random.Generator) -> Tensor:
@@ -125,7 +126,7 @@ def _descend(graph: Graph, shares: Tensor) -> Optimum:
     potential = np.zeros(shares.shape[1])
     length = 0.5
     previous = None
-    for _ in range(_MOST_STEPS):
+    for _ in range(graph.most_steps):
         scores = graph.edges.apply(shares)
         volumes = degrees @ shares / total + 1e-9
         inside = (scores * shares).sum(0) / total
@@ -151,9 +152,9 @@ def _descend(graph: Graph, shares: Tensor) -> Optimum:
         shares = shares.add_(change, alpha=length)
         moved = float(degrees @ change.abs_().sum(1)) / (2 * total)
         history.add(objective=value, marginal_error=0, criterion=moved)
-        if moved < _MOVED:
+        if moved < graph.tolerance:
             break
-    return Optimum(shares, value, moved < _MOVED, history)
+    return Optimum(shares, value, moved < graph.tolerance, history)
 
 
 def _step_length(graph: Graph, step: int) -> float:

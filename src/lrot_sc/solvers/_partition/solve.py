@@ -166,6 +166,7 @@ def _graph(
     if features is not None and alpha < 1:
         points = as_tensor(features - features.mean(0, dtype=np.float64), "features")
         points = (points / (points.square().sum(1).mean().sqrt() or 1)).to(degrees)
+    limits = options.solver if isinstance(options.solver, Auto) else Auto()
     return Graph(
         edges=GraphCost(matrix) if t is None else WeightedCost(diffusion(normalised(degrees), t), degrees.sqrt()),
         degrees=degrees,
@@ -176,6 +177,9 @@ def _graph(
         resolution=resolution or 1.0,
         epsilon=options.epsilon,
         penalty=options.penalties[1],
+        tolerance=limits.tolerance,
+        # A step goes half of the way, so two are one iteration.
+        most_steps=2 * limits.max_iter,
     )
 
 

@@ -49,7 +49,9 @@ def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stabl
     """Return the runs' majority at the most stable resolution. A node's shares say how many runs agree with it."""
     patches, coarse = _patches(adjacency, rng)
     weights = shares(np.asarray(coarse.sum(1)).ravel(), 0)
-    trials = [side_by_side(partial(hard_partition, coarse, level), rng.spawn(_RUNS)) for level in _RESOLUTIONS]
+    # On more nodes, runs take longer and vary less.
+    n_runs = int(np.clip(_RUNS * 3000 / coarse.shape[0], 8, _RUNS))
+    trials = [side_by_side(partial(hard_partition, coarse, level), rng.spawn(n_runs)) for level in _RESOLUTIONS]
     agreements = [_agreements(runs, weights) for runs in trials]
     entropies = np.array([min(_entropy(labels, weights) for labels in runs) for runs in trials])
     disagreements = 1 + _LEAST_DISAGREEMENT - np.mean(agreements, axis=(1, 2))
@@ -71,7 +73,7 @@ def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stabl
     clusters = np.empty(pieces.max() + 1, np.int64)
     clusters[pieces] = labels
     # Runs on the same graph can all make the same narrow decision. On resampled edges it falls both ways.
-    resampled = side_by_side(partial(_resampled_run, coarse, adjacency.data.mean(), resolution), rng.spawn(_RUNS))
+    resampled = side_by_side(partial(_resampled_run, coarse, adjacency.data.mean(), resolution), rng.spawn(n_runs))
     agreed = _agreed(resampled, patches, labels)
     # Tiny islands are pooled only for want of a place, so no cluster is likelier for them than another.
     islands = connected_components(coarse, directed=False)[1]
