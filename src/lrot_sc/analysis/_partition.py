@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from lrot_sc._core.arrays import shares as normalised
 from lrot_sc._core.checks import check_integer
+from lrot_sc.analysis._link import End
 from lrot_sc.couplings import LowRankCoupling
 from lrot_sc.solvers._partition.solve import largest_first
 from lrot_sc.solvers._partition.tree import cut
@@ -65,3 +67,30 @@ def cut_tree(results: Results[Any], n_clusters: int, key_added: str | None) -> p
     if key_added is not None:
         commit([label_annotation(results.adata, key_added, rows, labels)])
     return pd.Series(labels, results.adata.obs_names[rows])
+
+
+def evidence(results: Results[Any]) -> pd.Series:
+    """Return what each level of the merge tree explains."""
+    details = results.details((0, 1))
+    if "evidence" not in details:
+        raise ValueError("Only the default domains have evidence. Name `joint_attr` in `prepare`, and solve again.")
+    values = details["evidence"]
+    return pd.Series(values, pd.RangeIndex(1, len(values) + 1, name="n_clusters"), name="explained")
+
+
+def markers(results: Results[Any], layer: str | None, n_genes: int) -> pd.DataFrame:
+    """Return each cluster's genes by scanpy's Wilcoxon test, on a log-normalised copy."""
+    import scanpy as sc
+
+    count = check_integer("n_genes", n_genes, at_least=1)
+    plan = results.plan((0, 1))
+    labels = plan.pull(np.eye(plan.shape[1], dtype=np.float32)).argmax(1).astype(str)
+    nodes = End.of(results, 0)
+    names = [name for name, size in pd.Series(labels).value_counts().items() if size > 1]
+    if len(names) < 2:
+        raise ValueError("Markers need two clusters of two cells or more.")
+    obs = pd.DataFrame({"cluster": pd.Categorical(labels)}, np.arange(len(labels)).astype(str))
+    cells = AnnData(nodes.expression(layer).logged(nodes.rows), obs, pd.DataFrame(index=results.adata.var_names))
+    sc.tl.rank_genes_groups(cells, "cluster", groups=names, method="wilcoxon", n_genes=min(count, cells.n_vars))
+    table = sc.get.rank_genes_groups_df(cells, None)[["group", "names", "scores", "logfoldchanges"]]
+    return table.set_axis(["cluster", "gene", "score", "log2_fold_change"], axis=1)

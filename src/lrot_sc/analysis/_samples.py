@@ -72,6 +72,15 @@ def embed(results: Integrated, key_added: str | None) -> Any:
     return values
 
 
+def before_and_after(results: Integrated, most: int) -> tuple[Array, Array, Array]:
+    """Return the rows of at most `most` cells, their features, and their embedding."""
+    model, data = solved_model(results)
+    rows = results.rows(0)[sampled_rows(len(results.rows(0)), most)]
+    features = np.asarray(data.features[rows])
+    with working_on(model.means.device):
+        return rows, features, corrected(model, features, data.samples[rows])
+
+
 def place(results: Integrated, new: AnnData, batch_key: Any, key_added: str | None) -> Array:
     """Return new cells in the embedding. Their shifts are fitted to the states, which stay as they are."""
     atlas = SampleModel.from_arrays(results.details((0, 1)), device_of(results))

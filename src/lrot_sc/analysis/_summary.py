@@ -36,14 +36,24 @@ def summary(results: Results[Arguments]) -> pd.DataFrame:
 
 def as_text(results: Results[Arguments]) -> str:
     """Return the summary for a terminal."""
-    return f"{_title(results)}\n{_formatted(results).to_string(index=False)}"
+    return f"{title(results)}\n{formatted(results).to_string(index=False)}" + "".join(
+        f"\n{line}" for line in _verdict(results)
+    )
 
 
 def as_html(results: Results[Arguments]) -> str:
     """Return the summary for a notebook."""
-    table = _formatted(results).to_html(index=False, border=0)
+    table = formatted(results).to_html(index=False, border=0)
+    verdict = "".join(f"<br>{html.escape(line)}" for line in _verdict(results))
     # The classes keep a notebook from typesetting labels that hold a dollar sign.
-    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(_title(results))}</b>{table}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(title(results))}</b>{verdict}{table}</div>'
+
+
+def _verdict(results: Results[Arguments]) -> list[str]:
+    """Return the outcome of the checks that `solve` ran, and the advice of those that failed."""
+    checks = results.record.checks or []
+    advice = [text for *_, passed, text in checks if not passed]
+    return [f"Passed {len(checks) - len(advice)} of {len(checks)} quick checks.", *advice] if checks else []
 
 
 def _row(results: Results[Arguments], pair: Pair) -> dict[str, Any]:
@@ -68,12 +78,14 @@ def _row(results: Results[Arguments], pair: Pair) -> dict[str, Any]:
     return row | summary_columns(stored, results.record) | {"algorithm": found.algorithm or found.solver}
 
 
-def _title(results: Results[Arguments]) -> str:
+def title(results: Results[Arguments]) -> str:
+    """Return the problem's class, and what its groups are."""
     has_own_groups = len(results.store.objects) == 1 and all(results.record.sizes)
     return f"{results.arguments.problem} over {results.groups.key!r}" if has_own_groups else results.arguments.problem
 
 
-def _formatted(results: Results[Arguments]) -> pd.DataFrame:
+def formatted(results: Results[Arguments]) -> pd.DataFrame:
+    """Return the summary with its numbers as text."""
     table = summary(results)
     shown = table.astype(object)
     for name in table.columns[4:]:

@@ -40,7 +40,7 @@ def find_populations(points: Tensor, separation: float, rng: np.random.Generator
 def _joined_patches(points: Tensor, separation: float) -> Tensor:
     own, contacts = _patches(points)
     patches = torch.from_numpy(own).to(points.device, torch.long)
-    are_close = (_separations(points, patches, contacts.shape[0]) < separation).cpu().numpy()
+    are_close = (separations(points, patches, contacts.shape[0]) < separation).cpu().numpy()
     populations = connected_components(contacts.multiply(are_close) > 0, directed=False)[1]
     return torch.from_numpy(populations).to(patches)[patches]
 
@@ -68,7 +68,7 @@ def _patches(points: Tensor) -> tuple[Array, sp.csr_matrix]:
         labels = connected_components(links, directed=False)[1][labels]
 
 
-def _separations(points: Tensor, patches: Tensor, count: int) -> Tensor:
+def separations(points: Tensor, patches: Tensor, count: int) -> Tensor:
     """Return the distance between any two patches' means, over the mean of their deviations along that line."""
     means = group_means(points, points.new_ones(len(points)), patches, count)
     squares = points.new_zeros(count, count)

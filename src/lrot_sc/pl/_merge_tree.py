@@ -53,3 +53,25 @@ def merge_tree(problem: GraphPartitionProblem, *, ax: Axes | None = None) -> Axe
     ax.invert_yaxis()
     open_frame(ax)
     return ax
+
+
+@documented(PLOT)
+def evidence(problem: GraphPartitionProblem, *, ax: Axes | None = None) -> Axes:
+    """Draw :meth:`~lrot_sc.GraphPartitionProblem.evidence`, with a line at the number that was solved for.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> spots = lr.datasets.simulate_sections((300, 300))[:300].copy()
+    >>> lr.pl.evidence(lr.GraphPartitionProblem(spots).prepare(use_rep="spatial", joint_attr="X").solve())
+    """
+    values = problem.evidence()
+    ax = axes(ax, (5, 3.4))
+    ax.axvline(problem.coupling.shape[1], color="tab:red", linestyle="--", linewidth=1)
+    ax.plot(values.index, values, "o-", markersize=4)
+    ax.set(xlabel="number of domains", ylabel="neighbours' covariance explained")
+    open_frame(ax)
+    return ax

@@ -9,8 +9,19 @@ import numpy as np
 import pandas as pd
 
 from lrot_sc._core.arguments import PLOT
+from lrot_sc._core.arrays import Array
 from lrot_sc._core.docstrings import documented
-from lrot_sc.pl._style import MOST_NAMES, axes, heat_map, name_ticks, open_frame, panels, tick_names
+from lrot_sc.pl._style import (
+    MOST_NAMES,
+    axes,
+    default_palette,
+    heat_map,
+    label_legend,
+    name_ticks,
+    open_frame,
+    panels,
+    tick_names,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,3 +96,87 @@ def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = N
     name_ticks(ax.yaxis, names)
     ax.figure.colorbar(drawn, ax=ax, label="distance, in features", shrink=0.7)
     return ax
+
+
+@documented(PLOT)
+def volcano(
+    table: pd.DataFrame, *, q_value: float = 0.05, n_names: int = 8, ax: Sequence[Axes] | None = None
+) -> list[Axes]:
+    """Draw each gene's effect against its p-value, with a panel for each group.
+
+    Parameters
+    ----------
+    table
+        The result of :meth:`lrot_sc.PerturbationProblem.differential_genes`.
+    q_value
+        Genes below this false discovery rate are coloured.
+    n_names
+        Up to this many of them are named in each panel, as far as there is room.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.volcano(pp.differential_genes("stim", "cell_type"))
+    """
+    if not isinstance(table, pd.DataFrame) or not {"gene", "group", "effect", "p_value", "q_value"} <= set(table):
+        raise TypeError("`table` must be what `PerturbationProblem.differential_genes` returns.")
+    groups = list(table.groupby("group", observed=True, sort=False))
+    found = panels(ax, len(groups), (3.6, 3.2), columns=4)
+    for panel, (name, genes) in zip(found, groups, strict=True):
+        genes = genes.dropna().sort_values("p_value")
+        points = np.c_[genes["effect"], -np.log10(genes["p_value"].clip(lower=1e-300))]
+        is_called = (genes["q_value"] < q_value).to_numpy()
+        colors = np.where(is_called, np.where(points[:, 0] > 0, "tab:red", "tab:blue"), "0.75")
+        panel.scatter(points[:, 0], points[:, 1], c=colors, s=9, linewidths=0, rasterized=True)
+        _name_some(panel, points, tick_names(genes["gene"][is_called]), n_names)
+        panel.set(xlabel="change in log expression", ylabel="-log10 p-value")
+        panel.set_title(f"{tick_names([name])[0]}: {is_called.sum():,} genes", fontsize="medium")
+        panel.margins(0.15, 0.08)
+        open_frame(panel)
+    return found
+
+
+def _name_some(ax: Axes, points: Array, names: list[str], most: int) -> None:
+    """Name the first points, and skip those whose name would cover an earlier one."""
+    named: list[Array] = []
+    for name, point in zip(names[:200], points, strict=False):
+        room = np.ptp(points, axis=0) * (0.25, 0.06)
+        if len(named) < most and all((np.abs(point - other) > room).any() for other in named):
+            ax.annotate(name, (point[0], point[1]), (3, 2), textcoords="offset points", fontsize="x-small")
+            named.append(point)
+
+
+@documented(PLOT)
+def dose_responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
+    """Draw each group's response and change in abundance over the doses, with their intervals.
+
+    Parameters
+    ----------
+    table
+        The result of :meth:`lrot_sc.PerturbationProblem.dose_responses`.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.dose_responses(doses.dose_responses("stim"))
+    """
+    if not isinstance(table, pd.DataFrame) or not {"dose", "group", *_TITLES} <= set(table):
+        raise TypeError("`table` must be what `PerturbationProblem.dose_responses` returns.")
+    names, groups = zip(*table.groupby("group", observed=True, sort=False), strict=True)
+    colors = default_palette(len(groups))
+    both = panels(ax, 2, (4.6, 3.4))
+    for panel, (name, title) in zip(both, _TITLES.items(), strict=True):
+        panel.axhline(0, color="0.7", linewidth=1)
+        for own, color in zip(groups, colors, strict=True):
+            panel.plot(own["dose"], own[name], "o-", color=color, markersize=4)
+            panel.fill_between(own["dose"], own[f"{name}_low"], own[f"{name}_high"], color=color, alpha=0.15, lw=0)
+        panel.set(xlabel="dose", ylabel=title, xscale="log" if table["dose"].min() > 0 else "linear")
+        open_frame(panel)
+    label_legend(both[1], names, colors)
+    return both

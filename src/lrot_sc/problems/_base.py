@@ -1,5 +1,7 @@
 """What every problem class has."""
 
+import os
+from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
@@ -56,6 +58,30 @@ class Problem:
         >>> tp.check()
         """
         return self._workflow.check()
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one HTML page that works offline, to send to a colleague.
+
+        It has the verdict of :meth:`check`, the main figures, how the input was read, the method with every value, the
+        versions, and a paragraph for a paper's methods section.
+
+        Parameters
+        ----------
+        path
+            The file to write, such as ``"result.html"``.
+
+        Returns
+        -------
+        That path.
+
+        Examples
+        --------
+        >>> tp.report("result.html")
+        """
+        # The page draws with `pl`, which builds on the problem classes.
+        from lrot_sc.report._page import write_report
+
+        return write_report(self, self._results(), path)
 
     def summary(self) -> pd.DataFrame:
         """Return a row for each pair, with its sizes, rank, cost, unmatched cells, time and state.

@@ -28,7 +28,11 @@ from lrot_sc.storage._transaction import check_key
 
 @documented({"values": PREPARE["values"]}, SOLVE)
 class GraphPartitionProblem(Problem):
-    """Clusters a graph by semi-relaxed GW onto a few unconnected nodes, whose masses are learnt.
+    """Finds the domains of a section, or the clusters of a graph.
+
+    With features the default is :class:`~lrot_sc.methods.Domains`, and without :class:`~lrot_sc.methods.Communities`.
+    Naming `alpha`, `tau_b`, `epsilon`, `resolution` or `solver` asks for :class:`~lrot_sc.methods.BlockModel`:
+    semi-relaxed GW onto a few unconnected nodes.
 
     Parameters
     ----------
@@ -176,16 +180,15 @@ class GraphPartitionProblem(Problem):
         Parameters
         ----------
         n_clusters
-            The most clusters; one that no node prefers is dropped. ``"auto"`` takes the clusters that come out most
-            alike from different starts.
+            The most clusters; one that no node prefers is dropped. ``"auto"`` takes as many domains as the data
+            support, or the clusters that come out most alike from different starts.
         resolution
             If given, ``n_clusters="auto"`` cuts the graph into up to 48 pieces, and merges them while the modularity at
-            this resolution rises. With features or other options it always does, by default at 1.
+            this resolution rises. With other options of the block model it always does, by default at 1.
         key_added
             The name of the results.
         alpha
-            The weight of the graph against the nodes' features, in one block model of both. By default, with features
-            and a number of clusters, the plan is a consensus over several radii of neighbourhood instead.
+            The weight of the graph against the nodes' features, in one block model of both.
         tau_b
             How firmly the clusters are held to equal masses; by default not at all.
         tau_a, scale_cost, refine
@@ -243,7 +246,8 @@ class GraphPartitionProblem(Problem):
     def merge_tree(self) -> pd.DataFrame:
         """Return the order in which the pieces of the graph merge, the most densely linked first.
 
-        With p pieces, row i makes the group ``p + i``. If `n_clusters` was given, the pieces are the clusters.
+        With p pieces, row i makes the group ``p + i``. Domains merge by Ward's rule instead, and their "resolution"
+        is one over the variance that a merge adds. If a graph was cut into a given number, the pieces are the clusters.
 
         Returns
         -------
@@ -275,3 +279,42 @@ class GraphPartitionProblem(Problem):
         >>> gp.cut(3, key_added="coarse")
         """
         return _partition.cut_tree(self._results(), n_clusters, key_added)
+
+    def evidence(self) -> pd.Series:
+        """Return, for each number of domains that :meth:`cut` can give, the share of the signal that they explain.
+
+        The signal is the covariance between neighbours. Where the curve flattens, further domains add little.
+
+        Returns
+        -------
+        The shares, by the number of domains.
+
+        Examples
+        --------
+        >>> tissue = lr.datasets.simulate_sections((300, 300))[:300].copy()
+        >>> domains = lr.GraphPartitionProblem(tissue).prepare(use_rep="spatial", joint_attr="X").solve()
+        >>> domains.evidence()
+        """
+        return _partition.evidence(self._results())
+
+    def markers(self, *, layer: str | None = None, n_genes: int = 20) -> pd.DataFrame:
+        """Return the genes that set each cluster apart, by ``scanpy.tl.rank_genes_groups``.
+
+        There are no p-values: the clusters were found from these genes, so any would be far too small.
+
+        Parameters
+        ----------
+        layer
+            By default ``adata.X``. Raw counts are normalised and log-transformed, in a copy.
+        n_genes
+            For each cluster.
+
+        Returns
+        -------
+        A row for each ``"cluster"`` and ``"gene"``, with its Wilcoxon ``"score"`` and ``"log2_fold_change"``.
+
+        Examples
+        --------
+        >>> domains.markers(n_genes=3)
+        """
+        return _partition.markers(self._results(), layer, n_genes)

@@ -1,34 +1,36 @@
 """Is there anything here? Each check sets a statistic beside what it would be with the link broken.
 
-One file for each kind of problem. Its `quick` checks run in every `solve`, on a sample. Its `thorough` ones solve
+One file for each kind of problem. Its `quick` checks run in every `solve`, on a sample. Those of `stability` solve
 again, and run when the user asks.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from lrot_sc.analysis._checks import courses, domains, mixtures, modalities, samples, sections, solver, treatments
+from lrot_sc.analysis._checks import courses, domains, mixtures, samples, sections, solver, stability, treatments
 from lrot_sc.analysis._checks.base import Case, Check
 
-_MODULES = {
-    "TemporalProblem": [courses],
-    "LineageProblem": [courses],
-    "SpatioTemporalProblem": [sections],
-    "SpatialAlignmentProblem": [sections],
-    "MappingProblem": [mixtures],
-    "TranslationProblem": [mixtures, modalities],
-    "GraphPartitionProblem": [domains],
-    "IntegrationProblem": [samples],
-    "PerturbationProblem": [treatments],
+Checks = Callable[[Case], Iterator[Check]]
+
+# For each class, the quick checks and the thorough ones.
+_CHECKS: dict[str, tuple[Checks, Checks]] = {
+    "TemporalProblem": (courses.quick, stability.of_plans),
+    "LineageProblem": (courses.quick, stability.of_plans),
+    "SpatioTemporalProblem": (sections.quick, stability.of_plans),
+    "SpatialAlignmentProblem": (sections.quick, stability.of_plans),
+    "MappingProblem": (mixtures.quick, stability.of_plans),
+    "TranslationProblem": (mixtures.quick, stability.of_plans),
+    "GraphPartitionProblem": (domains.quick, stability.of_partition),
+    "IntegrationProblem": (samples.quick, stability.of_embedding),
+    "PerturbationProblem": (treatments.quick, stability.of_plans),
 }
 
 
 def quick_checks(case: Case) -> Iterator[Check]:
     """Yield the checks that cost a small part of a solve."""
-    for module in (*_MODULES[case.results.record.problem], solver):
-        yield from module.quick(case)
+    yield from _CHECKS[case.results.record.problem][0](case)
+    yield from solver.quick(case)
 
 
 def thorough_checks(case: Case) -> Iterator[Check]:
-    """Yield the others."""
-    for module in _MODULES[case.results.record.problem]:
-        yield from module.thorough(case)
+    """Yield the checks that solve again."""
+    return _CHECKS[case.results.record.problem][1](case)

@@ -1,15 +1,52 @@
-"""The checks of courses."""
+"""The checks of time courses."""
 
 from collections.abc import Iterator
 
+import numpy as np
+import torch
+
 from lrot_sc.analysis._checks.base import Case, Check
+from lrot_sc.analysis._checks.common import coverage, groups_differ, shared_structure, some_cells
+from lrot_sc.couplings._plans.lazy import LazyPlan
 
 
 def quick(case: Case) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
-    yield from ()
+    data = case.data
+    points, groups = some_cells(case, np.where(np.isin(data.codes, data.pairs), data.codes, -1), 300)
+    advice = "The times look like samples of one population, so the plans follow noise. Check `time_key`."
+    yield from groups_differ(points, groups, "times", advice)
+    pairs = [
+        (points[torch.from_numpy(groups == late)], points[torch.from_numpy(groups == early)])
+        for early, late in data.pairs
+    ]
+    advice = (
+        "Nothing in the earlier cells points to particular later ones. Try other features, or times that lie closer."
+    )
+    yield from shared_structure(pairs[:10], "times", advice)
+    yield from coverage(case, 0.5, "Look at `unmatched()`, and check that the times share their features.")
+    yield from _carried_by_many(case)
 
 
-def thorough(case: Case) -> Iterator[Check]:
-    """Yield the checks that solve again."""
-    yield from ()
+def _carried_by_many(case: Case) -> Iterator[Check]:
+    shares = {}
+    for pair in case.results.pairs:
+        plan = case.results.plan(pair).operator
+        # A lazy plan's marginal would take one more pass over the cells.
+        if not isinstance(plan, LazyPlan):
+            sent = plan.sums()[0].double()
+            n_cells = int(np.count_nonzero(case.results.weights(pair[0], 0)))
+            shares[pair] = float(sent.sum() ** 2 / sent.square().sum()) / n_cells
+    if shares:
+        worst = min(shares, key=shares.__getitem__)
+        advice = (
+            f"In {case.results.groups.pair_name(worst)}, a few cells are the ancestors of all. Unless a bottleneck is "
+            "expected, raise `tau_a`."
+        )
+        yield Check(
+            "coverage: this effective share of the cells has descendants",
+            shares[worst],
+            0.1,
+            shares[worst] > 0.1,
+            advice,
+        )
