@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c $(CONSTRAINTS)
 # Every notebook and worker imports torch and scanpy anew, which is slow without cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest test-oldest test-install lint docs tutorials bench quality
+.PHONY: demo test test-newest test-oldest test-install lint docs tutorials bench quality gpu-check
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -44,6 +44,9 @@ bench: $(VENV)/.bench
 
 quality: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.quality
+
+gpu-check: $(VENV)/.base
+	$(BIN)/python -m benchmarks.gpu_check
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

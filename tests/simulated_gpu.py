@@ -1,11 +1,15 @@
 """A GPU simulated on the CPU, so that whole solves can run on one. It computes real values, and is as strict as a GPU.
 
 It refuses to mix its tensors with the host's or to hand them to numpy, counts the calls that would wait for the device,
-rounds products to TF32 where torch would, and as "mps" refuses float64, sparse products and its open faults.
+rounds products to TF32 where torch would, and as "mps" refuses float64, sparse products and its open faults. It also
+keeps apart the processor time that is spent on its tensors and on the host, and the memory that its tensors take.
 """
 
+import time
 import weakref
 from collections import Counter
+from contextlib import contextmanager
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -25,9 +29,25 @@ class SimulatedGPU(TorchFunctionMode):
         super().__init__()
         self.device = torch.device(kind)
         self.waits, self.largest = Counter(), 0
+        self.device_seconds = self.host_seconds = 0.0
+        self.peak_bytes = self._bytes = 0
         self._own = {}
+        self._left_at = time.process_time()
+
+    @property
+    def host_share(self):
+        """The share of the time so far that a real GPU would leave to the host. The simulation's own is left out."""
+        host = self.host_seconds + time.process_time() - self._left_at
+        return host / (host + self.device_seconds)
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.host_seconds += time.process_time() - self._left_at
+        try:
+            return self._simulate(func, args, kwargs)
+        finally:
+            self._left_at = time.process_time()
+
+    def _simulate(self, func, args, kwargs):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
         if name == "__get__":
             return self._attribute(func, args[0])
@@ -44,7 +64,11 @@ class SimulatedGPU(TorchFunctionMode):
         if on_device and name in _PRODUCTS and _allows_tf32():
             first = int(name.startswith("addmm"))
             args = (*args[:first], *map(_tf32, args[first:]))
+        start = time.process_time()
         result = func(*args, **kwargs)
+        seconds = time.process_time() - start
+        self.device_seconds += seconds * on_device
+        self.host_seconds += seconds * (not on_device)
         return tree_map(self._adopt, result) if on_device and name != "copy_" else result
 
     def _holds(self, tensor):
@@ -55,9 +79,17 @@ class SimulatedGPU(TorchFunctionMode):
             if self.device.type == "mps" and (value.dtype == torch.float64 or value.layout != torch.strided):
                 raise TypeError(f"MPS has no {value.dtype} in layout {value.layout}.")
             key = id(value)
-            self._own[key] = weakref.ref(value, lambda _: self._own.pop(key, None))
-            self.largest = max(self.largest, value.numel() if value.layout == torch.strided else 0)
+            entries = value.numel() if value.layout == torch.strided else 0
+            size = entries * value.element_size() if value._base is None else 0
+            self._own[key] = weakref.ref(value, lambda _: self._release(key, size))
+            self._bytes += size
+            self.peak_bytes = max(self.peak_bytes, self._bytes)
+            self.largest = max(self.largest, entries)
         return value
+
+    def _release(self, key, size):
+        self._own.pop(key, None)
+        self._bytes -= size
 
     def _attribute(self, getter, tensor):
         name = getter.__self__.__name__
@@ -105,6 +137,19 @@ class SimulatedGPU(TorchFunctionMode):
         if self.device.type == "mps":
             _refuse_faults_of_mps(name, args)
         self.waits[name] += name in _WAITING
+
+
+@contextmanager
+def simulated_machine(kind="cuda"):
+    """Let torch find one GPU with 8 GB, and yield its simulation."""
+    with (
+        mock.patch("torch.cuda.device_count", lambda: int(kind == "cuda")),
+        mock.patch("torch.cuda.mem_get_info", lambda device: (2**33, 2**33)),
+        mock.patch("torch.backends.mps.is_available", lambda: kind == "mps"),
+        mock.patch("torch.mps.recommended_max_memory", lambda: 2**33, create=True),
+        SimulatedGPU(kind) as gpu,
+    ):
+        yield gpu
 
 
 def _refuse_faults_of_mps(name, args):

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import lrot_sc as lr
 from lrot_sc._core import cluster, devices
 from lrot_sc._core.limits import usable_cores
+from lrot_sc.methods._base import METHODS
 from tests.helpers import time_course
 from tests.pitfalls.cases import CASES, cases, tissue
 
@@ -49,9 +50,13 @@ def look(*arguments):
 
 
 @cases()
-@pytest.mark.parametrize("step", ["read", "solve_pair"])
+@pytest.mark.parametrize("step", ["read", "run"])
 def test_all_of_prepare_and_solve_runs_under_the_settings(name, step, users_switches, monkeypatch):
-    monkeypatch.setattr(CASES[name].kind._model_type, step, look)
+    if step == "read":
+        monkeypatch.setattr(CASES[name].kind._arguments_type, "read", look)
+    else:
+        for method in METHODS.values():
+            monkeypatch.setattr(method, "_run", look)
     with pytest.raises(Seen) as seen:
         CASES[name].run(tissue())
     assert (seen.value.args, switches()) == (("highest", 1, 1), users_switches)

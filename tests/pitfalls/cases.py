@@ -60,11 +60,8 @@ class Case:
         return self.kind(*objects).prepare(**self.arguments | dict.fromkeys(self.features, features) | arguments)
 
     def solve(self, problem, **options):
-        """Solve quickly. At so low a rank, the taus of sections would leave only the tightest kind of cell."""
-        if self.graph:
-            return problem.solve(**{"n_clusters": 3} | options)
-        taus = {"tau_a": 0.5, "tau_b": 0.5} if self.kind is lr.SpatialAlignmentProblem else {}
-        return problem.solve(**{"rank": 3, "refine": False} | taus | options)
+        """Solve with the default, as users get it."""
+        return problem.solve(**({"n_clusters": 3} if self.graph else {}) | options)
 
     def run(self, adata, options=None, **arguments):
         return self.solve(self.prepare(self.objects(adata), **arguments), **options or {})

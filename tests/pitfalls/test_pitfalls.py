@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import torch
 
 import lrot_sc as lr
+from lrot_sc.problems import _workflow
 from tests.helpers import assert_same, distance, snapshot, through_file
 from tests.pitfalls.cases import CASES, GENES, SIZES, cases, clean_plan, tissue
 
@@ -160,15 +161,17 @@ def test_an_interruption_keeps_earlier_results(name, monkeypatch):
 def test_only_missing_pairs_are_solved_after_a_failure(name, monkeypatch):
     case, adata, calls = CASES[name], tissue((28, 14)), []
     adata.obs.loc[adata.obs_names[adata.obs["day"] == 0][14:], "day"] = 2
-    original = case.kind._model_type.solve_pair
+    original = _workflow.run_together
 
-    def second_call_fails(model, inputs, pair, options):
-        calls.append(pair)
+    def second_call_fails(method, data, pairs, device):
+        calls.extend(pairs)
         if len(calls) == 2:
             raise MemoryError
-        return original(model, inputs, pair, options)
+        return original(method, data, pairs, device)
 
-    monkeypatch.setattr(case.kind._model_type, "solve_pair", second_call_fails)
+    monkeypatch.setattr(_workflow, "run_together", second_call_fails)
+    # Shared states solve all pairs in one fit.
+    monkeypatch.setattr(lr.methods.SharedStates, "_is_joint", False)
     with pytest.raises(MemoryError):
         case.run(adata)
     case.solve(case.kind.from_adata(adata))

@@ -7,11 +7,11 @@ import numpy as np
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError, check_choice, check_flag, check_number
-from lrot_sc._core.random import sampled_rows
-from lrot_sc.geometry._pose.deform import deformed
+from lrot_sc.geometry._pose.deform import Deformation
+from lrot_sc.geometry._pose.judge import SAME_SIZE
 from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._stack import Measurement, adjusted
-from lrot_sc.geometry._transform import Transform, Warp, fit_transform
+from lrot_sc.geometry._transform import Transform, Warp, fit_transform, probes_of
 from lrot_sc.methods import Alignment
 from lrot_sc.methods._alignment import pose_between
 from lrot_sc.methods._base import for_pair
@@ -25,11 +25,6 @@ from lrot_sc.storage._results import Results
 from lrot_sc.storage._transaction import check_key
 
 Sections = Results[SectionArguments]
-
-# Poses are compared on this many cells of a section.
-_PROBES = 100
-# Scales that differ by less than this share are one.
-_SAME_SIZE = 0.2
 
 
 def pose(results: Sections, route: Sequence[int]) -> Transform:
@@ -61,8 +56,10 @@ def align(results: Sections, reference: Label | None, mode: str, joint: bool, ke
         if mode != "rigid":
             features = results.features(group), results.features(neighbor)
             sections = Section.pair((rigid(points[group]), points[neighbor]), features)
-            goals = maps[neighbor](deformed(*sections, warp=mode == "warp"))
-            maps[group] = fit_transform(maps[group], points[group], goals, warp=mode == "warp")
+            deformation = Deformation() if mode == "warp" else Deformation(n_bumps=0)
+            goals = maps[neighbor](deformation.moved(*sections))
+            # The goals also hold the neighbour's warp, so the map needs more Gaussians than one step does.
+            maps[group] = fit_transform(maps[group], points[group], goals, 4 * deformation.n_bumps)
 
     stored = {name: array for name, array in results.record.results.items() if aligned_key_of(name) != key_added}
     for group, found in maps.items():
@@ -98,9 +95,9 @@ def _poses_in_one_frame(
         chained = pose(results, range(first, first + 3))
         # Turns and shifts cannot mend a disagreement about the side or the size.
         direct = Transform(found.matrix)
-        if direct.reflection == chained.reflection and abs(np.log(direct.scale / chained.scale)) < _SAME_SIZE:
+        if direct.reflection == chained.reflection and abs(np.log(direct.scale / chained.scale)) < np.log(SAME_SIZE):
             measurements.append(Measurement(*ends, found.matrix, found.score))
-    return adjusted(poses, measurements, [own[sampled_rows(len(own), _PROBES)] for own in points], centre)
+    return adjusted(poses, measurements, [probes_of(own) for own in points], centre)
 
 
 def stored_transform(results: Sections, section: Label, aligned_key: str) -> Transform:
@@ -134,7 +131,7 @@ def stack(results: Sections, z: float | Mapping[Label, float] | None, aligned_ke
         heights = np.array([given[group] for group in range(len(groups.labels))])
     else:
         first = flat[results.rows(0)]
-        step = Section(first, first).spacing if z is None else check_number("z", z)
+        step = Section.bare(first).spacing if z is None else check_number("z", z)
         heights = step * np.arange(len(groups.labels))
     rows = np.flatnonzero(codes >= 0)
     change = annotation(adata, key_added, rows, np.c_[flat[rows], heights[codes[rows]]])

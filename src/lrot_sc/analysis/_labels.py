@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse as sp
 import torch
 
-from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.arrays import Array, as_tensor, shares
 from lrot_sc._core.checks import check_flag
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
@@ -125,8 +125,8 @@ def _place_and_expression(results: Results[Any], group: int) -> Array:
     """Return a section's coordinates and features, weighed as in the cost between sections."""
     smoothing, reach = results.arguments.smoothing, results.arguments.reach
     features = results.features(group)
-    section = Section(results.cell_array("coordinates", group), features - features[0])
-    mixed = smoothing * section.smooth + (1 - smoothing) * section.features
+    section = Section(results.cell_array("coordinates", group), as_tensor(features - features[0], "features").float())
+    mixed = section.features.lerp(section.smooth, smoothing).numpy()
     spread = np.sqrt(mixed.var(0, dtype=np.float64).sum()) or 1.0
     return np.hstack([mixed * (reach / spread), (section.points - section.centre) / section.radius])
 

@@ -3,42 +3,59 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.spatial import KDTree
+import torch
+from torch import Tensor
 
-from lrot_sc._core.arrays import Array
-from lrot_sc._core.limits import usable_cores
+from lrot_sc._core.arrays import Array, as_tensor, to_host
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks
-from lrot_sc._core.random import sampled_rows
+from lrot_sc.numerics.neighbors import nearest
 
 # Enough cells to average most of the counts' noise away, and few enough to stay within a layer of the cortex.
 _NEIGHBORS = 24
-# On a lattice, half of the spots are this close to the usual distance from their nearest neighbour.
-_LATTICE_SPREAD = 0.1
+# A length below this share of another is neglected: the thickness of a flat section, or the jitter of a lattice.
+_SLIGHT = 0.1
 
 
 @dataclass(frozen=True)
 class Section:
-    """The cells' coordinates, in float64, and their features."""
+    """The cells' coordinates, in float64 on the host, and their features on the device that does the work."""
 
     points: Array
-    features: Array
+    features: Tensor
 
     @classmethod
-    def pair(cls, points: Sequence[Array], features: Sequence[Array]) -> tuple[Section, Section]:
-        """Return two sections, their features measured from one cell's. Far from 0, float32 averages lose digits."""
-        first, second = (cls(own, values - features[1][0]) for own, values in zip(points, features, strict=True))
+    def pair(
+        cls, points: Sequence[Array], features: Sequence[Array], device: torch.device = CPU
+    ) -> tuple[Section, Section]:
+        """Return two sections, their features in one unit and from one origin, so that float32 holds them."""
+        centred = [as_tensor(values - features[1][0], "features") for values in features]
+        unit = max(float(values.abs().max()) for values in centred) or 1.0
+        first, second = (cls(own, (z / unit).to(device, torch.float32)) for own, z in zip(points, centred, strict=True))
         return first, second
 
-    def with_points(self, points: Array) -> Section:
-        """Return the section moved rigidly to `points`. Its neighbourhoods need not be averaged again."""
-        moved = Section(points, self.features)
-        vars(moved)["smooth"] = self.smooth
-        return moved
+    @classmethod
+    def bare(cls, points: Array) -> Section:
+        """Return a section of which only the shape is known."""
+        return cls(points, torch.zeros(len(points), 1, dtype=torch.float32, device=CPU))
+
+    def mirrored(self) -> Section:
+        """Return the mirror image. Its neighbourhoods need not be found again."""
+        return self._with(points=self.points * np.r_[-1.0, np.ones(self.points.shape[1] - 1)], smooth=self.smooth)
+
+    def shuffled(self, rng: np.random.Generator) -> Section:
+        """Return the section with its cells dealt out to its places at random."""
+        order = torch.from_numpy(rng.permutation(len(self.points))).to(self.features.device)
+        return self._with(features=self.features[order])
+
+    def _with(self, **changes: Array | Tensor) -> Section:
+        changed = replace(self)
+        vars(changed).update(changes, _neighbors=self._neighbors)
+        return changed
 
     @cached_property
     def core(self) -> Array:
@@ -65,64 +82,66 @@ class Section:
     def is_flat(self) -> bool:
         """Whether the cells lie close to a plane."""
         variances = np.linalg.eigvalsh(self._covariance)
-        return len(variances) == 2 or bool(variances[0] <= 0.1**2 * variances[1])
+        return len(variances) == 2 or bool(variances[0] <= _SLIGHT**2 * variances[1])
 
     @property
     def is_level(self) -> bool:
         """Whether the third coordinate hardly varies."""
-        return bool(self._covariance[2, 2] <= 0.1**2 * self._covariance.trace())
+        return bool(self._covariance[2, 2] <= _SLIGHT**2 * self._covariance.trace())
 
     @cached_property
     def axes(self) -> Array:
         """The principal axes in columns, a rotation. Each points to the longer tail, so they turn with the section."""
         axes = np.linalg.eigh(self._covariance).eigenvectors[:, ::-1]
-        axes = axes * np.where((((self.points[self.core] - self.centre) @ axes) ** 3).sum(0) < 0, -1, 1)
+        along = (self.points[self.core] - self.centre) @ axes
+        axes = axes * np.where((along * along * along).sum(0) < 0, -1, 1)
         if len(axes) == 3 and self.is_level and axes[2, 2] < 0:
             axes[:, 2] *= -1
         axes[:, 1] *= np.sign(np.linalg.det(axes))
         return axes
 
+    def local(self, points: Array) -> Tensor:
+        """Return points on the device, measured from this section's centre in its radii."""
+        return torch.from_numpy((points - self.centre) / self.radius).to(self.features)
+
+    @cached_property
+    def _neighbors(self) -> tuple[Tensor, Tensor]:
+        """Each cell's distances, in radii, to itself and its nearest cells, and their rows."""
+        places = self.local(self.points)
+        return nearest(places, places, _NEIGHBORS)
+
     @cached_property
     def spacing(self) -> float:
         """The side of the square, or cube, that one cell has to itself."""
-        k = min(_NEIGHBORS, len(self.points))
-        reach = float(np.median(self.tree.query(self.points[:: len(self.points) // 2000 + 1], [k])[0]))
-        return reach * ((np.pi / k) ** 0.5 if self.is_flat else (4.19 / k) ** (1 / 3)) or self.radius / 10
+        distances = self._neighbors[0]
+        k = distances.shape[1]
+        reach = self.radius * float(distances[:, -1].median())
+        return reach * ((np.pi / k) ** 0.5 if self.is_flat else (4 / 3 * np.pi / k) ** (1 / 3)) or self.radius / 10
 
     @cached_property
     def pitch(self) -> float | None:
         """The distance between neighbouring spots if they lie on a lattice, and else None."""
         if len(self.points) < _NEIGHBORS:
             return None
-        gaps = self.tree.query(self.points[sampled_rows(len(self.points), 2000)], [2, 3])[0].mean(1)
-        low, middle, high = np.quantile(gaps, [0.25, 0.5, 0.75])
-        return float(middle) if high - low < _LATTICE_SPREAD * middle else None
+        low, middle, high = np.quantile(to_host(self._neighbors[0][:, 1:3].mean(1)), [0.25, 0.5, 0.75])
+        return self.radius * float(middle) if high - low < _SLIGHT * middle else None
 
     @cached_property
-    def tree(self) -> KDTree:
-        """For neighbour queries."""
-        return KDTree(self.points)
-
-    @cached_property
-    def smooth(self) -> Array:
+    def smooth(self) -> Tensor:
         """Each cell's features, averaged over its neighbourhood."""
-        n = len(self.points)
-        k = min(_NEIGHBORS, len(self.points))
-        result = np.empty(self.features.shape, self.features.dtype)
-        for rows in blocks(n, 48 * k):
-            distances, columns = self.tree.query(self.points[rows], list(range(1, k + 1)), workers=usable_cores())
+        distances, columns = self._neighbors
+        result = torch.empty_like(self.features)
+        for rows in blocks(len(result), 4 * _NEIGHBORS * result.shape[1], device=result.device):
             # The weights fall to 0 at the last neighbour, so it does not matter which of several tied ones that is.
-            weights = 1 - np.square(distances / np.maximum(distances[:, -1:], 1e-300)) + 1e-9
-            weights = (weights / weights.sum(1, keepdims=True)).astype(result.dtype)
-            averaging = sp.csr_matrix(
-                (weights.ravel(), columns.ravel(), np.arange(len(weights) + 1) * k), (len(weights), n)
-            )
-            result[rows] = averaging @ self.features
+            weights = 1 - (distances[rows] / distances[rows, -1:].clamp(min=1e-30)).square() + 1e-9
+            weights /= weights.sum(1, keepdim=True)
+            neighbors = self.features.index_select(0, columns[rows].ravel()).unflatten(0, weights.shape)
+            result[rows] = (weights[:, None] @ neighbors)[:, 0]
         return result
 
-    def covers(self, points: Array) -> tuple[Array, Array]:
+    def covers(self, points: Array) -> tuple[Tensor, Tensor]:
         """Return which points lie on this section's tissue, and their nearest cells."""
-        distances, nearest = self.tree.query(points, workers=usable_cores())
-        k = min(7, len(self.points))
-        local = self.tree.query(self.points[nearest], [k], workers=usable_cores())[0][:, 0]
-        return distances <= np.maximum(0.9 * local, 1e-9 * self.radius), nearest
+        distances, cells = (found[:, 0] for found in nearest(self.local(self.points), self.local(points), 1))
+        # The first ring of six neighbours gives the local spacing.
+        ring = self._neighbors[0][:, :7][cells, -1]
+        return distances <= (0.9 * ring).clamp(min=1e-6), cells

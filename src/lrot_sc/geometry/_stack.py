@@ -7,14 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.geometry._transform import Transform, homogeneous, turning_generators
-
-# A pair counts by this power of its score, so that one good pair outweighs the two that a torn section spoils.
-_SCORE_POWER = 4
-# Pairs that disagree with the rest by more than this share of a section's radius lose their weight.
-_TOLERANCE = 0.02
-# Steps of iteratively reweighted Gauss-Newton.
-_STEPS = 30
+from lrot_sc.geometry._transform import NEWTON_STEPS, Transform, homogeneous, turning_generators
 
 
 class Measurement(NamedTuple):
@@ -27,9 +20,19 @@ class Measurement(NamedTuple):
 
 
 def adjusted(
-    maps: Sequence[Array], measurements: Sequence[Measurement], probes: Sequence[Array], fixed: int
+    maps: Sequence[Array],
+    measurements: Sequence[Measurement],
+    probes: Sequence[Array],
+    fixed: int,
+    *,
+    score_power: float = 4,
+    tolerance: float = 0.02,
 ) -> list[Array]:
-    """Return the maps, each turned and shifted to agree best with the measurements. `probes` holds points of each."""
+    """Return the maps, each turned and shifted to agree best with the measurements. `probes` holds points of each.
+
+    A pair counts by its score to the `score_power`, so that one good pair outweighs the two that a torn section spoils.
+    It loses its weight if it disagrees with the rest by more than `tolerance`, in radii of a section.
+    """
     maps = list(maps)
     d = probes[0].shape[1]
     anchors = Transform(maps[fixed])(probes[fixed])
@@ -39,16 +42,16 @@ def adjusted(
     width = d + len(generators)
     best = max(measurement.score for measurement in measurements) or 1.0
     free = np.repeat(np.arange(len(maps)) != fixed, width)
-    for step in range(_STEPS):
+    for step in range(NEWTON_STEPS):
         curvature = np.zeros((len(maps), width, len(maps), width))
         force = np.zeros((len(maps), width))
         for source, target, matrix, score in measurements:
             places = (Transform(maps[source])(probes[source]) - centre) / radius
             gaps = (Transform(maps[target] @ matrix)(probes[source]) - centre) / radius - places
-            weight = (score / best) ** _SCORE_POWER + 1e-6
+            weight = (score / best) ** score_power + 1e-6
             # The first step goes by the scores alone. The chain fits its own pairs exactly, however wrong they are.
             if step:
-                weight /= 1 + np.square(gaps).sum(1).mean() / _TOLERANCE**2
+                weight /= 1 + np.square(gaps).sum(1).mean() / tolerance**2
             turning = np.einsum("gab,pb->pag", generators, places)
             motions = np.concatenate([np.broadcast_to(np.eye(d), (len(places), d, d)), turning], axis=2)
             block = weight * np.einsum("pai,paj->ij", motions, motions) / len(places)

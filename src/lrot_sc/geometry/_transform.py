@@ -10,14 +10,11 @@ from scipy.spatial.distance import cdist
 
 from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.random import SAMPLE_SIZE, sampled_rows
 from lrot_sc.geometry._image import resampled
 
-# A stored warp has several times the Gaussians of the deformation that it must follow through a chain of sections.
-_ANCHORS = 150
-# Over a hundred points for each of them fix the fit.
-_MOST_FITTED = 20_000
-# This only ends the inversion of a warp at a fold.
-_NEWTON_STEPS = 20
+# The most steps of any of the Newton iterations that fit or invert a map. They start close, and need few.
+NEWTON_STEPS = 15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,7 +168,7 @@ class InverseWarp(Transform):
         width = self.warp.bumps[0, -1]
         nudges = 1e-4 * width * np.eye(points.shape[1])
         unsettled = np.arange(len(points))
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             images = self.warp(found[unsettled])
             errors = points[unsettled] - images
             is_off = np.linalg.norm(errors, axis=1) > 1e-7 * width * self.warp.scale
@@ -183,6 +180,11 @@ class InverseWarp(Transform):
             # The slopes hold for about the width of a bump.
             found[unsettled] += steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True) / width, 1)
         return found
+
+
+def probes_of(points: Array, count: int = 200) -> Array:
+    """Return a few of a section's points, on which maps are compared."""
+    return points[sampled_rows(len(points), count)]
 
 
 def turning_generators(dimensions: int) -> list[Array]:
@@ -198,12 +200,12 @@ def homogeneous(linear: Array, shift: Array) -> Array:
     return matrix
 
 
-def fit_transform(start: Transform, points: Array, goals: Array, *, warp: bool) -> Transform:
-    """Correct the affine map `start` by least squares, so that it takes the points to their goals."""
-    step = len(points) // _MOST_FITTED + 1
+def fit_transform(start: Transform, points: Array, goals: Array, n_bumps: int) -> Transform:
+    """Correct the affine map `start` by least squares, and add Gaussians, so that it takes the points to their goals."""
+    rows = sampled_rows(len(points), SAMPLE_SIZE)
     d = points.shape[1]
-    points, residuals = points[::step], goals[::step] - start(points[::step])
-    basis = Basis.on(points, _ANCHORS if warp else 0)
+    points, residuals = points[rows], goals[rows] - start(points[rows])
+    basis = Basis.on(points, n_bumps)
     design = basis(points)
     # A weak pull towards `start` settles the directions in which the points do not vary.
     fit = np.linalg.solve(
@@ -212,7 +214,7 @@ def fit_transform(start: Transform, points: Array, goals: Array, *, warp: bool) 
     slope = fit[:d] / basis.radius
     matrix = start.matrix.copy()
     matrix[:-1] += np.c_[slope.T, fit[d] - basis.centre @ slope]
-    if not warp:
+    if not n_bumps:
         return Transform(matrix)
     return Warp(matrix, np.c_[basis.anchors, fit[d + 1 :], np.full(len(basis.anchors), basis.width)])
 

@@ -6,15 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from lrot_sc import costs
 from lrot_sc._core.arguments import PREPARE, SOLVE
 from lrot_sc._core.checks import check_flag, check_number
 from lrot_sc._core.docstrings import documented
-from lrot_sc.costs import Cost
-from lrot_sc.costs._factored import FactoredCost
-from lrot_sc.costs._sum import total
-from lrot_sc.geometry._pose.find import Pose, find_pose
-from lrot_sc.geometry._pose.judge import pose_at_any_magnification, rival_scores
+from lrot_sc.geometry._overlay import Overlay
+from lrot_sc.geometry._pose.find import Pose, PoseSearch
+from lrot_sc.geometry._pose.judge import CLEARLY_BETTER, pose_at_any_magnification, rival_score
 from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._transform import Transform
 from lrot_sc.methods._base import Details, Doubt
@@ -26,11 +23,6 @@ from lrot_sc.storage._groups import Pair
 
 # A second pose that scores this share of the best one's could as well be the true one.
 _CLOSE_SECOND = 0.9
-# A mirror image must score this many times as well to be reported. In a symmetric tissue both score about alike.
-_CLEARLY_BETTER = 1.3
-# What a cell outside the other section pays, where the mean cost is about 1. At the default taus that leaves it
-# next to no mass. Tuned on the cortex and the simulated sections that the manual reports.
-_OUTSIDE_PENALTY = 0.15
 
 
 @documented(SOLVE, PREPARE)
@@ -55,6 +47,9 @@ class Alignment(Transport):
         Whether a section may be a mirror image. With ``None`` it may not, but a warning says if that fits better.
     allow_scaling
         Whether the pose has a free scale. With ``None`` the magnification is read from the spacing of the cells.
+    outside_penalty
+        What a cell pays if it lies outside the other serial section, where the mean cost is about 1. At the default
+        taus that leaves it next to no mass.
 
     Examples
     --------
@@ -70,6 +65,7 @@ class Alignment(Transport):
     allow_scaling: bool | None = None
     reach: float = 0.3
     smoothing: float = 0.8
+    outside_penalty: float = 0.15
 
     _problems: ClassVar[tuple[str, ...]] = ("SpatialAlignmentProblem", "SpatioTemporalProblem")
 
@@ -78,10 +74,26 @@ class Alignment(Transport):
         values = super()._checked() | {name: check_flag(name, flag) for name, flag in flags.items() if flag is not None}
         values["reach"] = check_number("reach", self.reach, above=0)
         values["smoothing"] = check_number("smoothing", self.smoothing, at_least=0, at_most=1)
+        values["outside_penalty"] = check_number("outside_penalty", self.outside_penalty, at_least=0)
         return values
 
     def _costs(self, data: Data, pair: Pair, device: torch.device) -> tuple[Task, Details]:
-        return _section_task(self, data, pair, serial=not data.arguments.directed)
+        source, target = sections_of(data, pair, device)
+        pose = pose_between(self, source, target)
+        overlay = Overlay(source, target, Transform(pose.matrix))
+        details = {
+            "pose": pose.matrix,
+            "runner_up": pose.runner_up,
+            "runner_up_score": np.array([pose.runner_up_score]),
+            "overlap": np.array(overlay.overlaps),
+            "pose_score": np.array([pose.score]),
+            "agreement": np.array(overlay.agreement()),
+        }
+        if self.allow_reflection is None:
+            details["mirror_score"] = np.array([rival_score(source.mirrored(), target, pose)])
+        penalty = None if data.arguments.directed else self.outside_penalty
+        cost = overlay.cost(reach=self.reach, smoothing=self.smoothing, outside_penalty=penalty)
+        return Task(cost, overlay.distances(), *data.weights(pair), start="linear", one_unit=True), details
 
     def _columns(self, details: Details) -> dict[str, Any]:
         return _pose_columns(details)
@@ -90,56 +102,17 @@ class Alignment(Transport):
         return _pose_doubts(details) + super()._doubts(details)
 
 
+def sections_of(data: Data, pair: Pair, device: torch.device) -> tuple[Section, Section]:
+    """Return a pair's sections."""
+    return Section.pair(data.sides(data.coordinates, pair), [corrected_features(data, group) for group in pair], device)
+
+
 def pose_between(method: Alignment, source: Section, target: Section) -> Pose:
     """Return the best pose that the method allows."""
-    reflection = bool(method.allow_reflection)
+    search = PoseSearch(reflection=bool(method.allow_reflection), scaling=bool(method.allow_scaling))
     if method.allow_scaling is None:
-        return pose_at_any_magnification(source, target, reflection=reflection)
-    return find_pose(source, target, reflection=reflection, scaling=method.allow_scaling)
-
-
-def _section_task(method: Alignment, data: Data, pair: Pair, *, serial: bool) -> tuple[Task, Details]:
-    """Return a pair's problem, and what was found out about its pose.
-
-    Serial sections show one tissue: a difference in mean expression is a batch effect, and what lies outside the other
-    section has no partner.
-    """
-    points = list(data.sides(data.coordinates, pair))
-    source, target = Section.pair(points, [corrected_features(data, group) for group in pair])
-    pose = pose_between(method, source, target)
-    transform = Transform(pose.matrix)
-    moved = transform(source.points)
-    on_target, partners = target.covers(moved)
-    on_source, _ = source.covers(Transform(np.linalg.inv(pose.matrix))(target.points))
-
-    x, y = (method.smoothing * s.smooth + (1 - method.smoothing) * s.features for s in (source, target))
-    if serial and on_target.any():
-        # Measured between cells at the same place, so that tissue which only one section has is not taken for it.
-        x += y[partners[on_target]].mean(0) - x[on_target].mean(0)
-    spread = np.sqrt(x.var(0, dtype=np.float64).sum() + y.var(0, dtype=np.float64).sum()) or 1.0
-    size = np.hypot(transform.scale * source.radius, target.radius)
-    places = [((z - target.centre) / size).astype(np.float32) for z in (moved, target.points)]
-    centre = y.mean(0, dtype=np.float64)
-    joined = [
-        np.hstack([((f - centre) * (method.reach / spread)).astype(np.float32), z])
-        for f, z in zip((x, y), places, strict=True)
-    ]
-    quadratic = costs.sqeuclidean(places[0]), costs.sqeuclidean(places[1])
-    details = {
-        "pose": pose.matrix,
-        "runner_up": pose.runner_up,
-        "runner_up_score": np.array([pose.runner_up_score]),
-        "overlap": np.array([on_target.mean(), on_source.mean()]),
-        "pose_score": np.array([pose.score]),
-    }
-    if method.allow_reflection is None:
-        details["rival_scores"] = np.array(rival_scores(source, target, pose))
-    cost: Cost = costs.sqeuclidean(*joined)
-    if serial:
-        # Without this, the cells beyond the overlap would crowd in at its edge and push the others along.
-        penalties = (torch.from_numpy(_OUTSIDE_PENALTY * ~inside).float() for inside in (on_target, on_source))
-        cost = total([cost, FactoredCost.from_offsets(*penalties)])
-    return Task(cost, quadratic, *data.weights(pair), start="linear", one_unit=True), details
+        return pose_at_any_magnification(search, source, target)
+    return search.find(source, target)
 
 
 def _pose_columns(details: Details) -> dict[str, Any]:
@@ -156,20 +129,13 @@ def _pose_columns(details: Details) -> dict[str, Any]:
 
 
 def _pose_doubts(details: Details) -> list[Doubt]:
-    if "rival_scores" in details:
-        mirror, chance = details["rival_scores"] / (details["pose_score"][0] or 1)
-        if mirror > _CLEARLY_BETTER * max(chance, 1):
-            text = (
-                f"fits {mirror:.1f} times as well as mirror images. One section may lie face down, or have x and y "
-                "swapped. Pass allow_reflection=True to `prepare`, or False if you know better."
-            )
-            return [Doubt(text)]
-        if chance > _CLOSE_SECOND:
-            text = (
-                "fits no better than it does with one section's cells shuffled. The sections may not overlap, or have "
-                "no pattern in common. Look at the result, and try allow_scaling=True or other features."
-            )
-            return [Doubt(text)]
+    mirror = details["mirror_score"][0] / (details["pose_score"][0] or 1) if "mirror_score" in details else 0
+    if mirror > CLEARLY_BETTER:
+        text = (
+            f"fits {mirror:.1f} times as well as mirror images. One section may lie face down, or have x and y "
+            "swapped. Pass allow_reflection=True to `prepare`, or False if you know better."
+        )
+        return [Doubt(text)]
     score = details["runner_up_score"][0]
     if score < _CLOSE_SECOND:
         return []

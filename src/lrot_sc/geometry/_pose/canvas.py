@@ -1,16 +1,26 @@
 """Two sections in unit-free coordinates, ready to be drawn as rasters."""
 
-import numpy as np
+from typing import NamedTuple
 
-from lrot_sc._core.arrays import Array
+import torch
+from torch import Tensor
+
 from lrot_sc.geometry._pose.raster import Raster
 from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._transform import Transform, homogeneous
+from lrot_sc.numerics.pca import principal_axes
 
-# By dimension. Each channel costs a Fourier transform for every rotation.
-_CHANNELS = {2: 12, 3: 5}
-_FINEST_PIXEL = {2: 1 / 80, 3: 1 / 16}  # in radii of a section
-_MOST_CELLS = 200_000  # more would not sharpen the finest raster
+
+class Detail(NamedTuple):
+    """How finely sections are drawn. Pixels are in radii of a section."""
+
+    channels: int  # each costs a Fourier transform for every rotation
+    search_pixel: float
+    finest_pixel: float
+
+
+# In the plane, and in space, which has many more pixels and rotations.
+_DETAIL = {2: Detail(12, 1 / 9, 1 / 80), 3: Detail(5, 1 / 4.5, 1 / 16)}
 
 
 class Canvas:
@@ -18,20 +28,19 @@ class Canvas:
 
     def __init__(self, sections: tuple[Section, Section], anchors: tuple[Section, Section], units: list[float]) -> None:
         d = self.dimensions = 2 if all(section.is_flat for section in sections) else sections[0].points.shape[1]
+        detail = _DETAIL[d]
         self.frames = [
             homogeneous(s.axes.T / unit, -s.axes.T @ s.centre / unit) for s, unit in zip(anchors, units, strict=True)
         ]
-        rows = [section.core[:: len(section.core) // _MOST_CELLS + 1] for section in sections]
         self.points = [
-            Transform(frame)(s.points[own])[:, :d] for frame, s, own in zip(self.frames, sections, rows, strict=True)
+            Transform(frame)(s.points[s.core])[:, :d] for frame, s in zip(self.frames, sections, strict=True)
         ]
-        self._values = _channels(sections, rows, _CHANNELS[d])
-        self._spacing = max(
-            s.spacing * (len(s.core) / len(own)) ** (1 / d) / unit
-            for s, own, unit in zip(sections, rows, units, strict=True)
-        )
+        self._values = _channels(sections, detail.channels)
+        self._places = [torch.from_numpy(points).to(self._values[0]) for points in self.points]
+        self._spacing = max(section.spacing / unit for section, unit in zip(sections, units, strict=True))
         self.size = max(section.radius / unit for section, unit in zip(sections, units, strict=True))
-        self.finest = max(_FINEST_PIXEL[d] * self.size, 0.5 * self._spacing)
+        self.coarsest = detail.search_pixel * max(1 / self.size, self.size / 3)
+        self.finest = max(detail.finest_pixel * self.size, 0.5 * self._spacing)
 
     def blur(self, pixel: float) -> float:
         """Return the least blur that leaves neither the pixels nor single cells to be seen."""
@@ -40,18 +49,21 @@ class Canvas:
     def rasters(self, pixel: float) -> tuple[Raster, Raster]:
         """Draw both sections."""
         source, target = (
-            Raster.of(z, v, pixel, self.blur(pixel)) for z, v in zip(self.points, self._values, strict=True)
+            Raster.of(z, v, float(pixel), float(self.blur(pixel)))
+            for z, v in zip(self._places, self._values, strict=True)
         )
         return source, target
 
 
-def _channels(sections: tuple[Section, Section], rows: list[Array], count: int) -> list[Array]:
+def _channels(sections: tuple[Section, Section], count: int) -> list[Tensor]:
     """Project the features on the directions that vary most from place to place, and scale them to that variation."""
-    smooth = [section.smooth[own] - section.smooth[own].mean(0) for section, own in zip(sections, rows, strict=True)]
-    variances, axes = np.linalg.eigh(sum(z.T.astype(np.float64) @ z / len(z) for z in smooth) / 2)
-    noise = 1e-10 * max(float(np.square(section.features[:1000]).mean()) for section in sections)
-    kept = np.flatnonzero(variances > max(1e-6 * variances[-1], noise))[-count:]
-    if not len(kept):
-        return [np.zeros((len(own), 1)) for own in rows]
+    rows = [torch.from_numpy(section.core).to(section.features.device) for section in sections]
+    smooth = [section.smooth[own] for section, own in zip(sections, rows, strict=True)]
+    # Each section counts alike, however many cells it has.
+    pooled = torch.cat([(z - z.mean(0)) * (sum(map(len, rows)) / (2 * len(z))) ** 0.5 for z in smooth])
+    _, axes, variances = principal_axes(pooled, count)
+    # The features are at most 1, so that what varies by less is rounding.
+    kept = max(int((variances > (1e-6 * variances[0]).clamp(min=1e-11)).sum()), 1)
+    whitening = axes[:, :kept] * torch.where(variances[:kept] > 1e-11, variances[:kept].rsqrt(), 0)
     features = (section.features[own] for section, own in zip(sections, rows, strict=True))
-    return [(z - z.mean(0)) @ (axes[:, kept] / np.sqrt(variances[kept])) for z in features]
+    return [(z - z.mean(0)) @ whitening for z in features]

@@ -2,68 +2,76 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
-from scipy import ndimage
-
-from lrot_sc._core.arrays import Array
+from torch import Tensor
 
 
 @dataclass(frozen=True)
 class Raster:
     """Channels, and the tissue's mask, on a grid of square pixels."""
 
-    channels: Array  # channel x grid
-    mask: Array  # 1 inside the tissue, 0 outside
-    origin: Array
+    channels: Tensor  # channel x grid
+    mask: Tensor  # 1 inside the tissue, 0 outside
+    origin: Tensor
     pixel: float
 
     @classmethod
-    def of(cls, points: Array, values: Array, pixel: float, blur: float) -> Raster:
+    def of(cls, points: Tensor, values: Tensor, pixel: float, blur: float) -> Raster:
         """Average `values` under a Gaussian of width `blur`."""
-        origin = points.min(0) - 2 * blur - pixel
-        shape = tuple(((points.max(0) + 2 * blur + pixel - origin) / pixel).astype(int) + 2)
-        places = np.ravel_multi_index(np.rint((points - origin) / pixel).astype(int).T, shape)
-        sums = np.stack(
-            [np.bincount(places, column, int(np.prod(shape))) for column in (np.ones(len(points)), *values.T)]
-        )
-        smooth = ndimage.gaussian_filter(sums.reshape(-1, *shape), (0, *[blur / pixel] * len(shape)), mode="constant")
-        density = smooth[0] / np.quantile(smooth[0].ravel()[places], 0.3)
-        channels = smooth[1:] / np.maximum(smooth[0], 1e-12)
-        return cls(channels.astype(np.float32), np.clip(3 * density - 1, 0, 1).astype(np.float32), origin, pixel)
+        origin = points.amin(0) - 2 * blur - pixel
+        shape = (((points.amax(0) + 2 * blur + pixel - origin) / pixel).long() + 2).tolist()
+        indices = ((points - origin) / pixel).round().long()
+        places = sum(indices[:, axis] * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        counted = torch.cat([torch.ones_like(values[:, :1]), values], dim=1)
+        sums = values.new_zeros(math.prod(shape), counted.shape[1]).index_add_(0, places, counted)
+        smooth = _blurred(sums.T.reshape(-1, *shape), blur / pixel)
+        # The tissue ends where the density falls well below that around most cells.
+        densities, order = smooth[0].ravel().sort()
+        usual = densities[(sums[order, 0].cumsum(0) < 0.3 * len(points)).sum(0, keepdim=True)]
+        return cls(smooth[1:] / smooth[0].clamp(min=1e-12), (3 * smooth[0] / usual - 1).clamp(0, 1), origin, pixel)
 
     def outline(self) -> Raster:
         """Return the blurred mask as the only channel, valid everywhere."""
-        return Raster(ndimage.gaussian_filter(self.mask, 1)[None], np.ones_like(self.mask), self.origin, self.pixel)
+        return replace(self, channels=_blurred(self.mask[None], 1), mask=torch.ones_like(self.mask))
 
-    def pixels(self, most: int) -> tuple[Array, Array, Array]:
+    def pixels(self, most: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return the places, channels and mask of at most `most` pixels of the tissue."""
-        inside = np.flatnonzero(self.mask > 0)
-        inside = inside[np.linspace(0, len(inside) - 1, min(most, len(inside))).astype(int)]
-        places = np.column_stack(np.unravel_index(inside, self.mask.shape)) * self.pixel + self.origin
-        return places, self.channels.reshape(len(self.channels), -1)[:, inside].T, self.mask.ravel()[inside]
+        inside = self.mask.nonzero()
+        count = min(most, len(inside))
+        inside = inside[torch.arange(count, device=inside.device) * len(inside) // count]
+        images = self.stack()[(slice(None), *inside.T)]
+        return inside * self.pixel + self.origin, images[1:], images[0]
 
-    def stack(self, *, slopes: bool = False) -> Array:
+    def stack(self, *, slopes: bool = False) -> Tensor:
         """Return the mask, the channels and perhaps their derivatives along each axis, as one array of images."""
-        parts = [self.mask[None], self.channels]
-        if slopes:
-            parts += [np.gradient(self.channels, self.pixel, axis=axis + 1) for axis in range(self.mask.ndim)]
-        return np.concatenate(parts)
+        axes = list(range(1, self.channels.ndim))
+        derivatives = torch.gradient(self.channels, spacing=float(self.pixel), dim=axes) if slopes else ()
+        return torch.cat([self.mask[None], self.channels, *derivatives])
 
-    def read(self, images: Array, points: Array) -> Array:
+    def read(self, images: Tensor, points: Tensor) -> Tensor:
         """Interpolate images on this grid linearly, at an array of points. Outside, they are 0."""
         d = self.mask.ndim
-        grid = 2 * (points - self.origin) / (self.pixel * (np.array(self.mask.shape) - 1)) - 1
-        flat = torch.from_numpy(grid[..., ::-1].astype(np.float32)).reshape(1, -1, *[1] * (d - 1), d)
-        values = torch.nn.functional.grid_sample(torch.from_numpy(images)[None], flat, align_corners=True)
-        return values.reshape(len(images), *points.shape[:-1]).numpy()
+        grid = 2 * (points - self.origin) / (self.pixel * (points.new_tensor(self.mask.shape) - 1)) - 1
+        flat = grid.flip(-1).reshape(1, -1, *[1] * (d - 1), d)
+        values = torch.nn.functional.grid_sample(images[None], flat, align_corners=True)
+        return values.reshape(len(images), *points.shape[:-1])
 
 
-def information(correlations: Array, axis: int) -> Array:
-    """Return what one section's channels say about the other's, per pixel, if they are Gaussian.
+def _blurred(images: Tensor, width: float) -> Tensor:
+    """Convolve each image with a Gaussian of so many pixels, one axis after the other."""
+    reach = math.ceil(4 * width)
+    taps = (torch.arange(-reach, reach + 1, device=images.device).to(images) / width).square().div(-2).softmax(0)
+    for _ in range(images.ndim - 1):
+        images = torch.nn.functional.pad(images.movedim(1, -1), (reach, reach)).unfold(-1, len(taps), 1) @ taps
+    return images
+
+
+def information(correlations: Tensor) -> Tensor:
+    """Return what one section's channels, along the first axis, say about the other's, if they are Gaussian.
 
     The constant lets the outlines decide where the channels say nothing.
     """
-    return 0.02 - 0.5 * np.log1p(-0.97 * np.clip(correlations, 0, 1) ** 2).sum(axis)
+    return 0.02 - 0.5 * (1 - 0.97 * correlations.clamp(0, 1).square()).prod(0).log()

@@ -1,18 +1,17 @@
 """Tries every rotation on a grid and, by Fourier transforms, every shift."""
 
-from collections.abc import Sequence
+import math
 
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from scipy.spatial.transform import Rotation
+from torch import Tensor
 
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, to_host
+from lrot_sc._core.memory import blocks
 from lrot_sc.geometry._pose.raster import Raster, information
 from lrot_sc.geometry._transform import homogeneous
-
-# A smaller overlap can correlate well by chance.
-_LEAST_OVERLAP = 0.15
 
 
 def rotations(dimensions: int) -> list[Array]:
@@ -32,51 +31,61 @@ def rotations(dimensions: int) -> list[Array]:
     return [*Rotation.create_group("O").as_matrix(), *spiral.as_matrix()]
 
 
-def best_shifts(source: Raster, target: Raster, linears: Sequence[Array]) -> list[tuple[float, Array]]:
-    """Return, for each linear map of the source about the origin, the best pose and its score.
+def best_shifts(source: Raster, target: Raster, linears: Array, least_overlap: float) -> list[tuple[float, Array]]:
+    """Return, for each linear map of the source about the origin, the best pose and its score. The maps scale alike.
 
     A pose scores the overlap's area times the information in the channels' correlations there. Correlations are taken
     inside the overlap alone, so neither a batch effect nor the tissue outside it can bias them.
     """
-    d = target.mask.ndim
-    count = len(target.channels)
-    pixel = target.pixel
-    places = source.pixels(5000)[0]
-    half = int(max(np.linalg.norm(places @ linear.T, axis=1).max() for linear in linears[:1]) / pixel) + 1
-    grid = np.moveaxis(np.indices((2 * half + 1,) * d), 0, -1) * pixel - half * pixel
-    shape = [next_fast_len(size + 2 * half, real=True) for size in target.mask.shape]
-    axes = tuple(range(1, d + 1))
+    pixel, like = target.pixel, target.mask
+    places = source.pixels(source.mask.numel())[0]
+    half = int(float(places.norm(dim=1).max()) * np.linalg.norm(linears[0], 2) / pixel) + 1
+    steps = torch.arange(-half, half + 1, device=like.device).to(like) * pixel
+    grid = torch.cartesian_prod(*[steps] * like.ndim)
+    shape = [next_fast_len(size + 2 * half, real=True) for size in like.shape]
 
-    def spectra(images: Array) -> tuple[torch.Tensor, ...]:
-        mask, channels = torch.from_numpy(images[:1]), torch.from_numpy(images[1:])
-        return torch.fft.rfftn(torch.cat([mask, mask * channels, mask * channels**2]), shape, axes).split(
-            [1, count, count]
-        )
-
-    their_mask, theirs, their_squares = spectra(target.stack())
+    theirs = _spectra(target.stack()[:, None], shape)
     images = source.stack()
-    poses = []
-    for linear in linears:
-        turned = source.read(images, grid @ np.linalg.inv(linear).T)
-        mask, ours, squares = (spectrum.conj() for spectrum in spectra(turned))
-        products = [
-            mask * their_mask,
-            ours * their_mask,
-            squares * their_mask,
-            mask * theirs,
-            mask * their_squares,
-            ours * theirs,
-        ]
-        sums = torch.fft.irfftn(torch.cat(products), shape, axes).flatten(1)
-        smaller = min(turned[0].sum(), target.mask.sum())
-        shifts = torch.nonzero(sums[0] >= min(_LEAST_OVERLAP * smaller, 0.5 * sums[0].max()))[:, 0]
-        area = sums[0, shifts].clamp(min=1e-6)
-        f, ff, g, gg, fg = (sums[1:, shifts] / area).split(count)
-        correlations = (fg - f * g) / ((ff - f * f).clamp_(min=1e-3) * (gg - g * g).clamp_(min=1e-3)).sqrt_()
-        scores = (
-            area.numpy() * information(correlations.numpy(), 0) / np.sqrt(turned[0].sum() * target.mask.sum() + 1e-6)
-        )
-        lag = np.array(np.unravel_index(int(shifts[scores.argmax()]), shape))
-        lag = np.where(lag >= target.mask.shape, lag - shape, lag)
-        poses.append((float(scores.max()), homogeneous(linear, target.origin + (lag + half) * pixel)))
-    return poses
+    inverses = torch.from_numpy(np.linalg.inv(linears)).to(like)
+    found = []
+    for part in blocks(len(linears), 32 * len(images) * math.prod(shape), device=like.device):
+        turned = source.read(images, grid @ inverses[part].mT).unflatten(2, [len(steps)] * like.ndim)
+        areas = turned[0].flatten(1).sum(1, keepdim=True)
+        least = least_overlap * torch.minimum(areas, like.sum())
+        scores, shifts = _best_of_all_shifts(_spectra(turned, shape), theirs, shape, least)
+        found.append(torch.stack([scores / (areas[:, 0] * like.sum() + 1e-6).sqrt(), shifts.to(scores)]))
+    best, cells = to_host(torch.cat(found, dim=1))
+    lags = np.transpose(np.unravel_index(cells.astype(int), shape))
+    offsets = to_host(target.origin) + (np.where(lags >= like.shape, lags - shape, lags) + half) * pixel
+    return list(zip(best.tolist(), map(homogeneous, linears, offsets), strict=True))
+
+
+def _spectra(images: Tensor, shape: list[int]) -> tuple[Tensor, ...]:
+    """Return the Fourier transforms of the mask, and of the masked channels and their squares."""
+    mask, channels = images[:1], images[1:]
+    spectra = torch.fft.rfftn(torch.cat([mask, mask * channels, mask * channels**2]), shape)
+    return spectra.split([1, len(channels), len(channels)])
+
+
+def _best_of_all_shifts(
+    source: tuple[Tensor, ...], target: tuple[Tensor, ...], shape: list[int], least_area: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return each map's highest product of area and information, and its shift (Padfield 2012)."""
+    mask, ours, squares = (spectrum.conj().resolve_conj() for spectrum in source)
+    their_mask, theirs, their_squares = target
+    areas = torch.fft.irfftn(mask * their_mask, shape)[0].flatten(1)
+    is_allowed = areas >= torch.minimum(least_area, 0.5 * areas.amax(1, keepdim=True))
+    shifts = is_allowed.any(0).nonzero()[:, 0]
+    areas = areas[:, shifts].clamp_(min=1e-6)
+
+    def mean(first: Tensor, second: Tensor) -> Tensor:
+        sums = torch.fft.irfftn(first * second, shape).flatten(2)
+        return sums.gather(2, shifts.expand(*sums.shape[:2], -1)).div_(areas)
+
+    f, g = mean(ours, their_mask), mean(mask, theirs)
+    variances = (mean(squares, their_mask) - f * f).clamp_(min=1e-3) * (mean(mask, their_squares) - g * g).clamp_(
+        min=1e-3
+    )
+    scores = areas * information((mean(ours, theirs) - f * g) / variances.sqrt_())
+    best = torch.where(is_allowed[:, shifts], scores, 0).max(1)
+    return best.values, shifts[best.indices]
