@@ -18,7 +18,7 @@ test: $(VENV)/.$(EXTRAS)
 
 # constraints.txt pins only torch and mudata on this Python. squidpy would hold scanpy back, so its tests skip.
 test-newest:
-	$(MAKE) test PYTHON=$(or $(NEWEST_PYTHON),python3.13) VENV=.venv-newest EXTRAS=cellrank,dask,test
+	$(MAKE) test PYTHON=$(or $(NEWEST_PYTHON),python3.13) VENV=.venv-newest EXTRAS=cellrank,dask,data,test
 
 test-oldest:
 	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt EXTRAS=test

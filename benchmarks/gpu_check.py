@@ -40,7 +40,7 @@ def compare(name: str, n_cells: int, device: str, is_simulated: bool) -> tuple[f
         problem.solve(device=device)
         took = f"{gpu.host_share:.0%} on the host" if gpu else f"{time.perf_counter() - start:.1f} s"
         peak = gpu.peak_bytes if gpu else torch.cuda.max_memory_allocated(device) if is_cuda else np.nan
-    difference = float(np.abs(answer(problem, adata) - expected).sum() / 2)
+        difference = float(np.abs(answer(problem, adata) - expected).sum() / 2)
     return difference, f"{on_cpu:.1f} s | {took} | {peak / 2**20:.0f} MB"
 
 

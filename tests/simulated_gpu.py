@@ -143,10 +143,10 @@ class SimulatedGPU(TorchFunctionMode):
 def simulated_machine(kind="cuda"):
     """Let torch find one GPU with 8 GB, and yield its simulation."""
     with (
-        mock.patch("torch.cuda.device_count", lambda: int(kind == "cuda")),
-        mock.patch("torch.cuda.mem_get_info", lambda device: (2**33, 2**33)),
-        mock.patch("torch.backends.mps.is_available", lambda: kind == "mps"),
-        mock.patch("torch.mps.recommended_max_memory", lambda: 2**33, create=True),
+        mock.patch("torch.cuda.device_count", return_value=int(kind == "cuda")),
+        mock.patch("torch.cuda.mem_get_info", return_value=(2**33, 2**33)),
+        mock.patch("torch.backends.mps.is_available", return_value=kind == "mps"),
+        mock.patch("torch.mps.recommended_max_memory", return_value=2**33, create=True),
         SimulatedGPU(kind) as gpu,
     ):
         yield gpu

@@ -63,6 +63,11 @@ class Case:
         """Solve with the default, as users get it."""
         return problem.solve(**({"n_clusters": 3} if self.graph else {}) | options)
 
+    def low_rank(self, rank=3):
+        """Options for a low-rank plan. At so low a rank, the taus of sections would leave only the tightest kind."""
+        taus = {"tau_a": 0.5, "tau_b": 0.5} if self.kind is lr.SpatialAlignmentProblem else {}
+        return {} if self.graph else {"rank": rank, "refine": False} | taus
+
     def run(self, adata, options=None, **arguments):
         return self.solve(self.prepare(self.objects(adata), **arguments), **options or {})
 

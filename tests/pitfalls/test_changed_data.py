@@ -195,7 +195,7 @@ def test_an_outer_join_with_unsolved_cells(name):
     objects = case.objects(tissue())
     case.solve(case.prepare(objects))
     joined = [
-        ad.concat([own, new], join="outer", uns_merge="first", index_unique="-")
+        ad.concat([own, new], join="outer", uns_merge="first", index_unique="-", pairwise=True)
         for own, new in zip(objects, case.objects(tissue((7, 7))), strict=True)
     ]
     problem = case.kind.from_adata(*joined)
@@ -246,7 +246,7 @@ def test_a_problem_keeps_its_answers_when_another_takes_its_key(name):
     first = case.solve(case.prepare(objects))
     with pytest.warns(UserWarning, match="is replaced.*`key=`"):
         second = case.solve(case.prepare(objects, "X"))
-    case.solve(case.prepare(objects, "X"), **{"n_clusters" if case.graph else "rank": 2})
+    case.solve(case.prepare(objects, "X"), **{"n_clusters": 2} if case.graph else case.low_rank(2))
     assert distance(case.plan(first), clean_plan(name)) < 1e-3
     assert distance(case.plan(second), clean_plan(name, "X")) < 1e-3
     assert case.plan(case.kind.from_adata(*objects)).rank == 2

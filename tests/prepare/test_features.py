@@ -54,7 +54,8 @@ def test_scaled_data_is_not_transformed(counts):
 def test_highly_variable_genes_are_respected(counts):
     counts.X = counts.X.log1p()
     counts.var["highly_variable"] = np.arange(60) < 8
-    np.testing.assert_allclose(pdist(features(counts)), pdist(counts.X[:, :8].toarray()), atol=1e-5)
+    found = read_features(counts, "X", np.zeros(counts.n_obs, int), 10, stated="other").values
+    np.testing.assert_allclose(pdist(found), pdist(counts.X[:, :8].toarray()), atol=1e-5)
 
 
 def test_sparse_stays_sparse(monkeypatch):

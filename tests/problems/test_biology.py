@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
 from lrot_sc.analysis import _cells
+from lrot_sc.analysis._drivers import correlate
 from lrot_sc.couplings._plans.draws import sampled_rows
 from tests.helpers import through_file, time_course
 
@@ -52,6 +53,8 @@ def test_fates_come_back_as_planted(course):
     np.testing.assert_allclose(fates.sum(axis=1), 1, atol=1e-4)
     early = course.adata.obs["day"] < 8
     assert stats.pearsonr(fates[early].to_numpy().ravel(), course.adata.obsm["fate"][early].to_numpy().ravel())[0] > 0.7
+    # A method that gives no wider plan for fates has those of the plan itself.
+    course = lr.TemporalProblem(course.adata.copy(), key="plain").prepare("day").solve(tau_a=0.9, rank=10)
     dense = course[2, 8].to_dense()
     expected = dense @ (at(course, 8).obs["cell_type"] == "B1") / dense.sum(1)
     np.testing.assert_allclose(
@@ -64,13 +67,15 @@ def test_drivers_agree_with_scipy_and_find_the_planted_genes(course):
     assert table.index[:15].str.startswith("A_driver").sum() >= 8
     totals = np.ravel(cells.X.sum(1))
     expression = np.log1p(cells[:, "gene_3"].X.toarray()[:, 0] / totals * np.median(totals))
-    fate = course.fate_probabilities("cell_type")[["A1", "A2"]].sum(axis=1)[cells.obs_names]
+    fate = course.fate_probabilities("cell_type")[["A1", "A2"]].sum(axis=1)[cells.obs_names].to_numpy()
     expected = stats.pearsonr(expression, fate)
-    found = table.loc["gene_3"]
+    found = correlate(expression[:, None], fate, 0.95)
     np.testing.assert_allclose(
-        found[["correlation", "low", "high"]], [expected[0], *expected.confidence_interval()], atol=1e-4
+        [found[name][0] for name in ("correlation", "low", "high")],
+        [expected[0], *expected.confidence_interval()],
+        atol=1e-4,
     )
-    assert np.log(found["p_value"]) == pytest.approx(np.log(expected[1]), rel=0.1, abs=0.02)
+    assert np.log(found["p_value"][0]) == pytest.approx(np.log(expected[1]), rel=0.1, abs=0.02)
     assert (table["q_value"] >= table["p_value"]).all()
 
 

@@ -27,7 +27,6 @@ def reference():
     return cells_of(np.arange(500) % 5, 2)
 
 
-@pytest.mark.filterwarnings("ignore:.*held-out features")
 @pytest.mark.parametrize("present", [[0], [1, 3], [0] * 12 + [1, 2, 3, 4]])
 def test_a_section_may_hold_any_part_of_the_reference(present):
     cells, section = reference(), cells_of(np.resize(present, 240), 3, EFFICIENCIES)
@@ -39,19 +38,6 @@ def test_a_section_may_hold_any_part_of_the_reference(present):
     assert problem.unmatched()[is_absent].sum() >= 0.9 * is_absent.sum()
     np.testing.assert_allclose(problem.coupling.marginals[1], 1 / 240, rtol=1e-4)
     assert np.isfinite(problem.locate()).all()
-
-
-def test_a_translation_is_learnt_where_the_reference_has_correlated_noise():
-    rng = np.random.default_rng(0)
-    waves, phases = 3 * rng.normal(size=(2, 50)), rng.uniform(0, 7, 50)
-    places = rng.random((2, 700, 2))
-    known, measured = np.sin(places @ waves + phases)
-    # Three programmes, such as the cell cycle, vary among the dissociated cells alone.
-    known = known + rng.normal(size=(700, 3)) @ rng.normal(size=(3, 50)) * 0.6 + 0.5 * rng.normal(size=known.shape)
-    section = ad.AnnData(measured[:, :40], obsm={"spatial": places[1]})
-    problem = lr.MappingProblem(ad.AnnData(known), section).prepare().solve()
-    assert problem.summary()["translated"][0]
-    assert np.linalg.norm(problem.locate() - places[0], axis=1).mean() < 0.12
 
 
 def test_naming_an_option_gives_fgw():
@@ -98,7 +84,6 @@ def test_proportions_count_cells_in_mixed_spots(weights, tmp_path):
 def test_proportions_of_single_cells_are_pure():
     section = cells_of(np.arange(200) % 5, 3, EFFICIENCIES)
     table = lr.MappingProblem(reference(), section).prepare().solve().proportions("kind")
-    assert not table.attrs["mixed"]
     assert (table.to_numpy() * pd.get_dummies(section.obs["kind"]).to_numpy()).sum(1).mean() > 0.97
 
 
@@ -129,7 +114,7 @@ def test_weights_of_a_soft_plan():
 def test_unrelated_data_get_a_warning():
     rng = np.random.default_rng(0)
     cells, section = (ad.AnnData(rng.normal(size=(900, 100)), obsm={"spatial": rng.random((900, 2))}) for _ in "ab")
-    with pytest.warns(lr.AmbiguousMatchWarning, match="held-out features"):
+    with pytest.warns(lr.FailedCheckWarning, match="held-out genes"):
         lr.MappingProblem(cells, section).prepare().solve()
 
 

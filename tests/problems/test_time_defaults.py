@@ -4,12 +4,12 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import lrot_sc as lr
-from lrot_sc.methods import _drift_and_growth as _temporal
-from lrot_sc.solvers._matching import common_shift
+from lrot_sc.solvers._course.drift import common_shift
 from tests.helpers import distance, through_file
 
 CENTRES = 6 * np.eye(10)[:4]
@@ -30,7 +30,7 @@ def solved(adata, prepare=None, **options):
     return lr.TemporalProblem(adata).prepare("day", **prepare or {}).solve(**options)
 
 
-@pytest.mark.parametrize("options", [{}, {"rank": 30}], ids=["refined", "low-rank"])
+@pytest.mark.parametrize("options", [{}, {"rank": 30}], ids=["states", "low-rank"])
 @pytest.mark.parametrize("seed", range(3))
 def test_uneven_samples_invent_no_transitions(options, seed):
     adata = course((200, 60, 100, 40), (40, 200, 60, 100), seed=seed)
@@ -48,7 +48,7 @@ def test_the_choice_is_stored_and_shown(tmp_path):
     solved(adata)
     table = lr.TemporalProblem.from_adata(through_file(adata, tmp_path)).summary()
     np.testing.assert_allclose(table["drift"], np.linalg.norm(DRIFT), rtol=0.1)
-    assert table["tau_a"][0] > table["tau_a"][1] > table["tau_b"][1]  # equal proportions are trusted more
+    assert list(table["populations"]) == [4, 4]
 
 
 @pytest.mark.parametrize("named", [{"tau_a": 1, "tau_b": 1}, {"tau_a": 0.5}, {"tau_b": 0.5}])
@@ -58,7 +58,7 @@ def test_a_named_tau_gives_the_plain_plan(named):
     assert distance(solved(adata, **named)[0, 1], lr.solve(lr.costs.sqeuclidean(x, y), refine=True, **named)) < 1e-6
 
 
-@pytest.mark.parametrize("options", [{}, {"rank": 30}], ids=["refined", "low-rank"])
+@pytest.mark.parametrize("options", [{}, {"rank": 30}], ids=["states", "low-rank"])
 @pytest.mark.parametrize("scale", [2, 100])
 @pytest.mark.parametrize("odd", [8, 100])
 def test_populations_that_appear_and_die_out_are_reported_and_keep_their_rows(options, scale, odd):
@@ -89,21 +89,28 @@ def test_states_that_lose_their_cells_take_no_living_population_with_them(scale,
         np.testing.assert_allclose(masses / masses.sum(), [0.5, 0.5, 0], atol=tolerance)
 
 
-def test_a_rare_population_that_the_sample_misses_keeps_its_lineage(monkeypatch):
-    monkeypatch.setattr(_temporal, "_SAMPLE", 60)
-    problem = solved(course((400, 400, 3, 0), (800, 0, 3, 0), scale=2))
-    assert problem.cell_transition(0, 1, "kind", normalize=False).loc["c", "c"] > 1e-3
+@pytest.mark.parametrize("seed", range(2))
+def test_a_type_that_becomes_rare_keeps_its_descendants_in_any_row_order(seed):
+    adata = course((3000, 3000, 200, 0), (4000, 2200, 12, 0), scale=2, seed=seed)
+    adata = adata[np.random.default_rng(seed).permutation(adata.n_obs)].copy()
+    assert np.diag(solved(adata).cell_transition(0, 1, "kind")).min() > 0.95
 
 
-def test_the_tables_do_not_change_where_refinement_stops(monkeypatch):
-    adata = course((300, 100, 150, 50), (100, 250, 100, 150), scale=0.5)
-    intervals = solved(adata).transition_intervals(0, 1, "kind", n_samples=12, level=1)
-    monkeypatch.setattr(_temporal, "_REFINED_CELLS", 100)
-    problem = solved(adata)
-    assert problem[0, 1].rank == 100
-    table = problem.cell_transition(0, 1, "kind").to_numpy().ravel()
-    assert (table >= intervals["low"] - 0.01).all()
-    assert (table <= intervals["high"] + 0.01).all()
+@pytest.mark.parametrize("chunks", [None, 100])
+def test_a_plan_on_states_is_its_dense_formula(chunks, tmp_path):
+    adata = course((200, 60, 100, 40), (40, 200, 60, 100))
+    if chunks:
+        adata.obsm["X_pca"] = pytest.importorskip("dask.array").from_array(adata.obsm["X_pca"], chunks=(chunks, 10))
+    plan = solved(adata, method=lr.methods.DriftAndGrowth(n_states=(30, 40)))[0, 1]
+    assert isinstance(plan, lr.couplings.LazyCoupling if chunks else lr.couplings.LowRankCoupling)
+    q, r = np.asarray(plan.q), np.asarray(plan.r)
+    dense = q / q.sum(0) @ plan.latent @ (r / r.sum(0)).T
+    values = np.random.default_rng(0).normal(size=(400, 2))
+    np.testing.assert_allclose(plan.to_dense(), dense, atol=1e-8)
+    np.testing.assert_allclose(plan.push(values), dense.T @ values, atol=1e-6)
+    np.testing.assert_allclose(plan.to_sparse(3).sum(1).A1, np.sort(dense)[:, -3:].sum(1), rtol=1e-4)
+    again = lr.TemporalProblem.from_adata(through_file(adata, tmp_path)[::-1].copy())
+    np.testing.assert_allclose(again[0, 1].to_dense()[::-1, ::-1], dense, atol=1e-8)
 
 
 def test_the_choice_works_on_dask_arrays():
@@ -125,7 +132,11 @@ def test_the_shift_is_that_of_matched_cells_not_of_the_means(seed, length):
         CENTRES[rng.choice(4, 200, p=p)] + rng.normal(size=(200, 10))
         for p in ([0.5, 0.1, 0.2, 0.2], [0.1, 0.5, 0.2, 0.2])
     )
-    assert np.linalg.norm(common_shift(x, y + shift) - shift) < 1 < np.linalg.norm(y.mean(0) - x.mean(0)) / 2
+    assert (
+        np.linalg.norm(common_shift(torch.tensor(x), torch.tensor(y + shift)).numpy() - shift)
+        < 1
+        < np.linalg.norm(y.mean(0) - x.mean(0)) / 2
+    )
 
 
 def with_batches(adata, spread, seed=0):

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import wraps
 from typing import Any
 
@@ -70,8 +70,14 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 @contextmanager
 def working_on(device: torch.device, *, small: bool = False) -> Iterator[None]:
-    """Compute at full precision, on no more threads than the process has cores."""
-    with _taking_turns(device), limited_threads(small=small), full_precision(device):
+    """Compute at full precision, on no more threads than the process has cores.
+
+    New tensors are made on the host and in float32, whatever defaults the user has given torch.
+    """
+    with _taking_turns(device), limited_threads(small=small), full_precision(device), ExitStack() as restore:
+        if torch.empty(0).device != CPU:
+            restore.enter_context(CPU)
+        restore.enter_context(_float32_default.held())
         yield
 
 
@@ -86,15 +92,9 @@ def under_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-@contextmanager
-def on_host() -> Iterator[None]:
-    """Work on the CPU, and make new tensors there in float32, whatever defaults the user has given torch."""
-    with ExitStack() as restore:
-        restore.enter_context(working_on(CPU))
-        if torch.empty(0).device != CPU:
-            restore.enter_context(CPU)
-        restore.enter_context(_float32_default.held())
-        yield
+def on_host() -> AbstractContextManager[None]:
+    """Work on the CPU."""
+    return working_on(CPU)
 
 
 @contextmanager

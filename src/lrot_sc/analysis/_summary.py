@@ -36,9 +36,7 @@ def summary(results: Results[Arguments]) -> pd.DataFrame:
 
 def as_text(results: Results[Arguments]) -> str:
     """Return the summary for a terminal."""
-    return f"{title(results)}\n{formatted(results).to_string(index=False)}" + "".join(
-        f"\n{line}" for line in _verdict(results)
-    )
+    return "\n".join([title(results), *_verdict(results), formatted(results).to_string(index=False)])
 
 
 def as_html(results: Results[Arguments]) -> str:

@@ -39,6 +39,17 @@ _FOLDERS = {
     "AllonKleinLab/cospar/ca54cad8a9db9a72152ba8a8b6d67d57eace4acb/tests/data": {
         "test_adata_preprocessed.h5ad": "3c9a5d728f402ff2b87cfecb3cd6639a7fa342fe3a7d44ad57ac526a5ef674af",
     },
+    "LuyiTian/sc_mixology/7d00ffb0bd043467f365a9358d7312f294f13c9f/data/csv": {
+        "cellmix3.count.csv.gz": "50584c71d220e005197f138793b85bcb20261b0b89bdcbe555d1e74ab2f7d340",
+        "cellmix3.metadata.csv.gz": "99f77877713e4562bfaf7fd108e4252b0d129152a45a20537b2ba5228cbb8d74",
+        "sc_celseq2.count.csv.gz": "a82aa89b8995aed412f4260c0adb343967e33a801af6f2e0aa647c1d897a5a21",
+        "sc_celseq2.metadata.csv.gz": "78429916bac394d92d8c972059a8f195c5479ce578da04f1eb3ba599585ef3d9",
+        "sc_dropseq.count.csv.gz": "98c0bb6a9fbf4b93967ef82cef9985d7691cf59a31dc5b0b3699f70ed1a0fd08",
+        "sc_dropseq.metadata.csv.gz": "4c48f3e13778e89192d9861095bc102cc0deb9eba1a7f47a093f5a058ce1aa6a",
+    },
+    "SimoneTiberi/distinct/6ce135d8c3dd13294e39e9531d65fdc8f05172e3/data": {
+        "Kang_subset.RData": "4b82d9da66313f08c5cd329a8e61b0b0fd39a7a45a0144e757fa27208c9c904a",
+    },
 }
 _FILES = {name: (f"{_HOST}/{folder}/{name}", sha) for folder, files in _FOLDERS.items() for name, sha in files.items()}
 

@@ -50,6 +50,3 @@ class Overlay:
             return cost
         # Without this, the cells beyond the overlap would crowd in at its edge and push the others along.
         return total([cost, FactoredCost.from_offsets(*(outside_penalty * (~own).to(x) for own in self._inside))])
-
-    def agreement(self):
-        return [0.0]

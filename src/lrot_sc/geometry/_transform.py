@@ -201,7 +201,7 @@ def homogeneous(linear: Array, shift: Array) -> Array:
 
 
 def fit_transform(start: Transform, points: Array, goals: Array, n_bumps: int) -> Transform:
-    """Correct the affine map `start` by least squares, and add Gaussians, so that it takes the points to their goals."""
+    """Correct the affine map `start` by least squares, and add Gaussians, so that it takes points to their goals."""
     rows = sampled_rows(len(points), SAMPLE_SIZE)
     d = points.shape[1]
     points, residuals = points[rows], goals[rows] - start(points[rows])

@@ -11,7 +11,7 @@ from lrot_sc._core.checks import check_flag, check_number
 from lrot_sc._core.docstrings import documented
 from lrot_sc.geometry._overlay import Overlay
 from lrot_sc.geometry._pose.find import Pose, PoseSearch
-from lrot_sc.geometry._pose.judge import CLEARLY_BETTER, pose_at_any_magnification, rival_score
+from lrot_sc.geometry._pose.judge import CLEARLY_BETTER, pose_at_any_magnification, rival_scores
 from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._transform import Transform
 from lrot_sc.methods._base import Details, Doubt
@@ -87,10 +87,9 @@ class Alignment(Transport):
             "runner_up_score": np.array([pose.runner_up_score]),
             "overlap": np.array(overlay.overlaps),
             "pose_score": np.array([pose.score]),
-            "agreement": np.array(overlay.agreement()),
         }
         if self.allow_reflection is None:
-            details["mirror_score"] = np.array([rival_score(source.mirrored(), target, pose)])
+            details["rival_scores"] = np.array(rival_scores(source, target, pose))
         penalty = None if data.arguments.directed else self.outside_penalty
         cost = overlay.cost(reach=self.reach, smoothing=self.smoothing, outside_penalty=penalty)
         return Task(cost, overlay.distances(), *data.weights(pair), start="linear", one_unit=True), details
@@ -129,8 +128,8 @@ def _pose_columns(details: Details) -> dict[str, Any]:
 
 
 def _pose_doubts(details: Details) -> list[Doubt]:
-    mirror = details["mirror_score"][0] / (details["pose_score"][0] or 1) if "mirror_score" in details else 0
-    if mirror > CLEARLY_BETTER:
+    mirror, chance = details.get("rival_scores", np.zeros(2)) / (details["pose_score"][0] or 1)
+    if mirror > CLEARLY_BETTER * max(chance, 1):
         text = (
             f"fits {mirror:.1f} times as well as mirror images. One section may lie face down, or have x and y "
             "swapped. Pass allow_reflection=True to `prepare`, or False if you know better."

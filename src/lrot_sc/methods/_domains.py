@@ -51,7 +51,7 @@ class Domains(Method):
         The most domains. By default as many as each explain enough, and 1 if neighbours share nothing.
     least_gain
         Enough: the share of the covariance between neighbours that one more domain must account for. By default 0.02,
-        and more where that covariance is weak.
+        and up to 0.1 where that covariance is weak.
     reach
         The most steps of diffusion, up to 9.
 

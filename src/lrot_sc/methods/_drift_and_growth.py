@@ -13,6 +13,7 @@ from lrot_sc._core.arrays import Array, to_host
 from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.docstrings import documented
 from lrot_sc.costs._named import named_cost
+from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.methods._base import Details, Fit, field_names
 from lrot_sc.methods._costs import cost_name
@@ -113,7 +114,8 @@ class DriftAndGrowth(Transport):
         filled = self._with_step_and_taus(seen)
         assert filled.step is not None
         populations = populations_of(sources, targets, self.separation, filled.step * seen.mean_square, rng)
-        growth = fit_growth(seen.cost, (sources.weights, targets.weights), populations, filled.step)
+        drift = float(np.square(seen.drift).sum()) / seen.mean_square
+        growth = fit_growth(seen.cost, (sources.weights, targets.weights), populations, filled.step, drift)
 
         if (self.rank, self.refine, self.solver, self.scale_cost) == ("auto", False, Auto(), "mean"):
             solved = filled._between_states(seen, growth.marginals, start)
@@ -164,7 +166,9 @@ class DriftAndGrowth(Transport):
         task = with_priors(Task(named_cost(cost_name(data), x, y, self.seed)), data, pair)
         a, b = (_masses(side.members.with_totals(own).masses) for side, own in zip(seen.states, marginals, strict=True))
         solved = find_plan(replace(task, a=a, b=b, nominal_a=to_host(seen.weights[0])), self._options(device))
-        return solved.with_descent(seen.weights[1])
+        flags = map(is_unmatched, solved.plan.sums(), (own.cpu() for own in seen.weights))
+        diagnostics = replace(solved.diagnostics, n_unmatched=sum(int(own.sum()) for own in flags))
+        return replace(solved, diagnostics=diagnostics).with_descent(seen.weights[1])
 
     def _columns(self, details: Details) -> dict[str, Any]:
         return {

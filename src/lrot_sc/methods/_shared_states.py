@@ -102,11 +102,11 @@ class SharedStates(Method):
         states = np.zeros(len(data.codes), np.int64)
         states[rows] = fitted.states.numpy()
         for pair in pairs:
-            plan, weights, cost = plan_to_condition(data, pair, states, fitted)
+            plan, weights, cost, details = plan_to_condition(data, pair, states, fitted)
             solved = _solved(fitted, plan, weights, cost, start)
-            overall = fitted.model.overall * fitted.model.radius
+            overall = fitted.model.overall_shifts()
             first, second = (overall[torch.from_numpy(levels[:, 0] == group)].mean(0) for group in pair)
-            details = {"drift": (second - first).cpu().numpy()}
+            details["drift"] = (second - first).cpu().numpy()
             yield Fit(solved.with_details(details), replace(self, **asdict(fitted.settings)))
             start = time.perf_counter()
 

@@ -48,10 +48,13 @@ def _joined_patches(points: Tensor, separation: float) -> Tensor:
 def _patches(points: Tensor) -> tuple[Array, sp.csr_matrix]:
     """Let each small patch join the one that it touches most, from single cells on. Also return their contacts."""
     n = len(points)
-    neighbors = nearest(points, points, _NEIGHBORS + 1)[1].cpu().numpy()
+    distances, neighbors = (part.cpu().numpy() for part in nearest(points, points, _NEIGHBORS + 1))
     count = neighbors.shape[1]
     # Nearer neighbours weigh a little more, so that a lone cell joins its nearest.
     weights = np.tile(np.linspace(1.01, 1, count), n)
+    # The cells of a population with fewer members than that have far neighbours in another, which do not count.
+    reach = 2.5 * np.maximum(distances[:, min(3, count - 1)], np.median(distances[:, -1]))
+    weights *= np.ravel(distances <= reach[:, None])
     graph = sp.csr_matrix((weights, neighbors.ravel(), np.arange(n + 1) * count), (n, n))
 
     labels = np.arange(n)

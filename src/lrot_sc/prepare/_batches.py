@@ -34,7 +34,9 @@ def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Gene
     present, samples = np.unique(batches[rows], return_inverse=True)
     if len(present) > 1:
         model = fit_samples(features[rows], samples, np.arange(len(present))[:, None], Settings(), rng, CPU).model
-        shifts[present] = -to_host(model.overall * model.radius)
+        shifts[present] = -to_host(model.overall_shifts())
+        # The cells as a whole stay where they are.
+        shifts[present] -= shifts[present][samples].mean(0)
     return shifts
 
 

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from lrot_sc._core.arrays import Array
-from lrot_sc.prepare._expression import Expression, each_block
+from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.random import sampled_rows
+from lrot_sc.prepare._expression import Expression, each_block, rows_of
 from lrot_sc.prepare._projection import Projection
-from lrot_sc.prepare._values import Reading, molecules
+from lrot_sc.prepare._values import LogScale, Reading, molecules
 
 
 def depths_over(expression: Expression, columns: Array) -> Array:
@@ -40,9 +41,25 @@ def without_depth(features: Array, projection: Projection, expression: Expressio
     return (features - bias + bias.mean(0)).astype(np.float32), depths[:, None].astype(np.float32)
 
 
+def change_by_depth(expression: Expression, scale: LogScale, first: Array, second: Array) -> Array:
+    """Return how each gene's mean on the log scale would differ between some rows if only their depths did."""
+    change = np.zeros(expression.matrix.shape[1], np.float32)
+    if expression.reading.kind != "counts" or not scale.total:
+        return change
+    counted = np.arange(len(change)) if scale.counted is None else scale.counted
+    sides = [rows_of(expression.matrix, rows[sampled_rows(len(rows), 2000)])[:, counted] for rows in (first, second)]
+    # The rates are those that both sides have, so that a real change is not taken for one of depth.
+    rates = np.minimum(*(shares(np.ravel(side.sum(0)), 0) for side in sides))
+    for sign, side in zip((-1, 1), sides, strict=True):
+        depths = np.quantile(np.ravel(side.sum(1)), [0.1, 0.3, 0.5, 0.7, 0.9]).clip(min=1)
+        change[counted] += sign * np.mean([_mean_logarithm(rates, depth, scale.total) for depth in depths], 0)
+    return change
+
+
 def _mean_logarithm(rates: Array, depth: float, total: float) -> Array:
-    """Return each gene's expected value for Poisson counts. With many, it is the logarithm of their mean."""
+    """Return each gene's expected value for Poisson counts. With many, it is expanded about their mean."""
     counts = np.arange(40)[:, None]
     means = np.maximum(depth * rates, 1e-12)
     chances = np.exp(counts * np.log(means) - means - gammaln(counts + 1))
-    return np.where(means < 15, (chances * np.log1p(counts * total / depth)).sum(0), np.log1p(rates * total))
+    expanded = np.log1p(rates * total) - (rates * total / (1 + rates * total)) ** 2 / (2 * means)
+    return np.where(means < 15, (chances * np.log1p(counts * total / depth)).sum(0), expanded)

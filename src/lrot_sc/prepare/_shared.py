@@ -89,12 +89,13 @@ def read_shared(
     both = [open_expression(sides[side], where.layer, samples[side], stated_for(stated, side)) for side in (0, 1)]
     columns, names = visible_genes(sides, both, where.layer, held_out)
     # Each side may have been normalised over other genes, so both get one total over those that they share. It is the
-    # shallower side's, since at a higher one the logarithm would turn its few counts into large differences.
+    # sources', unless that is far above the targets': the logarithm would turn their few counts into large differences.
     depths, total = None, 0.0
     if all(own.reading.has_amounts for own in both):
         parts = list(map(depths_over, both, columns))
         depths = np.concatenate(parts)
-        total = min(float(np.median(own[own > 0])) if own.any() else 0.0 for own in parts)
+        ours, theirs = (float(np.median(own[own > 0])) if own.any() else 0.0 for own in parts)
+        total = min(ours, 2 * theirs)
     first, second = (_on_log_scale(expression, own, total) for expression, own in zip(both, columns, strict=True))
     return Shared((first, second), where, names, columns[0], tuple(own.reading.kind for own in both), depths)
 

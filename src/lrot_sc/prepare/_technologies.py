@@ -115,12 +115,14 @@ class _Matcher:
 
         Other cell types alone also change a gene's mean. So nothing is corrected if the matched sources explain it.
         """
-        matched = _like(targets, self._sources, self._votes(targets))
-        unexplained = (matched(targets.mean(0)) - targets.mean(0)) * self._weights
-        if unexplained.square().sum() < _SAME_TECHNOLOGY * (self._sources * self._weights).var(0, correction=0).sum():
+        correction = _like(targets, self._sources, self._votes(targets))
+        mean = targets.mean(0)
+        unexplained, whole = (((own - mean) * self._weights).square().sum() for own in (correction(mean), self._origin))
+        if unexplained < _SAME_TECHNOLOGY * (self._sources * self._weights).var(0, correction=0).sum():
             return _UNCHANGED
-        # Across technologies the first matches are worthless. Both sides are first taken to hold the same types.
-        correction = _like(targets, self._sources)
+        if unexplained > whole / 3:
+            # These matches explain little, so they are worthless. Both sides are first taken to hold the same types.
+            correction = _like(targets, self._sources)
         for _ in range(_ROUNDS):
             correction = _like(targets, self._sources, self._votes(correction(targets)))
         return correction

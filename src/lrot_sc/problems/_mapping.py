@@ -162,7 +162,9 @@ class MappingProblem(PairedProblem):
 
         Examples
         --------
-        >>> mp.proportion_errors("cell_type").median()
+        >>> reference, wells = (lr.datasets.simulate_time_course(40, seed=seed) for seed in (0, 1))
+        >>> unmixed = lr.MappingProblem(reference, wells).prepare(spatial_key=None).solve()
+        >>> unmixed.proportion_errors("cell_type").median()
         """
         return _proportions.proportion_errors(self._results(), key)
 
@@ -185,6 +187,6 @@ class MappingProblem(PairedProblem):
 
         Examples
         --------
-        >>> parts = mp.split("cell_type")
+        >>> parts = unmixed.split("cell_type")
         """
         return _proportions.split(self._results(), key)

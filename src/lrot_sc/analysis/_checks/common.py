@@ -10,7 +10,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.lazy import LazyMatrix, dense_block
 from lrot_sc.analysis._checks.base import Case, Check
-from lrot_sc.numerics.neighbors import nearest
+from lrot_sc.numerics.neighbors import nearest, others_near
 
 # With fewer cells than this, a check has no power, and failing it would mean nothing.
 LEAST_CELLS = 50
@@ -27,7 +27,7 @@ def some_cells(case: Case, groups: Array, each: int) -> tuple[Tensor, Array]:
 
 
 def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iterator[Check]:
-    """Set the differences in the groups' means and spreads against those with the cells shuffled between them."""
+    """Set the differences in the groups' means, spreads and neighbours against those of shuffled groups."""
     if len(points) < LEAST_CELLS:
         return
     squares = (points / points.square().mean().sqrt().clamp(min=1e-30)).square().clamp(max=25)
@@ -43,8 +43,12 @@ def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iter
         # One group that differs is enough.
         shares = (sums.square().sum(2) / sizes).amax(1) / values.square().sum().clamp(min=1e-30)
         found.append((float(shares[0]), float(shares[1:].mean() + 3 * shares[1:].std())))
+    # A shift within each type is small beside the types' distances, but it shows in the neighbours.
+    neighbors = others_near(points, 5)
+    alike = (shuffles[:, neighbors] == shuffles[:, :, None]).float().mean((1, 2))
+    found.append((float(alike[0] - alike[1:].mean()), float(3 * alike[1:].std())))
     value, null = max(found, key=lambda own: own[0] / max(own[1], 1e-30))
-    yield Check(f"signal: the {what} differ, by this share of the variance", value, null, value > null, advice)
+    yield Check(f"signal: the {what} differ more than shuffled ones", value, null, value > null, advice)
 
 
 def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str) -> Iterator[Check]:

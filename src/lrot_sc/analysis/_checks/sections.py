@@ -3,21 +3,24 @@
 from collections.abc import Iterator
 
 from lrot_sc.analysis._checks.base import Case, Check
-from lrot_sc.analysis._checks.common import coverage
+from lrot_sc.analysis._checks.common import LEAST_CELLS, coverage
+
+# About what the best pose scores on noise.
+_BY_CHANCE = 0.25
 
 
 def quick(case: Case) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     results = case.results
-    # The search has scored the best pose of each pair with one section's cells shuffled.
-    scores = {
-        pair: (float(own["pose_score"][0]), float(own["rival_scores"][1]))
-        for pair in results.pairs
-        if "rival_scores" in (own := results.stored(pair).arrays)
-    }
+    # Where the search was in doubt, it has also scored the best pose with one section's cells shuffled.
+    scores = {}
+    for pair in results.pairs:
+        details = results.stored(pair).arrays
+        if "pose_score" in details and min(results.record.sizes[group] for group in pair) >= LEAST_CELLS:
+            scores[pair] = float(details["pose_score"][0]), max(details.get("rival_scores", [0, 0])[1], _BY_CHANCE)
     if scores:
         failed = [results.groups.pair_name(pair) for pair, (score, null) in scores.items() if score <= 2 * null]
-        score, null = min(scores.values(), key=lambda own: own[0] / max(own[1], 1e-3))
+        score, null = min(scores.values(), key=lambda own: own[0] / own[1])
         advice = (
             f"In {', '.join(failed[:5])}, no pose fits much better than with the cells shuffled. Check that the "
             "sections are of one tissue, and overlap."

@@ -31,7 +31,8 @@ def proportions(results: Mapped, key: str, mixed: bool | None, key_added: str | 
     else:
         values = np.zeros((len(spots.rows), len(labels.categories)))
         for section in unmixed.sections:
-            cells = to_host(section.amounts @ unmixed.reference.types / unmixed.sizes(section))
+            with working_on(section.amounts.device):
+                cells = to_host(_shares(unmixed, section))
             values[section.rows, : cells.shape[1]] = shares(cells, 1)
     table = pd.DataFrame(values, spots.names, list(labels.categories))
     table.attrs["mixed"] = unmixed is not None
@@ -116,6 +117,13 @@ def _by_partners(results: Mapped, labels: pd.Categorical) -> Array:
     votes = transfer_values(Link.of_two(results).plan, indicators).astype(np.float64) + 1e-20 * indicators.mean(0)
     votes = shares(votes, 1)
     return calibrated(results, labels, votes) if can_calibrate(results, labels) else votes
+
+
+def _shares(unmixed: Unmixed, section: Section) -> Tensor:
+    """Return the shares in cells. Noise can only add a type that is absent, so one within its error is shrunk."""
+    cells = section.amounts @ unmixed.reference.types / unmixed.sizes(section)
+    found = cells / cells.sum(1, keepdim=True)
+    return found * found.square() / (found.square() + _errors(unmixed, section).square() + 1e-12)
 
 
 def _errors(unmixed: Unmixed, section: Section) -> Tensor:

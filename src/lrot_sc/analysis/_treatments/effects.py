@@ -20,6 +20,7 @@ from lrot_sc.analysis._new_cells import common_features, neighbor_weights, new_c
 from lrot_sc.analysis._transfer import at_places_of
 from lrot_sc.analysis._treatments.matching import Treated, matching_of, treated_group
 from lrot_sc.methods._rerun import device_of
+from lrot_sc.prepare._depth import change_by_depth
 from lrot_sc.prepare._expression import warn_of_unmeasured
 from lrot_sc.prepare._fields import in_memory
 from lrot_sc.prepare._genes import find_genes
@@ -39,6 +40,7 @@ class Comparison:
     genes: pd.DataFrame
     is_measured: Array  # whether both conditions measured each gene
     scale: SolvedScale
+    of_depth: Array  # the part of each gene's change that the two sides' depths alone would give
 
     @classmethod
     def of(cls, results: Treated, group: int, genes: Genes, matrix: Matrix) -> Self:
@@ -53,13 +55,16 @@ class Comparison:
         is_lacking = expression.lacking(np.concatenate(rows))
         warn_of_unmeasured(adata, is_lacking[None])
         solved_scale = SolvedScale.of(adata, expression, scale)
-        return cls(before, after, in_memory(adata.var).iloc[columns], ~is_lacking[columns], solved_scale)
+        of_depth = change_by_depth(expression, scale, *rows)
+        return cls(
+            before, after, in_memory(adata.var).iloc[columns], ~is_lacking[columns], solved_scale, of_depth[columns]
+        )
 
     def blocks(self) -> Iterator[tuple[slice, Array, Array]]:
         """Yield runs of genes, with both sides' dense values."""
         before, after = (sp.csc_matrix(z) if sp.issparse(z) else z for z in (self.before, self.after))
         for part in blocks(len(self.genes), 64 * (before.shape[0] + after.shape[0]), block_bytes=LARGE_BLOCK_BYTES):
-            yield part, dense_block(before[:, part]), dense_block(after[:, part])
+            yield part, dense_block(before[:, part]), dense_block(after[:, part]) - self.of_depth[part]
 
 
 def effects(results: Treated, condition: Label, genes: Genes, matrix: Matrix) -> AnnData:

@@ -32,8 +32,32 @@ def treated_group(results: Treated, condition: Label) -> int:
 def matching_of(results: Treated, group: int) -> Matching:
     """Return the matching of a condition with the control."""
     plan = results.plan((0, group))
-    on_shared_states = results.stored((0, group)).options.get("method") == "SharedStates"
-    return ByStates(plan) if on_shared_states else Matching(plan)
+    details = results.details((0, group))
+    if "source_states" not in details:
+        return Matching(plan)
+    assert isinstance(plan.operator, StatePlan)
+    shared = details["source_states"], details["target_states"]
+    states = [own[side.states.numpy()] for own, side in zip(shared, plan.operator.sides, strict=True)]
+    first, second = (np.eye(max(own.max() for own in shared) + 1)[own] for own in shared)
+    masses = [results.weights(own, side) for side, own in enumerate((0, group))]
+    if results.has("batches"):
+        donors = [results.cell_array("batches", own)[:, 0].astype(int) for own in (0, group)]
+        masses = [own * factors for own, factors in zip(masses, _donor_balance(states, donors), strict=True)]
+    return ByStates(plan, states, masses, first.T @ plan.operator.latent.numpy() @ second)
+
+
+def _donor_balance(states: list[Array], donors: list[Array]) -> list[Array]:
+    """Return factors on the cells' masses under which a donor has the same share of a state on both sides.
+
+    The difference of a state's means is then the one within donors. Cells whose donor the other side lacks keep a
+    little mass, so they count where no donor is paired.
+    """
+    n_states = max(own.max() for own in states) + 1
+    places = [donor * n_states + state for donor, state in zip(donors, states, strict=True)]
+    length = max(own.max() for own in places) + 1
+    sizes = [np.bincount(own, minlength=length) for own in places]
+    paired = sizes[0] * sizes[1] / np.maximum(sizes[0] + sizes[1], 1)
+    return [0.02 + paired[own] / size[own] for own, size in zip(places, sizes, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -71,15 +95,20 @@ class Matching:
         return control / control.mean(), treated / treated.mean()
 
 
+@dataclass(frozen=True)
 class ByStates(Matching):
     """A cell of either side is compared with the controls of its state."""
 
+    states: list[Array]  # of the cells of both sides
+    masses: list[Array]
+    flows: Array  # between the states
+
     def expected(self, values: Any) -> tuple[Array, Array]:
         means = self._stand_ins @ dense_block(self._averaging[0] @ values)
-        return means[self._states[0]], means[self._states[1]]
+        return means[self.states[0]], means[self.states[1]]
 
     def types(self, members: Array) -> tuple[Array, Array]:
-        first, second = self._states
+        first, second = self.states
         counts = (
             sp.csr_matrix((np.ones(len(first)), (first, np.arange(len(first)))), self._averaging[0].shape) @ members
         )
@@ -91,8 +120,10 @@ class ByStates(Matching):
     def changes(self, before: Array, after: Array) -> tuple[Array, Array]:
         """Within a state, the plan between two Gaussians moves each gene's mean and scales its spread."""
         means = [averaging @ side for averaging, side in zip(self._averaging, (before, after), strict=True)]
-        first, second = (side - mean[own] for side, mean, own in zip((before, after), means, self._states, strict=True))
-        shifts = self._pooling @ (means[1] - means[0])
+        first, second = (side - mean[own] for side, mean, own in zip((before, after), means, self.states, strict=True))
+        # Where no state is shared, all that is known is the difference of the means.
+        is_open = ~self._pooling.any(1, keepdims=True)
+        shifts = self._pooling @ (means[1] - means[0]) + is_open * (after.mean(0) - before.mean(0))
         sizes = [np.maximum(size, 2)[:, None] for size in self._sizes]
         variances = [
             self._pooling @ (averaging @ np.square(side) * size / (size - 1))
@@ -100,17 +131,8 @@ class ByStates(Matching):
         ]
         # A gene that is nearly silent in the controls has no spread to scale.
         floor = (variances[0] + variances[1]) / 8 + 1e-12
-        rates = np.sqrt((variances[1] + floor) / (variances[0] + floor))[self._states[0]] - 1
-        return shifts[self._states[0]] + rates * first, rates
-
-    @property
-    def _operator(self) -> StatePlan:
-        assert isinstance(self.plan.operator, StatePlan)
-        return self.plan.operator
-
-    @cached_property
-    def _states(self) -> list[Array]:
-        return [side.states.numpy() for side in self._operator.sides]
+        rates = np.sqrt((variances[1] + floor) / (variances[0] + floor))[self.states[0]] - 1
+        return shifts[self.states[0]] + rates * first, rates
 
     @cached_property
     def _sizes(self) -> list[Array]:
@@ -121,28 +143,30 @@ class ByStates(Matching):
     @cached_property
     def _averaging(self) -> list[sp.csr_matrix]:
         """States x cells, for both sides. The masses give each donor the same say in both."""
-        factors = [side.to_scipy().T.astype(np.float64) for side in self._operator.sides]
+        factors = [
+            sp.csr_matrix((masses, (states, np.arange(len(states)))), (len(self.flows), len(states)), np.float64)
+            for states, masses in zip(self.states, self.masses, strict=True)
+        ]
         return [sp.csr_matrix(sp.diags(1 / np.maximum(np.ravel(own.sum(1)), 1e-300)) @ own) for own in factors]
 
     @cached_property
     def _stand_ins(self) -> Array:
         """States x states: a state stands for itself if it has controls, and else its sources in the plan do."""
-        sources = shares(self._operator.latent.numpy().T, 1)
+        sources = shares(self.flows.T, 1)
         return np.where(self._sizes[0][:, None] > 0, np.eye(len(sources)), sources)
 
     @cached_property
     def _pooling(self) -> Array:
         """States x states: a state's own estimate counts by its cells, and that of its partners in the plan as one.
 
-        The few treated cells of a depleted state may be strays from others. So the mean of all states counts as many
-        cells as the state lacks for each that it has.
+        The few treated cells of a depleted state may be strays from others. So the mean of all states counts the
+        more, the further a state has fallen below a third.
         """
         first, second = self._sizes
         support = first * second / np.maximum(first + second, 1e-12)
-        latent = self._operator.latent.numpy().astype(np.float64)
-        partners = shares((latent + latent.T) * support * (1 - np.eye(len(latent))), 1)
+        partners = shares((self.flows + self.flows.T) * support * (1 - np.eye(len(support))), 1)
         depletion = first / first.sum() * second.sum() / np.maximum(second, 0.5)
-        overall = (depletion[:, None] - 1).clip(min=1e-3) * shares(support, 0)
+        overall = (depletion[:, None] / 3 - 1).clip(min=1e-3) * shares(support, 0)
         return shares(np.diag(support) + partners + overall, 1)
 
 

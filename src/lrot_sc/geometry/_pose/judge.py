@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from lrot_sc.geometry._pose.find import Pose, PoseSearch
 from lrot_sc.geometry._section import Section
 from lrot_sc.geometry._transform import Transform
@@ -36,6 +38,13 @@ def pose_at_any_magnification(search: PoseSearch, source: Section, target: Secti
     return poses[-1] if poses[-1].score > CLEARLY_BETTER * poses[0].score else poses[0]
 
 
-def rival_score(rival: Section, target: Section, pose: Pose) -> float:
-    """Return the best score of another source, such as the mirror image, at the pose's magnification."""
-    return PoseSearch(magnification=Transform(pose.matrix).scale).find(rival, target).score
+def rival_scores(source: Section, target: Section, pose: Pose) -> tuple[float, float]:
+    """Return the best score of the source's mirror image, and of the source with its cells shuffled.
+
+    The second is 0 where the pose stands out from the mirror image and from all other poses, as none does by chance.
+    """
+    search = PoseSearch(magnification=Transform(pose.matrix).scale)
+    mirror = search.find(source.mirrored(), target).score
+    if pose.runner_up_score < 0.6 and mirror < pose.score:
+        return mirror, 0.0
+    return mirror, search.find(source.shuffled(np.random.default_rng(0)), target).score

@@ -24,7 +24,7 @@ class Raster:
         origin = points.amin(0) - 2 * blur - pixel
         shape = (((points.amax(0) + 2 * blur + pixel - origin) / pixel).long() + 2).tolist()
         indices = ((points - origin) / pixel).round().long()
-        places = sum(indices[:, axis] * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        places = (indices * indices.new_tensor([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])).sum(1)
         counted = torch.cat([torch.ones_like(values[:, :1]), values], dim=1)
         sums = values.new_zeros(math.prod(shape), counted.shape[1]).index_add_(0, places, counted)
         smooth = _blurred(sums.T.reshape(-1, *shape), blur / pixel)

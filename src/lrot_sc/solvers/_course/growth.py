@@ -57,16 +57,22 @@ def populations_of(
     return list(joined[of_states].split([len(sources.centres), len(targets.centres)]))
 
 
-def fit_growth(cost: Tensor, weights: tuple[Tensor, Tensor], populations: list[Tensor], step: float) -> Growth:
+def fit_growth(
+    cost: Tensor, weights: tuple[Tensor, Tensor], populations: list[Tensor], step: float, drift: float
+) -> Growth:
     """Return the marginals of an unbalanced plan between whole populations, spread over their states.
 
     Its cost is the width of the gap between two populations. The later ones are held, and the penalty on the earlier
     ones is the typical `step`, so a gap much wider than that is left to growth.
+
+    One population alone cannot tell a common `drift` from its own movement, so then the drift is a part of the step.
     """
     names, labels = zip(*(own.unique(return_inverse=True) for own in populations), strict=True)
     gaps = torch.minimum(_gaps(cost, labels, weights[1]), _gaps(cost.T, labels[::-1], weights[0]).T)
     gaps = (gaps - cost.amin(0).median()).clamp(min=0)
-    gaps = gaps.masked_fill(names[0][:, None] == names[1], 0)
+    is_same = names[0][:, None] == names[1]
+    gaps = gaps.masked_fill(is_same, 0)
+    step += drift * (int(is_same.sum()) <= 1)
 
     totals = [own.new_zeros(len(names[side])).index_add_(0, labels[side], own) for side, own in enumerate(weights)]
     is_near = (gaps < _REACH * step) & (totals[0][:, None] > 0) & (totals[1] > 0)

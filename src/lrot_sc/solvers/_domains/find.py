@@ -47,8 +47,8 @@ def middle_view(field: Field, reach: int) -> Tensor:
 
 
 def least_gain_of(field: Field) -> float:
-    """Return what one more domain must explain: a fiftieth, or five standard errors of all that there is."""
-    return min(max(0.02, 5 * field.chance / max(field.autocorrelation, 1e-9)), 1.0)
+    """Return what one more domain must explain: five standard errors of all that there is, within bounds."""
+    return min(max(0.02, 5 * field.chance / max(field.autocorrelation, 1e-9)), 0.1)
 
 
 def supported_count(field: Field, points: Tensor, least_gain: float, rng: np.random.Generator) -> int:

@@ -17,7 +17,8 @@ from lrot_sc.numerics.kmeans import fit_centres
 from lrot_sc.numerics.scaling import softmax_
 from lrot_sc.solvers._samples.chunks import Chunks
 from lrot_sc.solvers._samples.model import SampleModel, as_chunks, corrected, each_block, moments_of
-from lrot_sc.solvers._samples.shifts import Moments, Shifts, estimate_shrinkage, fit_shifts
+from lrot_sc.solvers._samples.offsets import far_offsets
+from lrot_sc.solvers._samples.shifts import Moments, Shifts, estimate_shrinkage, fit_shifts, scatter_of
 
 # The states are fitted on about this many cells, but on no fewer than the second number of each sample.
 _FITTED_CELLS = 30_000
@@ -58,8 +59,15 @@ def fit_samples(
     """Fit the model. `levels` has each sample's level of each covariate. The states of an `atlas` stay as they are."""
     rows = _some_of_each_sample(samples, rng)
     sample = np.asarray(features[rows])
-    origin, radius = _origin_and_radius(sample, device) if atlas is None else (atlas.origin, atlas.radius)
-    chunks = as_chunks(sample, samples[rows], None, origin, radius)
+    start = sample[0] if atlas is None else atlas.origin.numpy()
+    points = torch.from_numpy(np.asarray(sample - start, np.float32)).to(device)
+    offsets = far_offsets(points, samples[rows], len(levels), rng, None if atlas is None else atlas.anchor)
+    if atlas is None:
+        origin, radius = _origin_and_radius(sample - offsets.cpu().numpy()[samples[rows]], device)
+    else:
+        origin, radius = atlas.origin, atlas.radius
+    chunks = as_chunks(sample, samples[rows], origin, offsets, radius)
+    anchor = chunks.by_cell(chunks.points)[:: len(rows) // 300 + 1] * radius
     if atlas is None:
         # A state needs some cells of each sample to show their shifts.
         count = settings.n_states or int(np.clip(len(rows) // 30, min(len(rows), 5), 50))
@@ -71,7 +79,9 @@ def fit_samples(
 
     covariates = torch.from_numpy(levels).to(device, torch.long)
     keys, biases, shifts, changes = _anneal(chunks, means, covariates, settings, atlas)
-    model = SampleModel(origin, radius, keys, biases, shifts.means, shifts.by_state, shifts.overall, biases)
+    model = SampleModel(
+        origin, offsets, anchor, radius, keys, biases, shifts.means, shifts.by_state, shifts.overall, biases
+    )
 
     parts = each_block(model, _measure, features, samples)
     moments = Moments(*(part.to(device) for part in reduce(add, (own for own, _ in parts))))
@@ -83,8 +93,7 @@ def fit_samples(
         settings = replace(settings, shrinkage=max(estimate, _shrinkage(settings)))
         shifts = fit_shifts(moments, covariates, _shrinkage(settings), fixed)
     model = replace(model, means=shifts.means, shifts=shifts.by_state, overall=shifts.overall, masses=moments.masses)
-    explained = (moments.sums.square().sum(2) / moments.masses.clamp(min=1e-10)).sum()
-    scatter = float((moments.squares - explained).clamp(min=0) / moments.masses.sum())
+    scatter = float(scatter_of(moments))
     return Fitted(model, settings, torch.cat([states for _, states in parts]), scatter, changes)
 
 

@@ -26,6 +26,8 @@ class SampleModel:
     """A cell's shares in the states are ``softmax(direction @ keys.T + biases)``, with its own sample's terms."""
 
     origin: Tensor
+    offsets: Tensor  # samples x features, in the features' units; 0 unless a sample lay wholly apart
+    anchor: Tensor  # some cells, from the origin, for the offsets of samples that are placed later
     radius: Tensor  # the typical distance from the origin, which is the unit of all that follows
     keys: Tensor  # samples x states x features
     biases: Tensor  # samples x states: the scalings of the relaxed marginals
@@ -44,9 +46,13 @@ class SampleModel:
         values = {own.name: torch.from_numpy(arrays[own.name]) for own in fields(cls)}
         return cls(**{name: value if name == "origin" else value.to(device) for name, value in values.items()})
 
-    def chunks(self, block: Any, samples: Array, weights: Array | None = None) -> Chunks:
+    def overall_shifts(self) -> Tensor:
+        """Return each sample's shift as a whole, in the features' units."""
+        return self.overall * self.radius + self.offsets
+
+    def chunks(self, block: Any, samples: Array) -> Chunks:
         """Bring some cells to the device, in the model's units."""
-        return as_chunks(block, samples, weights, self.origin, self.radius)
+        return as_chunks(block, samples, self.origin, self.offsets, self.radius)
 
     def shares(self, chunks: Chunks) -> Tensor:
         """Return each cell's shares in the states."""
@@ -54,12 +60,12 @@ class SampleModel:
         return softmax_(torch.baddbmm(biases[:, None], normalize(chunks.points, dim=2), keys.mT))
 
 
-def as_chunks(block: Any, samples: Array, weights: Array | None, origin: Tensor, radius: Tensor) -> Chunks:
+def as_chunks(block: Any, samples: Array, origin: Tensor, offsets: Tensor, radius: Tensor) -> Chunks:
     """Measure cells from the origin. One that lies far out counts less, so that it cannot move a mean."""
     points = as_tensor(block, "features")
-    points = (points - origin.to(points)).to(radius) / radius
+    points = ((points - origin.to(points)).to(radius) - offsets[torch.from_numpy(samples.astype(np.int64))]) / radius
     say = (16 / points.square().sum(1)).clamp(max=1)
-    return Chunks.of(points, say if weights is None else say * torch.from_numpy(weights).to(say), samples)
+    return Chunks.of(points, say, samples)
 
 
 def moments_of(chunks: Chunks, shares: Tensor, n_samples: int) -> Moments:
@@ -92,7 +98,8 @@ def cell_shares(model: SampleModel, features: Any, samples: Array, values: Tenso
 
 def _corrected(model: SampleModel, block: Any, samples: Array) -> Array:
     chunks = model.chunks(block, samples)
-    shifts = chunks.by_cell(model.shares(chunks) @ model.shifts[chunks.samples]) * model.radius
+    shifts = model.shares(chunks) @ model.shifts[chunks.samples] * model.radius + model.offsets[chunks.samples, None]
+    shifts = chunks.by_cell(shifts)
     return as_tensor(block, "features").numpy() - shifts.cpu().numpy()
 
 

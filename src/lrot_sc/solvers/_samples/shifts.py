@@ -37,6 +37,8 @@ def fit_shifts(moments: Moments, levels: Tensor, shrinkage: float, means: Tensor
     masses = moments.masses[..., None]
     observed = moments.sums / masses.clamp(min=1e-10)
     centre = moments.sums.sum(0) / masses.sum(0).clamp(min=1e-10) if means is None else means
+    if means is not None:
+        masses = masses * _are_of_the_states(moments, observed, means)
     overall = observed.new_zeros(levels.shape[1], len(observed), observed.shape[2])
     by_state = observed.new_zeros(levels.shape[1], *observed.shape)
     for _ in range(1 if levels.shape[1] == 1 else 3):
@@ -45,6 +47,23 @@ def fit_shifts(moments: Moments, levels: Tensor, shrinkage: float, means: Tensor
             centre, whole, local = _one_covariate(rest, masses, own, shrinkage, centre, is_fixed=means is not None)
             overall[covariate], by_state[covariate] = whole[own], local[own]
     return Shifts(centre, overall.sum(0), by_state.sum(0))
+
+
+def _are_of_the_states(moments: Moments, observed: Tensor, means: Tensor) -> Tensor:
+    """Flag where a sample's cells lie within two scatters of the given state, beyond the sample's median shift.
+
+    The others are of a type that the states lack, and must not be moved onto its nearest.
+    """
+    shifts = observed - means
+    is_filled = moments.masses >= moments.masses.amax(1, keepdim=True).clamp(max=4) / 4
+    typical = shifts.masked_fill(~is_filled[..., None], torch.nan).nanmedian(1, keepdim=True).values
+    return (shifts - typical).square().sum(2, keepdim=True) <= 4 * scatter_of(moments)
+
+
+def scatter_of(moments: Moments) -> Tensor:
+    """Return the mean squared distance of a cell from its sample's mean in its state."""
+    explained = (moments.sums.square().sum(2) / moments.masses.clamp(min=1e-10)).sum()
+    return (moments.squares - explained).clamp(min=0) / moments.masses.sum()
 
 
 def _one_covariate(
@@ -77,7 +96,7 @@ def estimate_shrinkage(moments: Moments, shifts: Shifts) -> float:
     """Return the variance of the cells within a state over that of the samples' deviations, from their moments."""
     masses = moments.masses
     observed = moments.sums / masses[..., None].clamp(min=1e-10)
-    within = (moments.squares - (moments.sums * observed).sum()).clamp(min=0) / masses.sum()
+    within = scatter_of(moments)
     deviations = (observed - shifts.means - shifts.overall[:, None]).square().sum(2)
     # A state that one sample has nearly alone is measured by that sample, and shows no deviation.
     freedom = 1 - masses / masses.sum(0).clamp(min=1e-10)

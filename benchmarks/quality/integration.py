@@ -1,0 +1,64 @@
+"""Of a cell's 30 neighbours: the share of its own type, times the share of another batch over what chance would give.
+
+In the uneven rows, each batch lacks one of the types.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from sklearn.neighbors import NearestNeighbors
+
+import lrot_sc as lr
+from benchmarks.quality import OURS, Contest
+
+
+def harmony(adata: ad.AnnData) -> np.ndarray:
+    import harmonypy
+
+    return np.asarray(harmonypy.run_harmony(adata.obsm["X_pca"], adata.obs, "batch", verbose=False).Z_corr)
+
+
+def centred(adata: ad.AnnData) -> np.ndarray:
+    table = pd.DataFrame(adata.obsm["X_pca"], adata.obs_names)
+    return (table - table.groupby(adata.obs["batch"], observed=True).transform("mean")).to_numpy()
+
+
+def score(obs: pd.DataFrame, embedding: np.ndarray) -> float:
+    neighbors = NearestNeighbors(n_neighbors=30).fit(embedding).kneighbors(return_distance=False)
+    types, batches = (pd.factorize(obs[name])[0] for name in ("type", "batch"))
+    is_alike = types[neighbors] == types[:, None]
+    counts = pd.crosstab(types, batches).to_numpy()
+    by_chance = 1 - counts[types, batches] / counts.sum(1)[types]
+    mixing = (is_alike & (batches[neighbors] != batches[:, None])).sum() / (is_alike.sum(1) @ by_chance)
+    return is_alike.mean() * min(mixing, 1)
+
+
+def contest(name: str, adata: ad.AnnData) -> Contest:
+    sc.pp.pca(adata, 30)
+    tools = {
+        OURS: lambda: lr.IntegrationProblem(adata.copy()).prepare("batch").solve().embed(),
+        "Harmony": partial(harmony, adata),
+        "centring each batch": partial(centred, adata),
+    }
+    return Contest(name, tools, partial(score, adata.obs), tuned_on=True)
+
+
+def contests() -> Iterator[Contest]:
+    lines = lr.datasets.cellbench()[0]
+    sc.pp.normalize_total(lines)
+    sc.pp.log1p(lines)
+    lines.obs = lines.obs.rename(columns={"technology": "batch", "cell_line": "type"})
+    blood = lr.datasets.interferon()
+    blood.obs = blood.obs.rename(columns={"condition": "batch", "cell_type": "type"})
+    for name, adata in {"CellBench": lines, "Kang": blood[blood.obs["type"].notna()].copy()}.items():
+        yield contest(name, adata.copy())
+        commonest = adata.obs["type"].value_counts().index[:2]
+        lacking = dict(zip(adata.obs["batch"].cat.categories, commonest, strict=True))
+        yield contest(
+            f"{name}, uneven",
+            adata[adata.obs["type"].astype(str) != adata.obs["batch"].astype(str).map(lacking)].copy(),
+        )

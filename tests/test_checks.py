@@ -1,0 +1,96 @@
+"""Checks pass where there is an answer and fail where there is none, and every class writes its page."""
+
+import shutil
+import subprocess
+import warnings
+
+import numpy as np
+import pytest
+
+import lrot_sc as lr
+from benchmarks.defaults import PREPARED, tissue
+from tests.helpers import distance, through_file
+
+pytestmark = pytest.mark.filterwarnings("ignore::lrot_sc.AmbiguousMatchWarning")
+
+HOSTILE = '<img src=x onerror="document.title=`run`"><script>document.title="run"</script>$x$'
+
+
+def plan_of(problem):
+    return problem.coupling if hasattr(problem, "coupling") else problem[0, 1]
+
+
+# The types lie along a line, which shapes alone may match either way round.
+CLEAR = [name for name in PREPARED if name != "modalities"]
+
+
+def test_two_matchings_that_fit_alike_fail_a_check(tmp_path):
+    with pytest.warns(lr.FailedCheckWarning, match="do not tell some clusters apart"):
+        problem = PREPARED["modalities"](tissue(300)).solve()
+    assert "The result failed" in problem.report(tmp_path / "page.html").read_text()
+
+
+@pytest.mark.parametrize("name", CLEAR)
+def test_a_clear_answer_passes_writes_a_page_and_is_repeated_by_its_method(name, tmp_path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", lr.FailedCheckWarning)
+        problem = PREPARED[name](tissue(300)).solve()
+    table = problem.check()
+    assert table["passed"].all(), table
+    assert {"signal", "stability", "solver"} <= set(table["check"].str.partition(":")[0])
+    page = problem.report(tmp_path / "page.html").read_text()
+    assert "data:image/png" in page
+    assert f"passed all {len(table)}" in page
+    assert "http" not in page.replace("http-equiv", "").replace(
+        page[page.index("<figure") : page.rindex("</figure")], ""
+    )
+    assert distance(plan_of(problem), plan_of(PREPARED[name](tissue(300)).solve(method=problem.method))) < 1e-3
+
+
+@pytest.mark.parametrize("name", CLEAR)
+def test_noise_raises_one_alarm(name):
+    adata = tissue(300)
+    adata.obsm["X_pca"] = np.random.default_rng(0).normal(size=(600, 20)).astype("f4")
+    with pytest.warns(lr.FailedCheckWarning, match="signal") as caught:
+        problem = PREPARED[name](adata).solve()
+    assert [warning.category for warning in caught].count(lr.FailedCheckWarning) == 1
+    assert "Passed" in problem._repr_html_()
+
+
+def test_the_setting_turns_the_checks_off(monkeypatch):
+    monkeypatch.setattr(lr.settings, "checks", False)
+    adata = tissue(300)
+    adata.obs["group"] = np.arange(600) % 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        problem = PREPARED["treatment"](adata).solve()
+    assert not problem.check()["passed"].all()
+
+
+def test_one_donor_fails_the_design():
+    adata = tissue(300)
+    adata.obs["donor"] = np.where(adata.obs["group"] == 0, np.arange(600) % 3, 0)
+    with pytest.warns(lr.FailedCheckWarning, match="1 has one donor"):
+        lr.PerturbationProblem(adata).prepare("group", 0, batch_key="donor").solve()
+
+
+@pytest.fixture
+def hostile_page(tmp_path):
+    adata = tissue(100)
+    adata.obs["condition"] = np.where(adata.obs["group"] == 0, "control", HOSTILE)
+    lr.PerturbationProblem(adata).prepare("condition", "control").solve()
+    return lr.PerturbationProblem.from_adata(through_file(adata, tmp_path)).report(tmp_path / "page.html")
+
+
+def test_labels_stay_text_in_the_page_of_a_reloaded_problem(hostile_page):
+    page = hostile_page.read_text()
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs a browser")
+def test_a_browser_runs_nothing_from_a_label(hostile_page, tmp_path):
+    command = ["chromium", "--headless", "--no-sandbox", f"--user-data-dir={tmp_path}/profile", "--dump-dom"]
+    page = subprocess.run([*command, hostile_page.as_uri()], capture_output=True, text=True, timeout=120).stdout
+    assert "<title>PerturbationProblem" in page
+    assert 'src="x"' not in page
