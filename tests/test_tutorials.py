@@ -1,6 +1,7 @@
 """The tutorials run. As a script, this runs them and keeps their output."""
 
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,9 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 
 def executed(path):
     notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, timeout=600, record_timing=False).execute()
+    # The notebooks write their reports into the folder that they run in.
+    with tempfile.TemporaryDirectory() as folder:
+        nbclient.NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=folder)
     return notebook
 
 

@@ -16,10 +16,10 @@ import lrot_sc as lr
 from benchmarks.quality import OURS, Contest
 
 
-def harmony(adata: ad.AnnData) -> np.ndarray:
+def harmony(adata: ad.AnnData, **options: float) -> np.ndarray:
     import harmonypy
 
-    return np.asarray(harmonypy.run_harmony(adata.obsm["X_pca"], adata.obs, "batch", verbose=False).Z_corr)
+    return np.asarray(harmonypy.run_harmony(adata.obsm["X_pca"], adata.obs, "batch", verbose=False, **options).Z_corr)
 
 
 def centred(adata: ad.AnnData) -> np.ndarray:
@@ -42,6 +42,7 @@ def contest(name: str, adata: ad.AnnData) -> Contest:
     tools = {
         OURS: lambda: lr.IntegrationProblem(adata.copy()).prepare("batch").solve().embed(),
         "Harmony": partial(harmony, adata),
+        "Harmony, theta 8 and sigma 0.3": partial(harmony, adata, theta=8.0, sigma=0.3, max_iter_harmony=30),
         "centring each batch": partial(centred, adata),
     }
     return Contest(name, tools, partial(score, adata.obs), tuned_on=True)

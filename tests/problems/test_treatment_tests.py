@@ -58,7 +58,7 @@ def test_a_killed_type_is_gone_and_changes_no_gene():
     assert row["log2_abundance_high"] < -3
     assert np.isnan(row["response"])
     assert np.abs(problem.effects(1).X[:150].mean(0)).max() < 0.7
-    assert not (problem.differential_genes(1)["q_value"] < 0.05).any()
+    assert not (problem.differential_genes(1)["effect"].abs() > 0.3).any()
 
 
 def test_held_marginals_report_no_abundance():

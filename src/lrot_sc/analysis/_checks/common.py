@@ -42,11 +42,11 @@ def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iter
         )
         # One group that differs is enough.
         shares = (sums.square().sum(2) / sizes).amax(1) / values.square().sum().clamp(min=1e-30)
-        found.append((float(shares[0]), float(shares[1:].mean() + 3 * shares[1:].std())))
+        found.append((float(shares[0]), float(shares[1:].mean() + 4 * shares[1:].std())))
     # A shift within each type is small beside the types' distances, but it shows in the neighbours.
     neighbors = others_near(points, 5)
     alike = (shuffles[:, neighbors] == shuffles[:, :, None]).float().mean((1, 2))
-    found.append((float(alike[0] - alike[1:].mean()), float(3 * alike[1:].std())))
+    found.append((float(alike[0] - alike[1:].mean()), float(4 * alike[1:].std())))
     value, null = max(found, key=lambda own: own[0] / max(own[1], 1e-30))
     yield Check(f"signal: the {what} differ more than shuffled ones", value, null, value > null, advice)
 
@@ -64,9 +64,10 @@ def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str)
             )
             logs.append((real / null).log())
     if logs:
-        ratio = float(torch.cat(logs).median().exp())
+        joined = torch.cat(logs)
+        ratio, by_chance = float(joined.mean().exp()), float((-3 * joined.std() / len(joined) ** 0.5).exp())
         name = f"signal: the {what} share a structure, so cells lie this near beside shuffled ones"
-        yield Check(name, ratio, 1.0, ratio < 0.99, advice)
+        yield Check(name, ratio, by_chance, ratio < by_chance, advice)
 
 
 def coverage(case: Case, most: float, advice: str) -> Iterator[Check]:

@@ -16,14 +16,10 @@ def quick(case: Case) -> Iterator[Check]:
     points, groups = some_cells(case, np.where(np.isin(data.codes, data.pairs), data.codes, -1), 300)
     advice = "The times look like samples of one population, so the plans follow noise. Check `time_key`."
     yield from groups_differ(points, groups, "times", advice)
-    pairs = [
-        (points[torch.from_numpy(groups == late)], points[torch.from_numpy(groups == early)])
-        for early, late in data.pairs
-    ]
-    advice = (
-        "Nothing in the earlier cells points to particular later ones. Try other features, or times that lie closer."
-    )
-    yield from shared_structure(pairs[:10], "times", advice)
+    # Cells that have moved on need not resemble the earlier ones. So each time is held against its own other half.
+    times = [points[torch.from_numpy(groups == group)] for group in np.unique(groups)[-10:]]
+    advice = "Each time is one cloud of noise, so nothing points from a cell to particular others. Try other features."
+    yield from shared_structure([(own[::2], own[1::2]) for own in times], "cells of a time", advice)
     yield from coverage(case, 0.5, "Look at `unmatched()`, and check that the times share their features.")
     yield from _carried_by_many(case)
 

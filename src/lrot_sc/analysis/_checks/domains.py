@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.random import sampled_rows
 from lrot_sc.analysis._checks.base import Case, Check
-from lrot_sc.analysis._checks.common import LEAST_CELLS
+from lrot_sc.analysis._checks.common import LEAST_CELLS, shared_structure
 from lrot_sc.numerics.populations import separations
 from lrot_sc.prepare._features import read_embedding
 
@@ -36,7 +36,7 @@ def quick(case: Case) -> Iterator[Check]:
     if data.features is None:
         yield _modularity(links, np.diff(data.graph.indptr))
     if data.features is None and data.arguments.use_rep is not None:
-        yield _gap(case, labels_of(case))
+        yield from _in_the_embedding(case, labels_of(case))
     if data.depths is not None and np.ptp(data.depths):
         yield _depth(np.log1p(data.depths[:, 0]), labels_of(case))
 
@@ -50,8 +50,8 @@ def _modularity(links: Array, degrees: Array) -> Check:
     return Check("signal: the modularity is above a random graph's", value, null, value > null, advice)
 
 
-def _gap(case: Case, labels: Array) -> Check:
-    """Hold the widest gap between the clusters against the parts of one blob, which lie up to 3.5 deviations apart."""
+def _in_the_embedding(case: Case, labels: Array) -> Iterator[Check]:
+    """Also hold the widest gap between the clusters against the parts of one blob, up to 3.5 deviations apart."""
     rows = sampled_rows(len(labels), 5000)
     points = read_embedding(case.results.adata, case.data.arguments.use_rep, np.ones(len(labels), bool))[rows]
     names, labels = np.unique(labels[rows], return_inverse=True)
@@ -59,7 +59,11 @@ def _gap(case: Case, labels: Array) -> Check:
     apart = separations(on_device, torch.from_numpy(labels).to(case.device), len(names)).cpu().numpy()
     value = float(minimum_spanning_tree(np.triu(apart, 1)).max())
     advice = "No gap divides the cells, so the clusters are arbitrary cuts. Treat them as one, or as a gradient."
-    return Check("signal: some clusters are this many deviations apart", value, 3.8, value > 3.8, advice)
+    yield Check("signal: some clusters are this many deviations apart", value, 3.8, value > 3.8, advice)
+    if points.shape[1] > 3:
+        advice = "The features vary independently of each other, as noise does. Check the embedding."
+        mixed = on_device[np.random.default_rng(0).permutation(len(rows))[:2000]]
+        yield from shared_structure([(mixed[::2], mixed[1::2])], "cells", advice)
 
 
 def _depth(depths: Array, labels: Array) -> Check:

@@ -120,10 +120,12 @@ def _by_partners(results: Mapped, labels: pd.Categorical) -> Array:
 
 
 def _shares(unmixed: Unmixed, section: Section) -> Tensor:
-    """Return the shares in cells. Noise can only add a type that is absent, so one within its error is shrunk."""
+    """Return the shares in cells. A spot is of one type if all others together are small, and within their error."""
     cells = section.amounts @ unmixed.reference.types / unmixed.sizes(section)
     found = cells / cells.sum(1, keepdim=True)
-    return found * found.square() / (found.square() + _errors(unmixed, section).square() + 1e-12)
+    largest, types = found.max(1, keepdim=True)
+    is_pure = 1 - largest < (3 * _errors(unmixed, section).gather(1, types)).clamp(max=0.2)
+    return torch.where(is_pure, torch.zeros_like(found).scatter_(1, types, 1), found)
 
 
 def _errors(unmixed: Unmixed, section: Section) -> Tensor:

@@ -61,7 +61,11 @@ def fit_samples(
     sample = np.asarray(features[rows])
     start = sample[0] if atlas is None else atlas.origin.numpy()
     points = torch.from_numpy(np.asarray(sample - start, np.float32)).to(device)
-    offsets = far_offsets(points, samples[rows], len(levels), rng, None if atlas is None else atlas.anchor)
+    offsets = points.new_zeros(len(levels), points.shape[1])
+    for own in levels.T:
+        moved = points - offsets[torch.from_numpy(samples[rows].astype(np.int64))]
+        anchor = None if atlas is None else atlas.anchor
+        offsets += far_offsets(moved, own[samples[rows]], own.max() + 1, rng, anchor)[torch.from_numpy(own)]
     if atlas is None:
         origin, radius = _origin_and_radius(sample - offsets.cpu().numpy()[samples[rows]], device)
     else:

@@ -28,7 +28,7 @@ def far_offsets(
     counts = np.zeros((n_samples + 1, 10))
     np.add.at(counts, (np.r_[np.full(len(anchor), n_samples), samples], states), 1)
     shares = counts / counts.sum(1, keepdims=True).clip(min=1)
-    is_apart = (np.minimum(shares[:-1], shares[-1]).sum(1) < 0.2) & (counts[:-1].sum(1) >= 20)
+    is_apart = (np.minimum(shares[:-1], shares[-1]).sum(1) < 0.05) & (counts[:-1].sum(1) >= 20)
 
     offsets = points.new_zeros(n_samples, points.shape[1])
     anchor = anchor[:: len(anchor) // _CELLS + 1]
