@@ -17,6 +17,8 @@ ROOT = Path(__file__).parents[1]
             f"docs/{name}.md"
             for name in (
                 "getting-started",
+                "judging",
+                "integration",
                 "time-courses",
                 "sections",
                 "graphs",

@@ -16,7 +16,7 @@ from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.methods._base import Details, Fit, Method
 from lrot_sc.prepare._kinds.graph import GraphData
 from lrot_sc.solvers._domains.field import Field
-from lrot_sc.solvers._domains.find import domain_shares, least_gain_of, middle_view, supported_count
+from lrot_sc.solvers._domains.find import domain_shares, least_gain_of, supported_count
 from lrot_sc.solvers._domains.levels import pieces_of, tree_and_evidence
 from lrot_sc.solvers._domains.mixture import indicators
 from lrot_sc.solvers._partition.solve import edges_between, largest_first
@@ -30,18 +30,18 @@ from lrot_sc.storage._groups import Pair
 class Domains(Method):
     r"""A Gaussian mixture of the part of the expression that neighbours share.
 
-    A spot's features are taken for a smooth field plus noise of its own. The field :math:`z` is estimated by diffusion
-    on the graph. Spots that lie far out, or have hardly any counts, have next to no say in it. The domains maximise
+    A spot's features are taken for a smooth field plus noise of its own. They are turned into factors of maximum
+    autocorrelation, each weighted by the root of its Moran's I. The field :math:`z` holds those after diffusion on the
+    graph, at the reach and at a quarter of it. Spots that lie far out, or have hardly any counts, have next to no say.
+    The domains maximise
 
     .. math::
 
         \sum_i \log \sum_k \pi_k \, \mathcal{N}(z_i \mid \mu_k, \Sigma),
 
-    whose E step is an entropic plan onto the :math:`\mu_k` whose masses are pulled towards equal ones. It is no
-    Gromov-Wasserstein plan: for that, see :class:`BlockModel`. Held-out spots do not single out one reach of the
-    diffusion. So the mixture is fitted in six views, from one step up to the widest reach that predicts them within a
-    fifth of the best, and the domains are the consensus. A spot's shares say how often it falls into each when the view
-    varies and the spots are resampled.
+    whose E step is an entropic plan onto the :math:`\mu_k`, with masses that are pulled towards equal ones. It is no
+    Gromov-Wasserstein plan: for that, see :class:`BlockModel`. A spot's shares say how often it falls into each domain
+    when the spots are resampled.
 
     It fails for domains thinner than a neighbourhood, and it cuts a gradient into bands.
 
@@ -53,7 +53,7 @@ class Domains(Method):
         Enough: the share of the covariance between neighbours that one more domain must account for. By default 0.02,
         and up to 0.1 where that covariance is weak.
     reach
-        The most steps of diffusion, up to 9.
+        The steps of diffusion. By default three times as many as predict held-out spots best.
 
     Examples
     --------
@@ -81,10 +81,10 @@ class Domains(Method):
         # Each step has random numbers of its own, so that naming a field does not change the later steps.
         rngs = np.random.default_rng(self.seed).spawn(4)
         reach = self.reach or field.reach(rngs[0])
-        points = middle_view(field, reach)
+        points = field.at_two_scales(field.trust, reach)
         least_gain = self.least_gain or least_gain_of(field)
         count = self.n_clusters or supported_count(field, points, least_gain, rngs[1])
-        shares = domain_shares(field, min(count, len(points)), reach, rngs[2])
+        shares = domain_shares(field, points, min(count, len(points)), reach, rngs[2])
 
         labels = shares.argmax(1).cpu().numpy()
         shares = shares[:, largest_first(labels, shares.shape[1])[: len(np.unique(labels))]]

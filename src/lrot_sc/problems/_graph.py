@@ -99,7 +99,7 @@ class GraphPartitionProblem(Problem):
         adjacency_key: str | None = None,
         *,
         use_rep: str | None = None,
-        n_neighbors: int = 15,
+        n_neighbors: int | None = None,
         structure: Literal["adjacency", "heat"] = "adjacency",
         t: float = 3.0,
         joint_attr: FeatureSpec = None,
@@ -115,7 +115,8 @@ class GraphPartitionProblem(Problem):
             A key of ``adata.obsp``, by default scanpy's ``"connectivities"``. squidpy writes
             ``"spatial_connectivities"``.
         use_rep, n_neighbors
-            Instead, join each cell to this many neighbours in ``adata.obsm[use_rep]``.
+            Instead, join each cell to this many neighbours in ``adata.obsm[use_rep]``. By default 15, or 6 for domains
+            in two or three dimensions.
         structure
             Whether GW sees the edges themselves, or the heat kernel at time `t`.
         t

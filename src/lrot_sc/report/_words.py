@@ -40,7 +40,7 @@ _METHODS = {
         [_GW, _UNBALANCED],
     ),
     "GromovWasserstein": ("The modalities were coupled by low-rank Gromov-Wasserstein transport", [_GW]),
-    "Domains": ("Domains were the consensus of Gaussian mixtures of expression that was smoothed on the graph", []),
+    "Domains": ("Domains were a Gaussian mixture of spatial factors of expression, smoothed on the graph", []),
     "Communities": (
         "Clusters maximised modularity, at the resolution at which runs from different starts agreed best",
         [],

@@ -11,14 +11,15 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
-from lrot_sc._core.devices import working_on
+from lrot_sc._core.devices import on_host, working_on
 from lrot_sc._core.lazy import dense_block
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.warnings import AmbiguousMatchWarning, warn
 from lrot_sc.analysis._link import End, Matrix
 from lrot_sc.analysis._new_cells import common_features, neighbor_weights, new_cells
 from lrot_sc.analysis._transfer import at_places_of
-from lrot_sc.analysis._treatments.matching import Treated, matching_of, treated_group
+from lrot_sc.analysis._treatments.conversions import Conversions
+from lrot_sc.analysis._treatments.matching import ByStates, Treated, matching_of, treated_group
 from lrot_sc.methods._rerun import device_of
 from lrot_sc.prepare._depth import change_by_depth
 from lrot_sc.prepare._expression import warn_of_unmeasured
@@ -98,6 +99,10 @@ def predict(
     joint_new, joint_controls = _without_donors(results, cells)
     alike = neighbor_weights(joint_new, joint_controls, count)
     among_controls = neighbor_weights(joint_controls, joint_controls, count + 1, skip=1)
+    with on_host():
+        conversions = (
+            Conversions.of(results, group, matching, joint_controls) if isinstance(matching, ByStates) else None
+        )
 
     predicted = np.array(dense_block(values), dtype=np.float32)
     errors, usual_errors = np.zeros(len(predicted)), np.zeros(len(joint_controls))
@@ -105,6 +110,8 @@ def predict(
         errors += np.square(predicted[:, part] - alike @ before).sum(1)
         usual_errors += np.square(before - among_controls @ before).sum(1)
         changes, rates = matching.changes(before, after)
+        if conversions is not None:
+            changes = changes + conversions.remainder(before, after, changes)
         predicted[:, part] += alike @ (changes - rates * before) + (alike @ rates) * predicted[:, part]
     predicted[:, ~compared.is_measured] = np.nan
 

@@ -39,11 +39,18 @@ def matching_of(results: Treated, group: int) -> Matching:
     shared = details["source_states"], details["target_states"]
     states = [own[side.states.numpy()] for own, side in zip(shared, plan.operator.sides, strict=True)]
     first, second = (np.eye(max(own.max() for own in shared) + 1)[own] for own in shared)
+    return ByStates(
+        plan, states, balanced_masses(results, group, states), first.T @ plan.operator.latent.numpy() @ second
+    )
+
+
+def balanced_masses(results: Treated, group: int, states: list[Array]) -> list[Array]:
+    """Return the masses of both sides' cells under which a state's means are compared within donors."""
     masses = [results.weights(own, side) for side, own in enumerate((0, group))]
-    if results.has("batches"):
-        donors = [results.cell_array("batches", own)[:, 0].astype(int) for own in (0, group)]
-        masses = [own * factors for own, factors in zip(masses, _donor_balance(states, donors), strict=True)]
-    return ByStates(plan, states, masses, first.T @ plan.operator.latent.numpy() @ second)
+    if not results.has("batches"):
+        return masses
+    donors = [results.cell_array("batches", own)[:, 0].astype(int) for own in (0, group)]
+    return [own * factors for own, factors in zip(masses, _donor_balance(states, donors), strict=True)]
 
 
 def _donor_balance(states: list[Array], donors: list[Array]) -> list[Array]:
@@ -104,7 +111,7 @@ class ByStates(Matching):
     flows: Array  # between the states
 
     def expected(self, values: Any) -> tuple[Array, Array]:
-        means = self._stand_ins @ dense_block(self._averaging[0] @ values)
+        means = self.stand_ins @ dense_block(self._averaging[0] @ values)
         return means[self.states[0]], means[self.states[1]]
 
     def types(self, members: Array) -> tuple[Array, Array]:
@@ -112,7 +119,7 @@ class ByStates(Matching):
         counts = (
             sp.csr_matrix((np.ones(len(first)), (first, np.arange(len(first)))), self._averaging[0].shape) @ members
         )
-        of_states = self._stand_ins @ shares(counts, 1)
+        of_states = self.stand_ins @ shares(counts, 1)
         # A control cell is left out of its own state, as the treated cells are.
         others = counts[first] - members
         return np.where(others.any(1, keepdims=True), shares(others, 1), members), of_states[second]
@@ -143,14 +150,10 @@ class ByStates(Matching):
     @cached_property
     def _averaging(self) -> list[sp.csr_matrix]:
         """States x cells, for both sides. The masses give each donor the same say in both."""
-        factors = [
-            sp.csr_matrix((masses, (states, np.arange(len(states)))), (len(self.flows), len(states)), np.float64)
-            for states, masses in zip(self.states, self.masses, strict=True)
-        ]
-        return [sp.csr_matrix(sp.diags(1 / np.maximum(np.ravel(own.sum(1)), 1e-300)) @ own) for own in factors]
+        return [averaging_of(*side, len(self.flows)) for side in zip(self.states, self.masses, strict=True)]
 
     @cached_property
-    def _stand_ins(self) -> Array:
+    def stand_ins(self) -> Array:
         """States x states: a state stands for itself if it has controls, and else its sources in the plan do."""
         sources = shares(self.flows.T, 1)
         return np.where(self._sizes[0][:, None] > 0, np.eye(len(sources)), sources)
@@ -168,6 +171,12 @@ class ByStates(Matching):
         depletion = first / first.sum() * second.sum() / np.maximum(second, 0.5)
         overall = (depletion[:, None] / 3 - 1).clip(min=1e-3) * shares(support, 0)
         return shares(np.diag(support) + partners + overall, 1)
+
+
+def averaging_of(labels: Array, masses: Array, count: int) -> sp.csr_matrix:
+    """Return the matrix that takes the weighted mean of the cells of each label."""
+    totals = np.maximum(np.bincount(labels, masses, count), 1e-300)
+    return sp.csr_matrix((masses / totals[labels], (labels, np.arange(len(labels)))), (count, len(labels)))
 
 
 def _inverse(masses: Array) -> Array:

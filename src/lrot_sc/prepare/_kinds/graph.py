@@ -46,7 +46,7 @@ class GraphArguments(Arguments):
 
     adjacency_key: str | None = None
     use_rep: str | None = None
-    n_neighbors: int = 15
+    n_neighbors: int | None = None
     structure: str = "adjacency"
     t: float = 3.0
     batch_key: str | None = None
@@ -61,13 +61,13 @@ class GraphArguments(Arguments):
         arguments = replace(
             self,
             t=check_number("t", self.t, above=0),
-            n_neighbors=check_integer("n_neighbors", self.n_neighbors, at_least=1),
+            n_neighbors=self._neighbor_count(adata),
             n_comps=check_integer("n_comps", self.n_comps, at_least=1),
         )
         sections = read_batches(adata, self.batch_key)
         is_aligned = holds_aligned_sections(adata, self.use_rep)
         apart = None if is_aligned or self.batch_key is None else sections
-        graph = read_graph(adata, self.adjacency_key, self.use_rep, self.n_neighbors, apart)
+        graph = read_graph(adata, self.adjacency_key, self.use_rep, self._neighbor_count(adata), apart)
         if not is_aligned and (points := self._places(adata)) is not None:
             warn_of_stacked_samples(adata, points, sections, "Name the column of the samples in `batch_key`.", graph)
         arrays: dict[str, Any] = {}
@@ -103,6 +103,13 @@ class GraphArguments(Arguments):
 
     def deciding(self) -> dict[str, Any]:
         return {"structure": self.structure, "t": self.t}
+
+    def _neighbor_count(self, adata: AnnData) -> int:
+        """Domains widen a neighbourhood themselves, so in space they start from the spots that touch."""
+        if self.n_neighbors is not None:
+            return check_integer("n_neighbors", self.n_neighbors, at_least=1)
+        is_in_space = self.use_rep in adata.obsm and adata.obsm[self.use_rep].shape[-1] <= 3
+        return 6 if is_in_space and self.joint_attr is not None else 15
 
     def _places(self, adata: AnnData) -> Array | None:
         """Return the cells' coordinates, if the graph joins neighbours in space."""

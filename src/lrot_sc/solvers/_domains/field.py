@@ -12,13 +12,13 @@ from torch import Tensor
 from lrot_sc._core.arrays import reciprocal
 from lrot_sc._core.sparse import SparseMatrix
 
-# The widest smoothing that is tried, in steps on the graph.
-_MOST_STEPS = 9
+# The widest smoothing that is tried on held-out spots, in steps on the graph.
+_MOST_STEPS = 12
 
 
 @dataclass(frozen=True)
 class Field:
-    """The features, with those of outlying spots drawn in."""
+    """The spatial factors of the features, with those of outlying spots drawn in."""
 
     graph: SparseMatrix
     degrees: Tensor
@@ -44,7 +44,8 @@ class Field:
         own = weighted.T @ (weighted * degrees) / degrees.sum()
         total = float(own.trace()) or 1.0
         chance = float(own.norm() * (2 * graph.values.square().sum()).sqrt() / degrees.sum()) / total
-        return cls(graph, degrees, centred, trust, float(shared.trace()) / total, chance)
+        factors = centred @ _spatial_axes(shared, own)
+        return cls(graph, degrees, factors, trust, float(shared.trace()) / total, chance)
 
     def diffused(self, weights: Tensor, n_steps: int) -> Iterator[Tensor]:
         """Yield the weighted mean around each spot after each step. A spot counts as one of its neighbours."""
@@ -53,10 +54,19 @@ class Field:
             state = (self.graph @ state).add_(state).div_(self.degrees + 1)
             yield state[:, :-1] * reciprocal(state[:, -1:])
 
+    def at_two_scales(self, weights: Tensor, reach: int) -> Tensor:
+        """Return the field at a quarter of the reach, which sees thin layers, beside that at the whole reach."""
+        steps = max(reach // 4, 1), reach
+        found = {step: means for step, means in enumerate(self.diffused(weights, reach), 1) if step in steps}
+        return torch.cat([found[step] for step in steps], dim=1)
+
     def reach(self, rng: np.random.Generator) -> int:
-        """Return the most steps that predict held-out spots within a fifth of the best."""
+        """Return three times the steps that predict held-out spots best, as a weighted mean over the factors.
+
+        Prediction also follows the grain within a domain, so it smooths less than a domain needs.
+        """
         folds = torch.from_numpy(rng.permutation(len(self.values)) % 5).to(self.values.device)
-        explained = self.values.new_zeros(_MOST_STEPS)
+        explained = self.values.new_zeros(_MOST_STEPS, self.values.shape[1])
         # In a large section, one fold is as good as five.
         for fold in range(1 if len(folds) > 10_000 else 5):
             is_held = folds == fold
@@ -64,8 +74,10 @@ class Field:
             for step, means in enumerate(self.diffused(self.trust * ~is_held[:, None], _MOST_STEPS)):
                 guess = means[is_held]
                 products = (guess * truth).sum(0).clamp(min=0)
-                explained[step] += products.square() @ reciprocal(guess.square().sum(0))
-        return int((explained >= 0.8 * explained.max()).nonzero().max()) + 1
+                explained[step] += products.square() * reciprocal(guess.square().sum(0))
+        most, places = explained.max(0)
+        weights = most.sqrt() + 1e-30
+        return round(3 * float(weights @ (places + 1.0) / weights.sum()))
 
     def explained(self, members: Tensor, merges: list[Tensor]) -> list[float]:
         """Return the share of the neighbours' covariance that goes with the groups' means, for each way to merge.
@@ -81,3 +93,16 @@ class Field:
             means = groups @ (groups.T @ sums * reciprocal(sizes @ groups)[:, None])
             found.append(float(2 * (means * around).sum() - (means * (links @ means)).sum()) / max(total, 1e-30))
         return found
+
+
+def _spatial_axes(shared: Tensor, own: Tensor) -> Tensor:
+    """Return the axes of maximum autocorrelation, each scaled so that its variance is its Moran's I.
+
+    So a loud direction that neighbours do not share counts for nothing, and a quiet one that they do share counts.
+    """
+    # These matrices are tiny, and not every device can factor them.
+    variances, axes = torch.linalg.eigh(own.cpu().double())
+    whitening = axes / (variances.clamp(min=0) + 0.01 * variances.mean() + 1e-30).sqrt()
+    correlations, turn = torch.linalg.eigh(whitening.T @ shared.cpu().double() @ whitening)
+    count = max(int((correlations > 0).sum()), 1)
+    return (whitening @ turn * correlations.clamp(min=1e-6).sqrt())[:, -count:].to(own)

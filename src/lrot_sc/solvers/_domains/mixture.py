@@ -14,8 +14,8 @@ from lrot_sc._core.arrays import reciprocal
 from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.numerics.scaling import softmax_
 
-# This share of the mean variance is added in every direction, so that no direction without noise decides alone.
-_RIDGE = 0.01
+# This share of the total variance is added in every direction, so that no faint direction decides alone.
+_RIDGE = 0.005
 
 
 class Mixture(NamedTuple):
@@ -45,42 +45,35 @@ class Mixture(NamedTuple):
 def second_moments(points: Tensor) -> Tensor:
     """Return them with the ridge."""
     moments = points.mT @ points / points.shape[-2]
-    variances = moments.diagonal(dim1=-2, dim2=-1)
-    variance = (variances.sum(-1) / variances.count_nonzero(-1).clamp(min=1))[..., None, None].clamp(min=1e-12)
-    return moments + _RIDGE * variance * torch.eye(points.shape[-1], device=points.device)
+    return moments + (_RIDGE * moments.trace() + 1e-12) * torch.eye(len(moments), device=points.device)
 
 
-def fit(views: Tensor, count: int, n_starts: int, rng: np.random.Generator) -> Tensor:
-    """Return, for each view of the points, the shares under the likeliest of some starts from k-means."""
-    ones = views.new_ones(views.shape[1])
-    starts = []
-    for number in range(n_starts * len(views)):
-        points = views[number % len(views)]
-        if (number + number // len(views)) % 2:
-            # The loudest axes may be noise, so every other start sees all at about one scale.
-            spreads = points.var(0, correction=0)
-            points = points * reciprocal(spreads + spreads.mean() / 10).sqrt()
-        starts.append(indicators(cluster(points, ones, count, rng, steps=3), count))
-    shares = torch.stack(starts).unflatten(0, (n_starts, len(views)))
-    moments = second_moments(views)
-    for _ in range(20):
-        mixture = Mixture.of(views, shares, moments)
-        shares = mixture.shares(views)
+def fit(points: Tensor, count: int, n_starts: int, rng: np.random.Generator) -> Tensor:
+    """Return the points' shares under the likeliest of some starts from k-means."""
+    ones = points.new_ones(len(points))
+    # Every other start sees all axes at about one scale, so that the faint ones get a chance too.
+    spreads = points.var(0, correction=0)
+    forms = points, points * reciprocal(spreads + spreads.mean() / 10).sqrt()
+    starts = [indicators(cluster(forms[number % 2], ones, count, rng, steps=3), count) for number in range(n_starts)]
+    shares = improved(points, torch.stack(starts), 10)
+    # Only the best quarter of the starts are taken to the end.
+    shares = improved(points, shares[_losses(points, shares).argsort()[: n_starts // 4 + 1]], 40)
+    return shares[_losses(points, shares).argmin()]
+
+
+def improved(points: Tensor, shares: Tensor, n_steps: int) -> Tensor:
+    """Return the shares after some steps of EM."""
+    moments = second_moments(points)
+    for _ in range(n_steps):
+        shares = Mixture.of(points, shares, moments).shares(points)
+    return shares
+
+
+def _losses(points: Tensor, shares: Tensor) -> Tensor:
+    """Return minus the log-likelihood of each fit, up to a constant."""
     masses = shares.mean(-2)
     information = torch.xlogy(shares, shares).sum(-1).mean(-1) - torch.xlogy(masses, masses).sum(-1)
-    return shares[(mixture.log_volume + information).argmin(0), torch.arange(len(views), device=views.device)]
-
-
-def consensus(fits: Tensor) -> Tensor:
-    """Return the hard shares that agree best with all fits: k-means on their shares, from the most typical fit."""
-    count = fits.shape[-1]
-    joined = fits.transpose(0, 1).flatten(1)
-    agreement = ((fits.mT @ joined).square().sum(2) / (fits.sum(1) + 1)).sum(1)
-    members = indicators(fits[agreement.argmax()].argmax(1), count)
-    for _ in range(10):
-        centres = members.T @ joined * reciprocal(members.sum(0))[:, None]
-        members = indicators((centres.square().sum(1) - 2 * joined @ centres.T).argmin(1), count)
-    return members
+    return Mixture.of(points, shares).log_volume + information
 
 
 def indicators(labels: Tensor, count: int) -> Tensor:
