@@ -21,17 +21,18 @@ N_CHANGED = 12
 
 
 def study(design: str, seed: int) -> ad.AnnData:
-    """Return three types in counts. In type 0 the drug doubles some rare genes, and it changes no type's share."""
+    """Return three types in counts. In type 0 the drug doubles six rare genes and halves six, so the rest stay."""
     rng = np.random.default_rng(seed)
     profiles = rng.gamma(2, size=N_GENES) * rng.lognormal(0, 0.8, (3, N_GENES))
-    profiles[:, :N_CHANGED] = 0.5
+    folds = np.resize([2, 0.5], N_CHANGED)
+    profiles[:, :N_CHANGED] = 1 / np.maximum(folds, 1)
     noise = float(design != "no donors")
     of_donors = rng.lognormal(0, 0.2 * noise, (8, N_GENES))
     parts = []
     for condition, donors in zip(("ctrl", "drug"), DESIGNS[design], strict=True):
         for donor in donors:
             rates = profiles * of_donors[donor] * rng.lognormal(0, 0.1 * noise, profiles.shape)
-            rates[0, :N_CHANGED] *= 1 + (condition == "drug")
+            rates[0, :N_CHANGED] *= folds ** (condition == "drug")
             shares = rng.lognormal(0, 0.3 * noise, 3)
             types = rng.choice(3, 120 if noise else 480, p=shares / shares.sum())
             counts = rng.poisson(1000 * rates[types] / rates[types].sum(1, keepdims=True))
@@ -87,6 +88,7 @@ def simulated(device: str, n_studies: int = 200) -> None:
 
 def permuted(device: str) -> None:
     """Kang's control cells, split at random within each donor, 40 times."""
+    warnings.simplefilter("ignore")
     blood = lr.datasets.interferon()
     blood = blood[blood.obs["condition"] == "ctrl"].copy()
     found = []

@@ -152,6 +152,8 @@ def test_an_interruption_keeps_earlier_results(name, monkeypatch):
     objects = case.objects(tissue())
     problem = case.solve(case.prepare(objects))
 
+    clean_plan(name, "X_pca")  # solved now, while that is still possible
+
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 

@@ -23,6 +23,7 @@ def domains(adata, **arguments):
     )
 
 
+@pytest.mark.filterwarnings("error::lrot_sc.FailedCheckWarning")
 def test_domains_under_correlated_noise_and_their_confidence():
     adata = striped(0)
     assert domains(adata).summary()["state"][0] == "converged"

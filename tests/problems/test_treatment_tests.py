@@ -99,3 +99,38 @@ def test_cells_of_a_type_that_was_never_treated_are_told():
     problem.predict(types([(50, 50, 0)], seed=1), 1)
     with pytest.warns(lr.AmbiguousMatchWarning, match="unlike every control"):
         problem.predict(types([(50, 0, 50)], seed=1), 1)
+
+
+def test_a_donor_that_no_test_can_use_is_named():
+    adata = study("4 paired", 0)
+    adata = adata[(adata.obs["donor"] != "3") | (adata.obs["condition"] == "ctrl")].copy()
+    problem = lr.PerturbationProblem(adata).prepare("condition", "ctrl", batch_key="donor").solve()
+    with pytest.warns(UserWarning, match="1 of the donors occur on one side only"):
+        problem.responses("drug", "type")
+
+
+def test_unpaired_donors_find_rare_genes_beside_abundant_ones():
+    """Donors add most of an abundant gene's noise, and little of a rare one's. One shared ratio finds a tenth."""
+    found = []
+    for seed in range(5):
+        problem = lr.PerturbationProblem(study("4 + 4 unpaired", seed)).prepare("condition", "ctrl", batch_key="donor")
+        calls = problem.solve().differential_genes("drug", "type").query("group == 0 and q_value < 0.05")
+        found.append((calls["gene"].astype(int) < N_CHANGED).sum())
+    assert np.mean(found) > 0.3 * N_CHANGED
+
+
+def shifted_shares():
+    """One continuum along the first gene. The treatment favours its upper end, and changes no cell."""
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(3000, 20))
+    points[:, 0] = 12 * np.r_[rng.random(1500), rng.random(1500) ** 0.6]
+    return ad.AnnData(points.astype("f4"), obs={"group": np.repeat([0, 1], 1500)})
+
+
+def test_other_shares_along_a_continuum_are_no_change_in_a_gene_but_are_predicted():
+    adata = shifted_shares()
+    naive = adata.X[1500:, 0].mean() - adata.X[:1500, 0].mean()
+    problem = lr.PerturbationProblem(adata).prepare("group", 0).solve()
+    assert abs(problem.differential_genes(1).set_index("gene").loc["0", "effect"]) < 0.6 * naive
+    predicted = problem.predict(adata[:1500].copy(), 1).X[:, 0].mean()
+    assert predicted == pytest.approx(adata.X[1500:, 0].mean(), abs=0.1 * float(naive))

@@ -34,6 +34,16 @@ def side_by_side(function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
             future.cancel()
 
 
+def in_blocks(function: Callable[[S], T], parts: Sequence[S], device: torch.device) -> list[T]:
+    """Return the function's result for each block of torch work. A CPU's threads each take whole blocks.
+
+    Many small operations hardly gain from being split, and a block then stays in one core's cache.
+    """
+    if device.type != "cpu" or len(parts) < 8:
+        return [function(part) for part in parts]
+    return side_by_side(function, parts)
+
+
 @cache
 def _pool(process: int, size: int) -> ThreadPoolExecutor:
     """Return threads that are kept for later calls. A forked process has none of its parent's, so it gets its own."""

@@ -27,7 +27,7 @@ FORBIDDING = 50.0
 _OTHER_DONOR = 10.0
 
 
-def with_priors(task: Task, data: Data, pair: Pair) -> Task:
+def with_priors(task: Task, data: Data, pair: Pair, *, with_edits: bool = False) -> Task:
     """Return the task with growth in its weights, and the other priors as a cost."""
     if isinstance(data, ConditionData) and data.batches is not None:
         return replace(task, prior=clone_mismatch(*barcode_matrices(data, data.batches, pair)).scaled(_OTHER_DONOR))
@@ -42,7 +42,7 @@ def with_priors(task: Task, data: Data, pair: Pair) -> Task:
     if data.clones is not None:
         mismatch = clone_mismatch(*barcode_matrices(data, data.clones, pair))
         terms.append(mismatch.scaled(data.arguments.clone_penalty))
-    if task.cost is not None and (lost := lost_edits_of(data, pair)) is not None:
+    if with_edits and task.cost is not None and (lost := lost_edits_of(data, pair)) is not None:
         terms.append(lost.scaled(FORBIDDING))
     return replace(task, a=grown_weights(data, pair), prior=total(terms) if terms else None)
 
@@ -75,7 +75,10 @@ def forbidden_share(plan: Coupling, data: Data, pair: Pair) -> Details:
 
 
 def doubts_of_priors(details: Details) -> list[Doubt]:
-    """Return a doubt if more mass takes forbidden transitions than a solver's blur explains."""
+    """Return a doubt if edits may be undone, or more mass takes forbidden transitions than a blur explains."""
+    if "edits_ignored" in details:
+        text = "has a low-rank plan, whose states mix clades, so it may undo shared edits. Pass refine=True."
+        return [Doubt(text, UserWarning)]
     share = details["forbidden"][0] if "forbidden" in details else 0
     if share <= 1e-3:
         return []

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 
 from lrot_sc._core.arguments import SOLVE
@@ -10,9 +11,9 @@ from lrot_sc._core.devices import CPU
 from lrot_sc._core.docstrings import documented
 from lrot_sc.methods._base import Details, Doubt, Fit, Method
 from lrot_sc.methods._costs import costs_between
-from lrot_sc.methods._priors import doubts_of_priors, forbidden_share, with_priors
+from lrot_sc.methods._priors import doubts_of_priors, forbidden_share, lost_edits_of, with_priors
 from lrot_sc.prepare._data import Data
-from lrot_sc.solvers import Auto, Solver
+from lrot_sc.solvers import MM, Auto, Sinkhorn, Solver
 from lrot_sc.solvers._options import Options, Rank
 from lrot_sc.solvers._shared.units import Scale
 from lrot_sc.solvers._solve import find_plan
@@ -92,4 +93,8 @@ class Transport(Method):
 def task_of(method: Transport, data: Data, pair: Pair, device: torch.device) -> tuple[Task, Details]:
     """Return what a method solves for a pair, priors included."""
     task, details = method._costs(data, pair, device)
-    return with_priors(task, data, pair), details
+    # States mix clades. Forbidding those matches would leave only the unedited cells as ancestors.
+    is_between_cells = method.refine or isinstance(method.solver, Sinkhorn | MM)
+    if not is_between_cells and lost_edits_of(data, pair) is not None:
+        details = details | {"edits_ignored": np.ones(1)}
+    return with_priors(task, data, pair, with_edits=is_between_cells), details

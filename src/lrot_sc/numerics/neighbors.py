@@ -13,11 +13,14 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, ArrayLike, as_tensor
 from lrot_sc._core.limits import usable_cores
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._core.threads import in_blocks
 from lrot_sc.numerics.kmeans import fit_centres, nearest_centre
 
 _REGION_SIZE = 640
 # A query searches at most this many regions. If there are no more, all points are compared.
 _MOST_REGIONS = 24
+# Columns are searched in chunks of this many: a vector register's worth of float32.
+_CHUNK = 16
 
 
 def nearest(points: ArrayLike, queries: ArrayLike, k: int) -> tuple[Tensor, Tensor]:
@@ -64,9 +67,27 @@ def neighbor_graph(points: ArrayLike, n_neighbors: int) -> sp.csr_matrix:
 def _among_all(points: Tensor, queries: Tensor, k: int) -> Tensor:
     norms = points.square().sum(1)
     rows = torch.empty(len(queries), k, dtype=torch.long, device=points.device)
-    for part in blocks(len(queries), 4 * len(points), device=points.device):
-        rows[part] = torch.addmm(norms, queries[part], points.T, alpha=-2).topk(k, largest=False, sorted=False).indices
+
+    def search(part: slice) -> None:
+        rows[part] = smallest(torch.addmm(norms, queries[part], points.T, alpha=-2), k)[1]
+
+    in_blocks(search, blocks(len(queries), 4 * len(points), block_bytes=2**22, device=points.device), points.device)
     return rows
+
+
+def smallest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Return each row's `k` smallest entries in rising order, and their columns."""
+    width = scores.shape[1] // _CHUNK
+    if width <= 2 * k:
+        return scores.topk(k, largest=False)
+    # A minimum is many times faster than a selection, so first find the chunks with the best minima.
+    covered = width * _CHUNK
+    chunks = scores[:, :covered].unflatten(1, (_CHUNK, width)).amin(1).topk(k, largest=False, sorted=False).indices
+    steps = torch.arange(0, covered, width, device=scores.device)
+    tail = torch.arange(covered, scores.shape[1], device=scores.device)
+    candidates = torch.cat([(chunks[:, :, None] + steps).flatten(1), tail.expand(len(scores), -1)], dim=1)
+    values, places = scores.gather(1, candidates).topk(k, largest=False)
+    return values, candidates.gather(1, places)
 
 
 class _Regions:
@@ -116,7 +137,7 @@ class _Regions:
 
         gaining = (scores.amin(1) + norms < squares[visitors, -1]).nonzero()[:, 0]
         visitors = visitors[gaining]
-        found, places = scores[gaining].topk(self._k, largest=False, sorted=False)
+        found, places = smallest(scores[gaining], self._k)
         best, order = torch.cat([squares[visitors], found + norms[gaining, None]], dim=1).topk(self._k, largest=False)
         squares[visitors] = best.clamp_(min=0)
         rows[visitors] = torch.cat([rows[visitors], members[places]], dim=1).gather(1, order)

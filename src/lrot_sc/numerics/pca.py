@@ -49,3 +49,12 @@ def principal_axes(matrix: Tensor | SparseMatrix, count: int) -> tuple[Tensor, T
     axes = basis @ turn.flip(1)[:, :count].to(like)
     signs = axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
     return mean, axes * signs, variances.flip(0)[:count].clamp(min=0).to(like)
+
+
+def axes_above_noise(centred: Tensor) -> Tensor:
+    """Return, in columns, the principal axes along which some points vary by more than noise.
+
+    Most axes are taken to be noise, and the variances of those stay below twice their median.
+    """
+    variances, axes = torch.linalg.eigh((centred.T @ centred).cpu().double())
+    return axes[:, variances > 2 * variances.median()].to(centred)

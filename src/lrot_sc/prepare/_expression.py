@@ -165,7 +165,8 @@ def columns_of(matrix: Any, columns: Array) -> Any:
 
 
 def _columns(columns: Array, block: Any) -> Any:
-    return canonical(block)[:, columns]
+    is_all = np.array_equal(columns, np.arange(block.shape[1]))
+    return canonical(block) if is_all else canonical(block)[:, columns]
 
 
 def canonical(matrix: Any) -> Any:

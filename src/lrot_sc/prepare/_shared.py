@@ -11,9 +11,11 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.lazy import LazyMatrix
+from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.warnings import warn
 from lrot_sc.prepare._depth import depths_over
 from lrot_sc.prepare._expression import (
+    FITTED_CELLS,
     MEASURED_KEY,
     NO_GENE_IN_COMMON,
     Expression,
@@ -21,6 +23,7 @@ from lrot_sc.prepare._expression import (
     each_block,
     is_flagged,
     open_expression,
+    rows_of,
     sample_of,
     warn_of_unmeasured,
 )
@@ -51,7 +54,7 @@ class Shared:
         """
         if self.columns is None:
             return np.concatenate(self.values)
-        samples = [sample_of(side) for side in self.values]
+        samples = [rows_of(side, sampled_rows(side.shape[0], FITTED_CELLS // 2)) for side in self.values]
         if any(map(sp.issparse, samples)):
             joined = sp.vstack([sp.csr_matrix(sample) for sample in samples], "csr")
         else:
@@ -59,7 +62,7 @@ class Shared:
         genes = np.ones(len(self.columns), dtype=bool)
         n_comps = check_integer("n_comps", n_comps, at_least=1)
         features, axes = principal_components(in_best_form(joined), genes, ~genes, n_comps)
-        if any(isinstance(side, LazyMatrix) for side in self.values):
+        if len(features) < sum(side.shape[0] for side in self.values):
             features = np.concatenate([np.asarray(each_block(side, axes, features.shape[1])) for side in self.values])
         for part in np.split(features, [self.values[0].shape[0]]):
             part -= part.mean(0)

@@ -14,8 +14,10 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array
+from lrot_sc._core.devices import CPU
 from lrot_sc._core.lazy import dense_block, dense_tensor
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.threads import in_blocks
 from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.prepare._expression import columns_of, each_block, rows_of
 from lrot_sc.prepare._shared import Shared
@@ -90,14 +92,18 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
     parts += [(y, rows, x.shape[0], correct) for rows, correct in zip(members, corrections, strict=True)]
     for matrix, rows, offset, correct in parts:
         project = partial(_projected, correct, origin, all_axes)
-        values[offset + rows] = np.asarray(each_block(matrix[rows], project, all_axes.shape[1]))
+        cells = matrix if len(rows) == matrix.shape[0] else matrix[rows]
+        values[offset + rows] = np.asarray(each_block(cells, project, all_axes.shape[1]))
     ends = np.cumsum([axes.shape[1] for axes in maps.values()])
     return {name: part.copy() for name, part in zip(maps, np.split(values, ends[:-1], axis=1), strict=True)}
 
 
 def _projected(correct: Correction, origin: Tensor, axes: Tensor, cells: Any) -> Array:
+    # The correction is linear, so it goes into the axes, and the cells are read once.
+    slopes, offsets = axes * correct.scale[:, None], (correct.shift - origin) @ axes
     parts = blocks(cells.shape[0], 12 * cells.shape[1])
-    return torch.cat([(correct(dense_tensor(cells[rows])) - origin) @ axes for rows in parts]).numpy()
+    projected = in_blocks(lambda rows: torch.addmm(offsets, dense_tensor(cells[rows]), slopes), parts, CPU)
+    return torch.cat(projected).numpy()
 
 
 class _Matcher:

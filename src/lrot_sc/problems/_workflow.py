@@ -17,7 +17,7 @@ from lrot_sc._core.checks import MissingKeyError
 from lrot_sc._core.cluster import Client, computing_on, results
 from lrot_sc._core.compiled import calling_numba
 from lrot_sc._core.devices import CPU, resolve_device, working_on
-from lrot_sc._core.progress import progress_bar
+from lrot_sc._core.progress import progress_bar, running_clock
 from lrot_sc._core.settings import settings
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._checks import quick_checks, thorough_checks
@@ -150,7 +150,7 @@ class Workflow:
         for pair in found.pairs:
             found.check(pair)
         case = Case(found, self.data(range(len(found.record.sizes))), stored_method(found), device_of(found))
-        with working_on(case.device):
+        with running_clock("checking"), working_on(case.device):
             return as_table((found.record.checks or as_rows(quick_checks(case))) + as_rows(thorough_checks(case)))
 
     def _solve(self, prepared: Prepared, method: Method, asked: str | torch.device, client: Client | None) -> None:
@@ -223,7 +223,7 @@ class Workflow:
 
     def _check_quickly(self, prepared: Prepared, record: Record, device: torch.device) -> None:
         found = self._results(self.store, prepared.record, record)
-        with working_on(device):
+        with running_clock("checking"), working_on(device):
             rows = as_rows(quick_checks(Case(found, prepared.data, stored_method(found), device)))
         self.store.save(replace(record, checks=rows))
         self._adopt(prepared)
@@ -263,7 +263,7 @@ class Workflow:
 
     def _read(self, arguments: Arguments) -> Prepared:
         # scanpy runs on numba. Reading an embedding needs neither, so numba is not imported just for this.
-        with working_on(CPU), calling_numba() if "numba" in sys.modules else nullcontext():
+        with running_clock("preparing"), working_on(CPU), calling_numba() if "numba" in sys.modules else nullcontext():
             data = arguments.read(self.store.objects)
         ids = self.store.ids()
         return Prepared(record_of(data, ids), data, self.store.names(), ids)

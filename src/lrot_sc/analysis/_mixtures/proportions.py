@@ -10,6 +10,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, reciprocal, shares, to_host
 from lrot_sc._core.devices import working_on
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.progress import running_clock
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._calibration import calibrated, can_calibrate
 from lrot_sc.analysis._link import End, Link
@@ -107,7 +108,7 @@ def _unmixed(results: Mapped, labels: pd.Categorical, is_needed: bool) -> Unmixe
         warn(f"{NO_COUNTS} Each spot is taken for one cell. Name counts in `joint_attr`, or pass mixed=False.")
         return None
     device = device_of(results)
-    with working_on(device):
+    with running_clock("unmixing"), working_on(device):
         return unmix(results, counts, labels, device)
 
 
@@ -137,8 +138,7 @@ def _errors(unmixed: Unmixed, section: Section) -> Tensor:
     inverse = torch.linalg.pinv(((profiles / model.typical) @ profiles.T).cpu(), rtol=1e-6, hermitian=True).to(sizes)
     covariance = inverse / sizes / sizes[:, None]
 
-    errors = []
-    for part, counts in unmixed.blocks(section):
+    def of_block(part: slice, counts: Tensor) -> Tensor:
         amounts = section.amounts[part]
         squares = ((counts - amounts @ model.profiles).square() / model.typical).sum(1, keepdim=True)
         noise = squares / max(len(model.typical) - len(sizes), 1)
@@ -148,5 +148,6 @@ def _errors(unmixed: Unmixed, section: Section) -> Tensor:
         variances = covariance.diag() - 2 * own * covariance.sum(1) + own.square() * covariance.sum()
         # No share is less sure than a coin, and that of an empty spot is no surer.
         found = ((variances * noise).clamp(min=0).sqrt() / number).clamp(max=0.5)
-        errors.append(torch.where(counts.any(1, keepdim=True), found, 0.5))
-    return torch.cat(errors) * types.any(0)
+        return torch.where(counts.any(1, keepdim=True), found, 0.5)
+
+    return unmixed.each_block(section, of_block) * types.any(0)

@@ -10,11 +10,12 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import dense_tensor
 from lrot_sc.numerics.kmeans import cluster
+from lrot_sc.numerics.pca import axes_above_noise
 
 # A type's mean fits few of its cells, so it is cut into states of at least this many. The time grows with the square of
 # their number, which is bounded by the second constant as far as the types allow.
 _CELLS_A_STATE = 20
-_MOST_STATES = 100
+_MOST_STATES = 200
 _MOST_GENES = 2000
 
 
@@ -40,6 +41,8 @@ def read_reference(
         rows = np.flatnonzero(labels == code)
         points = dense_tensor(features[rows] - features[rows].mean(0)).to(device)
         count = max(min(len(rows) // _CELLS_A_STATE, _MOST_STATES // n_types, 12), 1)
+        # States that only cut noise would fit noise.
+        count = count if axes_above_noise(points).shape[1] else 1
         found = cluster(points, points.new_ones(len(rows)), count, rng).unique(return_inverse=True)[1].cpu().numpy()
         states[rows] = len(types) + found
         types += [code] * (found.max() + 1)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, reciprocal
 from lrot_sc._core.lazy import dense_tensor
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.threads import in_blocks
 from lrot_sc.analysis._link import End
 from lrot_sc.analysis._mixtures.reference import Reference, read_reference
 from lrot_sc.analysis._translation import own_features
@@ -59,9 +61,9 @@ class Unmixed:
     reference: Reference
     sections: list[Section]
 
-    def blocks(self, section: Section) -> Iterator[tuple[slice, Tensor]]:
-        """Yield runs of a section's spots, with their counts of the genes in the model."""
-        return _blocks(self.counts, self.reference, section.rows)
+    def each_block(self, section: Section, step: Callable[[slice, Tensor], Tensor]) -> Tensor:
+        """Join the results for runs of a section's spots, given with their counts of the genes in the model."""
+        return _each_block(self.counts, self.reference, section.rows, step)
 
     def sizes(self, section: Section) -> Tensor:
         """Return the molecules in one cell of each type."""
@@ -104,7 +106,7 @@ def unmix(results: Mapped, counts: Counts, labels: pd.Categorical, device: torch
         rows = np.flatnonzero(batches == batch)
         sample = _dense(counts, reference, np.sort(rng.permutation(rows)[:_SAMPLE]))
         model = CountModel.fit(sample, profiles, reference.molecules)
-        amounts = torch.cat([model.amounts(block) for _, block in _blocks(counts, reference, rows)])
+        amounts = _each_block(counts, reference, rows, partial(_amounts, model))
         smoothing = 0.0
         if places.shape[1] and len(reference.genes) > 1:
             neighbors = others_near(places[rows], 6)
@@ -141,9 +143,14 @@ def _smoothed(own: Tensor, around: Tensor, share: float) -> Tensor:
     return own.lerp(around * own.sum(1, keepdim=True) * reciprocal(around.sum(1, keepdim=True)), share)
 
 
-def _blocks(counts: Counts, reference: Reference, rows: Array) -> Iterator[tuple[slice, Tensor]]:
-    for part in blocks(len(rows), 4 * len(reference.genes), block_bytes=2**22, device=reference.profiles.device):
-        yield part, _dense(counts, reference, rows[part])
+def _amounts(model: CountModel, part: slice, counts: Tensor) -> Tensor:
+    return model.amounts(counts)
+
+
+def _each_block(counts: Counts, reference: Reference, rows: Array, step: Callable[[slice, Tensor], Tensor]) -> Tensor:
+    device = reference.profiles.device
+    parts = blocks(len(rows), 4 * len(reference.genes), block_bytes=2**21, device=device)
+    return torch.cat(in_blocks(lambda part: step(part, _dense(counts, reference, rows[part])), parts, device))
 
 
 def _dense(counts: Counts, reference: Reference, rows: Array) -> Tensor:

@@ -6,7 +6,7 @@ residuals are two small matrices, which serve all genes at once.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +41,6 @@ class Design:
     donors: Array  # of each unit
     is_treated: Array
     unit: str  # "donors" or "cells"
-    inflation: float = 1.0  # of the variance
 
     @classmethod
     def of(cls, results: Treated, group: int, seed: int, kept: Array | None = None) -> Design:
@@ -61,11 +60,7 @@ class Design:
         for side in (0, 1):
             own = used[is_treated[used] == side]
             parts[own[np.argsort(ids[own])]] = side * _PARTS + rng.permutation(len(own)) % _PARTS
-        # The states were fitted to these very cells, whose residuals are too small by that. The factor is the one under
-        # which simulated intervals cover.
-        stored = results.stored((0, group))
-        n_states = int(stored.arrays["target_states"].max()) + 1 if "target_states" in stored.arrays else 0
-        return replace(cls._with_units(parts, is_treated, used, "cells"), inflation=1 + 5 * n_states / sizes[0])
+        return cls._with_units(parts, is_treated, used, "cells")
 
     @classmethod
     def _with_units(cls, donors: Array, is_treated: Array, used: Array, unit: str) -> Design:
@@ -114,9 +109,7 @@ class Design:
         weights = says @ np.array([own for own, _, _ in parts])
         residuals = np.concatenate([say * own for say, (_, own, _) in zip(says, parts, strict=True)])
         products = (residuals * variances) @ residuals.T
-        return Contrast(
-            weights, residuals * self.inflation**0.5, float(np.trace(products) ** 2 / np.square(products).sum())
-        )
+        return Contrast(weights, residuals, float(np.trace(products) ** 2 / np.square(products).sum()))
 
 
 def _mean_of(observations: Array, variances: Array) -> tuple[Array, Array, float]:

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
-from lrot_sc._core.devices import on_host, working_on
+from lrot_sc._core.devices import working_on
 from lrot_sc._core.lazy import dense_block
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.warnings import AmbiguousMatchWarning, warn
@@ -99,10 +99,7 @@ def predict(
     joint_new, joint_controls = _without_donors(results, cells)
     alike = neighbor_weights(joint_new, joint_controls, count)
     among_controls = neighbor_weights(joint_controls, joint_controls, count + 1, skip=1)
-    with on_host():
-        conversions = (
-            Conversions.of(results, group, matching, joint_controls) if isinstance(matching, ByStates) else None
-        )
+    conversions = Conversions.of(results, group, matching) if isinstance(matching, ByStates) else None
 
     predicted = np.array(dense_block(values), dtype=np.float32)
     errors, usual_errors = np.zeros(len(predicted)), np.zeros(len(joint_controls))

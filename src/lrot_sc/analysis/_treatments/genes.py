@@ -27,10 +27,10 @@ def differential_genes(
     names, _, types = types_of(results, matching, key)
     design = Design.of(results, group, 0)
 
-    # For each group: the units' means, the variance between cells, and the share of the cells that show a gene.
+    # For each group: the units' means, the variance between cells, the share of them that show a gene, and its mean.
     n_genes = len(compared.genes)
     means = np.empty((len(names), len(design.donors), n_genes))
-    scatters, rates = np.empty((2, len(names), n_genes))
+    scatters, rates, abundances = np.empty((3, len(names), n_genes))
     for part, before, after in compared.blocks():
         residuals = residuals_of(matching, before, after)
         squares, is_shown = np.square(residuals), np.r_[before != 0, after != 0]
@@ -38,11 +38,14 @@ def differential_genes(
             sizes, own = design.means(weights, residuals)
             means[place, :, part] = own
             scatters[place, part] = (weights @ squares - sizes @ np.square(own)) / max(sizes.sum() - len(sizes), 1)
+            abundances[place, part] = weights[: len(before)] @ before + weights[len(before) :] @ after
             rates[place, part] = weights @ is_shown / max(sizes.sum(), 1e-12)
 
     tables = []
     for place, name in enumerate(names):
-        columns = _tested(design, types[:, place], means[place], scatters[place], rates[place], level)
+        columns = _tested(
+            design, types[:, place], means[place], scatters[place], rates[place], abundances[place], level
+        )
         columns[:, ~compared.is_measured] = np.nan
         table = pd.DataFrame(columns.T, columns=["effect", "low", "high", "p_value"])
         tables.append(pd.concat([pd.DataFrame({"gene": compared.genes.index, "group": name}), table], axis=1))
@@ -53,7 +56,9 @@ def differential_genes(
     return table
 
 
-def _tested(design: Design, weights: Array, means: Array, scatters: Array, rates: Array, level: float) -> Array:
+def _tested(
+    design: Design, weights: Array, means: Array, scatters: Array, rates: Array, abundances: Array, level: float
+) -> Array:
     """Return the effects, the ends of their intervals and their p-values, as rows."""
     sizes = design.members @ weights
     columns = np.full((4, means.shape[1]), np.nan)
@@ -67,6 +72,6 @@ def _tested(design: Design, weights: Array, means: Array, scatters: Array, rates
     )
     is_tested &= of_cells > 0
     variances = np.square(contrast.residuals @ means[:, is_tested]).sum(0)
-    variances, freedom = moderated(variances, of_cells[is_tested], contrast.freedom)
+    variances, freedom = moderated(variances, of_cells[is_tested], abundances[is_tested], contrast.freedom)
     columns[:, is_tested] = t_test(columns[0, is_tested], variances, freedom, level)
     return columns

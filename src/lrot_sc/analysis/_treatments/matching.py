@@ -11,7 +11,9 @@ import scipy.sparse as sp
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.lazy import dense_block
+from lrot_sc._core.random import sampled_rows
 from lrot_sc.analysis._transfer import transfer_values
+from lrot_sc.analysis._treatments.strata import Strata
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.prepare._kinds.conditions import ConditionArguments
@@ -39,9 +41,14 @@ def matching_of(results: Treated, group: int) -> Matching:
     shared = details["source_states"], details["target_states"]
     states = [own[side.states.numpy()] for own, side in zip(shared, plan.operator.sides, strict=True)]
     first, second = (np.eye(max(own.max() for own in shared) + 1)[own] for own in shared)
-    return ByStates(
-        plan, states, balanced_masses(results, group, states), first.T @ plan.operator.latent.numpy() @ second
-    )
+    flows = first.T @ plan.operator.latent.numpy() @ second
+    donors = results.cell_array("batches", 0)[:, 0] if results.has("batches") else np.zeros(len(states[0]))
+    # The cells' ids, not their rows, decide the order, so that the order of the rows does not matter.
+    rows = np.argsort(results.store.slots[0].cells()[results.rows(0), 1])
+    rows = rows[sampled_rows(len(rows), 20_000)]
+    rows = np.r_[rows, np.setdiff1d(np.unique(states[0], return_index=True)[1], rows)]
+    strata = Strata.of(results.features(0)[rows], states[0][rows], donors[rows], len(flows))
+    return ByStates(plan, states, balanced_masses(results, group, states), flows, strata)
 
 
 def balanced_masses(results: Treated, group: int, states: list[Array]) -> list[Array]:
@@ -109,9 +116,10 @@ class ByStates(Matching):
     states: list[Array]  # of the cells of both sides
     masses: list[Array]
     flows: Array  # between the states
+    strata: Strata
 
     def expected(self, values: Any) -> tuple[Array, Array]:
-        means = self.stand_ins @ dense_block(self._averaging[0] @ values)
+        means = self.stand_ins @ self.strata.smoothing @ dense_block(self._averaging[0] @ values)
         return means[self.states[0]], means[self.states[1]]
 
     def types(self, members: Array) -> tuple[Array, Array]:

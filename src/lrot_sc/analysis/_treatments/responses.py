@@ -58,6 +58,12 @@ def about(results: Treated, group: int, design: Design) -> dict[Any, Any]:
     """Return what a table of tests says of itself."""
     if design.unit == "cells" and results.has("batches"):
         warn(f"There are too few donors to compare. {design.covers}")
+    contrast = design.contrast(np.ravel(design.members.sum(1)))
+    if design.unit == "donors" and contrast is not None and (count := int(np.sum(contrast.weights == 0))):
+        warn(
+            f"{count} of the donors occur on one side only, and are left out of the tests. They count once each side "
+            "has two such donors."
+        )
     return {"condition": results.groups.labels[group], "resampled": design.unit, "covers": design.covers}
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.analysis._treatments.design import Contrast
@@ -36,23 +36,26 @@ def t_test(effects: Array, variances: Array, freedom: float | Array, level: floa
     return Estimate(effects, effects - half, effects + half, 2 * special.stdtr(freedom, -np.abs(effects) / errors))
 
 
-def moderated(variances: Array, expected: Array, freedom: float) -> tuple[Array, float]:
+def moderated(variances: Array, expected: Array, abundances: Array, freedom: float) -> tuple[Array, float]:
     """Return variances that are shared between genes as in limma (Smyth 2004), and their degrees of freedom.
 
-    What is shared is their ratio to the `expected` ones, which the cells alone would give. That takes the place of a
-    trend in the mean.
+    What is shared is their ratio to the `expected` ones, which the cells alone would give. That ratio follows a trend
+    in the genes' `abundances`: donors add little to the noise of a rare gene, and most of that of an abundant one.
     """
     is_usable = (expected > 0) & (variances > 0)
     if is_usable.sum() < 10:
         return np.maximum(variances, expected), freedom
     logs = np.log(variances[is_usable] / expected[is_usable]) - special.digamma(freedom / 2) + np.log(freedom / 2)
-    excess = logs.var(ddof=1) - special.polygamma(1, freedom / 2)
+    # Ranks keep a few abundant genes from bending the curve. Each of its terms needs some genes.
+    basis = np.vander(stats.rankdata(abundances) / len(abundances), min(is_usable.sum() // 25 + 1, 4))
+    trend = basis @ np.linalg.lstsq(basis[is_usable], logs, rcond=None)[0]
+    excess = (logs - trend[is_usable]).var(ddof=basis.shape[1]) - special.polygamma(1, freedom / 2)
     # Genes are not independent, so the prior is never worth more than this many donors.
     most = 20.0
     prior_freedom = most
     if excess > special.polygamma(1, most / 2):
         prior_freedom = optimize.brentq(lambda value: special.polygamma(1, value / 2) - excess, 1e-3, most)
-    ratio = np.exp(logs.mean() + special.digamma(prior_freedom / 2) - np.log(prior_freedom / 2))
+    ratio = np.exp(trend + special.digamma(prior_freedom / 2) - np.log(prior_freedom / 2))
     shared = (prior_freedom * ratio * expected + freedom * variances) / (prior_freedom + freedom)
     return shared, freedom + prior_freedom
 

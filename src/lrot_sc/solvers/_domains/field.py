@@ -24,7 +24,7 @@ class Field:
     degrees: Tensor
     values: Tensor
     trust: Tensor  # a column: 1 for a usual spot, and less for one that lies far out or has hardly any counts
-    autocorrelation: float  # of the features between neighbours, as Moran's I
+    autocorrelation: float  # the mean Moran's I of the whitened features
     chance: float  # its standard error if the spots were shuffled
 
     @classmethod
@@ -32,7 +32,9 @@ class Field:
         """Measure the covariance between neighbours, which a spot's own noise does not enter."""
         centred = features - features.median(0).values
         radii = centred.norm(dim=1, keepdim=True)
-        shrinking = (3 * (float(radii.median()) or float(radii.max()) or 1.0) / radii).clamp(max=1)
+        # Beside one large and tight domain all others lie far out, so at most a tenth of the spots count as outlying.
+        limit = max(3 * float(radii.median()), float(radii.flatten().kthvalue(len(radii) * 9 // 10 + 1).values))
+        shrinking = ((limit or float(radii.max()) or 1.0) / radii).clamp(max=1)
         trust = (trust[:, None] * shrinking.square()).clamp(min=1e-6)
         centred = centred * shrinking
         centred = centred - (centred * trust).sum(0) / trust.sum()
@@ -42,10 +44,10 @@ class Field:
         weighted = centred * trust
         shared = weighted.T @ (graph @ weighted) / degrees.sum()
         own = weighted.T @ (weighted * degrees) / degrees.sum()
-        total = float(own.trace()) or 1.0
-        chance = float(own.norm() * (2 * graph.values.square().sum()).sqrt() / degrees.sum()) / total
-        factors = centred @ _spatial_axes(shared, own)
-        return cls(graph, degrees, factors, trust, float(shared.trace()) / total, chance)
+        axes, correlations, loudness = _spatial_axes(shared, own)
+        total = float(loudness.sum()) or 1.0
+        chance = float(loudness.norm()) * float((2 * graph.values.square().sum()).sqrt() / degrees.sum()) / total
+        return cls(graph, degrees, centred @ axes, trust, float(correlations.sum()) / total, chance)
 
     def diffused(self, weights: Tensor, n_steps: int) -> Iterator[Tensor]:
         """Yield the weighted mean around each spot after each step. A spot counts as one of its neighbours."""
@@ -95,14 +97,16 @@ class Field:
         return found
 
 
-def _spatial_axes(shared: Tensor, own: Tensor) -> Tensor:
+def _spatial_axes(shared: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the axes of maximum autocorrelation, each scaled so that its variance is its Moran's I.
 
     So a loud direction that neighbours do not share counts for nothing, and a quiet one that they do share counts.
+    Also return all axes' Moran's I, and the variances after whitening, which are below 1 only for faint directions.
     """
     # These matrices are tiny, and not every device can factor them.
     variances, axes = torch.linalg.eigh(own.cpu().double())
     whitening = axes / (variances.clamp(min=0) + 0.01 * variances.mean() + 1e-30).sqrt()
     correlations, turn = torch.linalg.eigh(whitening.T @ shared.cpu().double() @ whitening)
     count = max(int((correlations > 0).sum()), 1)
-    return (whitening @ turn * correlations.clamp(min=1e-6).sqrt())[:, -count:].to(own)
+    spatial = (whitening @ turn * correlations.clamp(min=1e-6).sqrt())[:, -count:]
+    return spatial.to(own), correlations, variances * whitening.square().sum(0)

@@ -77,7 +77,9 @@ def partition_graph(
         pieces = pieces[np.argsort(order)]
     plan = LowRankPlan(pieces, torch.diag(latent.sum(0)), latent)
     seconds = time.perf_counter() - start
-    diagnostics = replace(solved.diagnostics, device=str(options.device), n_unmatched=0, seconds=seconds)
+    # The moves that raise the modularity go node by node, so they run on the host.
+    device = "cpu" if "stability" in solved.details else str(options.device)
+    diagnostics = replace(solved.diagnostics, device=device, n_unmatched=0, seconds=seconds)
     return replace(solved, plan=plan, diagnostics=diagnostics).with_details({"tree": tree})
 
 

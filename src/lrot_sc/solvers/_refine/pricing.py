@@ -14,6 +14,7 @@ from lrot_sc.costs._base import ALL
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sum import shifted
 from lrot_sc.numerics.kmeans import cluster
+from lrot_sc.numerics.neighbors import smallest
 from lrot_sc.solvers._refine.fused import cheapest_in_blocks
 
 Block = tuple[Tensor, Tensor]
@@ -26,8 +27,6 @@ FUSED_PAIRS = 10**7
 _LEAST_BLOCK = 1000
 # A block that is too large is cut into at most this many, so that its k-means stays cheap.
 _BRANCHES = 24
-# The columns are searched in chunks of this many: a vector register's worth of float32.
-_CHUNK = 16
 
 
 def neighborhoods(positions: Sequence[Tensor], rng: np.random.Generator) -> Iterator[Block]:
@@ -85,24 +84,10 @@ def _cheapest_in_blocks(
 def _cheapest(cost: Cost, dual: Tensor, count: int) -> tuple[Tensor, Tensor]:
     n, m = cost.shape
     count = min(count, m)
-    width = m // _CHUNK
     found, gaps = [], []
     cost = shifted(cost, -dual)
     for rows in blocks(n, 4 * m, block_bytes=2**22, device=dual.device):
-        reduced = cost.take(rows, ALL).dense()
-        if width <= 2 * count:
-            values, columns = reduced.topk(count, largest=False)
-        else:
-            # A minimum is many times faster than a selection, so first find the chunks with the best minima.
-            chunks = (
-                reduced[:, : width * _CHUNK].unflatten(1, (_CHUNK, width)).amin(1).topk(count, largest=False).indices
-            )
-            steps, tail = (
-                torch.arange(*span, device=dual.device) for span in ((0, width * _CHUNK, width), (width * _CHUNK, m))
-            )
-            candidates = torch.cat([(chunks[:, :, None] + steps).flatten(1), tail.expand(len(reduced), -1)], dim=1)
-            values, places = reduced.gather(1, candidates).topk(count, largest=False)
-            columns = candidates.gather(1, places)
+        values, columns = smallest(cost.take(rows, ALL).dense(), count)
         found.append(columns)
         gaps.append(values[:, -1] - values[:, 0])
     return torch.cat(found), torch.cat(gaps)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.numerics.kmeans import fit_centres
+from lrot_sc.numerics.kmeans import fit_centres, nearest_centre
 from lrot_sc.numerics.scaling import softmax_
 from lrot_sc.solvers._samples.chunks import Chunks
 from lrot_sc.solvers._samples.model import SampleModel, as_chunks, corrected, each_block, moments_of
@@ -82,13 +82,14 @@ def fit_samples(
         means = atlas.means
 
     covariates = torch.from_numpy(levels).to(device, torch.long)
-    keys, biases, shifts, changes = _anneal(chunks, means, covariates, settings, atlas)
+    keys, biases, shifts, moments, changes = _anneal(chunks, means, covariates, settings, atlas)
     model = SampleModel(
         origin, offsets, anchor, radius, keys, biases, shifts.means, shifts.by_state, shifts.overall, biases
     )
 
     parts = each_block(model, _measure, features, samples)
-    moments = Moments(*(part.to(device) for part in reduce(add, (own for own, _ in parts))))
+    if atlas is None:
+        moments = Moments(*(part.to(device) for part in reduce(add, (own for own, _ in parts))))
     fixed = None if atlas is None else atlas.means
     shifts = fit_shifts(moments, covariates, _shrinkage(settings), fixed)
     if settings.shrinkage is None:
@@ -113,13 +114,14 @@ def without_batches(features: Array, batches: Array, device: torch.device) -> Ar
 
 def _anneal(
     chunks: Chunks, means: Tensor, levels: Tensor, settings: Settings, atlas: SampleModel | None
-) -> tuple[Tensor, Tensor, Shifts, list[float]]:
+) -> tuple[Tensor, Tensor, Shifts, Moments, list[float]]:
     """Alternate between the plan and the shifts. The wide plans of the first steps find the overall shifts."""
     n_samples = len(levels)
     directions = normalize(chunks.points, dim=2)
     centres = means.expand(n_samples, -1, -1)
     biases = means.new_zeros(n_samples, len(means))
     masses = torch.zeros_like(biases)
+    weights = chunks.weights
     changes = []
     for step in range(_COOLING_STEPS * 3 // 2):
         epsilon = settings.epsilon * 4 ** max(1 - step / _COOLING_STEPS, 0)
@@ -133,7 +135,16 @@ def _anneal(
         centres = shifts.means + shifts.by_state
         changes.append((moments.masses - masses).abs().sum() / moments.masses.sum() / 2)
         masses = moments.masses
-    return keys, biases, shifts, torch.stack(changes).tolist()
+        if atlas is not None:
+            chunks = replace(chunks, weights=weights * _are_known(chunks, atlas.means, shifts.overall))
+    return keys, biases, shifts, moments, torch.stack(changes).tolist()
+
+
+def _are_known(chunks: Chunks, means: Tensor, overall: Tensor) -> Tensor:
+    """Flag the cells that lie near some state. A type that the atlas lacks would drag the shifts of its nearest."""
+    points = chunks.points - overall[chunks.samples, None]
+    squares = nearest_centre(points.flatten(0, 1), means)[0].view_as(chunks.weights)
+    return squares <= 3 * chunks.by_cell(squares).median()
 
 
 def _scalings(chunks: Chunks, kernel: Tensor, biases: Tensor, tau: float, atlas: SampleModel | None) -> Tensor:
