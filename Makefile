@@ -58,4 +58,5 @@ $(VENV)/.base: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 # One marker for each set of extras.
 $(VENV)/.%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) -e ".[$*]"
+	-$(BIN)/python -m compileall -qq -j0 $(VENV)/lib
 	touch $@

@@ -97,6 +97,18 @@ def local_file(name: str) -> Path:
     return path
 
 
+def write_store(adata: ad.AnnData, path: str) -> None:
+    """Write a Zarr store whose embedding is in chunks of whole rows."""
+    import zarr
+
+    features = adata.obsm.pop("X_pca")
+    ad.settings.zarr_write_format = 3
+    adata.write_zarr(path)
+    root = zarr.open_group(path, use_consolidated=False)
+    ad.io.write_elem(root["obsm"], "X_pca", features, dataset_kwargs={"chunks": (100_000, features.shape[1])})
+    zarr.consolidate_metadata(root.store)
+
+
 def flow_cytometry() -> ad.AnnData:
     return ad.read_h5ad(local_file("hesc_flow.h5ad"))
 

@@ -14,7 +14,7 @@ import psutil
 import torch
 
 import lrot_sc as lr
-from benchmarks.common import header, isolated, mixture, peak_gigabytes, row, run_sections, timed, warm_up
+from benchmarks.common import header, isolated, mixture, peak_gigabytes, row, run_sections, timed, warm_up, write_store
 from benchmarks.peers import linear_score, moscot_linear, ott_linear, pot_linear
 
 RANK = 50
@@ -93,15 +93,7 @@ def trip(device: str) -> None:
 
 
 def _write_store(path: str, n: int) -> None:
-    import zarr
-
-    adata = _two_days(n)
-    features = adata.obsm.pop("X_pca")
-    ad.settings.zarr_write_format = 3
-    adata.write_zarr(path)
-    root = zarr.open_group(path, use_consolidated=False)
-    ad.io.write_elem(root["obsm"], "X_pca", features, dataset_kwargs={"chunks": (100_000, features.shape[1])})
-    zarr.consolidate_metadata(root.store)
+    write_store(_two_days(n), path)
 
 
 def _end_above_the_cap() -> None:

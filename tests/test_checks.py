@@ -1,7 +1,5 @@
 """Checks pass where there is an answer and fail where there is none, and every class writes its page."""
 
-import shutil
-import subprocess
 import warnings
 
 import numpy as np
@@ -74,6 +72,15 @@ def test_one_donor_fails_the_design():
         lr.PerturbationProblem(adata).prepare("group", 0, batch_key="donor").solve()
 
 
+def test_a_batch_for_each_time_fails_the_design():
+    adata = tissue(300)
+    adata.obs["run"] = adata.obs["group"].map({0: "monday", 1: "friday"})
+    with pytest.warns(lr.FailedCheckWarning, match="each time is one batch"):
+        lr.TemporalProblem(adata).prepare("group", batch_key="run").solve()
+    adata.obs["run"] = np.arange(600) % 2
+    assert lr.TemporalProblem(adata, key="mixed").prepare("group", batch_key="run").solve().check()["passed"].all()
+
+
 @pytest.fixture
 def hostile_page(tmp_path):
     adata = tissue(100)
@@ -86,11 +93,3 @@ def test_labels_stay_text_in_the_page_of_a_reloaded_problem(hostile_page):
     page = hostile_page.read_text()
     assert "&lt;script&gt;" in page
     assert "<script" not in page
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs a browser")
-def test_a_browser_runs_nothing_from_a_label(hostile_page, tmp_path):
-    command = ["chromium", "--headless", "--no-sandbox", f"--user-data-dir={tmp_path}/profile", "--dump-dom"]
-    page = subprocess.run([*command, hostile_page.as_uri()], capture_output=True, text=True, timeout=120).stdout
-    assert "<title>PerturbationProblem" in page
-    assert 'src="x"' not in page

@@ -1,5 +1,6 @@
 """The tutorials run. As a script, this runs them and keeps their output."""
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -39,6 +40,7 @@ def test_a_tutorial_runs_and_is_kept_with_its_figures(path, real_data):
 
 
 if __name__ == "__main__":
+    os.environ.pop("MPLBACKEND", None)  # any other backend than the notebook's own would keep no figure
     for path in map(Path, sys.argv[1:] or NOTEBOOKS):
         notebook = executed(path)
         notebook.metadata.pop("widgets", None)

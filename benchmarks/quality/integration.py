@@ -37,29 +37,35 @@ def score(obs: pd.DataFrame, embedding: np.ndarray) -> float:
     return is_alike.mean() * min(mixing, 1)
 
 
-def contest(name: str, adata: ad.AnnData) -> Contest:
-    sc.pp.pca(adata, 30)
-    tools = {
+def tools(adata: ad.AnnData) -> dict:
+    return {
         OURS: lambda: lr.IntegrationProblem(adata.copy()).prepare("batch").solve().embed(),
         "Harmony": partial(harmony, adata),
         "Harmony, theta 8 and sigma 0.3": partial(harmony, adata, theta=8.0, sigma=0.3, max_iter_harmony=30),
         "centring each batch": partial(centred, adata),
     }
-    return Contest(name, tools, partial(score, adata.obs), tuned_on=True)
 
 
-def contests() -> Iterator[Contest]:
+def studies() -> dict[str, ad.AnnData]:
+    """Return each study as it is and uneven, with a PCA."""
     lines = lr.datasets.cellbench()[0]
     sc.pp.normalize_total(lines)
     sc.pp.log1p(lines)
     lines.obs = lines.obs.rename(columns={"technology": "batch", "cell_line": "type"})
     blood = lr.datasets.interferon()
     blood.obs = blood.obs.rename(columns={"condition": "batch", "cell_type": "type"})
+    found = {}
     for name, adata in {"CellBench": lines, "Kang": blood[blood.obs["type"].notna()].copy()}.items():
-        yield contest(name, adata.copy())
         commonest = adata.obs["type"].value_counts().index[:2]
-        lacking = dict(zip(adata.obs["batch"].cat.categories, commonest, strict=True))
-        yield contest(
-            f"{name}, uneven",
-            adata[adata.obs["type"].astype(str) != adata.obs["batch"].astype(str).map(lacking)].copy(),
+        lacking = (
+            adata.obs["batch"].astype(str).map(dict(zip(adata.obs["batch"].cat.categories, commonest, strict=True)))
         )
+        found |= {name: adata, f"{name}, uneven": adata[adata.obs["type"].astype(str) != lacking].copy()}
+    for adata in found.values():
+        sc.pp.pca(adata, 30)
+    return found
+
+
+def contests() -> Iterator[Contest]:
+    for name, adata in studies().items():
+        yield Contest(name, tools(adata), partial(score, adata.obs), tuned_on=True)

@@ -3,16 +3,18 @@
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 import lrot_sc as lr
 
 HERE = Path(__file__).parent
 LAYERS = {
-    "pl": "draws what a problem gives it",
-    "problems": "a thin class for each problem; solves and stores pair by pair",
-    "analysis": "transitions, fates and scores, as functions of the results",
-    "models": "a kind of data: its arguments, costs and defaults",
+    "pl, report": "draw and write what a problem gives them",
+    "problems": "a thin class for each problem; one table of what a call means",
+    "analysis": "fates, tests and checks, as functions of the results",
+    "methods": "a dataclass for each model, which states its objective",
     "prepare": "reads and checks all that comes from an AnnData",
     "storage": "owns our keys and the format version",
     "datasets": "simulators and loaders",
@@ -20,9 +22,10 @@ LAYERS = {
     "solvers": "the algorithms, with one objective and shared projections",
     "couplings": "low-rank, lazy, sparse, dense and chained plans",
     "costs": "costs as operators",
+    "numerics": "scaling, neighbours, PCA, k-means and calibration",
     "_core": "arrays, devices, Dask, settings, checks and warnings",
 }
-TRIP = ["AnnData", "prepare", "models", "solvers", "couplings", "storage", "AnnData", "analysis, pl"]
+TRIP = ["AnnData", "prepare", "methods", "solvers", "couplings", "storage", "AnnData", "analysis, pl"]
 
 
 def turned_cortex() -> AnnData:
@@ -37,18 +40,35 @@ def turned_cortex() -> AnnData:
 
 
 def overview() -> None:
-    """Draw a time course and an alignment of real data."""
-    figure, (flows, *sections) = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+    """Draw a time course, an integration and domains, of real data."""
+    figure, (flows, *samples, tissue) = plt.subplots(
+        1, 4, figsize=(14, 3.3), layout="constrained", width_ratios=(1.1, 1, 1, 1)
+    )
     lr.pl.sankey(lr.TemporalProblem(lr.datasets.hematopoiesis()).prepare("day").solve(), "cell_type", ax=flows)
-    cortex = turned_cortex()
-    problem = lr.SpatialAlignmentProblem(cortex).prepare("section").solve()
-    problem.align()
-    lr.pl.alignment(problem, color="layer", ax=sections)
-    for panel, title in zip(
-        (flows, *sections), ("blood cells over time", "two cortex sections", "aligned"), strict=True
-    ):
+    lr.pl.integration(lr.IntegrationProblem(lr.datasets.cellbench()[0]).prepare("technology").solve(), ax=samples)
+    cortex = lr.datasets.dlpfc()
+    section = cortex[cortex.obs["section"] == "151673"].copy()
+    lr.GraphPartitionProblem(section).prepare(use_rep="spatial", joint_attr="X").solve(n_clusters=7)
+    tissue.scatter(*section.obsm["spatial"].T, c=section.obs["partition"].cat.codes, cmap="tab10", vmax=9, s=10, lw=0)
+    tissue.set(aspect="equal")
+    tissue.set_axis_off()
+    titles = "blood cells over time", "two technologies", "integrated", "domains of the cortex"
+    for panel, title in zip((flows, *samples, tissue), titles, strict=True):
         panel.set_title(title)
-    figure.savefig(HERE / "overview.png", dpi=85)
+    figure.savefig(HERE / "overview.png", dpi=80)
+
+
+def dosed_screen() -> lr.PerturbationProblem:
+    """Return a made-up drug at four doses, to which only one of two types responds."""
+    rng = np.random.default_rng(0)
+    obs = pd.DataFrame({"dose": rng.choice([0, 0, 0.1, 1, 10, 100], 3000), "type": rng.choice(["A", "B"], 3000)})
+    obs["drug"] = np.where(obs["dose"] > 0, "drug", "none")
+    points = rng.normal(size=(3000, 10))
+    points[:, 0] += 10 * (obs["type"] == "B")
+    points[:, 1] += 3 * obs["dose"] / (obs["dose"] + 3) * (obs["type"] == "A")
+    return (
+        lr.PerturbationProblem(AnnData(points, obs.rename(index=str))).prepare("drug", "none", dose_key="dose").solve()
+    )
 
 
 def architecture() -> None:
@@ -59,17 +79,17 @@ def architecture() -> None:
         ax.barh(level, 6.6, height=0.85, color=colors[name])
         ax.text(0.1, level, name, va="center", family="monospace", weight="bold")
         ax.text(1.5, level, job, va="center")
-    ax.annotate("", (-0.2, 11.4), (-0.2, -0.4), arrowprops={"arrowstyle": "-|>", "color": "black"})
+    ax.annotate("", (-0.2, 12.4), (-0.2, -0.4), arrowprops={"arrowstyle": "-|>", "color": "black"})
     ax.text(-0.45, 5.5, "imports", rotation=90, ha="center", va="center")
     ax.text(6.8, 3, "knows AnnData", rotation=270, ha="center", va="center")
-    ax.text(6.8, 9, "torch and arrays only", rotation=270, ha="center", va="center")
+    ax.text(6.8, 9.5, "torch and arrays only", rotation=270, ha="center", va="center")
     for step, name in enumerate(TRIP):
         box = {"boxstyle": "round", "facecolor": colors.get(name.split(",")[0], "0.92"), "linewidth": 0}
-        ax.text(8.3, step * 11 / 7, name, ha="center", va="center", bbox=box)
+        ax.text(8.3, step * 12 / 7, name, ha="center", va="center", bbox=box)
         if step:
-            ax.annotate("", (8.3, step * 11 / 7 - 0.3), (8.3, step * 11 / 7 - 1.2), arrowprops={"arrowstyle": "->"})
+            ax.annotate("", (8.3, step * 12 / 7 - 0.3), (8.3, step * 12 / 7 - 1.35), arrowprops={"arrowstyle": "->"})
     ax.text(8.3, -0.8, "the data's trip", ha="center", style="italic")
-    ax.set(xlim=(-0.7, 9.2), ylim=(11.6, -1.1))
+    ax.set(xlim=(-0.7, 9.2), ylim=(12.6, -1.1))
     ax.set_axis_off()
     figure.savefig(HERE / "architecture.png", dpi=90)
 
@@ -80,7 +100,10 @@ def gallery() -> None:
     cells, section = (cortex[cortex.obs["section"] == name].copy() for name in ("151673", "151674"))
     tp = lr.TemporalProblem(blood).prepare("day").solve()
     gp = lr.GraphPartitionProblem(blood).prepare(use_rep="X_pca").solve()
-    pp = lr.PerturbationProblem(blood).prepare("day", 2).solve()
+    pp = lr.PerturbationProblem(lr.datasets.interferon())
+    pp.prepare("condition", "ctrl", batch_key="donor", values="other").solve()
+    ip = lr.IntegrationProblem(lr.datasets.cellbench()[0]).prepare("technology").solve()
+    domains = lr.GraphPartitionProblem(cells.copy()).prepare(use_rep="spatial", joint_attr="X").solve()
     sp = lr.SpatialAlignmentProblem(turned_cortex()).prepare("section").solve()
     sp.align()
     sp.stack()
@@ -102,8 +125,14 @@ def gallery() -> None:
         "cluster_graph": (gp,),
         "merge_tree": (gp,),
         "proportions": (section, "shares"),
-        "responses": (lr.PerturbationProblem(blood, key="later").prepare("day", 4).solve().responses(6, "cell_type"),),
+        "evidence": (domains,),
+        "integration": (ip, "cell_line"),
+        "composition": (ip.composition(),),
+        "responses": (pp.responses("stim", "cell_type"),),
+        "volcano": (pp.differential_genes("stim"),),
+        "dose_responses": (dosed_screen().dose_responses("drug", "type"),),
         "distances": (pp.distances("cell_type"),),
+        "distance_map": (pp.distances("cell_type"),),
         "regularization_path": (lr.solvers.regularization_path(lr.costs.sqeuclidean(x, y)),),
         "tuning": (lr.TemporalProblem(blood.copy()).prepare("day").tune({"rank": [3, 10, 30], "tau_a": [0.5, 1]}),),
     }

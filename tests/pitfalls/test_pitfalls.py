@@ -157,7 +157,7 @@ def test_an_interruption_keeps_earlier_results(name, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("lrot_sc.couplings.Diagnostics.__init__", interrupt)
+    monkeypatch.setattr(_workflow, "run_together", interrupt)
     assert_refused(objects, lambda: case.solve(problem, seed=1), KeyboardInterrupt, None)
     assert_as_clean(name, case.solve(case.kind.from_adata(*objects)))  # nothing is solved again
 

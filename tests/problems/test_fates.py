@@ -55,6 +55,33 @@ def test_clones_at_the_late_time_alone_choose_the_blur(sisters_agree, is_narrowe
     assert (problem.method.blur < 1) == is_narrower
 
 
+@pytest.mark.filterwarnings("error::lrot_sc.FailedCheckWarning")
+@pytest.mark.parametrize("days", [(0, 2, 4, 6, 8), (0, 4, 8)])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_way_to_one_branch_is_not_taken_for_a_drift(days, seed):
+    adata = lr.datasets.simulate_time_course(400, n_genes=0, seed=seed)
+    adata = adata[adata.obs["day"].isin(days)].copy()
+    problem = lr.TemporalProblem(adata).prepare("day", joint_attr="X_latent").solve()
+    assert problem.summary()["unmatched"].max() < 10
+    is_early = adata.obs["day"] == 4
+    found, truth = (
+        table[is_early].groupby(adata.obs["cell_type"], observed=True).mean()
+        for table in (problem.fate_probabilities("cell_type"), adata.obsm["fate"])
+    )
+    np.testing.assert_allclose(found, truth, atol=0.2)
+
+
+def test_a_new_population_is_flagged_beside_a_large_drift():
+    rng = np.random.default_rng(0)
+    kinds = np.r_[np.arange(450) % 3, np.arange(600) % 4]
+    days = np.repeat([0, 1], [450, 600])
+    points = 7 * np.eye(20)[kinds] + rng.normal(size=(1050, 20)) + days[:, None] * rng.normal(size=20)
+    adata = ad.AnnData(obs=pd.DataFrame({"day": days}).rename(index=str), obsm={"X_pca": points})
+    problem = lr.TemporalProblem(adata).prepare("day").solve()
+    assert problem.method.drift
+    assert (problem.unmatched().any(axis=1) == (kinds == 3)).mean() > 0.98
+
+
 def test_growth_is_determined_only_across_a_gap():
     rng = np.random.default_rng(0)
     shares = {}

@@ -21,7 +21,20 @@ from lrot_sc.storage._groups import Pair
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class BlockModel(Method):
-    """Semi-relaxed Gromov-Wasserstein from a graph onto a few unconnected nodes, whose masses are learnt.
+    r"""Semi-relaxed Gromov-Wasserstein from a graph onto a few nodes, whose masses are learnt.
+
+    The plan :math:`P` from the nodes to the clusters, and the clusters' own graph :math:`B`, minimise
+
+    .. math::
+
+        \alpha \sum_{ijkl} \mathrm{KL}(A_{ij} \mid d_i d_j B_{kl}) P_{ik} P_{jl}
+        + (1 - \alpha) \sum_{ik} \lVert x_i - \mu_k \rVert^2 P_{ik},
+
+    where :math:`B` has a loop for each cluster and one weight for all its edges. That is mean-field inference in a
+    degree-corrected block model. It starts from the graph's leading eigenvectors, finds several times too many
+    clusters, and merges them. The papers' solvers get the square loss and unconnected clusters (Halmos et al. 2024).
+
+    It fails where clusters share more edges than they have within.
 
     Parameters
     ----------

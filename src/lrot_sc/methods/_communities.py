@@ -16,12 +16,27 @@ from lrot_sc.storage._groups import Pair
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class Communities(Method):
-    """The most stable clusters of a graph, by modularity.
+    r"""Groups of nodes with more edges inside than their degrees would give by chance.
+
+    With the number open, the labels :math:`c` maximise the modularity
+
+    .. math::
+
+        \sum_{ij} \left( A_{ij} - \gamma \frac{d_i d_j}{2m} \right) [c_i = c_j],
+
+    by moves of nodes and groups of nodes, as in the Leiden algorithm. This is no transport, and it runs on the host.
+    Real groups come out alike from every start, so the result is the majority of up to 24 runs, and a node's shares
+    come from as many on resampled edges. With the number given, it is a :class:`BlockModel` of the graph alone.
+
+    It fails on a continuum, which it cuts all the same. A check says so.
 
     Parameters
     ----------
     n_clusters
-        The most clusters; by default chosen from the data.
+        The most clusters.
+    resolution
+        :math:`\gamma`. By default the one of six, from 0.15 to 0.65, at which the runs agree best for their number of
+        clusters.
 
     Examples
     --------
@@ -29,12 +44,23 @@ class Communities(Method):
     """
 
     n_clusters: int | None = None
+    resolution: float | None = None
 
     _problems: ClassVar[tuple[str, ...]] = ("GraphPartitionProblem",)
 
+    def _checked(self) -> dict[str, Any]:
+        checked = self._as_block_model()
+        return {name: getattr(checked, name) for name in ("n_clusters", "resolution", "seed")}
+
+    def _as_block_model(self) -> BlockModel:
+        return BlockModel(n_clusters=self.n_clusters, resolution=self.resolution, seed=self.seed)
+
     def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
-        options = BlockModel(n_clusters=self.n_clusters, seed=self.seed)._options(device, 1.0)
-        return Fit(partition(replace(data, features=None), replace(options, chosen=("alpha",))), self)
+        options = replace(self._as_block_model()._options(device, 1.0), chosen=("alpha",))
+        solved = partition(replace(data, features=None), options)
+        if "resolution" not in solved.details:
+            return Fit(solved, self)
+        return Fit(solved, replace(self, resolution=float(solved.details["resolution"][0])))
 
     def _columns(self, details: Details) -> dict[str, Any]:
         return {name: details[name][0] for name in ("resolution", "stability") if name in details}

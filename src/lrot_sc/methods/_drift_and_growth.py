@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lrot_sc._core.arguments import SOLVE
 from lrot_sc._core.arrays import Array, to_host
-from lrot_sc._core.checks import check_integer, check_number
+from lrot_sc._core.checks import check_flag, check_integer, check_number
 from lrot_sc._core.docstrings import documented
 from lrot_sc.costs._named import named_cost
 from lrot_sc.couplings._diagnostics import is_unmatched
@@ -18,14 +18,15 @@ from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.methods._base import Details, Fit, field_names
 from lrot_sc.methods._costs import cost_name
 from lrot_sc.methods._priors import forbidden_share, with_priors
-from lrot_sc.methods._snapshots import Snapshots, clones_by_state, snapshots_of
+from lrot_sc.methods._snapshots import Snapshots, clones_by_state, snapshots_of, without_drift
 from lrot_sc.methods._transport import Transport
 from lrot_sc.numerics.scaling import entropic_plan, floored_exp_
 from lrot_sc.prepare._batches import corrected_features
 from lrot_sc.prepare._data import Data
 from lrot_sc.solvers import Auto
 from lrot_sc.solvers._course.blur import appearing_variance, blurred, likeliest_factor
-from lrot_sc.solvers._course.growth import fit_growth, populations_of, step_and_spacing
+from lrot_sc.solvers._course.drift import is_movement
+from lrot_sc.solvers._course.growth import Growth, fit_growth, populations_of, step_and_spacing
 from lrot_sc.solvers._shared.solver import Stop
 from lrot_sc.solvers._solve import Solved, find_plan, solved_on_states
 from lrot_sc.solvers._task import Task
@@ -66,6 +67,9 @@ class DriftAndGrowth(Transport):
     ----------
     n_states
         Of each time, or ``(earlier, later)``. By default 8 times the root of the cells, between 256 and 2,000.
+    drift
+        Whether the shift that all cells share is taken out. By default it is, unless it only leads to one of several
+        branches.
     separation
         The standard deviations between two groups of cells from which they are two populations.
     step
@@ -86,6 +90,7 @@ class DriftAndGrowth(Transport):
     tau_b: float | None = None  # type: ignore[assignment]
     epsilon: float = 0.005
     n_states: int | tuple[int, int] | None = None
+    drift: bool | None = None
     separation: float = 4.4
     step: float | None = None
     blur: float | None = None
@@ -101,6 +106,8 @@ class DriftAndGrowth(Transport):
         for name in ("separation", "step", "blur"):
             if getattr(self, name) is not None:
                 values[name] = check_number(name, getattr(self, name), above=0)
+        if self.drift is not None:
+            values["drift"] = check_flag("drift", self.drift)
         if self.n_states is not None:
             counts = self.n_states if isinstance(self.n_states, tuple | list) else (self.n_states,) * 2
             values["n_states"] = tuple(check_integer("n_states", count, at_least=1) for count in counts)
@@ -108,14 +115,10 @@ class DriftAndGrowth(Transport):
 
     def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
         start = time.perf_counter()
-        rng = np.random.default_rng(self.seed)
-        seen = snapshots_of(data, pair, self.n_states, rng, device)
+        plain = snapshots_of(data, pair, self.n_states, np.random.default_rng(self.seed), device)
+        filled, seen, growth = self._with_growth(data, plain)
         sources, targets = seen.states
-        filled = self._with_step_and_taus(seen)
         assert filled.step is not None
-        populations = populations_of(sources, targets, self.separation, filled.step * seen.mean_square, rng)
-        drift = float(np.square(seen.drift).sum()) / seen.mean_square
-        growth = fit_growth(seen.cost, (sources.weights, targets.weights), populations, filled.step, drift)
 
         if (self.rank, self.refine, self.solver, self.scale_cost) == ("auto", False, Auto(), "mean"):
             solved = filled._between_states(seen, growth.marginals, start)
@@ -133,6 +136,23 @@ class DriftAndGrowth(Transport):
         }
         solved = solved.with_details(details | forbidden_share(solved.coupling, data, pair))
         return Fit(solved, replace(filled, n_states=seen.n_states, blur=blur))
+
+    def _with_growth(self, data: Data, plain: Snapshots) -> tuple[Self, Snapshots, Growth]:
+        """Fill in the drift, the step and the taus, and return the snapshots and the growth under them."""
+        has_drift = self.drift is not False and plain.origin is not None
+        seen = without_drift(data, plain) if has_drift else plain
+        sources, targets = seen.states
+        filled = replace(self._with_step_and_taus(seen), drift=has_drift)
+        assert filled.step is not None
+        rng = np.random.default_rng(self.seed)
+        populations = populations_of(sources, targets, self.separation, filled.step * seen.mean_square, rng)
+        length = float(np.square(seen.drift).sum()) / seen.mean_square
+        growth = fit_growth(seen.cost, (sources.weights, targets.weights), populations, filled.step, length)
+        if has_drift and self.drift is None and growth.has_appeared.any():
+            drift = torch.from_numpy(seen.drift).to(targets.centres)
+            if is_movement(drift, plain.states[0].centres, targets.centres, targets.weights, growth.has_appeared):
+                return replace(self, drift=False)._with_growth(data, plain)
+        return filled, seen, growth
 
     @property
     def _least_blur(self) -> float:

@@ -51,20 +51,29 @@ class Snapshots:
 
 
 def snapshots_of(data: Data, pair: Pair, n_states: Any, rng: np.random.Generator, device: torch.device) -> Snapshots:
-    """Cut both times into states, and take the drift out."""
+    """Cut both times into states. No drift is taken out yet."""
     # A cosine is not a distance between places, so it has neither an origin nor a drift.
-    has_drift = cost_name(data) != "cosine"
-    origin = np.asarray(data.features[data.rows(pair[1])[:1]])[0] if has_drift else None
+    origin = np.asarray(data.features[data.rows(pair[1])[:1]])[0] if cost_name(data) != "cosine" else None
     counts = n_states or tuple(state_count(data.sizes[group]) for group in pair)
     sources, targets = (
         find_states(_points(data, group, origin), weights, _kinds(data, group), count, rng, device)
         for group, weights, count in zip(pair, _weights(data, pair), counts, strict=True)
     )
-    drift = torch.zeros_like(sources.centres[0])
-    if has_drift:
-        drift = common_shift(*(side.centres[:: len(side.centres) // 1000 + 1] for side in (sources, targets)))
-        sources = replace(sources, centres=sources.centres + drift, cells=sources.cells + drift)
+    return _with_cost(data, (sources, targets), counts, origin, torch.zeros_like(sources.centres[0]))
 
+
+def without_drift(data: Data, seen: Snapshots) -> Snapshots:
+    """Return the snapshots with the shift that all cells share taken out."""
+    sources, targets = seen.states
+    drift = common_shift(*(side.centres[:: len(side.centres) // 1000 + 1] for side in seen.states))
+    sources = replace(sources, centres=sources.centres + drift, cells=sources.cells + drift)
+    return _with_cost(data, (sources, targets), seen.n_states, seen.origin, drift)
+
+
+def _with_cost(
+    data: Data, states: tuple[States, States], counts: tuple[int, int], origin: Array | None, drift: Tensor
+) -> Snapshots:
+    sources, targets = states
     cost = squared_distances(sources.centres, targets.centres).dense()
     scatter = sum(
         (side.cells - side.centres[side.states_of_cells]).square().sum(1).mean() for side in (sources, targets)

@@ -25,6 +25,7 @@ class Growth(NamedTuple):
 
     populations: tuple[Tensor, Tensor]
     marginals: tuple[Tensor, Tensor]
+    has_appeared: Tensor  # of each later state: whether no earlier population is within reach
 
 
 def step_and_spacing(x: Tensor, y: Tensor) -> tuple[float, float]:
@@ -77,7 +78,7 @@ def fit_growth(
     totals = [own.new_zeros(len(names[side])).index_add_(0, labels[side], own) for side, own in enumerate(weights)]
     is_near = (gaps < _REACH * step) & (totals[0][:, None] > 0) & (totals[1] > 0)
     if not is_near.any():
-        return Growth((labels[0], labels[1]), weights)
+        return Growth((labels[0], labels[1]), weights, torch.zeros_like(labels[1], dtype=torch.bool))
     a, b = (total * torch.where(is_near.any(axis), 1, _TRACE) for total, axis in zip(totals, (1, 0), strict=True))
     a, b = a / a.sum(), b / b.sum()
     sent = floored_exp_(entropic_plan(gaps / step, (a, b), 0.1, (1.0, torch.inf))[0]).sum(1)
@@ -86,7 +87,7 @@ def fit_growth(
         own * (new / old.clamp(min=1e-30))[label]
         for own, new, old, label in zip(weights, (sent, b), totals, labels, strict=True)
     )
-    return Growth((labels[0], labels[1]), (first / first.sum(), second / second.sum()))
+    return Growth((labels[0], labels[1]), (first / first.sum(), second / second.sum()), ~is_near.any(0)[labels[1]])
 
 
 def _gaps(cost: Tensor, labels: tuple[Tensor, ...], weights: Tensor) -> Tensor:

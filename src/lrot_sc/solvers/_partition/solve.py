@@ -55,8 +55,8 @@ def partition_graph(
     with working_on(options.device):
         graph = _graph(adjacency, t, features, options, clusters.resolution)
         count = clusters.n_clusters
-        if options.chosen and clusters == Clusters(None, None) and graph.features is None:
-            solved, owners = _most_stable(graph, adjacency, rng)
+        if options.chosen and count is None and graph.features is None:
+            solved, owners = _most_stable(graph, adjacency, clusters.resolution, rng)
         elif isinstance(options.solver, Auto):
             solved = _solved(graph, partition(graph, count, rng))
         elif count is None:
@@ -83,9 +83,11 @@ def partition_graph(
     return replace(solved, plan=plan, diagnostics=diagnostics).with_details({"tree": tree})
 
 
-def _most_stable(graph: Graph, adjacency: sp.csr_matrix, rng: np.random.Generator) -> tuple[Solved, Array]:
+def _most_stable(
+    graph: Graph, adjacency: sp.csr_matrix, resolution: float | None, rng: np.random.Generator
+) -> tuple[Solved, Array]:
     """Return the plan onto the pieces of the most stable clusters, and each piece's cluster."""
-    found = stable_clusters(adjacency, rng)
+    found = stable_clusters(adjacency, resolution, rng)
     links = edges_between(adjacency, found.clusters[found.shares.argmax(1)], found.clusters.max() + 1)
     links /= links.sum()
     value = found.resolution * float(links.sum(1) @ links.sum(1)) - float(links.trace())

@@ -45,13 +45,17 @@ class Stable:
     stability: float  # the mean normalised mutual information between two runs
 
 
-def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stable:
-    """Return the runs' majority at the most stable resolution. A node's shares say how many runs agree with it."""
+def stable_clusters(adjacency: sp.csr_matrix, resolution: float | None, rng: np.random.Generator) -> Stable:
+    """Return the runs' majority, by default at the most stable resolution. Shares say how many runs agree."""
     patches, coarse = _patches(adjacency, rng)
     weights = shares(np.asarray(coarse.sum(1)).ravel(), 0)
     # On more nodes, runs take longer and vary less.
     n_runs = int(np.clip(_RUNS * 3000 / coarse.shape[0], 8, _RUNS))
-    trials = [side_by_side(partial(hard_partition, coarse, level), rng.spawn(n_runs)) for level in _RESOLUTIONS]
+    starts = {float(level): rng.spawn(n_runs) for level in _RESOLUTIONS}
+    if resolution is not None:
+        # With the starts of the nearest level, naming the resolution that was chosen repeats the result.
+        starts = {resolution: starts[min(starts, key=lambda level: abs(level - resolution))]}
+    trials = [side_by_side(partial(hard_partition, coarse, level), own) for level, own in starts.items()]
     agreements = [_agreements(runs, weights) for runs in trials]
     entropies = np.array([min(_entropy(labels, weights) for labels in runs) for runs in trials])
     disagreements = 1 + _LEAST_DISAGREEMENT - np.mean(agreements, axis=(1, 2))
@@ -60,7 +64,7 @@ def stable_clusters(adjacency: sp.csr_matrix, rng: np.random.Generator) -> Stabl
     if entropies.max() >= _LEAST_ENTROPY:
         scores[entropies < _LEAST_ENTROPY] = 0
     level = int(scores.argmax())
-    resolution = float(_RESOLUTIONS[level])
+    resolution = list(starts)[level]
     runs = trials[level]
 
     typical = _without_crumbs(coarse, runs[agreements[level].sum(1).argmax()])

@@ -93,6 +93,7 @@ class _Refinement:
         self._feasible = monotone_plan(marginals, self._layout.orders).pattern.keys
         self._duals, self.temperature = sampled_duals(transport, self._gradient, self._layout.orders, rng)
         self._floor = max(1e-6 * float(some_entries(self._gradient).abs().mean()), transport.epsilon, 1e-12)
+        self._prices: list[Tensor] = []
         self._plan: SparseMatrix | None = None
         self._shape: SparsePlan | None = None  # where a quadratic objective is linearised next
         self._costs: SparseMatrix | None = None
@@ -111,8 +112,7 @@ class _Refinement:
             self._gradient = self._damping.damped(objective.gradient(self._shape).scaled(self._mass))
         self._shape = None
         self._costs = None  # frees the last round's support before the next is made
-        blocks = self._layout.to_price(self._plan, self._gradient, self._duals)
-        keys, gap = pricing.best_pairs(self._gradient, self._duals, blocks, _PARTNERS)
+        keys, gap = self._price()
         keys += [self._feasible, *([] if self._plan is None else [self._plan.pattern.keys])]
         self._plan = None
         pattern = Pattern.from_keys(distinct_keys(keys), transport.shape)
@@ -156,6 +156,16 @@ class _Refinement:
         history.add(
             objective=overall, marginal_error=self.error, temperature=self.temperature, n_pairs=len(self._plan.values)
         )
+
+    def _price(self) -> tuple[list[Tensor], float]:
+        """Return the keys of the pairs to add, and the scale on which partners differ."""
+        blocks = self._layout.to_price(self._plan, self._gradient, self._duals)
+        if not (self.is_rough and self._transport.is_plain):
+            return pricing.best_pairs(self._gradient, self._duals, blocks, _PARTNERS)
+        # A cell that lacked good partners has too high a dual, and would be everyone's choice in the next round. A
+        # running mean of the duals ends that swinging, so fewer rounds and fewer partners do.
+        self._prices = [old.lerp(new, 0.15) for old, new in zip(self._prices or self._duals, self._duals, strict=True)]
+        return pricing.best_pairs(self._gradient, self._prices, blocks, _PARTNERS * 2 // 3)
 
     def finish(self) -> SparsePlan:
         """Return the plan at its best mass, with exactly the marginals that are held."""
