@@ -1,7 +1,11 @@
+import numpy as np
 import pytest
+import torch
 
+import lrot_sc as lr
 from benchmarks.defaults import PREPARED
 from benchmarks.gpu_check import TOLERANCE, compare
+from tests.simulated_gpu import simulated_machine
 
 
 @pytest.mark.filterwarnings("ignore::lrot_sc.AmbiguousMatchWarning")
@@ -9,3 +13,11 @@ from benchmarks.gpu_check import TOLERANCE, compare
 @pytest.mark.parametrize("name", PREPARED)
 def test_a_default_gives_the_cpus_answer_on_a_simulated_gpu(name, device):
     assert compare(name, 300, device, is_simulated=True)[0] < TOLERANCE
+
+
+def test_the_search_on_a_device_counts_the_edges_that_dijkstra_does():
+    points = np.random.default_rng(0).random((120, 2), "f4") + np.float32(5) * (np.arange(120)[:, None] < 30)
+    expected = lr.costs.geodesic(points, n_neighbors=4, weighted=False).dense()
+    with simulated_machine("cuda"):
+        found = lr.costs.geodesic(torch.from_numpy(points).to("cuda"), n_neighbors=4, weighted=False).dense().cpu()
+    assert torch.equal(found, expected)

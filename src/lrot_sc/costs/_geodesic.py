@@ -1,22 +1,25 @@
 """Distances along the data's own manifold."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import dijkstra
+from torch import Tensor
 
 from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs._base import ALL, Cost
 from lrot_sc.costs._dense import DenseCost
 from lrot_sc.costs._factored import FactoredCost, matching_matrices
 from lrot_sc.costs._metric import EXACT_ENTRIES, with_error
 from lrot_sc.numerics.neighbors import neighbor_graph
 
-_AUTO_LANDMARKS = 128
+AUTO_LANDMARKS = 128
 _CHECKED_ROWS = 8
 
 
@@ -63,16 +66,18 @@ def geodesic(
     graph = neighbor_graph(points, check_integer("n_neighbors", n_neighbors, at_least=1))
     if not weighted:
         graph.data[:] = 1
+    # scipy's search is the faster one on the CPU.
+    search = _paths if weighted or first.is_cpu else partial(_hops, first.device)
     n = len(first)
     targets = slice(len(points) - len(second), None)
-    count = _AUTO_LANDMARKS if n_landmarks == "auto" else check_integer("n_landmarks", n_landmarks, at_least=2)
+    count = AUTO_LANDMARKS if n_landmarks == "auto" else check_integer("n_landmarks", n_landmarks, at_least=2)
     if count >= len(points) or (n_landmarks == "auto" and n * len(second) <= EXACT_ENTRIES):
-        return DenseCost(torch.from_numpy(_paths(graph, np.arange(n), targets)).to(first))
+        return DenseCost(search(graph, np.arange(n), targets).to(first))
 
     rng = np.random.default_rng(seed)
     landmarks = rng.choice(len(points), count, replace=False)
     checked = rng.choice(n, _CHECKED_ROWS)
-    paths = torch.from_numpy(_paths(graph, np.r_[landmarks, checked], ALL))
+    paths = search(graph, np.r_[landmarks, checked], ALL).cpu()
     values, vectors = torch.linalg.eigh(paths[:count, landmarks].double())
     # The small eigenvalues are the graph's noise, which their inverse would blow up.
     kept = values.abs() > max(values.abs().median(), 1e-9 * values.abs().max())
@@ -86,9 +91,21 @@ def geodesic(
     return with_error(cost, part, paths[count:, targets]).to(first.device, first.dtype)
 
 
-def _paths(graph: sp.csr_matrix, sources: Array, targets: slice) -> Array:
+def _paths(graph: sp.csr_matrix, sources: Array, targets: slice) -> Tensor:
     parts = blocks(len(sources), 8 * graph.shape[0])
     lengths = np.concatenate([dijkstra(graph, indices=sources[part])[:, targets].astype(np.float32) for part in parts])
     unreachable = np.isinf(lengths)
     lengths[unreachable] = lengths.max(initial=0, where=~unreachable) or 1
-    return lengths
+    return torch.from_numpy(lengths)
+
+
+def _hops(device: torch.device, graph: sp.csr_matrix, sources: Array, targets: slice) -> Tensor:
+    """Count the edges of the shortest paths, by a breadth-first search from all sources at once."""
+    edges = SparseMatrix.from_scipy(graph, "graph").to(device, torch.float32)
+    reached = (torch.arange(graph.shape[0])[:, None] == torch.from_numpy(sources)).to(device)
+    hops = torch.zeros_like(reached, dtype=torch.float32)
+    while ((further := (edges @ reached.float() > 0) | reached) != reached).any():
+        hops += ~reached
+        reached = further
+    hops, reached = hops[targets].T, reached[targets].T
+    return torch.where(reached, hops, (hops * reached).max().clamp(min=1))

@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lrot_sc import costs
 from lrot_sc._core.arguments import SOLVE
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, as_tensor, reciprocal
 from lrot_sc._core.checks import check_choice, check_flag, check_integer
 from lrot_sc._core.docstrings import documented
+from lrot_sc._core.random import sampled_rows
 from lrot_sc.costs import Cost
+from lrot_sc.costs._geodesic import AUTO_LANDMARKS
 from lrot_sc.costs._named import COST_NAMES, named_cost
 from lrot_sc.methods._base import Details, Doubt, Fit
 from lrot_sc.methods._transport import Transport
@@ -34,6 +38,10 @@ _LEAST_WIDTH = 8
 # Depth gives both modalities a long axis that GW can match, rightly or not. So unit rows get this head start in
 # the share of the energy that a matching removes. Tuned on SNARE-seq.
 _UNIT_BONUS = 0.03
+# Up to this many cells a side, all paths are found. Beyond, the form is chosen on so many, and paths use landmarks.
+_CHOOSING_CELLS = 1500
+
+Form = tuple[bool, int]  # whether rows have unit length, and the number of neighbours
 
 
 @documented(SOLVE)
@@ -89,26 +97,34 @@ class GromovWasserstein(Transport):
         return Fit(solved, replace(filled, n_neighbors=count, normalize=bool(solved.details["normalized"][0])))
 
     def _costs(self, data: PairedData, pair: Pair, device: torch.device) -> tuple[Task, Details]:
-        shared = None if data.features is None else costs.sqeuclidean(*data.sides(data.features, pair))
-        if shared is None and self.alpha != 1:
+        if data.features is None and self.alpha != 1:
             raise ValueError("A linear term needs shared features: pass `joint_attr` to `prepare`, or keep alpha=1.")
-        task = Task(shared, None, *data.weights(pair))
         if not self.alpha:
-            return task, {}
+            return _shared_task(data, pair), {}
         assert isinstance(data.arguments, TranslationArguments)
         counts = (
             np.atleast_1d(self.n_neighbors or data.arguments.n_neighbors).tolist() if self.cost == "geodesic" else [0]
         )
         x, y = (data.own_features(side) for side in pair)
         forms = [(is_unit, count) for is_unit in self._normalizations(x, y) for count in counts]
-        candidates = (
-            replace(task, quadratic=(self._inner_cost(x, *form), self._inner_cost(y, *form))) for form in forms
-        )
-        bonuses = [_UNIT_BONUS * is_unit for is_unit, _ in forms]
-        index, task, runner_up = choose_matching(candidates, self._options(device), bonuses)
-        is_unit, count = forms[index]
+        if len(forms) > 1 and max(data.sizes) > _CHOOSING_CELLS:
+            rows = np.concatenate([data.rows(side)[sampled_rows(data.sizes[side], _CHOOSING_CELLS)] for side in pair])
+            forms = [self._best_form(data.restricted(rows), pair, forms, device, is_rough=True)[0]]
+        (is_unit, count), task, runner_up = self._best_form(data, pair, forms, device, is_rough=False)
         details = {"n_neighbors": count, "normalized": is_unit, "runner_up_score": runner_up}
         return task, {name: np.array([value]) for name, value in details.items()}
+
+    def _best_form(
+        self, data: PairedData, pair: Pair, forms: list[Form], device: torch.device, *, is_rough: bool
+    ) -> tuple[Form, Task, float]:
+        """Return the form whose best start gains most, its task with that start, and how close another start is."""
+        task = _shared_task(data, pair)
+        x, y = (as_tensor(data.own_features(side), "features") for side in pair)
+        inner = partial(self._inner_cost, device=device, is_rough=is_rough)
+        candidates = (replace(task, quadratic=(inner(x, form), inner(y, form))) for form in forms)
+        bonuses = [_UNIT_BONUS * is_unit for is_unit, _ in forms]
+        index, task, runner_up = choose_matching(candidates, self._options(device), bonuses)
+        return forms[index], task, runner_up
 
     def _columns(self, details: Details) -> dict[str, Any]:
         if "n_neighbors" not in details:
@@ -138,10 +154,17 @@ class GromovWasserstein(Transport):
         is_wide = min(x.shape[1], y.shape[1]) >= _LEAST_WIDTH
         return [True, False] if is_uneven and is_wide and self.cost == "geodesic" else [False]
 
-    def _inner_cost(self, points: Array, is_unit: bool, n_neighbors: int) -> Cost:
+    def _inner_cost(self, points: Tensor, form: Form, device: torch.device, is_rough: bool) -> Cost:
+        is_unit, n_neighbors = form
         if is_unit:
-            lengths = np.linalg.norm(points, axis=1, keepdims=True)
-            points = points / np.where(lengths > 0, lengths, 1)
-        if self.cost == "geodesic":
-            return costs.geodesic(points, n_neighbors=n_neighbors, weighted=False, seed=self.seed)
-        return named_cost(self.cost, points, None, self.seed)
+            points = points * reciprocal(points.norm(dim=1, keepdim=True))
+        if self.cost != "geodesic":
+            return named_cost(self.cost, points, None, self.seed)
+        points = points if device.type == "cpu" else (points - points[0]).to(device, torch.float32)
+        n_landmarks: Any = AUTO_LANDMARKS if is_rough or len(points) > _CHOOSING_CELLS else "auto"
+        return costs.geodesic(points, n_neighbors=n_neighbors, weighted=False, n_landmarks=n_landmarks, seed=self.seed)
+
+
+def _shared_task(data: PairedData, pair: Pair) -> Task:
+    shared = None if data.features is None else costs.sqeuclidean(*data.sides(data.features, pair))
+    return Task(shared, None, *data.weights(pair))

@@ -13,7 +13,7 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.docstrings import documented
 from lrot_sc.analysis._samples import before_and_after
 from lrot_sc.pl._scatter import scatter
-from lrot_sc.pl._style import MOST_NAMES, axes, heat_map, name_ticks, open_frame, panels, plain, tick_names
+from lrot_sc.pl._style import MOST_NAMES, axes, heat_map, name_points, name_ticks, open_frame, panels, plain, tick_names
 from lrot_sc.problems import IntegrationProblem
 
 if TYPE_CHECKING:
@@ -112,12 +112,12 @@ def distance_map(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax = axes(ax, (5.5, 4.5))
     ax.scatter(*points.T, s=30, linewidths=0)
     names = _names(table.index)
-    for row in np.argsort(-np.square(points).sum(1))[:30]:
-        ax.annotate(names[row], points[row], (4, 4), textcoords="offset points", fontsize="small")
     shown = variances[:-3:-1] / (variances.sum() or 1)
     ax.set(xlabel=f"axis 1 ({shown[0]:.0%})", ylabel=f"axis 2 ({shown[1]:.0%})")
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.15)
+    order = np.argsort(-np.square(points).sum(1))
+    name_points(ax, points[order], [names[row] for row in order], 30)
     open_frame(ax)
     return ax
 

@@ -128,3 +128,20 @@ def open_frame(ax: Axes) -> None:
     """Remove the top and right lines, and the grid."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(False)
+
+
+def name_points(ax: Axes, points: Array, names: Sequence[str], most: int) -> None:
+    """Name the first points, each on a side where it covers no earlier name. One with no such side stays unnamed."""
+    ax.autoscale_view()
+    ax.apply_aspect()
+    taken: list[Any] = []
+    for name, point in zip(names[:100], points, strict=False):
+        for rise, side in ((3, "bottom"), (-3, "top")):
+            text = ax.annotate(name, point, (4, rise), textcoords="offset points", fontsize="x-small", va=side)
+            box = text.get_window_extent()
+            if not box.count_overlaps(taken):
+                taken.append(box)
+                break
+            text.remove()
+        if len(taken) >= most:
+            return

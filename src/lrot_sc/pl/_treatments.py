@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from lrot_sc._core.arguments import PLOT
-from lrot_sc._core.arrays import Array
 from lrot_sc._core.docstrings import documented
 from lrot_sc.pl._style import (
     MOST_NAMES,
@@ -17,6 +16,7 @@ from lrot_sc.pl._style import (
     default_palette,
     heat_map,
     label_legend,
+    name_points,
     name_ticks,
     open_frame,
     panels,
@@ -131,22 +131,12 @@ def volcano(
         is_called = (genes["q_value"] < q_value).to_numpy()
         colors = np.where(is_called, np.where(points[:, 0] > 0, "tab:red", "tab:blue"), "0.75")
         panel.scatter(points[:, 0], points[:, 1], c=colors, s=9, linewidths=0, rasterized=True)
-        _name_some(panel, points, tick_names(genes["gene"][is_called]), n_names)
+        panel.margins(0.15, 0.08)
+        name_points(panel, points, tick_names(genes["gene"][is_called]), n_names)
         panel.set(xlabel="change in log expression", ylabel="-log10 p-value")
         panel.set_title(f"{tick_names([name])[0]}: {is_called.sum():,} genes", fontsize="medium")
-        panel.margins(0.15, 0.08)
         open_frame(panel)
     return found
-
-
-def _name_some(ax: Axes, points: Array, names: list[str], most: int) -> None:
-    """Name the first points, and skip those whose name would cover an earlier one."""
-    named: list[Array] = []
-    for name, point in zip(names[:200], points, strict=False):
-        room = np.ptp(points, axis=0) * (0.25, 0.06)
-        if len(named) < most and all((np.abs(point - other) > room).any() for other in named):
-            ax.annotate(name, (point[0], point[1]), (3, 2), textcoords="offset points", fontsize="x-small")
-            named.append(point)
 
 
 @documented(PLOT)

@@ -56,6 +56,8 @@ def moderated(variances: Array, expected: Array, abundances: Array, freedom: flo
     if excess > special.polygamma(1, most / 2):
         prior_freedom = optimize.brentq(lambda value: special.polygamma(1, value / 2) - excess, 1e-3, most)
     ratio = np.exp(trend + special.digamma(prior_freedom / 2) - np.log(prior_freedom / 2))
+    # No design has less noise than its cells give. In a small group, all genes can seem to by chance.
+    ratio = np.maximum(ratio, 1)
     shared = (prior_freedom * ratio * expected + freedom * variances) / (prior_freedom + freedom)
     return shared, freedom + prior_freedom
 

@@ -26,6 +26,7 @@ class Field:
     trust: Tensor  # a column: 1 for a usual spot, and less for one that lies far out or has hardly any counts
     autocorrelation: float  # the mean Moran's I of the whitened features
     chance: float  # its standard error if the spots were shuffled
+    error: float  # the standard error of what the factors share between neighbours, as a share of it
 
     @classmethod
     def of(cls, graph: SparseMatrix, features: Tensor, trust: Tensor) -> Field:
@@ -46,8 +47,10 @@ class Field:
         own = weighted.T @ (weighted * degrees) / degrees.sum()
         axes, correlations, loudness = _spatial_axes(shared, own)
         total = float(loudness.sum()) or 1.0
-        chance = float(loudness.norm()) * float((2 * graph.values.square().sum()).sqrt() / degrees.sum()) / total
-        return cls(graph, degrees, centred @ axes, trust, float(correlations.sum()) / total, chance)
+        of_one_axis = float((2 * graph.values.square().sum()).sqrt() / degrees.sum())
+        chance = of_one_axis * float(loudness.norm()) / total
+        error = of_one_axis / max(float(correlations.clamp(min=0).norm()), 1e-9)
+        return cls(graph, degrees, centred @ axes, trust, float(correlations.sum()) / total, chance, error)
 
     def diffused(self, weights: Tensor, n_steps: int) -> Iterator[Tensor]:
         """Yield the weighted mean around each spot after each step. A spot counts as one of its neighbours."""

@@ -13,7 +13,7 @@ from lrot_sc.solvers._domains.mixture import Mixture, fit, improved
 
 def least_gain_of(field: Field) -> float:
     """Return what one more domain must explain: five standard errors of all that there is, within bounds."""
-    return min(max(0.02, 5 * field.chance / max(field.autocorrelation, 1e-9)), 0.1)
+    return min(max(0.02, 5 * field.error), 0.1)
 
 
 def supported_count(field: Field, points: Tensor, least_gain: float, rng: np.random.Generator) -> int:
@@ -21,7 +21,9 @@ def supported_count(field: Field, points: Tensor, least_gain: float, rng: np.ran
     if field.autocorrelation < 4 * field.chance:
         return 1
     whole = torch.zeros(len(points), dtype=torch.long, device=points.device)
-    evidence = tree_and_evidence(field, points, *pieces_of(points, whole, rng))[1]
+    # One tree's gains depend on how k-means happened to cut the pieces.
+    curves = [tree_and_evidence(field, points, *pieces_of(points, whole, rng))[1] for _ in range(4)]
+    evidence = np.mean([curve[: min(map(len, curves))] for curve in curves], 0)
     return int(np.argmax(evidence / max(evidence.max(), 1e-9) - least_gain * np.arange(len(evidence)))) + 1
 
 

@@ -54,7 +54,7 @@ def stable_clusters(adjacency: sp.csr_matrix, resolution: float | None, rng: np.
     starts = {float(level): rng.spawn(n_runs) for level in _RESOLUTIONS}
     if resolution is not None:
         # With the starts of the nearest level, naming the resolution that was chosen repeats the result.
-        starts = {resolution: starts[min(starts, key=lambda level: abs(level - resolution))]}
+        starts = {resolution: list(starts.values())[np.abs(_RESOLUTIONS - resolution).argmin()]}
     trials = [side_by_side(partial(hard_partition, coarse, level), own) for level, own in starts.items()]
     agreements = [_agreements(runs, weights) for runs in trials]
     entropies = np.array([min(_entropy(labels, weights) for labels in runs) for runs in trials])

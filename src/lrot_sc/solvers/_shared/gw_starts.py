@@ -28,12 +28,17 @@ _ROUNDS = ((None, np.geomspace(0.3, 0.1, 12)), (12, np.geomspace(0.1, 0.03, 20))
 
 @dataclass(frozen=True)
 class ClusterProblem:
-    """The problem between clusters, on the host. Its methods take a batch of plans of mass 1."""
+    """The problem between clusters. Its methods take a batch of plans of mass 1."""
 
     transport: Transport
     weights: list[Tensor]
     structures: list[Tensor]
     linear: Tensor
+
+    def on_host(self) -> "ClusterProblem":
+        """Return a copy for the small factorisations that not every device has."""
+        weights, structures = ([part.cpu() for part in own] for own in (self.weights, self.structures))
+        return ClusterProblem(self.transport, weights, structures, self.linear.cpu())
 
     def gradient(self, plans: Tensor) -> Tensor:
         """Return half the derivative of the quadratic term, weighted; its inner product with a plan is the term."""
@@ -88,17 +93,17 @@ def search_starts(transport: Transport, rng: np.random.Generator) -> list[tuple[
     factors = [_clusters(transport, side, rng) for side in (0, 1)]
     members = [factor * reciprocal(factor.sum(0)) for factor in factors]
     linear = (
-        torch.zeros((), dtype=torch.float32, device=CPU)
+        torch.zeros((), dtype=torch.float32, device=factors[0].device)
         if objective.linear is None
-        else objective.linear.between(*members).cpu().float()
+        else objective.linear.between(*members).float()
     )
     coarse = ClusterProblem(
         transport,
-        [factor.sum(0).cpu().float() for factor in factors],
-        [cost.between(own, own).cpu().float() for cost, own in zip(objective.quadratic, members, strict=True)],
+        [factor.sum(0).float() for factor in factors],
+        [cost.between(own, own).float() for cost, own in zip(objective.quadratic, members, strict=True)],
         (1 - objective.alpha) * linear,
     )
-    plans, duals = coarse.assign(_first_costs(coarse, rng), 0.3, None)
+    plans, duals = coarse.assign(_first_costs(coarse.on_host(), rng).to(linear), 0.3, None)
     for survivors, relative_temperatures in _ROUNDS:
         best = _distinct(plans, coarse.scores(plans)[1], 0.5)[:survivors] if survivors else slice(None)
         plans, duals = plans[best], duals[best]
@@ -115,7 +120,7 @@ def search_starts(transport: Transport, rng: np.random.Generator) -> list[tuple[
 
 def _distinct(plans: Tensor, scores: Tensor, distance: float) -> list[int]:
     """Return the plans, best first, that are further than an L1 `distance` from all better ones."""
-    apart = (torch.cdist(plans.flatten(1), plans.flatten(1), p=1) > distance).numpy()
+    apart = (torch.cdist(plans.flatten(1), plans.flatten(1), p=1) > distance).cpu().numpy()
     found: list[int] = []
     for index in scores.argsort().tolist():
         if apart[index, found].all():
@@ -132,7 +137,7 @@ def _clusters(transport: Transport, side: int, rng: np.random.Generator) -> Tens
     if objective.linear is not None:
         features = embed(objective.linear.T if side else objective.linear, rng)
         points = torch.cat([points, features * (1 - objective.alpha) ** 0.5], dim=1)
-    labels = cluster(points, weights.cpu().float(), min(_CLUSTERS, len(points)), rng).to(weights.device)
+    labels = cluster(points.to(weights.device), weights.float(), min(_CLUSTERS, len(points)), rng)
     factor = weights.new_zeros(len(weights), _CLUSTERS).scatter_(1, labels[:, None], weights[:, None])
     return factor[:, factor.sum(0) > 0]
 
