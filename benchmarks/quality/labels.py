@@ -7,6 +7,7 @@ from sklearn.metrics import f1_score
 
 import lrot_sc as lr
 from benchmarks.quality import OURS, Contest
+from benchmarks.quality.mixtures import tacco
 
 
 def contests() -> Iterator[Contest]:
@@ -21,6 +22,12 @@ def contests() -> Iterator[Contest]:
     def logistic() -> object:
         return LogisticRegression(max_iter=1000).fit(known.X, known.obs["cell_type"].astype(str)).predict(new.X)
 
+    def with_tacco() -> object:
+        linear = [side.copy() for side in (known, new)]
+        for side in linear:
+            side.X = side.X.expm1()
+        return tacco(*linear, "cell_type").reindex(new.obs_names).fillna(0).idxmax(axis=1).astype(str)
+
     truth = new.obs["cell_type"].astype(str)
-    tools = {OURS: ours, "logistic regression": logistic}
-    yield Contest("Kang, 100 genes", tools, lambda found: f1_score(truth, found, average="macro"), tuned_on=False)
+    tools = {OURS: ours, "TACCO": with_tacco, "logistic regression": logistic}
+    yield Contest("Kang, 100 genes", tools, lambda found: f1_score(truth, found, average="macro"), tuned_on=True)

@@ -25,6 +25,12 @@ def flashdeconv(cells: ad.AnnData, wells: ad.AnnData) -> pd.DataFrame:
     return wells.obsm["flashdeconv"]
 
 
+def tacco(cells: ad.AnnData, others: ad.AnnData, key: str = "cell_line") -> pd.DataFrame:
+    import tacco
+
+    return tacco.tl.annotate(others.copy(), cells.copy(), key, assume_valid_counts=True, verbose=0)
+
+
 def least_squares(cells: ad.AnnData, wells: ad.AnnData) -> pd.DataFrame:
     profiles = cells.to_df().groupby(cells.obs["cell_line"], observed=True).mean()
     weights = 1 / np.sqrt(profiles.mean().to_numpy() + 1e-6)
@@ -37,7 +43,7 @@ def contests() -> Iterator[Contest]:
     truth = wells.obsm["sorted"]
     for technology in lines.obs["technology"].cat.categories:
         cells = lines[lines.obs["technology"] == technology].copy()
-        tools = {OURS: ours, "FlashDeconv": flashdeconv, "weighted least squares": least_squares}
+        tools = {OURS: ours, "TACCO": tacco, "FlashDeconv": flashdeconv, "weighted least squares": least_squares}
         yield Contest(
             f"CellBench, {technology} reference",
             {name: partial(tool, cells, wells) for name, tool in tools.items()},

@@ -237,7 +237,9 @@ def test_forms_of_the_features(name, form, tmp_path):
     elif form == "csc layer":
         adata.layers["counts"], adata.X, features = sp.csc_matrix(adata.X), -adata.X, "counts"
     elif form == "logged":
-        adata.X = np.log1p(adata.X / adata.X.sum(1, keepdims=True) * np.median(adata.X.sum(1)))
+        # These cells have too few small counts to show their depth, so they get the total that counts are scaled to.
+        total = np.median(case.objects(adata)[0].X.sum(1))
+        adata.X = np.log1p(adata.X / adata.X.sum(1, keepdims=True) * total)
     elif form == "frame without X":
         adata.obsm["X_pca"], adata.X, features = pd.DataFrame(adata.obsm["X_pca"], adata.obs_names), None, "X_pca"
     objects = case.objects(adata)

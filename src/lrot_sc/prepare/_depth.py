@@ -44,10 +44,11 @@ def without_depth(features: Array, projection: Projection, expression: Expressio
 def change_by_depth(expression: Expression, scale: LogScale, first: Array, second: Array) -> Array:
     """Return how each gene's mean on the log scale would differ between some rows if only their depths did."""
     change = np.zeros(expression.matrix.shape[1], np.float32)
-    if expression.reading.kind != "counts" or not scale.total:
+    if not expression.reading.has_amounts or not scale.total:
         return change
     counted = np.arange(len(change)) if scale.counted is None else scale.counted
-    sides = [rows_of(expression.matrix, rows[sampled_rows(len(rows), 2000)])[:, counted] for rows in (first, second)]
+    samples = [rows_of(expression.matrix, rows[sampled_rows(len(rows), 2000)]) for rows in (first, second)]
+    sides = [molecules(expression.reading, cells)[:, counted] for cells in samples]
     # The rates are those that both sides have, so that a real change is not taken for one of depth.
     rates = np.minimum(*(shares(np.ravel(side.sum(0)), 0) for side in sides))
     for sign, side in zip((-1, 1), sides, strict=True):

@@ -162,7 +162,7 @@ def _bare(ax: Any, title: object) -> None:
     ax.set(xticks=[], yticks=[])
     ax.set_title(plain(title), fontsize="medium")
     ax.set_aspect("equal", adjustable="datalim")
-    ax.spines[:].set_visible(False)
+    ax.spines[:].set_color("0.85")
 
 
 _DRAWINGS: dict[str, Callable[[Any, Results[Any]], Drawings]] = {
