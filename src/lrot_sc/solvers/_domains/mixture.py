@@ -55,10 +55,36 @@ def fit(points: Tensor, count: int, n_starts: int, rng: np.random.Generator) -> 
     spreads = points.var(0, correction=0)
     forms = points, points * reciprocal(spreads + spreads.mean() / 10).sqrt()
     starts = [indicators(cluster(forms[number % 2], ones, count, rng, steps=3), count) for number in range(n_starts)]
-    shares = improved(points, torch.stack(starts), 10)
-    # Only the best quarter of the starts are taken to the end.
-    shares = improved(points, shares[_losses(points, shares).argsort()[: n_starts // 4 + 1]], 40)
-    return shares[_losses(points, shares).argmin()]
+    best, loss = _likeliest(points, torch.stack(starts))
+    # EM cannot carry a component across the section, so that is tried for as long as it helps.
+    for _ in range(count if count > 2 else 0):
+        moved, new_loss = _likeliest(points, torch.stack([_moved(points, best, rng) for _ in range(n_starts)]))
+        if new_loss > loss - 1e-3:
+            break
+        best, loss = moved, new_loss
+    return best
+
+
+def _likeliest(points: Tensor, starts: Tensor) -> tuple[Tensor, float]:
+    """Return the best fit from some starts, and its loss. Only the best few are taken to the end."""
+    shares = improved(points, starts, 8)
+    shares = improved(points, shares[_losses(points, shares).argsort()[:3]], 30)
+    losses = _losses(points, shares)
+    return shares[losses.argmin()], float(losses.min())
+
+
+def _moved(points: Tensor, shares: Tensor, rng: np.random.Generator) -> Tensor:
+    """Give one component's points to the others, and use it to split another in two."""
+    freed, split = rng.choice(shares.shape[1], 2, replace=False).tolist()
+    shares = shares.clone()
+    shares[:, freed] = 0
+    shares = shares * reciprocal(shares.sum(1, keepdim=True))
+    centred = points - shares[:, split] @ points / (shares[:, split].sum() + 1e-6)
+    # One product with the covariance turns a random direction towards the long axes.
+    direction = (shares[:, split] * (centred @ torch.from_numpy(rng.normal(size=points.shape[1])).to(points))) @ centred
+    shares[:, freed] = shares[:, split] * (centred @ direction > 0)
+    shares[:, split] -= shares[:, freed]
+    return shares
 
 
 def improved(points: Tensor, shares: Tensor, n_steps: int) -> Tensor:

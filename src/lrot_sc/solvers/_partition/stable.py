@@ -24,7 +24,7 @@ _RUNS = 24
 # The pieces of the merge tree are those of this resolution, so that a user can also ask for a finer cut.
 _FINE_RESOLUTION = 2.0
 # A larger graph is first contracted to this many patches, which bounds the time of all the runs.
-_MOST_NODES = 20_000
+_MOST_NODES = 5000
 # A resolution so high that a patch never spans two clusters.
 _PATCH_RESOLUTION = 50.0
 # With less entropy than this, in nats, one cluster holds nearly all edges. Runs agree on that for nothing.
