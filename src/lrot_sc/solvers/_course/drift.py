@@ -31,7 +31,8 @@ def _settled(x: Tensor, y: Tensor, shift: Tensor) -> tuple[Tensor, float]:
         cost = squared_distances(x + shift, y).dense()
         # A geometric mean, which points with no counterpart do not dominate. Duplicates would make it 0.
         nearest = torch.cat([cost.amin(0), cost.amin(1)]).clamp(min=1e-3 * cost.mean() + 1e-30)
-        unit = float(nearest.log().mean().exp())
+        # Logarithms of ratios round alike in any unit.
+        unit = float((nearest / nearest.max()).log().mean().exp() * nearest.max())
         plan = floored_exp_(entropic_plan(cost / unit, weights, 0.25, (1.0, 1.0), tolerance=0.05, max_iter=10)[0])
         step = plan.sum(0) @ y - plan.sum(1) @ x - shift
         shift = shift + step
