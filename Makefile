@@ -58,5 +58,5 @@ $(VENV)/.base: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 # One marker for each set of extras.
 $(VENV)/.%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) -e ".[$*]"
-	-$(BIN)/python -m compileall -qq -j0 $(VENV)/lib
+	$(BIN)/python -m compileall -qq -j0 $(VENV)/lib || true  # some packages ship files for other Pythons
 	touch $@

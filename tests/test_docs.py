@@ -33,6 +33,8 @@ ROOT = Path(__file__).parents[1]
 )
 def test_examples_run(page, real_data, tmp_path, monkeypatch):
     monkeypatch.setenv("LROT_SC_DATA", str(real_data("151673.h5ad").parent.resolve()))
+    if page == "docs/treatments.md":
+        pytest.importorskip("rdata")
     monkeypatch.chdir(tmp_path)  # for the report
     examples, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL), {}
     for example in examples:
