@@ -15,7 +15,7 @@ from lrot_sc._core.checks import check_integer
 from lrot_sc._core.devices import working_on
 from lrot_sc._core.random import sampled_rows
 from lrot_sc.analysis._treatments.design import Design
-from lrot_sc.analysis._treatments.matching import Treated
+from lrot_sc.analysis._treatments.matching import Treated, averaging_of
 from lrot_sc.analysis._treatments.tests import q_values
 from lrot_sc.costs._points import squared_distances
 from lrot_sc.methods._rerun import device_of
@@ -105,7 +105,7 @@ def _without_donors(results: Treated, rows: Array, conditions: Array, values: Ar
 
 
 def _averaging(groups: Array) -> sp.csr_matrix:
-    return sp.csr_matrix((1 / np.bincount(groups)[groups], (groups, np.arange(len(groups)))))
+    return averaging_of(groups, np.ones(len(groups)), int(groups.max()) + 1)
 
 
 def _at_most(n_cells: int | None, groups: Array, seed: int) -> Array:

@@ -58,16 +58,17 @@ class GraphArguments(Arguments):
     def read(self, objects: Sequence[AnnData]) -> GraphData:
         (adata,) = objects
         check_choice("structure", self.structure, ["adjacency", "heat"])
+        n_neighbors = self._neighbor_count(adata)
         arguments = replace(
             self,
             t=check_number("t", self.t, above=0),
-            n_neighbors=self._neighbor_count(adata),
+            n_neighbors=n_neighbors,
             n_comps=check_integer("n_comps", self.n_comps, at_least=1),
         )
         sections = read_batches(adata, self.batch_key)
         is_aligned = holds_aligned_sections(adata, self.use_rep)
         apart = None if is_aligned or self.batch_key is None else sections
-        graph = read_graph(adata, self.adjacency_key, self.use_rep, self._neighbor_count(adata), apart)
+        graph = read_graph(adata, self.adjacency_key, self.use_rep, n_neighbors, apart)
         if not is_aligned and (points := self._places(adata)) is not None:
             warn_of_stacked_samples(adata, points, sections, "Name the column of the samples in `batch_key`.", graph)
         arrays: dict[str, Any] = {}
