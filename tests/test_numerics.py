@@ -13,7 +13,7 @@ from sklearn.decomposition import PCA
 
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.numerics import neighbors
-from lrot_sc.numerics.kmeans import fit_centres, nearest_centre
+from lrot_sc.numerics.kmeans import fit_centres, squares_to_nearest
 from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.numerics.scaling import entropic_plan
 from tests.simulated_gpu import SimulatedGPU
@@ -42,7 +42,7 @@ def test_centres_scatter_as_little_as_those_of_scikit_learn(count):
     rng = np.random.default_rng(0)
     points = torch.from_numpy(4 * rng.normal(size=(40, 5))[rng.integers(40, size=1500)] + rng.normal(size=(1500, 5)))
     centres = fit_centres(points, torch.ones(1500).double(), count, rng)
-    assert nearest_centre(points, centres)[0].sum() < 1.25 * KMeans(count, random_state=0).fit(points).inertia_
+    assert squares_to_nearest(points, centres).sum() < 1.25 * KMeans(count, random_state=0).fit(points).inertia_
 
 
 @pytest.mark.parametrize("width", [20, 400])

@@ -62,10 +62,6 @@ def test_all_of_prepare_and_solve_runs_under_the_settings(name, step, users_swit
     assert (seen.value.args, switches()) == (("highest", 1, 1), users_switches)
 
 
-def test_a_function_can_be_put_under_the_settings(users_switches):
-    assert (devices.under_settings(switches)(), switches()) == (("highest", 1, 1), users_switches)
-
-
 def test_switches_hold_until_the_last_solve_ends(users_switches, request):
     request.addfinalizer(partial(torch.set_default_dtype, torch.float32))
     torch.set_default_dtype(torch.float64)

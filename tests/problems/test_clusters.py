@@ -1,17 +1,21 @@
 """Partitions with the number of clusters open."""
 
+from contextlib import nullcontext
+
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import roc_auc_score
 
 import lrot_sc as lr
-from lrot_sc.solvers._partition import stable
-from lrot_sc.solvers._partition.moves import hard_partition
+from lrot_sc.solvers._partition import moves, stable
+from lrot_sc.solvers._partition.moves import hard_partitions
+from tests.simulated_gpu import simulated_machine
 
 SIZES = [300, 120, 60, 40, 30]
 TRUTH = np.repeat(range(5), SIZES)
@@ -24,22 +28,35 @@ def blobs_graph(distance):
     return kneighbors_graph(points, 10)
 
 
-@settings(max_examples=8)
+@pytest.mark.parametrize("device", ["cpu", "cuda", "mps"])
+@settings(max_examples=4)
 @given(st.integers(0, 99), st.sampled_from([0.5, 1, 2]))
-def test_moves_reach_the_modularity_of_networkx(seed, resolution):
-    graph = nx.powerlaw_cluster_graph(150, 2, 0.5, seed=seed)
-    labels = hard_partition(
-        sp.csr_matrix(nx.to_scipy_sparse_array(graph), dtype="f4"), resolution, np.random.default_rng(0)
-    )
-    ours = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-    theirs = nx.community.louvain_communities(graph, resolution=resolution, seed=0)
-    scores = [nx.community.modularity(graph, groups, resolution=resolution) for groups in (ours, theirs)]
-    assert scores[0] >= scores[1] - 0.01
+def test_moves_reach_the_modularity_of_networkx(device, seed, resolution):
+    graphs = [nx.powerlaw_cluster_graph(150, edges, 0.5, seed=seed) for edges in (2, 4)]
+    matrices = [sp.csr_matrix(nx.to_scipy_sparse_array(graph), dtype="f4") for graph in graphs]
+    with nullcontext() if device == "cpu" else simulated_machine(device):
+        found = hard_partitions(matrices, resolution, np.random.default_rng(0).spawn(2), torch.device(device))
+    for graph, labels in zip(graphs, found, strict=True):
+        ours = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+        theirs = nx.community.louvain_communities(graph, resolution=resolution, seed=0)
+        scores = [nx.community.modularity(graph, groups, resolution=resolution) for groups in (ours, theirs)]
+        assert scores[0] >= scores[1] - 0.015
+
+
+def test_a_gpu_finds_the_clusters_without_the_compiled_loop(monkeypatch):
+    monkeypatch.setattr(moves, "_move_nodes", None)
+    monkeypatch.setattr(stable, "SAMPLE_SIZE", 300)
+    monkeypatch.setattr(stable, "_PATCH_RESOLUTION", 10)
+    graph = sp.block_diag([blobs_graph(5), blobs_graph(5), np.zeros((2, 2))])
+    with simulated_machine("cuda"):
+        problem = lr.GraphPartitionProblem.from_graph(graph).prepare().solve(method=lr.methods.Communities(n_runs=4))
+    assert problem.coupling.diagnostics.device == "cuda"
+    assert ami(np.r_[TRUTH, TRUTH + 5], problem.adata.obs["partition"][:-2]) > 0.95
 
 
 @pytest.mark.parametrize("most_nodes", [20_000, 300])
 def test_a_large_cluster_is_not_cut_and_small_ones_are_kept(most_nodes, monkeypatch):
-    monkeypatch.setattr(stable, "_MOST_NODES", most_nodes)
+    monkeypatch.setattr(stable, "SAMPLE_SIZE", most_nodes)
     monkeypatch.setattr(stable, "_PATCH_RESOLUTION", 10)
     problem = lr.GraphPartitionProblem.from_graph(blobs_graph(5)).prepare().solve()
     found = problem.adata.obs["partition"]

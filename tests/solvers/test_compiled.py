@@ -38,12 +38,11 @@ def test_a_pass_over_the_cells(penalty, has_slopes, monkeypatch):
     features, offset = torch.from_numpy(rng.normal(size=(3001, 7))).float(), torch.from_numpy(rng.random(3001)).float()
     weights = torch.from_numpy(rng.integers(3, size=3001)).float()
     side = cells.Cells(features, offset, weights / weights.sum(), penalty)
-    side.keeps_cells = True
     arguments = rng.normal(size=(7, 7)) if has_slopes else None, rng.normal(size=7), 0.2
     expected = side.assign(*arguments, keep=True)
-    monkeypatch.setattr(cells, "FUSED_ENTRIES", 0)
+    monkeypatch.setattr(cells, "DENSE_ENTRIES", 0)
     monkeypatch.setattr(cells, "assign_tile", None)
-    monkeypatch.setattr(fused, "_TILE_BYTES", 2000)
+    monkeypatch.setattr(fused, "TILE_BYTES", 2000)
     found = side.assign(*arguments)
     for name in ("mass", "means", "offset", "curvature", "dual_value", "divergence", "log_total"):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-3, atol=1e-5, err_msg=name)
@@ -78,8 +77,8 @@ def test_loops_over_a_sparse_matrix(monkeypatch):
         return matrix @ by_column, matrix.row_maxima(), logs, *on_entries
 
     expected = results()
-    monkeypatch.setattr(sparse, "FUSED_ENTRIES", 0)
-    monkeypatch.setattr(sparse_loops, "_SHARE", 100)
+    monkeypatch.setattr(sparse, "SPARSE_ENTRIES", 0)
+    monkeypatch.setattr(sparse_loops, "BLOCK_BYTES", 800)
     assert matrix.pattern.is_fused(matrix.values)
     for found, own in zip(results(), expected, strict=True):
         np.testing.assert_allclose(found, own, atol=1e-5)
@@ -92,14 +91,14 @@ def test_tree_distances(monkeypatch):
     cost = _tree.TreeCost.of(np.array(tree.parents), np.array(tree.lengths), tree.nodes_of(adata.obs_names))
     values = torch.rand(adata.n_obs, 37)
     expected = cost.apply(values)
-    monkeypatch.setattr(_tree, "FUSED_ENTRIES", 0)
+    monkeypatch.setattr(_tree, "SPARSE_ENTRIES", 0)
     np.testing.assert_allclose(cost.apply(values), expected, rtol=1e-5)
 
 
 def test_a_whole_refinement(monkeypatch):
     cost = lr.costs.sqeuclidean(blobs(500)[0], blobs(430, seed=1, shift=0.5)[0])
     expected = lr.solve(cost, rank=10, refine=True)
-    for module, name in ((cells, "FUSED_ENTRIES"), (sparse, "FUSED_ENTRIES"), (pricing, "FUSED_PAIRS")):
+    for module, name in ((cells, "DENSE_ENTRIES"), (sparse, "SPARSE_ENTRIES"), (pricing, "DENSE_ENTRIES")):
         monkeypatch.setattr(module, name, 0)
     lr.settings.n_threads = 2
     assert lr.solve(cost, rank=10, refine=True).cost == pytest.approx(expected.cost, rel=2e-3)

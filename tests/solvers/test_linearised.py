@@ -41,7 +41,7 @@ def test_a_sample_leads_to_as_good_a_plan(tau, monkeypatch):
     linear, quadratic = costs(X, Y)
     options = {"quadratic": quadratic, "rank": 4, "tau_a": tau, "tau_b": tau}
     whole = lr.solve(linear, **options)
-    monkeypatch.setattr(linearised, "_SMALLEST_SAMPLE", 400)
+    monkeypatch.setattr(linearised, "SAMPLE_SIZE", 400)
     monkeypatch.setattr(linearised, "_LEAST_SAVING", 1)
     plan = lr.solve(linear, **options)
     assert plan.diagnostics.history["n_cells"].max() <= 800

@@ -14,6 +14,9 @@ from lrot_sc._core.thread_limits import limited_threads
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 
 _lock = threading.Lock()
+# From this many entries of a sparse or a dense problem on, a compiled loop earns back the time of its loading.
+SPARSE_ENTRIES = 5 * 10**5
+DENSE_ENTRIES = 5 * 10**6
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,9 +1,8 @@
 """Picks the device to compute on, and sets torch up for a solve without changing the user's settings for good."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from functools import wraps
 from typing import Any
 
 import torch
@@ -79,17 +78,6 @@ def working_on(device: torch.device, *, small: bool = False) -> Iterator[None]:
             restore.enter_context(CPU)
         restore.enter_context(_float32_default.held())
         yield
-
-
-def under_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that runs at full precision and within the limit on threads."""
-
-    @wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
-        with working_on(CPU):
-            return function(*arguments, **options)
-
-    return call
 
 
 def on_host() -> AbstractContextManager[None]:

@@ -11,8 +11,12 @@ from torch import Tensor
 from lrot_sc._core.limits import free_memory
 from lrot_sc._core.settings import parse_bytes, settings
 
-# Larger blocks are no faster, and they leave the processor's cache.
-_BLOCK_BYTES = 2**23
+# The numbers in float32 that fill a line of the cache, or the widest vector register.
+LINE_ENTRIES = 16
+# What a compiled loop works on at once: half of one core's second-level cache.
+TILE_BYTES = 2**19
+# What a step of torch, or a thread, takes at once: a few milliseconds of work. Larger blocks are no faster.
+BLOCK_BYTES = 2**23
 # For steps that pay for each block: a pass over a whole plan, or on a GPU the kernels' launches.
 LARGE_BLOCK_BYTES = 2**28
 
@@ -26,7 +30,7 @@ def budget() -> int:
 
 def fits(n_bytes: int) -> bool:
     """Whether a step may use so much. Asking the system takes a millisecond, so it is not asked for a mere block."""
-    return (settings.max_memory is None and n_bytes <= _BLOCK_BYTES) or n_bytes <= budget()
+    return (settings.max_memory is None and n_bytes <= BLOCK_BYTES) or n_bytes <= budget()
 
 
 def device_budget(device: torch.device) -> int:
@@ -56,7 +60,7 @@ def tall_empty(shape: Sequence[int], like: Tensor) -> Tensor:
 
 
 def blocks(
-    n: int, row_bytes: int, *, block_bytes: int = _BLOCK_BYTES, device: torch.device | None = None
+    n: int, row_bytes: int, *, block_bytes: int = BLOCK_BYTES, device: torch.device | None = None
 ) -> list[slice]:
     """Split `n` rows, each of which needs `row_bytes` of working memory, into nearly equal blocks."""
     if device is not None and device.type != "cpu":

@@ -7,9 +7,6 @@ import numpy as np
 
 from lrot_sc._core.arrays import Array
 
-# What is fitted or chosen on this many cells hardly changes with more.
-SAMPLE_SIZE = 5000
-
 
 @contextmanager
 def global_seed_kept() -> Iterator[None]:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from http import HTTPStatus
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -9,8 +10,6 @@ T = TypeVar("T")
 # Seconds to wait before each new try: long enough in all for a rate limit to lift, short enough to wait for.
 PAUSES = (0.2, 1.0, 4.0)
 _LONGEST_PAUSE = 60.0
-# Besides a server's own errors, from 500 up: "request timeout" and "too many requests".
-_PASSING_STATUSES = (408, 429)
 
 
 def retrying(read: Callable[[], T]) -> T:
@@ -29,7 +28,7 @@ def may_pass(error: OSError) -> bool:
     """Whether another try could succeed. A missing file or a refused request stays so."""
     status = getattr(getattr(error, "response", None), "status_code", None)
     if status is not None:
-        return status in _PASSING_STATUSES or status >= 500
+        return status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS) or status >= 500
     return not isinstance(error, FileNotFoundError | PermissionError)
 
 

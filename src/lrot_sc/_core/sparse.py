@@ -15,10 +15,8 @@ from torch import Tensor
 
 from lrot_sc._core import sparse_loops
 from lrot_sc._core.arrays import as_tensor
+from lrot_sc._core.compiled import SPARSE_ENTRIES
 from lrot_sc._core.memory import tall_empty
-
-# From this many entries on, the CPU runs compiled loops. A smaller solve would not earn back their loading.
-FUSED_ENTRIES = 5 * 10**5
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +70,7 @@ class Pattern:
     def is_fused(self, *operands: Tensor) -> bool:
         """Whether compiled loops serve this pattern with these operands."""
         is_plain = all(part.is_cpu and part.dtype == torch.float32 and not part.requires_grad for part in operands)
-        return is_plain and len(self.indices) >= FUSED_ENTRIES and self.indices.dtype == torch.int32
+        return is_plain and len(self.indices) >= SPARSE_ENTRIES and self.indices.dtype == torch.int32
 
     def filled_by(self, loop: Callable[..., None], out: Tensor, *operands: Tensor) -> Tensor:
         """Return `out`, after one of the loops of `sparse_loops` has written into it."""

@@ -8,10 +8,8 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.compiled import compiled
+from lrot_sc._core.memory import BLOCK_BYTES
 from lrot_sc._core.threads import side_by_side
-
-# A thread takes rows with about this many entries at once: a few milliseconds of work.
-_SHARE = 2**20
 
 
 def run(loop: Callable[..., None], starts: Tensor, columns: Tensor, *arguments: Tensor) -> None:
@@ -19,7 +17,7 @@ def run(loop: Callable[..., None], starts: Tensor, columns: Tensor, *arguments: 
     # Unsigned numbers spare numba its check for a negative index.
     pattern = starts.numpy().view(np.uint32), columns.numpy().view(np.uint32)
     arrays = [part.contiguous().numpy() for part in arguments]
-    cuts = np.linspace(0, len(starts) - 1, len(columns) // _SHARE + 2).astype(int).tolist()
+    cuts = np.linspace(0, len(starts) - 1, 8 * len(columns) // BLOCK_BYTES + 2).astype(int).tolist()
     side_by_side(lambda rows: loop(*rows, *pattern, *arrays), list(pairwise(cuts)))
 
 

@@ -13,14 +13,12 @@ import torch
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import LEAST_CELLS, PAIRED_CELLS
 from lrot_sc.numerics.calibration import fit_calibration
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.solvers._soft.shares import Setting, averages, partner_shares, shortened
 from lrot_sc.storage._results import Results
 
-# Two numbers are fitted, on at most this many sources and at least this many.
-_SAMPLE = 2000
-_LEAST_LABELLED = 50
 # With more labels than this, the table of all votes would be too large.
 _MOST_LABELS = 500
 # With more steps towards the targets' own proportions, labels that resemble each other drift.
@@ -34,7 +32,7 @@ _FULL_CORRECTION = 0.15
 def can_calibrate(results: Results[Any], labels: pd.Categorical) -> bool:
     """Whether the plan between two objects is a soft one, and the sources' labels suit."""
     is_soft = len(results.store.objects) == 2 and "n_partners" in results.details((0, 1))
-    return is_soft and len(labels.categories) <= _MOST_LABELS and labels.notna().sum() >= _LEAST_LABELLED
+    return is_soft and len(labels.categories) <= _MOST_LABELS and labels.notna().sum() >= LEAST_CELLS
 
 
 def calibrated(results: Results[Any], labels: pd.Categorical, votes: Array) -> Array:
@@ -79,7 +77,7 @@ def _leave_one_out(results: Results[Any], labels: pd.Categorical) -> tuple[Array
     details = results.details((0, 1))
     setting = Setting(int(details["n_partners"][0]), float(details["length_power"][0]), float(details["centring"][0]))
     labelled = np.flatnonzero(labels.codes >= 0)
-    rows = labelled[sampled_rows(len(labelled), _SAMPLE)]
+    rows = labelled[sampled_rows(len(labelled), PAIRED_CELLS)]
     with on_host():
         x = torch.from_numpy(np.array(results.cell_array("matched", 0), np.float32))
         points = shortened(x, setting.length_power)

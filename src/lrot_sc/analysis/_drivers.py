@@ -11,6 +11,7 @@ from scipy import linalg, special
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.checks import check_number
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._core.sizes import N_FOLDS, VARIABLE_GENES
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.analysis._fates import ancestor_masses, last_group
 from lrot_sc.analysis._link import End, Matrix
@@ -18,10 +19,6 @@ from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.prepare._genes import find_genes
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
-
-# The genes are dealt into this many folds, and a fate is predicted from this many of the most variable ones.
-_FOLDS = 5
-_PREDICTING_GENES = 2000
 
 
 def driver_genes(
@@ -57,9 +54,9 @@ def _correlate_by_folds(matrix: Any, fates: Array, level: float) -> dict[str, Ar
     means, squares = weighted_moments(matrix, np.full((n, 1), 1 / n))
     ranked = np.argsort(means[0] ** 2 - squares[0], kind="stable")
     columns: dict[str, Array] = {}
-    for fold in range(min(_FOLDS, n_genes)):
-        own = ranked[fold::_FOLDS]
-        others = np.setdiff1d(ranked[:_PREDICTING_GENES], own)
+    for fold in range(min(N_FOLDS, n_genes)):
+        own = ranked[fold::N_FOLDS]
+        others = np.setdiff1d(ranked[:VARIABLE_GENES], own)
         for name, values in correlate(matrix[:, own], _predicted(matrix[:, others], fates), level).items():
             columns.setdefault(name, np.empty(n_genes))[own] = values
     columns["q_value"] = false_discovery_control(columns["p_value"])

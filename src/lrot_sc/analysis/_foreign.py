@@ -6,10 +6,8 @@ import torch
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import SAMPLE_SIZE
 from lrot_sc.numerics.neighbors import nearest
-
-# Neighbours are sought among this many cells of a side, which keeps the time linear in the cells.
-_MOST_CANDIDATES = 5000
 
 
 def is_foreign(known: Array, new: Array) -> Array:
@@ -19,12 +17,12 @@ def is_foreign(known: Array, new: Array) -> Array:
     to other new cells. A stray cell stands out in the first, and a new population in the second. All new cells may be
     somewhat off, by time or by batch, so both are taken relative to the typical new cell.
     """
-    known = known[sampled_rows(len(known), _MOST_CANDIDATES)]
+    known = known[sampled_rows(len(known), SAMPLE_SIZE)]
     count = min(10, len(known) // 10 + 1, len(new) // 10 + 1)
     origin = known.mean(0, dtype=np.float64)
     with on_host():
         points, queries = (torch.from_numpy((cells - origin).astype(np.float32)) for cells in (known, new))
-        fellows = queries[sampled_rows(len(new), _MOST_CANDIDATES)]
+        fellows = queries[sampled_rows(len(new), SAMPLE_SIZE)]
         distances, alike = nearest(points, queries, count)
         radii = nearest(points, points, count + 1)[0][:, -1]
         spacings = nearest(fellows, queries, count + 1)[0][:, -1]

@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.checks import check_integer, check_number
+from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc.analysis._link import Link
 from lrot_sc.costs import sqeuclidean
 from lrot_sc.couplings import Coupling, LowRankCoupling
@@ -20,9 +21,6 @@ from lrot_sc.solvers._solve import find_plan
 from lrot_sc.solvers._task import Task
 from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._results import Results
-
-# Two sets of cells are compared on this many each, since the exact distance takes cubic time.
-_COMPARED_CELLS = 2000
 
 Triple = tuple[int, int, int]
 
@@ -85,7 +83,7 @@ def held_out_distances(rerun: Rerun, times: Triple, seed: int, *, baselines: boo
     if baselines:
         plans["independent"] = LowRankCoupling(np.ones((len(x), 1)), np.ones((len(y), 1)), [1.0])
     rng = np.random.default_rng(seed)
-    guesses = {name: interpolate(plan, x, y, fraction, _COMPARED_CELLS, rng)[0] for name, plan in plans.items()}
+    guesses = {name: interpolate(plan, x, y, fraction, PAIRED_CELLS, rng)[0] for name, plan in plans.items()}
     if baselines:
         guesses |= {"previous": x, "next": y}
     options = Options.checked(refine=True, seed=seed, device=rerun.device)
@@ -95,5 +93,5 @@ def held_out_distances(rerun: Rerun, times: Triple, seed: int, *, baselines: boo
 def _wasserstein(x: Array, y: Array, options: Options) -> float:
     """Return the 2-Wasserstein distance between samples of two sets of points."""
     rng = np.random.default_rng(options.seed)
-    x, y = (z[np.sort(rng.permutation(len(z))[:_COMPARED_CELLS])] for z in (x, y))
+    x, y = (z[np.sort(rng.permutation(len(z))[:PAIRED_CELLS])] for z in (x, y))
     return max(find_plan(Task(sqeuclidean(x, y)), options).diagnostics.cost, 0) ** 0.5

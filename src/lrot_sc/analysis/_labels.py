@@ -13,6 +13,7 @@ from lrot_sc._core.checks import check_flag
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import N_NEIGHBORS, SAMPLE_SIZE
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._calibration import calibrated, can_calibrate
 from lrot_sc.analysis._foreign import is_foreign
@@ -26,11 +27,6 @@ from lrot_sc.storage._annotations import annotation, label_annotation
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._slot import ChangedError
 from lrot_sc.storage._transaction import commit
-
-# A plan cannot tell a cell from about this many that are most like it. In a tiny group they are at most a tenth of it.
-_LOOK_ALIKES = 10
-# They are sought among this many labelled cells, which keeps the time linear in the cells.
-_MOST_CANDIDATES = 5000
 
 
 def transfer_labels(
@@ -138,8 +134,8 @@ def _look_alikes(points: Array, labels: pd.Categorical) -> sp.csr_matrix:
     have picked any of those partners' look-alikes.
     """
     labelled = np.flatnonzero(labels.codes >= 0)
-    candidates = sampled_rows(len(labelled), _MOST_CANDIDATES)
-    count = min(_LOOK_ALIKES, len(labelled) // 10 + 1)
+    candidates = sampled_rows(len(labelled), SAMPLE_SIZE)
+    count = min(N_NEIGHBORS, len(labelled) // 10 + 1)
     centred = points[labelled] - points[labelled[candidates]].mean(0, dtype=np.float64).astype(points.dtype)
     with on_host():
         cells = torch.from_numpy(centred / (np.abs(centred).max() or 1)).float()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.sizes import SHOWN_GROUPS
 from lrot_sc.couplings import LazyCoupling, LowRankCoupling
 from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.methods._base import field_names
@@ -17,9 +18,6 @@ from lrot_sc.prepare._features import read_embedding
 from lrot_sc.solvers import Auto
 from lrot_sc.solvers._options import checked_rank
 from lrot_sc.storage._results import Results
-
-# About as many states as a figure can show.
-_DEFAULT_STATES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +62,7 @@ def latent_map(
         points = [embedding[own] for own in rows]
     has_few_states = isinstance(plan, LowRankCoupling | LazyCoupling) and not isinstance(plan.operator, StatePlan)
     if n_states is not None or not has_few_states:
-        rank = checked_rank(_DEFAULT_STATES if n_states is None else n_states)
+        rank = checked_rank(SHOWN_GROUPS if n_states is None else n_states)
         rerun = Rerun.of(results, route)
         changes = {"rank": rank, "refine": False, "solver": Auto()}
         plan = rerun.with_fields(

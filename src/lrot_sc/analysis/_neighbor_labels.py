@@ -9,12 +9,11 @@ from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.memory import blocks
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import N_NEIGHBORS
 from lrot_sc.analysis._foreign import is_foreign
 from lrot_sc.analysis._labels import doubted
 from lrot_sc.numerics.calibration import fit_calibration
 from lrot_sc.numerics.neighbors import nearest
-
-_VOTERS = 15
 
 
 def labels_by_neighbors(
@@ -31,7 +30,7 @@ def labels_by_neighbors(
         count = len(labels.categories)
         frequencies = codes.bincount(minlength=count) / len(codes)
         calibrate = fit_calibration(*_held_out_votes(points, codes, samples, count), frequencies)
-        voters = nearest(points, queries, _VOTERS)[1]
+        voters = nearest(points, queries, N_NEIGHBORS)[1]
         best = [calibrate(_votes(codes[voters[rows]], count)).max(1) for rows in blocks(len(new), 16 * count)]
     confidence, found = (torch.cat(parts).numpy() for parts in zip(*best, strict=True))
     is_unknown = is_foreign(known, new)
@@ -48,7 +47,7 @@ def _held_out_votes(points: Tensor, codes: Tensor, samples: Array, count: int) -
         others, own = (folds != fold).nonzero()[:, 0], tested[folds[tested] == fold]
         # A label that no other sample has cannot be voted for. That is `unknown`, not a fault of the votes.
         own = own[torch.isin(codes[own], codes[others])]
-        votes.append(_votes(codes[others][nearest(points[others], points[own], _VOTERS)[1]], count))
+        votes.append(_votes(codes[others][nearest(points[others], points[own], N_NEIGHBORS)[1]], count))
         truth.append(codes[own])
     return torch.cat(votes), torch.cat(truth)
 

@@ -11,6 +11,7 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array, reciprocal
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import FITTED_CELLS, N_NEIGHBORS, PAIRED_CELLS
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc._core.warnings import warn
 from lrot_sc.analysis._link import End, Link
@@ -19,8 +20,7 @@ from lrot_sc.couplings._plans.chain import ChainedPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.prepare._arguments import Arguments
-from lrot_sc.prepare._comparable import CHECKED_CELLS, CHECKED_NEIGHBORS, some_cells
-from lrot_sc.prepare._expression import FITTED_CELLS
+from lrot_sc.prepare._comparable import some_cells
 from lrot_sc.prepare._features import Location, read_embedding, read_features
 from lrot_sc.prepare._fields import check_adata
 from lrot_sc.prepare._projection import Projection
@@ -66,7 +66,7 @@ def _features_of_both(results: Results[Arguments], new: End, group: int) -> tupl
     is_own_pca = bool(own_spectra(given, np.zeros(len(given), dtype=int)))
     complaint = f"`obsm[{where.key!r}]` of the new cells is not the embedding that was solved on, but one of their own."
     try:
-        ours, theirs = sampled_rows(len(given), CHECKED_CELLS), sampled_rows(len(solved), CHECKED_CELLS)
+        ours, theirs = sampled_rows(len(given), PAIRED_CELLS), sampled_rows(len(solved), PAIRED_CELLS)
         genes = _by_genes(replace(new, rows=ours), replace(old, rows=old.rows[theirs]), solved.shape[1])
     except (ValueError, KeyError):
         # There are no genes to hold the embedding against.
@@ -127,7 +127,7 @@ def _contradicts(genes: tuple[Array, Array], embedding: tuple[Array, Array]) -> 
     errors = []
     for side in (0, 1):
         # A solved cell's nearest neighbour is itself.
-        neighbors = nearest(genes[1], genes[side], CHECKED_NEIGHBORS + side)[1][:, side:].numpy()
+        neighbors = nearest(genes[1], genes[side], N_NEIGHBORS + side)[1][:, side:].numpy()
         errors.append(np.square(embedding[side] - embedding[1][neighbors].mean(1)).sum(1))
     return bool(len(genes[1]) > 1 and np.quantile(errors[0], 0.75) > 2 * np.quantile(errors[1], 0.75))
 

@@ -16,8 +16,8 @@ from lrot_sc._core.products import contract
 Index = Tensor | slice
 ALL = slice(None)
 
-# Squared entries are summed exactly up to this many columns, at one product a block of them.
-_EXACT_COLUMNS = 2500
+# Up to this many columns, a cost may be built whole, and its squared entries are summed exactly.
+EXACT_COLUMNS = 2500
 # Beyond that they are estimated from this many random vectors, which leaves an error of about a tenth in each row.
 _PROBES = 128
 
@@ -242,7 +242,7 @@ class Cost(ABC):
         """
         m = self.shape[1]
         result = masses.new_zeros(self.shape[0])
-        if m <= _EXACT_COLUMNS:
+        if m <= EXACT_COLUMNS:
             for part in self._column_blocks(m):
                 result += dense_columns(self, torch.arange(m, device=masses.device)[part]).square_() @ masses[part]
             return result

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs._base import Cost, Index
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sum import total
@@ -18,7 +19,7 @@ from lrot_sc.costs._sum import total
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SparseProductCost(Cost):
-    """``coefficient * left @ right.T`` for wide, very sparse factors, which stay on the host."""
+    """``coefficient * left @ right.T`` for wide, very sparse factors. They stay on the host, except in `dense`."""
 
     left: sp.csr_matrix
     right: sp.csr_matrix
@@ -46,7 +47,16 @@ class SparseProductCost(Cost):
         return self._tensor(np.concatenate(sums))
 
     def dense(self) -> Tensor:
-        return self._tensor((self.left @ self.right.T).toarray())
+        # Sparse times dense runs on any device, and is faster than sparse times sparse where most pairs share a column.
+        used = np.unique(self.left.indices)
+        right = SparseMatrix.from_scipy(self.right[:, used], "right").to(self.like.device, self.like.dtype)
+        left = SparseMatrix.from_scipy(self.left[:, used], "left").to(self.like.device, self.like.dtype)
+        result = self.like.new_empty(self.shape)
+        # MPS holds a term for each entry of `right`.
+        width = self.right.nnz if self.like.is_mps else self.shape[1]
+        for rows in blocks(self.shape[0], 4 * (width + len(used)), device=self.like.device):
+            result[rows] = (right @ left.dense_rows(rows).T).T
+        return result.mul_(self.coefficient)
 
     def take(self, rows: Index, columns: Index) -> SparseProductCost:
         i, j = (index if isinstance(index, slice) else index.cpu().numpy() for index in (rows, columns))

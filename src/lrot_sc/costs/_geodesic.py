@@ -13,10 +13,10 @@ from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.memory import blocks
 from lrot_sc._core.sparse import SparseMatrix
-from lrot_sc.costs._base import ALL, Cost
+from lrot_sc.costs._base import ALL, EXACT_COLUMNS, Cost
 from lrot_sc.costs._dense import DenseCost
 from lrot_sc.costs._factored import FactoredCost, matching_matrices
-from lrot_sc.costs._metric import EXACT_ENTRIES, with_error
+from lrot_sc.costs._metric import with_error
 from lrot_sc.numerics.neighbors import neighbor_graph
 
 AUTO_LANDMARKS = 128
@@ -71,7 +71,7 @@ def geodesic(
     n = len(first)
     targets = slice(len(points) - len(second), None)
     count = AUTO_LANDMARKS if n_landmarks == "auto" else check_integer("n_landmarks", n_landmarks, at_least=2)
-    if count >= len(points) or (n_landmarks == "auto" and n * len(second) <= EXACT_ENTRIES):
+    if count >= len(points) or (n_landmarks == "auto" and n * len(second) <= EXACT_COLUMNS**2):
         return DenseCost(search(graph, np.arange(n), targets).to(first))
 
     rng = np.random.default_rng(seed)

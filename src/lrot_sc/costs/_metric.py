@@ -14,13 +14,12 @@ from lrot_sc._core.checks import check_integer
 from lrot_sc._core.devices import CPU
 from lrot_sc._core.docstrings import documented
 from lrot_sc._core.memory import blocks
-from lrot_sc.costs._base import ALL, Cost, Index
+from lrot_sc.costs._base import ALL, EXACT_COLUMNS, Cost, Index
 from lrot_sc.costs._dense import DenseCost
 from lrot_sc.costs._factored import FactoredCost, matching_matrices
 
 Distances = Callable[[Index, Index], Tensor]
 
-EXACT_ENTRIES = 2500**2  # a matrix up to this size is built, unless factors are asked for
 _AUTO_RANK = 64
 _OVERSAMPLING = 6
 
@@ -70,7 +69,7 @@ def metric(
     distances = _reader(first, second, metric)
     shape = (len(first), len(second))
     width = _AUTO_RANK if rank == "auto" else check_integer("rank", rank, at_least=1)
-    if width >= min(shape) or (rank == "auto" and shape[0] * shape[1] <= EXACT_ENTRIES):
+    if width >= min(shape) or (rank == "auto" and shape[0] * shape[1] <= EXACT_COLUMNS**2):
         return DenseCost(distances(ALL, ALL).to(first))
     rng = np.random.default_rng(seed)
     basis = _row_space(distances, shape, width, rng)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc._core.lazy import is_lazy
-from lrot_sc._core.memory import blocks, tall_empty
+from lrot_sc._core.memory import TILE_BYTES, blocks, tall_empty
 from lrot_sc.costs._base import Cost
 from lrot_sc.costs._factored import FactoredCost, matching_matrices
 from lrot_sc.costs._lazy import Offsets, lazy_cost
@@ -74,7 +74,7 @@ def squared_distances(x: Tensor, y: Tensor) -> FactoredCost:
 def _centred(points: Tensor, own: Tensor, other: Tensor, offsets: Offsets) -> tuple[Tensor, Tensor]:
     centred = tall_empty(points.shape, points)
     offset = points.new_empty(len(points))
-    for rows in blocks(len(points), 4 * points.shape[1], block_bytes=2**22, device=points.device):
+    for rows in blocks(len(points), 4 * points.shape[1], block_bytes=8 * TILE_BYTES, device=points.device):
         offset[rows] = offsets(torch.sub(points[rows], own, out=centred[rows]), own, other)
     return centred, offset
 

@@ -14,16 +14,11 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.compiled import compiled
+from lrot_sc._core.compiled import SPARSE_ENTRIES, compiled
 from lrot_sc._core.devices import CPU
-from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, LINE_ENTRIES, blocks
 from lrot_sc._core.threads import side_by_side
 from lrot_sc.costs._base import Cost
-
-# From this many values on, the CPU runs a compiled loop. A smaller solve would not earn back its loading.
-FUSED_ENTRIES = 5 * 10**5
-# A thread takes this many columns at once: one line of the cache in float32.
-_COLUMNS_A_SHARE = 16
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,7 +56,7 @@ class TreeCost(Cost):
         return self
 
     def apply(self, values: Tensor) -> Tensor:
-        if values.is_cpu and values.dtype == torch.float32 and values.numel() >= FUSED_ENTRIES:
+        if values.is_cpu and values.dtype == torch.float32 and values.numel() >= SPARSE_ENTRIES:
             return self._fused(values)
         result = torch.empty_like(values)
         for part in blocks(values.shape[1], 100 * len(values), block_bytes=LARGE_BLOCK_BYTES):
@@ -87,7 +82,7 @@ class TreeCost(Cost):
         def fill(part: slice) -> None:
             result[:, part] = torch.from_numpy(_product(*tree, values[:, part].contiguous().numpy()))
 
-        side_by_side(fill, blocks(values.shape[1], 1, block_bytes=_COLUMNS_A_SHARE))
+        side_by_side(fill, blocks(values.shape[1], 1, block_bytes=LINE_ENTRIES))
         return result
 
     def _shared(self, values: Tensor, power: int) -> Tensor:

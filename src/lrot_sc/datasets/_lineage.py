@@ -7,20 +7,23 @@ import pandas as pd
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.checks import check_integer
+from lrot_sc._core.checks import check_integer, check_number
 
 _FEATURES = 10
 # The founders' places on the first two features, early and late. The first two end in one fate, and so do the others.
 _EARLY = np.array([[-3, -1], [-3, 1], [3, -1], [3, 1]])
 _LATE = np.array([[-6, 0], [-6, 0], [6, 0], [6, 0]])
-# The noise of a measurement, where a lineage drifts by 1 in a unit of time.
-_NOISE = 1.5
-_SITES = 30
-_EDIT_RATE = 0.6
-_MISSING = 0.1
 
 
-def simulate_lineage(n_cells: int = 300, *, seed: int = 0) -> AnnData:
+def simulate_lineage(
+    n_cells: int = 300,
+    *,
+    noise: float = 1.5,
+    n_sites: int = 30,
+    edit_rate: float = 0.6,
+    missing: float = 0.1,
+    seed: int = 0,
+) -> AnnData:
     """Simulate four founders' descendants at two times. Each early cell leaves two late ones.
 
     Two early types become each late type, so expression hardly shows which a late cell came from. Its relatives do.
@@ -29,6 +32,10 @@ def simulate_lineage(n_cells: int = 300, *, seed: int = 0) -> AnnData:
     ----------
     n_cells
         The number of early cells.
+    noise
+        That of a measurement, where a lineage drifts by 1 in a unit of time.
+    n_sites, edit_rate, missing
+        The sites of a barcode, the rate at which each is edited, and the share of them that is not read.
     seed
         For the random numbers.
 
@@ -42,14 +49,18 @@ def simulate_lineage(n_cells: int = 300, *, seed: int = 0) -> AnnData:
     >>> adata = lr.datasets.simulate_lineage()
     """
     n = check_integer("n_cells", n_cells, at_least=len(_EARLY))
+    n_sites = check_integer("n_sites", n_sites, at_least=1)
+    check_number("noise", noise, at_least=0)
+    check_number("edit_rate", edit_rate, at_least=0)
+    check_number("missing", missing, at_least=0, at_most=1)
     rng = np.random.default_rng(seed)
     states = np.zeros((3 * n, _FEATURES))
-    barcodes = np.zeros((3 * n, _SITES), dtype=int)
+    barcodes = np.zeros((3 * n, n_sites), dtype=int)
 
     def grown(state: Array, barcode: Array, time: float) -> tuple[Array, Array]:
-        is_edited = (barcode == 0) & (rng.random(_SITES) < -np.expm1(-_EDIT_RATE * time))
+        is_edited = (barcode == 0) & (rng.random(n_sites) < -np.expm1(-edit_rate * time))
         drifted = state + time**0.5 * rng.normal(size=_FEATURES)
-        return drifted, np.where(is_edited, rng.integers(1, 20, _SITES), barcode)
+        return drifted, np.where(is_edited, rng.integers(1, 20, n_sites), barcode)
 
     def clade(first: int, end: int, state: Array, barcode: Array, left: float) -> str:
         """Grow the early cells from `first` to `end` in the time that is `left`, and return their Newick text."""
@@ -66,10 +77,10 @@ def simulate_lineage(n_cells: int = 300, *, seed: int = 0) -> AnnData:
 
     founders = np.arange(n) * len(_EARLY) // n
     bounds = np.searchsorted(founders, np.arange(len(_EARLY) + 1))
-    clades = [clade(first, end, np.zeros(_FEATURES), np.zeros(_SITES, int), 1.0) for first, end in pairwise(bounds)]
+    clades = [clade(first, end, np.zeros(_FEATURES), np.zeros(n_sites, int), 1.0) for first, end in pairwise(bounds)]
     states[:, :2] += np.r_[_EARLY[founders], _LATE[founders], _LATE[founders]]
-    states += _NOISE * rng.normal(size=states.shape)
-    barcodes[rng.random(barcodes.shape) < _MISSING] = -1
+    states += noise * rng.normal(size=states.shape)
+    barcodes[rng.random(barcodes.shape) < missing] = -1
     obs = pd.DataFrame(index=[f"cell{cell}" for cell in range(3 * n)])
     obs["day"] = np.repeat([0, 1], [n, 2 * n])
     obs["cell_type"] = pd.Categorical.from_codes(

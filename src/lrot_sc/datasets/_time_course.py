@@ -13,11 +13,10 @@ from lrot_sc._core.memory import blocks
 _DAYS = (0, 2, 4, 6, 8)
 _TYPES = ["stem", "A", "B", "A1", "A2", "B1", "B2"]  # type k branches into 2k + 1 and 2k + 2
 _LOG_GROWTH = np.array([0.1, 0.3, -0.05, 0.25, 0.0, 0.0, -0.3])  # a day
-_BRANCHING = {2: 0, 6: 1}  # on this day cells branch, by their bias on this axis
+_DIMENSIONS = 10
+_FIRST_BIAS, _SECOND_BIAS, _VIGOUR, _TIME = range(4)  # the axes that have a meaning
+_BRANCHING = {2: _FIRST_BIAS, 6: _SECOND_BIAS}  # on this day cells branch, by their bias on this axis
 _DECISION_NOISE = 0.5
-_VIGOUR = 2
-_TIME = 3
-_DIMENSIONS = 10  # axes 0 and 1 hold the biases
 _MARKERS = 10
 
 
@@ -104,7 +103,7 @@ def _states(days: Array, types: Array, traits: Array, rng: np.random.Generator) 
 
 def _fates(days: Array, types: Array, traits: Array) -> Array:
     """Weigh the chance of each final type by how much a lineage grows on the way there."""
-    first, second = (ndtr(traits[:, axis] / _DECISION_NOISE) for axis in (0, 1))
+    first, second = (ndtr(traits[:, axis] / _DECISION_NOISE) for axis in _BRANCHING.values())
     first = np.where(types == 0, first, np.isin(types, [1, 3, 4]))
     second = np.where(types < 3, second, np.isin(types, [3, 5]))
     chances = np.column_stack([p * q for p in (first, 1 - first) for q in (second, 1 - second)])

@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 
 from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.memory import blocks
-from lrot_sc._core.random import SAMPLE_SIZE, sampled_rows
+from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import SAMPLE_SIZE
 from lrot_sc.geometry._image import resampled
 
 # The most steps of any of the Newton iterations that fit or invert a map. They start close, and need few.

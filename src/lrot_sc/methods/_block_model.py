@@ -12,8 +12,9 @@ from lrot_sc._core.docstrings import documented
 from lrot_sc.methods._base import Fit, Method
 from lrot_sc.prepare._kinds.graph import GraphData
 from lrot_sc.solvers import Auto, Solver
-from lrot_sc.solvers._options import Clusters, Options, Rank
-from lrot_sc.solvers._partition.solve import FREE_TAU, edges_between, partition_graph
+from lrot_sc.solvers._options import Options, Rank
+from lrot_sc.solvers._partition.block_model import FREE_TAU
+from lrot_sc.solvers._partition.solve import Clusters, edges_between, partition_graph
 from lrot_sc.solvers._solve import Solved
 from lrot_sc.storage._groups import Pair
 
@@ -42,6 +43,9 @@ class BlockModel(Method):
         The most clusters. By default pieces are merged while the modularity rises.
     resolution
         That of the modularity.
+    temperature
+        The weight of the plan's entropy, to which ``epsilon`` adds. It is halved with features. At 1 the shares would
+        be the model's posterior, which trusts each edge too much. The default was set on four labelled graphs.
 
     Examples
     --------
@@ -50,6 +54,7 @@ class BlockModel(Method):
 
     n_clusters: int | None = None
     resolution: float | None = None
+    temperature: float = 1.4
     alpha: float | None = None
     tau_b: float = FREE_TAU
     epsilon: float = 0.0
@@ -61,6 +66,7 @@ class BlockModel(Method):
     def _checked(self) -> dict[str, Any]:
         options = self._options(CPU, 1.0)
         values = {name: getattr(options, name) for name in ("tau_b", "epsilon", "rank", "solver", "seed")}
+        values["temperature"] = check_number("temperature", self.temperature, above=0)
         if self.n_clusters is not None:
             values["n_clusters"] = check_integer("n_clusters", self.n_clusters, at_least=1)
         if self.resolution is not None:
@@ -72,20 +78,22 @@ class BlockModel(Method):
         alpha = alpha if self.alpha is None else self.alpha
         values = {name: getattr(self, name) for name in names}
         options = Options.checked(**values, alpha=alpha, scale_cost=None, device=CPU)
-        return replace(options, device=device, clusters=Clusters(self.n_clusters, self.resolution))
+        return replace(options, device=device)
 
     def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
         if data.features is None and self.alpha not in (None, 1):
             raise ValueError("`alpha` weighs the graph against features; name those in the `joint_attr` of `prepare`.")
         options = self._options(device, 1.0 if data.features is None else 0.7)
-        return Fit(partition(data, options), replace(self, alpha=options.alpha))
+        return Fit(
+            partition(data, options, Clusters(self.n_clusters, self.resolution, self.temperature)),
+            replace(self, alpha=options.alpha),
+        )
 
 
-def partition(data: GraphData, options: Options) -> Solved:
+def partition(data: GraphData, options: Options, clusters: Clusters) -> Solved:
     """Return the plan onto the clusters."""
-    assert options.clusters is not None
     t = data.arguments.t if data.arguments.structure == "heat" else None
-    solved = partition_graph(data.graph, t, data.features, options, options.clusters)
+    solved = partition_graph(data.graph, t, data.features, options, clusters)
     labels = solved.plan.rows(slice(None)).argmax(1).numpy()
     links = edges_between(data.graph, labels, solved.plan.shape[1])
     return solved.with_details({"links": links / (links.sum() or 1)})

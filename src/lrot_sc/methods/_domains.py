@@ -54,6 +54,8 @@ class Domains(Method):
         and up to 0.1 where that covariance is weak.
     reach
         The steps of diffusion. By default three times as many as predict held-out spots best.
+    n_pieces
+        The section is cut into about this many for ``merge_tree``. That also bounds an open number of domains.
 
     Examples
     --------
@@ -63,11 +65,12 @@ class Domains(Method):
     n_clusters: int | None = None
     least_gain: float | None = None
     reach: int | None = None
+    n_pieces: int = 30
 
     _problems: ClassVar[tuple[str, ...]] = ("GraphPartitionProblem",)
 
     def _checked(self) -> dict[str, Any]:
-        values = super()._checked()
+        values = super()._checked() | {"n_pieces": check_integer("n_pieces", self.n_pieces, at_least=1)}
         for name in ("n_clusters", "reach"):
             if getattr(self, name) is not None:
                 values[name] = check_integer(name, getattr(self, name), at_least=1)
@@ -83,13 +86,13 @@ class Domains(Method):
         reach = self.reach or field.reach(rngs[0])
         points = field.at_two_scales(field.trust, reach)
         least_gain = self.least_gain or least_gain_of(field)
-        count = self.n_clusters or supported_count(field, points, least_gain, rngs[1])
+        count = self.n_clusters or supported_count(field, points, least_gain, self.n_pieces, rngs[1])
         shares = domain_shares(field, points, min(count, len(points)), reach, rngs[2])
 
         labels = shares.argmax(1).cpu().numpy()
         shares = shares[:, largest_first(labels, shares.shape[1])[: len(np.unique(labels))]]
         shares = shares / shares.sum(1, keepdim=True)
-        pieces, owners = pieces_of(points, shares.argmax(1), rngs[3])
+        pieces, owners = pieces_of(points, shares.argmax(1), self.n_pieces, rngs[3])
         tree, evidence = tree_and_evidence(field, points, pieces, owners)
         plan = _through_pieces(shares, pieces, torch.from_numpy(owners).to(pieces))
 

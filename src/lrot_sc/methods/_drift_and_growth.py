@@ -20,7 +20,7 @@ from lrot_sc.methods._costs import cost_name
 from lrot_sc.methods._priors import forbidden_share, with_priors
 from lrot_sc.methods._snapshots import Snapshots, clones_by_state, snapshots_of, without_drift
 from lrot_sc.methods._transport import Transport
-from lrot_sc.numerics.scaling import entropic_plan, floored_exp_
+from lrot_sc.numerics.scaling import CLOSE_ERROR, entropic_plan, floored_exp_
 from lrot_sc.prepare._batches import corrected_features
 from lrot_sc.prepare._data import Data
 from lrot_sc.solvers import Auto
@@ -32,8 +32,7 @@ from lrot_sc.solvers._solve import Solved, find_plan, solved_on_states
 from lrot_sc.solvers._task import Task
 from lrot_sc.storage._groups import Pair
 
-# The plan between states is scaled until its columns are this close to their masses, or for this many passes.
-_TOLERANCE = 1e-3
+# Of the scaling between the states.
 _MOST_PASSES = 2000
 
 
@@ -44,8 +43,8 @@ class DriftAndGrowth(Transport):
 
     Each time is cut into small states by k-means, and the shift that all cells share is taken out. A *population* is a
     set of states, of either time, that no gap divides. All its cells grow alike. The growth comes from an unbalanced
-    plan between whole populations, and gives the marginals :math:`a` and :math:`b`. A population that is more than ten
-    typical steps from every other has appeared or died out. The plan :math:`T` between the states minimises
+    plan between whole populations, and gives the marginals :math:`a` and :math:`b`. The plan :math:`T` between the
+    states minimises
 
     .. math::
 
@@ -75,6 +74,8 @@ class DriftAndGrowth(Transport):
     step
         How far a cell typically moves, in mean costs. By default, how much farther cells are from the other time than
         from their own, and at least 0.02.
+    reach
+        A population that is more than this many steps from every other has appeared or died out.
     blur
         The factor from a population's gain in variance to the epsilon of its fates. By default 1. If clones are known,
         it is the factor under which sister cells are likeliest.
@@ -93,6 +94,7 @@ class DriftAndGrowth(Transport):
     drift: bool | None = None
     separation: float = 4.4
     step: float | None = None
+    reach: float = 10.0
     blur: float | None = None
 
     _problems: ClassVar[tuple[str, ...]] = ("TemporalProblem", "PerturbationProblem")
@@ -103,7 +105,7 @@ class DriftAndGrowth(Transport):
         if checked.alpha:
             raise ValueError("DriftAndGrowth has no quadratic term. For `alpha`, use `lr.methods.Transport`.")
         values = {name: getattr(checked, name) for name in named}
-        for name in ("separation", "step", "blur"):
+        for name in ("separation", "step", "reach", "blur"):
             if getattr(self, name) is not None:
                 values[name] = check_number(name, getattr(self, name), above=0)
         if self.drift is not None:
@@ -147,7 +149,7 @@ class DriftAndGrowth(Transport):
         rng = np.random.default_rng(self.seed)
         populations = populations_of(sources, targets, self.separation, filled.step * seen.mean_square, rng)
         length = float(np.square(seen.drift).sum()) / seen.mean_square
-        growth = fit_growth(seen.cost, (sources.weights, targets.weights), populations, filled.step, length)
+        growth = fit_growth(seen.cost, (sources.weights, targets.weights), populations, filled.step, length, self.reach)
         if has_drift and self.drift is None and growth.has_appeared.any():
             drift = torch.from_numpy(seen.drift).to(targets.centres)
             if is_movement(drift, plain.states[0].centres, targets.centres, targets.weights, growth.has_appeared):
@@ -170,11 +172,9 @@ class DriftAndGrowth(Transport):
 
     def _between_states(self, seen: Snapshots, marginals: tuple[Tensor, Tensor], start: float) -> Solved:
         penalties = self._options(seen.cost.device).penalties
-        log_plan, error = entropic_plan(
-            seen.cost, marginals, self._least_blur, penalties, tolerance=_TOLERANCE, max_iter=_MOST_PASSES
-        )
+        log_plan, error = entropic_plan(seen.cost, marginals, self._least_blur, penalties, max_iter=_MOST_PASSES)
         plan = StatePlan.between(seen.states[0].members, seen.states[1].members, floored_exp_(log_plan))
-        stop = Stop(error <= _TOLERANCE, f"the marginals' error was {error:.1e} when the scaling ended")
+        stop = Stop(error <= CLOSE_ERROR, f"the marginals' error was {error:.1e} when the scaling ended")
         return solved_on_states(plan, seen.weights, stop, error, seen.cost, seen.unit, start)
 
     def _between_cells(

@@ -1,5 +1,6 @@
 """Two modalities, matched by their inner geometry."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,9 +13,10 @@ from torch import Tensor
 from lrot_sc import costs
 from lrot_sc._core.arguments import SOLVE
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal
-from lrot_sc._core.checks import check_choice, check_flag, check_integer
+from lrot_sc._core.checks import check_choice, check_flag, check_integer, check_number
 from lrot_sc._core.docstrings import documented
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc.costs import Cost
 from lrot_sc.costs._geodesic import AUTO_LANDMARKS
 from lrot_sc.costs._named import COST_NAMES, named_cost
@@ -24,22 +26,16 @@ from lrot_sc.prepare._kinds.modalities import TranslationArguments
 from lrot_sc.prepare._kinds.two_objects import PairedData
 from lrot_sc.solvers import Auto
 from lrot_sc.solvers._choose import choose_matching
+from lrot_sc.solvers._options import AUTO_RANK
 from lrot_sc.solvers._task import Task
 from lrot_sc.storage._groups import Pair
 
 # A different matching that improves on the independent plan by this share of the best's could as well be true.
-_NEAR_TIE = 0.97
-# The default rank of GW is the root of the number of cells, within these bounds.
-_RANKS = (10, 100)
+NEAR_TIE = 0.97
 # Rows of unit length are tried if the lengths vary by this share of their mean, as sequencing depth makes them.
 _UNEVEN = 0.2
 # In fewer dimensions, a row's length is too large a part of what there is to know.
 _LEAST_WIDTH = 8
-# Depth gives both modalities a long axis that GW can match, rightly or not. So unit rows get this head start in
-# the share of the energy that a matching removes. Tuned on SNARE-seq.
-_UNIT_BONUS = 0.03
-# Up to this many cells a side, all paths are found. Beyond, the form is chosen on so many, and paths use landmarks.
-_CHOOSING_CELLS = 1500
 
 Form = tuple[bool, int]  # whether rows have unit length, and the number of neighbours
 
@@ -62,6 +58,9 @@ class GromovWasserstein(Transport):
         The size of a geodesic's neighbourhoods, or several to try. By default those of ``prepare``.
     normalize
         Whether to scale each cell's own features to unit length. By default both ways are tried where depth varies.
+    unit_bonus
+        The head start of unit length then, in the share of the objective that a matching removes. Depth gives both
+        modalities a long axis that can be matched, rightly or not. The default was set on SNARE-seq.
 
     Examples
     --------
@@ -72,12 +71,13 @@ class GromovWasserstein(Transport):
     cost: str = "geodesic"
     n_neighbors: int | Sequence[int] | None = None
     normalize: bool | None = None
+    unit_bonus: float = 0.03
 
     _problems: ClassVar[tuple[str, ...]] = ("TranslationProblem",)
 
     def _checked(self) -> dict[str, Any]:
         check_choice("cost", self.cost, COST_NAMES)
-        values = super()._checked()
+        values = super()._checked() | {"unit_bonus": check_number("unit_bonus", self.unit_bonus)}
         if self.normalize is not None:
             values["normalize"] = check_flag("normalize", self.normalize)
         if self.n_neighbors is not None:
@@ -88,7 +88,7 @@ class GromovWasserstein(Transport):
     def _run(self, data: PairedData, pair: Pair, device: torch.device) -> Fit:
         if data.features is None and self.rank == "auto" and isinstance(self.solver, Auto) and not self.refine:
             # Shapes alone place a cell only roughly, so states of few cells would fit noise.
-            return replace(self, rank=int(np.clip(min(data.sizes) ** 0.5, *_RANKS)))._run(data, pair, device)
+            return replace(self, rank=min(math.isqrt(min(data.sizes)), AUTO_RANK))._run(data, pair, device)
         solved, filled = super()._run(data, pair, device)
         if "n_neighbors" not in solved.details:
             return Fit(solved, filled)
@@ -107,8 +107,8 @@ class GromovWasserstein(Transport):
         )
         x, y = (data.own_features(side) for side in pair)
         forms = [(is_unit, count) for is_unit in self._normalizations(x, y) for count in counts]
-        if len(forms) > 1 and max(data.sizes) > _CHOOSING_CELLS:
-            rows = np.concatenate([data.rows(side)[sampled_rows(data.sizes[side], _CHOOSING_CELLS)] for side in pair])
+        if len(forms) > 1 and max(data.sizes) > PAIRED_CELLS:
+            rows = np.concatenate([data.rows(side)[sampled_rows(data.sizes[side], PAIRED_CELLS)] for side in pair])
             forms = [self._best_form(data.restricted(rows), pair, forms, device, is_rough=True)[0]]
         (is_unit, count), task, runner_up = self._best_form(data, pair, forms, device, is_rough=False)
         details = {"n_neighbors": count, "normalized": is_unit, "runner_up_score": runner_up}
@@ -122,7 +122,7 @@ class GromovWasserstein(Transport):
         x, y = (as_tensor(data.own_features(side), "features") for side in pair)
         inner = partial(self._inner_cost, device=device, is_rough=is_rough)
         candidates = (replace(task, quadratic=(inner(x, form), inner(y, form))) for form in forms)
-        bonuses = [_UNIT_BONUS * is_unit for is_unit, _ in forms]
+        bonuses = [self.unit_bonus * is_unit for is_unit, _ in forms]
         index, task, runner_up = choose_matching(candidates, self._options(device), bonuses)
         return forms[index], task, runner_up
 
@@ -137,7 +137,7 @@ class GromovWasserstein(Transport):
 
     def _doubts(self, details: Details) -> list[Doubt]:
         score = details["runner_up_score"][0] if "runner_up_score" in details else 0
-        if score < _NEAR_TIE:
+        if score < NEAR_TIE:
             return []
         text = (
             f"has a quite different matching that gains {score:.0%} as much as the best. The geometry alone may "
@@ -161,7 +161,7 @@ class GromovWasserstein(Transport):
         if self.cost != "geodesic":
             return named_cost(self.cost, points, None, self.seed)
         points = points if device.type == "cpu" else (points - points[0]).to(device, torch.float32)
-        n_landmarks: Any = AUTO_LANDMARKS if is_rough or len(points) > _CHOOSING_CELLS else "auto"
+        n_landmarks: Any = AUTO_LANDMARKS if is_rough or len(points) > PAIRED_CELLS else "auto"
         return costs.geodesic(points, n_neighbors=n_neighbors, weighted=False, n_landmarks=n_landmarks, seed=self.seed)
 
 

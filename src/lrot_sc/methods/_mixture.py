@@ -1,6 +1,7 @@
 """The default between two objects that share features."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar
 
@@ -34,8 +35,9 @@ class Mixture(Method):
         + \frac{\kappa}{2} \| y - \sum_i p_i x_i \|^2.
 
     That is entropic transport with a relaxed marginal on the sources, plus the cost of weak transport (Gozlan et al.
-    2017), which asks that the partners average to the target. Each field is chosen by how well the partners predict
-    genes that the matching does not see.
+    2017), which asks that the partners average to the target. A field is one value, or several to try, with the
+    plainest first. Of those, the one is taken under which the partners best predict genes that the matching does not
+    see.
 
     Shares of cell types are fitted to the counts themselves, as a regression on states of each type (Chapel et al.
     2021), with the genes' factors estimated as in RCTD (Cable et al. 2022).
@@ -61,25 +63,36 @@ class Mixture(Method):
     >>> mp.solve(method=lr.methods.Mixture(smoothing=0)).method
     """
 
-    n_partners: int | None = None
-    length_power: float | None = None
-    centring: float | None = None
-    balance: float | None = None
-    smoothing: float | None = None
+    n_partners: int | Sequence[int] = (8, 16, 32, 64, 128, 256)
+    length_power: float | Sequence[float] = (1.0, 0.5)
+    centring: float | Sequence[float] = (0.0, 8.0, 30.0, 120.0)
+    balance: float | Sequence[float] = (0.0, 0.5, 0.8)
+    smoothing: float | Sequence[float] = (0.0, 0.15, 0.3, 0.5, 0.75)
 
     _problems: ClassVar[tuple[str, ...]] = ("MappingProblem", "TranslationProblem")
 
     def _checked(self) -> dict[str, Any]:
         values = super()._checked()
-        for name, value in self._named().items():
-            if name == "n_partners":
-                values[name] = check_integer(name, value, at_least=1)
-            else:
-                values[name] = check_number(name, value, at_least=0, at_most=np.inf if name == "centring" else 1)
+        for name, given in self._grid().items():
+            most = np.inf if name == "centring" else 1
+            tried = tuple(
+                check_integer(name, value, at_least=1)
+                if name == "n_partners"
+                else check_number(name, value, at_least=0, at_most=most)
+                for value in given
+            )
+            if not tried:
+                raise ValueError(f"`{name}` is empty.")
+            values[name] = tried if len(tried) > 1 else tried[0]
         return values
 
-    def _named(self) -> dict[str, Any]:
-        return {own.name: getattr(self, own.name) for own in fields(Setting) if getattr(self, own.name) is not None}
+    def _grid(self) -> dict[str, Sequence[Any]]:
+        """Return the values to try for each field. None stands for the default's."""
+        given = {own.name: getattr(self, own.name) for own in fields(Setting)}
+        return {
+            name: np.array(getattr(Mixture, name) if value is None else value, object, ndmin=1).tolist()
+            for name, value in given.items()
+        }
 
     def _run(self, data: PairedData, pair: Pair, device: torch.device) -> Fit:
         if data.matched is None:
@@ -93,7 +106,7 @@ class Mixture(Method):
         neighbors = _neighbors(data, device)
         used = a > 0
         rng = np.random.default_rng(self.seed)
-        setting, score = choose_setting((x[used], y), (known[used], measured), a[used], neighbors, self._named(), rng)
+        setting, score = choose_setting((x[used], y), (known[used], measured), a[used], neighbors, self._grid(), rng)
         solved = soft_plan(sides_of(data, "matched", device), (a, b), neighbors, setting)
         solved = replace(solved, diagnostics=replace(solved.diagnostics, seconds=time.perf_counter() - start))
         chosen = asdict(setting) | {"held_out_score": score}

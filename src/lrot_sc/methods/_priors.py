@@ -23,14 +23,12 @@ from lrot_sc.storage._groups import Pair
 
 # What a forbidden match costs, in mean costs: far above any real cost, and still well resolved in float32.
 FORBIDDING = 50.0
-# What a match between two donors costs, in mean costs. No cell is that far from the nearest of its own donor.
-_OTHER_DONOR = 10.0
 
 
 def with_priors(task: Task, data: Data, pair: Pair, *, with_edits: bool = False) -> Task:
     """Return the task with growth in its weights, and the other priors as a cost."""
     if isinstance(data, ConditionData) and data.batches is not None:
-        return replace(task, prior=clone_mismatch(*barcode_matrices(data, data.batches, pair)).scaled(_OTHER_DONOR))
+        return replace(task, prior=clone_mismatch(*barcode_matrices(data, data.batches, pair)).scaled(FORBIDDING))
     if not isinstance(data, CourseData):
         return task
     terms: list[Cost] = []

@@ -1,6 +1,6 @@
 """Optimal transport as the papers state it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,8 +19,6 @@ from lrot_sc.solvers._shared.units import Scale
 from lrot_sc.solvers._solve import find_plan
 from lrot_sc.solvers._task import Task
 from lrot_sc.storage._groups import Pair
-
-_OPTIONS = ("rank", "alpha", "tau_a", "tau_b", "epsilon", "scale_cost", "solver", "refine", "seed")
 
 
 @documented(SOLVE)
@@ -66,10 +64,10 @@ class Transport(Method):
 
     def _checked(self) -> dict[str, Any]:
         options = self._options(CPU)
-        return {name: getattr(options, name) for name in _OPTIONS}
+        return {own.name: getattr(options, own.name) for own in fields(Transport)}
 
     def _options(self, device: torch.device) -> Options:
-        options = Options.checked(**{name: getattr(self, name) for name in _OPTIONS}, device=CPU)
+        options = Options.checked(**{own.name: getattr(self, own.name) for own in fields(Transport)}, device=CPU)
         return replace(options, device=device)
 
     def _costs(self, data: Any, pair: Pair, device: torch.device) -> tuple[Task, Details]:

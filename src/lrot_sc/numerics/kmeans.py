@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.memory import TILE_BYTES, blocks
 from lrot_sc.numerics.sampling import draw
 
 # A mean of this many points is good enough for a start.
@@ -18,7 +18,7 @@ _SINGLE_PICKS = 128
 
 def cluster(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator, steps: int = 5) -> Tensor:
     """Return a label below `count` for each point."""
-    return nearest_centre(points, fit_centres(points, weights, count, rng, steps))[1]
+    return nearest_centre(points, fit_centres(points, weights, count, rng, steps))
 
 
 def fit_centres(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator, steps: int = 5) -> Tensor:
@@ -28,35 +28,36 @@ def fit_centres(points: Tensor, weights: Tensor, count: int, rng: np.random.Gene
         points = points[rows]
     labels = seed_labels(points, weights, count, rng)
     for _ in range(steps):
-        labels = nearest_centre(points, group_means(points, weights, labels, count)[labels.unique()])[1]
+        labels = nearest_centre(points, group_means(points, weights, labels, count)[labels.unique()])
     return group_means(points, weights, labels, count)[labels.unique()]
 
 
-def nearest_centre(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each point's squared distance to its nearest centre, and that centre's row."""
+def nearest_centre(points: Tensor, centres: Tensor) -> Tensor:
+    """Return the row of each point's nearest centre."""
     norms = centres.square().sum(1)
-    distances = points.new_empty(len(points))
-    labels = torch.empty_like(distances, dtype=torch.long)
-    for rows in blocks(len(points), 4 * len(centres), block_bytes=2**21, device=points.device):
+    labels = []
+    for rows in blocks(len(points), 4 * len(centres), block_bytes=4 * TILE_BYTES, device=points.device):
         scores = torch.addmm(norms, points[rows], centres.T, alpha=-2)
         # numpy's search uses vector instructions, and is several times faster than torch's on the CPU.
-        labels[rows] = torch.from_numpy(scores.numpy().argmin(1)) if scores.is_cpu else scores.argmin(1)
-        distances[rows] = scores.gather(1, labels[rows, None])[:, 0] + points[rows].square().sum(1)
-    return distances.clamp_(min=0), labels
+        labels.append(torch.from_numpy(scores.numpy().argmin(1)) if scores.is_cpu else scores.argmin(1))
+    return torch.cat(labels) if labels else points.new_zeros(0, dtype=torch.long)
+
+
+def squares_to_nearest(points: Tensor, centres: Tensor) -> Tensor:
+    """Return each point's squared distance to its nearest centre."""
+    return (points - centres[nearest_centre(points, centres)]).square_().sum(1)
 
 
 def seed_labels(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """Pick `count` of the points by k-means++, and return the number of each point's nearest pick."""
-    distances, labels = nearest_centre(points, points[_greedy_picks(points, weights, min(count, _SINGLE_PICKS), rng)])
-    picked = _SINGLE_PICKS
-    while picked < count:
-        size = min(picked // 8, count - picked)
-        picks = _picks(distances * weights, torch.from_numpy(rng.random(size)).to(points))
-        new_distances, new_labels = nearest_centre(points, points[picks])
-        labels = torch.where(new_distances < distances, new_labels + picked, labels)
-        distances = torch.minimum(distances, new_distances)
-        picked += size
-    return labels
+    picks = _greedy_picks(points, weights, min(count, _SINGLE_PICKS), rng)
+    new, distances = picks, torch.full_like(weights, torch.inf)
+    while len(picks) < count:
+        distances = torch.minimum(distances, squares_to_nearest(points, points[new]))
+        size = min(len(picks) // 8, count - len(picks))
+        new = _picks(distances * weights, torch.from_numpy(rng.random(size)).to(points))
+        picks = torch.cat([picks, new])
+    return nearest_centre(points, points[picks])
 
 
 def _greedy_picks(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:

@@ -12,15 +12,13 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array, ArrayLike, as_tensor
 from lrot_sc._core.limits import usable_cores
-from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, LINE_ENTRIES, TILE_BYTES, blocks
 from lrot_sc._core.threads import in_blocks
 from lrot_sc.numerics.kmeans import fit_centres, nearest_centre
 
 _REGION_SIZE = 640
 # A query searches at most this many regions. If there are no more, all points are compared.
 _MOST_REGIONS = 24
-# Columns are searched in chunks of this many: a vector register's worth of float32.
-_CHUNK = 16
 
 
 def nearest(points: ArrayLike, queries: ArrayLike, k: int) -> tuple[Tensor, Tensor]:
@@ -71,18 +69,22 @@ def _among_all(points: Tensor, queries: Tensor, k: int) -> Tensor:
     def search(part: slice) -> None:
         rows[part] = smallest(torch.addmm(norms, queries[part], points.T, alpha=-2), k)[1]
 
-    in_blocks(search, blocks(len(queries), 4 * len(points), block_bytes=2**22, device=points.device), points.device)
+    in_blocks(
+        search, blocks(len(queries), 4 * len(points), block_bytes=8 * TILE_BYTES, device=points.device), points.device
+    )
     return rows
 
 
 def smallest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """Return each row's `k` smallest entries in rising order, and their columns."""
-    width = scores.shape[1] // _CHUNK
+    width = scores.shape[1] // LINE_ENTRIES
     if width <= 2 * k:
         return scores.topk(k, largest=False)
     # A minimum is many times faster than a selection, so first find the chunks with the best minima.
-    covered = width * _CHUNK
-    chunks = scores[:, :covered].unflatten(1, (_CHUNK, width)).amin(1).topk(k, largest=False, sorted=False).indices
+    covered = width * LINE_ENTRIES
+    chunks = (
+        scores[:, :covered].unflatten(1, (LINE_ENTRIES, width)).amin(1).topk(k, largest=False, sorted=False).indices
+    )
     steps = torch.arange(0, covered, width, device=scores.device)
     tail = torch.arange(covered, scores.shape[1], device=scores.device)
     candidates = torch.cat([(chunks[:, :, None] + steps).flatten(1), tail.expand(len(scores), -1)], dim=1)
@@ -96,9 +98,9 @@ class _Regions:
     def __init__(self, points: Tensor, k: int) -> None:
         count = len(points) // max(_REGION_SIZE, 4 * k)
         centres = fit_centres(points, points.new_ones(len(points)), count, np.random.default_rng(0), steps=3)
-        sizes = nearest_centre(points, centres)[1].bincount(minlength=len(centres))
+        sizes = nearest_centre(points, centres).bincount(minlength=len(centres))
         self._centres = centres[sizes >= k]
-        labels = nearest_centre(points, self._centres)[1]
+        labels = nearest_centre(points, self._centres)
         self._members = _rows_by_label(labels, len(self._centres))
         self._points = points
         self._k = k

@@ -13,13 +13,12 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.sizes import N_NEIGHBORS, PAIRED_CELLS
 from lrot_sc.numerics.kmeans import group_means, nearest_centre
 from lrot_sc.numerics.neighbors import nearest
 
-_NEIGHBORS = 10
-# Among enough cells, a few bridge every gap. So gaps are judged at one size: on at most this many cells, cut into about
-# this many patches.
-_JUDGED_CELLS = 2000
+# Among enough cells, a few bridge every gap. So gaps are judged at one size: on a sample, cut into about this many
+# patches.
 _PATCHES = 50
 
 
@@ -29,11 +28,11 @@ def find_populations(points: Tensor, separation: float, rng: np.random.Generator
     The halves of a uniform stretch are 3.5 apart, and those of a Gaussian 2.6, in any number of dimensions.
     """
     labels = _joined_patches(points, separation)
-    for large in (labels.bincount() > _JUDGED_CELLS).nonzero()[:, 0].tolist():
+    for large in (labels.bincount() > PAIRED_CELLS).nonzero()[:, 0].tolist():
         rows = (labels == large).nonzero()[:, 0]
-        sample = points[rows[torch.from_numpy(rng.choice(len(rows), _JUDGED_CELLS, replace=False)).to(rows)]]
+        sample = points[rows[torch.from_numpy(rng.choice(len(rows), PAIRED_CELLS, replace=False)).to(rows)]]
         parts = _joined_patches(sample, separation)
-        labels[rows] = labels.max() + 1 + parts[nearest_centre(points[rows], sample)[1]]
+        labels[rows] = labels.max() + 1 + parts[nearest_centre(points[rows], sample)]
     return labels.unique(return_inverse=True)[1]
 
 
@@ -48,7 +47,7 @@ def _joined_patches(points: Tensor, separation: float) -> Tensor:
 def _patches(points: Tensor) -> tuple[Array, sp.csr_matrix]:
     """Let each small patch join the one that it touches most, from single cells on. Also return their contacts."""
     n = len(points)
-    distances, neighbors = (part.cpu().numpy() for part in nearest(points, points, _NEIGHBORS + 1))
+    distances, neighbors = (part.cpu().numpy() for part in nearest(points, points, N_NEIGHBORS + 1))
     count = neighbors.shape[1]
     # Nearer neighbours weigh a little more, so that a lone cell joins its nearest.
     weights = np.tile(np.linspace(1.01, 1, count), n)
@@ -58,11 +57,11 @@ def _patches(points: Tensor) -> tuple[Array, sp.csr_matrix]:
     graph = sp.csr_matrix((weights, neighbors.ravel(), np.arange(n + 1) * count), (n, n))
 
     labels = np.arange(n)
-    size = max(min(n, _JUDGED_CELLS) / _PATCHES, 2 * _NEIGHBORS)
+    size = max(min(n, PAIRED_CELLS) / _PATCHES, 2 * N_NEIGHBORS)
     while True:
         contacts = _contacts(graph, labels)
         # A patch whose cells have hardly a neighbour outside it is a rare population, and stays as it is.
-        is_touching = contacts.max(1).toarray()[:, 0] > 0.5 / _NEIGHBORS
+        is_touching = contacts.max(1).toarray()[:, 0] > 0.5 / N_NEIGHBORS
         joining = np.flatnonzero((np.bincount(labels) < size) & is_touching)
         if not len(joining):
             return labels, contacts

@@ -21,6 +21,11 @@ _FREE_ITERATIONS = 3
 # A check waits for the device, so it is not made in every iteration.
 CHECK_EVERY = 5
 
+# The L1 errors, as shares of the mass, that a marginal is brought to. Each tenfold costs about as much again.
+ROUGH_ERROR = 1e-2  # while the problem still changes; a solve that ends with more has not converged
+CLOSE_ERROR = 1e-3  # where the rest is rounded away, or is below the noise of sampling
+FINE_ERROR = 1e-4  # where the marginal is the answer
+
 
 class Scalable(Protocol):
     """A positive matrix K, in the log domain."""
@@ -187,7 +192,7 @@ def entropic_plan(
     epsilon: float,
     penalties: tuple[float, float] = (math.inf, math.inf),
     *,
-    tolerance: float = 1e-3,
+    tolerance: float = CLOSE_ERROR,
     max_iter: int = 200,
 ) -> tuple[Tensor, float]:
     """Return the logarithm of the plan between weights of sum 1, scaled to mass 1, and its columns' error.

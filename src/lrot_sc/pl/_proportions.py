@@ -12,15 +12,13 @@ from anndata import AnnData
 from lrot_sc._core.arguments import PLOT
 from lrot_sc._core.checks import MissingKeyError
 from lrot_sc._core.docstrings import documented
+from lrot_sc._core.sizes import SHOWN_GROUPS
 from lrot_sc.pl._scatter import read_basis, scatter, shown_rows
 from lrot_sc.pl._style import panels, plain
 from lrot_sc.prepare._fields import field
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# More panels than this are too small to read.
-_MOST_PANELS = 12
 
 
 @documented(PLOT)
@@ -56,7 +54,7 @@ def proportions(
     """
     table = pd.DataFrame(field(section, "obsm", key))
     if types is None:
-        types = list(table.mean().nlargest(_MOST_PANELS).index)
+        types = list(table.mean().nlargest(SHOWN_GROUPS).index)
     names = [types] if isinstance(types, str) else list(types)
     for name in names:
         if name not in table:

@@ -11,6 +11,7 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import LazyMatrix, loaded
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import N_NEIGHBORS, PAIRED_CELLS
 from lrot_sc._core.warnings import warn
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.prepare._expression import canonical, open_expression, rows_of
@@ -22,10 +23,6 @@ from lrot_sc.storage._groups import Groups
 
 # What the difference between the groups is to the user: the answer, a part of it, or a batch effect.
 Difference: TypeAlias = Literal["wanted", "part", "nuisance"]
-
-# An embedding is held against the genes on this many cells, each with this many neighbours.
-CHECKED_CELLS = 1500
-CHECKED_NEIGHBORS = 10
 
 
 def read_comparable_features(
@@ -74,7 +71,7 @@ def _fault_against_genes(
     if isinstance(features.values, LazyMatrix) or not (is_pca or difference == "wanted"):
         return None
     rows = np.flatnonzero(codes >= 0)
-    rows = rows[sampled_rows(len(rows), CHECKED_CELLS)]
+    rows = rows[sampled_rows(len(rows), PAIRED_CELLS)]
     # The user did not ask for `.X`, so what is wrong with it is no reason to stop, or to warn.
     with suppress(ValueError, TypeError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -107,7 +104,7 @@ def _is_pca_of(cells: AnnData, loadings: Any, embedding: Array) -> bool:
 
 def _segregation(points: Array, codes: Array) -> tuple[float, float]:
     """Return how much more often than by chance a cell's neighbours are of its own group, and the standard error."""
-    neighbors = nearest(points, points, CHECKED_NEIGHBORS + 1)[1][:, 1:].numpy()
+    neighbors = nearest(points, points, N_NEIGHBORS + 1)[1][:, 1:].numpy()
     chance = (np.bincount(codes)[codes] - 1) / (len(codes) - 1)
     excess = (codes[neighbors] == codes[:, None]).mean(1) - chance
     return float(excess.mean()), float(excess.std() / np.sqrt(len(codes)))
@@ -122,7 +119,7 @@ def _warn_of_mixed_kinds(adata: AnnData, features: Features, groups: Groups, cod
     matrix = canonical(matrix)
     labels: dict[str, list[Any]] = {}
     for group in np.unique(codes[codes >= 0]):
-        cells = rows_of(matrix, np.flatnonzero(codes == group)[:CHECKED_CELLS])
+        cells = rows_of(matrix, np.flatnonzero(codes == group)[:PAIRED_CELLS])
         # A few cells may have no value above 1, whatever their kind.
         if cells.max() > 1 and (reading := proven_kind(cells)) is not None:
             labels.setdefault(reading.kind, []).append(groups.labels[group])

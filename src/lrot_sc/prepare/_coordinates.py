@@ -10,6 +10,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import CELLS_A_STATE, PROBED_CELLS
 from lrot_sc._core.warnings import warn
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.prepare._features import read_embedding
@@ -17,9 +18,6 @@ from lrot_sc.prepare._fields import field, numbers, require_finite
 
 # Columns of `obs` that are likely to name samples.
 _SAMPLE_NAMES = re.compile("sample|batch|library|section|slice|slide", re.IGNORECASE)
-# A sample has at least this many cells, and this many of all cells show whether samples overlap.
-_LEAST_CELLS = 20
-_PROBED_CELLS = 1000
 
 
 def read_coordinates(adata: AnnData, key: str | Sequence[str], used: Array) -> Array:
@@ -46,11 +44,11 @@ def warn_of_stacked_samples(adata: AnnData, points: Array, sections: Array, advi
     samples count only if it joins them.
     """
     rows = np.flatnonzero(sections >= 0)
-    if len(rows) < _LEAST_CELLS:
+    if len(rows) < CELLS_A_STATE:
         return
     # A coordinate of its own keeps each section apart in one search.
     places = np.c_[points[rows], sections[rows] * (1 + 2 * np.ptp(points[rows]))]
-    probed = sampled_rows(len(rows), _PROBED_CELLS)
+    probed = sampled_rows(len(rows), PROBED_CELLS)
     distances, found = (part.numpy() for part in nearest(places, places[probed], 2))
     cells = rows[probed]
     others = rows[np.where(found[:, 0] == probed, found[:, 1], found[:, 0])]
@@ -62,7 +60,9 @@ def warn_of_stacked_samples(adata: AnnData, points: Array, sections: Array, advi
             labels = pd.factorize(field(adata, "obs", name))[0]
             differs = (labels[cells] != labels[others]) & is_joined
             explains_repeats = is_repeat.mean() > 0.1 and differs[is_repeat].mean() > 0.99
-            if labels.max() < len(rows) / _LEAST_CELLS and (explains_repeats or (is_named_so and differs.mean() > 0.1)):
+            if labels.max() < len(rows) / CELLS_A_STATE and (
+                explains_repeats or (is_named_so and differs.mean() > 0.1)
+            ):
                 warn(f"The samples of `obs[{name!r}]` overlap in space, so their cells count as neighbours. {advice}")
                 return
     if is_repeat.mean() > 0.1:

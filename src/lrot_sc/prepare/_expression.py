@@ -16,6 +16,7 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_flag
 from lrot_sc._core.lazy import LazyMatrix, loaded
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import FITTED_CELLS, PROBED_CELLS
 from lrot_sc._core.warnings import warn
 from lrot_sc.prepare._fields import field, in_memory, numbers, require_finite
 from lrot_sc.prepare._lazy import on_disk, require_finite_blocks
@@ -24,10 +25,6 @@ from lrot_sc.prepare._values import LogScale, Reading, in_best_form, median_dept
 
 logger = logging.getLogger("lrot_sc")
 
-# The PCA of a matrix that is too large for memory is fitted to this many cells: ten for each gene that it uses.
-FITTED_CELLS = 20_000
-# What the values are is read from this many cells.
-_READ_CELLS = 500
 MEASURED_KEY = "measured_in_all"
 NO_GENE_IN_COMMON = (
     "The groups share no expressed gene, as after an outer join of objects whose genes are named differently (symbols "
@@ -107,7 +104,7 @@ def open_expression(adata: AnnData, layer: str | None, samples: Array, stated: s
         require_finite(matrix, adata, used, place)
 
     rows = np.flatnonzero(used)
-    reading = read_kind(rows_of(matrix, rows[sampled_rows(len(rows), _READ_CELLS)]), stated, place)
+    reading = read_kind(rows_of(matrix, rows[sampled_rows(len(rows), PROBED_CELLS)]), stated, place)
     logger.info("%s is read as %s.", place, reading.kind)
     expression = Expression(matrix, reading, samples, unmeasured)
     if len(unmeasured) > 1 and reading.kind != "other":

@@ -10,10 +10,10 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import LazyMatrix, is_lazy, loaded
 from lrot_sc._core.memory import budget
 from lrot_sc._core.optional import require
+from lrot_sc._core.sizes import PROBED_CELLS
 from lrot_sc.prepare._fields import non_finite_rows, refuse_cells
 
 _COPIES = 4  # of the matrix that a PCA in memory makes
-_PROBED_CELLS = 256  # enough to estimate the bytes a cell, and within the first block of any file
 
 
 def on_disk(matrix: Any) -> LazyMatrix | None:
@@ -24,7 +24,7 @@ def on_disk(matrix: Any) -> LazyMatrix | None:
     if hasattr(matrix, "group"):
         size = 8 * matrix.group["data"].shape[0]
     else:
-        first = loaded(matrix[:_PROBED_CELLS])
+        first = loaded(matrix[:PROBED_CELLS])
         size = (8 * first.nnz if sp.issparse(first) else first.nbytes) * matrix.shape[0] / first.shape[0]
     if _COPIES * size <= budget():
         return None

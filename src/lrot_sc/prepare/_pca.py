@@ -8,12 +8,11 @@ import scipy.sparse as sp
 
 from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.sizes import VARIABLE_GENES
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.prepare._expression import canonical
 
-# The usual number of variable genes in scanpy and Seurat.
-_MOST_GENES = 2000
 # Before genes are scaled, this share of the mean variance is added, so that one seen in a few cells is not blown up.
 _VARIANCE_FLOOR = 0.1
 
@@ -38,7 +37,7 @@ def principal_components(
     mean, variance = _column_moments(matrix)
     chosen = allowed & preferred
     if not chosen.any():
-        chosen = allowed & (variance >= np.sort(variance[allowed])[-_MOST_GENES:][0])
+        chosen = allowed & (variance >= np.sort(variance[allowed])[-VARIABLE_GENES:][0])
     columns = np.flatnonzero(chosen & (variance > 0))
     columns = columns if len(columns) else np.flatnonzero(allowed)[:1]
     matrix = matrix[:, columns]

@@ -11,8 +11,9 @@ from anndata import AnnData
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc._core.warnings import warn
-from lrot_sc.prepare._expression import FITTED_CELLS, Expression, rows_of
+from lrot_sc.prepare._expression import Expression, rows_of
 from lrot_sc.prepare._genes import find_genes
 from lrot_sc.prepare._values import LogScale, Reading, is_whole, median_depth
 
@@ -36,7 +37,7 @@ class SolvedScale:
         if not reading.has_amounts:
             return cls(reading, genes[:0], np.zeros(0), 0.0, False)
         rows = np.flatnonzero(expression.samples >= 0)
-        cells = rows_of(expression.matrix, rows[sampled_rows(len(rows), FITTED_CELLS // 10)])
+        cells = rows_of(expression.matrix, rows[sampled_rows(len(rows), PAIRED_CELLS)])
         sums = np.ravel(reading.amounts(cells).sum(0))[counted]
         common = scale.total or reading.total
         # Scaling takes a natural logarithm anew, whatever the base of the values was.
@@ -46,7 +47,7 @@ class SolvedScale:
     def for_cells(self, new: AnnData, expression: Expression, layer: str | None) -> LogScale:
         """Return the way onto this scale for new cells, which may have other genes, depths and kinds of value."""
         ours, theirs = self.reading, expression.reading
-        cells = expression.sample(sampled_rows(new.n_obs, FITTED_CELLS // 10))
+        cells = expression.sample(sampled_rows(new.n_obs, PAIRED_CELLS))
         if ours.kind == "other" and (theirs.kind == "other" or not is_whole(cells)):
             return LogScale(Reading("other"))
         if self.total and theirs.kind != "other":

@@ -11,6 +11,7 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import LazyMatrix, dense_block
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.sizes import PROBED_CELLS
 
 SEPARATE_FITS = "seems to hold a separate PCA for each group, so its columns mean different things in each."
 
@@ -21,8 +22,6 @@ _COMPONENTS = 10
 _UNCORRELATED = 0.003
 # A group whose mean is further from 0 than this, in standard deviations, was not centred on its own.
 _CENTRED = 0.25
-# Cells a group from which the genes' loadings are estimated.
-_SAMPLED_CELLS = 1000
 # A component's loadings are known well enough if two halves of a group agree on them to this cosine.
 _RELIABLE = 0.7
 
@@ -74,7 +73,7 @@ def have_opposite_loadings(adata: AnnData, values: Any, codes: Array) -> bool:
     samples = []
     for group in np.unique(codes[codes >= 0]):
         rows = np.flatnonzero(codes == group)
-        rows = rows[:: len(rows) // _SAMPLED_CELLS + 1]
+        rows = rows[:: len(rows) // PROBED_CELLS + 1]
         scores = values[rows, :_COMPONENTS].astype(np.float64)
         if (np.abs(scores.mean(0)) > _CENTRED * scores.std(0)).any():
             return False

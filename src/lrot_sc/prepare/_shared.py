@@ -12,10 +12,10 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import FITTED_CELLS
 from lrot_sc._core.warnings import warn
 from lrot_sc.prepare._depth import depths_over
 from lrot_sc.prepare._expression import (
-    FITTED_CELLS,
     MEASURED_KEY,
     NO_GENE_IN_COMMON,
     Expression,

@@ -17,23 +17,19 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.devices import CPU
 from lrot_sc._core.lazy import dense_block, dense_tensor
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.sizes import N_FOLDS, N_NEIGHBORS, PAIRED_CELLS, VARIABLE_GENES
 from lrot_sc._core.threads import in_blocks
 from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.prepare._expression import columns_of, each_block, rows_of
 from lrot_sc.prepare._shared import Shared
 from lrot_sc.solvers._soft.shares import shortened
 
-# Means, spreads and principal axes are measured on this many cells of a side, and on the most variable genes.
-_SAMPLE = 3000
-_MOST_GENES = 2000
 # Every fifth gene by variance is held out to choose on, up to a number that is cheap to store.
-_HELD_OUT_STRIDE = 5
 _MOST_HELD_OUT = 60
 # These were tuned on the mapping and annotation data that the manual reports.
 # Genes are divided by this power of their spread. At 0 the loud genes would rule, and at 1 the noisy ones.
 _SPREAD_POWER = 0.5
-# A target is matched with this many sources, and the matches are renewed this many times.
-_MATCHES = 15
+# The matches are renewed this many times.
 _ROUNDS = 3
 # Two sides are of one technology if matching leaves less than this share of the variance between their means. Halves of
 # one data set leave under 0.02, and two technologies over 0.1.
@@ -69,14 +65,15 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
     genes = _variable_genes(x, rng)
     x, y = columns_of(x, genes), columns_of(y, genes)
     is_held = _held_out(x.shape[1])
-    sources = _sample(x, np.arange(x.shape[0]), _SAMPLE, rng)
+    sources = _sample(x, np.arange(x.shape[0]), PAIRED_CELLS, rng)
     members = [np.flatnonzero(batches == batch) for batch in np.unique(batches)]
-    samples = [_sample(y, rows, _SAMPLE // 2, rng) for rows in members]
+    samples = [_sample(y, rows, PAIRED_CELLS // 2, rng) for rows in members]
     matcher = _Matcher(sources, is_held, n_comps)
     corrections = [matcher.correction(sample) for sample in samples]
 
     corrected = [
-        correct(sample[: _SAMPLE // len(samples) + 1]) for correct, sample in zip(corrections, samples, strict=True)
+        correct(sample[: PAIRED_CELLS // len(samples) + 1])
+        for correct, sample in zip(corrections, samples, strict=True)
     ]
     both = torch.cat([sources, *corrected])
     held = torch.eye(x.shape[1])[:, is_held if is_held.any() else ~is_held]
@@ -135,7 +132,7 @@ class _Matcher:
 
     def _votes(self, targets: Tensor) -> Tensor:
         """Return how often each source is among a target's nearest."""
-        count = min(_MATCHES, len(self._sources) // 10 + 1)
+        count = min(N_NEIGHBORS, len(self._sources) // 10 + 1)
         matches = (self._directions_of(targets) @ self._directions.T).topk(count, sorted=False).indices
         return matches.flatten().bincount(minlength=len(self._sources)).float()
 
@@ -174,16 +171,16 @@ def _from_embedding(x: Array, y: Array) -> dict[str, Array]:
 
 def _held_out(n_genes: int) -> Tensor:
     places = torch.arange(n_genes)
-    return (places % _HELD_OUT_STRIDE == _HELD_OUT_STRIDE - 1) & (places < _HELD_OUT_STRIDE * _MOST_HELD_OUT)
+    return (places % N_FOLDS == N_FOLDS - 1) & (places < N_FOLDS * _MOST_HELD_OUT)
 
 
 def _variable_genes(x: Any, rng: np.random.Generator) -> Array:
     """Return the columns that vary most, in falling order of their variance."""
-    sample = rows_of(x, np.sort(rng.permutation(x.shape[0])[:_SAMPLE]))
+    sample = rows_of(x, np.sort(rng.permutation(x.shape[0])[:PAIRED_CELLS]))
     parts = blocks(x.shape[1], 8 * sample.shape[0])
     sample = sample.tocsc() if sp.issparse(sample) else sample
     variances = np.concatenate([dense_block(sample[:, part]).var(0, dtype=np.float64) for part in parts])
-    return np.argsort(-variances, kind="stable")[:_MOST_GENES]
+    return np.argsort(-variances, kind="stable")[:VARIABLE_GENES]
 
 
 def _sample(matrix: Any, rows: Array, size: int, rng: np.random.Generator) -> Tensor:

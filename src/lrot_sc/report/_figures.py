@@ -13,15 +13,12 @@ from matplotlib.figure import Figure
 
 from lrot_sc import pl
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import PAIRED_CELLS, SHOWN_GROUPS
 from lrot_sc.analysis._transfer import transfer_values
 from lrot_sc.pl._samples import leading_components
 from lrot_sc.pl._style import default_palette, label_legend, plain
 from lrot_sc.prepare._features import read_embedding
 from lrot_sc.storage._results import Results
-
-# A figure shows at most this many cells of a group, and this many groups.
-_MOST_CELLS = 3000
-_MOST_GROUPS = 12
 
 
 class Picture(NamedTuple):
@@ -48,11 +45,11 @@ Drawings = Iterator[tuple[str, int, Callable[[Any], Any]]]
 
 
 def _course(problem: Any, results: Results[Any]) -> Drawings:
-    groups = np.unique(results.pairs)[:_MOST_GROUPS].tolist()
+    groups = np.unique(results.pairs)[:SHOWN_GROUPS].tolist()
 
     def draw(axes: Any) -> None:
         features = {group: results.features(group) for group in groups}
-        rows = {group: sampled_rows(len(own), _MOST_CELLS) for group, own in features.items()}
+        rows = {group: sampled_rows(len(own), PAIRED_CELLS) for group, own in features.items()}
         clouds = [features[group][rows[group]] for group in groups]
         origins = [cloud.astype(np.float64) for cloud in clouds]
         for source, target in results.pairs:
@@ -89,7 +86,7 @@ def _sections(problem: Any, results: Results[Any]) -> Drawings:
             ]
             carried = transfer_values(results.plan(pair), colors).clip(0, 1)
             for ax, group, points, own in zip(axes, pair, (sources, targets), (colors, carried), strict=True):
-                rows = sampled_rows(len(points), 5 * _MOST_CELLS)
+                rows = sampled_rows(len(points), 5 * PAIRED_CELLS)
                 ax.scatter(*points[rows].T, c=own[rows], s=_size(len(rows)), linewidths=0)
                 _bare(ax, results.groups.labels[group])
 
@@ -107,7 +104,7 @@ def _two_objects(problem: Any, results: Results[Any]) -> Drawings:
         targets = targets if widths[1] else results.features(1)
         places = targets if targets.shape[1] == 2 else leading_components(targets)
         for ax, name, own, shades in zip(axes, results.groups.labels, (points, places), (colors, carried), strict=True):
-            rows = sampled_rows(len(own), 5 * _MOST_CELLS)
+            rows = sampled_rows(len(own), 5 * PAIRED_CELLS)
             ax.scatter(*own[rows].T, c=shades[rows], s=_size(len(rows)), linewidths=0)
             _bare(ax, name)
 
@@ -120,7 +117,7 @@ def _partition(problem: Any, results: Results[Any]) -> Drawings:
 
     def draw(axes: Any) -> None:
         assert key is not None
-        rows = sampled_rows(len(results.rows(0)), 5 * _MOST_CELLS)
+        rows = sampled_rows(len(results.rows(0)), 5 * PAIRED_CELLS)
         plan = problem.coupling
         shares = plan.pull(np.eye(plan.shape[1], dtype=np.float32))[rows]
         points = read_embedding(adata, key, np.ones(adata.n_obs, bool))[results.rows(0)[rows]]

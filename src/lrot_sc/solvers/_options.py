@@ -17,17 +17,9 @@ from lrot_sc.solvers._shared.units import Scale
 Rank: TypeAlias = Literal["auto"] | int | tuple[int, int]
 
 # Chosen on the held-out times and the clones that the manual reports: higher ranks scored no better.
-_AUTO_RANK = 100
+AUTO_RANK = 100
 # A refined plan hardly depends on the rank of its start.
 _AUTO_RANK_TO_REFINE = 30
-
-
-@dataclass(frozen=True)
-class Clusters:
-    """What a partition is asked for, beside the options of every solve."""
-
-    n_clusters: int | None  # None chooses it
-    resolution: float | None  # None chooses the most stable cut
 
 
 @dataclass(frozen=True)
@@ -44,8 +36,6 @@ class Options:
     refine: bool
     device: torch.device
     seed: int
-    clusters: Clusters | None = None
-    chosen: tuple[str, ...] = ()  # the options that a model replaces, for each pair, by values chosen from the data
 
     @classmethod
     def checked(
@@ -98,7 +88,7 @@ class Options:
         """Return the numbers of latent states, lowered to what sides of these sizes can fill."""
         if isinstance(self.rank, tuple):
             return min(self.rank[0], sizes[0]), min(self.rank[1], sizes[1])
-        automatic = _AUTO_RANK_TO_REFINE if self.refine else _AUTO_RANK
+        automatic = _AUTO_RANK_TO_REFINE if self.refine else AUTO_RANK
         rank = min(automatic if self.rank == "auto" else self.rank, *sizes)
         return rank, rank
 

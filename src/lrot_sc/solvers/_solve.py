@@ -14,6 +14,7 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, ArrayLike, as_tensor
 from lrot_sc._core.cluster import Client, computing_on, results
 from lrot_sc._core.devices import working_on
+from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc._core.warnings import ConvergenceWarning, UninformativePlanWarning, warn
 from lrot_sc.costs import Cost
 from lrot_sc.costs._lazy import LazyCost
@@ -34,8 +35,6 @@ from lrot_sc.solvers._task import ScaledProblem, Task
 
 # Up to this many cells of both sides, a low-rank solve is mostly the annealing of its first sample.
 _FEW_CELLS = 30_000
-# Up to this many, pricing all pairs is a small part of a refinement.
-_FEW_REFINED_CELLS = 5000
 
 
 def solve(
@@ -215,7 +214,7 @@ def _is_small(task: Task, options: Options) -> bool:
     """Whether a solve consists of operations on small tensors."""
     costs = [task.cost, *(task.quadratic if isinstance(task.quadratic, tuple | list) else ())]
     n_cells = max((sum(cost.shape) for cost in costs if isinstance(cost, Cost)), default=0)
-    return isinstance(options.solver, Auto) and n_cells <= (_FEW_REFINED_CELLS if options.refine else _FEW_CELLS)
+    return isinstance(options.solver, Auto) and n_cells <= (2 * PAIRED_CELLS if options.refine else _FEW_CELLS)
 
 
 def _diagnose(task: Task, problem: ScaledProblem, solution: Solution, options: Options) -> tuple[Diagnostics, float]:

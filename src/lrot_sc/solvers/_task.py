@@ -34,7 +34,7 @@ class Task:
     one_unit: bool = False  # whether the quadratic costs are in the same unit, and must be scaled alike
     start: Start = None
     prior: Cost | None = None  # added to the linear cost; in mean costs, whatever `scale_cost` is
-    # The user's weights, if a model replaced them by `a`. Such a plan has mass 1, and leaves every cell some of it.
+    # The user's weights, if a model replaced them by `a`. Such a plan has mass 1.
     nominal_a: ArrayLike | None = None
 
 
@@ -82,8 +82,7 @@ class ScaledProblem:
         linear, first, second = scaled
         objective = Objective(linear, None if first is None or second is None else (first, second), alpha, held)
         stream_to = options.device if streamed else None
-        keeps_cells = task.nominal_a is not None
-        transport = Transport(objective, (a, b), options.penalties, options.epsilon, task.start, stream_to, keeps_cells)
+        transport = Transport(objective, (a, b), options.penalties, options.epsilon, task.start, stream_to)
         total = 1.0 if math.isclose(total, 1, rel_tol=1e-12) else total
         return cls(transport, (units[0], units[1], units[2]), total, max(part.error for part in used))
 

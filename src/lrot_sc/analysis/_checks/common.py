@@ -9,11 +9,9 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.lazy import LazyMatrix, dense_block
+from lrot_sc._core.sizes import LEAST_CELLS
 from lrot_sc.analysis._checks.base import Case, Check
 from lrot_sc.numerics.neighbors import nearest, others_near
-
-# With fewer cells than this, a check has no power, and failing it would mean nothing.
-LEAST_CELLS = 50
 
 
 def some_cells(case: Case, groups: Array, each: int) -> tuple[Tensor, Array]:

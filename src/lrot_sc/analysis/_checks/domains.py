@@ -8,8 +8,9 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import LEAST_CELLS
 from lrot_sc.analysis._checks.base import Case, Check
-from lrot_sc.analysis._checks.common import LEAST_CELLS, shared_structure
+from lrot_sc.analysis._checks.common import shared_structure
 from lrot_sc.numerics.populations import separations
 from lrot_sc.prepare._features import read_embedding
 

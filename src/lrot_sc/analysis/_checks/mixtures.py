@@ -7,9 +7,10 @@ import torch
 from torch.nn.functional import normalize
 
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import LEAST_CELLS
 from lrot_sc.analysis._checks.base import Case, Check
-from lrot_sc.analysis._checks.common import LEAST_CELLS
 from lrot_sc.analysis._foreign import is_foreign
+from lrot_sc.methods._gromov_wasserstein import NEAR_TIE
 from lrot_sc.solvers._soft.choice import correlations
 
 # Unrelated tissues share a little, through genes that all cells use. In six such pairs it was at most 0.09, and in ten
@@ -24,7 +25,7 @@ def quick(case: Case) -> Iterator[Check]:
     if "runner_up_score" in details:
         score = float(details["runner_up_score"][0])
         advice = "The shapes alone do not tell some clusters apart. Check with markers, or give shared features."
-        yield Check("signal: no other matching gains as much as the best", score, 0.97, score < 0.97, advice)
+        yield Check("signal: no other matching gains as much as the best", score, NEAR_TIE, score < NEAR_TIE, advice)
     if data.held is None or min(data.sizes) < LEAST_CELLS:
         return
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from lrot_sc._core.sizes import LEAST_CELLS
 from lrot_sc.analysis._checks.base import Case, Check
-from lrot_sc.analysis._checks.common import LEAST_CELLS, coverage
+from lrot_sc.analysis._checks.common import coverage
 
 # About what the best pose scores on noise.
 _BY_CHANCE = 0.25

@@ -8,8 +8,8 @@ import numpy as np
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import FITTED_CELLS, LEAST_CELLS
 from lrot_sc.analysis._checks.base import Case, Check
-from lrot_sc.analysis._checks.common import LEAST_CELLS
 from lrot_sc.analysis._checks.domains import labels_of
 from lrot_sc.analysis._samples import solved_model
 from lrot_sc.analysis._transfer import transfer_values
@@ -18,8 +18,6 @@ from lrot_sc.methods._base import run
 from lrot_sc.methods._stored import stored_method
 from lrot_sc.solvers._samples.model import SampleModel, corrected
 
-# The second solve takes four fifths of a group, and at most this many cells of it.
-_MOST_CELLS = 20_000
 # Of a long course or a screen, this many pairs are solved again.
 _MOST_PAIRS = 8
 
@@ -80,7 +78,7 @@ def of_embedding(case: Case) -> Iterator[Check]:
 
 
 def _most_of(size: int) -> Array:
-    return np.sort(np.random.default_rng(1).permutation(size)[: min(size * 4 // 5, _MOST_CELLS)])
+    return np.sort(np.random.default_rng(1).permutation(size)[: min(size * 4 // 5, FITTED_CELLS)])
 
 
 def _reseeded(case: Case) -> Method:

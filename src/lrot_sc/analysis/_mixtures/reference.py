@@ -9,14 +9,13 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.lazy import dense_tensor
+from lrot_sc._core.sizes import CELLS_A_STATE, VARIABLE_GENES
 from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.numerics.pca import axes_above_noise
 
-# A type's mean fits few of its cells, so it is cut into states of at least this many. The time grows with the square of
-# their number, which is bounded by the second constant as far as the types allow.
-_CELLS_A_STATE = 20
+# A type's mean fits few of its cells, so it is cut into states. The time grows with the square of their number, which
+# this bounds as far as the types allow.
 _MOST_STATES = 200
-_MOST_GENES = 2000
 
 
 class Reference(NamedTuple):
@@ -40,7 +39,7 @@ def read_reference(
     for code in np.unique(labels[labels >= 0]):
         rows = np.flatnonzero(labels == code)
         points = dense_tensor(features[rows] - features[rows].mean(0)).to(device)
-        count = max(min(len(rows) // _CELLS_A_STATE, _MOST_STATES // n_types, 12), 1)
+        count = max(min(len(rows) // CELLS_A_STATE, _MOST_STATES // n_types, 12), 1)
         # States that only cut noise would fit noise.
         count = count if axes_above_noise(points).shape[1] else 1
         found = cluster(points, points.new_ones(len(rows)), count, rng).unique(return_inverse=True)[1].cpu().numpy()
@@ -60,6 +59,6 @@ def read_reference(
     spread = (n_cells @ (profiles - mean / mean.sum()).square() / mean).cpu().numpy()
     is_usable = is_seen & (np.ravel(counts[rows].sum(0)) > 0)
     genes = np.flatnonzero(is_usable if is_usable.any() else ~is_usable)
-    genes = genes[np.argsort(-spread[genes], kind="stable")[:_MOST_GENES]]
+    genes = genes[np.argsort(-spread[genes], kind="stable")[:VARIABLE_GENES]]
     sizes = (molecules @ indicators + 1e-9) / (n_cells @ indicators + 1e-9)
     return Reference(profiles, molecules, indicators, sizes, genes)

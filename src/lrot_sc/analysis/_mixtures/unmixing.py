@@ -14,7 +14,8 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array, reciprocal
 from lrot_sc._core.lazy import dense_tensor
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.memory import TILE_BYTES, blocks
+from lrot_sc._core.sizes import PROBED_CELLS
 from lrot_sc._core.threads import in_blocks
 from lrot_sc.analysis._link import End
 from lrot_sc.analysis._mixtures.reference import Reference, read_reference
@@ -31,8 +32,6 @@ from lrot_sc.storage._results import Results
 Mapped = Results[MappingArguments]
 
 NO_COUNTS = "Mixtures of cells add up in counts, and the shared features are an embedding or have negative values."
-# The genes' factors are fitted on this many spots of a section.
-_SAMPLE = 1000
 
 
 class Counts(NamedTuple):
@@ -104,13 +103,13 @@ def unmix(results: Mapped, counts: Counts, labels: pd.Categorical, device: torch
     sections = []
     for batch in np.unique(batches):
         rows = np.flatnonzero(batches == batch)
-        sample = _dense(counts, reference, np.sort(rng.permutation(rows)[:_SAMPLE]))
+        sample = _dense(counts, reference, np.sort(rng.permutation(rows)[:PROBED_CELLS]))
         model = CountModel.fit(sample, profiles, reference.molecules)
         amounts = _each_block(counts, reference, rows, partial(_amounts, model))
         smoothing = 0.0
         if places.shape[1] and len(reference.genes) > 1:
             neighbors = others_near(places[rows], 6)
-            tested = torch.from_numpy(rng.permutation(len(rows))[: _SAMPLE // 4])
+            tested = torch.from_numpy(rng.permutation(len(rows))[: PROBED_CELLS // 4])
             around = rows[torch.cat([tested[:, None], neighbors[tested]], dim=1).flatten().numpy()]
             smoothing = _best_smoothing(model, _dense(counts, reference, around).unflatten(0, (len(tested), -1)))
             if smoothing:
@@ -149,7 +148,7 @@ def _amounts(model: CountModel, part: slice, counts: Tensor) -> Tensor:
 
 def _each_block(counts: Counts, reference: Reference, rows: Array, step: Callable[[slice, Tensor], Tensor]) -> Tensor:
     device = reference.profiles.device
-    parts = blocks(len(rows), 4 * len(reference.genes), block_bytes=2**21, device=device)
+    parts = blocks(len(rows), 4 * len(reference.genes), block_bytes=4 * TILE_BYTES, device=device)
     return torch.cat(in_blocks(lambda part: step(part, _dense(counts, reference, rows[part])), parts, device))
 
 

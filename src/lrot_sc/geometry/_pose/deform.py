@@ -7,7 +7,8 @@ import torch
 
 from lrot_sc._core.arrays import Array, to_host
 from lrot_sc._core.memory import blocks
-from lrot_sc._core.random import SAMPLE_SIZE, sampled_rows
+from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import SAMPLE_SIZE
 from lrot_sc.geometry._pose.canvas import Canvas
 from lrot_sc.geometry._pose.polish import Polisher
 from lrot_sc.geometry._section import Section

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,19 +12,15 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, to_host
-from lrot_sc._core.memory import blocks, tall_empty
+from lrot_sc._core.compiled import DENSE_ENTRIES
+from lrot_sc._core.memory import TILE_BYTES, blocks, tall_empty
+from lrot_sc._core.sizes import SAMPLE_SIZE
 from lrot_sc.numerics.sampling import draw
 from lrot_sc.solvers._auto.fused import fused_pass
-from lrot_sc.solvers._auto.tiles import LEAST_KEPT_SHARE, MASS, SHIFT, TOTALS, Softmax, added, assign_tile
+from lrot_sc.solvers._auto.tiles import MASS, SHIFT, TOTALS, Softmax, added, assign_tile
 
-_TILE_BYTES = 2**21  # the tile's logits stay in the processor's cache
-# From this many cells times states on, the CPU runs compiled loops. A smaller solve would not earn back their loading.
-FUSED_ENTRIES = 4 * 10**6
-# Fetching sums waits for the device, so it is done for many tiles at once.
-_TILES_A_FETCH = 64
-# Newton needs only a rough curvature, so it is taken from every few cells, but from at least this many.
-_CURVATURE_CELLS = 8192
-# With a longer stride, the few cells between two states would be missed.
+# Newton needs only a rough curvature, so it is taken from every few cells. With a longer stride than this, the few
+# cells between two states would be missed.
 _LONGEST_STRIDE = 8
 
 
@@ -54,7 +49,6 @@ class Side(ABC):
 
     weights: Tensor  # with a sum of 1
     penalty: float
-    keeps_cells = False  # as in `Transport`
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -63,8 +57,8 @@ class Side(ABC):
         """Assign each cell to the states by a `Softmax`. `keep` says that the factor is likely to be wanted."""
         rank = len(potential)
         penalty = self.penalty
-        stride = min(max(1, len(self) // max(_CURVATURE_CELLS, 40 * rank)), _LONGEST_STRIDE)
-        softmax = Softmax(slopes, potential, temperature, penalty, stride, self.keeps_cells)
+        stride = min(max(1, len(self) // max(SAMPLE_SIZE, 40 * rank)), _LONGEST_STRIDE)
+        softmax = Softmax(slopes, potential, temperature, penalty, stride)
         sums, kept = self.sums(softmax, keep)
         shift, log_sum, total, offset = sums[:TOTALS]
         mass, overlap, moments = np.split(sums[TOTALS:] / total, [rank, rank + rank * rank])
@@ -126,49 +120,38 @@ class Cells(Side):
         sums, shifts = self._pass(softmax, factor)
         if factor is None:
             return sums, None
-        return sums, self._joined(softmax, factor, shifts, sums[SHIFT] + math.log(sums[MASS] or 1))
+        return sums, self._joined(factor, shifts, sums[SHIFT] + math.log(sums[MASS] or 1))
 
     def factor(self, softmax: Softmax, log_total: float) -> Tensor:
         factor = tall_empty((len(softmax.potential), len(self)), self.features)
-        return self._joined(softmax, factor, self._pass(softmax, factor)[1], log_total)
+        return self._joined(factor, self._pass(softmax, factor)[1], log_total)
 
-    def _joined(self, softmax: Softmax, factor: Tensor, shifts: list[tuple[slice, float]], log_total: float) -> Tensor:
+    def _joined(self, factor: Tensor, shifts: list[tuple[slice, float]], log_total: float) -> Tensor:
         """Take each tile's masses, of which the largest is 1, to their share of the side's. Return cells x states."""
         if math.isfinite(self.penalty):
-            least = LEAST_KEPT_SHARE**1.5 if softmax.keeps_cells else 0.0
             for rows, shift in shifts:
-                factor[:, rows] *= max(math.exp(shift - log_total), least)
+                factor[:, rows] *= math.exp(shift - log_total)
         return factor.T
 
     def _pass(self, softmax: Softmax, factor: Tensor | None) -> tuple[Array, list[tuple[slice, float]]]:
         """Return the row of sums, and each tile's rows and shift. The tiles' masses go into `factor`, if given."""
         parts = self.features, self.offset, self.weights
         is_plain = self.device.type == "cpu" and all(part.dtype == torch.float32 for part in parts)
-        if is_plain and self.may_compile and len(self) * len(softmax.potential) >= FUSED_ENTRIES:
+        if is_plain and self.may_compile and len(self) * len(softmax.potential) >= DENSE_ENTRIES:
             return fused_pass(softmax, *parts, factor)
-        fetched: list[Array] = []
-        waiting, tiles, shifts = [], [], []
-        for rows, masses, sums in self._tiles(softmax):
-            waiting.append(sums)
-            tiles.append(rows)
-            if factor is not None:
-                factor[:, rows] = masses
-            if len(waiting) == _TILES_A_FETCH or rows.stop == len(self):
-                arrived = to_host(torch.stack(waiting))
-                shifts += arrived[:, SHIFT].tolist()
-                fetched = [added(np.vstack([*fetched, arrived]))]
-                waiting = []
-        return fetched[0], list(zip(tiles, shifts, strict=True))
-
-    def _tiles(self, softmax: Softmax) -> Iterator[tuple[slice, Tensor, Tensor]]:
         matrix = softmax.on(self.device)
         rank = len(softmax.potential)
         # Each tile leaves rank x rank sums behind, so at high ranks the tiles must grow.
-        parts = blocks(len(self), 4 * rank, block_bytes=max(_TILE_BYTES, 32 * rank**2), device=self.device)
-        scratch = matrix.new_empty(rank * parts[0].stop)  # fresh memory for each tile would cost page faults
-        for rows in parts:
-            features, offset, weights = (
-                part[rows].to(self.device) for part in (self.features, self.offset, self.weights)
-            )
+        tiles = blocks(len(self), 4 * rank, block_bytes=max(4 * TILE_BYTES, 32 * rank**2), device=self.device)
+        scratch = matrix.new_empty(rank * tiles[0].stop)  # fresh memory for each tile would cost page faults
+        total, shifts = None, []
+        for rows in tiles:
+            features, offset, weights = (part[rows].to(self.device) for part in parts)
             masses = scratch[: rank * len(weights)].view(rank, -1)
-            yield rows, masses, assign_tile(softmax, matrix, features, offset, weights, masses)
+            sums = to_host(assign_tile(softmax, matrix, features, offset, weights, masses))
+            total = sums if total is None else added(np.stack([total, sums]))
+            shifts.append((rows, sums[SHIFT]))
+            if factor is not None:
+                factor[:, rows] = masses
+        assert total is not None
+        return total, shifts

@@ -13,8 +13,6 @@ from lrot_sc.solvers._auto.states import StateGradient
 from lrot_sc.solvers._shared.objective import GradientDamping
 from lrot_sc.solvers._shared.transport import Transport
 
-# With shorter steps the cells' masses would not settle within the default number of iterations.
-_SHORTEST_STEP = 1 / 32
 # A cautious run's inertia shrinks by the first factor at each step, and grows by the second when the objective rises.
 _EASING = 0.7
 _BRAKING = 4.0
@@ -31,12 +29,9 @@ class ExplicitGradient(StateGradient):
         self._masses = plan.r.sum(0)
         self._costs: dict[int, Tensor] = {}
         self._dampings = GradientDamping(), GradientDamping()
-        self._offsets: dict[int, Tensor] = {}
-        self._offset_step = 1.0
 
     def damp(self) -> None:
         if self._transport.objective.degree == 2:
-            self._offset_step = max(self._offset_step / 2, _SHORTEST_STEP)
             for damping in self._dampings:
                 damping.is_on = True
 
@@ -53,14 +48,7 @@ class ExplicitGradient(StateGradient):
         costs -= contract((self._members[side] @ self._masses)[:, None], costs)
         self._costs[side] = costs
 
-        # The offsets set the cells' masses, and a weakly held marginal overreacts to them.
-        if side in self._offsets:
-            offset = self._offsets[side].lerp(offset, self._offset_step)
-        if self._dampings[side].is_on:
-            self._offsets[side] = offset
-        cells = Cells(costs, offset, transport.weights[side] / transport.totals[side], transport.penalties[side])
-        cells.keeps_cells = transport.keeps_cells
-        return cells, None
+        return Cells(costs, offset, transport.weights[side] / transport.totals[side], transport.penalties[side]), None
 
     def own_costs(self, side: int) -> Array:
         return to_host((self._costs[side] * self._members[side]).sum(0))

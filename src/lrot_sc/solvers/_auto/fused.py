@@ -8,25 +8,10 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.compiled import compiled
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.memory import BLOCK_BYTES, TILE_BYTES, blocks
 from lrot_sc._core.threads import side_by_side
-from lrot_sc.solvers._auto.tiles import (
-    LEAST_KEPT_SHARE,
-    LOG_SUM,
-    LOWEST_LOG_MASS,
-    LOWEST_LOGIT,
-    MASS,
-    OFFSET,
-    SHIFT,
-    TOTALS,
-    Softmax,
-    added,
-)
+from lrot_sc.solvers._auto.tiles import LOG_SUM, LOWEST_LOGIT, MASS, OFFSET, SHIFT, TOTALS, Softmax, added
 
-# Half of one core's second-level cache.
-_TILE_BYTES = 2**19
-# A thread takes this many tiles at once: several milliseconds of work.
-_TILES_A_SHARE = 16
 # Taylor's series of the exponential, highest power first.
 _SERIES = tuple(np.float32(1 / math.factorial(power)) for power in range(6, -1, -1))
 
@@ -39,8 +24,8 @@ def fused_pass(
     matrix = softmax.on(features.device)
     slopes, intercepts = matrix[:, :-1].contiguous(), matrix[:, -1].contiguous().numpy()
     offsets, all_weights = offset.contiguous().numpy(), weights.contiguous().numpy()
-    scalars = float(softmax.temperature), float(softmax.penalty), bool(softmax.keeps_cells), softmax.stride
-    tiles = blocks(len(weights), 4 * rank, block_bytes=max(_TILE_BYTES, 32 * rank**2))
+    scalars = float(softmax.temperature), float(softmax.penalty), softmax.stride
+    tiles = blocks(len(weights), 4 * rank, block_bytes=max(TILE_BYTES, 32 * rank**2))
     overlap = slice(TOTALS + rank, TOTALS + rank + rank * rank)
 
     def assign(share: list[slice]) -> tuple[Array, Array]:
@@ -62,8 +47,8 @@ def fused_pass(
                 factor[:, rows] = logits
         return added(sums), sums[:, SHIFT].copy()
 
-    firsts = range(0, len(tiles), _TILES_A_SHARE)
-    found = side_by_side(assign, [tiles[first : first + _TILES_A_SHARE] for first in firsts])
+    count = BLOCK_BYTES // TILE_BYTES
+    found = side_by_side(assign, [tiles[first : first + count] for first in range(0, len(tiles), count)])
     shifts = np.concatenate([own for _, own in found])
     return added(np.stack([sums for sums, _ in found])), list(zip(tiles, shifts.tolist(), strict=True))
 
@@ -76,7 +61,6 @@ def _softmax(
     weights: Array,
     temperature: float,
     penalty: float,
-    keeps_cells: bool,
     stride: int,
     shares: Array,
     sums: Array,
@@ -122,17 +106,13 @@ def _softmax(
             mass[cell] = weights[cell]
             log_sum += mass[cell] * top[cell]
     else:
-        least = -np.inf
-        if keeps_cells:
-            for cell in range(n):
-                least = max(least, (top[cell] - offset[cell]) / penalty + math.log(LEAST_KEPT_SHARE))
         shift = -1e30
         for cell in range(n):
-            mass[cell] = np.log(np.float64(weights[cell])) + max((top[cell] - offset[cell]) / penalty, least)
+            mass[cell] = np.log(np.float64(weights[cell])) + (top[cell] - offset[cell]) / penalty
             shift = max(shift, mass[cell])
         for cell in range(n):
-            mass[cell] = np.exp(mass[cell] - shift) if mass[cell] - shift > LOWEST_LOG_MASS else 0.0
-            log_sum += mass[cell] * (max((top[cell] - offset[cell]) / penalty, least) - shift)
+            mass[cell] = np.exp(mass[cell] - shift) if mass[cell] - shift > 2 * LOWEST_LOGIT else 0.0
+            log_sum += mass[cell] * ((top[cell] - offset[cell]) / penalty - shift)
     for cell in range(n):
         total_mass += mass[cell]
         total_offset += mass[cell] * offset[cell]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.costs._sketch import SKETCH_WIDTH, sketch
@@ -15,21 +16,17 @@ from lrot_sc.solvers._auto.moves import merge_and_split
 from lrot_sc.solvers._auto.revive import revive_abandoned
 from lrot_sc.solvers._auto.run import Run
 from lrot_sc.solvers._auto.start import seed_states
-from lrot_sc.solvers._auto.states import States
+from lrot_sc.solvers._auto.states import CELLS_A_BARYCENTRE, States
 from lrot_sc.solvers._shared.coordinates import CommonCoordinates
 from lrot_sc.solvers._shared.transport import Transport
 
 # The schedule was tuned on the flow cytometry and the simulated mixtures that the manual reports.
 # Temperatures are in units of the scatter within the first states, above which states melt into each other.
 _HOT = 2.0
-_COOL = 0.1  # at the end of annealing
-_COLD = 0.05  # for the result; colder steps lower the cost no further, and need more Newton steps
+_COLD = 0.05  # colder steps lower the cost no further, and need more Newton steps
 _ANNEALING_STEPS = 18
 # The steps after which states are merged and split. Each leaves three steps for the neighbours to adjust.
 _MOVE_STEPS = (5, 8, 11, 14)
-# The first sample gives each state's barycentre this many cells, and rare populations a chance to be drawn.
-_CELLS_A_STATE = 100
-_SMALLEST_SAMPLE = 2000
 # Each later sample is this many times larger. After two, more cells would hardly move the states.
 _SAMPLE_GROWTH = 5
 _LARGER_SAMPLES = 2
@@ -81,7 +78,6 @@ def _sides(cost: FactoredCost | LazyCost, transport: Transport) -> tuple[list[Si
             sides.append(LazyCells(oriented.left, oriented.unit, *marginal, device))
         else:
             sides.append(Cells(oriented.left, oriented.row_offset, *marginal, device))
-        sides[-1].keeps_cells = transport.keeps_cells
     return sides, cost.coefficient * (cost.unit if isinstance(cost, LazyCost) else 1)
 
 
@@ -89,7 +85,7 @@ def _place_states(
     run: Run, everyone: list[Side], coefficient: float, rank: int, rng: np.random.Generator
 ) -> tuple[States, FactoredGradient, float, int]:
     """Place the states on ever larger samples. Also return the last temperature, and how many followed the first."""
-    sizes = [max(_SMALLEST_SAMPLE, _CELLS_A_STATE * rank)]
+    sizes = [max(PAIRED_CELLS, CELLS_A_BARYCENTRE * rank)]
     while len(sizes) <= _LARGER_SAMPLES and 3 * _SAMPLE_GROWTH * sizes[-1] < max(map(len, everyone)):
         sizes.append(_SAMPLE_GROWTH * sizes[-1])
     # Each sample is drawn from the next larger one, so all the cells are read once.
@@ -103,11 +99,10 @@ def _place_states(
         samples[0], coefficient, coordinates, rank if coordinates.spread else 1, rng
     )
     scatter = scatter or 1.0
-    for step, temperature in enumerate(scatter * np.geomspace(_HOT, _COOL, _ANNEALING_STEPS)):
-        if run.transport.keeps_cells:
-            # The first states lie only roughly. A population that lost its mass to that would never get it back.
-            for cells, penalty in zip(samples[0], run.transport.penalties, strict=True):
-                cells.penalty = penalty ** min(step / _MOVE_STEPS[1], 1) if penalty < 1 else penalty
+    for step, temperature in enumerate(scatter * np.geomspace(_HOT, _COLD, _ANNEALING_STEPS)):
+        # The first states lie only roughly. A population that lost its mass to that would never get it back.
+        for cells, penalty in zip(samples[0], run.transport.penalties, strict=True):
+            cells.penalty = penalty ** min(step / _MOVE_STEPS[1], 1) if penalty < 1 else penalty
         run.step(states, temperature, keep=step in _MOVE_STEPS)
         if step in _MOVE_STEPS:
             merge_and_split(states, gradient, coordinates, rng)

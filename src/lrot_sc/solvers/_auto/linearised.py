@@ -17,34 +17,31 @@ from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.memory import blocks, tall_empty
 from lrot_sc._core.products import contract
 from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import PROBED_CELLS, SAMPLE_SIZE
 from lrot_sc.costs import Cost
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.numerics.sampling import draw
+from lrot_sc.solvers._auto.states import CELLS_A_BARYCENTRE
 from lrot_sc.solvers._shared.objective import is_symmetric
 from lrot_sc.solvers._shared.transport import Transport
 
-# The sample has this many cells a state and side, and at least this many in all.
-_CELLS_A_STATE = 100
-_SMALLEST_SAMPLE = 5000
 # Up to this many times the sample, following the gradient on all the cells takes little longer.
 _LEAST_SAVING = 10
-# Whether a cost is symmetric shows on this many cells.
-_PROBED_CELLS = 200
 
 
 def can_linearise(linear: Cost | None, quadratic: Sequence[Cost]) -> bool:
     """Whether all costs have thin factors, and the quadratic ones are symmetric."""
     if not all(isinstance(cost, FactoredCost | LazyCost | None) for cost in (linear, *quadratic)):
         return False
-    probes = (torch.from_numpy(sampled_rows(cost.shape[0], _PROBED_CELLS)).to(cost.like.device) for cost in quadratic)
+    probes = (torch.from_numpy(sampled_rows(cost.shape[0], PROBED_CELLS)).to(cost.like.device) for cost in quadratic)
     return all(is_symmetric(cost.take(rows, rows)) for cost, rows in zip(quadratic, probes, strict=True))
 
 
 def sample_problem(transport: Transport, rank: int, rng: np.random.Generator) -> Transport | None:
     """Return a quadratic problem on a sample of the cells, or None if it is better solved on all of them."""
-    size = max(_SMALLEST_SAMPLE, _CELLS_A_STATE * rank)
+    size = max(SAMPLE_SIZE, CELLS_A_BARYCENTRE * rank)
     objective = transport.objective
     assert objective.quadratic is not None
     is_large = transport.stream_to is not None or max(transport.shape) > _LEAST_SAVING * size

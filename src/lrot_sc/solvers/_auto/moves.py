@@ -12,9 +12,6 @@ from lrot_sc.solvers._auto.factored import FactoredGradient
 from lrot_sc.solvers._auto.states import SIDES, States
 from lrot_sc.solvers._shared.coordinates import CommonCoordinates
 
-# The loss of a merge is overrated, and the gain of a split underrated, until the neighbours have adjusted.
-_OPTIMISM = 1.5
-
 
 @dataclass(frozen=True)
 class _Members:
@@ -92,7 +89,7 @@ def _choose(losses: Array, gains: Array) -> list[tuple[int, int, int]]:
         kept, freed = divmod(int(losses.argmin()), len(gains))
         gains[[kept, freed]] = -np.inf
         split = int(gains.argmax())
-        if not gains[split] * _OPTIMISM > losses[kept, freed]:
+        if not gains[split] > losses[kept, freed]:
             break
         moves.append((kept, freed, split))
         gains[split] = -np.inf

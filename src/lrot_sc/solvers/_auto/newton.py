@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from lrot_sc._core.arrays import Array
+from lrot_sc.numerics.scaling import ROUGH_ERROR
 from lrot_sc.solvers._auto.cells import Assignment
 
 BothSides = tuple[Assignment, Assignment]
@@ -18,14 +19,11 @@ _LEAST_DAMPING = 1e-8
 # Each call starts with at least this much, because the states have moved since the last. Less diverges where
 # clusters lie far apart.
 _FIRST_DAMPING = 1e-3
-# A step whose outcome is not looked at needs more.
-_UNCHECKED_DAMPING = 1e-2
-# A search that leaves this mismatch has failed: the potentials had to move by very many temperatures.
-_FAILED = 0.2
-# It is then repeated at these multiples of the temperature, each from the last one's result.
+# With a larger mismatch than this, barycentres mislead, so no search may end there.
+MOST_MISMATCH = 0.1
+# One that does had to move the potentials by very many temperatures. It is repeated at these multiples of the
+# temperature, each from the last one's result.
 _REHEATING = (4096, 1024, 256, 64, 16, 4, 1)
-# The mismatch that each of those searches is taken to, at most.
-_REHEATED_TOLERANCE = 0.02
 
 
 @dataclass
@@ -40,9 +38,9 @@ class Newton:
         """Return a shift and its assignments. `assign_at` takes a shift and a temperature; `sides` is with no shift."""
         no_shift = np.zeros_like(sides[0].mass)
         shift, sides = self._search(assign_at, no_shift, sides, temperature, tolerance)
-        if mismatch(sides) > _FAILED:
+        if mismatch(sides) > MOST_MISMATCH:
             shift = no_shift
-            tolerance = min(tolerance, _REHEATED_TOLERANCE)
+            tolerance = min(tolerance, ROUGH_ERROR)
             for warmer in temperature * np.array(_REHEATING):
                 shift, sides = self._search(assign_at, shift, assign_at(shift, warmer), warmer, tolerance)
         return shift, sides
@@ -101,7 +99,7 @@ class Newton:
 
     def forecast(self, sides: BothSides, temperature: float) -> Array:
         """Return a step that is short enough to take without a check."""
-        return _direction(sides, temperature, max(self.damping, _UNCHECKED_DAMPING))
+        return _direction(sides, temperature, max(self.damping, _FIRST_DAMPING))
 
 
 def mismatch(sides: BothSides) -> float:

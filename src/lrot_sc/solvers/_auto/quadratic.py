@@ -15,10 +15,6 @@ from lrot_sc.solvers._auto.states import States
 from lrot_sc.solvers._shared.gw_starts import search_starts
 from lrot_sc.solvers._shared.objective import Objective
 
-# Clusters blur the objective, so the best start on them need not be the best on the cells. Up to this many others
-# get a trial on the cells, if they are within this share of the best one's improvement over the independent plan.
-_RIVALS = 2
-_RIVAL_MARGIN = 0.1
 # A run has swung if one step raised the objective by this share of the independent plan's.
 _SWING = 0.1
 
@@ -49,11 +45,7 @@ def _from_best_start(run: Run, rank: int, rng: np.random.Generator, *, is_cautio
         _, states, temperature = settle(start_cost)
         run.finish(states, temperature)
         return states
-    starts = search_starts(transport, rng)
-    margin = _RIVAL_MARGIN * abs(transport.independent_value - starts[0][0])
-    rivals = [plan for score, plan in starts[: 1 + _RIVALS] if score <= starts[0][0] + margin]
-    trials = (settle(transport.shape_gradient(plan)) for plan in rivals)
-    score, states, temperature = min(trials, key=lambda trial: trial[0])
+    score, states, temperature = settle(transport.shape_gradient(search_starts(transport, rng)[0][1]))
     again = settle(transport.shape_gradient(states.plan()))
     if again[0] < score:
         _, states, temperature = again

@@ -7,8 +7,9 @@ than nothing, and one step could move all the mass there. And a population with 
 import numpy as np
 from scipy.special import softmax
 
-from lrot_sc._core.arrays import Array, to_host
-from lrot_sc.solvers._auto.cells import Assignment, Cells
+from lrot_sc._core.arrays import to_host
+from lrot_sc.numerics.sampling import draw
+from lrot_sc.solvers._auto.cells import Cells
 from lrot_sc.solvers._auto.factored import FactoredGradient
 from lrot_sc.solvers._auto.states import SIDES, States
 
@@ -16,12 +17,10 @@ from lrot_sc.solvers._auto.states import SIDES, States
 _ABANDONED = 1e-3
 # Pairs are looked for among this many cells a side.
 _CANDIDATES = 256
-# A cell that has all its mass is this much less likely to be a candidate than one that has lost it.
-_SERVED = 0.01
 
 
 def revive_abandoned(states: States, gradient: FactoredGradient, sample: list[Cells], rng: np.random.Generator) -> None:
-    """Put each abandoned state on a cheap pair of cells, by preference of cells that have lost their mass.
+    """Put each abandoned state on a cheap pair of cells.
 
     The states' last step must have run on `sample`.
     """
@@ -30,7 +29,7 @@ def revive_abandoned(states: States, gradient: FactoredGradient, sample: list[Ce
     abandoned = np.flatnonzero(held < _ABANDONED / rank)
     if not len(abandoned):
         return
-    rows = [_candidates(assignment, rng) for assignment in states.sides]
+    rows = [draw(cells.weights, _CANDIDATES, rng)[0] for cells in sample]
     features = [to_host(sample[side].features[rows[side]]) for side in SIDES]
     offsets = [to_host(sample[side].offset[rows[side]]) for side in SIDES]
     costs = gradient.coefficient * features[0] @ features[1].T + offsets[0][:, None] + offsets[1]
@@ -44,10 +43,3 @@ def revive_abandoned(states: States, gradient: FactoredGradient, sample: list[Ce
         states.reduced_potentials[side, abandoned] = offsets[side][pairs[side]] + level
     states.masses[abandoned] = 1 / rank
     states.masses /= states.masses.sum()
-
-
-def _candidates(assignment: Assignment, rng: np.random.Generator) -> Array:
-    """Draw cells in proportion to the mass that they have lost."""
-    weights = to_host(assignment.cells.weights)
-    lost = np.maximum(weights - to_host(assignment.factor().sum(1)), _SERVED * weights)
-    return rng.choice(len(lost), _CANDIDATES, p=lost / lost.sum())

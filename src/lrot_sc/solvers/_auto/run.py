@@ -2,17 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from lrot_sc.numerics.scaling import CLOSE_ERROR, FINE_ERROR, ROUGH_ERROR
+from lrot_sc.solvers._auto.newton import MOST_MISMATCH
 from lrot_sc.solvers._auto.states import States
 from lrot_sc.solvers._shared.solver import History, Stop
 from lrot_sc.solvers._shared.transport import Transport
 
-# How closely the two sides must agree on the states' masses. Each tenfold costs about one more pass over the cells.
-_ROUGH = 0.05  # while annealing moves the states anyway
-_CLOSE = 0.01  # while the objective still changes
-_EXACT = 2e-4  # in the last step
-_LIFTED = 1.5e-3  # in the last step on very many cells; half of the mismatch ends up in a wrong state
-# A run that ends with a larger mismatch is not called converged.
-_TOLERATED_MISMATCH = 0.01
 # A quadratic objective can circle an optimum for ever. After this many steps without a better plan, it has arrived.
 _PATIENCE = 8
 
@@ -35,7 +30,7 @@ class Run:
     _last: float = float("inf")
     _states: States | None = None
 
-    def step(self, states: States, temperature: float, *, tolerance: float = _ROUGH, keep: bool = False) -> None:
+    def step(self, states: States, temperature: float, *, tolerance: float = MOST_MISMATCH, keep: bool = False) -> None:
         """Take one step and record it."""
         temperature = max(temperature, self.transport.epsilon)
         states.step(temperature, tolerance=tolerance, keep=keep)
@@ -67,24 +62,24 @@ class Run:
 
     def descend(self, states: States, temperature: float) -> None:
         """Take two steps on a larger sample."""
-        self.step(states, temperature, tolerance=_CLOSE)
-        self.step(states, temperature, tolerance=_CLOSE)
+        self.step(states, temperature, tolerance=ROUGH_ERROR)
+        self.step(states, temperature, tolerance=ROUGH_ERROR)
 
     def settle(self, states: States, temperature: float) -> None:
         """Step on a sample until the objective stands still."""
         for _ in range(self.max_iter):
             if self.change <= self.tolerance:
                 return
-            self.step(states, temperature, tolerance=_CLOSE)
+            self.step(states, temperature, tolerance=ROUGH_ERROR)
 
     def lift(self, states: States, temperature: float) -> None:
         """Finish on all the cells with states that have settled on a large sample."""
         temperature = max(temperature, self.transport.epsilon)
         change = self.change
-        states.lift(temperature, tolerance=_LIFTED)
+        states.lift(temperature, tolerance=CLOSE_ERROR)
         self._record(states, temperature)
         self.change = change  # the difference between the sample and the whole says nothing
-        self.converged = change <= self.tolerance and states.mismatch <= _TOLERATED_MISMATCH
+        self.converged = change <= self.tolerance and states.mismatch <= ROUGH_ERROR
 
     def finish(self, states: States, temperature: float) -> None:
         """Step until the objective stands still, or no longer falls. The last step keeps its factors."""
@@ -94,13 +89,13 @@ class Run:
         for step in range(self.max_iter):
             is_exact = is_exact or step == self.max_iter - 1
             change_before = self.change
-            self.step(states, temperature, tolerance=_EXACT if is_exact else _CLOSE, keep=is_exact)
+            self.step(states, temperature, tolerance=FINE_ERROR if is_exact else ROUGH_ERROR, keep=is_exact)
             steps_since_best = 0 if self.objective < best else steps_since_best + 1
             best = min(best, self.objective)
             if is_exact:
                 is_near_best = self.objective <= best + self.tolerance * self._improvement
                 self.has_stalled = steps_since_best >= _PATIENCE and is_near_best
-                has_settled = self.change <= self.tolerance and states.mismatch <= _TOLERATED_MISMATCH
+                has_settled = self.change <= self.tolerance and states.mismatch <= ROUGH_ERROR
                 self.converged = has_settled or self.has_stalled
                 if self.converged:
                     return

@@ -7,7 +7,7 @@ from lrot_sc._core.arrays import to_host
 from lrot_sc.numerics.kmeans import group_means, seed_labels
 from lrot_sc.solvers._auto.cells import Cells
 from lrot_sc.solvers._auto.factored import FactoredGradient
-from lrot_sc.solvers._auto.states import SIDES, States
+from lrot_sc.solvers._auto.states import LEAST_MASS, SIDES, States
 from lrot_sc.solvers._shared.coordinates import CommonCoordinates
 
 
@@ -36,7 +36,7 @@ def seed_states(
     reduced_potentials = [
         to_host(centres.square().sum(1)) / 2 - coefficient * (means[side] * origins[1 - side]).sum(1) for side in SIDES
     ]
-    masses = np.bincount(labels.numpy(), weights.numpy(), minlength=rank) + 1e-9
+    masses = np.bincount(labels.numpy(), weights.numpy(), minlength=rank) + LEAST_MASS
     gradient = FactoredGradient(cells, coefficient, means)
     # With about as many states as cells there is no scatter left to measure.
     return (

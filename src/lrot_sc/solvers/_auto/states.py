@@ -9,17 +9,15 @@ import torch
 
 from lrot_sc._core.arrays import Array
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
-from lrot_sc.numerics.scaling import with_marginals
+from lrot_sc.numerics.scaling import ROUGH_ERROR, with_marginals
 from lrot_sc.solvers._auto.cells import Assignment, Side
-from lrot_sc.solvers._auto.newton import BothSides, Newton, mismatch
+from lrot_sc.solvers._auto.newton import MOST_MISMATCH, BothSides, Newton, mismatch
 
-SIDES = (0, 1)
+SIDES = range(2)
+# A sample gives each state this many cells, and so rare populations a chance to be drawn.
+CELLS_A_BARYCENTRE = 100
 # An empty state keeps this much mass, so that its logarithm is finite and it can fill again.
-_LEAST_MASS = 1e-9
-# Sources that were further from the states' masses than this would give the targets misleading barycentres.
-_SOURCE_TOLERANCE = 0.15
-# A Newton step leaves about a fifth of the mismatch, so the step after one within this factor is likely the last.
-_LAST_STEP_FACTOR = 6
+LEAST_MASS = 1e-9
 
 
 class StateGradient(ABC):
@@ -81,7 +79,7 @@ class States:
             assign_sources(start, temperature),
             self.masses,
             temperature,
-            _SOURCE_TOLERANCE,
+            MOST_MISMATCH,
         )
         gradient.accept(0, sources)
 
@@ -114,8 +112,8 @@ class States:
 
         def assign_at(shift: Array, temperature: float) -> BothSides:
             nonlocal least_mismatch
-            # Only the last pass should spend time on storing the factors.
-            keep = least_mismatch <= _LAST_STEP_FACTOR * tolerance
+            # Only the last pass should spend time on storing the factors, and after a small mismatch one more will do.
+            keep = least_mismatch <= ROUGH_ERROR
             prior = temperature * np.log(self.masses)
             sides = (
                 sources.assign(source_slopes, potentials[0] + prior + shift, temperature, keep=keep),
@@ -159,4 +157,4 @@ class States:
         return lambda potential, at: cells.assign(slopes, potential + at * log_masses, at, keep=keep)
 
     def _average_masses(self) -> None:
-        self.masses = np.maximum((self.sides[0].mass + self.sides[1].mass) / 2, _LEAST_MASS)
+        self.masses = np.maximum((self.sides[0].mass + self.sides[1].mass) / 2, LEAST_MASS)

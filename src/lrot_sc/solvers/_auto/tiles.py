@@ -13,13 +13,9 @@ from lrot_sc._core.products import inner_products
 
 # Smaller exponentials would turn into denormal floats in later products, which are many times slower.
 LOWEST_LOGIT = -25.0
-LOWEST_LOG_MASS = -50.0
-# The trace of mass that a dropped cell keeps, as a share of its tile's best cell's; and a dropped tile likewise.
-LEAST_KEPT_SHARE = 1e-10
 
-# A row of sums starts with these. All after the first are multiples of exp(shift).
-SHIFT, LOG_SUM, MASS, OFFSET = range(4)
-TOTALS = 4  # how many they are
+# A row of sums starts with these four totals. All after the first are multiples of exp(shift).
+SHIFT, LOG_SUM, MASS, OFFSET, TOTALS = range(5)
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,6 @@ class Softmax:
     temperature: float
     penalty: float
     stride: int  # the curvature is estimated from every so many cells
-    keeps_cells: bool = False  # as in `Transport`
 
     def on(self, device: torch.device) -> Tensor:
         """Return the states' slopes, and in the last column their intercepts."""
@@ -59,12 +54,10 @@ def assign_tile(
     else:
         # A large penalty multiplies these sums, and would multiply float32's rounding too.
         log_ratio = soft_max.sub_(offset).to(widest_float(features.device)).div_(softmax.penalty)
-        if softmax.keeps_cells:
-            log_ratio.clamp_(min=log_ratio.amax() + math.log(LEAST_KEPT_SHARE))
         log_mass = weights.to(log_ratio).log() + log_ratio
         shift = log_mass.amax().clamp_(min=-1e30)
         log_mass -= shift
-        mass = torch.where(log_mass > LOWEST_LOG_MASS, log_mass.exp(), 0)
+        mass = torch.where(log_mass > 2 * LOWEST_LOGIT, log_mass.exp(), 0)
         totals = [shift, (mass * (log_ratio - shift)).sum(), mass.sum(), (mass * offset).sum()]
     shares = logits[:, :: softmax.stride] / total[:: softmax.stride]
     logits.mul_(mass.to(total) / total)

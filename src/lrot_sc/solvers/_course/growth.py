@@ -14,9 +14,8 @@ from lrot_sc.numerics.populations import find_populations
 from lrot_sc.numerics.scaling import entropic_plan, floored_exp_
 from lrot_sc.solvers._course.states import States
 
-# A population has no counterpart if the nearest is this many typical steps away, in squared distance.
-_REACH = 10.0
-# It keeps this share of its weight, a tenth of what makes its cells unmatched, so that later steps stay finite.
+# A population with no counterpart keeps this share of its weight, so that later steps stay finite. That is a tenth of
+# what makes its cells unmatched.
 _TRACE = 1e-4
 
 
@@ -59,12 +58,13 @@ def populations_of(
 
 
 def fit_growth(
-    cost: Tensor, weights: tuple[Tensor, Tensor], populations: list[Tensor], step: float, drift: float
+    cost: Tensor, weights: tuple[Tensor, Tensor], populations: list[Tensor], step: float, drift: float, reach: float
 ) -> Growth:
     """Return the marginals of an unbalanced plan between whole populations, spread over their states.
 
     Its cost is the width of the gap between two populations. The later ones are held, and the penalty on the earlier
-    ones is the typical `step`, so a gap much wider than that is left to growth.
+    ones is the typical `step`, so a gap much wider than that is left to growth. A population has no counterpart if the
+    nearest is more than `reach` steps away.
 
     One population alone cannot tell a common `drift` from its own movement, so then the drift is a part of the step.
     """
@@ -76,7 +76,7 @@ def fit_growth(
     step += drift * (int(is_same.sum()) <= 1)
 
     totals = [own.new_zeros(len(names[side])).index_add_(0, labels[side], own) for side, own in enumerate(weights)]
-    is_near = (gaps < _REACH * step) & (totals[0][:, None] > 0) & (totals[1] > 0)
+    is_near = (gaps < reach * step) & (totals[0][:, None] > 0) & (totals[1] > 0)
     if not is_near.any():
         return Growth((labels[0], labels[1]), weights, torch.zeros_like(labels[1], dtype=torch.bool))
     a, b = (total * torch.where(is_near.any(axis), 1, _TRACE) for total, axis in zip(totals, (1, 0), strict=True))

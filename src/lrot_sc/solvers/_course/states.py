@@ -13,11 +13,9 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._core.sizes import CELLS_A_STATE
 from lrot_sc.couplings._plans.states import Members
 from lrot_sc.numerics.kmeans import fit_centres, group_means, nearest_centre
-
-# The centres are fitted on this many cells each. Half of them then stand for the state where single cells are needed.
-_CELLS_A_STATE = 20
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ def find_states(
 ) -> States:
     """Cut cells into about `count` states by k-means. Cells of two `kinds` never share one."""
     candidates = np.flatnonzero(weights > 0)
-    rows = np.sort(rng.permutation(candidates)[: _CELLS_A_STATE * count])
+    rows = np.sort(rng.permutation(candidates)[: CELLS_A_STATE * count])
     # Every kind needs a state, however rare it is.
     rows = np.union1d(rows, np.unique(kinds, return_index=True)[1])
     sample = as_tensor(np.asarray(features[rows]), "features").to(device, torch.float32)
@@ -54,14 +52,15 @@ def find_states(
     if len(sample) <= count:
         labels = torch.arange(len(sample), device=device)
     else:
-        labels = nearest_centre(sample, fit_centres(sample, ones, count, rng, steps=2))[1]
+        labels = nearest_centre(sample, fit_centres(sample, ones, count, rng, steps=2))
     n_kinds = int(kinds.max()) + 1
     keys, labels = (labels * n_kinds + torch.from_numpy(kinds[rows]).to(labels)).unique(return_inverse=True)
     centres = group_means(sample, ones, labels, len(keys))
 
     states = assign(features, kinds, centres, keys % n_kinds)
     members = Members(states, torch.from_numpy(weights / weights.sum()).to(centres), len(keys))
-    picks = _some_of_each(labels, _CELLS_A_STATE // 2, rng)
+    # Half of them stand for the state where single cells are needed.
+    picks = _some_of_each(labels, CELLS_A_STATE // 2, rng)
     return States(members, centres, keys % n_kinds, sample[picks], labels[picks])
 
 
@@ -78,12 +77,12 @@ def assign(features: Any, kinds: Array, centres: Tensor, kinds_of_states: Tensor
 def _assigned(centres: Tensor, kinds_of_states: Tensor, block: Any, kinds: Array) -> Tensor:
     points = as_tensor(block, "features").to(centres)
     if not kinds_of_states.any():
-        return nearest_centre(points, centres)[1]
+        return nearest_centre(points, centres)
     states = kinds_of_states.new_empty(len(points))
     for kind in np.unique(kinds):
         rows = torch.from_numpy(np.flatnonzero(kinds == kind)).to(states)
         own = (kinds_of_states == int(kind)).nonzero()[:, 0]
-        states[rows] = own[nearest_centre(points[rows], centres[own])[1]]
+        states[rows] = own[nearest_centre(points[rows], centres[own])]
     return states
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import reciprocal
+from lrot_sc._core.sizes import N_FOLDS
 from lrot_sc._core.sparse import SparseMatrix
 
 # The widest smoothing that is tried on held-out spots, in steps on the graph.
@@ -70,10 +71,10 @@ class Field:
 
         Prediction also follows the grain within a domain, so it smooths less than a domain needs.
         """
-        folds = torch.from_numpy(rng.permutation(len(self.values)) % 5).to(self.values.device)
+        folds = torch.from_numpy(rng.permutation(len(self.values)) % N_FOLDS).to(self.values.device)
         explained = self.values.new_zeros(_MOST_STEPS, self.values.shape[1])
         # In a large section, one fold is as good as five.
-        for fold in range(1 if len(folds) > 10_000 else 5):
+        for fold in range(1 if len(folds) > 10_000 else N_FOLDS):
             is_held = folds == fold
             truth = (self.values * self.trust)[is_held]
             for step, means in enumerate(self.diffused(self.trust * ~is_held[:, None], _MOST_STEPS)):
@@ -84,20 +85,17 @@ class Field:
         weights = most.sqrt() + 1e-30
         return round(3 * float(weights @ (places + 1.0) / weights.sum()))
 
-    def explained(self, members: Tensor, merges: list[Tensor]) -> list[float]:
+    def explained(self, members: Tensor, together: Tensor) -> Tensor:
         """Return the share of the neighbours' covariance that goes with the groups' means, for each way to merge.
 
-        `members` is spots x pieces, and each of `merges` is pieces x groups.
+        `members` is spots x pieces, and `together` is ways x pieces x pieces, with a 1 for those of one group.
         """
         values, members = self.values * self.trust, members * self.trust
         spread = self.graph @ members
         total = float((values * (self.graph @ values)).sum())
         sums, sizes, around, links = members.T @ self.values, members.sum(0), spread.T @ values, members.T @ spread
-        found = []
-        for groups in merges:
-            means = groups @ (groups.T @ sums * reciprocal(sizes @ groups)[:, None])
-            found.append(float(2 * (means * around).sum() - (means * (links @ means)).sum()) / max(total, 1e-30))
-        return found
+        means = together @ sums * reciprocal(together @ sizes)[..., None]
+        return (means * (2 * around - links @ means)).sum((1, 2)) / max(total, 1e-30)
 
 
 def _spatial_axes(shared: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:

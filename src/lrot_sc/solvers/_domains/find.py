@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array
-from lrot_sc._core.random import SAMPLE_SIZE
+from lrot_sc._core.sizes import SAMPLE_SIZE
 from lrot_sc.solvers._domains.field import Field
 from lrot_sc.solvers._domains.levels import pieces_of, tree_and_evidence
 from lrot_sc.solvers._domains.mixture import Mixture, fit, improved
@@ -16,13 +16,13 @@ def least_gain_of(field: Field) -> float:
     return min(max(0.02, 5 * field.error), 0.1)
 
 
-def supported_count(field: Field, points: Tensor, least_gain: float, rng: np.random.Generator) -> int:
+def supported_count(field: Field, points: Tensor, least_gain: float, n_pieces: int, rng: np.random.Generator) -> int:
     """Return the number of domains beyond which one more explains less than `least_gain`."""
     if field.autocorrelation < 4 * field.chance:
         return 1
     whole = torch.zeros(len(points), dtype=torch.long, device=points.device)
     # One tree's gains depend on how k-means happened to cut the pieces.
-    curves = [tree_and_evidence(field, points, *pieces_of(points, whole, rng))[1] for _ in range(4)]
+    curves = [tree_and_evidence(field, points, *pieces_of(points, whole, n_pieces, rng))[1] for _ in range(4)]
     evidence = np.mean([curve[: min(map(len, curves))] for curve in curves], 0)
     return int(np.argmax(evidence / max(evidence.max(), 1e-9) - least_gain * np.arange(len(evidence)))) + 1
 

@@ -14,17 +14,13 @@ from lrot_sc._core.checks import check_choice, check_integer, check_number
 from lrot_sc.costs import Cost
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
-from lrot_sc.numerics.scaling import Kernel, Marginal, floored_exp_, safe_log, scale, with_marginals
+from lrot_sc.numerics.scaling import CLOSE_ERROR, Kernel, Marginal, floored_exp_, safe_log, scale, with_marginals
 from lrot_sc.solvers._papers import starts
 from lrot_sc.solvers._shared.solver import History, Solution, Solver, Stop, has_settled, is_at_saddle
 from lrot_sc.solvers._shared.transport import Transport
 
-# The projections may be rough, since T is rounded to exact marginals after each step.
-_INNER_TOLERANCE = 1e-3
 # The objective may rise for some steps before it falls again; the class's description says why.
 _PATIENCE = 25
-# A mirror step multiplies, so an entry that starts at 0 would stay there.
-_OFF_DIAGONAL = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +141,7 @@ def _start(options: FRLC, transport: Transport, rank: tuple[int, int], rng: np.r
     if plan is not None:
         logits = list(starts.plan_logits(plan, transport, rank))
         given = (plan.latent / plan.latent.sum()).to(like)
-        logits.append(safe_log(given + 1e-4 * given.mean()))
+        logits.append(safe_log(given + starts.TRACE * given.mean()))
         masses = [Marginal(matrix.logsumexp(0) - matrix.logsumexp((0, 1))) for matrix in logits[:2]]
     else:
         shapes = [*zip(transport.shape, rank, strict=True), rank]
@@ -154,7 +150,7 @@ def _start(options: FRLC, transport: Transport, rank: tuple[int, int], rng: np.r
         if full and transport.objective.degree == 2:
             # Three random factors multiply to the independent plan, a saddle that GW may never leave. A side with a
             # state for each of its points loses nothing if it starts with just that.
-            logits[full[-1]] = logits[2] = safe_log(torch.eye(rank[0], device=like.device).to(like) + _OFF_DIAGONAL)
+            logits[full[-1]] = logits[2] = safe_log(torch.eye(rank[0], device=like.device).to(like) + starts.TRACE)
         masses = [Marginal.of(like.new_full((size,), 1 / size)) for size in rank]
     sides = zip(logits[:2], transport.balanced().marginals(1.0), masses, strict=True)
     q, r = (_Factor(*side, options.max_inner_iter) for side in sides)
@@ -194,9 +190,10 @@ class _Factor:
         return (self.values - before).square_().sum() / before.square().sum()
 
     def _project(self, logits: Tensor, step: float, rows: Marginal, columns: Marginal, max_iter: int) -> None:
+        # This may be rough, since T is rounded to exact marginals after each step.
         kernel = Kernel(logits, step * self._dual)
         log_u, log_v, self.error = scale(
-            kernel, rows, columns, step * self._dual, tolerance=_INNER_TOLERANCE, max_iter=max_iter
+            kernel, rows, columns, step * self._dual, tolerance=CLOSE_ERROR, max_iter=max_iter
         )
         self._dual = log_v / step
         self._log = kernel.scaled(log_u - (log_u + kernel.log_row_sums(log_v)).logsumexp(0), log_v)

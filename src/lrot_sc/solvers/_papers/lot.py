@@ -12,7 +12,7 @@ from lrot_sc._core.checks import check_choice, check_integer, check_number
 from lrot_sc.costs import Cost
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
-from lrot_sc.numerics.scaling import floored_exp_
+from lrot_sc.numerics.scaling import FINE_ERROR, floored_exp_
 from lrot_sc.solvers._papers import starts
 from lrot_sc.solvers._papers.dykstra import Projection, project
 from lrot_sc.solvers._shared.gw_starts import search_starts
@@ -20,9 +20,6 @@ from lrot_sc.solvers._shared.objective import Objective
 from lrot_sc.solvers._shared.solver import History, Solution, Solver, Stop, has_settled, is_at_saddle
 from lrot_sc.solvers._shared.transport import Transport
 from lrot_sc.solvers._shared.units import mean_cost
-
-# The last projection is taken further than the others, so that the plan's marginals hold.
-_FINAL_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,7 +132,8 @@ def solve_lot(options: LOT, transport: Transport, rank: tuple[int, int], rng: np
             if not at_saddle:
                 break
     assert gamma is not None
-    finer = replace(options, inner_tolerance=_FINAL_TOLERANCE, max_inner_iter=4 * options.max_inner_iter)
+    # The last projection is taken further than the others, so that the plan's marginals hold.
+    finer = replace(options, inner_tolerance=FINE_ERROR / 10, max_inner_iter=4 * options.max_inner_iter)
     iterate = _project(finer, log_kernels, transport, gamma, iterate.log_v)
     stop = Stop.at_saddle() if at_saddle else Stop.by_criterion(criteria, options.tolerance, iterate.error)
     return Solution(_plan([floored_exp_(log) for log in iterate.logs]), stop, history)

@@ -11,12 +11,11 @@ from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.memory import require_dense
 from lrot_sc.couplings._plans.dense import DensePlan
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
-from lrot_sc.numerics.scaling import Kernel, floored_exp_, safe_log, scale
+from lrot_sc.numerics.scaling import CLOSE_ERROR, ROUGH_ERROR, Kernel, floored_exp_, safe_log, scale
 from lrot_sc.solvers._shared.solver import History, Solution, Solver, Stop, has_settled
 from lrot_sc.solvers._shared.transport import Transport
 
-# While the linearisation still changes, a more exact projection would be wasted.
-_ROUGH_TOLERANCE = 1e-3
+# While the linearisation still changes, more passes would be wasted.
 _ROUGH_PASSES = 100
 
 
@@ -81,7 +80,7 @@ def solve_sinkhorn(
     history = History()
     criteria: list[float] = []
     value = math.inf
-    tolerance = _ROUGH_TOLERANCE
+    tolerance = CLOSE_ERROR
     for _ in range(1 if is_one_step else options.max_iter):
         gradient = objective.gradient(plan).dense()
         largest = float(gradient.abs().max())
@@ -90,7 +89,7 @@ def solve_sinkhorn(
             # Warmer problems are quick, and each brings the potential most of the way for the next.
             stages = math.ceil(math.log(largest / epsilon / 30 + 1, 3))
             for warmer in epsilon * 3.0 ** np.arange(stages, 0, -1):
-                projector.project(log_prior - gradient / warmer, warmer, 1e-2, _ROUGH_PASSES)
+                projector.project(log_prior - gradient / warmer, warmer, ROUGH_ERROR, _ROUGH_PASSES)
 
         logits = (proximal * log_plan).add_(log_prior, alpha=epsilon).sub_(gradient).div_(temperature)
         log_moved, error = projector.project(logits, temperature, tolerance, min(options.max_inner_iter, _ROUGH_PASSES))
@@ -103,7 +102,7 @@ def solve_sinkhorn(
         noise = 2 * max(error, tolerance) * largest
         if objective.degree == 2 and moved_value > value + noise:
             proximal += temperature  # the objective is not concave here, so take shorter steps
-        tolerance = min(_ROUGH_TOLERANCE, max(0.1 * criteria[-1] / temperature, options.inner_tolerance))
+        tolerance = min(CLOSE_ERROR, max(0.1 * criteria[-1] / temperature, options.inner_tolerance))
         log_plan = log_moved
         plan = moved
         value = moved_value

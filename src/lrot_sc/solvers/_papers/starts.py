@@ -18,6 +18,8 @@ from lrot_sc.solvers._shared.coordinates import CommonCoordinates
 from lrot_sc.solvers._shared.transport import Transport
 
 Logits = tuple[Tensor, Tensor]
+# A mirror step multiplies, so an entry that starts at 0 would stay there. It gets this share of a usual one.
+TRACE = 1e-4
 
 
 def random_logits(like: Tensor, shape: tuple[int, int], rng: np.random.Generator) -> Tensor:
@@ -82,7 +84,7 @@ def plan_logits(plan: LowRankPlan, transport: Transport, rank: tuple[int, int]) 
             f"{transport.shape} and {rank} states. Pass the start's `rank`."
         )
     q, r = (factor.to(transport.weights[0]) for factor in (plan.q, plan.r))
-    first, second = (safe_log((f + 1e-4 * f.mean(1, keepdim=True)) * reciprocal(f.sum())) for f in (q, r))
+    first, second = (safe_log((f + TRACE * f.mean(1, keepdim=True)) * reciprocal(f.sum())) for f in (q, r))
     return first, second
 
 

@@ -14,28 +14,21 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array, reciprocal, to_host
 from lrot_sc._core.devices import widest_float
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES
 from lrot_sc._core.products import contract
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import Cost
 from lrot_sc.couplings._plans.dense import DensePlan
 from lrot_sc.numerics.kmeans import cluster
+from lrot_sc.numerics.scaling import FINE_ERROR, softmax_
 from lrot_sc.solvers._partition.spectral import spectral_points
+from lrot_sc.solvers._partition.tree import MADE_UP, cut, merge_tree
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
 
-# These were tuned on the four graphs that the manual reports.
-# At 1 the shares would be the model's posterior, which trusts each edge too much.
-_TEMPERATURE = 1.4
 # The first cut has this many times the clusters that are wanted, so that small clusters get a piece of their own.
 _FINER = 6
-# But it has at most this many nodes times clusters, for the sake of memory.
-_MOST_ENTRIES = 2 * 10**7
-# Below this many nodes times clusters, time allows a second start.
-_SMALL = 10**6
-_MOST_STARTS = 2
-# A weaker penalty on the clusters' masses would move no node.
-_FREE_PENALTY = 1e-3
-# The L1 error at which held masses count as met.
-_MASS_TOLERANCE = 1e-4
+# A tau must be above 0, and up to this one the clusters' masses are free.
+FREE_TAU = 1e-6
 
 
 @dataclass(frozen=True)
@@ -49,7 +42,7 @@ class Graph:
     features: Tensor | None  # centred, with a total variance of 1
     alpha: float
     resolution: float  # at which pieces merge, if no number of clusters is asked for
-    epsilon: float
+    temperature: float
     penalty: float  # on the clusters' masses departing from equal ones
     tolerance: float  # a step that moves less than this share of the mass ends a descent
     most_steps: int
@@ -72,7 +65,8 @@ def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solu
     if count is None:
         k = min(n, int(np.clip(2 * n**0.5, 2, 48)))
     elif graph.features is None:
-        k = min(n, max(2 * count, min(_FINER * count, n // 10, _MOST_ENTRIES // n)))
+        # A step holds three arrays of nodes by clusters.
+        k = min(n, max(2 * count, min(_FINER * count, n // 10, LARGE_BLOCK_BYTES // (12 * n))))
     else:
         k = min(n, count)
     points = start_points(graph, k, rng)
@@ -80,16 +74,11 @@ def partition(graph: Graph, count: int | None, rng: np.random.Generator) -> Solu
     held = graph
     graph = replace(graph, penalty=0.0)
 
-    def start() -> Optimum:
-        labels = cluster(points, points.new_ones(n), k, rng, steps=15).to(weights.device)
-        return _descend(graph, weights.new_zeros(n, k).scatter_(1, labels[:, None], 1.0))
-
-    found = min(
-        (start() for _ in range(min(max(_SMALL // (n * k), 1), _MOST_STARTS))), key=lambda optimum: optimum.value
-    )
+    labels = cluster(points, points.new_ones(n), k, rng, steps=15).to(weights.device)
+    found = _descend(graph, weights.new_zeros(n, k).scatter_(1, labels[:, None], 1.0))
     while (fewer := _merged(graph, found.shares, count)) is not None:
         found = _descend(graph, fewer)
-    if held.penalty > _FREE_PENALTY:
+    if held.penalty:
         found = _descend(held, found.shares)
     elif graph.features is None:
         # Nothing speaks for any cluster of a node with no edge. It keeps its start's only as a tie-break.
@@ -136,12 +125,10 @@ def _descend(graph: Graph, shares: Tensor) -> Optimum:
         scores.mul_((loops / across).log()).addr_(degrees, (across - loops) * volumes).mul_(graph.alpha)
         if graph.features is not None:
             value += _add_features(scores, graph, shares) * len(degrees) / total
-        temperature = _TEMPERATURE * (1 if graph.features is None else 0.5) + graph.epsilon
-        if graph.penalty > _FREE_PENALTY:
-            potential = _hold_masses(scores, graph, temperature, potential)
-        scores.sub_(scores.amax(1, keepdim=True)).div_(temperature).clamp_(min=-30).exp_()
-        change = scores.div_(scores.sum(1, keepdim=True)).sub_(shares)
-        if graph.penalty > _FREE_PENALTY:
+        if graph.penalty:
+            potential = _hold_masses(scores, graph, potential)
+        change = softmax_(scores.div_(graph.temperature)).sub_(shares)
+        if graph.penalty:
             # Where equal masses force a cluster apart, its nodes gain nearly alike on both sides. They creep, which
             # wants long steps, or swap places, which wants short ones.
             turned_back = previous is not None and float((change * previous).sum()) < 0
@@ -164,7 +151,7 @@ def _step_length(graph: Graph, step: int) -> float:
     return 0.5 if step < 50 else 0.2
 
 
-def _hold_masses(scores: Tensor, graph: Graph, temperature: float, potential: Array) -> Array:
+def _hold_masses(scores: Tensor, graph: Graph, potential: Array) -> Array:
     """Add to the scores the clusters' potential that draws their masses to equal ones, and return it.
 
     It maximises the dual of the step, which has one variable a cluster. `potential` is the last step's.
@@ -172,6 +159,7 @@ def _hold_masses(scores: Tensor, graph: Graph, temperature: float, potential: Ar
     from scipy.optimize import minimize
 
     count = scores.shape[1]
+    temperature = graph.temperature
     # The scores are in edges, of which a node has its weight's share.
     leverage = graph.weights * float(graph.degrees.sum())
     wide_scores = scores.to(widest_float(scores.device))
@@ -187,7 +175,7 @@ def _hold_masses(scores: Tensor, graph: Graph, temperature: float, potential: Ar
         wanted = np.exp(np.minimum(-values / graph.penalty, 50)) / count
         return value + graph.penalty * wanted.sum(), masses - wanted
 
-    options = {"gtol": _MASS_TOLERANCE / count, "ftol": 0, "maxiter": 100}
+    options = {"gtol": FINE_ERROR / count, "ftol": 0, "maxiter": 100}
     potential = minimize(negative_dual, potential, jac=True, method="L-BFGS-B", options=options).x
     scores.addr_(leverage, torch.from_numpy(potential).to(scores))
     return potential
@@ -216,20 +204,16 @@ def _merged(graph: Graph, shares: Tensor, count: int | None) -> Tensor | None:
     links, volumes, masses = (
         to_host(part) for part in (contract(hard, graph.edges.apply(hard)), graph.degrees @ hard, graph.weights @ hard)
     )
-    members = np.eye(len(masses))[:, masses > 0]
-    while members.shape[1] > (count or 1):
-        between = members.T @ links @ members
-        volume = volumes @ members
-        mass = masses @ members
-        affinities = between - graph.resolution * np.outer(volume, volume) / total
-        if count:
-            # Tiny components touch nothing. Without made-up edges they would outlast real clusters.
-            tiny = (volume * count < 0.003 * total) & (mass * count < 0.2)
-            affinities = (between + 0.1 + total * (tiny[:, None] | tiny)) / np.outer(mass, mass)
-        np.fill_diagonal(affinities, -math.inf)
-        first, second = np.unravel_index(affinities.argmax(), affinities.shape)
-        if affinities[first, second] <= 0:
-            break
-        members[:, first] += members[:, second]
-        members = np.delete(members, second, axis=1)
-    return hard @ torch.from_numpy(members).to(hard) if members.shape[1] < len(masses) else None
+    used = np.flatnonzero(masses > 0)
+
+    def affinities(between: Array, sizes: Array) -> Array:
+        volume, mass = sizes.T
+        if not count:
+            return between - graph.resolution * np.outer(volume, volume) / total
+        # Tiny components touch nothing. Without made-up edges they would outlast real clusters.
+        tiny = (volume * count < 0.003 * total) & (mass * count < 0.2)
+        return (between + MADE_UP + total * (tiny[:, None] | tiny)) / np.outer(mass, mass)
+
+    tree = merge_tree(links[used][:, used], np.c_[volumes, masses][used], used, affinities)
+    members = torch.from_numpy(cut(tree, count or 1 + int(np.sum(tree[:, 2] <= 0)))).to(hard)
+    return hard[:, used] @ members if members.shape[1] < len(masses) else None

@@ -5,49 +5,85 @@ cluster. This is coordinate descent on such plans at ever coarser levels, in the
 al. 2019), and again on the way back to the nodes.
 """
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.compiled import compiled
+from lrot_sc._core.memory import blocks
+from lrot_sc._core.threads import side_by_side
+from lrot_sc.solvers._partition.sweeps import DeviceGraph
 
 
-def hard_partition(adjacency: sp.csr_matrix, resolution: float, rng: np.random.Generator) -> Array:
-    """Return each node's cluster, numbered from 0. A loop counts towards its node's degree."""
-    first = _cycle(adjacency, np.arange(adjacency.shape[0]), resolution, rng)
-    # The second cycle groups the nodes otherwise, and so frees parts that the first one merged too early.
-    return _cycle(adjacency, first, resolution, rng)
+def hard_partitions(
+    graphs: Sequence[sp.csr_matrix], resolution: float, rngs: Sequence[np.random.Generator], device: torch.device
+) -> list[Array]:
+    """Return each node's cluster, from 0, in each of some graphs of the same nodes. A loop counts towards a degree."""
+    n = graphs[0].shape[0]
+
+    def run(part: slice) -> Array:
+        graph = for_moves(graphs[part], resolution, device)
+        rng = rngs[part.start]
+        first = _cycle(graph, np.arange(n * len(graphs[part])), rng)
+        # The second cycle groups the nodes otherwise, and so frees parts that the first one merged too early.
+        return _cycle(graph, first, rng).reshape(-1, n)
+
+    if device.type == "cpu":
+        found = side_by_side(run, [slice(first, first + 1) for first in range(len(graphs))])
+    else:
+        found = [run(part) for part in blocks(len(graphs), 128 * graphs[0].nnz, device=device)]
+    return [np.unique(labels, return_inverse=True)[1] for labels in np.concatenate(found)]
 
 
-def _cycle(adjacency: sp.csr_matrix, labels: Array, resolution: float, rng: np.random.Generator) -> Array:
+def for_moves(graphs: Sequence[sp.csr_matrix], resolution: float, device: torch.device) -> HostGraph | DeviceGraph:
+    """Return graphs in the form in which their nodes move on a device. The CPU takes one graph at a time."""
+    return HostGraph(graphs[0], resolution) if device.type == "cpu" else DeviceGraph.of(graphs, resolution, device)
+
+
+def _cycle(graph: HostGraph | DeviceGraph, labels: Array, rng: np.random.Generator) -> Array:
     """Move the nodes, then small groups within the clusters, then the nodes again."""
     n = len(labels)
-    labels = moved(adjacency, labels, resolution, rng)
-    groups = moved(adjacency, np.arange(n), resolution, rng, within=labels)
+    labels = graph.moved(labels, rng)
+    groups = graph.moved(np.arange(n), rng, within=labels)
     if groups.max() == n - 1:
         return labels
     coarse = np.empty(groups.max() + 1, np.int64)
     coarse[groups] = labels
-    coarse = _cycle(contracted(adjacency, groups), coarse, resolution, rng)
-    return moved(adjacency, coarse[groups], resolution, rng)
+    coarse = _cycle(graph.contracted(groups), coarse, rng)
+    return graph.moved(coarse[groups], rng)
 
 
-def moved(
-    adjacency: sp.csr_matrix, labels: Array, resolution: float, rng: np.random.Generator, within: Array | None = None
-) -> Array:
-    """Return the labels after single nodes have moved for as long as that raises modularity.
+@dataclass(frozen=True)
+class HostGraph:
+    """A graph whose nodes a compiled loop moves one by one."""
 
-    A node joins only neighbours that have the same number as itself in `within`.
-    """
-    n = len(labels)
-    weights = adjacency.data.astype(np.float32, copy=False)
-    starts = adjacency.indptr.astype(np.int64)
-    columns = adjacency.indices.astype(np.int32, copy=False)
-    labels = labels.astype(np.int64)
-    within = np.zeros(n, np.int64) if within is None else within.astype(np.int64)
-    _move_nodes(starts, columns, weights, within, resolution, rng.permutation(n), labels)
-    is_used = np.bincount(labels) > 0
-    return (is_used.cumsum() - 1)[labels]
+    adjacency: sp.csr_matrix
+    resolution: float
+
+    def contracted(self, groups: Array) -> HostGraph:
+        """Return the graph whose nodes are the groups."""
+        return HostGraph(contracted(self.adjacency, groups), self.resolution)
+
+    def moved(self, labels: Array, rng: np.random.Generator, within: Array | None = None) -> Array:
+        """Return the labels after single nodes have moved for as long as that raises modularity.
+
+        A node joins only neighbours that have the same number as itself in `within`.
+        """
+        n = len(labels)
+        weights = self.adjacency.data.astype(np.float32, copy=False)
+        starts = self.adjacency.indptr.astype(np.int64)
+        columns = self.adjacency.indices.astype(np.int32, copy=False)
+        labels = labels.astype(np.int64)
+        within = np.zeros(n, np.int64) if within is None else within.astype(np.int64)
+        _move_nodes(starts, columns, weights, within, self.resolution, rng.permutation(n), labels)
+        is_used = np.bincount(labels) > 0
+        return (is_used.cumsum() - 1)[labels]
 
 
 def membership(labels: Array, count: int | None = None) -> sp.csr_matrix:
@@ -56,9 +92,9 @@ def membership(labels: Array, count: int | None = None) -> sp.csr_matrix:
     return sp.csr_matrix((np.ones(n, np.float32), labels, np.arange(n + 1)), (n, count or labels.max() + 1))
 
 
-def contracted(adjacency: sp.csr_matrix, labels: Array) -> sp.csr_matrix:
+def contracted(adjacency: sp.csr_matrix, labels: Array, count: int | None = None) -> sp.csr_matrix:
     """Return the graph whose nodes are the clusters. The edges within a cluster become its loop."""
-    members = membership(labels)
+    members = membership(labels, count)
     return members.T.tocsr() @ (adjacency @ members)
 
 

@@ -1,7 +1,7 @@
 """From an adjacency matrix to a plan onto clusters, with any solver."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +10,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 from lrot_sc._core.arrays import Array, as_tensor, reciprocal
-from lrot_sc._core.devices import working_on
+from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.memory import BLOCK_BYTES, LINE_ENTRIES
+from lrot_sc._core.sizes import PROBED_CELLS
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs import dense, sqeuclidean
 from lrot_sc.costs._graph import GraphCost, diffusion
@@ -20,20 +22,26 @@ from lrot_sc.couplings._plans.dense import DensePlan
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.numerics.kmeans import cluster, group_means
 from lrot_sc.solvers._auto.solver import Auto
-from lrot_sc.solvers._options import Clusters, Options
-from lrot_sc.solvers._partition.block_model import Graph, partition, start_points
+from lrot_sc.solvers._options import Options
+from lrot_sc.solvers._partition.block_model import FREE_TAU, Graph, partition, start_points
+from lrot_sc.solvers._partition.moves import contracted
 from lrot_sc.solvers._partition.stable import stable_clusters
-from lrot_sc.solvers._partition.tree import merge_tree
+from lrot_sc.solvers._partition.tree import modularity_tree
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
 from lrot_sc.solvers._solve import Solved, find_plan
 from lrot_sc.solvers._task import Task
 
-# A tau must be above 0, and this one leaves the clusters' masses free.
-FREE_TAU = 1e-6
-# The neighbours' part in a node's shares. Below a half, they do not overrule a node that the model is sure of.
-_NEIGHBORS_SAY = 0.4
-# From this many nodes on, their shares outgrow the processor's cache.
-_MANY_NODES = 100_000
+
+@dataclass(frozen=True)
+class Clusters:
+    """What a partition is asked for, beside the options of every solve. The methods describe the fields."""
+
+    n_clusters: int | None
+    resolution: float | None
+    temperature: float
+    n_runs: int = 0  # with none, the block model also finds an open number
+    least_share: float = 0.0
+    neighbor_share: float = 0.0
 
 
 def partition_graph(
@@ -47,16 +55,20 @@ def partition_graph(
     rng = np.random.default_rng(options.seed)
     owners = None
     order = None
-    if adjacency.shape[0] >= _MANY_NODES:
-        # With neighbours close together in memory, a product with the graph is several times faster.
+    is_by_runs = clusters.n_runs > 0 and clusters.n_clusters is None
+    if is_by_runs and adjacency.shape[0] < PROBED_CELLS:
+        # All runs on so few nodes take the CPU less time than a GPU needs to launch its many small steps.
+        options = replace(options, device=CPU)
+    if 4 * LINE_ENTRIES * adjacency.shape[0] > BLOCK_BYTES:
+        # The nodes' shares outgrow the cache. With neighbours close together, a product is several times faster.
         order = reverse_cuthill_mckee(adjacency, symmetric_mode=True)
         adjacency = adjacency[order][:, order]
         features = None if features is None else features[order]
     with working_on(options.device):
-        graph = _graph(adjacency, t, features, options, clusters.resolution)
+        graph = _graph(adjacency, t, features, options, clusters)
         count = clusters.n_clusters
-        if options.chosen and count is None and graph.features is None:
-            solved, owners = _most_stable(graph, adjacency, clusters.resolution, rng)
+        if is_by_runs:
+            solved, owners = _most_stable(graph, adjacency, clusters, rng)
         elif isinstance(options.solver, Auto):
             solved = _solved(graph, partition(graph, count, rng))
         elif count is None:
@@ -64,12 +76,12 @@ def partition_graph(
         else:
             solved = find_plan(_task(graph, min(count, adjacency.shape[0]), rng), options)
         masses = solved.plan.rows(slice(None)).cpu().float()
-    if options.chosen and features is None:
-        masses = _blurred_at_boundaries(adjacency, masses)
+    if clusters.neighbor_share:
+        masses = _blurred_at_boundaries(adjacency, masses, clusters.neighbor_share)
 
     pieces, kept = _preferred(masses, graph.weights.cpu())
     owners = np.arange(len(kept)) if owners is None else owners[kept]
-    tree = merge_tree(edges_between(adjacency, pieces.argmax(1).numpy(), len(kept)), owners)
+    tree = modularity_tree(edges_between(adjacency, pieces.argmax(1).numpy(), len(kept)), owners)
     members = torch.from_numpy(owners[:, None] == np.unique(owners)).to(pieces)
     members = members[:, largest_first((pieces @ members).argmax(1).numpy(), members.shape[1])]
     latent = pieces.sum(0)[:, None] * members
@@ -77,17 +89,17 @@ def partition_graph(
         pieces = pieces[np.argsort(order)]
     plan = LowRankPlan(pieces, torch.diag(latent.sum(0)), latent)
     seconds = time.perf_counter() - start
-    # The moves that raise the modularity go node by node, so they run on the host.
-    device = "cpu" if "stability" in solved.details else str(options.device)
-    diagnostics = replace(solved.diagnostics, device=device, n_unmatched=0, seconds=seconds)
+    diagnostics = replace(solved.diagnostics, device=str(options.device), n_unmatched=0, seconds=seconds)
     return replace(solved, plan=plan, diagnostics=diagnostics).with_details({"tree": tree})
 
 
 def _most_stable(
-    graph: Graph, adjacency: sp.csr_matrix, resolution: float | None, rng: np.random.Generator
+    graph: Graph, adjacency: sp.csr_matrix, clusters: Clusters, rng: np.random.Generator
 ) -> tuple[Solved, Array]:
     """Return the plan onto the pieces of the most stable clusters, and each piece's cluster."""
-    found = stable_clusters(adjacency, resolution, rng)
+    found = stable_clusters(
+        adjacency, clusters.resolution, clusters.n_runs, clusters.least_share, rng, graph.weights.device
+    )
     links = edges_between(adjacency, found.clusters[found.shares.argmax(1)], found.clusters.max() + 1)
     links /= links.sum()
     value = found.resolution * float(links.sum(1) @ links.sum(1)) - float(links.trace())
@@ -101,9 +113,7 @@ def _most_stable(
 
 def edges_between(adjacency: sp.csr_matrix, labels: Array, count: int) -> Array:
     """Return the edge weight between each two clusters."""
-    n = len(labels)
-    members = sp.csr_matrix((np.ones(n, np.float32), labels, np.arange(n + 1)), (n, count))
-    return (members.T @ adjacency @ members).toarray().astype(np.float64)
+    return contracted(adjacency, labels, count).toarray().astype(np.float64)
 
 
 def largest_first(labels: Array, count: int) -> Array:
@@ -120,11 +130,11 @@ def _preferred(masses: Tensor, weights: Tensor) -> tuple[Tensor, Array]:
     return masses.mul_((weights / masses.sum(1))[:, None]), kept
 
 
-def _blurred_at_boundaries(adjacency: sp.csr_matrix, masses: Tensor) -> Tensor:
+def _blurred_at_boundaries(adjacency: sp.csr_matrix, masses: Tensor, share: float) -> Tensor:
     """Mix in the neighbours' shares. The model takes edges for independent, and so is sure of nearly every node."""
     shares = torch.nn.functional.normalize(masses, p=1, eps=1e-30)
     around = torch.nn.functional.normalize(torch.from_numpy(adjacency @ shares.numpy()).float(), p=1, eps=1e-30)
-    return shares.lerp_(around, _NEIGHBORS_SAY)
+    return shares.lerp_(around, share)
 
 
 def _solved(graph: Graph, found: Solution) -> Solved:
@@ -146,7 +156,7 @@ def _solved(graph: Graph, found: Solution) -> Solved:
 
 
 def _graph(
-    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options, resolution: float | None
+    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options, clusters: Clusters
 ) -> Graph:
     matrix = SparseMatrix.from_scipy(adjacency, "graph").to(options.device, torch.float32)
     degrees = matrix @ matrix.values.new_ones(adjacency.shape[0])
@@ -178,9 +188,9 @@ def _graph(
         normalised=regular,
         features=points,
         alpha=alpha,
-        resolution=resolution or 1.0,
-        epsilon=options.epsilon,
-        penalty=options.penalties[1],
+        resolution=clusters.resolution or 1.0,
+        temperature=clusters.temperature / (1 if points is None else 2) + options.epsilon,
+        penalty=options.penalties[1] if options.tau_b > FREE_TAU else 0.0,
         tolerance=limits.tolerance,
         # A step goes half of the way, so two are one iteration.
         most_steps=2 * limits.max_iter,

@@ -11,11 +11,9 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from lrot_sc._core.products import contract
+from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs._graph import diffusion
-
-# A dense eigenproblem takes cubic time, so this bounds its size.
-_PATCHES = 2000
 
 
 def spectral_points(matrix: SparseMatrix, weights: Tensor, linked: Tensor, k: int, rng: np.random.Generator) -> Tensor:
@@ -24,7 +22,7 @@ def spectral_points(matrix: SparseMatrix, weights: Tensor, linked: Tensor, k: in
     `matrix` is the adjacency, divided on both sides by the roots of `weights`, with eigenvalues up to 1.
     """
     n = len(weights)
-    if n > 2 * _PATCHES:
+    if n > 2 * PAIRED_CELLS:
         vectors = diffusion(matrix, 5.0).apply(_patch_vectors(matrix, weights, k, rng))
     else:
         heat = diffusion(matrix, 20.0)
@@ -46,7 +44,7 @@ def _patch_vectors(matrix: SparseMatrix, weights: Tensor, k: int, rng: np.random
     """
     graph = matrix.to_scipy()
     n = len(weights)
-    seeds = np.sort(rng.choice(n, min(n, max(_PATCHES, 2 * k)), replace=False))
+    seeds = np.sort(rng.choice(n, min(n, max(PAIRED_CELLS, 2 * k)), replace=False))
     nearest = dijkstra(graph, indices=seeds, unweighted=True, min_only=True, return_predecessors=True)[2]
     reached = np.flatnonzero(nearest >= 0)
     patches = np.searchsorted(seeds, nearest[reached])

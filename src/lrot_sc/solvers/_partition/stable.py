@@ -5,34 +5,29 @@ arbitrary and differ between runs.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from scipy.sparse.csgraph import connected_components
 from scipy.special import entr
 
 from lrot_sc._core.arrays import Array, shares
-from lrot_sc._core.threads import side_by_side
-from lrot_sc.solvers._partition.moves import contracted, hard_partition, membership, moved
+from lrot_sc._core.sizes import SAMPLE_SIZE
+from lrot_sc.solvers._partition.moves import contracted, for_moves, hard_partitions, membership
 
 # Below this range only groups that hardly touch remain, and they are always stable. Above it, modularity cuts noise.
 # It was set on the clusters data that the manual reports.
 _RESOLUTIONS = np.geomspace(0.15, 0.65, 6)
-_RUNS = 24
 # The pieces of the merge tree are those of this resolution, so that a user can also ask for a finer cut.
 _FINE_RESOLUTION = 2.0
-# A larger graph is first contracted to this many patches, which bounds the time of all the runs.
-_MOST_NODES = 5000
 # A resolution so high that a patch never spans two clusters.
 _PATCH_RESOLUTION = 50.0
 # With less entropy than this, in nats, one cluster holds nearly all edges. Runs agree on that for nothing.
 _LEAST_ENTROPY = 0.4
 # Runs that disagree by less than this count as equal.
 _LEAST_DISAGREEMENT = 2e-3
-# Groups with less than this share of the edges join a larger one. So there are never more than its inverse.
-_LEAST_SHARE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -45,17 +40,22 @@ class Stable:
     stability: float  # the mean normalised mutual information between two runs
 
 
-def stable_clusters(adjacency: sp.csr_matrix, resolution: float | None, rng: np.random.Generator) -> Stable:
+def stable_clusters(
+    adjacency: sp.csr_matrix,
+    resolution: float | None,
+    n_runs: int,
+    least_share: float,
+    rng: np.random.Generator,
+    device: torch.device,
+) -> Stable:
     """Return the runs' majority, by default at the most stable resolution. Shares say how many runs agree."""
-    patches, coarse = _patches(adjacency, rng)
+    patches, coarse = _patches(adjacency, rng, device)
     weights = shares(np.asarray(coarse.sum(1)).ravel(), 0)
-    # On more nodes, runs take longer and vary less.
-    n_runs = int(np.clip(_RUNS * 3000 / coarse.shape[0], 8, _RUNS))
     starts = {float(level): rng.spawn(n_runs) for level in _RESOLUTIONS}
     if resolution is not None:
         # With the starts of the nearest level, naming the resolution that was chosen repeats the result.
         starts = {resolution: list(starts.values())[np.abs(_RESOLUTIONS - resolution).argmin()]}
-    trials = [side_by_side(partial(hard_partition, coarse, level), own) for level, own in starts.items()]
+    trials = [hard_partitions([coarse] * n_runs, level, own, device) for level, own in starts.items()]
     agreements = [_agreements(runs, weights) for runs in trials]
     entropies = np.array([min(_entropy(labels, weights) for labels in runs) for runs in trials])
     disagreements = 1 + _LEAST_DISAGREEMENT - np.mean(agreements, axis=(1, 2))
@@ -67,41 +67,45 @@ def stable_clusters(adjacency: sp.csr_matrix, resolution: float | None, rng: np.
     resolution = list(starts)[level]
     runs = trials[level]
 
-    typical = _without_crumbs(coarse, runs[agreements[level].sum(1).argmax()])
+    typical = _without_crumbs(coarse, runs[agreements[level].sum(1).argmax()], least_share)
     # The runs vote on its clusters, so that cuts which only this one makes vanish.
     majority = _agreed(runs, np.arange(len(typical)), typical).argmax(1)
-    labels = _without_crumbs(adjacency, moved(adjacency, majority[patches], resolution, rng))
-    fine = hard_partition(coarse, _FINE_RESOLUTION, rng)[patches]
+    labels = _without_crumbs(
+        adjacency, for_moves([adjacency], resolution, device).moved(majority[patches], rng), least_share
+    )
+    fine = hard_partitions([coarse], _FINE_RESOLUTION, [rng], device)[0][patches]
     pieces = np.unique(labels * (fine.max() + 1) + fine, return_inverse=True)[1]
-    pieces = _without_crumbs(adjacency, pieces, within=labels)
+    pieces = _without_crumbs(adjacency, pieces, least_share, within=labels)
     clusters = np.empty(pieces.max() + 1, np.int64)
     clusters[pieces] = labels
     # Runs on the same graph can all make the same narrow decision. On resampled edges it falls both ways.
-    resampled = side_by_side(partial(_resampled_run, coarse, adjacency.data.mean(), resolution), rng.spawn(n_runs))
-    agreed = _agreed(resampled, patches, labels)
+    rngs = rng.spawn(n_runs)
+    resampled = [_resampled(coarse, adjacency.data.mean(), own) for own in rngs]
+    agreed = _agreed(hard_partitions(resampled, resolution, rngs, device), patches, labels)
     # Tiny islands are pooled only for want of a place, so no cluster is likelier for them than another.
     islands = connected_components(coarse, directed=False)[1]
-    agreed[(np.bincount(islands, weights) < _LEAST_SHARE)[islands[patches]]] = 1 / agreed.shape[1]
-    votes = _votes(pieces, labels, clusters, agreed)
+    agreed[(np.bincount(islands, weights) < least_share)[islands[patches]]] = 1 / agreed.shape[1]
+    # A node's own cluster counts as much as all the runs together, so it keeps the majority.
+    votes = _votes(pieces, labels, clusters, agreed * (n_runs / (2 * n_runs + 1)))
     return Stable(votes, clusters, resolution, float(agreements[level].mean()))
 
 
-def _patches(adjacency: sp.csr_matrix, rng: np.random.Generator) -> tuple[Array, sp.csr_matrix]:
-    """Return each node's patch, and the graph of the patches."""
+def _patches(adjacency: sp.csr_matrix, rng: np.random.Generator, device: torch.device) -> tuple[Array, sp.csr_matrix]:
+    """Return each node's patch, and the graph of the patches. Their number bounds the time of all the runs."""
     patches = np.arange(adjacency.shape[0])
-    while adjacency.shape[0] > _MOST_NODES:
-        groups = moved(adjacency, np.arange(adjacency.shape[0]), _PATCH_RESOLUTION, rng)
+    while adjacency.shape[0] > SAMPLE_SIZE:
+        groups = for_moves([adjacency], _PATCH_RESOLUTION, device).moved(np.arange(adjacency.shape[0]), rng)
         if groups.max() + 1 == adjacency.shape[0]:
             break
         patches, adjacency = groups[patches], contracted(adjacency, groups)
     return patches, adjacency
 
 
-def _resampled_run(adjacency: sp.csr_matrix, unit: float, resolution: float, rng: np.random.Generator) -> Array:
-    """Partition a Bayesian bootstrap of the graph, in which a weight of `unit` counts as one observation."""
+def _resampled(adjacency: sp.csr_matrix, unit: float, rng: np.random.Generator) -> sp.csr_matrix:
+    """Return a Bayesian bootstrap of the graph, in which a weight of `unit` counts as one observation."""
     upper = sp.triu(adjacency, 1, format="csr")
     upper.data = (unit * rng.gamma(upper.data / unit)).astype(np.float32)
-    return hard_partition((upper + upper.T + sp.diags(adjacency.diagonal())).tocsr(), resolution, rng)
+    return (upper + upper.T + sp.diags(adjacency.diagonal())).tocsr()
 
 
 def _entropy(labels: Array, weights: Array) -> float:
@@ -119,7 +123,7 @@ def _agreements(runs: list[Array], weights: Array) -> Array:
     return table[~np.eye(len(runs), dtype=bool)].reshape(len(runs), -1)
 
 
-def _without_crumbs(adjacency: sp.csr_matrix, labels: Array, within: Array | None = None) -> Array:
+def _without_crumbs(adjacency: sp.csr_matrix, labels: Array, least_share: float, within: Array | None = None) -> Array:
     """Join each tiny group to the larger one that it has most edges to, or else pool the tiny ones.
 
     Only groups with the same number in `within` are joined.
@@ -128,7 +132,7 @@ def _without_crumbs(adjacency: sp.csr_matrix, labels: Array, within: Array | Non
     count = links.shape[0]
     parents = np.zeros(count, np.int64)
     parents[labels] = 0 if within is None else within
-    is_tiny = np.bincount(links.row, links.data, count) < _LEAST_SHARE * links.data.sum()
+    is_tiny = np.bincount(links.row, links.data, count) < least_share * links.data.sum()
     homes = np.where(is_tiny, count + parents, np.arange(count))
     offers = np.flatnonzero(is_tiny[links.row] & ~is_tiny[links.col] & (parents[links.row] == parents[links.col]))
     # Of several assignments to one place the last counts, so the strongest link goes last.
@@ -149,9 +153,6 @@ def _votes(pieces: Array, labels: Array, clusters: Array, agreed: Array) -> Arra
     nodes = np.arange(len(pieces))
     elsewhere = agreed.copy()
     elsewhere[nodes, labels] = 0
-    # A node's own cluster counts as much as all the runs together, so it keeps the majority.
-    elsewhere *= _RUNS / (2 * _RUNS + 1)
-
     sizes = np.bincount(pieces)
     result = elsewhere[:, clusters]
     result *= (sizes / np.bincount(clusters, sizes)[clusters]).astype(np.float32)

@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.sizes import PROBED_CELLS
 from lrot_sc.costs import Cost
 from lrot_sc.numerics.sampling import draw
-
-# So many sources give the mean shortfall of their potentials to a few percent of itself.
-_SAMPLE = 400
 
 
 def lower_bound(cost: Cost, a: Tensor, b: Tensor, potential: Tensor) -> float:
@@ -33,7 +31,7 @@ def estimated_bound(
     cost: Cost, weights: Sequence[Tensor], potentials: Sequence[Tensor], rng: np.random.Generator
 ) -> float:
     """Estimate the dual value after one c-transform, from some sources that are priced against all targets."""
-    rows, shares = draw(weights[0], _SAMPLE, rng)
+    rows, shares = draw(weights[0], PROBED_CELLS, rng)
     of_targets = torch.where(weights[1] > 0, potentials[1], -math.inf)
     tightened = torch.full_like(shares, math.inf)
     for columns in blocks(len(of_targets), 8 * len(rows)):

@@ -11,12 +11,10 @@ from lrot_sc._core import sparse_loops
 from lrot_sc._core.arrays import to_host
 from lrot_sc._core.memory import tall_empty
 from lrot_sc._core.sparse import SparseMatrix, largest_of
-from lrot_sc.numerics.scaling import floored_exp_
+from lrot_sc.numerics.scaling import FINE_ERROR, floored_exp_
 from lrot_sc.solvers._auto.cells import Cells
 from lrot_sc.solvers._auto.newton import Newton
 
-# The L1 error of the groups' masses that may remain.
-_TOLERANCE = 2e-5
 # The cost to a group in which a source has no partner.
 _NO_PARTNER = 1e9
 
@@ -33,13 +31,13 @@ def group_shifts(log_plan: SparseMatrix, weights: tuple[Tensor, Tensor], groups:
     homes = costs.min(1).indices[~is_torn].cpu().numpy()
     settled = np.bincount(homes, to_host(weights[0][~is_torn]), count) / float(weights[0].sum())
     wanted = np.maximum(masses - settled, 1e-12)
-    if not is_torn.any() or wanted.sum() < _TOLERANCE:
+    if not is_torn.any() or wanted.sum() < FINE_ERROR:
         return torch.zeros_like(weights[1])
     torn = weights[0][is_torn].float()
     cells = Cells(costs[is_torn].float(), torch.zeros_like(torn), torn / torn.sum(), math.inf)
     start = cells.assign(None, np.zeros(count), 1.0)
     shifts, _ = Newton().match(
-        partial(cells.assign, None), start, wanted / wanted.sum(), 1.0, _TOLERANCE / wanted.sum()
+        partial(cells.assign, None), start, wanted / wanted.sum(), 1.0, FINE_ERROR / wanted.sum()
     )
     return torch.from_numpy(shifts - shifts @ masses).to(log_plan.values)[groups]
 

@@ -6,23 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.memory import TILE_BYTES, blocks
+from lrot_sc._core.sizes import PROBED_CELLS
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.costs._sum import shifted
 from lrot_sc.numerics.sampling import draw
-from lrot_sc.numerics.scaling import Kernel, Marginal, floored_exp_, scale
+from lrot_sc.numerics.scaling import ROUGH_ERROR, Kernel, Marginal, floored_exp_, scale
 from lrot_sc.solvers._shared.transport import Transport
-
-# A dense problem of this size takes a tenth of a second, and its potentials pick good first partners.
-_SAMPLE = 800
 
 
 def sampled_duals(
     transport: Transport, cost: Cost, orders: Sequence[Tensor], rng: np.random.Generator
 ) -> tuple[list[Tensor], float]:
     """Return both sides' duals and their temperature. The sample is stratified along `orders`."""
-    samples = [draw(weights[order], _SAMPLE, rng) for weights, order in zip(transport.weights, orders, strict=True)]
+    samples = [
+        draw(weights[order], PROBED_CELLS, rng) for weights, order in zip(transport.weights, orders, strict=True)
+    ]
     picks = [order[rows] for order, (rows, _) in zip(orders, samples, strict=True)]
     log_weights = [(shares * total).log() for (_, shares), total in zip(samples, transport.totals, strict=True)]
     matrix = cost.take(picks[0], picks[1]).dense()
@@ -34,7 +34,7 @@ def sampled_duals(
         marginals = [Marginal(w, rho / temperature) for w, rho in zip(log_weights, transport.penalties, strict=True)]
         kernel = Kernel(log_weights[0][:, None] + log_weights[1] - matrix / temperature, v / temperature)
         log_u, log_v, _ = scale(
-            kernel, marginals[0], marginals[1], v / temperature, tolerance=0.01, max_iter=60, overrelaxation=0.6
+            kernel, marginals[0], marginals[1], v / temperature, tolerance=ROUGH_ERROR, max_iter=60, overrelaxation=0.6
         )
         v = log_v * temperature
         # Any colder, and the duals would follow the sample's own noise.
@@ -52,7 +52,7 @@ def sampled_duals(
 def _soft_minimum(cost: Cost, log_weights: Tensor, temperature: float) -> Tensor:
     cost = shifted(cost.scaled(-1 / temperature), log_weights)
     parts = []
-    for rows in blocks(cost.shape[0], 4 * cost.shape[1], block_bytes=2**21, device=log_weights.device):
+    for rows in blocks(cost.shape[0], 4 * cost.shape[1], block_bytes=4 * TILE_BYTES, device=log_weights.device):
         logits = cost.take(rows, ALL).dense()
         top = logits.amax(1, keepdim=True)
         parts.append(floored_exp_(logits - top).sum(1).log_() + top[:, 0])

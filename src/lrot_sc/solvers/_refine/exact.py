@@ -10,6 +10,7 @@ from lrot_sc._core.arrays import Array, to_host
 from lrot_sc._core.memory import fits
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.couplings._plans.sparse import SparsePlan
+from lrot_sc.numerics.scaling import CHECK_EVERY, ROUGH_ERROR, Kernel, Marginal, scale
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
 from lrot_sc.solvers._shared.transport import Transport
 
@@ -19,8 +20,7 @@ _MOST_PAIRS = 1_500_000
 _LONGEST_SIDE = 5000
 # The dense cost in two types, and the network simplex's own arrays.
 _BYTES_A_PAIR = 60
-# So many of Sinkhorn's steps, at this share of the costs' spread, make the assignment three times faster.
-_SCALING_STEPS = 15
+# Sinkhorn's iteration at this share of the costs' spread makes the assignment three times faster.
 _ROUGH_TEMPERATURE = 0.1
 
 
@@ -63,12 +63,10 @@ def _assignment(costs: Array) -> tuple[Array, Array, Array]:
 
     # With a rough potential taken from each column, most rows find their partner at once. The optimum stays the same.
     temperature = _ROUGH_TEMPERATURE * costs.std()
-    kernel = np.exp(np.maximum((costs.min(1, keepdims=True) - costs) / temperature, -50))
-    scaling = np.ones(len(costs))
-    for _ in range(_SCALING_STEPS):
-        # einsum, because numpy's own threads would be slower here than one.
-        scaling = 1 / np.einsum("i,ij", 1 / np.einsum("ij,j", kernel, scaling), kernel)
-    rows, columns = linear_sum_assignment(costs - temperature * np.log(scaling))
+    zeros = torch.zeros(len(costs))
+    kernel = Kernel(torch.from_numpy(costs).float().div_(-temperature), zeros)
+    log_v = scale(kernel, Marginal(zeros), Marginal(zeros), zeros, tolerance=ROUGH_ERROR, max_iter=2 * CHECK_EVERY)[1]
+    rows, columns = linear_sum_assignment(costs - temperature * to_host(log_v))
     return rows, columns, np.full(len(rows), 1 / len(rows))
 
 

@@ -8,14 +8,10 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.compiled import compiled
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.memory import TILE_BYTES, blocks
 from lrot_sc._core.threads import side_by_side
 from lrot_sc.costs._factored import FactoredCost
 
-# A thread takes about this many pairs at once: several milliseconds of work.
-_PAIRS_A_SHARE = 2**22
-# The costs of a few cells to a whole block stay in the second-level cache.
-_TILE_BYTES = 2**19
 # With fewer cells in a tile, the product would spend its time on reading the block.
 _LEAST_TILE = 48
 
@@ -35,7 +31,7 @@ def cheapest_in_blocks(
         their_offsets = offsets[1 - side][others]
         partners = np.empty((len(cells), min(count, len(others))), np.int64)
         gaps = np.empty(len(cells), np.float32)
-        tiles = blocks(len(cells), 4 * len(others), block_bytes=max(_TILE_BYTES, 4 * _LEAST_TILE * len(others)))
+        tiles = blocks(len(cells), 4 * len(others), block_bytes=max(TILE_BYTES, 4 * _LEAST_TILE * len(others)))
         scratch = own.new_empty(tiles[0].stop, len(others))
         for rows in tiles:
             products = torch.mm(own[rows], theirs, out=scratch[: rows.stop - rows.start])
@@ -47,9 +43,7 @@ def cheapest_in_blocks(
         members = [index.numpy() for index in block]
         for side in (0, 1):
             cells, others = members[side], members[1 - side]
-            shares += [
-                (side, cells[rows], others) for rows in blocks(len(cells), len(others), block_bytes=_PAIRS_A_SHARE)
-            ]
+            shares += [(side, cells[rows], others) for rows in blocks(len(cells), 2 * len(others))]
     found = side_by_side(price, shares)
     return [torch.from_numpy(keys) for keys, _ in found], [torch.from_numpy(gaps) for _, gaps in found]
 

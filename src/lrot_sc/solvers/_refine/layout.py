@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lrot_sc._core.devices import CPU
 from lrot_sc._core.memory import blocks
+from lrot_sc._core.sizes import SAMPLE_SIZE
 from lrot_sc._core.sparse import SparseMatrix, largest_of
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
@@ -17,11 +18,6 @@ from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.solvers._refine import pricing
 from lrot_sc.solvers._shared.coordinates import CommonCoordinates
 from lrot_sc.solvers._shared.transport import Transport
-
-# One cell stands for each state of the other side. Each costs a pass over this side, so their number is bounded.
-_MOST_REPRESENTATIVES = 100
-# All pairs of the two sides' boundary cells are priced, which must stay a small part of a round.
-_MOST_BOUNDARY_CELLS = 4000
 
 
 class Layout:
@@ -78,16 +74,17 @@ class Layout:
         for side, oriented in enumerate((cost, cost.T)):
             own = self.states[side]
             others = self.states[1 - side]
+            # One cell stands for each state of the other side.
             order = self._rng.permutation(len(others))
             firsts = np.unique(others.cpu().numpy()[order], return_index=True)[1]
-            representatives = torch.from_numpy(order[firsts[:_MOST_REPRESENTATIVES]]).to(own.device)
+            representatives = torch.from_numpy(order[firsts]).to(own.device)
             closest = torch.zeros_like(own, dtype=torch.bool)
             count = int(own.max()) + 1
             for part in blocks(len(representatives), 8 * len(own), block_bytes=2**27):
                 for closeness in duals[side] - oriented.take(ALL, representatives[part]).T.dense():
                     closest |= closeness >= largest_of(closeness, own, count)[own]
             rows = closest.nonzero()[:, 0]
-            found.append(rows[:: len(rows) // _MOST_BOUNDARY_CELLS + 1])  # duplicates are all equally close
+            found.append(rows[:: len(rows) // SAMPLE_SIZE + 1])  # duplicates are all equally close
         return found[0], found[1]
 
 

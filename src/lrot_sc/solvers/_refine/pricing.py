@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrot_sc._core.compiled import DENSE_ENTRIES
 from lrot_sc._core.devices import CPU
-from lrot_sc._core.memory import blocks
+from lrot_sc._core.memory import TILE_BYTES, blocks
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import ALL
 from lrot_sc.costs._factored import FactoredCost
@@ -21,8 +22,6 @@ Block = tuple[Tensor, Tensor]
 
 # Up to this many pairs, every one is priced. Beyond it, that would take most of a round's time.
 ALL_PAIRS = 2 * 10**8
-# From this many pairs on, the CPU prices with a compiled loop. A smaller solve would not earn back its loading.
-FUSED_PAIRS = 10**7
 # In blocks with fewer cells a side, too many cells would have their best partner in another block.
 _LEAST_BLOCK = 1000
 # A block that is too large is cut into at most this many, so that its k-means stays cheap.
@@ -56,7 +55,7 @@ def best_pairs(cost: Cost, duals: Sequence[Tensor], parts: Iterator[Block], coun
     Also return the typical gap between the cheapest of them and the dearest: the scale on which partners differ.
     """
     is_plain = isinstance(cost, FactoredCost) and cost.like.is_cpu and cost.like.dtype == torch.float32
-    if is_plain and math.prod(cost.shape) >= FUSED_PAIRS:
+    if is_plain and math.prod(cost.shape) >= DENSE_ENTRIES:
         assert isinstance(cost, FactoredCost)
         keys, gaps = cheapest_in_blocks(cost, duals, parts, count)
     else:
@@ -86,7 +85,7 @@ def _cheapest(cost: Cost, dual: Tensor, count: int) -> tuple[Tensor, Tensor]:
     count = min(count, m)
     found, gaps = [], []
     cost = shifted(cost, -dual)
-    for rows in blocks(n, 4 * m, block_bytes=2**22, device=dual.device):
+    for rows in blocks(n, 4 * m, block_bytes=8 * TILE_BYTES, device=dual.device):
         values, columns = smallest(cost.take(rows, ALL).dense(), count)
         found.append(columns)
         gaps.append(values[:, -1] - values[:, 0])

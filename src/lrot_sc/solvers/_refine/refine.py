@@ -10,7 +10,7 @@ from lrot_sc._core.sparse import Pattern, SparseMatrix, distinct_keys
 from lrot_sc.costs._factored import on_pattern
 from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.couplings._plans.sparse import SparsePlan
-from lrot_sc.numerics.scaling import Marginal, floored_exp_, scale
+from lrot_sc.numerics.scaling import CLOSE_ERROR, ROUGH_ERROR, Marginal, floored_exp_, scale
 from lrot_sc.solvers._refine import pricing
 from lrot_sc.solvers._refine.bound import estimated_bound, lower_bound
 from lrot_sc.solvers._refine.coarse import group_shifts
@@ -29,21 +29,9 @@ _PARTNERS = 6
 # This only ends a run that does not settle.
 _MOST_ROUNDS = 30
 # The change of the objective, as a share of it, at which the rounds end. The blur that is left costs about as much.
-_TOLERANCE = 2e-3
-# A marginal error up to this is rounded away at the end.
-_TOLERATED_ERROR = 0.01
+_TOLERANCE = 4e-3
 # If the groups' potentials shift by more temperatures than this, mass had to cross between clusters.
 _LARGE_SHIFT = 5.0
-# A pair floods its target if it would bring this logarithm of the target's weight.
-_FLOOD = 3.0
-# An entry is dropped if it is less than this share of the largest in its row, and of the largest in its column.
-_NEGLIGIBLE = 1e-3
-# The marginal error that a round at the final temperature is scaled to.
-_CLOSE_ERROR = 1e-3
-# The same three for rounds that price in blocks. Those find better partners every time, so only the last must be exact.
-_ROUGHLY_NEGLIGIBLE = 1e-2
-_ROUGH_ERROR = 5e-3
-_ROUGH_TOLERANCE = 4e-3
 # The last temperature of a balanced linear problem, as a share of the usual one.
 _BLUR_OF_PLAIN = 0.45
 
@@ -53,13 +41,12 @@ def refine(transport: Transport, solution: Solution, rng: np.random.Generator) -
     if not isinstance(solution.plan, LowRankPlan) or solution.plan.rank == 1:
         return solution
     state = _Refinement(transport, solution.plan.to_diagonal(), rng)
-    tolerance = _ROUGH_TOLERANCE if state.is_rough else _TOLERANCE
     last = math.inf
     for _ in range(_MOST_ROUNDS):
         state.step(solution.history)
-        settled = abs(state.value - last) <= tolerance * max(abs(state.value), 10 * state.temperature)
-        if state.is_cold and settled and state.error <= _TOLERATED_ERROR:
-            reason = f"a round of refinement changed the objective by less than {tolerance:g} of it"
+        settled = abs(state.value - last) <= _TOLERANCE * max(abs(state.value), 10 * state.temperature)
+        if state.is_cold and settled and state.error <= ROUGH_ERROR:
+            reason = f"a round of refinement changed the objective by less than {_TOLERANCE:g} of it"
             plan = state.finish()
             bound = state.lower_bound(rng)
             if bound is not None and state.is_rough:
@@ -133,13 +120,15 @@ class _Refinement:
         if self._groups_shifted_far:
             # That shift made up for a costly pair between clusters. With the cheaper pairs found since, it is too long.
             self._shift_groups(self._scale(math.inf, 0))
+        # Rounds that price in blocks find better partners every time, so only the last must be exact.
+        tolerance = ROUGH_ERROR if self.is_rough else CLOSE_ERROR
         if balanced or not self.is_cold:
-            log_plan = self._scale(1e-2, 50)
+            log_plan = self._scale(ROUGH_ERROR, 50)
         if balanced:
             self._shift_groups(log_plan)
         if self.is_cold:
-            log_plan = self._scale(_ROUGH_ERROR if self.is_rough else _CLOSE_ERROR, 100 if balanced else 150)
-        self._plan = _pruned(log_plan, _ROUGHLY_NEGLIGIBLE if self.is_rough else _NEGLIGIBLE)
+            log_plan = self._scale(tolerance, 100 if balanced else 150)
+        self._plan = _pruned(log_plan, tolerance)
         del log_plan
 
         shape = SparsePlan(self._plan)
@@ -152,7 +141,7 @@ class _Refinement:
         self._mass, overall = transport.with_best_mass(unit_value, divergences)
         before = self.value
         self.value = transport.per_unit_mass(self._mass, unit_value, divergences)
-        self._damping.is_on |= self.value > before + 5 * _TOLERANCE * abs(before)
+        self._damping.is_on |= self.value > before + 2 * _TOLERANCE * abs(before)
         history.add(
             objective=overall, marginal_error=self.error, temperature=self.temperature, n_pairs=len(self._plan.values)
         )
@@ -171,13 +160,13 @@ class _Refinement:
         """Return the plan at its best mass, with exactly the marginals that are held."""
         transport = self._transport
         assert self._costs is not None
-        tolerance = _CLOSE_ERROR
+        tolerance = CLOSE_ERROR
         is_close = not self.is_rough
         if math.isinf(min(transport.penalties)):
             # Rounding sends the error about as far as the independent plan would, which matters if the plan is cheap.
             saving = max(abs(transport.independent_value - self.value), 1e-30)
             tolerance = min(max(0.005 * abs(self.value) / saving, 1e-6), tolerance)
-            is_close = is_close and tolerance >= max(self.error, _NEGLIGIBLE)
+            is_close = is_close and tolerance >= max(self.error, CLOSE_ERROR)
         if not is_close:
             passes = min(5000, 100 + 5 * 10**8 // len(self._costs.values))
             self._plan = _pruned(self._scale(tolerance, passes), tolerance)
@@ -216,7 +205,7 @@ class _Refinement:
         gains = self._costs.with_values(-self._costs.values).plus(
             u + self.temperature * log_weights, None, in_place=True
         )
-        self._duals[1] = torch.minimum(v, _FLOOD * self.temperature - gains.T.row_maxima())
+        self._duals[1] = torch.minimum(v, -gains.T.row_maxima())
 
     def _shift_groups(self, log_plan: SparseMatrix) -> None:
         shifts = group_shifts(log_plan, self._transport.weights, self._layout.states[1])
@@ -247,7 +236,7 @@ class _Refinement:
 
 
 def _pruned(log_plan: SparseMatrix, negligible: float) -> SparseMatrix:
-    """Return the plan at mass 1, without the entries that matter to neither of their cells."""
+    """Return the plan at mass 1, without the entries below a `negligible` share of the largest of both their cells."""
     least = math.log(negligible)
     matters = log_plan.plus(-log_plan.row_maxima(), None).values >= least
     matters |= log_plan.plus(None, -log_plan.T.row_maxima()).values >= least

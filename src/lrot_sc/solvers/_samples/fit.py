@@ -13,15 +13,15 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.numerics.kmeans import fit_centres, nearest_centre
+from lrot_sc._core.sizes import FITTED_CELLS, LEAST_CELLS, PAIRED_CELLS
+from lrot_sc.numerics.kmeans import fit_centres, squares_to_nearest
 from lrot_sc.numerics.scaling import softmax_
 from lrot_sc.solvers._samples.chunks import Chunks
 from lrot_sc.solvers._samples.model import SampleModel, as_chunks, corrected, each_block, moments_of
 from lrot_sc.solvers._samples.offsets import far_offsets
 from lrot_sc.solvers._samples.shifts import Moments, Shifts, estimate_shrinkage, fit_shifts, scatter_of
 
-# The states are fitted on about this many cells, but on no fewer than the second number of each sample.
-_FITTED_CELLS = 30_000
+# The states are fitted on a part of the cells, but on no fewer than this many of each sample.
 _FITTED_A_SAMPLE = 200
 # The entropy falls from four times its final weight over these steps, which are the first two thirds.
 _COOLING_STEPS = 10
@@ -59,15 +59,17 @@ def fit_samples(
     """Fit the model. `levels` has each sample's level of each covariate. The states of an `atlas` stay as they are."""
     rows = _some_of_each_sample(samples, rng)
     sample = np.asarray(features[rows])
-    start = sample[0] if atlas is None else atlas.origin.numpy()
+    start = np.median(sample[:LEAST_CELLS], 0) if atlas is None else atlas.origin.numpy()
     points = torch.from_numpy(np.asarray(sample - start, np.float32)).to(device)
+    of_cells = torch.from_numpy(samples[rows]).to(device, torch.long)
     offsets = points.new_zeros(len(levels), points.shape[1])
     for own in levels.T:
-        moved = points - offsets[torch.from_numpy(samples[rows].astype(np.int64))]
+        moved = points - offsets[of_cells]
         anchor = None if atlas is None else atlas.anchor
         offsets += far_offsets(moved, own[samples[rows]], own.max() + 1, rng, anchor)[torch.from_numpy(own)]
     if atlas is None:
-        origin, radius = _origin_and_radius(sample - offsets.cpu().numpy()[samples[rows]], device)
+        centre, radius = _centre_and_radius(points - offsets[of_cells])
+        origin = torch.from_numpy(start + centre.cpu().numpy())
     else:
         origin, radius = atlas.origin, atlas.radius
     chunks = as_chunks(sample, samples[rows], origin, offsets, radius)
@@ -143,7 +145,7 @@ def _anneal(
 def _are_known(chunks: Chunks, means: Tensor, overall: Tensor) -> Tensor:
     """Flag the cells that lie near some state. A type that the atlas lacks would drag the shifts of its nearest."""
     points = chunks.points - overall[chunks.samples, None]
-    squares = nearest_centre(points.flatten(0, 1), means)[0].view_as(chunks.weights)
+    squares = squares_to_nearest(points.flatten(0, 1), means).view_as(chunks.weights)
     return squares <= 3 * chunks.by_cell(squares).median()
 
 
@@ -175,14 +177,14 @@ def _shrinkage(settings: Settings) -> float:
 
 def _some_of_each_sample(samples: Array, rng: np.random.Generator) -> Array:
     sizes = np.bincount(samples)
-    wanted = np.maximum(sizes * _FITTED_CELLS / len(samples), _FITTED_A_SAMPLE)
+    wanted = np.maximum(sizes * FITTED_CELLS / len(samples), _FITTED_A_SAMPLE)
     chances = (wanted / np.maximum(sizes, 1)).astype(np.float32)
     return np.flatnonzero(rng.random(len(samples), np.float32) < chances[samples])
 
 
-def _origin_and_radius(sample: Array, device: torch.device) -> tuple[Tensor, Tensor]:
+def _centre_and_radius(points: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean of the cells that are not far out, and their typical distance from it."""
-    distances = np.linalg.norm(sample - np.median(sample[:: len(sample) // 2000 + 1], axis=0), axis=1)
-    origin = sample[distances <= 4 * np.quantile(distances, 0.9)].mean(0, dtype=np.float64).astype(sample.dtype)
-    radius = np.quantile(np.linalg.norm(sample - origin, axis=1), 0.75) or 1.0
-    return torch.from_numpy(origin), torch.tensor([radius], dtype=torch.float32, device=device)
+    distances = (points - points[:: len(points) // PAIRED_CELLS + 1].median(0).values).norm(dim=1)
+    centre = points[distances <= 4 * distances.quantile(0.9)].mean(0)
+    radius = (points - centre).norm(dim=1).quantile(0.75, 0, keepdim=True)
+    return centre, radius.where(radius > 0, 1)

@@ -79,7 +79,7 @@ def each_block(model: SampleModel, step: Callable[..., Any], features: Any, *ali
     """Return ``step(model, block, *aligned)`` for runs of cells. Lazy ones are handled where Dask reads them."""
     if isinstance(features, LazyMatrix):
         return features.each(partial(step, SampleModel.from_arrays(model.to_arrays(), CPU)), *aligned)
-    runs = blocks(len(features), 4 * len(model.means), block_bytes=2**23, device=model.means.device)
+    runs = blocks(len(features), 4 * len(model.means), device=model.means.device)
     return [step(model, features[rows], *(values[rows] for values in aligned)) for rows in runs]
 
 

@@ -5,9 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Rounds of backfitting. They start from no shift, so a shift that the data leave open stays 0.
-_ROUNDS = 15
-
 
 class Moments(NamedTuple):
     """Sums over the cells of each sample in each state."""
@@ -80,15 +77,16 @@ def _one_covariate(
     weights = trust[..., 0]
     by_level, by_state = (trust * observed).sum(1), (trust * observed).sum(0)
     shares = sizes.sum(1)[:, 0] / sizes.sum()
-    overall = torch.zeros_like(by_level)
-    for _ in range(1 if is_fixed else _ROUNDS):
-        if not is_fixed:
-            means = (by_state - weights.T @ overall) / trust.sum(0).clamp(min=1e-10)
-        overall = (by_level - weights @ means) / (trust.sum(1) + 0.1 / (1 + shrinkage))
-        if not is_fixed:
-            overall = overall - shares @ overall
-    if not is_fixed:
-        means = (by_state - weights.T @ overall) / trust.sum(0).clamp(min=1e-10)
+    totals = trust.sum(1) + 0.1 / (1 + shrinkage)
+    if is_fixed:
+        overall = (by_level - weights @ means) / totals
+    else:
+        # The overall shifts are linear in the means, and add up to nothing. That leaves a small system for the means.
+        offsets, slopes = (part / totals - shares @ (part / totals) for part in (by_level, weights))
+        system = trust.sum(0)[:, 0].clamp(min=1e-10).diag() - weights.T @ slopes
+        # Not every device can solve one.
+        means = torch.linalg.solve(system.cpu().double(), (by_state - weights.T @ offsets).cpu().double()).to(means)
+        overall = offsets - slopes @ means
     return means, overall, overall[:, None] + trust * (observed - means - overall[:, None])
 
 

@@ -11,10 +11,9 @@ from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_integer, check_number
 from lrot_sc._core.progress import on_step
 from lrot_sc.couplings._plans.base import Plan
+from lrot_sc.numerics.scaling import CLOSE_ERROR
 from lrot_sc.solvers._shared.transport import Transport
 
-# A plan whose marginals are further off than this, as a share of its mass, is not called converged.
-_TOLERATED_ERROR = 1e-3
 # A chi-squared statistic below this leaves every cell within about a fifth of the independent plan's proportions.
 LEAST_DEPENDENCE = 0.05
 
@@ -57,7 +56,7 @@ class Stop:
         """Judge a run that followed a stationarity criterion, and whose last projection left `marginal_error`."""
         if not has_settled(criteria, tolerance):
             return cls(False, f"the stationarity criterion was still {criteria[-1]:.1e} at `max_iter`", "max_iter")
-        if not marginal_error <= _TOLERATED_ERROR:
+        if not marginal_error <= CLOSE_ERROR:
             return cls(False, "the last projection needed more than `max_inner_iter` passes", "max_inner_iter")
         return cls(True, f"the stationarity criterion fell below {tolerance:g}")
 

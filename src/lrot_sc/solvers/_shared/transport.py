@@ -40,7 +40,6 @@ class Transport:
     epsilon: float = 0.0
     start: Start = None
     stream_to: torch.device | None = None  # where to compute, if the problem stays on the host or in Dask arrays
-    keeps_cells: bool = False  # whether a cell that a relaxed marginal drops keeps a trace of mass, and so its partners
 
     @property
     def shape(self) -> tuple[int, int]:

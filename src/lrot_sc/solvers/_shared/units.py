@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lrot_sc._core.arrays import ArrayLike, as_matrix
 from lrot_sc._core.devices import CPU
+from lrot_sc._core.sizes import SAMPLE_SIZE
 from lrot_sc.costs import Cost
 from lrot_sc.costs._base import dense_columns
 from lrot_sc.costs._dense import DenseCost
@@ -15,9 +16,6 @@ from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._lazy import LazyCost
 
 Scale: TypeAlias = Literal["mean", "max"] | float | None
-
-# Their mean size is then known to about 2%.
-_PROBED_ENTRIES = 4096
 
 
 def require_cost(cost: object) -> Cost:
@@ -82,11 +80,11 @@ def some_entries(cost: Cost) -> Tensor:
     if not isinstance(cost, FactoredCost | DenseCost | LazyCost):
         # Any other cost pays a whole product for each column.
         return dense_columns(cost, torch.zeros(1, dtype=torch.long, device=device)).ravel()
-    if n * m <= _PROBED_ENTRIES:
+    if n * m <= SAMPLE_SIZE:
         return cost.dense().ravel()
     # Steps of the golden ratio spread the columns evenly, and in no step with the rows.
-    steps = torch.arange(_PROBED_ENTRIES, dtype=torch.float64, device=CPU)
-    rows = steps * (n / _PROBED_ENTRIES)
+    steps = torch.arange(SAMPLE_SIZE, dtype=torch.float64, device=CPU)
+    rows = steps * (n / SAMPLE_SIZE)
     columns = steps * ((5**0.5 - 1) / 2) % 1 * m
     return cost.gather(rows.long().to(device), columns.long().to(device))
 

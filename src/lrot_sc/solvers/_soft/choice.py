@@ -10,17 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrot_sc._core.sizes import PROBED_CELLS
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.solvers._soft.shares import Setting, averages, partner_shares, shortened
 
-# The values to try, the plainest first. Their range was set on the mapping data that the manual reports.
-_N_PARTNERS = (8, 16, 32, 64, 128, 256)
-_LENGTH_POWERS = (1.0, 0.5)
-_CENTRINGS = (0.0, 8.0, 30.0, 120.0)
-_BALANCES = (0.0, 0.5, 0.8)
-_SMOOTHINGS = (0.0, 0.15, 0.3, 0.5, 0.75)
-# Settings are scored on this many targets. They share the same noise, so even small differences show.
-_TRIAL_TARGETS = 1000
 # A later value must raise the mean correlation by this much.
 _LEAST_GAIN = 3e-4
 # A target's partners are at most this share of the sources, or it could not tell even large cell types apart.
@@ -40,18 +33,19 @@ def choose_setting(
     genes: tuple[Tensor, Tensor],
     a: Tensor,
     neighbors: Tensor | None,
-    named: dict[str, Any],
+    grid: dict[str, Sequence[Any]],
     rng: np.random.Generator,
 ) -> tuple[Setting, float]:
-    """Return the best setting with the `named` values, and the held-out genes' mean correlation under it.
+    """Return the best setting of a grid, and the held-out genes' mean correlation under it.
 
     Tuples are sources, then targets.
     """
     x, y = features
     most = min(_MOST_SOURCES * len(x), max(_MOST_ENTRIES / len(y), 32))
-    counts = [count for count in _N_PARTNERS if count <= most] or [max(len(x) // 8, 1)]
-    counts = [min(named["n_partners"], len(x))] if "n_partners" in named else counts
-    scored = torch.from_numpy(rng.permutation(len(y))[:_TRIAL_TARGETS]).to(y.device)
+    counts = sorted(min(count, len(x)) for count in grid["n_partners"])
+    if len(counts) > 1:
+        counts = [count for count in counts if count <= most] or [max(min(counts[0], int(most)), 1)]
+    scored = torch.from_numpy(rng.permutation(len(y))[:PROBED_CELLS]).to(y.device)
     # The scored targets come first, and then those of their neighbours that are not among them.
     around = scored[:0] if neighbors is None else neighbors[scored].unique()
     targets = torch.cat([scored, around[~torch.isin(around, scored)]])
@@ -76,16 +70,15 @@ def choose_setting(
         smoothed = own if neighbors is None else own.lerp(values[places[neighbors[scored]]].mean(1), setting.smoothing)
         return float(correlations(smoothed, genes[1][scored]).mean())
 
-    def trials(setting: Setting, **values: Sequence[Any]) -> list[Setting]:
-        tried = {name: [named[name]] if name in named.keys() - {"n_partners"} else own for name, own in values.items()}
+    def trials(setting: Setting, *names: str, **values: Sequence[Any]) -> list[Setting]:
+        tried = {name: grid[name] for name in names} | values
         return [replace(setting, **dict(zip(tried, point, strict=True))) for point in product(*tried.values())]
 
-    setting = _best(score_alone, trials(Setting(), length_power=_LENGTH_POWERS, n_partners=counts))
+    setting = _best(score_alone, trials(Setting(), "length_power", n_partners=counts))
     # Centring sharpens a plan, so it may want more partners.
     wider = [count for count in counts if setting.n_partners <= count <= 4 * setting.n_partners]
-    setting = _best(score_alone, trials(setting, centring=_CENTRINGS, n_partners=wider))
-    smoothings = _SMOOTHINGS[:1] if neighbors is None else _SMOOTHINGS
-    setting = _best(score_together, trials(setting, balance=_BALANCES, smoothing=smoothings))
+    setting = _best(score_alone, trials(setting, "centring", n_partners=wider))
+    setting = _best(score_together, trials(setting, "balance", "smoothing"))
     return setting, score_together(setting)
 
 
