@@ -33,9 +33,9 @@ def blobs_graph(distance):
 @given(st.integers(0, 99), st.sampled_from([0.5, 1, 2]))
 def test_moves_reach_the_modularity_of_networkx(device, seed, resolution):
     graphs = [nx.powerlaw_cluster_graph(150, edges, 0.5, seed=seed) for edges in (2, 4)]
-    matrices = [sp.csr_matrix(nx.to_scipy_sparse_array(graph), dtype="f4") for graph in graphs]
+    runs = [moves.Run(sp.csr_matrix(nx.to_scipy_sparse_array(graph), dtype="f4"), resolution) for graph in graphs]
     with nullcontext() if device == "cpu" else simulated_machine(device):
-        found = hard_partitions(matrices, resolution, np.random.default_rng(0).spawn(2), torch.device(device))
+        found = hard_partitions(runs, np.random.default_rng(0).spawn(2), torch.device(device))
     for graph, labels in zip(graphs, found, strict=True):
         ours = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
         theirs = nx.community.louvain_communities(graph, resolution=resolution, seed=0)
@@ -91,3 +91,10 @@ def test_frlc_leaves_the_saddle_on_a_real_graph(real_data):
     with pytest.warns(lr.ConvergenceWarning):
         plan = lr.solve(quadratic=quadratic, rank=42, tau_b=0.9, scale_cost=None, solver=solver)
     assert ami(labels, plan.to_dense().argmax(1)) > 0.4
+
+
+def test_least_share_decides_whether_a_rare_group_is_kept():
+    problem = lr.GraphPartitionProblem.from_graph(blobs_graph(5)).prepare()
+    sizes = problem.solve(method=lr.methods.Communities(least_share=0.09)).adata.obs["partition"].value_counts()
+    assert len(sizes) == 3
+    assert problem.method.least_share == 0.09

@@ -21,32 +21,33 @@ from lrot_sc._core.threads import side_by_side
 from lrot_sc.solvers._partition.sweeps import DeviceGraph
 
 
-def hard_partitions(
-    graphs: Sequence[sp.csr_matrix], resolution: float, rngs: Sequence[np.random.Generator], device: torch.device
-) -> list[Array]:
-    """Return each node's cluster, from 0, in each of some graphs of the same nodes. A loop counts towards a degree."""
-    n = graphs[0].shape[0]
+def hard_partitions(runs: Sequence[Run], rngs: Sequence[np.random.Generator], device: torch.device) -> list[Array]:
+    """Return each node's cluster, from 0, in each of some runs on the same nodes. A loop counts towards a degree."""
+    adjacency = runs[0].adjacency
+    n = adjacency.shape[0]
 
-    def run(part: slice) -> Array:
-        graph = for_moves(graphs[part], resolution, device)
+    def solve(part: slice) -> Array:
+        graph = for_moves(runs[part], device)
         rng = rngs[part.start]
-        first = _cycle(graph, np.arange(n * len(graphs[part])), rng)
+        first = _cycle(graph, np.arange(n * len(runs[part])), rng)
         # The second cycle groups the nodes otherwise, and so frees parts that the first one merged too early.
         return _cycle(graph, first, rng).reshape(-1, n)
 
     if device.type == "cpu":
-        found = side_by_side(run, [slice(first, first + 1) for first in range(len(graphs))])
+        found = side_by_side(solve, [slice(first, first + 1) for first in range(len(runs))])
     else:
-        found = [run(part) for part in blocks(len(graphs), 128 * graphs[0].nnz, device=device)]
+        found = [solve(part) for part in blocks(len(runs), 96 * adjacency.nnz, device=device)]
     return [np.unique(labels, return_inverse=True)[1] for labels in np.concatenate(found)]
 
 
-def for_moves(graphs: Sequence[sp.csr_matrix], resolution: float, device: torch.device) -> HostGraph | DeviceGraph:
-    """Return graphs in the form in which their nodes move on a device. The CPU takes one graph at a time."""
-    return HostGraph(graphs[0], resolution) if device.type == "cpu" else DeviceGraph.of(graphs, resolution, device)
+def for_moves(runs: Sequence[Run], device: torch.device) -> Run | DeviceGraph:
+    """Return runs in the form in which their nodes move on a device. The CPU takes one at a time."""
+    if device.type == "cpu":
+        return runs[0]
+    return DeviceGraph.of([run.adjacency for run in runs], [run.resolution for run in runs], device)
 
 
-def _cycle(graph: HostGraph | DeviceGraph, labels: Array, rng: np.random.Generator) -> Array:
+def _cycle(graph: Run | DeviceGraph, labels: Array, rng: np.random.Generator) -> Array:
     """Move the nodes, then small groups within the clusters, then the nodes again."""
     n = len(labels)
     labels = graph.moved(labels, rng)
@@ -60,15 +61,15 @@ def _cycle(graph: HostGraph | DeviceGraph, labels: Array, rng: np.random.Generat
 
 
 @dataclass(frozen=True)
-class HostGraph:
-    """A graph whose nodes a compiled loop moves one by one."""
+class Run:
+    """A graph and a resolution. On the CPU, a compiled loop moves its nodes one by one."""
 
     adjacency: sp.csr_matrix
     resolution: float
 
-    def contracted(self, groups: Array) -> HostGraph:
+    def contracted(self, groups: Array) -> Run:
         """Return the graph whose nodes are the groups."""
-        return HostGraph(contracted(self.adjacency, groups), self.resolution)
+        return Run(contracted(self.adjacency, groups), self.resolution)
 
     def moved(self, labels: Array, rng: np.random.Generator, within: Array | None = None) -> Array:
         """Return the labels after single nodes have moved for as long as that raises modularity.

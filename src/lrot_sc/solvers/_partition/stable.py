@@ -5,7 +5,7 @@ arbitrary and differ between runs.
 """
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,7 @@ from scipy.special import entr
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.sizes import SAMPLE_SIZE
-from lrot_sc.solvers._partition.moves import contracted, for_moves, hard_partitions, membership
+from lrot_sc.solvers._partition.moves import Run, contracted, for_moves, hard_partitions, membership
 
 # Below this range only groups that hardly touch remain, and they are always stable. Above it, modularity cuts noise.
 # It was set on the clusters data that the manual reports.
@@ -55,7 +55,9 @@ def stable_clusters(
     if resolution is not None:
         # With the starts of the nearest level, naming the resolution that was chosen repeats the result.
         starts = {resolution: list(starts.values())[np.abs(_RESOLUTIONS - resolution).argmin()]}
-    trials = [hard_partitions([coarse] * n_runs, level, own, device) for level, own in starts.items()]
+    all_runs = [Run(coarse, level) for level in starts for _ in range(n_runs)]
+    found = hard_partitions(all_runs, list(chain(*starts.values())), device)
+    trials = [found[first : first + n_runs] for first in range(0, len(found), n_runs)]
     agreements = [_agreements(runs, weights) for runs in trials]
     entropies = np.array([min(_entropy(labels, weights) for labels in runs) for runs in trials])
     disagreements = 1 + _LEAST_DISAGREEMENT - np.mean(agreements, axis=(1, 2))
@@ -71,17 +73,17 @@ def stable_clusters(
     # The runs vote on its clusters, so that cuts which only this one makes vanish.
     majority = _agreed(runs, np.arange(len(typical)), typical).argmax(1)
     labels = _without_crumbs(
-        adjacency, for_moves([adjacency], resolution, device).moved(majority[patches], rng), least_share
+        adjacency, for_moves([Run(adjacency, resolution)], device).moved(majority[patches], rng), least_share
     )
-    fine = hard_partitions([coarse], _FINE_RESOLUTION, [rng], device)[0][patches]
+    fine = hard_partitions([Run(coarse, _FINE_RESOLUTION)], [rng], device)[0][patches]
     pieces = np.unique(labels * (fine.max() + 1) + fine, return_inverse=True)[1]
     pieces = _without_crumbs(adjacency, pieces, least_share, within=labels)
     clusters = np.empty(pieces.max() + 1, np.int64)
     clusters[pieces] = labels
     # Runs on the same graph can all make the same narrow decision. On resampled edges it falls both ways.
     rngs = rng.spawn(n_runs)
-    resampled = [_resampled(coarse, adjacency.data.mean(), own) for own in rngs]
-    agreed = _agreed(hard_partitions(resampled, resolution, rngs, device), patches, labels)
+    resampled = [Run(_resampled(coarse, adjacency.data.mean(), own), resolution) for own in rngs]
+    agreed = _agreed(hard_partitions(resampled, rngs, device), patches, labels)
     # Tiny islands are pooled only for want of a place, so no cluster is likelier for them than another.
     islands = connected_components(coarse, directed=False)[1]
     agreed[(np.bincount(islands, weights) < least_share)[islands[patches]]] = 1 / agreed.shape[1]
@@ -94,7 +96,7 @@ def _patches(adjacency: sp.csr_matrix, rng: np.random.Generator, device: torch.d
     """Return each node's patch, and the graph of the patches. Their number bounds the time of all the runs."""
     patches = np.arange(adjacency.shape[0])
     while adjacency.shape[0] > SAMPLE_SIZE:
-        groups = for_moves([adjacency], _PATCH_RESOLUTION, device).moved(np.arange(adjacency.shape[0]), rng)
+        groups = for_moves([Run(adjacency, _PATCH_RESOLUTION)], device).moved(np.arange(adjacency.shape[0]), rng)
         if groups.max() + 1 == adjacency.shape[0]:
             break
         patches, adjacency = groups[patches], contracted(adjacency, groups)

@@ -24,7 +24,7 @@ class DeviceGraph:
     chances: Tensor  # of each node: the resolution over the total weight of its part
 
     @classmethod
-    def of(cls, graphs: Sequence[sp.csr_matrix], resolution: float, device: torch.device) -> DeviceGraph:
+    def of(cls, graphs: Sequence[sp.csr_matrix], resolutions: Sequence[float], device: torch.device) -> DeviceGraph:
         """Join graphs of the same nodes. One that occurs several times is copied to the device once."""
         distinct = {id(graph): graph for graph in graphs}
         copies = {key: SparseMatrix.from_scipy(own, "graph").to(device, torch.float32) for key, own in distinct.items()}
@@ -34,7 +34,7 @@ class DeviceGraph:
             torch.cat([part.pattern.rows + run * n for run, part in enumerate(parts)]),
             torch.cat([part.pattern.columns + run * n for run, part in enumerate(parts)]),
             torch.cat([part.values for part in parts]),
-            torch.cat([(resolution / part.values.sum()).expand(n) for part in parts]),
+            torch.cat([(resolutions[run] / part.values.sum()).expand(n) for run, part in enumerate(parts)]),
         )
 
     def contracted(self, groups: Array) -> DeviceGraph:
