@@ -38,7 +38,11 @@ def compare(name: str, n_cells: int, device: str, is_simulated: bool) -> tuple[f
     with simulated_machine(device) if is_simulated else nullcontext() as gpu:
         start = time.perf_counter()
         problem.solve(device=device)
-        took = f"{gpu.host_share:.0%} on the host" if gpu else f"{time.perf_counter() - start:.1f} s"
+        took = (
+            f"{gpu.host_share:.0%} on the host ({gpu.host_seconds:.2f} s)"
+            if gpu
+            else f"{time.perf_counter() - start:.1f} s"
+        )
         peak = gpu.peak_bytes if gpu else torch.cuda.max_memory_allocated(device) if is_cuda else np.nan
         difference = float(np.abs(answer(problem, adata) - expected).sum() / 2)
     return difference, f"{on_cpu:.1f} s | {took} | {peak / 2**20:.0f} MB"
@@ -54,6 +58,9 @@ def main() -> None:
     if options.device.startswith("cuda") and not (options.simulated or torch.cuda.is_available()):
         sys.exit("torch finds no GPU. To check the code without one, pass --simulated.")
     lr.settings.progress = False
+    if options.simulated:
+        # Idle threads spin while Python runs, which would count that time twice.
+        lr.settings.n_threads = 1
     warnings.simplefilter("ignore", UserWarning)
 
     is_cuda = options.device.startswith("cuda") and not options.simulated
