@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import minimize
 
 import lrot_sc as lr
-from lrot_sc.analysis._calibration import _shift_of_proportions
+from lrot_sc.analysis._calibration import _scarcity
 from lrot_sc.solvers._soft import shares
 from tests.helpers import distance, through_file
 
@@ -57,12 +57,20 @@ def test_confidences_are_calibrated():
     assert errors.abs().sum() / len(found) < 0.1
 
 
-def test_proportions_are_corrected_only_where_labels_are_missing():
-    frequencies = np.array([0.5, 0.3, 0.2])
+def test_a_label_that_wins_no_target_loses_its_prior():
+    prior = np.array([0.5, 0.3, 0.2])
     sure = 0.94 * np.eye(3) + 0.02
-    nearly_the_same, one_missing = (np.repeat(sure, counts, axis=0) for counts in ([45, 35, 20], [50, 50, 0]))
-    np.testing.assert_allclose(_shift_of_proportions(nearly_the_same, frequencies), 1)
-    np.testing.assert_allclose(_shift_of_proportions(one_missing, frequencies), [1, 5 / 3, 0], atol=0.06)
+    nearly_the_same, one_missing = (np.repeat(sure, counts, axis=0) for counts in ([48, 33, 19], [50, 50, 0]))
+    np.testing.assert_allclose(_scarcity(nearly_the_same, prior), 1, atol=0.06)
+    np.testing.assert_allclose(_scarcity(one_missing, prior), [1, 1, 0], atol=0.06)
+
+
+def test_flat_probabilities_do_not_drive_out_the_commonest_label():
+    """Across technologies, the commonest type's cells are less sure of it than its prior is."""
+    prior = np.array([0.55, 0.25, 0.2])
+    probabilities = np.repeat([[0.45, 0.3, 0.25], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8]], [70, 20, 10], axis=0)
+    found = (probabilities * _scarcity(probabilities, prior)).argmax(1)
+    np.testing.assert_array_equal(np.bincount(found), [70, 20, 10])
 
 
 @pytest.mark.parametrize("weights", [[1, 1, 1, 1, 1], [3, 0, 1, 0, 0]])
@@ -151,3 +159,13 @@ def test_shares_reach_the_minimum_of_their_objective(monkeypatch):
 
     best = np.exp(minimize(objective, np.zeros(12)).x)
     np.testing.assert_allclose(found, best / best.sum(), atol=1e-3)
+
+
+def test_a_field_may_hold_several_values_to_try():
+    problem = lr.MappingProblem(reference(), cells_of(np.arange(200) % 5, 3, EFFICIENCIES)).prepare()
+    found = problem.solve(method=lr.methods.Mixture(n_partners=[1, 20], centring=3, balance=None)).method
+    # One partner brings all its own noise, so it predicts held-out genes worse.
+    assert (found.n_partners, found.centring) == (20, 3)
+    assert found.balance in lr.methods.Mixture().balance
+    with pytest.raises(ValueError, match="`centring` is empty"):
+        lr.methods.Mixture(centring=[])

@@ -21,12 +21,6 @@ from lrot_sc.storage._results import Results
 
 # With more labels than this, the table of all votes would be too large.
 _MOST_LABELS = 500
-# With more steps towards the targets' own proportions, labels that resemble each other drift.
-_PRIOR_STEPS = 4
-# A label counts as missing from the targets as its frequency falls below this share of that among the sources.
-_MISSING_BELOW = 0.4
-# The proportions are corrected in full once missing labels make up this share of the sources.
-_FULL_CORRECTION = 0.15
 
 
 def can_calibrate(results: Results[Any], labels: pd.Categorical) -> bool:
@@ -46,8 +40,8 @@ def calibrated(results: Results[Any], labels: pd.Categorical, votes: Array) -> A
     frequencies = np.maximum(frequencies, 1e-30)
     prior = shares(frequencies**0.5, 0)
     probabilities = shares(probabilities * prior / frequencies, 1)
-    shift = _shift_of_proportions(probabilities, prior)
-    return shares((probabilities / prior) ** _evidence(results)[:, None] * prior * shift * (frequencies > 1e-30), 1)
+    scarcity = _scarcity(probabilities, prior)
+    return shares((probabilities / prior) ** _evidence(results)[:, None] * prior * scarcity * (frequencies > 1e-30), 1)
 
 
 def _evidence(results: Results[Any]) -> Array:
@@ -61,15 +55,18 @@ def _evidence(results: Results[Any]) -> Array:
     return np.sqrt(np.minimum(targets / max(min(np.median(sources), np.median(targets)) / 2, 1), 1))
 
 
-def _shift_of_proportions(probabilities: Array, frequencies: Array) -> Array:
-    """Return how much more frequent each label is among the targets, by the EM of Saerens et al. 2002."""
-    frequencies = np.maximum(frequencies, 1e-30)
-    shift = probabilities.mean(0) / frequencies
-    for _ in range(_PRIOR_STEPS - 1):
-        shift = shares(probabilities * shift, 1).mean(0) / frequencies
-    # A small shift is mostly an error of the probabilities, and following it does harm. Missing labels show a real one.
-    missing = frequencies @ np.clip(1 - shift / _MISSING_BELOW, 0, 1)
-    return shift ** min(1, missing / _FULL_CORRECTION)
+def _scarcity(probabilities: Array, prior: Array) -> Array:
+    """Return the factors that cut each label's prior to the share of the targets that it wins, if that is less.
+
+    A section often lacks some of the reference's types. EM on the probabilities (Saerens et al. 2002) would find that
+    too, but it trusts them. Across technologies they are too flat, and it then drives out the commonest type.
+    """
+    factors = np.ones_like(prior)
+    # A label that is absent loses most of its last targets in a second round. In more, rare ones would lose theirs.
+    for _ in range(2):
+        wins = np.bincount((probabilities * factors).argmax(1), minlength=len(prior))
+        factors = np.minimum((wins + 1) / (len(probabilities) * prior + 1), 1)
+    return factors
 
 
 def _leave_one_out(results: Results[Any], labels: pd.Categorical) -> tuple[Array, Array]:
