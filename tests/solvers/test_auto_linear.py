@@ -240,3 +240,25 @@ def test_cost_on_flow_cytometry(real_data, seed):
     plan = solve(*(adata.obsm["X_arcsinh"][adata.obs["day"] == day] for day in (2, 4)), rank=50, seed=seed)
     assert plan.cost <= 8.16
     assert plan.diagnostics.marginal_error < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_penalised_population_does_not_take_the_others_mass_with_it(seed):
+    """The first states mix the populations. Under the full penalty, all but one would lose their mass for good."""
+    is_penalised = (X_LABELS[:, None] == 0) & (Y_LABELS == 0)
+    cost = lr.costs.dense(MATRIX / MATRIX.mean() + 5 * is_penalised)
+    options = {"tau_a": 0.05, "tau_b": 0.05, "scale_cost": None}
+    plan = lr.solve(cost, rank=4, seed=seed, **options)
+    dense = lr.solve(cost, solver="mm", **options)
+    assert plan.diagnostics.objective < 1.25 * dense.diagnostics.objective
+    assert np.bincount(X_LABELS, plan.marginals[0])[1:].min() > 0.03
+
+
+@pytest.mark.parametrize(("tau", "seed"), [(0.2, 0), (0.2, 1), (0.5, 1)])
+def test_forbidden_pairs_in_a_dense_cost_do_not_throw_the_mass_off(tau, seed):
+    matrix = MATRIX / MATRIX.mean() + 50 * ((X_LABELS[:, None] == 0) & (Y_LABELS == 0))
+    options = {"tau_a": tau, "tau_b": tau, "scale_cost": None}
+    plan = lr.solve(lr.costs.dense(matrix), rank=30, seed=seed, **options)
+    best = lr.solve(lr.costs.dense(matrix), solver="mm", **options).diagnostics.objective
+    assert unbalanced_objective(plan.to_dense().astype("f8"), matrix, A, B, tau, tau) < 1.1 * best
+    assert plan.cost == pytest.approx((plan.to_dense() * matrix).sum(), rel=1e-3)

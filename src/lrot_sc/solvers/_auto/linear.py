@@ -1,6 +1,7 @@
 """The linear case: anneal on a sample, then go on to larger ones and to all the cells."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.costs._sketch import SKETCH_WIDTH, sketch
+from lrot_sc.numerics.scaling import ROUGH_ERROR
 from lrot_sc.solvers._auto.cells import Cells, Side
 from lrot_sc.solvers._auto.explicit import ExplicitGradient
 from lrot_sc.solvers._auto.factored import FactoredGradient
@@ -37,12 +39,8 @@ def solve_linear(run: Run, rank: int, rng: np.random.Generator) -> States:
     cost = run.transport.objective.linear
     assert cost is not None
     if not isinstance(cost, FactoredCost | LazyCost):
-        factors = sketch(cost, SKETCH_WIDTH, rng)
-        states, temperature = anneal(run, factors, rank, rng)
-        run.step(states, temperature, keep=True)
-        states.gradient = ExplicitGradient(run.transport, states.plan())
-        run.finish(states, coldest(temperature, factors))
-        return states
+        return _through_a_sketch(run, sketch(cost, SKETCH_WIDTH, rng), rank, rng)
+
     everyone, coefficient = _sides(cost, run.transport)
     states, gradient, temperature, larger_samples = _place_states(run, everyone, coefficient, rank, rng)
     if larger_samples < _LARGER_SAMPLES:
@@ -53,6 +51,23 @@ def solve_linear(run: Run, rank: int, rng: np.random.Generator) -> States:
         gradient.cells = everyone
         run.lift(states, temperature)
     return states
+
+
+def _through_a_sketch(run: Run, factors: FactoredCost, rank: int, rng: np.random.Generator) -> States:
+    """Place the states for thin factors that are close to the cost, and finish with the cost itself."""
+    states, temperature = anneal(run, factors, rank, rng)
+    run.step(states, temperature, keep=True)
+    start = states.plan()
+    start_value = run.transport.value(start.with_mass(run.mass))
+    on_sketch = replace(states, reduced_potentials=states.reduced_potentials.copy())
+    states.gradient = ExplicitGradient(run.transport, start)
+    run.finish(states, coldest(temperature, factors))
+    if run.objective <= start_value + ROUGH_ERROR * abs(start_value):
+        return states
+    # Beside forbidden pairs, an emptied state can throw the mass off, and only the sketch has a way to revive one.
+    run.finish(on_sketch, coldest(temperature, factors))
+    on_sketch.gradient = ExplicitGradient(run.transport, on_sketch.plan())
+    return on_sketch
 
 
 def coldest(temperature: float, cost: FactoredCost) -> float:
