@@ -1,5 +1,7 @@
 """The shared numerical parts, each against a peer."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import ot
 import pytest
@@ -7,6 +9,7 @@ import scipy.sparse as sp
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
@@ -16,6 +19,8 @@ from lrot_sc.numerics import neighbors
 from lrot_sc.numerics.kmeans import fit_centres, squares_to_nearest
 from lrot_sc.numerics.pca import principal_axes
 from lrot_sc.numerics.scaling import entropic_plan
+from lrot_sc.solvers._domains.levels import tree_and_evidence
+from lrot_sc.solvers._samples.shifts import Moments, fit_shifts
 from tests.simulated_gpu import SimulatedGPU
 
 
@@ -66,3 +71,26 @@ def test_entropic_plans_are_those_of_pot(seed, epsilon, penalty):
     found = entropic_plan(torch.from_numpy(cost), weights, epsilon, (penalty, np.inf), tolerance=1e-7, max_iter=5000)[0]
     peer = ot.unbalanced.sinkhorn_unbalanced(a, b, cost, epsilon, (penalty, np.inf), reg_type="kl", numItermax=50_000)
     np.testing.assert_allclose(found.exp(), peer / peer.sum(), atol=1e-4)
+
+
+@given(st.integers(0, 99), st.integers(2, 12))
+def test_pieces_of_a_section_merge_as_in_wards_linkage(seed, count):
+    points = torch.from_numpy(np.random.default_rng(seed).normal(size=(count, 3))).float()
+    field = SimpleNamespace(explained=lambda members, together: together.sum((1, 2)))
+    tree, _ = tree_and_evidence(field, points, torch.arange(count), np.zeros(count))
+    expected = linkage(points.double().numpy(), "ward")
+    np.testing.assert_array_equal(np.sort(tree[:, :2]), expected[:, :2])
+    np.testing.assert_allclose(count / tree[:, 2], expected[:, 2] ** 2 / 2, rtol=1e-4)
+
+
+@given(st.integers(0, 99))
+def test_shifts_of_samples_are_the_most_probable_ones(seed):
+    """Without deviations within the states, they are those of a weighted regression on sample and state."""
+    rng = np.random.default_rng(seed)
+    masses, observed = rng.uniform(1e3, 1e4, (4, 5)), rng.normal(size=(4, 5, 1))
+    moments = Moments(torch.from_numpy(masses), torch.from_numpy(masses[..., None] * observed), torch.zeros(()))
+    shifts = fit_shifts(moments, torch.arange(4)[:, None], shrinkage=1e7)
+    design = np.c_[np.eye(4).repeat(5, 0), np.tile(np.eye(5), (4, 1))]
+    roots = np.sqrt(masses.reshape(-1, 1))
+    expected = design @ np.linalg.lstsq(design * roots, observed.reshape(-1, 1) * roots, rcond=None)[0]
+    np.testing.assert_allclose((shifts.means + shifts.overall[:, None]).reshape(-1, 1), expected, atol=2e-3)

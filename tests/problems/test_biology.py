@@ -272,3 +272,9 @@ def test_a_reloaded_problem_solves_again_from_its_stored_pca(course, tmp_path):
     np.testing.assert_allclose(
         problem.cell_transition(2, 4, "cell_type"), course.cell_transition(2, 4, "cell_type"), atol=1e-5
     )
+
+
+def test_tune_has_a_grid_of_its_own():
+    table = lr.TemporalProblem(time_course((0, 1, 2))).prepare("day").tune(rank=3)
+    assert list(table["tau_a"]) == ["default", 0.5, 1.0]
+    assert table["score"][table["best"]].item() == table["score"].max()

@@ -10,7 +10,7 @@ import numpy as np
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.cluster import Client
-from lrot_sc._core.lazy import LazyMatrix, dense_block, is_lazy
+from lrot_sc._core.lazy import is_lazy
 from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.prepare._projection import Projection
 from lrot_sc.storage._groups import Groups, Label, Pair
@@ -69,18 +69,6 @@ class Data:
         """Return the data of some cells, which may repeat."""
         per_cell = {name: values[rows] for name, values in self.arrays_in("obsm").items()}
         return replace(self, codes=self.codes[rows], **per_cell)
-
-    def sample(self, pair: Pair, size: int, rng: np.random.Generator) -> Self:
-        """Return, in memory, the data of at most `size` cells of each group of a pair. All have some weight."""
-        picks = []
-        for group, weights in zip(pair, self.weights(pair), strict=True):
-            rows = self.rows(group) if weights is None else self.rows(group)[weights[:, 0] > 0]
-            picks.append(rows if len(rows) <= size else rng.choice(rows, size, replace=False))
-        sample = self.restricted(np.sort(np.concatenate(picks)))
-        if isinstance(sample.features, LazyMatrix):
-            # A sample of a fixed size is small whatever the memory budget, so it is not checked against it.
-            return replace(sample, features=np.concatenate(sample.features.each(dense_block)))
-        return sample
 
     def for_worker(self, groups: Sequence[int], client: Client | None) -> Self:
         """Return no more than a job on these groups needs, if it must travel."""

@@ -8,11 +8,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arguments import ANALYSIS, PREPARE
 from lrot_sc._core.docstrings import documented
-from lrot_sc.analysis import (
-    _alignment,
-    _consensus,
-    _unmatched,
-)
+from lrot_sc.analysis import _alignment, _consensus, _unmatched
 from lrot_sc.analysis._link import Matrix
 from lrot_sc.geometry._transform import Transform
 from lrot_sc.prepare._features import FeatureSpec

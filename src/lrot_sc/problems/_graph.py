@@ -10,9 +10,7 @@ from lrot_sc._core.arguments import PREPARE, SOLVE
 from lrot_sc._core.checks import check_integer
 from lrot_sc._core.cluster import Client
 from lrot_sc._core.docstrings import documented
-from lrot_sc.analysis import (
-    _partition,
-)
+from lrot_sc.analysis import _partition
 from lrot_sc.couplings import Coupling
 from lrot_sc.methods import Method
 from lrot_sc.prepare._features import FeatureSpec

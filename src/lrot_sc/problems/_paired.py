@@ -9,14 +9,7 @@ from anndata import AnnData
 from lrot_sc._core.arguments import ANALYSIS
 from lrot_sc._core.arrays import ArrayLike
 from lrot_sc._core.docstrings import documented
-from lrot_sc.analysis import (
-    _labels,
-    _path,
-    _push,
-    _transfer,
-    _transitions,
-    _unmatched,
-)
+from lrot_sc.analysis import _labels, _path, _push, _transfer, _transitions, _unmatched
 from lrot_sc.analysis._link import Link, Matrix
 from lrot_sc.couplings import Coupling
 from lrot_sc.prepare._fields import check_adata

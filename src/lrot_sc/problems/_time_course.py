@@ -8,13 +8,7 @@ from anndata import AnnData
 
 from lrot_sc._core.arguments import ANALYSIS
 from lrot_sc._core.docstrings import documented
-from lrot_sc.analysis import (
-    _cellrank,
-    _drivers,
-    _fates,
-    _growth,
-    _interpolation,
-)
+from lrot_sc.analysis import _cellrank, _drivers, _fates, _growth, _interpolation
 from lrot_sc.analysis._link import Matrix
 from lrot_sc.prepare._values import Kind
 from lrot_sc.problems._base import Problem

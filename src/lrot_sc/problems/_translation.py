@@ -7,9 +7,7 @@ from lrot_sc._core.arguments import PREPARE
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import MissingKeyError
 from lrot_sc._core.docstrings import documented
-from lrot_sc.analysis import (
-    _translation,
-)
+from lrot_sc.analysis import _translation
 from lrot_sc.prepare._features import FeatureSpec
 from lrot_sc.prepare._kinds.modalities import TranslationArguments
 from lrot_sc.prepare._values import Stated
