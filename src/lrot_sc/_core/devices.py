@@ -67,6 +67,11 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def for_factoring(matrix: torch.Tensor) -> torch.Tensor:
+    """Return a matrix where it is best factored: on its device, or on the host for MPS, which lacks float64."""
+    return matrix.cpu() if matrix.is_mps else matrix
+
+
 @contextmanager
 def working_on(device: torch.device, *, small: bool = False) -> Iterator[None]:
     """Compute at full precision, on no more threads than the process has cores.

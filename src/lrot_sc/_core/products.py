@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lrot_sc._core.devices import widest_float
+from lrot_sc._core.devices import for_factoring, widest_float
 from lrot_sc._core.memory import blocks
 
 # A long sum is cut into pieces, so that the threads can share it. Below this length a piece is not worth a thread.
@@ -28,7 +28,7 @@ def inner_products(left: Tensor, right: Tensor) -> Tensor:
 
 def orthonormal_basis(matrix: Tensor) -> Tensor:
     """Return Q of a tall matrix's QR decomposition. MPS would allocate rows x rows for it (pytorch issue 187567)."""
-    return torch.linalg.qr(matrix.cpu() if matrix.is_mps else matrix).Q.to(matrix.device)
+    return torch.linalg.qr(for_factoring(matrix)).Q.to(matrix.device)
 
 
 def contract(left: Tensor, right: Tensor) -> Tensor:

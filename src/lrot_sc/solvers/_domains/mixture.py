@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import reciprocal
+from lrot_sc._core.devices import for_factoring
 from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.numerics.scaling import softmax_
 
@@ -31,9 +32,8 @@ class Mixture(NamedTuple):
         masses = shares.mean(-2, keepdim=True) + 1e-6
         means = points.mT @ shares / (points.shape[-2] * masses)
         within = (second_moments(points) if moments is None else moments) - (means * masses) @ means.mT
-        # These matrices are tiny, and not every device can factor them.
-        root = torch.linalg.cholesky_ex(within.cpu())[0]
-        slopes = torch.cholesky_solve(means.cpu(), root).to(means)
+        root = torch.linalg.cholesky_ex(for_factoring(within))[0]
+        slopes = torch.cholesky_solve(for_factoring(means), root).to(means)
         log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(means)
         return cls(slopes, masses.log() / 2 - (means * slopes).sum(-2, keepdim=True) / 2, log_volume)
 

@@ -10,7 +10,7 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from lrot_sc._core.products import contract
+from lrot_sc._core.products import contract, orthonormal_basis
 from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc._core.sparse import SparseMatrix
 from lrot_sc.costs._graph import diffusion
@@ -30,10 +30,9 @@ def spectral_points(matrix: SparseMatrix, weights: Tensor, linked: Tensor, k: in
             torch.from_numpy(rng.standard_normal((n, min(n, k + 10)), dtype=np.float32)).to(weights) * linked[:, None]
         )
         for _ in range(12):
-            vectors = torch.linalg.qr(heat.apply(vectors).cpu()).Q.to(weights.device).contiguous()
-        vectors = vectors @ torch.linalg.eigh(contract(vectors, heat.apply(vectors)).cpu()).eigenvectors[:, -k:].to(
-            vectors
-        )
+            vectors = orthonormal_basis(heat.apply(vectors)).contiguous()
+        turn = torch.linalg.eigh(contract(vectors, heat.apply(vectors)).cpu()).eigenvectors
+        vectors = vectors @ turn[:, -k:].to(vectors)
     return torch.nn.functional.normalize(vectors.mul_(linked[:, None]), dim=1, eps=1e-9).cpu()
 
 

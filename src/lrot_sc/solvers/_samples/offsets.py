@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array
+from lrot_sc._core.arrays import Array, to_host
 from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.solvers._course.drift import common_shift
@@ -24,9 +24,11 @@ def far_offsets(
     if anchor is None:
         anchor = points[torch.from_numpy(samples == np.bincount(samples).argmax())]
     both = torch.cat([anchor, points])
-    states = cluster(both, both.new_ones(len(both)), min(10, len(both)), rng).cpu().numpy()
-    counts = np.zeros((n_samples + 1, 10))
-    np.add.at(counts, (np.r_[np.full(len(anchor), n_samples), samples], states), 1)
+    ones = both.new_ones(len(both))
+    states = cluster(both, ones, min(10, len(both)), rng)
+    # The anchor is counted as one more sample.
+    owners = torch.from_numpy(np.r_[np.full(len(anchor), n_samples), samples]).to(states)
+    counts = to_host(ones.new_zeros(n_samples + 1, 10).index_put_((owners, states), ones, accumulate=True))
     shares = counts / counts.sum(1, keepdims=True).clip(min=1)
     is_apart = (np.minimum(shares[:-1], shares[-1]).sum(1) < 0.05) & (counts[:-1].sum(1) >= 20)
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lrot_sc._core.devices import for_factoring
+
 
 class Moments(NamedTuple):
     """Sums over the cells of each sample in each state."""
@@ -84,8 +86,8 @@ def _one_covariate(
         # The overall shifts are linear in the means, and add up to nothing. That leaves a small system for the means.
         offsets, slopes = (part / totals - shares @ (part / totals) for part in (by_level, weights))
         system = trust.sum(0)[:, 0].clamp(min=1e-10).diag() - weights.T @ slopes
-        # Not every device can solve one.
-        means = torch.linalg.solve(system.cpu().double(), (by_state - weights.T @ offsets).cpu().double()).to(means)
+        goal = by_state - weights.T @ offsets
+        means = torch.linalg.solve(for_factoring(system).double(), for_factoring(goal).double()).to(means)
         overall = offsets - slopes @ means
     return means, overall, overall[:, None] + trust * (observed - means - overall[:, None])
 
