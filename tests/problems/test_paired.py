@@ -3,6 +3,7 @@ import mudata
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
@@ -33,6 +34,20 @@ def test_translation_finds_the_planted_kinds(arguments):
     labels = problem.transfer_labels("kind", forward=False, key_added="found")
     assert (first.obs["found"] == first.obs["kind"]).mean() > 0.95
     assert labels.index.equals(first.obs_names)
+
+
+def test_paths_start_from_few_of_1700_cells(monkeypatch):
+    """From all of them, the paths would take longer than a whole solve of more cells."""
+    starts = []
+
+    def counting(graph, indices):
+        starts.append(len(indices))
+        return dijkstra(graph, indices=indices)
+
+    monkeypatch.setattr("lrot_sc.costs._geodesic.dijkstra", counting)
+    problem = lr.TranslationProblem(*modalities((900, 550, 250))).prepare().solve(rank=20)
+    np.testing.assert_allclose(problem.cell_transition("kind"), np.eye(3), atol=0.06)
+    assert 0 < sum(starts) < 1700
 
 
 def test_translate_and_foscttm_against_their_formulas():

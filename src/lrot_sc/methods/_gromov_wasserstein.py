@@ -16,7 +16,6 @@ from lrot_sc._core.arrays import Array, as_tensor, reciprocal
 from lrot_sc._core.checks import check_choice, check_flag, check_integer, check_number
 from lrot_sc._core.docstrings import documented
 from lrot_sc._core.random import sampled_rows
-from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc.costs import Cost
 from lrot_sc.costs._geodesic import AUTO_LANDMARKS
 from lrot_sc.costs._named import COST_NAMES, named_cost
@@ -36,6 +35,9 @@ NEAR_TIE = 0.97
 _UNEVEN = 0.2
 # In fewer dimensions, a row's length is too large a part of what there is to know.
 _LEAST_WIDTH = 8
+# All paths take several times as long as the solve beyond this many cells a side. There the form is chosen on so
+# many, and paths use landmarks.
+_CHOOSING_CELLS = 1500
 
 Form = tuple[bool, int]  # whether rows have unit length, and the number of neighbours
 
@@ -107,8 +109,8 @@ class GromovWasserstein(Transport):
         )
         x, y = (data.own_features(side) for side in pair)
         forms = [(is_unit, count) for is_unit in self._normalizations(x, y) for count in counts]
-        if len(forms) > 1 and max(data.sizes) > PAIRED_CELLS:
-            rows = np.concatenate([data.rows(side)[sampled_rows(data.sizes[side], PAIRED_CELLS)] for side in pair])
+        if len(forms) > 1 and max(data.sizes) > _CHOOSING_CELLS:
+            rows = np.concatenate([data.rows(side)[sampled_rows(data.sizes[side], _CHOOSING_CELLS)] for side in pair])
             forms = [self._best_form(data.restricted(rows), pair, forms, device, is_rough=True)[0]]
         (is_unit, count), task, runner_up = self._best_form(data, pair, forms, device, is_rough=False)
         details = {"n_neighbors": count, "normalized": is_unit, "runner_up_score": runner_up}
@@ -161,7 +163,7 @@ class GromovWasserstein(Transport):
         if self.cost != "geodesic":
             return named_cost(self.cost, points, None, self.seed)
         points = points if device.type == "cpu" else (points - points[0]).to(device, torch.float32)
-        n_landmarks: Any = AUTO_LANDMARKS if is_rough or len(points) > PAIRED_CELLS else "auto"
+        n_landmarks: Any = AUTO_LANDMARKS if is_rough or len(points) > _CHOOSING_CELLS else "auto"
         return costs.geodesic(points, n_neighbors=n_neighbors, weighted=False, n_landmarks=n_landmarks, seed=self.seed)
 
 
