@@ -3,12 +3,11 @@
 import math
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 
 from lrot_sc._core.arrays import Array, to_host
 from lrot_sc._core.memory import fits
-from lrot_sc._core.sparse import SparseMatrix
+from lrot_sc._core.sparse import Pattern, SparseMatrix
 from lrot_sc.couplings._plans.sparse import SparsePlan
 from lrot_sc.numerics.scaling import CHECK_EVERY, ROUGH_ERROR, Kernel, Marginal, scale
 from lrot_sc.solvers._shared.solver import History, Solution, Stop
@@ -46,7 +45,9 @@ def solve_exactly(transport: Transport) -> Solution | None:
     # The simplex's tolerance is absolute, so it would take tiny costs for equal.
     centred /= spread
     rows, columns, masses = _assignment(centred) if _is_one_to_one(a, b) else _network_simplex(centred, a, b)
-    plan = SparseMatrix.from_scipy(sp.csr_matrix((masses, (rows, columns)), matrix.shape), "plan")
+    # Both solvers list the pairs row by row.
+    pattern = Pattern.from_keys(torch.from_numpy(rows * len(b) + columns), transport.shape)
+    plan = SparseMatrix(pattern, torch.from_numpy(masses))
     value = float(masses @ matrix[rows, columns])
     history = History()
     history.add(objective=value, marginal_error=0, n_pairs=len(masses))
