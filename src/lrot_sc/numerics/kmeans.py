@@ -35,12 +35,13 @@ def fit_centres(points: Tensor, weights: Tensor, count: int, rng: np.random.Gene
 def nearest_centre(points: Tensor, centres: Tensor) -> Tensor:
     """Return the row of each point's nearest centre."""
     norms = centres.square().sum(1)
-    labels = []
+    # Small results that were kept between the blocks would stop the allocator from reusing the blocks' memory.
+    labels = points.new_empty(len(points), dtype=torch.long)
     for rows in blocks(len(points), 4 * len(centres), block_bytes=4 * TILE_BYTES, device=points.device):
         scores = torch.addmm(norms, points[rows], centres.T, alpha=-2)
         # numpy's search uses vector instructions, and is several times faster than torch's on the CPU.
-        labels.append(torch.from_numpy(scores.numpy().argmin(1)) if scores.is_cpu else scores.argmin(1))
-    return torch.cat(labels) if labels else points.new_zeros(0, dtype=torch.long)
+        labels[rows] = torch.from_numpy(scores.numpy().argmin(1)) if scores.is_cpu else scores.argmin(1)
+    return labels
 
 
 def squares_to_nearest(points: Tensor, centres: Tensor) -> Tensor:
