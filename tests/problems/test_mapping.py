@@ -61,15 +61,22 @@ def test_a_label_that_wins_no_target_loses_its_prior():
     prior = np.array([0.5, 0.3, 0.2])
     sure = 0.94 * np.eye(3) + 0.02
     nearly_the_same, one_missing = (np.repeat(sure, counts, axis=0) for counts in ([48, 33, 19], [50, 50, 0]))
-    np.testing.assert_allclose(_scarcity(nearly_the_same, prior), 1, atol=0.06)
-    np.testing.assert_allclose(_scarcity(one_missing, prior), [1, 1, 0], atol=0.06)
+    np.testing.assert_allclose(_scarcity(nearly_the_same, sure, np.arange(3), prior), 1, atol=0.06)
+    np.testing.assert_allclose(_scarcity(one_missing, np.eye(3), np.arange(3), prior), [1, 1, 0], atol=0.06)
+
+
+def test_a_label_that_is_hard_to_tell_apart_keeps_its_prior():
+    """It wins a fifth of its own cells, among the sources as among the targets."""
+    probabilities = np.repeat([[0.9, 0.1], [0.6, 0.4], [0.45, 0.55]], [70, 24, 6], axis=0)
+    truth = np.repeat([0, 1], [70, 30])
+    np.testing.assert_allclose(_scarcity(probabilities, probabilities, truth, np.array([0.7, 0.3])), 1)
 
 
 def test_flat_probabilities_do_not_drive_out_the_commonest_label():
     """Across technologies, the commonest type's cells are less sure of it than its prior is."""
     prior = np.array([0.55, 0.25, 0.2])
     probabilities = np.repeat([[0.45, 0.3, 0.25], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8]], [70, 20, 10], axis=0)
-    found = (probabilities * _scarcity(probabilities, prior)).argmax(1)
+    found = (probabilities * _scarcity(probabilities, np.eye(3), np.arange(3), prior)).argmax(1)
     np.testing.assert_array_equal(np.bincount(found), [70, 20, 10])
 
 

@@ -35,13 +35,13 @@ def calibrated(results: Results[Any], labels: pd.Categorical, votes: Array) -> A
     frequencies = shares(np.bincount(labels.codes + 1, results.weights(0, 0), len(labels.categories) + 1)[1:], 0)
     with on_host():
         calibrate = fit_calibration(*(torch.from_numpy(own) for own in (own_votes, truth, frequencies)))
-        probabilities = calibrate(torch.from_numpy(votes)).numpy()
+        sides = [calibrate(torch.from_numpy(own)).numpy() for own in (own_votes, votes)]
     # The reference's shares say little of another sample's, so the prior is halfway from them to equal ones.
     frequencies = np.maximum(frequencies, 1e-30)
     prior = shares(frequencies**0.5, 0)
-    probabilities = shares(probabilities * prior / frequencies, 1)
-    scarcity = _scarcity(probabilities, prior)
-    return shares((probabilities / prior) ** _evidence(results)[:, None] * prior * scarcity * (frequencies > 1e-30), 1)
+    of_sources, of_targets = (shares(own * prior / frequencies, 1) for own in sides)
+    scarcity = _scarcity(of_targets, of_sources, truth, prior)
+    return shares((of_targets / prior) ** _evidence(results)[:, None] * prior * scarcity * (frequencies > 1e-30), 1)
 
 
 def _evidence(results: Results[Any]) -> Array:
@@ -55,17 +55,24 @@ def _evidence(results: Results[Any]) -> Array:
     return np.sqrt(np.minimum(targets / max(min(np.median(sources), np.median(targets)) / 2, 1), 1))
 
 
-def _scarcity(probabilities: Array, prior: Array) -> Array:
-    """Return the factors that cut each label's prior to the share of the targets that it wins, if that is less.
+def _scarcity(of_targets: Array, of_sources: Array, truth: Array, prior: Array) -> Array:
+    """Return the factors that cut the prior of each label that wins fewer targets than it should.
 
     A section often lacks some of the reference's types. EM on the probabilities (Saerens et al. 2002) would find that
     too, but it trusts them. Across technologies they are too flat, and it then drives out the commonest type.
+
+    A label should win its prior's share. One that is hard to tell apart wins less although it is there, and the
+    probabilities of sources with a known `truth` show how much less.
     """
+    # With these weights, the sources' labels have the prior's shares.
+    weights = shares(prior[truth] / np.bincount(truth)[truth], 0)
     factors = np.ones_like(prior)
-    # A label that is absent loses most of its last targets in a second round. In more, rare ones would lose theirs.
-    for _ in range(2):
-        wins = np.bincount((probabilities * factors).argmax(1), minlength=len(prior))
-        factors = np.minimum((wins + 1) / (len(probabilities) * prior + 1), 1)
+    # An absent label loses its targets over some rounds. More of them change little.
+    for _ in range(4):
+        wins = np.bincount((of_targets * factors).argmax(1), minlength=len(prior))
+        among_sources = np.bincount((of_sources * factors).argmax(1), weights, len(prior))
+        expected = len(of_targets) * np.minimum(prior, among_sources)
+        factors = np.minimum((wins + 1) / (expected + 1), 1)
     return factors
 
 
