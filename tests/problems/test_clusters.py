@@ -29,7 +29,7 @@ def blobs_graph(distance):
 
 
 @pytest.mark.parametrize("device", ["cpu", "cuda", "mps"])
-@settings(max_examples=4)
+@settings(max_examples=8)
 @given(st.integers(0, 99), st.sampled_from([0.5, 1, 2]))
 def test_moves_reach_the_modularity_of_networkx(device, seed, resolution):
     graphs = [nx.powerlaw_cluster_graph(150, edges, 0.5, seed=seed) for edges in (2, 4)]
@@ -40,7 +40,7 @@ def test_moves_reach_the_modularity_of_networkx(device, seed, resolution):
         ours = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
         theirs = nx.community.louvain_communities(graph, resolution=resolution, seed=0)
         scores = [nx.community.modularity(graph, groups, resolution=resolution) for groups in (ours, theirs)]
-        assert scores[0] >= scores[1] - 0.015
+        assert scores[0] >= scores[1] - 0.01
 
 
 def test_a_gpu_finds_the_clusters_without_the_compiled_loop(monkeypatch):
