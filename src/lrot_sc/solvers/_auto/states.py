@@ -13,7 +13,7 @@ from lrot_sc.numerics.scaling import ROUGH_ERROR, with_marginals
 from lrot_sc.solvers._auto.cells import Assignment, Side
 from lrot_sc.solvers._auto.newton import MOST_MISMATCH, BothSides, Newton, mismatch
 
-SIDES = range(2)
+SIDES = (0, 1)
 # A sample gives each state this many cells, and so rare populations a chance to be drawn.
 CELLS_A_BARYCENTRE = 100
 # An empty state keeps this much mass, so that its logarithm is finite and it can fill again.

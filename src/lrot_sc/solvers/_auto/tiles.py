@@ -14,8 +14,9 @@ from lrot_sc._core.products import inner_products
 # Smaller exponentials would turn into denormal floats in later products, which are many times slower.
 LOWEST_LOGIT = -25.0
 
-# A row of sums starts with these four totals. All after the first are multiples of exp(shift).
-SHIFT, LOG_SUM, MASS, OFFSET, TOTALS = range(5)
+# A row of sums starts with these. All after the first are multiples of exp(shift).
+SHIFT, LOG_SUM, MASS, OFFSET = range(4)
+TOTALS = 4  # how many they are
 
 
 @dataclass(frozen=True)
