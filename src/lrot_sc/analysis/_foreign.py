@@ -6,7 +6,7 @@ import torch
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.devices import on_host
 from lrot_sc._core.random import sampled_rows
-from lrot_sc._core.sizes import SAMPLE_SIZE
+from lrot_sc._core.sizes import N_NEIGHBORS, SAMPLE_SIZE
 from lrot_sc.numerics.neighbors import nearest
 
 
@@ -18,7 +18,7 @@ def is_foreign(known: Array, new: Array) -> Array:
     somewhat off, by time or by batch, so both are taken relative to the typical new cell.
     """
     known = known[sampled_rows(len(known), SAMPLE_SIZE)]
-    count = min(10, len(known) // 10 + 1, len(new) // 10 + 1)
+    count = min(N_NEIGHBORS, len(known) // 10 + 1, len(new) // 10 + 1)
     origin = known.mean(0, dtype=np.float64)
     with on_host():
         points, queries = (torch.from_numpy((cells - origin).astype(np.float32)) for cells in (known, new))

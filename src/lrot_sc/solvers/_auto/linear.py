@@ -58,7 +58,7 @@ def _through_a_sketch(run: Run, factors: FactoredCost, rank: int, rng: np.random
     states, temperature = anneal(run, factors, rank, rng)
     run.step(states, temperature, keep=True)
     start = states.plan()
-    start_value = run.transport.value(start.with_mass(run.mass))
+    start_value = run.value_of(start)
     on_sketch = replace(states, reduced_potentials=states.reduced_potentials.copy())
     states.gradient = ExplicitGradient(run.transport, start)
     run.finish(states, coldest(temperature, factors))

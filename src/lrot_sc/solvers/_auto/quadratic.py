@@ -31,11 +31,9 @@ def solve_quadratic(run: Run, rank: int, rng: np.random.Generator) -> tuple[Run,
         return run, states
     second_run = Run(transport, run.tolerance, run.max_iter)
     second_states = _from_best_start(second_run, rank, rng, is_cautious=True)
-    return min((run, states), (second_run, second_states), key=lambda found: _value(*found))
-
-
-def _value(run: Run, states: States) -> float:
-    return run.transport.value(states.plan().with_mass(run.mass))
+    if second_run.value_of(second_states.plan()) < run.value_of(states.plan()):
+        return second_run, second_states
+    return run, states
 
 
 def _from_best_start(run: Run, rank: int, rng: np.random.Generator, *, is_cautious: bool) -> States:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from lrot_sc.couplings._plans.low_rank import LowRankPlan
 from lrot_sc.numerics.scaling import CLOSE_ERROR, FINE_ERROR, ROUGH_ERROR
 from lrot_sc.solvers._auto.newton import MOST_MISMATCH
 from lrot_sc.solvers._auto.states import States
@@ -59,6 +60,10 @@ class Run:
             temperature=temperature,
             n_cells=sum(len(assignment.cells) for assignment in states.sides),
         )
+
+    def value_of(self, plan: LowRankPlan) -> float:
+        """Return the objective of a plan at the run's mass."""
+        return self.transport.value(plan.with_mass(self.mass))
 
     def descend(self, states: States, temperature: float) -> None:
         """Take two steps on a larger sample."""

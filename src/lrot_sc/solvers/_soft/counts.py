@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lrot_sc._core.arrays import reciprocal
+from lrot_sc._core.devices import for_factoring
 
 # Each round takes one pass over the counts, and then these many multiplicative updates on the states alone. More
 # updates mostly move mass between states that are nearly alike.
@@ -102,5 +103,6 @@ def cell_sizes(amounts: Tensor, sizes: Tensor) -> Tensor:
         slopes = slopes - slopes.mean(0)
         weight = min(1, 50 / len(amounts)) / spread**2 * 0.3**2  # the prior's standard deviation is 0.3
         curvature = weight * slopes.T @ slopes + torch.ones_like(logs).diag()
-        logs = logs - torch.linalg.solve(curvature.cpu(), (weight * errors @ slopes + logs).cpu()).to(logs)
+        gradient = weight * errors @ slopes + logs
+        logs = logs - torch.linalg.solve(for_factoring(curvature), for_factoring(gradient)).to(logs)
     return prior / logs.exp()
