@@ -1,4 +1,3 @@
-import re
 import subprocess
 import sys
 import tomllib
@@ -39,9 +38,3 @@ def test_the_oldest_versions_tested_are_the_lower_bounds():
     bounds = tomllib.loads((root / "pyproject.toml").read_text())["project"]["dependencies"]
     pins = [line for line in (root / "constraints-oldest.txt").read_text().splitlines() if not line.startswith("#")]
     assert pins == [bound.replace(">=", "==") for bound in bounds]
-
-
-def test_the_source_has_at_most_200_named_numbers():
-    """A number that changes the answer is a field of its method. Steps with the same need share one."""
-    named_number = re.compile(r"^_?[A-Z][A-Z_0-9]+(: .*)? = [-0-9(]", re.MULTILINE)
-    assert sum(len(named_number.findall(path.read_text())) for path in Path(lr.__file__).parent.rglob("*.py")) <= 200

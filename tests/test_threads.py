@@ -57,6 +57,8 @@ def test_all_of_prepare_and_solve_runs_under_the_settings(name, step, users_swit
     else:
         for method in METHODS.values():
             monkeypatch.setattr(method, "_run", look)
+        monkeypatch.setattr("lrot_sc.methods._course.find_states", look)
+        monkeypatch.setattr(lr.methods.SharedStates, "_fits", look)
     with pytest.raises(Seen) as seen:
         CASES[name].run(tissue())
     assert (seen.value.args, switches()) == (("highest", 1, 1), users_switches)

@@ -68,7 +68,7 @@ def test_a_store_is_solved_although_a_worker_is_killed(client, tmp_path):
     (x, kinds), (y, _) = blobs(n), blobs(n, 1, 0.5)
     obs = pd.DataFrame({"day": np.repeat([0, 1], n), "kind": np.tile(kinds, 2)}, np.arange(2 * n).astype(str))
     whole = ad.AnnData(obs=obs, obsm={"X_pca": np.r_[x, y].astype("f4")})
-    expected = lr.TemporalProblem(whole.copy()).prepare("day").solve(rank=3)
+    expected = lr.TemporalProblem(whole.copy()).prepare("day").solve(method=lr.methods.Transport(rank=3))
     whole.write_zarr(tmp_path / "cells.zarr")
     adata = ad.experimental.read_lazy(tmp_path / "cells.zarr")
     workers = set(client.run(os.getpid).values())
@@ -86,7 +86,7 @@ def test_a_store_is_solved_although_a_worker_is_killed(client, tmp_path):
         patch.setattr(
             "lrot_sc.solvers._shared.solver.on_step", type(on_step)("step", default=(tmp_path / "armed").touch)
         )
-        problem.solve(rank=3, client=client)
+        problem.solve(method=lr.methods.Transport(rank=3), client=client)
     client.wait_for_workers(2, timeout=60)  # a cluster that is closed while a worker restarts hangs
     assert len(workers - set(client.run(os.getpid).values())) == 1
     assert problem.summary()["cost"][0] == pytest.approx(expected.summary()["cost"][0], rel=1e-4)

@@ -134,14 +134,16 @@ def test_nothing_as_large_as_the_features_is_held():
 
 
 @pytest.mark.usefixtures("small_blocks")
-def test_a_lazily_read_store_is_solved_and_written_back(tmp_path):
+@pytest.mark.parametrize("method", [lr.methods.Transport(rank=3, tau_a=0.9), lr.methods.LatentTransport(rank=3)])
+def test_a_lazily_read_store_is_solved_and_written_back(tmp_path, method):
     whole = time_course()
     whole.obs["growth"] = np.linspace(0.8, 1.2, whole.n_obs)
     adata = stored(whole, tmp_path)
     problem, expected = (
-        lr.TemporalProblem(a).prepare("day", growth_key="growth").solve(rank=3) for a in (adata, whole)
+        lr.TemporalProblem(a).prepare("day", growth_key="growth").solve(method=method) for a in (adata, whole)
     )
-    assert isinstance(adata.obsm["lrot_temporal_factors"], da.Array)
+    assert isinstance(problem[0, 1], lr.couplings.LazyCoupling)
+    assert isinstance(adata.obsm["lrot_temporal_factors"], da.Array) == isinstance(method, lr.methods.Transport)
     calls = (
         lambda p: p.cell_transition(0, 1, "kind"),
         lambda p: p.cell_transition(0, 2, "kind"),
@@ -161,7 +163,7 @@ def test_a_lazily_read_store_is_solved_and_written_back(tmp_path):
     assert distance(problem[1, 2], expected[1, 2]) < 1e-3
 
     # One more pair, whose factors are computed from the very ones that they replace.
-    again.prepare("day", growth_key="growth", policy="all_pairs").solve(rank=3).write_back(tmp_path / "cells.zarr")
+    again.prepare("day", growth_key="growth", policy="all_pairs").solve(method=method).write_back(tmp_path / "cells.zarr")
     last = lr.TemporalProblem.from_adata(ad.read_zarr(tmp_path / "cells.zarr"))
     assert len(last.pairs) == 3
     assert distance(last[0, 1], expected[0, 1]) < 1e-3
@@ -171,7 +173,7 @@ def test_a_lazily_read_store_is_solved_and_written_back(tmp_path):
 def test_lazy_results_follow_their_cells_and_save_whole(tmp_path):
     adata, order = time_course(), np.random.default_rng(0).permutation(135)
     adata.obsm["X_pca"] = lazy(adata.obsm["X_pca"])
-    expected = lr.TemporalProblem(adata).prepare("day").solve(rank=3).fate_probabilities("kind")
+    expected = lr.TemporalProblem(adata).prepare("day").solve(method=lr.methods.Transport(rank=3)).fate_probabilities("kind")
     adata[order].copy().write_h5ad(tmp_path / "cells.h5ad")
     found = lr.TemporalProblem.from_adata(ad.read_h5ad(tmp_path / "cells.h5ad")).fate_probabilities("kind")
     pd.testing.assert_frame_equal(found.loc[expected.index], expected, atol=1e-5)
@@ -192,7 +194,7 @@ def test_factors_that_were_read_lazily_are_written_back_in_large_blocks(tmp_path
     # anndata reads them 1,000 rows at a time, and the time to write grows with the square of the blocks' number.
     days = pd.DataFrame({"day": np.repeat([0, 1], 10_000)}, np.arange(20_000).astype(str))
     adata = ad.AnnData(obs=days, obsm={"X_pca": blobs(20_000)[0]})
-    lr.TemporalProblem(adata).prepare("day").solve(rank=3, tau_b=1)
+    lr.TemporalProblem(adata).prepare("day").solve(method=lr.methods.Transport(rank=3))
     problem = lr.TemporalProblem.from_adata(stored(adata, tmp_path))
     problem.write_back(tmp_path / "cells.zarr")
     assert problem.adata.obsm["lrot_temporal_factors"].numblocks == (1, 1)

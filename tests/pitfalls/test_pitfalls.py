@@ -157,7 +157,7 @@ def test_an_interruption_keeps_earlier_results(name, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_workflow, "run_together", interrupt)
+    monkeypatch.setattr(_workflow, "jobs_of", interrupt)
     assert_refused(objects, lambda: case.solve(problem, seed=1), KeyboardInterrupt, None)
     assert_as_clean(name, case.solve(case.kind.from_adata(*objects)))  # nothing is solved again
 
@@ -166,17 +166,16 @@ def test_an_interruption_keeps_earlier_results(name, monkeypatch):
 def test_only_missing_pairs_are_solved_after_a_failure(name, monkeypatch):
     case, adata, calls = CASES[name], tissue((28, 14)), []
     adata.obs.loc[adata.obs_names[adata.obs["day"] == 0][14:], "day"] = 2
-    original = _workflow.run_together
+    original = _workflow.jobs_of
 
-    def second_call_fails(method, data, pairs, device):
-        calls.extend(pairs)
-        if len(calls) == 2:
-            raise MemoryError
-        return original(method, data, pairs, device)
+    def second_pair_fails(method, data, pairs, device, client):
+        for pair in pairs:
+            calls.append(pair)
+            if len(calls) == 2:
+                raise MemoryError
+            yield from original(method, data, [pair], device, client)
 
-    monkeypatch.setattr(_workflow, "run_together", second_call_fails)
-    # Shared states solve all pairs in one fit.
-    monkeypatch.setattr(lr.methods.SharedStates, "_is_joint", False)
+    monkeypatch.setattr(_workflow, "jobs_of", second_pair_fails)
     with pytest.raises(MemoryError):
         case.run(adata)
     case.solve(case.kind.from_adata(adata))

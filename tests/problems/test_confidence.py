@@ -26,7 +26,7 @@ def overconfidence(found, adata, key="kind"):
 @pytest.mark.parametrize("times", [(0, 1), (1, 0)])
 def test_between_times(times):
     adata = overlapping_kinds()
-    problem = lr.TemporalProblem(adata).prepare("day").solve(tau_a=1, tau_b=1)
+    problem = lr.TemporalProblem(adata).prepare("day").solve(method=lr.methods.Transport(refine=True))
     plain, calibrated = (problem.transfer_labels(*times, "kind", calibrate=flag) for flag in (False, True))
     assert overconfidence(plain, adata) > 0.2
     assert abs(overconfidence(calibrated, adata)) < 0.07

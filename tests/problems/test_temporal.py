@@ -9,7 +9,7 @@ from tests.helpers import assert_same, distance, snapshot, through_file, time_co
 
 @pytest.fixture
 def solved():
-    return lr.TemporalProblem(time_course((0, 1, 2, 3))).prepare("day").solve(rank=6, tau_a=1, tau_b=1)
+    return lr.TemporalProblem(time_course((0, 1, 2, 3))).prepare("day").solve(method=lr.methods.Transport(rank=6))
 
 
 def at(problem, day):
@@ -75,19 +75,21 @@ def test_rectangular_table_with_missing_labels(solved):
 def test_weights_are_normalised_at_each_time():
     adata = time_course()
     adata.obs["w"] = np.arange(adata.n_obs) % 4
-    problem = lr.TemporalProblem(adata).prepare("day", a="w").solve(rank=6, tau_a=1, tau_b=1)
+    problem = lr.TemporalProblem(adata).prepare("day", a="w").solve(method=lr.methods.Transport(rank=6))
     weights = at(problem, 1).obs["w"]
     np.testing.assert_allclose(problem[1, 2].marginals[0], weights / weights.sum(), atol=1e-6)
     np.testing.assert_allclose(problem[1, 2].marginals[1], 1 / 45, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::lrot_sc.UninformativePlanWarning")
 @pytest.mark.parametrize("size", [1, 2, 5])
 def test_tiny_groups_lower_the_rank(size):
     adata = time_course()
     adata = adata[(adata.obs["day"] != 1) | (adata.obs.groupby("day").cumcount() < size)].copy()
     problem = lr.TemporalProblem(adata).prepare("day").solve()
     assert list(problem.solve(rank=50).summary()["rank"]) == [size, size]
-    np.testing.assert_allclose(problem.cell_transition(0, 2, "kind").sum(axis=1), 1)
+    seen = adata.obs["kind"][adata.obs["day"] == 1].unique()
+    np.testing.assert_allclose(problem.cell_transition(0, 2, "kind").sum(axis=1)[seen], 1)
 
 
 def test_cells_with_no_mass_are_flagged_and_give_no_nan():
@@ -106,15 +108,15 @@ def test_cells_with_no_mass_are_flagged_and_give_no_nan():
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError])
 def test_an_interrupted_run_resumes(monkeypatch, tmp_path, failure):
-    adata, calls, original = time_course(range(5)), [], lr.methods.DriftAndGrowth._run
+    adata, calls, original = time_course(range(5)), [], lr.methods.LatentTransport._solve_step
 
-    def third_call_fails(self, data, pair, device):
+    def third_call_fails(self, data, pair, *others):
         calls.append(pair)
         if len(calls) == 3:
             raise failure
-        return original(self, data, pair, device)
+        return original(self, data, pair, *others)
 
-    monkeypatch.setattr(lr.methods.DriftAndGrowth, "_run", third_call_fails)
+    monkeypatch.setattr(lr.methods.LatentTransport, "_solve_step", third_call_fails)
     with pytest.raises(failure):
         lr.TemporalProblem(adata).prepare("day").solve(rank=3)
     problem = lr.TemporalProblem.from_adata(through_file(adata, tmp_path)[::-1].copy())

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lrot_sc as lr
-from lrot_sc.solvers._course.drift import common_shift
+from lrot_sc.solvers._shared.shift import common_shift
 from tests.helpers import distance, through_file
 
 CENTRES = 6 * np.eye(10)[:4]
@@ -48,20 +48,21 @@ def test_the_choice_is_stored_and_shown(tmp_path):
     solved(adata)
     table = lr.TemporalProblem.from_adata(through_file(adata, tmp_path)).summary()
     np.testing.assert_allclose(table["drift"], np.linalg.norm(DRIFT), rtol=0.1)
-    assert list(table["populations"]) == [4, 4]
+    assert table["epsilon"].between(0.02, 0.04).all()
 
 
 @pytest.mark.parametrize("named", [{"tau_a": 1, "tau_b": 1}, {"tau_a": 0.5}, {"tau_b": 0.5}])
-def test_a_named_tau_gives_the_plain_plan(named):
+def test_transport_gives_the_plain_plan(named):
     adata = course((50, 10, 20, 20), (20, 40, 20, 20))
     x, y = (adata.obsm["X_pca"][adata.obs["day"] == day] for day in (0, 1))
-    assert distance(solved(adata, **named)[0, 1], lr.solve(lr.costs.sqeuclidean(x, y), refine=True, **named)) < 1e-6
+    method = lr.methods.Transport(refine=True, **named)
+    assert distance(solved(adata, method=method)[0, 1], lr.solve(lr.costs.sqeuclidean(x, y), refine=True, **named)) < 1e-6
 
 
 @pytest.mark.parametrize("options", [{}, {"rank": 30}], ids=["states", "low-rank"])
 @pytest.mark.parametrize("scale", [2, 100])
 @pytest.mark.parametrize("odd", [8, 100])
-def test_populations_that_appear_and_die_out_are_reported_and_keep_their_rows(options, scale, odd):
+def test_populations_that_appear_and_die_out_are_reported_and_get_no_fate(options, scale, odd):
     adata = course((100, 100, odd, 0), (100, 100, 0, odd), (100, 100, 0, odd), scale=scale)
     problem, obs = solved(adata, **options), adata.obs
     flags = problem.unmatched()
@@ -75,18 +76,16 @@ def test_populations_that_appear_and_die_out_are_reported_and_keep_their_rows(op
     with pytest.warns(UserWarning, match=r"\['c'\] at day 0 have next to no descendants"):
         table = problem.cell_transition(0, 2, "kind")
     assert min(table.loc["a", "a"], table.loc["b", "b"]) > 0.99
-    np.testing.assert_allclose(problem.fate_probabilities("kind").sum(axis=1), 1, rtol=1e-4)
-    assert min(marginal.min() for marginal in problem[0, 1].marginals) > 0
+    np.testing.assert_allclose(problem.fate_probabilities("kind").sum(axis=1), obs["kind"] != "c", atol=1e-4)
 
 
-# Of four states one population may get three, which fit it more closely and so draw a little more mass.
-@pytest.mark.parametrize(("rank", "tolerance"), [(4, 0.1), (30, 0.05)])
+@pytest.mark.parametrize("rank", [4, 30])
 @pytest.mark.parametrize("scale", [10, 100])
-def test_states_that_lose_their_cells_take_no_living_population_with_them(scale, rank, tolerance):
+def test_states_that_lose_their_cells_take_no_living_population_with_them(scale, rank):
     for seed in range(8):
         adata = course((100, 100, 100, 0), (100, 100, 0, 100), scale=scale, seed=seed)
         masses = solved(adata, rank=rank)[0, 1].marginals[0].reshape(3, -1).sum(1)
-        np.testing.assert_allclose(masses / masses.sum(), [0.5, 0.5, 0], atol=tolerance)
+        np.testing.assert_allclose(masses / masses.sum(), [0.5, 0.5, 0], atol=0.05)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -101,7 +100,7 @@ def test_a_plan_on_states_is_its_dense_formula(chunks, tmp_path):
     adata = course((200, 60, 100, 40), (40, 200, 60, 100))
     if chunks:
         adata.obsm["X_pca"] = pytest.importorskip("dask.array").from_array(adata.obsm["X_pca"], chunks=(chunks, 10))
-    plan = solved(adata, method=lr.methods.DriftAndGrowth(n_states=(30, 40)))[0, 1]
+    plan = solved(adata, rank=(30, 40))[0, 1]
     assert isinstance(plan, lr.couplings.LazyCoupling if chunks else lr.couplings.LowRankCoupling)
     q, r = np.asarray(plan.q), np.asarray(plan.r)
     dense = q / q.sum(0) @ plan.latent @ (r / r.sum(0)).T

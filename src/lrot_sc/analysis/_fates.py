@@ -1,28 +1,24 @@
 """What each cell's descendants become."""
 
 from collections.abc import Iterable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from lrot_sc._core.arrays import Array, shares
-from lrot_sc.analysis._clonal_fates import corrected_fates
+from lrot_sc._core.arrays import Array, reciprocal, to_host
 from lrot_sc.analysis._link import joined
-from lrot_sc.couplings import Coupling, chain
-from lrot_sc.couplings._low_rank import as_coupling
-from lrot_sc.couplings._plans.states import StatePlan
-from lrot_sc.methods._priors import barcode_matrices
-from lrot_sc.methods._snapshots import members_of
+from lrot_sc.couplings import Coupling
+from lrot_sc.couplings._diagnostics import is_unmatched
+from lrot_sc.couplings._plans.chain import inherited_mass
 from lrot_sc.prepare._annotations import read_indicators
-from lrot_sc.prepare._batches import corrected_features
-from lrot_sc.prepare._stored import stored_data
 from lrot_sc.storage._annotations import annotation
-from lrot_sc.storage._groups import Label, Pair
+from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._transaction import commit
+
+# A cell has no fate if fewer of its lines of descent reach the target. What is left is only the tail of the blur.
+_LEAST_SURVIVAL = 0.05
 
 
 def fate_probabilities(
@@ -51,37 +47,24 @@ def ancestor_masses(
     """Return the end states, and each group's mass in each of them and, last, in the whole target."""
     last = last_group(results, target)
     table = read_indicators(results.adata, key, end_states, results.rows(last))
-    # In float64, because a chain multiplies the traces of mass that unmatched cells keep.
     chosen = table.to_numpy(np.float64)
-    final = np.c_[chosen, 1 - chosen.sum(1)].clip(min=0)
-    masses = {last: final}
-    for group in range(last):
+    # In float64, because growth compounds along a chain.
+    masses = {last: np.c_[chosen, np.maximum(chosen.sum(1), 1)]}
+    # For each cell, the chance that a line of its descendants meets no cell that is unmatched.
+    survival = {last: np.ones(len(chosen))}
+    for group in reversed(range(last)):
         if route := results.routes(group).get(last):
-            masses[group] = _masses_along(results, route, final)
-    return list(table.columns), {group: np.c_[mass[:, :-1], mass.sum(1)] for group, mass in masses.items()}
+            later = route[1]
+            plan = results.plan((group, later))
+            passed_on = masses[later] if later == last else masses[later] * _per_mass(plan)
+            pulled = plan.pull(np.c_[passed_on, survival[later], np.ones(plan.shape[1])])
+            masses[group], surviving, sent = pulled[:, :-2], pulled[:, -2], pulled[:, -1]
+            survival[group] = surviving / np.where(is_unmatched(sent, results.weights(group, 0)), np.inf, sent)
+    return list(table.columns), {
+        group: own * (survival[group] >= _LEAST_SURVIVAL)[:, None] for group, own in masses.items()
+    }
 
 
-def _masses_along(results: Results[Any], route: list[int], final: Array) -> Array:
-    """Return the mass that each cell at a route's start sends to each column of `final`."""
-    masses = chain(*(fate_plan(results, pair) for pair in pairwise(route))).pull(final)
-    if not results.has("clones") or "fates" not in results.details((route[0], route[1])):
-        return masses
-    data: Any = stored_data(results, route)
-    earlier, later = barcode_matrices(data, data.clones, (route[0], route[-1]))
-    points = np.asarray(corrected_features(data, route[0]))
-    return masses.sum(1, keepdims=True) * corrected_fates(shares(masses, 1), points, earlier, later.T @ final)
-
-
-def fate_plan(results: Results[Any], pair: Pair) -> Coupling:
-    """Return the blurred plan that a method gave for fates. A method that gave none has only the plan itself."""
-    plan = results.plan(pair)
-    details = results.details(pair)
-    if "fates" not in details:
-        return plan
-    own = plan.operator
-    sources, targets = (
-        own.sides if isinstance(own, StatePlan) else members_of(stored_data(results, pair), pair, details)
-    )
-    fates = StatePlan.between(sources, targets, torch.from_numpy(details["fates"]))
-    fates.descent = own.descent
-    return as_coupling(fates)
+def _per_mass(plan: Coupling) -> Array:
+    """Return, as a column, the factor with which a chain passes on what each of a plan's targets sends."""
+    return to_host(reciprocal(inherited_mass(plan.operator)))[:, None]

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from anndata import AnnData
+from scipy.sparse.csgraph import connected_components
 
-from lrot_sc._core.arrays import Array, shares
+from lrot_sc._core.arrays import Array, shares, to_host
 from lrot_sc._core.checks import check_number
-from lrot_sc.analysis._fates import fate_plan
 from lrot_sc.analysis._link import per_cell
+from lrot_sc.couplings._plans.base import Plan
 from lrot_sc.couplings._plans.states import StatePlan
 from lrot_sc.datasets import growth_genes
 from lrot_sc.prepare._expression import with_raw
 from lrot_sc.prepare._priors import gene_scores
 from lrot_sc.prepare._values import Kind, checked_kinds
-from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._results import Results
 from lrot_sc.storage._transaction import Change, check_key, commit
 
@@ -56,7 +57,8 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
         weights = shares(results.weights(source, 0), 0)
         gap = 1.0 if groups.times is None else groups.gap((source, target))
         prior = results.cell_array("growth", source)[:, 0] if results.has("growth") else np.ones(len(rows))
-        sent = shares(results.plan((source, target)).marginals[0], 0)
+        plan = results.plan((source, target))
+        sent = shares(plan.marginals[0], 0)
         offspring = sent / np.where(weights > 0, weights, np.inf) * (weights @ prior**gap)
         columns = {
             "prior": prior,
@@ -64,7 +66,7 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
             "offspring": offspring,
             "extinction": np.exp(-offspring),
         }
-        low, high = _bounds(results, (source, target), offspring, weights, float(weights @ prior**gap))
+        low, high = _bounds(plan.operator, offspring, weights, float(weights @ prior**gap))
         columns |= {"posterior_low": low ** (1 / gap), "posterior_high": high ** (1 / gap)}
         parts.append((rows, pd.DataFrame(columns)))
     table = per_cell(results.adata, parts, key_added)
@@ -77,19 +79,22 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
     return table
 
 
-def _bounds(results: Results[Any], pair: Pair, offspring: Array, weights: Array, total: float) -> tuple[Array, Array]:
+def _bounds(plan: Plan, offspring: Array, weights: Array, total: float) -> tuple[Array, Array]:
     """Return the least and the most offspring that the snapshots allow.
 
-    The plan lets a part of a population grow. Its cells may as well have moved, so that only the whole population grew,
-    and that is known to within the error of counting it. A method without populations excludes no growth.
+    A population is a set of states that the plan links more often than chance would. The plan lets a part of one grow.
+    Its cells may as well have moved, so that only the whole population grew, and that is known to within the error of
+    counting it. A plan without states of that kind excludes no growth.
     """
-    if "fates" not in results.details(pair):
+    if not isinstance(plan, StatePlan):
         return np.zeros_like(offspring), np.full_like(offspring, np.inf)
-    held = fate_plan(results, pair)
-    assert isinstance(held.operator, StatePlan)
-    sent = shares(held.marginals[0], 0)
-    of_population = sent / np.where(weights > 0, weights, np.inf) * total
-    populations = results.details(pair)["populations"][held.operator.sides[0].states.numpy()]
-    counts = np.bincount(populations), np.bincount(populations, sent) * held.shape[1]
-    error = np.exp(1.96 * np.sqrt(sum(1 / (count + 1) for count in counts)))[populations]
-    return np.minimum(offspring, of_population / error), np.maximum(offspring, of_population * error)
+    latent = to_host(plan.latent)
+    links = sp.csr_matrix(latent * latent.sum() > np.outer(latent.sum(1), latent.sum(0)) / 2)
+    populations = connected_components(sp.bmat([[None, links], [links.T, None]]))[1][plan.sides[0].states.numpy()]
+    before, after = np.bincount(populations, weights), np.bincount(populations, weights * offspring) / total
+    # One cell is added to each count, so that a population that is gone has a bound too.
+    counts = np.bincount(populations) + 1, after * plan.shape[1] + 1
+    error = np.exp(1.96 * np.sqrt(1 / counts[0] + 1 / counts[1]))
+    per_weight = total / np.where(before > 0, before, np.inf)
+    low, high = after * per_weight / error, counts[1] / plan.shape[1] * per_weight * error
+    return np.minimum(offspring, low[populations]), np.maximum(offspring, high[populations])

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.checks import check_integer, check_number
+from lrot_sc._core.devices import on_host
 from lrot_sc._core.sizes import PAIRED_CELLS
 from lrot_sc.analysis._link import Link
 from lrot_sc.costs import sqeuclidean
 from lrot_sc.couplings import Coupling, LowRankCoupling
 from lrot_sc.couplings._plans.draws import draw_partners
 from lrot_sc.methods._rerun import Rerun
+from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.solvers._options import Options
 from lrot_sc.solvers._solve import find_plan
@@ -23,6 +26,9 @@ from lrot_sc.storage._groups import Pair
 from lrot_sc.storage._results import Results
 
 Triple = tuple[int, int, int]
+
+# The number of groups of pairs that each share a displacement. Many more would each hold the noise of their cells.
+_DISPLACEMENTS = 10
 
 
 def cells_between(results: Results[Any], route: Sequence[int], time: float, n_cells: int | None, seed: int) -> AnnData:
@@ -44,13 +50,24 @@ def interpolate(
 ) -> tuple[Array, Array, Array]:
     """Return points that are `fraction` of the way between partners, and the partners' rows.
 
-    A source with more than the mean mass has made only a part of its descendants by then.
+    The midpoint of two cells has only half their noise. So each point is one of the two cells, moved by the mean
+    displacement of the pairs that are like its own. A source with more than the mean mass has made only a part of its
+    descendants by then.
     """
-    chances = shares(plan.marginals[0] ** fraction, 0)
-    evenly_spaced = (np.arange(count) + rng.random()) / count * chances.sum()
-    rows = np.searchsorted(np.cumsum(chances), evenly_spaced).clip(max=len(x) - 1)
+    n_pairs = max(count, PAIRED_CELLS)
+    chances = shares(np.where(plan.marginals[0] > 0, plan.marginals[0] ** fraction, 0), 0)
+    evenly_spaced = (np.arange(n_pairs) + rng.random()) / n_pairs * chances.sum()
+    rows = rng.permutation(np.searchsorted(np.cumsum(chances), evenly_spaced).clip(max=len(x) - 1))
     columns = draw_partners(plan.operator, rows, rng)
-    return (1 - fraction) * x[rows] + fraction * y[columns], rows, columns
+
+    ends = np.c_[x[rows], y[columns]]
+    with on_host():
+        pairs = torch.from_numpy(ends - ends.mean(0, dtype=np.float64)).float()
+        groups = cluster(pairs, pairs.new_ones(n_pairs), _DISPLACEMENTS, rng).numpy()
+    displacements = pd.DataFrame(y[columns] - x[rows]).groupby(groups).transform("mean").to_numpy()
+    is_later = rng.random((n_pairs, 1)) < fraction
+    points = np.where(is_later, y[columns] - (1 - fraction) * displacements, x[rows] + fraction * displacements)
+    return points[:count], rows[:count], columns[:count]
 
 
 def leave_one_out(results: Results[Arguments], seed: int) -> pd.DataFrame:

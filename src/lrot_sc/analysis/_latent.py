@@ -63,7 +63,7 @@ def latent_map(
     has_few_states = isinstance(plan, LowRankCoupling | LazyCoupling) and not isinstance(plan.operator, StatePlan)
     if n_states is not None or not has_few_states:
         rank = checked_rank(SHOWN_GROUPS if n_states is None else n_states)
-        rerun = Rerun.of(results, route)
+        rerun = Rerun.of(results, route, filled=True)
         changes = {"rank": rank, "refine": False, "solver": Auto()}
         plan = rerun.with_fields(
             **{name: changes[name] for name in field_names(rerun.method) if name in changes}

@@ -50,10 +50,10 @@ def transition_along(
         labels = read_labels(end.adata, keys[side] or keys[0], end.rows)
         weights = np.bincount(labels.codes, results.weights(route[-side], side))
         masses = table.to_numpy().sum(1 - side)
-        if lost := list(labels.categories[is_unmatched(masses, weights) & (masses > 0)]):
+        if lost := list(labels.categories[is_unmatched(masses, weights) & (weights > 0)]):
             warn(
                 f"The cells labelled {lost} {end.place} have next to no {'descendants' if forward else 'ancestors'}. "
-                "Their shares only show what lies nearest. See `unmatched`, or pass normalize=False."
+                "Their shares are 0, or only show what lies nearest. See `unmatched`, or pass normalize=False."
             )
     return _normalised(table, forward)
 
@@ -78,7 +78,7 @@ def all_transitions(results: Results[Arguments], keys: Keys) -> pd.DataFrame:
 def by_condition(results: Results[Arguments], route: Sequence[int], keys: Keys, condition_key: str) -> pd.DataFrame:
     """Solve each condition apart, and return the tables one below the other."""
     conditions = pd.Categorical(field(results.adata, "obs", condition_key)).remove_unused_categories()
-    rerun = Rerun.of(results, route)
+    rerun = Rerun.of(results, route, filled=True)
     tables = {}
     with progress_bar(len(conditions.categories), "condition") as bar:
         for name in conditions.categories:
@@ -96,23 +96,25 @@ def by_condition(results: Results[Arguments], route: Sequence[int], keys: Keys, 
 def intervals(
     results: Results[Arguments], route: Sequence[int], keys: Keys, n_samples: int, level: float, seed: int
 ) -> pd.DataFrame:
-    """Return a row for each entry of the table, with percentiles over bootstrap samples."""
+    """Return a row for each entry of the table, with the percentiles of bootstrap samples around it."""
     n_samples = check_integer("n_samples", n_samples, at_least=2)
     level = check_number("level", level, above=0, at_most=1)
-    rerun = Rerun.of(results, route)
+    rerun = Rerun.of(results, route, filled=True)
     rng = np.random.default_rng(seed)
     estimate = cell_transition(Link.along(results, route), keys)
     draws = []
     with progress_bar(n_samples, "sample") as bar:
         for _ in range(n_samples):
-            rows = _resampled_rows(rerun.data, route, rng)
-            reseeded = rerun.with_fields(seed=int(rng.integers(2**31)))
-            table = _solved_table(results, reseeded, route, keys, rows)
+            counts = _resampled_counts(rerun.data, route, rng)
+            resampled = rerun.weighted(counts).with_fields(seed=int(rng.integers(2**31)))
+            table = _solved_table(results, resampled, route, keys, np.flatnonzero(counts))
             # A source label that was not drawn says nothing; a target label that was not drawn got nothing.
             draws.append(table.reindex(columns=estimate.columns, fill_value=0).reindex(estimate.index).to_numpy())
             bar.update()
     samples = np.where(np.isnan(draws).all(0), estimate.to_numpy(), draws)
-    low, high = np.nanquantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    low, middle, high = np.nanquantile(samples, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    # A sample has fewer distinct cells, which shifts all its tables. Their spread is what carries over.
+    low, high = (np.clip(estimate.to_numpy() + (bound - middle), 0, 1) for bound in (low, high))
     index = pd.MultiIndex.from_product([estimate.index, estimate.columns])
     return pd.DataFrame({"estimate": estimate.to_numpy().ravel(), "low": low.ravel(), "high": high.ravel()}, index)
 
@@ -123,8 +125,8 @@ def _normalised(masses: pd.DataFrame, forward: bool) -> pd.DataFrame:
     return table
 
 
-def _resampled_rows(data: Data, route: Sequence[int], rng: np.random.Generator) -> Array:
-    """Draw each group's batches with replacement, and then the cells of each drawn batch."""
+def _resampled_counts(data: Data, route: Sequence[int], rng: np.random.Generator) -> Array:
+    """Return how often each cell is drawn: each group's batches with replacement, and then the cells of each."""
     drawn: dict[tuple[int, ...], Array] = {}
     parts = []
     for group in route:
@@ -136,7 +138,7 @@ def _resampled_rows(data: Data, route: Sequence[int], rng: np.random.Generator) 
         if present not in drawn:
             drawn[present] = rng.choice(present, len(present) - 1) if len(present) > 1 else np.array(present)
         parts += [rng.choice(own := rows[batches == batch], len(own)) for batch in drawn[present]]
-    return np.sort(np.concatenate(parts))
+    return np.bincount(np.concatenate(parts), minlength=len(data.codes))
 
 
 def _solved_table(

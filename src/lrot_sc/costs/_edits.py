@@ -8,9 +8,12 @@ from lrot_sc._core.arrays import Array
 from lrot_sc.costs._base import Cost
 from lrot_sc.costs._clones import SparseProductCost
 from lrot_sc.costs._factored import factored
+from lrot_sc.numerics.pca import principal_axes
 
 # The rarest edits beyond this many are taken for private to their cells. They link few cells, and memory is per edit.
 _MOST_EDITS = 500
+# Up to this many founders are told apart exactly, and more of them roughly.
+_MOST_FOUNDERS = 100
 
 
 def edit_distances(states: Array, zero_is_uncut: bool = True) -> Cost:
@@ -36,7 +39,48 @@ def edit_distances(states: Array, zero_is_uncut: bool = True) -> Cost:
         return factored(np.c_[chances, ones], np.c_[-chances, states.shape[1] * ones])
     is_edited = states > 0
     n_edits = np.where(is_read, is_edited, is_edited.sum(0) / n_read).sum(1).astype(np.float32)
-    return factored(np.c_[chances, n_edits, ones], np.c_[-2 * chances, ones, n_edits])
+    left, right = np.c_[chances, n_edits, ones], np.c_[-2 * chances, ones, n_edits]
+    if (founders := _founders(is_read)) is not None:
+        # Cells of two founders differ at every site that either has.
+        founders *= np.float32(is_read.sum(1).mean() ** 0.5)
+        squares = np.square(founders).sum(1)
+        left, right = np.c_[left, founders, squares, ones], np.c_[right, -2 * founders, ones, squares]
+    return factored(left, right)
+
+
+def founder_mismatch(earlier: Array, later: Array) -> Cost | None:
+    """Return 1 for cells whose founders have no site in common, down to 0. A cell with no site read pays nothing."""
+    is_read = np.r_[earlier, later] >= 0
+    founders = _founders(is_read)
+    if founders is None:
+        return None
+    halves, ones = np.square(founders).sum(1) / 2, np.ones(len(founders), np.float32)
+    left, right = (
+        np.column_stack(columns) * is_read.any(1, keepdims=True)
+        for columns in ((founders, halves, ones), (-founders, ones, halves))
+    )
+    return factored(left[: len(earlier)], right[len(earlier) :])
+
+
+def _founders(is_read: Array) -> Array | None:
+    """Return coordinates for the set of sites that each cell's founder has, or None if all have the same.
+
+    A site is missing either by chance, or because the founder never had it. Cells that read the same sites tell which:
+    together they read all sites of their founder. Two sets with no site in common lie at a squared distance of 2.
+    """
+    is_known = is_read.any(1)
+    if not is_known.any():
+        return None
+    read = is_read[is_known].astype(np.float32)
+    sites = read / np.maximum(read.sum(0), 1) @ (read.T @ read)
+    sites /= np.linalg.norm(sites, axis=1, keepdims=True)
+    sites -= sites.mean(0)
+    if np.square(sites).sum(1).max() < 0.1:
+        return None
+    axes = principal_axes(torch.from_numpy(sites), min(*sites.shape, _MOST_FOUNDERS))[1].numpy()
+    founders = np.zeros((len(is_read), axes.shape[1]), np.float32)
+    founders[is_known] = sites @ axes
+    return founders
 
 
 def lost_edits(earlier: Array, later: Array) -> Cost | None:

@@ -9,8 +9,8 @@ from lrot_sc.methods._base import Method
 from lrot_sc.methods._block_model import BlockModel
 from lrot_sc.methods._communities import Communities
 from lrot_sc.methods._domains import Domains
-from lrot_sc.methods._drift_and_growth import DriftAndGrowth
 from lrot_sc.methods._gromov_wasserstein import GromovWasserstein
+from lrot_sc.methods._latent_transport import LatentTransport
 from lrot_sc.methods._mixture import Mixture
 from lrot_sc.methods._shared_states import SharedStates
 from lrot_sc.methods._transport import Transport
@@ -20,8 +20,8 @@ __all__ = [
     "BlockModel",
     "Communities",
     "Domains",
-    "DriftAndGrowth",
     "GromovWasserstein",
+    "LatentTransport",
     "Method",
     "Mixture",
     "SharedStates",

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
@@ -34,6 +35,9 @@ class Fit(NamedTuple):
     method: Method
 
 
+Job = Callable[[], list[Fit]]
+
+
 class Doubt(NamedTuple):
     """A warning about a pair, as the rest of a sentence that starts with the pair's name."""
 
@@ -58,16 +62,19 @@ class Method(ABC):
     seed: int = 0
 
     _problems: ClassVar[tuple[str, ...]] = ()  # the classes that it serves
-    _is_joint: ClassVar[bool] = False  # whether one fit gives the plans of all pairs
 
     def __init_subclass__(cls) -> None:
         METHODS[cls.__name__] = cls
 
     def __post_init__(self) -> None:
         # Values for single pairs are checked when their pair is taken out.
-        if not any(isinstance(value, Mapping) for value in vars(self).values()):
+        if not self._differs_between_pairs:
             for name, value in self._checked().items():
                 object.__setattr__(self, name, value)
+
+    @property
+    def _differs_between_pairs(self) -> bool:
+        return any(isinstance(value, Mapping) for value in vars(self).values())
 
     def _checked(self) -> dict[str, Any]:
         """Raise if a field is out of range. Return plain values for those that may come in several forms."""
@@ -77,9 +84,10 @@ class Method(ABC):
     def _run(self, data: Any, pair: Pair, device: torch.device) -> Fit:
         """Fill the open fields from the data, and find a pair's plan."""
 
-    def _run_jointly(self, data: Any, pairs: Sequence[Pair], device: torch.device) -> Iterator[Fit]:
-        """Yield the pairs' plans from one fit. Only a joint method is asked to."""
-        raise NotImplementedError
+    def _jobs(self, data: Any, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
+        """Yield calls that give the pairs' plans, in order. A method whose pairs share a fit overrides this."""
+        for pair in pairs:
+            yield partial(run_all, self, data.for_worker(pair, client), [pair], device)
 
     def _columns(self, details: Details) -> dict[str, Any]:
         """Return what a filled method and its pair's details add to the summary."""
@@ -96,22 +104,16 @@ def run(method: Method, data: Data, pair: Pair, device: torch.device) -> Fit:
         return for_pair(method, data.labels(pair))._run(data, pair, device)
 
 
-def run_together(method: Method, data: Data, pairs: Sequence[Pair], device: torch.device) -> list[Fit]:
-    """Find the plans of a batch of pairs from `batches_of`."""
-    if len(pairs) == 1:
-        return [run(method, data, pairs[0], device)]
-    with working_on(device):
-        return list(method._run_jointly(data, pairs, device))
+def run_all(method: Method, data: Data, pairs: Sequence[Pair], device: torch.device) -> list[Fit]:
+    """Find each pair's plan on its own."""
+    return [run(method, data, pair, device) for pair in pairs]
 
 
-def batches_of(
-    method: Method, data: Data, pairs: list[Pair], client: Client | None
-) -> Iterator[tuple[Data, list[Pair]]]:
-    """Yield the pairs that are solved in one job, with the data that it needs."""
-    if method._is_joint and not any(isinstance(value, Mapping) for value in vars(method).values()):
-        yield data, pairs
-    else:
-        yield from ((data if method._is_joint else data.for_worker(pair, client), [pair]) for pair in pairs)
+def jobs_of(
+    method: Method, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None
+) -> Iterator[Job]:
+    """Yield the calls that give the pairs' plans, in order. Each may be sent to one of the client's workers."""
+    return method._jobs(data, pairs, device, client)
 
 
 def doubts_of(fit: Fit) -> list[Doubt]:

@@ -1,6 +1,7 @@
 """Puts prior knowledge into a task: growth, unlikely transitions, clones and donors."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +10,7 @@ import torch
 from lrot_sc._core.arrays import Array
 from lrot_sc.costs import Cost
 from lrot_sc.costs._clones import clone_mismatch
-from lrot_sc.costs._edits import lost_edits
+from lrot_sc.costs._edits import founder_mismatch, lost_edits
 from lrot_sc.costs._factored import FactoredCost
 from lrot_sc.costs._sum import total
 from lrot_sc.couplings import Coupling
@@ -25,21 +26,36 @@ from lrot_sc.storage._groups import Pair
 FORBIDDING = 50.0
 
 
+class Clones(NamedTuple):
+    """Groups of cells that descend from their own group."""
+
+    barcodes: tuple[sp.csr_matrix, sp.csr_matrix]  # cells x clones, for the sources and for the targets
+    penalty: float  # for a match between two of them, in mean costs
+
+
+def clones_of(data: Data, pair: Pair) -> Clones | None:
+    """Return the clones of a time course, or the donors of a treatment."""
+    if isinstance(data, ConditionData) and data.batches is not None:
+        return Clones(_barcode_matrices(data, data.batches, pair), FORBIDDING)
+    if isinstance(data, CourseData) and data.clones is not None:
+        return Clones(_barcode_matrices(data, data.clones, pair), data.arguments.clone_penalty)
+    return None
+
+
 def with_priors(task: Task, data: Data, pair: Pair, *, with_edits: bool = False) -> Task:
     """Return the task with growth in its weights, and the other priors as a cost."""
-    if isinstance(data, ConditionData) and data.batches is not None:
-        return replace(task, prior=clone_mismatch(*barcode_matrices(data, data.batches, pair)).scaled(FORBIDDING))
-    if not isinstance(data, CourseData):
+    if not isinstance(data, CourseData | ConditionData):
         return task
     terms: list[Cost] = []
-    if data.kinds is not None:
+    if isinstance(data, CourseData) and data.kinds is not None:
         table = penalty_table(data, FORBIDDING)
         rows, columns = data.sides(data.kinds[:, 0].astype(int), pair)
         indicators = np.eye(len(table), dtype=np.float32)[rows]
         terms.append(FactoredCost.from_product(torch.from_numpy(indicators), torch.from_numpy(table.T[columns])))
-    if data.clones is not None:
-        mismatch = clone_mismatch(*barcode_matrices(data, data.clones, pair))
-        terms.append(mismatch.scaled(data.arguments.clone_penalty))
+    if (clones := clones_of(data, pair)) is not None:
+        terms.append(clone_mismatch(*clones.barcodes).scaled(clones.penalty))
+    if task.cost is not None and (barcodes := _edits_of(data, pair)) and (apart := founder_mismatch(*barcodes)):
+        terms.append(apart.scaled(FORBIDDING))
     if with_edits and task.cost is not None and (lost := lost_edits_of(data, pair)) is not None:
         terms.append(lost.scaled(FORBIDDING))
     return replace(task, a=grown_weights(data, pair), prior=total(terms) if terms else None)
@@ -47,9 +63,15 @@ def with_priors(task: Task, data: Data, pair: Pair, *, with_edits: bool = False)
 
 def lost_edits_of(data: Data, pair: Pair) -> Cost | None:
     """Return how many irreversible edits each match would undo, if the two times share any."""
+    barcodes = _edits_of(data, pair)
+    return None if barcodes is None else lost_edits(*barcodes)
+
+
+def _edits_of(data: Data, pair: Pair) -> tuple[Array, Array] | None:
+    """Return both times' character matrices, if they record irreversible edits."""
     if not isinstance(data, CourseData) or data.barcodes is None or not vars(data.arguments).get("zero_is_uncut"):
         return None
-    return lost_edits(*data.sides(data.barcodes.astype(int), pair))
+    return data.sides(data.barcodes.astype(int), pair)
 
 
 def grown_weights(data: Data, pair: Pair) -> Array | None:
@@ -97,7 +119,7 @@ def penalty_table(data: CourseData, forbidding: float) -> Array:
     return table
 
 
-def barcode_matrices(data: Data, barcodes: Array, pair: Pair) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+def _barcode_matrices(data: Data, barcodes: Array, pair: Pair) -> tuple[sp.csr_matrix, sp.csr_matrix]:
     """Return cells x barcodes for the sources and for the targets, given each cell's barcodes padded with -1."""
     rows, places = np.nonzero(barcodes >= 0)
     entries = np.ones(len(rows), np.float32), (rows, barcodes[rows, places].astype(int))

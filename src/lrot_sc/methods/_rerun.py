@@ -39,16 +39,21 @@ class Rerun:
     device: torch.device
 
     @classmethod
-    def of(cls, results: Results[Arguments], groups: Sequence[int]) -> Rerun:
-        """Take the stored data of some groups, and the method as it was asked for, so that it chooses anew."""
+    def of(cls, results: Results[Arguments], groups: Sequence[int], *, filled: bool = False) -> Rerun:
+        """Take the stored data of some groups, and the method. Unless that is `filled`, it chooses its values anew."""
         for pair in results.pairs:
             if set(pair) <= set(groups):
                 results.check(pair)
-        return cls(stored_data(results, groups), stored_method(results, filled=False), device_of(results))
+        return cls(stored_data(results, groups), stored_method(results, filled=filled), device_of(results))
 
     def on(self, rows: Array) -> Rerun:
-        """Return the same for some cells, which may repeat."""
+        """Return the same for some cells."""
         return replace(self, data=self.data.restricted(rows))
+
+    def weighted(self, counts: Array) -> Rerun:
+        """Return the same with each cell's weights multiplied by its count."""
+        a, b = (counts[:, None] * (1.0 if own is None else own) for own in (self.data.a, self.data.b))
+        return replace(self, data=replace(self.data, a=a, b=b))
 
     def with_fields(self, **changes: Any) -> Rerun:
         """Return the same with other values for some fields of the method."""

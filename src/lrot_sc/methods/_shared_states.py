@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,9 +11,11 @@ import torch
 
 from lrot_sc._core.arguments import SOLVE
 from lrot_sc._core.checks import check_integer, check_number
+from lrot_sc._core.cluster import Client
+from lrot_sc._core.devices import working_on
 from lrot_sc._core.docstrings import documented
 from lrot_sc.couplings._plans.states import Members, StatePlan
-from lrot_sc.methods._base import Details, Fit, Method
+from lrot_sc.methods._base import Details, Fit, Job, Method, run_all
 from lrot_sc.methods._conditions import plan_to_condition
 from lrot_sc.prepare._data import Data
 from lrot_sc.prepare._kinds.conditions import ConditionData
@@ -71,7 +74,6 @@ class SharedStates(Method):
     shrinkage: float | None = None
 
     _problems: ClassVar[tuple[str, ...]] = ("IntegrationProblem", "PerturbationProblem")
-    _is_joint: ClassVar[bool] = True
 
     def _checked(self) -> dict[str, Any]:
         values = super()._checked() | {
@@ -85,9 +87,20 @@ class SharedStates(Method):
         return values
 
     def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
-        return next(self._run_jointly(data, [pair], device))
+        return next(self._fits(data, [pair], device))
 
-    def _run_jointly(self, data: Data, pairs: Sequence[Pair], device: torch.device) -> Iterator[Fit]:
+    def _jobs(self, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
+        if self._differs_between_pairs:
+            yield partial(run_all, self, data, pairs, device)
+        else:
+            yield partial(self._run_jointly, data, pairs, device)
+
+    def _run_jointly(self, data: Data, pairs: Sequence[Pair], device: torch.device) -> list[Fit]:
+        with working_on(device):
+            return list(self._fits(data, pairs, device))
+
+    def _fits(self, data: Data, pairs: Sequence[Pair], device: torch.device) -> Iterator[Fit]:
+        """Yield the pairs' plans from one fit."""
         start = time.perf_counter()
         rng = np.random.default_rng(self.seed)
         if isinstance(data, SampleData):

@@ -27,7 +27,7 @@ def decode(stored: dict[str, Any], record: Record) -> Method:
     if "solver" in values:
         solver = {name: value for name, value in values["solver"].items() if name != "init" or isinstance(value, str)}
         values["solver"] = ALGORITHMS[solver.pop("name")].options(**solver)
-    if "method" not in values:
+    if "method" not in values or is_retired(values):
         return former_method(values, record)
     return METHODS[values.pop("method")](**values)
 
@@ -59,7 +59,7 @@ def stored_method(results: Results[Any], *, filled: bool = True) -> Method:
 def summary_columns(stored: PairRecord, record: Record) -> dict[str, Any]:
     """Return what a pair's method adds to the summary."""
     if is_retired(stored.options):
-        return columns_of_retired(stored.arrays)
+        return columns_of_retired(stored.arrays, stored.method)
     return _method_of(stored, record, True)._columns(stored.arrays)
 
 

@@ -20,26 +20,26 @@ from lrot_sc.numerics.neighbors import nearest
 # Among enough cells, a few bridge every gap. So gaps are judged at one size: on a sample, cut into about this many
 # patches.
 _PATCHES = 50
+# Two patches are apart if this many standard deviations lie between them. The halves of a uniform stretch are 3.5
+# apart, and those of a Gaussian 2.6, in any number of dimensions.
+_SEPARATION = 4.4
 
 
-def find_populations(points: Tensor, separation: float, rng: np.random.Generator) -> Tensor:
-    """Return each point's population. Two patches are apart if `separation` standard deviations lie between them.
-
-    The halves of a uniform stretch are 3.5 apart, and those of a Gaussian 2.6, in any number of dimensions.
-    """
-    labels = _joined_patches(points, separation)
+def find_populations(points: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return each point's population."""
+    labels = _joined_patches(points)
     for large in (labels.bincount() > PAIRED_CELLS).nonzero()[:, 0].tolist():
         rows = (labels == large).nonzero()[:, 0]
         sample = points[rows[torch.from_numpy(rng.choice(len(rows), PAIRED_CELLS, replace=False)).to(rows)]]
-        parts = _joined_patches(sample, separation)
+        parts = _joined_patches(sample)
         labels[rows] = labels.max() + 1 + parts[nearest_centre(points[rows], sample)]
     return labels.unique(return_inverse=True)[1]
 
 
-def _joined_patches(points: Tensor, separation: float) -> Tensor:
+def _joined_patches(points: Tensor) -> Tensor:
     own, contacts = _patches(points)
     patches = torch.from_numpy(own).to(points.device, torch.long)
-    are_close = (separations(points, patches, contacts.shape[0]) < separation).cpu().numpy()
+    are_close = (separations(points, patches, contacts.shape[0]) < _SEPARATION).cpu().numpy()
     populations = connected_components(contacts.multiply(are_close) > 0, directed=False)[1]
     return torch.from_numpy(populations).to(patches)[patches]
 

@@ -24,16 +24,19 @@ def with_batches(data: D, adata: AnnData, key: str) -> D:
     rng = np.random.default_rng(0)
     shifts = np.zeros((len(data.groups.labels), batches.max() + 1, features.shape[1]))
     for group in np.unique(data.pairs):
-        shifts[group] = batch_shifts(features, data.rows(group), batches, rng)
+        shifts[group] = batch_shifts(features, data.rows(group), batches, rng, may_be_sorted=True)
     return replace(data, batches=batches[:, None], batch_shifts=shifts)
 
 
-def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Generator) -> Array:
+def batch_shifts(
+    features: Any, rows: Array, batches: Array, rng: np.random.Generator, *, may_be_sorted: bool = False
+) -> Array:
     """Return, for each batch, the shift that takes its cells among `rows` to the place of them all."""
     shifts = np.zeros((batches.max() + 1, features.shape[1]))
     present, samples = np.unique(batches[rows], return_inverse=True)
     if len(present) > 1:
-        model = fit_samples(features[rows], samples, np.arange(len(present))[:, None], Settings(), rng, CPU).model
+        levels = np.arange(len(present))[:, None]
+        model = fit_samples(features[rows], samples, levels, Settings(), rng, CPU, may_be_sorted=may_be_sorted).model
         shifts[present] = -to_host(model.overall_shifts())
         # The cells as a whole stay where they are.
         shifts[present] -= shifts[present][samples].mean(0)

@@ -10,8 +10,8 @@ from lrot_sc.methods import (
     BlockModel,
     Communities,
     Domains,
-    DriftAndGrowth,
     GromovWasserstein,
+    LatentTransport,
     Method,
     Mixture,
     SharedStates,
@@ -85,17 +85,16 @@ def _asks_for_a_block_model(named: Named, data: Any) -> bool:
 
 
 _OF_PLANS = {"rank", "refine", "epsilon", "scale_cost", "solver"}  # these describe a plan between two groups
-_TWO_TIMES = "TemporalProblem", "PerturbationProblem"
 
 # The first row that applies counts. Rows with a condition keep the meaning that a release gave to some arguments.
 CALLS = (
-    Call(_TWO_TIMES, _asks_for_plain_transport, _plain_transport),
+    Call(("TemporalProblem",), lambda named, data: bool(named.get("alpha")), _plain_transport),
+    Call(("PerturbationProblem",), _asks_for_plain_transport, _plain_transport),
     Call(
         ("PerturbationProblem",), lambda named, data: not named.keys() & _OF_PLANS, lambda named, data: SharedStates()
     ),
     Call(("IntegrationProblem",), _always, lambda named, data: SharedStates()),
-    # A low-rank plan cannot follow more clones than it has states.
-    Call(_TWO_TIMES, _always, lambda named, data: DriftAndGrowth(refine="rank" not in named and _has_clones(data))),
+    Call(("TemporalProblem", "PerturbationProblem"), _always, lambda named, data: LatentTransport()),
     Call(("LineageProblem",), _always, _along_lineages),
     Call(("SpatialAlignmentProblem",), _always, lambda named, data: Alignment(**data.arguments.in_space())),
     Call(
@@ -144,8 +143,7 @@ def method_for(data: Any, arguments: Mapping[str, Any], *, quiet: bool = False) 
 def linear_transport(data: Any) -> Transport:
     """Return the method whose cost a problem's regularisation path follows."""
     method = method_for(data, {"alpha": 0, "tau_a": 1})
-    assert isinstance(method, Transport)
-    return method
+    return method if isinstance(method, Transport) else Transport()
 
 
 def _is_named(name: str, value: Any) -> bool:

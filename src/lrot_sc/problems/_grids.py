@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lrot_sc.analysis._tuning import Grid, combinations
-from lrot_sc.methods import Alignment, DriftAndGrowth, Method, Transport
+from lrot_sc.methods import Alignment, Method, Transport
 from lrot_sc.methods._base import field_names
 from lrot_sc.prepare._data import Data
 from lrot_sc.problems._calls import method_for
@@ -32,7 +32,7 @@ def _default_grid(method: Method, is_named: bool) -> dict[str, list[Any]]:
     # The rank hardly matters to plans that are always refined.
     grid: dict[str, list[Any]] = {} if isinstance(method, Alignment) else {"rank": [10, 30, "auto"]}
     tau = getattr(method, "tau_a", None)
-    if not isinstance(tau, float) or isinstance(method, DriftAndGrowth):
+    if not isinstance(tau, float):
         grid["tau_a"] = [None, 0.5, 1.0]
     else:
         grid["tau_a"] = [0.5, 0.9, 1.0] if tau == 1 else [tau / 3, tau, tau**0.5]

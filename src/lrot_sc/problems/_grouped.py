@@ -367,7 +367,7 @@ class GroupedProblem(Problem):
     def compare_conditions(
         self, source: Label, target: Label, source_groups: str, target_groups: str | None = None, *, condition_key: str
     ) -> pd.DataFrame:
-        """Solve each genotype or treatment apart, with the stored arguments, and return its transition table.
+        """Solve each genotype or treatment apart, with the values of ``method``, and return its transition table.
 
         All conditions share the features, and nothing is stored.
 
@@ -402,6 +402,7 @@ class GroupedProblem(Problem):
     ) -> pd.DataFrame:
         """Return :meth:`cell_transition` with intervals, from solving again on resampled cells with other seeds.
 
+        Every sample is solved with the values of ``method``, and the samples' spread is put around the estimate.
         The intervals show the noise of sampling and of the solver. They do not show whether the model is right.
         With the `batch_key` of a time course, whole batches are resampled too, so the intervals also show how
         replicates differ. That needs at least three batches to be reliable.

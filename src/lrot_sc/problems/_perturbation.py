@@ -26,7 +26,7 @@ class PerturbationProblem(GroupedProblem):
     All samples are put on shared states (:class:`~lrot_sc.methods.SharedStates`), with a shift for each donor and each
     treatment. So "cells changed" and "a state became rarer" come apart without clusters. Naming a tau in :meth:`solve`
     asks for plain :class:`~lrot_sc.methods.Transport`, and naming a `rank`, `epsilon`, `refine` or `solver` for
-    :class:`~lrot_sc.methods.DriftAndGrowth`.
+    :class:`~lrot_sc.methods.LatentTransport`.
 
     Parameters
     ----------

@@ -19,10 +19,10 @@ from lrot_sc.storage._write_back import write_back
 class TemporalProblem(GroupedProblem):
     """Couples the cells of each time point with their likely descendants.
 
-    The default is :class:`~lrot_sc.methods.DriftAndGrowth`. Naming `tau_a` or `tau_b`, a paper's `solver`, or an
-    `alpha` above 0 asks for plain :class:`~lrot_sc.methods.Transport`: a tau that is left open is then 1, or `tau_a`
-    0.9 with a prior on growth. So ``solve(tau_a=1, tau_b=1)`` is balanced transport. Unless a rank or a solver is
-    named, that plan is refined if no time has more than 5,000 cells, or if clones are given.
+    The default is :class:`~lrot_sc.methods.LatentTransport`, and each argument of :meth:`solve` sets its field of that
+    name. Only an `alpha` above 0 asks for another method: plain :class:`~lrot_sc.methods.Transport`, whose open taus
+    are 1, or `tau_a` 0.9 with a prior on growth. Unless a rank or a solver is named, that plan is refined if no time
+    has more than 5,000 cells, or if clones are given.
 
     Parameters
     ----------

@@ -105,7 +105,8 @@ def fate_probabilities(
     key
         The column of ``adata.obs`` with the states.
     end_states
-        By default all labels at `target`; then each row sums to 1, or to 0 for a cell that leaves nothing.
+        By default all labels at `target`; then each row sums to 1, or to 0 for a cell whose descendants are all
+        but lost on the way, as where its type was missed at one time.
     target
         By default the last time.
     key_added
@@ -198,7 +199,9 @@ def gene_trends(
 def interpolate(
     self: Problem, source: Label, target: Label, time: float, *, n_cells: int | None = None, seed: int = 0
 ) -> AnnData:
-    """Draw cells at a time between two others, on straight lines between partners.
+    """Draw cells at a time between two others. They are as noisy as real ones.
+
+    Each is a cell of either time, moved a part of the way that cells like it take to their partners.
 
     Parameters
     ----------
@@ -242,6 +245,7 @@ def to_cellrank(self: Problem, *, n_partners: int = 30, seed: int = 0) -> Any:
     """Return a ``cellrank.kernels.RealTimeKernel`` whose transition matrix is computed.
 
     It numbers the times in ``adata.obs[f"{key}_step"]``. Cells of the last time move among their neighbours.
+    CellRank needs a next step for every cell, so one that sends no mass gets random partners.
 
     Parameters
     ----------

@@ -5,7 +5,6 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -25,7 +24,7 @@ from lrot_sc.analysis._checks.base import Case
 from lrot_sc.analysis._checks.table import as_rows, as_table, warn_of_failures
 from lrot_sc.analysis._tuning import Grid, tune
 from lrot_sc.methods import Method
-from lrot_sc.methods._base import batches_of, doubts_of, for_pair, run_together
+from lrot_sc.methods._base import doubts_of, for_pair, jobs_of
 from lrot_sc.methods._rerun import asked_devices, device_of
 from lrot_sc.methods._stored import encode, is_solved_by, stored_method
 from lrot_sc.prepare._arguments import Arguments
@@ -187,7 +186,7 @@ class Workflow:
         """Store the plans as they are found, and all that were found if the run is interrupted."""
         data = prepared.data
         cells = SolvedCells(data.codes, prepared.ids, {name: getattr(data, name) for name in record.cell_arrays})
-        jobs = (partial(run_together, method, *batch, device) for batch in batches_of(method, data, pairs, workers))
+        jobs = jobs_of(method, data, pairs, device, workers)
         waiting: dict[Pair, NewPlan] = {}
         stored_at = time.perf_counter()
 

@@ -19,9 +19,9 @@ _REGRESSION = (
 
 _METHODS = {
     "Transport": ("Cells were coupled by low-rank optimal transport", [_LOW_RANK, _UNBALANCED, _LATENT]),
-    "DriftAndGrowth": (
-        "Cells were coupled by unbalanced low-rank optimal transport between k-means states, after a common shift was "
-        "removed and a growth was estimated for each population. Fate probabilities came from a wider entropic plan",
+    "LatentTransport": (
+        "The cells of each time were grouped into latent states by k-means, and the states of two times were coupled "
+        "by unbalanced entropic optimal transport, after a common drift was removed",
         [_UNBALANCED, _LATENT],
     ),
     "SharedStates": (

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array, ArrayLike, as_tensor
+from lrot_sc._core.arrays import Array, ArrayLike
 from lrot_sc._core.cluster import Client, computing_on, results
 from lrot_sc._core.devices import working_on
 from lrot_sc._core.sizes import PAIRED_CELLS
@@ -187,13 +187,12 @@ def find_plan(task: Task, options: Options) -> Solved:
         problem = ScaledProblem.of(task, options)
         transport = problem.transport
         solution, algorithm = _solution(transport, options)
-        diagnostics, mass = _diagnose(task, problem, solution, options)
-        factor = 1.0 if task.nominal_a is None else 1 / (mass * problem.total)
-        plan = solution.plan.exported(problem.total * factor)
+        diagnostics = _diagnose(problem, solution, options)
+        plan = solution.plan.exported(problem.total)
         if options.tau_b < 1:
             plan.descent = Descent(weights=transport.weights[1].cpu())
     seconds = time.perf_counter() - start
-    diagnostics = replace(diagnostics, algorithm=algorithm, cost=diagnostics.cost * factor, seconds=seconds)
+    diagnostics = replace(diagnostics, algorithm=algorithm, seconds=seconds)
     return Solved(plan, diagnostics, solution.stop)
 
 
@@ -217,8 +216,7 @@ def _is_small(task: Task, options: Options) -> bool:
     return isinstance(options.solver, Auto) and n_cells <= (2 * PAIRED_CELLS if options.refine else _FEW_CELLS)
 
 
-def _diagnose(task: Task, problem: ScaledProblem, solution: Solution, options: Options) -> tuple[Diagnostics, float]:
-    """Return the diagnostics, and the plan's mass."""
+def _diagnose(problem: ScaledProblem, solution: Solution, options: Options) -> Diagnostics:
     transport = problem.transport
     # With the marginals that the plan has, not those it should have.
     objective = replace(transport.objective, held=(None, None))
@@ -227,9 +225,7 @@ def _diagnose(task: Task, problem: ScaledProblem, solution: Solution, options: O
     value = float(objective.combine(terms))
     if not math.isfinite(value):
         raise FloatingPointError(f"solver={options.algorithm.name!r} ran into NaN. Lower its step size, or use 'auto'.")
-    a, b = transport.weights
-    a = a if task.nominal_a is None else as_tensor(task.nominal_a, "a").to(a)
-    diagnostics = Diagnostics(
+    return Diagnostics(
         solver=options.algorithm.name,
         device=str(options.device),
         converged=bool(solution.stop.converged),
@@ -239,12 +235,11 @@ def _diagnose(task: Task, problem: ScaledProblem, solution: Solution, options: O
         objective=value + transport.penalty_of(marginals) if solution.objective is None else solution.objective,
         marginal_error=transport.marginal_error(marginals),
         dependence=solution.plan.dependence(),
-        n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, marginals, (a, b))),
+        n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, marginals, transport.weights)),
         seconds=0.0,
         gap=max(value - solution.lower_bound, 0) / abs(value or 1) if solution.lower_bound is not None else math.nan,
         history=solution.history.arrays(),
     )
-    return diagnostics, float(marginals[0].sum())
 
 
 def is_uninformative(diagnostics: Diagnostics, shape: tuple[int, int]) -> bool:

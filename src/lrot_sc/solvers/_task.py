@@ -34,8 +34,6 @@ class Task:
     one_unit: bool = False  # whether the quadratic costs are in the same unit, and must be scaled alike
     start: Start = None
     prior: Cost | None = None  # added to the linear cost; in mean costs, whatever `scale_cost` is
-    # The user's weights, if a model replaced them by `a`. Such a plan has mass 1.
-    nominal_a: ArrayLike | None = None
 
 
 @dataclass(frozen=True)

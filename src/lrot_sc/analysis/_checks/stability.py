@@ -13,7 +13,7 @@ from lrot_sc.analysis._checks.base import Case, Check
 from lrot_sc.analysis._checks.domains import labels_of
 from lrot_sc.analysis._samples import solved_model
 from lrot_sc.analysis._transfer import transfer_values
-from lrot_sc.methods import Method
+from lrot_sc.methods import LatentTransport, Method
 from lrot_sc.methods._base import run
 from lrot_sc.methods._stored import stored_method
 from lrot_sc.solvers._samples.model import SampleModel, corrected
@@ -82,8 +82,8 @@ def _most_of(size: int) -> Array:
 
 
 def _reseeded(case: Case) -> Method:
-    """Return the method as it was asked for, so that it chooses anew."""
-    method = stored_method(case.results, filled=False)
+    """Return the method as it was asked for, so that it chooses anew. One pair cannot choose the blur of a course."""
+    method = stored_method(case.results, filled=isinstance(case.method, LatentTransport))
     return replace(method, seed=method.seed + 1 if isinstance(method.seed, int) else 1)
 
 

@@ -13,7 +13,6 @@ import torch
 
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.devices import on_host
-from lrot_sc.methods import DriftAndGrowth
 from lrot_sc.numerics.pca import axes_above_noise
 from lrot_sc.numerics.populations import find_populations
 
@@ -30,9 +29,7 @@ class Strata(NamedTuple):
         points = features - features.mean(0, dtype=np.float64)
         points -= _own_means(points - _own_means(points, states), donors)
         with on_host():
-            labels = find_populations(
-                torch.from_numpy(points).float(), DriftAndGrowth.separation, np.random.default_rng(0)
-            ).numpy()
+            labels = find_populations(torch.from_numpy(points).float(), np.random.default_rng(0)).numpy()
         counts = np.zeros((n_states, labels.max() + 1))
         np.add.at(counts, (states, labels), 1)
         populations = counts.argmax(1)

@@ -78,15 +78,17 @@ def _junction_mass(first: Plan, second: Plan) -> Tensor:
     while isinstance(second, ChainedPlan):
         second = second.steps[0]
     if first.descent.direction == second.descent.direction == "forward":
-        return _at_least_weights(first.sums()[1], first.descent.weights)
+        return inherited_mass(first)
     if first.descent.direction == second.descent.direction == "backward":
-        return _at_least_weights(second.sums()[0], second.descent.weights)
+        return inherited_mass(second.T)
     # Without descent nothing grows, so a cell passes on the lesser of what it gets and what it gives.
     arriving = first.sums()[1]
     return torch.maximum(arriving, second.sums()[0].to(arriving))
 
 
-def _at_least_weights(inherited: Tensor, weights: Tensor | None) -> Tensor:
+def inherited_mass(plan: Plan) -> Tensor:
+    """Return the whole mass of each target: what it receives, or its weight if a relaxed marginal left it less."""
+    inherited, weights = plan.sums()[1], plan.descent.weights
     if weights is None:
         return inherited
     return torch.maximum(inherited, (weights / weights.sum()).to(inherited) * inherited.sum())

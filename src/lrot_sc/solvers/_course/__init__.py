@@ -1,1 +1,1 @@
-"""The steps from two snapshots to a plan: states, drift, growth and blur."""
+"""The numerical part of `lrot_sc.methods.LatentTransport`: the states, their couplings, and what clones add."""

@@ -1,6 +1,4 @@
-"""States: small groups of like cells, which stand for them in a plan."""
-
-from __future__ import annotations
+"""The latent states of one time: small groups of like cells, which stand for them in the plans."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,24 +12,48 @@ from lrot_sc._core.arrays import Array, as_tensor
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.sizes import CELLS_A_STATE
-from lrot_sc.couplings._plans.states import Members
-from lrot_sc.numerics.kmeans import fit_centres, group_means, nearest_centre
+from lrot_sc.costs._points import squared_distances
+from lrot_sc.numerics.kmeans import cluster, fit_centres, nearest_centre
+from lrot_sc.numerics.neighbors import nearest
 
 
 @dataclass(frozen=True)
 class States:
-    """One time's cells in states, on the device."""
+    """Each cell's state, and where the states lie. Distances are squared."""
 
-    members: Members
+    labels: Tensor
     centres: Tensor
-    kinds: Tensor  # the label that all cells of a state share
-    cells: Tensor  # a few cells of each state, so that rare populations are among them
-    states_of_cells: Tensor
+    denoised: Tensor  # the mean of the cells around each centre that differ from it by no more than noise
+    noise: Tensor  # the distance from each centre to its neighbours
+    uncertainty: Tensor  # what is left of that in the denoised centre
+    scatter: float  # the mean distance of a cell from its centre
+    influence: Tensor  # on means and variances: 1, or less for a state that lies far from all others
 
-    @property
-    def weights(self) -> Tensor:
-        """Each state's share of the weight."""
-        return self.members.totals()
+    def mean(self, masses: Tensor) -> Tensor:
+        """Return the mean of the cells, given the states' masses."""
+        return self._shares(masses) @ self.centres
+
+    def variance(self, masses: Tensor) -> float:
+        """Return the cells' mean squared distance from their mean."""
+        return _variance(self.centres, self._shares(masses)) + self.scatter
+
+    def signal(self, masses: Tensor) -> float:
+        """Return the same without the noise."""
+        return _variance(self.denoised, self._shares(masses))
+
+    def merged(self, count: int, rng: np.random.Generator) -> Tensor:
+        """Return, for each state, which of at most `count` larger states it is a part of."""
+        if count >= len(self.centres):
+            return torch.arange(len(self.centres), device=self.centres.device)
+        sizes = self.labels.bincount(minlength=len(self.centres)).to(self.centres)
+        return cluster(self.centres, sizes * self.influence, count, rng)
+
+    def _shares(self, masses: Tensor) -> Tensor:
+        return masses * self.influence / (masses @ self.influence)
+
+
+def _variance(points: Tensor, shares: Tensor) -> float:
+    return float(shares @ (points - shares @ points).square().sum(1))
 
 
 def state_count(n_cells: int) -> int:
@@ -39,57 +61,43 @@ def state_count(n_cells: int) -> int:
     return min(n_cells, max(256, min(round(8 * n_cells**0.5), 2000)))
 
 
-def find_states(
-    features: Any, weights: Array, kinds: Array, count: int, rng: np.random.Generator, device: torch.device
-) -> States:
-    """Cut cells into about `count` states by k-means. Cells of two `kinds` never share one."""
-    candidates = np.flatnonzero(weights > 0)
-    rows = np.sort(rng.permutation(candidates)[: CELLS_A_STATE * count])
-    # Every kind needs a state, however rare it is.
-    rows = np.union1d(rows, np.unique(kinds, return_index=True)[1])
+def find_states(features: Any, rows: Array, count: int, rng: np.random.Generator, device: torch.device) -> States:
+    """Place at most `count` states by k-means on a sample of `rows`, and give every cell the nearest."""
+    rows = np.sort(rng.permutation(rows)[: CELLS_A_STATE * count])
     sample = as_tensor(np.asarray(features[rows]), "features").to(device, torch.float32)
     ones = sample.new_ones(len(sample))
-    if len(sample) <= count:
-        labels = torch.arange(len(sample), device=device)
-    else:
-        labels = nearest_centre(sample, fit_centres(sample, ones, count, rng, steps=2))
-    n_kinds = int(kinds.max()) + 1
-    keys, labels = (labels * n_kinds + torch.from_numpy(kinds[rows]).to(labels)).unique(return_inverse=True)
-    centres = group_means(sample, ones, labels, len(keys))
+    centres = sample if len(sample) <= count else fit_centres(sample, ones, count, rng, steps=2)
+    used, labels = nearest_centre(sample, centres).unique(return_inverse=True)
+    centres = centres[used]
+    scatter = float((sample - centres[labels]).square().sum(1).median())
 
-    states = assign(features, kinds, centres, keys % n_kinds)
-    members = Members(states, torch.from_numpy(weights / weights.sum()).to(centres), len(keys))
-    # Half of them stand for the state where single cells are needed.
-    picks = _some_of_each(labels, CELLS_A_STATE // 2, rng)
-    return States(members, centres, keys % n_kinds, sample[picks], labels[picks])
+    # Far out is beyond three times the radius that holds nine cells in ten.
+    squares = (centres - sample.median(0).values).square().sum(1)
+    far_out = 9 * (squares[labels].quantile(0.9) + scatter)
+    influence = torch.where(squares > far_out, far_out / squares, 1).clamp(min=1e-20)
+
+    # A small cell type may be a single state. Its noise then shows in its cells, and not in the next state.
+    distances = squared_distances(centres, centres).dense()
+    is_same = torch.eye(len(centres), dtype=torch.bool, device=device)
+    to_states, to_cells = distances.masked_fill(is_same, torch.inf).amin(1), nearest(sample, centres, 5)[0][:, -1]
+    noise = to_states.minimum(to_cells.square()).minimum(far_out).clamp(min=0)
+    are_alike = is_same | (distances <= 2 * noise.sqrt().outer(noise.sqrt()))
+    around = are_alike * labels.bincount().to(centres)
+    denoised = around @ centres / around.sum(1, keepdim=True)
+    return States(
+        _nearest_states(features, centres), centres, denoised, noise, noise / are_alike.sum(1), scatter, influence
+    )
 
 
-def assign(features: Any, kinds: Array, centres: Tensor, kinds_of_states: Tensor) -> Tensor:
-    """Return each cell's nearest state of its own kind. The cells pass through the device in blocks."""
+def _nearest_states(features: Any, centres: Tensor) -> Tensor:
+    """Pass the cells through the device in blocks."""
     if isinstance(features, LazyMatrix):
-        parts = features.each(partial(_assigned, centres.cpu(), kinds_of_states.cpu()), kinds)
+        parts = features.each(partial(_nearest_in_block, centres.cpu()))
     else:
         runs = blocks(len(features), 8 * features.shape[1], block_bytes=LARGE_BLOCK_BYTES, device=centres.device)
-        parts = [_assigned(centres, kinds_of_states, features[rows], kinds[rows]) for rows in runs]
+        parts = [_nearest_in_block(centres, features[rows]) for rows in runs]
     return torch.cat(parts).to(centres.device)
 
 
-def _assigned(centres: Tensor, kinds_of_states: Tensor, block: Any, kinds: Array) -> Tensor:
-    points = as_tensor(block, "features").to(centres)
-    if not kinds_of_states.any():
-        return nearest_centre(points, centres)
-    states = kinds_of_states.new_empty(len(points))
-    for kind in np.unique(kinds):
-        rows = torch.from_numpy(np.flatnonzero(kinds == kind)).to(states)
-        own = (kinds_of_states == int(kind)).nonzero()[:, 0]
-        states[rows] = own[nearest_centre(points[rows], centres[own])]
-    return states
-
-
-def _some_of_each(labels: Tensor, most: int, rng: np.random.Generator) -> Tensor:
-    """Return the rows of at most `most` random points of each label."""
-    shuffled = torch.from_numpy(rng.permutation(len(labels))).to(labels)
-    order = shuffled[labels[shuffled].argsort(stable=True)]
-    sizes = labels.bincount()
-    places = torch.arange(len(labels), device=labels.device) - (sizes.cumsum(0) - sizes)[labels[order]]
-    return order[places < most]
+def _nearest_in_block(centres: Tensor, block: Any) -> Tensor:
+    return nearest_centre(as_tensor(block, "features").to(centres), centres)

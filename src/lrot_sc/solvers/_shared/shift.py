@@ -39,15 +39,3 @@ def _settled(x: Tensor, y: Tensor, shift: Tensor) -> tuple[Tensor, float]:
         if float(step @ step) < 2e-3 * unit:
             break
     return shift, unit
-
-
-def is_movement(drift: Tensor, x: Tensor, y: Tensor, weights: Tensor, is_left_over: Tensor) -> bool:
-    """Whether a `drift` from `x` to `y` is only the way to one branch, and leaves other branches over.
-
-    A population that has really appeared stands out from the matched ones with and without the drift. Another branch
-    stands out only with it: from the unshifted cells, it is about as far as they are.
-    """
-    shifted, unshifted = (squared_distances(points, y).dense().amin(0) for points in (x + drift, x))
-    shifted, unshifted = (gaps - gaps[~is_left_over].median() for gaps in (shifted, unshifted))
-    is_branch = is_left_over & (unshifted < shifted / 2)
-    return bool(weights @ is_branch.to(weights) > weights @ is_left_over.to(weights) / 4)

@@ -1,0 +1,220 @@
+"""The default of time courses."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrot_sc._core.arguments import SOLVE
+from lrot_sc._core.arrays import shares, to_host
+from lrot_sc._core.checks import check_number
+from lrot_sc._core.cluster import Client
+from lrot_sc._core.devices import CPU, working_on
+from lrot_sc._core.docstrings import documented
+from lrot_sc.costs import dense
+from lrot_sc.costs._named import named_cost
+from lrot_sc.couplings._diagnostics import is_unmatched
+from lrot_sc.couplings._plans.states import Members, StatePlan
+from lrot_sc.methods._base import Details, Doubt, Fit, Job, Method, for_pair
+from lrot_sc.methods._costs import cost_name
+from lrot_sc.methods._course import (
+    Parts,
+    cell_weights,
+    cost_between_states,
+    divided,
+    fitted_steps,
+    informed_by_clones,
+    points_of,
+)
+from lrot_sc.methods._priors import doubts_of_priors, forbidden_share, with_priors
+from lrot_sc.numerics.kmeans import group_means
+from lrot_sc.numerics.scaling import CLOSE_ERROR
+from lrot_sc.prepare._data import Data
+from lrot_sc.solvers import Auto, Solver
+from lrot_sc.solvers._course.fit import Step, latent_coupling
+from lrot_sc.solvers._course.states import state_count
+from lrot_sc.solvers._options import Options, Rank
+from lrot_sc.solvers._shared.solver import Stop
+from lrot_sc.solvers._shared.units import Scale, cost_unit
+from lrot_sc.solvers._solve import Solved, find_plan, solved_on_states
+from lrot_sc.solvers._task import Task
+from lrot_sc.storage._groups import Pair
+
+
+@documented(SOLVE)
+@dataclass(frozen=True, kw_only=True)
+class LatentTransport(Method):
+    r"""Each time has latent states, and an unbalanced coupling joins the states of two times.
+
+    k-means gives each time :math:`t` one factor :math:`Q_t` from its cells onto states, for all pairs that it is in.
+    The plan of a pair is :math:`Q_t T Q_{t+1}^\top` (Halmos et al. 2024). Its latent coupling :math:`T` minimises
+
+    .. math::
+
+        \langle C, T \rangle + \rho_a \mathrm{KL}(T 1 \mid a) + \rho_b \mathrm{KL}(T^\top 1 \mid b)
+        + \varepsilon \mathrm{KL}(T \mid a b^\top), \qquad C_{kl} = |x_k + \delta - y_l|^2 - s_k,
+
+    in units of the mean cost, with :math:`\rho = \tau / (1 - \tau)` (Scetbon et al. 2023).
+
+    - :math:`y_l` is the centre of a later state. :math:`x_k` is the mean of the earlier cells that differ from state
+      :math:`k` by no more than noise, and :math:`s_k` is as much of the way to its nearest partner as noise explains.
+      So noise decides neither fate nor growth.
+    - The drift :math:`\delta` is the mean displacement under :math:`T`.
+    - :math:`\varepsilon = 0.02 + 0.4 \, G \, \Delta t / \mathrm{duration}`, as in a diffusion. :math:`G` is the share
+      of the last cells' variance that their first ancestors, weighted by their descendants, did not have.
+    - :math:`\rho_a = (5 \varepsilon)^2`, so types that stay where they are grow or shrink. :math:`\rho_b = 9`, so
+      every branch keeps its share.
+    - :math:`a` and :math:`b` are the weights, with any prior on growth. A state that is about as far from its nearest
+      partner as from all of them has died out or appeared. Its weight is 0, unless its tau is 1.
+
+    Penalties and clones add to :math:`C`, and divide the states that hold cells for which they differ. Clones also
+    scale :math:`\varepsilon` by their likelihood, and lower :math:`C` where more of them flow than :math:`T` expects.
+
+    It fails where similar cells that no gap divides grow very differently: that is read as movement, unless
+    ``growth_key`` says otherwise. Nor can it see a decision that the features do not show.
+
+    Parameters
+    ----------
+    rank
+        The number of states of each time, or ``(earlier, later)``. By default 8 times the root of the cells, between
+        256 and 2,000. Fewer are made by merging those, so growth stays the same.
+    epsilon
+        The blur, above 0.
+    solver
+        A paper's algorithm, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, finds each pair's plan anew from the
+        single cells. The drift and the marginals stay those of :math:`T`.
+    refine
+        Whether to sharpen the plan into one between single cells, again with the same drift and marginals.
+
+    Examples
+    --------
+    >>> lr.methods.LatentTransport(rank=100, epsilon=0.05)
+    """
+
+    rank: Rank = "auto"
+    tau_a: float | None = None
+    tau_b: float | None = None
+    epsilon: float | None = None
+    scale_cost: Scale = "mean"
+    solver: str | Solver = field(default_factory=Auto)
+    refine: bool = False
+
+    _problems: ClassVar[tuple[str, ...]] = ("TemporalProblem", "PerturbationProblem")
+
+    def _checked(self) -> dict[str, Any]:
+        if self.epsilon is not None:
+            check_number("epsilon", self.epsilon, above=0)
+        named = {name: value for name, value in vars(self).items() if value is not None or name == "scale_cost"}
+        options = Options.checked(**named, device=CPU)
+        return {name: getattr(options, name) for name in named}
+
+    def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
+        start = time.perf_counter()
+        step = self._fitted_steps(data, [pair], device)[pair]
+        return self._solve_step(data, pair, step, time.perf_counter() - start)[0]
+
+    def _jobs(self, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
+        start = time.perf_counter()
+        with working_on(device):
+            steps = self._fitted_steps(data, data.pairs, device)
+        seconds = (time.perf_counter() - start) / len(pairs)
+        for pair in pairs:
+            own = for_pair(self, data.labels(pair))
+            yield partial(own._solve_step, data.for_worker(pair, client), pair, steps[pair], seconds)
+
+    def _fitted_steps(self, data: Data, pairs: Sequence[Pair], device: torch.device) -> dict[Pair, Step]:
+        methods = [for_pair(self, data.labels(pair)) for pair in pairs]
+        ranks: dict[int, int] = {}
+        for pair, own in zip(pairs, methods, strict=True):
+            for group, rank in zip(pair, own._ranks(data, pair), strict=True):
+                ranks[group] = max(rank, ranks.get(group, 1))
+        return fitted_steps(data, pairs, ranks, methods[0].seed, device)
+
+    def _ranks(self, data: Data, pair: Pair) -> tuple[int, int]:
+        if self.rank == "auto":
+            return state_count(data.sizes[pair[0]]), state_count(data.sizes[pair[1]])
+        return self.rank if isinstance(self.rank, tuple) else (self.rank, self.rank)
+
+    def _solve_step(self, data: Data, pair: Pair, step: Step, seconds: float) -> list[Fit]:
+        """Return the one fit of a pair, whose share of the course's fit took `seconds`."""
+        start = time.perf_counter() - seconds
+        with working_on(step.drift.device):
+            cost, unit = cost_between_states(data, step)
+            step, cost = informed_by_clones(data, pair, step, cost)
+            scale = (
+                cost_unit(dense(cost * unit), *step.weights, self.scale_cost) / unit if self.scale_cost != "mean" else 1
+            )
+            filled = self._filled(step, scale)
+            options = replace(Options.checked(**vars(filled), device=CPU), device=cost.device)
+
+            parts, extra = divided(data, pair, step)
+            cost = cost[parts[0].states][:, parts[1].states] + extra
+            given = [torch.from_numpy(own).to(cost) for own in cell_weights(data, pair)]
+            sources, targets = map(_factor, parts, given, step.has_partner, (options.tau_a, options.tau_b))
+            weights = sources.totals(), targets.totals()
+            latent, error = latent_coupling(cost / scale, weights, options.epsilon, options.penalties)
+            plan = StatePlan.between(sources, targets, latent)
+
+            if self.refine or self.solver != Auto():
+                solved = _between_cells(data, pair, step, plan, given, options)
+            else:
+                ranks = self._ranks(data, pair)
+                filled = replace(filled, rank=ranks if self.rank == "auto" else self.rank)
+                plan, cost = _merged(plan, cost, step, parts, ranks, self.seed)
+                stop = Stop(error <= CLOSE_ERROR, f"the marginals' error was {error:.1e} when the scaling ended")
+                solved = solved_on_states(plan, (given[0], given[1]), stop, error, cost, unit, start)
+            details = {"drift": to_host(step.drift)} | forbidden_share(solved.coupling, data, pair)
+            return [Fit(solved.with_details(details), filled)]
+
+    def _filled(self, step: Step, scale: float) -> Self:
+        """Return the method with the step's values in its open fields, for a cost that is divided by `scale`."""
+        tau_a, tau_b = (penalty / (penalty + scale) for penalty in step.penalties)
+        epsilon = self.epsilon or step.epsilon / scale
+        return replace(self, epsilon=epsilon, tau_a=self.tau_a or tau_a, tau_b=self.tau_b or tau_b)
+
+    def _columns(self, details: Details) -> dict[str, Any]:
+        drift = np.linalg.norm(details["drift"])
+        return {"tau_a": self.tau_a, "tau_b": self.tau_b, "epsilon": self.epsilon, "drift": drift}
+
+    def _doubts(self, details: Details) -> list[Doubt]:
+        return doubts_of_priors(details)
+
+
+def _factor(parts: Parts, weights: Tensor, has_partner: Tensor, tau: float) -> Members:
+    """Return one side's factor. A marginal that is held leaves no cell out."""
+    masses = weights if tau == 1 else weights * has_partner[parts.states[parts.labels]]
+    return Members(parts.labels, masses, len(parts.states))
+
+
+def _merged(
+    plan: StatePlan, cost: Tensor, step: Step, parts: Sequence[Parts], ranks: tuple[int, int], seed: int
+) -> tuple[StatePlan, Tensor]:
+    """Return the plan at a lower rank, and the mean cost between its states. Every cell keeps its mass."""
+    latent = plan.latent
+    factors = []
+    for factor, states, own, rank in zip(plan.sides, (step.sources, step.targets), parts, ranks, strict=True):
+        larger = states.merged(rank, np.random.default_rng(seed))
+        names, labels = (own.kinds * len(larger) + larger[own.states]).unique(return_inverse=True)
+        factors.append(Members(labels[factor.states], factor.masses, len(names)))
+        # The transposes bring the targets' axis to the front, and then back.
+        cost = group_means(cost, factor.totals(), labels, len(names)).T
+        latent = latent.new_zeros(len(names), latent.shape[1]).index_add_(0, labels, latent).T
+    return StatePlan(factors[0], factors[1], latent), cost
+
+
+def _between_cells(
+    data: Data, pair: Pair, step: Step, plan: StatePlan, given: Sequence[Tensor], options: Options
+) -> Solved:
+    """Solve between single cells, for the marginals of the plan between the states."""
+    x, y = points_of(data, pair[0], to_host(step.drift)), points_of(data, pair[1])
+    name = cost_name(data)
+    task = with_priors(Task(named_cost("sqeuclidean" if name == "cosine" else name, x, y, options.seed)), data, pair)
+    a, b = (shares(to_host(masses), 0) for masses in plan.sums())
+    solved = find_plan(replace(task, a=a, b=b), replace(options, tau_a=1, tau_b=1))
+    n_unmatched = sum(int(flags.sum()) for flags in map(is_unmatched, plan.sums(), given))
+    return replace(solved, diagnostics=replace(solved.diagnostics, n_unmatched=n_unmatched)).with_descent(given[1])
