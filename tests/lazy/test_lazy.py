@@ -163,7 +163,9 @@ def test_a_lazily_read_store_is_solved_and_written_back(tmp_path, method):
     assert distance(problem[1, 2], expected[1, 2]) < 1e-3
 
     # One more pair, whose factors are computed from the very ones that they replace.
-    again.prepare("day", growth_key="growth", policy="all_pairs").solve(method=method).write_back(tmp_path / "cells.zarr")
+    again.prepare("day", growth_key="growth", policy="all_pairs").solve(method=method).write_back(
+        tmp_path / "cells.zarr"
+    )
     last = lr.TemporalProblem.from_adata(ad.read_zarr(tmp_path / "cells.zarr"))
     assert len(last.pairs) == 3
     assert distance(last[0, 1], expected[0, 1]) < 1e-3
@@ -173,7 +175,9 @@ def test_a_lazily_read_store_is_solved_and_written_back(tmp_path, method):
 def test_lazy_results_follow_their_cells_and_save_whole(tmp_path):
     adata, order = time_course(), np.random.default_rng(0).permutation(135)
     adata.obsm["X_pca"] = lazy(adata.obsm["X_pca"])
-    expected = lr.TemporalProblem(adata).prepare("day").solve(method=lr.methods.Transport(rank=3)).fate_probabilities("kind")
+    expected = (
+        lr.TemporalProblem(adata).prepare("day").solve(method=lr.methods.Transport(rank=3)).fate_probabilities("kind")
+    )
     adata[order].copy().write_h5ad(tmp_path / "cells.h5ad")
     found = lr.TemporalProblem.from_adata(ad.read_h5ad(tmp_path / "cells.h5ad")).fate_probabilities("kind")
     pd.testing.assert_frame_equal(found.loc[expected.index], expected, atol=1e-5)

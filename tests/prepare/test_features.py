@@ -133,6 +133,7 @@ def test_bad_arguments_are_named(arguments, message):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::anndata.OldFormatWarning")
+@pytest.mark.filterwarnings("ignore::lrot_sc.UninformativePlanWarning")  # here each time is one cluster
 @pytest.mark.parametrize("joint_attr", [None, "X"])
 @pytest.mark.parametrize(
     ("name", "time_key", "labels"),

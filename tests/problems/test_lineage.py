@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lrot_sc as lr
-from lrot_sc.costs._edits import edit_distances
+from lrot_sc.costs._edits import edit_distances, founder_mismatch
 from lrot_sc.costs._tree import TreeCost
 from lrot_sc.prepare._trees import read_tree
 from tests.helpers import assert_same, snapshot, through_file
@@ -99,3 +99,24 @@ def test_tight_clones_keep_their_ancestors_under_a_soft_marginal(seed):
     """They make the solver very cold, so that one step could throw all the mass onto one clone."""
     case, adata = CASES["lineage"], tissue()
     assert case.agreement(case.prepare(case.objects(adata)).solve(seed=seed), adata) > 0.99
+
+
+@pytest.mark.parametrize("stray", [0, 0.002])
+@pytest.mark.parametrize("shares_edits", [True, False])
+def test_founders_with_sites_of_their_own_are_found(shares_edits, stray):
+    adata = lr.datasets.simulate_lineage(100)
+    edits, founders = adata.obsm["barcodes"], adata.obs["founder"].cat.codes.to_numpy()
+    if not shares_edits:
+        edits = np.where(edits > 0, edits + 100 * adata.obs[["day"]].to_numpy(), edits)
+    wide = np.hstack([np.where(founders[:, None] == founder, edits, -1) for founder in range(4)])
+    wide[np.random.default_rng(0).random(wide.shape) < stray] = 0
+    adata.obsm["wide"] = wide
+    problem = lr.LineageProblem(adata).prepare("day", barcodes_key="wide").solve()
+    assert np.diag(problem.cell_transition(0, 1, "founder", forward=False)).min() > 0.97
+
+
+@given(seed=st.integers(0, 99), most_missing=st.floats(0, 0.8))
+def test_sites_that_are_missing_by_chance_make_no_founders(seed, most_missing):
+    rng = np.random.default_rng(seed)
+    is_missing = rng.random((80, 20)) < rng.uniform(0, most_missing, (80, 1))
+    assert founder_mismatch(*np.split(np.where(is_missing, -1, 0), 2)) is None

@@ -56,7 +56,9 @@ def test_transport_gives_the_plain_plan(named):
     adata = course((50, 10, 20, 20), (20, 40, 20, 20))
     x, y = (adata.obsm["X_pca"][adata.obs["day"] == day] for day in (0, 1))
     method = lr.methods.Transport(refine=True, **named)
-    assert distance(solved(adata, method=method)[0, 1], lr.solve(lr.costs.sqeuclidean(x, y), refine=True, **named)) < 1e-6
+    assert (
+        distance(solved(adata, method=method)[0, 1], lr.solve(lr.costs.sqeuclidean(x, y), refine=True, **named)) < 1e-6
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"rank": 30}], ids=["states", "low-rank"])

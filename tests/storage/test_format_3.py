@@ -9,7 +9,6 @@ import pytest
 import lrot_sc as lr
 
 ANSWERS = {
-    "TemporalProblem": lambda problem: problem.fate_probabilities("kind").to_numpy(),
     "PerturbationProblem": lambda problem: problem.effects(1).X,
     "IntegrationProblem": lambda problem: problem.embed(),
     "GraphPartitionProblem": lambda problem: problem.coupling.to_dense(),
@@ -23,3 +22,16 @@ def test_a_stored_default_gives_its_answer_method_and_checks(name):
     np.testing.assert_allclose(ANSWERS[name](problem), adata.uns["expected"][name], atol=1e-4)
     assert type(problem.method).__name__ == adata.uns["methods"][name]
     assert "quick checks" in repr(problem)
+
+
+def test_a_time_course_keeps_its_plan_until_it_is_solved_again():
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "3" / "source.h5ad")
+    problem = lr.TemporalProblem.from_adata(adata)
+    masses = problem.cell_transition(0, 1, "kind", normalize=False)
+    np.testing.assert_allclose(masses, np.diag([0.5752705, 0.2853819, 0.1393476]), atol=1e-6)  # as 0.3 printed them
+    np.testing.assert_allclose(problem.fate_probabilities("kind"), adata.uns["expected"]["TemporalProblem"], atol=1e-4)
+    assert problem.summary()["epsilon"][0] == 0.005
+    assert np.isfinite(problem.growth()["posterior"]).all()
+    with pytest.warns(UserWarning, match="earlier release"):
+        assert problem.method == lr.methods.LatentTransport()
+    assert problem.solve().summary()["epsilon"][0] > 0.005

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from lrot_sc.prepare._batches import corrected_features
 from lrot_sc.prepare._data import Data
 from lrot_sc.prepare._kinds.courses import CourseData
 from lrot_sc.solvers._course.clones import likeliest_epsilon, log_enrichment
-from lrot_sc.solvers._course.fit import Step, fit_course, latent_coupling
+from lrot_sc.solvers._course.fit import Step, fit_course, latent_coupling, without_missed
 from lrot_sc.solvers._course.states import find_states, state_count
 from lrot_sc.storage._groups import Pair
 
@@ -41,20 +42,24 @@ def fitted_steps(
         count = max(state_count(data.sizes[group]), ranks.get(group, 1))
         states[group] = find_states(points_of(data, group), rows, count, np.random.default_rng([seed, group]), device)
 
-    steps = []
+    steps = {}
     for pair in pairs:
         sources, targets = states[pair[0]], states[pair[1]]
         a, b = (
             Members(side.labels, torch.from_numpy(own).to(side.centres), len(side.centres)).totals()
             for side, own in zip((sources, targets), weights[pair], strict=True)
         )
-        steps.append(Step.between(sources, targets, a, b))
+        steps[pair] = Step.between(sources, targets, a, b)
     if not isinstance(data, CourseData):
         # Each treatment is a course of its own.
-        return {pair: fit_course([step], [1], 1)[0] for pair, step in zip(pairs, steps, strict=True)}
+        return {pair: fit_course([step], [1], 1)[0] for pair, step in steps.items()}
+
+    for first, second in pairwise(pairwise(groups)):
+        if first in steps and second in steps:
+            steps[first], steps[second] = without_missed(steps[first], steps[second])
     times = data.groups.times or range(len(data.groups.labels))
     gaps = [times[target] - times[source] for source, target in pairs]
-    return dict(zip(pairs, fit_course(steps, gaps, times[groups[-1]] - times[groups[0]]), strict=True))
+    return dict(zip(pairs, fit_course(list(steps.values()), gaps, times[groups[-1]] - times[groups[0]]), strict=True))
 
 
 def cell_weights(data: Data, pair: Pair) -> list[Array]:

@@ -35,7 +35,7 @@ from lrot_sc.methods._priors import doubts_of_priors, forbidden_share, with_prio
 from lrot_sc.numerics.kmeans import group_means
 from lrot_sc.numerics.scaling import CLOSE_ERROR
 from lrot_sc.prepare._data import Data
-from lrot_sc.solvers import Auto, Solver
+from lrot_sc.solvers import FRLC, LOT, Auto, Solver
 from lrot_sc.solvers._course.fit import Step, latent_coupling
 from lrot_sc.solvers._course.states import state_count
 from lrot_sc.solvers._options import Options, Rank
@@ -66,11 +66,13 @@ class LatentTransport(Method):
       So noise decides neither fate nor growth.
     - The drift :math:`\delta` is the mean displacement under :math:`T`.
     - :math:`\varepsilon = 0.02 + 0.4 \, G \, \Delta t / \mathrm{duration}`, as in a diffusion. :math:`G` is the share
-      of the last cells' variance that their first ancestors, weighted by their descendants, did not have.
-    - :math:`\rho_a = (5 \varepsilon)^2`, so types that stay where they are grow or shrink. :math:`\rho_b = 9`, so
-      every branch keeps its share.
-    - :math:`a` and :math:`b` are the weights, with any prior on growth. A state that is about as far from its nearest
-      partner as from all of them has died out or appeared. Its weight is 0, unless its tau is 1.
+      of the last cells' variance that has arisen over the course among the descendants of one population. Growth,
+      noise and populations that move apart add none.
+    - :math:`\rho_a = \min(25 \varepsilon^2, 0.2)`, so types that stay where they are grow or shrink.
+      :math:`\rho_b = 9`, so every branch keeps its share.
+    - :math:`a` and :math:`b` are the weights, with any prior on growth. A state has no partner if the nearest is
+      about as far as all others, or much farther than one of the time beyond. Then its weight is 0, unless its tau
+      is 1.
 
     Penalties and clones add to :math:`C`, and divide the states that hold cells for which they differ. Clones also
     scale :math:`\varepsilon` by their likelihood, and lower :math:`C` where more of them flow than :math:`T` expects.
@@ -87,7 +89,8 @@ class LatentTransport(Method):
         The blur, above 0.
     solver
         A paper's algorithm, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, finds each pair's plan anew from the
-        single cells. The drift and the marginals stay those of :math:`T`.
+        single cells. The drift and the marginals stay those of :math:`T`. The first two are blurred by their rank
+        alone, which is then 100 by default.
     refine
         Whether to sharpen the plan into one between single cells, again with the same drift and marginals.
 
@@ -215,6 +218,8 @@ def _between_cells(
     name = cost_name(data)
     task = with_priors(Task(named_cost("sqeuclidean" if name == "cosine" else name, x, y, options.seed)), data, pair)
     a, b = (shares(to_host(masses), 0) for masses in plan.sums())
-    solved = find_plan(replace(task, a=a, b=b), replace(options, tau_a=1, tau_b=1))
+    # To these two, epsilon is the entropy of the factors, and a little of it leaves the independent plan.
+    epsilon = 0 if isinstance(options.solver, LOT | FRLC) else options.epsilon
+    solved = find_plan(replace(task, a=a, b=b), replace(options, tau_a=1, tau_b=1, epsilon=epsilon))
     n_unmatched = sum(int(flags.sum()) for flags in map(is_unmatched, plan.sums(), given))
     return replace(solved, diagnostics=replace(solved.diagnostics, n_unmatched=n_unmatched)).with_descent(given[1])

@@ -5,11 +5,15 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array, as_tensor, to_host
 from lrot_sc._core.devices import CPU
 from lrot_sc._core.lazy import LazyMatrix
+from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.sizes import PROBED_CELLS
+from lrot_sc.numerics.populations import find_populations
 from lrot_sc.prepare._annotations import read_batches
 from lrot_sc.prepare._data import Data
 from lrot_sc.solvers._samples.fit import Settings, fit_samples
@@ -24,19 +28,34 @@ def with_batches(data: D, adata: AnnData, key: str) -> D:
     rng = np.random.default_rng(0)
     shifts = np.zeros((len(data.groups.labels), batches.max() + 1, features.shape[1]))
     for group in np.unique(data.pairs):
-        shifts[group] = batch_shifts(features, data.rows(group), batches, rng, may_be_sorted=True)
+        shifts[group] = batch_shifts(features, data.rows(group), batches, rng)
+    for group, batch in np.argwhere(shifts.any(2)):
+        neighbors = [data.rows(other) for pair in data.pairs if group in pair for other in pair if other != group]
+        rows = np.flatnonzero((data.codes == group) & (batches == batch))
+        if _is_sorted_type(features, rows, neighbors, shifts[group, batch], rng):
+            shifts[group, batch] = 0
     return replace(data, batches=batches[:, None], batch_shifts=shifts)
 
 
-def batch_shifts(
-    features: Any, rows: Array, batches: Array, rng: np.random.Generator, *, may_be_sorted: bool = False
-) -> Array:
+def _is_sorted_type(features: Any, rows: Array, neighbors: list[Array], shift: Array, rng: np.random.Generator) -> bool:
+    """Whether a sample's shift is what sets its cell type apart.
+
+    Any one population can be shifted onto any other, so its own time cannot tell. But the times before and after can:
+    their cells then vary along that direction far more than the sample's own do.
+    """
+    own, *others = (np.asarray(features[part[sampled_rows(len(part), PROBED_CELLS)]]) for part in (rows, *neighbors))
+    if max(np.var(points @ shift) for points in others) <= 2 * np.var(own @ shift):
+        return False
+    populations = find_populations(torch.from_numpy(own - own.mean(0)).float(), rng)
+    return bool(populations.bincount().max() > 0.9 * len(own))
+
+
+def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Generator) -> Array:
     """Return, for each batch, the shift that takes its cells among `rows` to the place of them all."""
     shifts = np.zeros((batches.max() + 1, features.shape[1]))
     present, samples = np.unique(batches[rows], return_inverse=True)
     if len(present) > 1:
-        levels = np.arange(len(present))[:, None]
-        model = fit_samples(features[rows], samples, levels, Settings(), rng, CPU, may_be_sorted=may_be_sorted).model
+        model = fit_samples(features[rows], samples, np.arange(len(present))[:, None], Settings(), rng, CPU).model
         shifts[present] = -to_host(model.overall_shifts())
         # The cells as a whole stay where they are.
         shifts[present] -= shifts[present][samples].mean(0)

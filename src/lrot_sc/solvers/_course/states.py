@@ -8,13 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._core.arrays import Array, as_tensor
+from lrot_sc._core.arrays import Array, as_tensor, reciprocal
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.sizes import CELLS_A_STATE
 from lrot_sc.costs._points import squared_distances
 from lrot_sc.numerics.kmeans import cluster, fit_centres, nearest_centre
 from lrot_sc.numerics.neighbors import nearest
+from lrot_sc.numerics.populations import find_populations
+
+# The cells around a centre that show its noise. A time with no more cells than this shows none.
+_NEIGHBORS = 5
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class States:
     noise: Tensor  # the distance from each centre to its neighbours
     uncertainty: Tensor  # what is left of that in the denoised centre
     scatter: float  # the mean distance of a cell from its centre
+    populations: Tensor  # the same for states that no gap divides
     influence: Tensor  # on means and variances: 1, or less for a state that lies far from all others
 
     def mean(self, masses: Tensor) -> Tensor:
@@ -40,6 +45,12 @@ class States:
     def signal(self, masses: Tensor) -> float:
         """Return the same without the noise."""
         return _variance(self.denoised, self._shares(masses))
+
+    def signal_within(self, masses: Tensor) -> float:
+        """Return the same around the means of groups, given the mass that each group has in each state."""
+        shares = self._shares(masses.sum(0)) * masses * reciprocal(masses.sum(0))
+        means = shares @ self.denoised * reciprocal(shares.sum(1))[:, None]
+        return _variance(self.denoised, shares.sum(0)) - _variance(means, shares.sum(1))
 
     def merged(self, count: int, rng: np.random.Generator) -> Tensor:
         """Return, for each state, which of at most `count` larger states it is a part of."""
@@ -79,13 +90,23 @@ def find_states(features: Any, rows: Array, count: int, rng: np.random.Generator
     # A small cell type may be a single state. Its noise then shows in its cells, and not in the next state.
     distances = squared_distances(centres, centres).dense()
     is_same = torch.eye(len(centres), dtype=torch.bool, device=device)
-    to_states, to_cells = distances.masked_fill(is_same, torch.inf).amin(1), nearest(sample, centres, 5)[0][:, -1]
-    noise = to_states.minimum(to_cells.square()).minimum(far_out).clamp(min=0)
+    to_states, to_cells = (
+        distances.masked_fill(is_same, torch.inf).amin(1),
+        nearest(sample, centres, _NEIGHBORS)[0][:, -1],
+    )
+    noise = to_states.minimum(to_cells.square()).minimum(far_out).clamp(min=0) * (len(sample) > _NEIGHBORS)
     are_alike = is_same | (distances <= 2 * noise.sqrt().outer(noise.sqrt()))
     around = are_alike * labels.bincount().to(centres)
     denoised = around @ centres / around.sum(1, keepdim=True)
     return States(
-        _nearest_states(features, centres), centres, denoised, noise, noise / are_alike.sum(1), scatter, influence
+        labels=_nearest_states(features, centres),
+        centres=centres,
+        denoised=denoised,
+        noise=noise,
+        uncertainty=noise / are_alike.sum(1),
+        scatter=scatter,
+        populations=find_populations(centres, rng),
+        influence=influence,
     )
 
 

@@ -55,13 +55,8 @@ def fit_samples(
     rng: np.random.Generator,
     device: torch.device,
     atlas: SampleModel | None = None,
-    *,
-    may_be_sorted: bool = False,
 ) -> Fitted:
-    """Fit the model. `levels` has each sample's level of each covariate. The states of an `atlas` stay as they are.
-
-    If samples `may_be_sorted` into cell types, one that holds a single population is not moved onto another.
-    """
+    """Fit the model. `levels` has each sample's level of each covariate. The states of an `atlas` stay as they are."""
     rows = _some_of_each_sample(samples, rng)
     sample = np.asarray(features[rows])
     start = np.median(sample[:LEAST_CELLS], 0) if atlas is None else atlas.origin.numpy()
@@ -71,8 +66,7 @@ def fit_samples(
     for own in levels.T:
         moved = points - offsets[of_cells]
         anchor = None if atlas is None else atlas.anchor
-        found = far_offsets(moved, own[samples[rows]], own.max() + 1, rng, anchor, may_be_sorted=may_be_sorted)
-        offsets += found[torch.from_numpy(own)]
+        offsets += far_offsets(moved, own[samples[rows]], own.max() + 1, rng, anchor)[torch.from_numpy(own)]
     if atlas is None:
         centre, radius = _centre_and_radius(points - offsets[of_cells])
         origin = torch.from_numpy(start + centre.cpu().numpy())

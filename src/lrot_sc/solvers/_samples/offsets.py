@@ -7,7 +7,6 @@ from torch import Tensor
 from lrot_sc._core.arrays import Array, to_host
 from lrot_sc.numerics.kmeans import cluster
 from lrot_sc.numerics.neighbors import nearest
-from lrot_sc.numerics.populations import find_populations
 from lrot_sc.solvers._shared.shift import common_shift
 
 # A shift is measured on this many cells of each side.
@@ -15,18 +14,12 @@ _CELLS = 300
 
 
 def far_offsets(
-    points: Tensor,
-    samples: Array,
-    n_samples: int,
-    rng: np.random.Generator,
-    anchor: Tensor | None,
-    *,
-    may_be_sorted: bool,
+    points: Tensor, samples: Array, n_samples: int, rng: np.random.Generator, anchor: Tensor | None
 ) -> Tensor:
     """Return each sample's offset from the `anchor`, by default the largest sample. Most are 0.
 
     A sample gets one only if it hardly overlaps the anchor as it is, and fits it on both sides once it is moved. One
-    that merely holds other cell types does not. Any one type fits any other, so samples that `may_be_sorted` need two.
+    that merely holds other cell types does not.
     """
     if anchor is None:
         anchor = points[torch.from_numpy(samples == np.bincount(samples).argmax())]
@@ -44,8 +37,6 @@ def far_offsets(
     for sample in np.flatnonzero(is_apart):
         own = points[torch.from_numpy(samples == sample)]
         own = own[:: len(own) // _CELLS + 1]
-        if may_be_sorted and find_populations(own, rng).bincount().max() > 0.9 * len(own):
-            continue
         shift = common_shift(anchor, own)
         if _covers(anchor, own - shift) and _covers(own - shift, anchor):
             offsets[sample] = shift
