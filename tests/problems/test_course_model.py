@@ -139,9 +139,9 @@ def test_two_pairs_share_the_factor_of_their_common_time(rank):
 def test_naming_a_field_changes_no_other(branching, named):
     problem = solved(branching.adata, {"joint_attr": "X_latent"}, **named)
     is_between_cells = bool({"refine", "solver"} & set(named))
-    expected = replace(branching.method, **named | ({"rank": "auto"} if is_between_cells else {}))
-    for field, value in vars(problem.method).items():
-        assert value == (lr.solvers.Sinkhorn() if field == "solver" and field in named else getattr(expected, field))
+    assert problem.method == replace(
+        branching.method, **{"solver": lr.solvers.Sinkhorn()} if "solver" in named else named
+    )
     assert distance(problem[2, 4], branching[2, 4]) > 1e-3
     if is_between_cells or "rank" in named:
         np.testing.assert_allclose(problem.growth()["offspring"], branching.growth()["offspring"], rtol=0.05)

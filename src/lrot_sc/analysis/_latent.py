@@ -60,7 +60,9 @@ def latent_map(
     else:
         embedding = read_embedding(adata, basis, np.isin(results.codes(), ends))
         points = [embedding[own] for own in rows]
-    has_few_states = isinstance(plan, LowRankCoupling | LazyCoupling) and not isinstance(plan.operator, StatePlan)
+    has_few_states = isinstance(plan, LowRankCoupling | LazyCoupling) and (
+        not isinstance(plan.operator, StatePlan) or plan.rank <= SHOWN_GROUPS
+    )
     if n_states is not None or not has_few_states:
         rank = checked_rank(SHOWN_GROUPS if n_states is None else n_states)
         rerun = Rerun.of(results, route, filled=True)

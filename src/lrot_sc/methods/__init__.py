@@ -1,7 +1,8 @@
 """What `solve` minimises. Each class states one model, and its fields are all that decides the result.
 
-A field that is ``None`` or ``"auto"`` is chosen from the data. ``problem.method`` has every field filled in, and
-``solve(method=problem.method)`` repeats the result. Where pairs differ, a field is a dict with a value for each pair.
+A field that is ``None`` or ``"auto"`` is chosen from the data. ``problem.method`` has every field filled in, except
+a rank that ``summary`` shows, and ``solve(method=problem.method)`` repeats the result. Where pairs differ, a field is a
+dict with a value for each pair.
 """
 
 from lrot_sc.methods._alignment import Alignment

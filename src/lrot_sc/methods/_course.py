@@ -1,7 +1,5 @@
 """From prepared data to the states and steps of a course, and from its priors to a cost between the states."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,39 +15,37 @@ from lrot_sc.costs._named import named_cost
 from lrot_sc.couplings._plans.states import Members
 from lrot_sc.methods._costs import cost_name
 from lrot_sc.methods._priors import FORBIDDING, clones_of, grown_weights, penalty_table
-from lrot_sc.numerics.scaling import ROUGH_ERROR
 from lrot_sc.prepare._batches import corrected_features
 from lrot_sc.prepare._data import Data
 from lrot_sc.prepare._kinds.courses import CourseData
-from lrot_sc.solvers._course.clones import likeliest_epsilon, log_enrichment
-from lrot_sc.solvers._course.fit import Step, fit_course, latent_coupling, without_missed
+from lrot_sc.solvers._course.clones import fit_clones
+from lrot_sc.solvers._course.fit import Step, fit_course, without_missed
 from lrot_sc.solvers._course.states import find_states, state_count
 from lrot_sc.storage._groups import Pair
 
 # Clones divide the states of a pair into at most this many parts, the largest clones first.
-_MOST_PARTS = 6000
+_MOST_PARTS = 3000
 
 
-def fitted_steps(
-    data: Data, pairs: Sequence[Pair], ranks: dict[int, int], seed: int, device: torch.device
-) -> dict[Pair, Step]:
-    """Fit the course that these pairs make. A time gets at least as many states as it has in `ranks`."""
+def fitted_steps(data: Data, rank: int, seed: int, device: torch.device) -> dict[Pair, Step]:
+    """Fit the course that the data's pairs make. A time gets at least `rank` states."""
+    pairs = data.pairs
     groups = np.unique(pairs).tolist()
     weights = {pair: cell_weights(data, pair) for pair in pairs}
     states = {}
     for group in groups:
         rows = np.flatnonzero(sum(weights[pair][pair.index(group)] for pair in pairs if group in pair))
-        count = max(state_count(data.sizes[group]), ranks.get(group, 1))
+        count = max(state_count(data.sizes[group]), rank)
         states[group] = find_states(points_of(data, group), rows, count, np.random.default_rng([seed, group]), device)
 
     steps = {}
     for pair in pairs:
-        sources, targets = states[pair[0]], states[pair[1]]
+        sides = states[pair[0]], states[pair[1]]
         a, b = (
             Members(side.labels, torch.from_numpy(own).to(side.centres), len(side.centres)).totals()
-            for side, own in zip((sources, targets), weights[pair], strict=True)
+            for side, own in zip(sides, weights[pair], strict=True)
         )
-        steps[pair] = Step.between(sources, targets, a, b)
+        steps[pair] = Step.between(*sides, a, b)
     if not isinstance(data, CourseData):
         # Each treatment is a course of its own.
         return {pair: fit_course([step], [1], 1)[0] for pair, step in steps.items()}
@@ -72,7 +68,7 @@ def cell_weights(data: Data, pair: Pair) -> list[Array]:
 def points_of(data: Data, group: int, drift: Array | None = None) -> Any:
     """Return a time's features without batch effects, in a space where the squared distance is close to the cost."""
     if cost_name(data) != "cosine":
-        origin = np.asarray(data.features[np.flatnonzero(np.isin(data.codes, data.pairs))[:1]])[0]
+        origin = np.median(np.asarray(data.features[np.flatnonzero(np.isin(data.codes, data.pairs))[:9]]), 0)
         return corrected_features(data, group, origin, drift)
     features = corrected_features(data, group)
 
@@ -97,74 +93,62 @@ def cost_between_states(data: Data, step: Step) -> tuple[Tensor, float]:
     return (named - named.amin(1, keepdim=True)) / unit + cost.amin(1, keepdim=True), unit
 
 
-def informed_by_clones(data: Data, pair: Pair, step: Step, cost: Tensor) -> tuple[Step, Tensor]:
-    """Return the step with the epsilon that the clones favour, and the cost lowered where they flow."""
-    if not isinstance(data, CourseData) or (clones := clones_of(data, pair)) is None:
-        return step, cost
-    counts = _clones_by_state(step, clones.barcodes)
-
-    def coupling(epsilon: float) -> Tensor:
-        return latent_coupling(cost, step.weights, epsilon, replace(step, epsilon=epsilon).penalties, ROUGH_ERROR)[0]
-
-    step = replace(step, epsilon=likeliest_epsilon(coupling, step.epsilon, counts))
-    return step, cost - step.epsilon * log_enrichment(step, coupling(step.epsilon), counts)
-
-
 class Parts(NamedTuple):
     """One time's states, divided so that the cells of a part share their penalties and their clone."""
 
     labels: Tensor  # of each cell
     states: Tensor  # of each part
-    kinds: Tensor  # of each part: the same for parts that no prior tells apart
+    kinds: Tensor  # of each part: its penalised label or its donor, which a lower rank must keep apart
 
 
-def divided(data: Data, pair: Pair, step: Step) -> tuple[list[Parts], Tensor]:
-    """Return both times' parts, and the extra cost between them, in mean costs."""
-    sides = step.sources, step.targets
-    codes = [np.zeros(len(side.labels), np.int64) for side in sides]
+def divided(data: Data, pair: Pair, step: Step, cost: Tensor) -> tuple[Step, list[Parts], Tensor]:
+    """Return the step as any clones inform it, both times' parts, and the cost between those with all priors."""
+    sides, is_course = (step.sources, step.targets), isinstance(data, CourseData)
     table = np.zeros((1, 1), np.float32)
+    kinds = [np.zeros(len(side.labels), np.int64) for side in sides]
     if isinstance(data, CourseData) and data.kinds is not None:
-        codes = list(data.sides(data.kinds[:, 0].astype(np.int64), pair))
-        table = penalty_table(data, FORBIDDING)
-    kinds = codes
+        table, kinds = penalty_table(data, FORBIDDING), list(data.sides(data.kinds[:, 0].astype(np.int64), pair))
     if (clones := clones_of(data, pair)) is not None:
-        barcodes = _largest_shared(clones.barcodes, step)
-        # A cell with several barcodes goes with its rarest.
-        rarest = [np.ravel((own > 0).multiply(np.arange(1, own.shape[1] + 1)).max(1).toarray()) for own in barcodes]
-        kinds = [code + len(table) * own for code, own in zip(codes, rarest, strict=True)]
+        counts = [
+            _counts(side.labels, len(side.centres), own) for side, own in zip(sides, clones.barcodes, strict=True)
+        ]
+        if is_course:
+            step, cost = fit_clones(step, cost, *counts)
+        barcodes = [own[:, _largest_shared(*counts)] for own in clones.barcodes]
+        kinds = [kind + len(table) * _rarest(own) for kind, own in zip(kinds, barcodes, strict=True)]
 
     parts = []
     for side, own in zip(sides, kinds, strict=True):
         count = len(side.centres)
         keys, labels = (torch.from_numpy(own).to(side.labels) * count + side.labels).unique(return_inverse=True)
-        parts.append(Parts(labels, keys % count, keys // count))
-    extra = torch.from_numpy(table).to(step.drift)[parts[0].kinds % len(table)][:, parts[1].kinds % len(table)]
+        parts.append(Parts(labels, keys % count, keys // count % len(table) if is_course else keys // count))
+    sources, targets = parts
+    penalties = torch.from_numpy(table).to(cost)[sources.kinds % len(table)][:, targets.kinds % len(table)]
+    cost = cost[sources.states][:, targets.states] + penalties
     if clones is not None:
-        first, second = (
-            _counts_by_label(part.labels, len(part.states), own) for part, own in zip(parts, barcodes, strict=True)
-        )
-        extra += clones.penalty * clone_mismatch(first, second).to(extra.device, extra.dtype).dense()
+        first, second = (_counts(part.labels, len(part.states), own) for part, own in zip(parts, barcodes, strict=True))
+        cost += clones.penalty * clone_mismatch(first, second).to(cost.device, cost.dtype).dense()
         # A barcoded cell is as likely to come from the few cells of its clone as from all others together.
-        sisters = torch.from_numpy(((first @ second.T) > 0).toarray()).to(extra)
-        shares = (parts[0].labels.bincount() / len(parts[0].labels)).to(extra) @ sisters
-        extra -= step.epsilon * (sisters / shares.clamp(min=1e-30)).log1p()
-    return parts, extra
+        sisters = torch.from_numpy((first @ second.T > 0).toarray()).to(cost)
+        shares = sources.labels.bincount().to(cost) @ sisters / len(sources.labels)
+        cost -= step.epsilon * (sisters / shares.clamp(min=1e-30)).log1p()
+    return step, parts, cost
 
 
-def _counts_by_label(labels: Tensor, count: int, barcodes: sp.csr_matrix) -> sp.csr_matrix:
+def _counts(labels: Tensor, count: int, barcodes: sp.csr_matrix) -> sp.csr_matrix:
     """Return the number of cells that have each label and each barcode."""
     return sp.csr_matrix(Members(labels, torch.ones(len(labels)), count).to_scipy().T @ barcodes)
 
 
-def _clones_by_state(step: Step, barcodes: Sequence[sp.csr_matrix]) -> list[sp.csr_matrix]:
-    sides = step.sources, step.targets
-    return [_counts_by_label(side.labels, len(side.centres), own) for side, own in zip(sides, barcodes, strict=True)]
-
-
-def _largest_shared(barcodes: Sequence[sp.csr_matrix], step: Step) -> list[sp.csr_matrix]:
-    """Return the columns of the clones that both times have, by falling size, as far as their parts are few enough."""
-    first, second = _clones_by_state(step, barcodes)
+def _largest_shared(first: sp.csr_matrix, second: sp.csr_matrix) -> Array:
+    """Return the clones that both times have, by falling size, as far as their parts are few enough."""
     order = np.argsort(-np.ravel(first.sum(0) + second.sum(0)), kind="stable")
     order = order[(first.getnnz(0) * second.getnnz(0))[order] > 0]
-    order = order[np.cumsum((first.getnnz(0) + second.getnnz(0))[order]) <= _MOST_PARTS]
-    return [own[:, order] if len(order) else sp.csr_matrix((own.shape[0], 1), dtype=own.dtype) for own in barcodes]
+    return order[np.cumsum((first.getnnz(0) + second.getnnz(0))[order]) <= _MOST_PARTS]
+
+
+def _rarest(barcodes: sp.csr_matrix) -> Array:
+    """Return each cell's last column that holds a barcode, counted from 1, or 0."""
+    last = np.zeros(barcodes.shape[0], np.int64)
+    np.maximum.at(last, barcodes.nonzero()[0], barcodes.nonzero()[1] + 1)
+    return last

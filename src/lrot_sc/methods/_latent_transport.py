@@ -22,22 +22,13 @@ from lrot_sc.couplings._diagnostics import is_unmatched
 from lrot_sc.couplings._plans.states import Members, StatePlan
 from lrot_sc.methods._base import Details, Doubt, Fit, Job, Method, for_pair
 from lrot_sc.methods._costs import cost_name
-from lrot_sc.methods._course import (
-    Parts,
-    cell_weights,
-    cost_between_states,
-    divided,
-    fitted_steps,
-    informed_by_clones,
-    points_of,
-)
+from lrot_sc.methods._course import Parts, cell_weights, cost_between_states, divided, fitted_steps, points_of
 from lrot_sc.methods._priors import doubts_of_priors, forbidden_share, with_priors
-from lrot_sc.numerics.kmeans import group_means
+from lrot_sc.numerics.kmeans import cluster, group_means
 from lrot_sc.numerics.scaling import CLOSE_ERROR
 from lrot_sc.prepare._data import Data
 from lrot_sc.solvers import FRLC, LOT, Auto, Solver
 from lrot_sc.solvers._course.fit import Step, latent_coupling
-from lrot_sc.solvers._course.states import state_count
 from lrot_sc.solvers._options import Options, Rank
 from lrot_sc.solvers._shared.solver import Stop
 from lrot_sc.solvers._shared.units import Scale, cost_unit
@@ -117,60 +108,43 @@ class LatentTransport(Method):
         return {name: getattr(options, name) for name in named}
 
     def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
-        start = time.perf_counter()
-        step = self._fitted_steps(data, [pair], device)[pair]
-        return self._solve_step(data, pair, step, time.perf_counter() - start)[0]
+        return next(self._jobs(replace(data, pairs=[pair]), [pair], device, None))()[0]
 
     def _jobs(self, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
         start = time.perf_counter()
+        methods = {pair: for_pair(self, data.labels(pair)) for pair in data.pairs}
+        rank = max(1 if own.rank == "auto" else int(np.max(own.rank)) for own in methods.values())
         with working_on(device):
-            steps = self._fitted_steps(data, data.pairs, device)
+            steps = fitted_steps(data, rank, methods[pairs[0]].seed, device)
         seconds = (time.perf_counter() - start) / len(pairs)
         for pair in pairs:
-            own = for_pair(self, data.labels(pair))
-            yield partial(own._solve_step, data.for_worker(pair, client), pair, steps[pair], seconds)
-
-    def _fitted_steps(self, data: Data, pairs: Sequence[Pair], device: torch.device) -> dict[Pair, Step]:
-        methods = [for_pair(self, data.labels(pair)) for pair in pairs]
-        ranks: dict[int, int] = {}
-        for pair, own in zip(pairs, methods, strict=True):
-            for group, rank in zip(pair, own._ranks(data, pair), strict=True):
-                ranks[group] = max(rank, ranks.get(group, 1))
-        return fitted_steps(data, pairs, ranks, methods[0].seed, device)
-
-    def _ranks(self, data: Data, pair: Pair) -> tuple[int, int]:
-        if self.rank == "auto":
-            return state_count(data.sizes[pair[0]]), state_count(data.sizes[pair[1]])
-        return self.rank if isinstance(self.rank, tuple) else (self.rank, self.rank)
+            yield partial(methods[pair]._solve_step, data.for_worker(pair, client), pair, steps[pair], seconds)
 
     def _solve_step(self, data: Data, pair: Pair, step: Step, seconds: float) -> list[Fit]:
         """Return the one fit of a pair, whose share of the course's fit took `seconds`."""
         start = time.perf_counter() - seconds
         with working_on(step.drift.device):
             cost, unit = cost_between_states(data, step)
-            step, cost = informed_by_clones(data, pair, step, cost)
             scale = (
-                cost_unit(dense(cost * unit), *step.weights, self.scale_cost) / unit if self.scale_cost != "mean" else 1
+                1 if self.scale_cost == "mean" else cost_unit(dense(cost * unit), *step.weights, self.scale_cost) / unit
             )
+            step, parts, cost = divided(data, pair, step, cost)
             filled = self._filled(step, scale)
             options = replace(Options.checked(**vars(filled), device=CPU), device=cost.device)
 
-            parts, extra = divided(data, pair, step)
-            cost = cost[parts[0].states][:, parts[1].states] + extra
-            given = [torch.from_numpy(own).to(cost) for own in cell_weights(data, pair)]
-            sources, targets = map(_factor, parts, given, step.has_partner, (options.tau_a, options.tau_b))
+            a, b = (torch.from_numpy(own).to(cost) for own in cell_weights(data, pair))
+            sources, targets = map(_factor, parts, (a, b), step.weights, (options.tau_a, options.tau_b))
             weights = sources.totals(), targets.totals()
-            latent, error = latent_coupling(cost / scale, weights, options.epsilon, options.penalties)
+            latent, error = latent_coupling(cost / scale, weights, options.epsilon, options.penalties, CLOSE_ERROR)
             plan = StatePlan.between(sources, targets, latent)
 
             if self.refine or self.solver != Auto():
-                solved = _between_cells(data, pair, step, plan, given, options)
+                solved = _between_cells(data, pair, step, plan, (a, b), options)
             else:
-                ranks = self._ranks(data, pair)
-                filled = replace(filled, rank=ranks if self.rank == "auto" else self.rank)
-                plan, cost = _merged(plan, cost, step, parts, ranks, self.seed)
+                if self.rank != "auto":
+                    plan, cost = _merged(plan, cost, step, parts, options)
                 stop = Stop(error <= CLOSE_ERROR, f"the marginals' error was {error:.1e} when the scaling ended")
-                solved = solved_on_states(plan, (given[0], given[1]), stop, error, cost, unit, start)
+                solved = solved_on_states(plan, (a, b), stop, error, cost, unit, start)
             details = {"drift": to_host(step.drift)} | forbidden_share(solved.coupling, data, pair)
             return [Fit(solved.with_details(details), filled)]
 
@@ -188,25 +162,29 @@ class LatentTransport(Method):
         return doubts_of_priors(details)
 
 
-def _factor(parts: Parts, weights: Tensor, has_partner: Tensor, tau: float) -> Members:
+def _factor(parts: Parts, weights: Tensor, of_states: Tensor, tau: float) -> Members:
     """Return one side's factor. A marginal that is held leaves no cell out."""
-    masses = weights if tau == 1 else weights * has_partner[parts.states[parts.labels]]
+    masses = weights if tau == 1 else weights * (of_states > 0)[parts.states[parts.labels]]
     return Members(parts.labels, masses, len(parts.states))
 
 
 def _merged(
-    plan: StatePlan, cost: Tensor, step: Step, parts: Sequence[Parts], ranks: tuple[int, int], seed: int
+    plan: StatePlan, cost: Tensor, step: Step, parts: list[Parts], options: Options
 ) -> tuple[StatePlan, Tensor]:
     """Return the plan at a lower rank, and the mean cost between its states. Every cell keeps its mass."""
-    latent = plan.latent
-    factors = []
+    latent, factors = plan.latent, []
+    ranks = options.ranks(plan.shape)
     for factor, states, own, rank in zip(plan.sides, (step.sources, step.targets), parts, ranks, strict=True):
-        larger = states.merged(rank, np.random.default_rng(seed))
-        names, labels = (own.kinds * len(larger) + larger[own.states]).unique(return_inverse=True)
-        factors.append(Members(labels[factor.states], factor.masses, len(names)))
+        labels = torch.arange(factor.count, device=cost.device)
+        if rank < len(states.centres):
+            sizes = states.labels.bincount(minlength=len(states.centres)) * states.influence
+            larger = cluster(states.centres, sizes, rank, np.random.default_rng(options.seed))
+            labels = (own.kinds * rank + larger[own.states]).unique(return_inverse=True)[1]
+        count = int(labels.max()) + 1
+        factors.append(Members(labels[factor.states], factor.masses, count))
         # The transposes bring the targets' axis to the front, and then back.
-        cost = group_means(cost, factor.totals(), labels, len(names)).T
-        latent = latent.new_zeros(len(names), latent.shape[1]).index_add_(0, labels, latent).T
+        cost = group_means(cost, factor.totals(), labels, count).T
+        latent = latent.new_zeros(count, latent.shape[1]).index_add_(0, labels, latent).T
     return StatePlan(factors[0], factors[1], latent), cost
 
 

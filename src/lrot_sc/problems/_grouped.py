@@ -350,8 +350,8 @@ class GroupedProblem(Problem):
         basis
             The key of ``adata.obsm`` in which to give the barycentres; by default the features.
         n_states
-            Solve this pair again at this rank, without storing it. By default a stored low-rank plan is described, and
-            for any other plan 12 states are solved for.
+            Solve this pair again at this rank, without storing it. By default a stored low-rank plan is described.
+            For any other plan, and for a time course's many small states, 12 states are solved for.
 
         Returns
         -------

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -55,13 +56,15 @@ class Groups:
 
 def shortest_routes(pairs: Sequence[Pair], start: int, *, directed: bool) -> dict[int, list[int]]:
     """Return, for each group that the pairs lead to from `start`, the groups on the shortest way there."""
-    steps = list(pairs) if directed else [*pairs, *(pair[::-1] for pair in pairs)]
+    following: defaultdict[int, list[int]] = defaultdict(list)
+    for first, second in pairs if directed else [*pairs, *(pair[::-1] for pair in pairs)]:
+        following[first].append(second)
     routes = {start: [start]}
     reached = [start]
     for group in reached:
-        for first, second in steps:
-            if first == group and second not in routes:
-                routes[second] = [*routes[first], second]
+        for second in following[group]:
+            if second not in routes:
+                routes[second] = [*routes[group], second]
                 reached.append(second)
     return routes
 

@@ -13,22 +13,16 @@ from torch.nn.functional import one_hot
 
 from lrot_sc._core.sizes import PROBED_CELLS
 from lrot_sc.costs._points import squared_distances
-from lrot_sc.numerics.scaling import CLOSE_ERROR, ROUGH_ERROR, entropic_plan, floored_exp_
+from lrot_sc.numerics.scaling import ROUGH_ERROR, entropic_plan, floored_exp_
 from lrot_sc.solvers._course.states import States
 from lrot_sc.solvers._shared.shift import common_shift
 
-# epsilon, in mean costs, of a course that gains no variance.
-_LEAST_EPSILON = 0.02
-# What is added to it over a whole course that gains all of its variance.
-_EPSILON_OF_GAIN = 0.4
-# The penalty on the earlier cells' marginal stays below this, so that even tenfold growth costs less than a gap.
-_MOST_SOURCE_PENALTY = 0.2
-# The penalty on the later cells' marginal, in mean costs. Every cell has an ancestor, so it nearly holds.
-_TARGET_PENALTY = 9.0
-# A state has no partner if the nearest is more than this share as far as the average one.
-_REACH = 0.4
-# What is added to that share for a pair that gains all of its variance. Cells that spread out reach new places.
-_REACH_OF_GAIN = 0.5
+# In mean costs: epsilon without a gain in variance, and what a course adds to it if it gains all of its variance.
+_LEAST_EPSILON, _EPSILON_OF_GAIN = 0.02, 0.4
+# Even tenfold growth costs less than crossing a gap. Every cell has an ancestor, so the later marginal nearly holds.
+_MOST_SOURCE_PENALTY, _TARGET_PENALTY = 0.2, 9.0
+# A partner lies within this share of the average distance. A pair that gains all of its variance adds the second.
+_REACH, _REACH_OF_GAIN = 0.4, 0.5
 # A state that lies within this share of the mean cost of the next time has not been missed there.
 _LEAST_MISS = 0.1
 _MOST_ROUNDS = 10
@@ -41,8 +35,7 @@ class Step:
 
     sources: States
     targets: States
-    given: tuple[Tensor, Tensor]  # the states' weights
-    has_partner: tuple[Tensor, Tensor]
+    weights: tuple[Tensor, Tensor]  # of the states; 0 for one that has no partner
     drift: Tensor
     epsilon: float = _LEAST_EPSILON
 
@@ -52,22 +45,12 @@ class Step:
         drift = common_shift(*(side.centres[:: len(side.centres) // PROBED_CELLS + 1] for side in (sources, targets)))
         before, after = sources.signal(a), targets.signal(b)
         reach = _REACH + _REACH_OF_GAIN * (1 - before / after if after > before else 0)
-        # A cell may move as far again as all cells drift.
-        is_near = []
-        for own, other, weights, shift in (sources, targets, b, drift), (targets, sources, a, -drift):
-            average = (own.denoised + shift - other.mean(weights)).square().sum(1) + other.variance(weights)
-            is_near.append(_gaps(own, other, weights, shift) - drift.square().sum() <= reach * average)
-        return cls(sources, targets, (a, b), (a > 0, b > 0), drift).keeping(*is_near)
-
-    def keeping(self, sources: Tensor | bool, targets: Tensor | bool) -> Self:
-        """Return the step in which only these states have a partner, unless that leaves a side empty."""
-        first, second = self.has_partner[0] & sources, self.has_partner[1] & targets
-        return replace(self, has_partner=(first, second)) if first.any() and second.any() else self
-
-    @property
-    def weights(self) -> tuple[Tensor, Tensor]:
-        """The weights of the states that have a partner."""
-        return self.given[0] * self.has_partner[0], self.given[1] * self.has_partner[1]
+        weights = []
+        for own, other, ours, theirs, shift in (sources, targets, a, b, drift), (targets, sources, b, a, -drift):
+            average = (own.denoised + shift - other.mean(theirs)).square().sum(1) + other.variance(theirs)
+            # A cell may move as far again as all cells drift.
+            weights.append(_kept(ours, _gaps(own, other, theirs, shift) <= reach * average + drift @ drift))
+        return cls(sources, targets, (weights[0], weights[1]), drift)
 
     @cached_property
     def unit(self) -> float:
@@ -86,21 +69,23 @@ class Step:
         cost = squared_distances(self.sources.denoised + self.drift, self.targets.centres).dense()
         return cost.sub_(cost.amin(1).minimum(self.sources.noise)[:, None]).div_(self.unit)
 
+    def coupling(self, cost: Tensor) -> Tensor:
+        """Return the latent coupling under these parameters, as exactly as fitting them needs."""
+        return latent_coupling(cost, self.weights, self.epsilon, self.penalties, ROUGH_ERROR)[0]
+
 
 def without_missed(first: Step, second: Step) -> tuple[Step, Step]:
     """Leave out the types that the time between two steps has missed: they resemble the time beyond it much more."""
-    earlier, middle, later = first.sources, first.targets, second.targets
+    (a, middle), (middle_again, b) = first.weights, second.weights
 
-    def is_seen(states: States, beyond: States, weights: Tensor, drifts: tuple[Tensor, Tensor], unit: float) -> Tensor:
-        across = _gaps(states, beyond, weights, drifts[0] + drifts[1]).clamp(min=0)
-        return (
-            _gaps(states, middle, first.given[1], drifts[0]) - drifts[0].square().sum()
-            <= 2 * across + _LEAST_MISS * unit
-        )
+    def seen(states: States, weights: Tensor, drift: Tensor, beyond: States, theirs: Tensor, total: Tensor) -> Tensor:
+        limit = 2 * _gaps(states, beyond, theirs, total).clamp(min=0) + _LEAST_MISS * first.unit + drift @ drift
+        return _kept(weights, _gaps(states, first.targets, middle + middle_again, drift) <= limit)
 
-    sources = is_seen(earlier, later, second.given[1], (first.drift, second.drift), first.unit)
-    targets = is_seen(later, earlier, first.given[0], (-second.drift, -first.drift), second.unit)
-    return first.keeping(sources, True), second.keeping(True, targets)
+    total = first.drift + second.drift
+    sources = seen(first.sources, a, first.drift, second.targets, b, total)
+    targets = seen(second.targets, b, -second.drift, first.sources, a, -total)
+    return replace(first, weights=(sources, middle)), replace(second, weights=(middle_again, targets))
 
 
 def fit_course(steps: Sequence[Step], gaps: Sequence[float], duration: float) -> list[Step]:
@@ -123,19 +108,18 @@ def fit_course(steps: Sequence[Step], gaps: Sequence[float], duration: float) ->
 
 
 def latent_coupling(
-    cost: Tensor,
-    weights: tuple[Tensor, Tensor],
-    epsilon: float,
-    penalties: tuple[float, float],
-    tolerance: float = CLOSE_ERROR,
+    cost: Tensor, weights: Sequence[Tensor], epsilon: float, rho: tuple[float, float], tolerance: float
 ) -> tuple[Tensor, float]:
     """Return the unbalanced entropic coupling, of mass 1, and the error at which its scaling ended."""
-    a, b = (own / own.sum() for own in weights)
-    rows, columns = a.nonzero(), b.nonzero()[:, 0]
-    logs, error = entropic_plan(
-        cost[rows, columns], (a[rows[:, 0]], b[columns]), epsilon, penalties, tolerance=tolerance, max_iter=_MOST_PASSES
-    )
+    rows, columns = weights[0].nonzero(), weights[1].nonzero()[:, 0]
+    a, b = (own[own > 0] / own.sum() for own in weights)
+    logs, error = entropic_plan(cost[rows, columns], (a, b), epsilon, rho, tolerance=tolerance, max_iter=_MOST_PASSES)
     return torch.zeros_like(cost).index_put_((rows, columns), floored_exp_(logs)), error
+
+
+def _kept(weights: Tensor, has_partner: Tensor) -> Tensor:
+    """Return the weights of the states that have a partner, or all weights if none has."""
+    return weights * has_partner if weights[has_partner].any() else weights
 
 
 def _gaps(states: States, others: States, weights: Tensor, drift: Tensor) -> Tensor:
@@ -149,10 +133,10 @@ def _drift_and_spread(step: Step) -> tuple[Tensor, float]:
     Only what a population's descendants gain among themselves counts. Populations that move apart decide nothing.
     """
     sources, targets, (a, b) = step.sources, step.targets, step.weights
-    latent = latent_coupling(step.cost(), step.weights, step.epsilon, step.penalties, ROUGH_ERROR)[0]
+    latent = step.coupling(step.cost())
     sent = latent.sum(1)
     members = one_hot(sources.populations).T.to(latent)
-    gained = targets.signal_within(members @ latent) - sources.signal_within(members * sent)
+    gained = targets.signal(members @ latent) - sources.signal(members * sent)
     # Growth changes the ancestors' variance, but not their noise.
     before = max(sources.variance(a) - sources.signal(a), 0) + sources.signal(sent)
     floor = 1e-6 * step.unit

@@ -13,7 +13,7 @@ from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.sizes import CELLS_A_STATE
 from lrot_sc.costs._points import squared_distances
-from lrot_sc.numerics.kmeans import cluster, fit_centres, nearest_centre
+from lrot_sc.numerics.kmeans import fit_centres, nearest_centre
 from lrot_sc.numerics.neighbors import nearest
 from lrot_sc.numerics.populations import find_populations
 
@@ -30,41 +30,26 @@ class States:
     denoised: Tensor  # the mean of the cells around each centre that differ from it by no more than noise
     noise: Tensor  # the distance from each centre to its neighbours
     uncertainty: Tensor  # what is left of that in the denoised centre
-    scatter: float  # the mean distance of a cell from its centre
-    populations: Tensor  # the same for states that no gap divides
+    scatter: float  # the typical distance of a cell from its centre
+    populations: Tensor  # states that no gap divides have one number
     influence: Tensor  # on means and variances: 1, or less for a state that lies far from all others
 
     def mean(self, masses: Tensor) -> Tensor:
         """Return the mean of the cells, given the states' masses."""
-        return self._shares(masses) @ self.centres
+        return (masses * self.influence) @ self.centres / (masses @ self.influence)
 
     def variance(self, masses: Tensor) -> float:
         """Return the cells' mean squared distance from their mean."""
-        return _variance(self.centres, self._shares(masses)) + self.scatter
+        return _variance(self.centres, masses[None] * self.influence) + self.scatter
 
     def signal(self, masses: Tensor) -> float:
-        """Return the same without the noise."""
-        return _variance(self.denoised, self._shares(masses))
-
-    def signal_within(self, masses: Tensor) -> float:
-        """Return the same around the means of groups, given the mass that each group has in each state."""
-        shares = self._shares(masses.sum(0)) * masses * reciprocal(masses.sum(0))
-        means = shares @ self.denoised * reciprocal(shares.sum(1))[:, None]
-        return _variance(self.denoised, shares.sum(0)) - _variance(means, shares.sum(1))
-
-    def merged(self, count: int, rng: np.random.Generator) -> Tensor:
-        """Return, for each state, which of at most `count` larger states it is a part of."""
-        if count >= len(self.centres):
-            return torch.arange(len(self.centres), device=self.centres.device)
-        sizes = self.labels.bincount(minlength=len(self.centres)).to(self.centres)
-        return cluster(self.centres, sizes * self.influence, count, rng)
-
-    def _shares(self, masses: Tensor) -> Tensor:
-        return masses * self.influence / (masses @ self.influence)
+        """Return the same without the noise. With a row of masses for each group, it is that within the groups."""
+        return _variance(self.denoised, torch.atleast_2d(masses) * self.influence)
 
 
-def _variance(points: Tensor, shares: Tensor) -> float:
-    return float(shares @ (points - shares @ points).square().sum(1))
+def _variance(points: Tensor, masses: Tensor) -> float:
+    means = masses @ points * reciprocal(masses.sum(1))[:, None]
+    return float((masses * squared_distances(means, points).dense()).sum() / masses.sum())
 
 
 def state_count(n_cells: int) -> int:
@@ -90,24 +75,15 @@ def find_states(features: Any, rows: Array, count: int, rng: np.random.Generator
     # A small cell type may be a single state. Its noise then shows in its cells, and not in the next state.
     distances = squared_distances(centres, centres).dense()
     is_same = torch.eye(len(centres), dtype=torch.bool, device=device)
-    to_states, to_cells = (
-        distances.masked_fill(is_same, torch.inf).amin(1),
-        nearest(sample, centres, _NEIGHBORS)[0][:, -1],
-    )
-    noise = to_states.minimum(to_cells.square()).minimum(far_out).clamp(min=0) * (len(sample) > _NEIGHBORS)
+    to_states = distances.masked_fill(is_same, torch.inf).amin(1)
+    to_cells = nearest(sample, centres, _NEIGHBORS)[0][:, -1].square()
+    noise = to_states.minimum(to_cells).minimum(far_out).clamp(min=0) * (len(sample) > _NEIGHBORS)
     are_alike = is_same | (distances <= 2 * noise.sqrt().outer(noise.sqrt()))
     around = are_alike * labels.bincount().to(centres)
     denoised = around @ centres / around.sum(1, keepdim=True)
-    return States(
-        labels=_nearest_states(features, centres),
-        centres=centres,
-        denoised=denoised,
-        noise=noise,
-        uncertainty=noise / are_alike.sum(1),
-        scatter=scatter,
-        populations=find_populations(centres, rng),
-        influence=influence,
-    )
+    uncertainty, populations = noise / are_alike.sum(1), find_populations(centres, rng)
+    labels = _nearest_states(features, centres)
+    return States(labels, centres, denoised, noise, uncertainty, scatter, populations, influence)
 
 
 def _nearest_states(features: Any, centres: Tensor) -> Tensor:
