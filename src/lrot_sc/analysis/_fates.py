@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lrot_sc._core.arrays import Array, reciprocal, to_host
+from lrot_sc._core.thread_limits import limited_threads
 from lrot_sc.analysis._link import joined
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._diagnostics import is_unmatched
@@ -41,6 +42,7 @@ def last_group(results: Results[Any], target: Label | None) -> int:
     return max(pair[1] for pair in results.pairs) if target is None else results.groups.find(target)
 
 
+@limited_threads(small=True)
 def ancestor_masses(
     results: Results[Any], key: str, end_states: Iterable[Any] | None, target: Label | None
 ) -> tuple[list[Any], dict[int, Array]]:

@@ -16,6 +16,7 @@ from lrot_sc._core.checks import check_number
 from lrot_sc._core.cluster import Client
 from lrot_sc._core.devices import CPU, working_on
 from lrot_sc._core.docstrings import documented
+from lrot_sc._core.sizes import SAMPLE_SIZE
 from lrot_sc.costs import dense
 from lrot_sc.costs._named import named_cost
 from lrot_sc.couplings._diagnostics import is_unmatched
@@ -114,7 +115,7 @@ class LatentTransport(Method):
         start = time.perf_counter()
         methods = {pair: for_pair(self, data.labels(pair)) for pair in data.pairs}
         rank = max(1 if own.rank == "auto" else int(np.max(own.rank)) for own in methods.values())
-        with working_on(device):
+        with working_on(device, small=max(data.sizes) <= SAMPLE_SIZE):
             steps = fitted_steps(data, rank, methods[pairs[0]].seed, device)
         seconds = (time.perf_counter() - start) / len(pairs)
         for pair in pairs:
@@ -123,7 +124,7 @@ class LatentTransport(Method):
     def _solve_step(self, data: Data, pair: Pair, step: Step, seconds: float) -> list[Fit]:
         """Return the one fit of a pair, whose share of the course's fit took `seconds`."""
         start = time.perf_counter() - seconds
-        with working_on(step.drift.device):
+        with working_on(step.drift.device, small=max(data.sizes) <= SAMPLE_SIZE):
             cost, unit = cost_between_states(data, step)
             scale = (
                 1 if self.scale_cost == "mean" else cost_unit(dense(cost * unit), *step.weights, self.scale_cost) / unit
