@@ -133,6 +133,12 @@ def test_two_pairs_share_the_factor_of_their_common_time(rank):
     np.testing.assert_array_equal(problem[0, 1].r.argmax(1), problem[1, 2].q.argmax(1))
 
 
+def test_a_small_time_does_not_lower_the_rank_of_its_neighbour():
+    problem = solved(course({"M": 3, "N": 3}, *[{"M": 100, "N": 100}] * 2), rank=20)
+    assert problem[0, 1].latent.shape == (6, 20)
+    np.testing.assert_array_equal(problem[0, 1].r.argmax(1), problem[1, 2].q.argmax(1))
+
+
 @pytest.mark.parametrize(
     "named", [{"rank": 5}, {"epsilon": 0.3}, {"tau_a": 1.0}, {"tau_b": 0.5}, {"refine": True}, {"solver": "sinkhorn"}]
 )

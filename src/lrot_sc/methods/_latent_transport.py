@@ -174,7 +174,7 @@ def _merged(
 ) -> tuple[StatePlan, Tensor]:
     """Return the plan at a lower rank, and the mean cost between its states. Every cell keeps its mass."""
     latent, factors = plan.latent, []
-    ranks = options.ranks(plan.shape)
+    ranks = np.broadcast_to(options.rank, 2).tolist()
     for factor, states, own, rank in zip(plan.sides, (step.sources, step.targets), parts, ranks, strict=True):
         labels = torch.arange(factor.count, device=cost.device)
         if rank < len(states.centres):
