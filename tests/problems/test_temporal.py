@@ -81,7 +81,6 @@ def test_weights_are_normalised_at_each_time():
     np.testing.assert_allclose(problem[1, 2].marginals[1], 1 / 45, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::lrot_sc.UninformativePlanWarning")
 @pytest.mark.parametrize("size", [1, 2, 5])
 def test_tiny_groups_lower_the_rank(size):
     adata = time_course()

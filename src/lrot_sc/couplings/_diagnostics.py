@@ -1,6 +1,7 @@
 """What a solver reports about its run."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from lrot_sc._core.arrays import Array, ArrayLike
@@ -68,3 +69,8 @@ class Diagnostics:
 def is_unmatched(marginal: ArrayLike, weights: ArrayLike) -> ArrayLike:
     """Flag the cells that carry less than a thousandth of the share that their weight gives them, or nothing."""
     return marginal * weights.sum() <= 1e-3 * marginal.sum() * weights
+
+
+def count_unmatched(marginals: Iterable[ArrayLike], weights: Iterable[ArrayLike]) -> int:
+    """Return how many cells of both sides are unmatched."""
+    return sum(int(flags.sum()) for flags in map(is_unmatched, marginals, weights))

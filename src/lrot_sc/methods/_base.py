@@ -87,7 +87,7 @@ class Method(ABC):
     def _jobs(self, data: Any, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
         """Yield calls that give the pairs' plans, in order. A method whose pairs share a fit overrides this."""
         for pair in pairs:
-            yield partial(run_all, self, data.for_worker(pair, client), [pair], device)
+            yield partial(run_job, self, data.for_worker(pair, client), pair, device)
 
     def _columns(self, details: Details) -> dict[str, Any]:
         """Return what a filled method and its pair's details add to the summary."""
@@ -104,9 +104,9 @@ def run(method: Method, data: Data, pair: Pair, device: torch.device) -> Fit:
         return for_pair(method, data.labels(pair))._run(data, pair, device)
 
 
-def run_all(method: Method, data: Data, pairs: Sequence[Pair], device: torch.device) -> list[Fit]:
-    """Find each pair's plan on its own."""
-    return [run(method, data, pair, device) for pair in pairs]
+def run_job(method: Method, data: Data, pair: Pair, device: torch.device) -> list[Fit]:
+    """Find a pair's plan, as a job returns it."""
+    return [run(method, data, pair, device)]
 
 
 def jobs_of(

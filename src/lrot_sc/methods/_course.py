@@ -114,7 +114,8 @@ def divided(data: Data, pair: Pair, step: Step, cost: Tensor) -> tuple[Step, lis
         ]
         if is_course:
             step, cost = fit_clones(step, cost, *counts)
-        barcodes = [own[:, _largest_shared(*counts)] for own in clones.barcodes]
+        largest = _largest_shared(*counts)
+        barcodes = [own[:, largest] for own in clones.barcodes]
         kinds = [kind + len(table) * _rarest(own) for kind, own in zip(kinds, barcodes, strict=True)]
 
     parts = []
@@ -149,6 +150,6 @@ def _largest_shared(first: sp.csr_matrix, second: sp.csr_matrix) -> Array:
 
 def _rarest(barcodes: sp.csr_matrix) -> Array:
     """Return each cell's last column that holds a barcode, counted from 1, or 0."""
-    last = np.zeros(barcodes.shape[0], np.int64)
-    np.maximum.at(last, barcodes.nonzero()[0], barcodes.nonzero()[1] + 1)
+    last, (rows, columns) = np.zeros(barcodes.shape[0], np.int64), barcodes.nonzero()
+    np.maximum.at(last, rows, columns + 1)
     return last

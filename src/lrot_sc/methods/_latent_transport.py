@@ -19,7 +19,7 @@ from lrot_sc._core.docstrings import documented
 from lrot_sc._core.sizes import SAMPLE_SIZE
 from lrot_sc.costs import dense
 from lrot_sc.costs._named import named_cost
-from lrot_sc.couplings._diagnostics import is_unmatched
+from lrot_sc.couplings._diagnostics import count_unmatched
 from lrot_sc.couplings._plans.states import Members, StatePlan
 from lrot_sc.methods._base import Details, Doubt, Fit, Job, Method, for_pair
 from lrot_sc.methods._costs import cost_name
@@ -200,5 +200,5 @@ def _between_cells(
     # To these two, epsilon is the entropy of the factors, and a little of it leaves the independent plan.
     epsilon = 0 if isinstance(options.solver, LOT | FRLC) else options.epsilon
     solved = find_plan(replace(task, a=a, b=b), replace(options, tau_a=1, tau_b=1, epsilon=epsilon))
-    n_unmatched = sum(int(flags.sum()) for flags in map(is_unmatched, plan.sums(), given))
-    return replace(solved, diagnostics=replace(solved.diagnostics, n_unmatched=n_unmatched)).with_descent(given[1])
+    diagnostics = replace(solved.diagnostics, n_unmatched=count_unmatched(plan.sums(), given))
+    return replace(solved, diagnostics=diagnostics).with_descent(given[1])

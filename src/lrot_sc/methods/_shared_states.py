@@ -15,7 +15,7 @@ from lrot_sc._core.cluster import Client
 from lrot_sc._core.devices import working_on
 from lrot_sc._core.docstrings import documented
 from lrot_sc.couplings._plans.states import Members, StatePlan
-from lrot_sc.methods._base import Details, Fit, Job, Method, run_all
+from lrot_sc.methods._base import Details, Fit, Job, Method, run_job
 from lrot_sc.methods._conditions import plan_to_condition
 from lrot_sc.prepare._data import Data
 from lrot_sc.prepare._kinds.conditions import ConditionData
@@ -91,7 +91,7 @@ class SharedStates(Method):
 
     def _jobs(self, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
         if self._differs_between_pairs:
-            yield partial(run_all, self, data, pairs, device)
+            yield from (partial(run_job, self, data, pair, device) for pair in pairs)
         else:
             yield partial(self._run_jointly, data, pairs, device)
 

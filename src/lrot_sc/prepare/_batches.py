@@ -29,22 +29,28 @@ def with_batches(data: D, adata: AnnData, key: str) -> D:
     shifts = np.zeros((len(data.groups.labels), batches.max() + 1, features.shape[1]))
     for group in np.unique(data.pairs):
         shifts[group] = batch_shifts(features, data.rows(group), batches, rng)
-    for group, batch in np.argwhere(shifts.any(2)):
-        neighbors = [data.rows(other) for pair in data.pairs if group in pair for other in pair if other != group]
-        rows = np.flatnonzero((data.codes == group) & (batches == batch))
-        if _is_sorted_type(features, rows, neighbors, shifts[group, batch], rng):
-            shifts[group, batch] = 0
+    for group in np.flatnonzero(shifts.any((1, 2))).tolist():
+        rows = data.rows(group)
+        others = [other for pair in data.pairs if group in pair for other in pair if other != group]
+        neighbors = [_some_cells(features, data.rows(other)) for other in others]
+        for batch in np.flatnonzero(shifts[group].any(1)):
+            own = _some_cells(features, rows[batches[rows] == batch])
+            if _is_sorted_type(own, neighbors, shifts[group, batch], rng):
+                shifts[group, batch] = 0
     return replace(data, batches=batches[:, None], batch_shifts=shifts)
 
 
-def _is_sorted_type(features: Any, rows: Array, neighbors: list[Array], shift: Array, rng: np.random.Generator) -> bool:
+def _some_cells(features: Any, rows: Array) -> Array:
+    return np.asarray(features[rows[sampled_rows(len(rows), PROBED_CELLS)]])
+
+
+def _is_sorted_type(own: Array, neighbors: list[Array], shift: Array, rng: np.random.Generator) -> bool:
     """Whether a sample's shift is what sets its cell type apart.
 
     Any one population can be shifted onto any other, so its own time cannot tell. But the times before and after can:
     their cells then vary along that direction far more than the sample's own do.
     """
-    own, *others = (np.asarray(features[part[sampled_rows(len(part), PROBED_CELLS)]]) for part in (rows, *neighbors))
-    if max(np.var(points @ shift) for points in others) <= 2 * np.var(own @ shift):
+    if max(np.var(points @ shift) for points in neighbors) <= 2 * np.var(own @ shift):
         return False
     populations = find_populations(torch.from_numpy(own - own.mean(0)).float(), rng)
     return bool(populations.bincount().max() > 0.9 * len(own))

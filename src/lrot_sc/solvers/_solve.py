@@ -19,7 +19,7 @@ from lrot_sc._core.warnings import ConvergenceWarning, UninformativePlanWarning,
 from lrot_sc.costs import Cost
 from lrot_sc.costs._lazy import LazyCost
 from lrot_sc.couplings import Coupling, Diagnostics
-from lrot_sc.couplings._diagnostics import is_unmatched
+from lrot_sc.couplings._diagnostics import count_unmatched
 from lrot_sc.couplings._low_rank import as_coupling
 from lrot_sc.couplings._plans.base import Descent, Plan
 from lrot_sc.couplings._plans.low_rank import LatentPlan
@@ -173,7 +173,7 @@ def solved_on_states(
         objective=objective,
         marginal_error=error,
         dependence=plan.dependence(),
-        n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, plan.sums(), weights)),
+        n_unmatched=count_unmatched(plan.sums(), weights),
         seconds=time.perf_counter() - start,
         history={"objective": np.array([objective]), "marginal_error": np.array([error])},
     )
@@ -235,7 +235,7 @@ def _diagnose(problem: ScaledProblem, solution: Solution, options: Options) -> D
         objective=value + transport.penalty_of(marginals) if solution.objective is None else solution.objective,
         marginal_error=transport.marginal_error(marginals),
         dependence=solution.plan.dependence(),
-        n_unmatched=sum(int(flags.sum()) for flags in map(is_unmatched, marginals, transport.weights)),
+        n_unmatched=count_unmatched(marginals, transport.weights),
         seconds=0.0,
         gap=max(value - solution.lower_bound, 0) / abs(value or 1) if solution.lower_bound is not None else math.nan,
         history=solution.history.arrays(),
