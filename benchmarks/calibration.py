@@ -1,10 +1,12 @@
-"""Whether the tests of treatments keep their stated error rates, over many studies of each design."""
+"""Whether the tests of treatments and drivers keep their stated error rates, over many studies of each design."""
 
 import warnings
+from itertools import product
 
 import anndata as ad
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 import lrot_sc as lr
 from benchmarks.common import header, row, run_sections
@@ -18,26 +20,76 @@ DESIGNS = {
 }
 N_GENES = 120
 N_CHANGED = 12
+# The ratio of the two sides' depths, and whether the input is log-normalised.
+INPUTS = list(product([1, 2], [False, True]))
 
 
-def study(design: str, seed: int) -> ad.AnnData:
-    """Return three types in counts. In type 0 the drug doubles six rare genes and halves six, so the rest stay."""
+def sequenced(rates: np.ndarray, depths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return negative binomial counts, with a variance of m + 0.2 m^2, in cells whose depths vary by 30%."""
+    means = (depths * rng.lognormal(0, 0.3, len(rates)))[:, None] * rates / rates.sum(1, keepdims=True)
+    return rng.poisson(means * rng.gamma(5, 0.2, means.shape)).astype(np.float32)
+
+
+def logged(adata: ad.AnnData) -> ad.AnnData:
+    """Return what scanpy's `normalize_total` to 10,000 and `log1p` give."""
+    return ad.AnnData(np.log1p(1e4 * adata.X / adata.X.sum(1, keepdims=True)), adata.obs)
+
+
+def study(design: str, seed: int, ratio: float = 1, is_wide: bool = False) -> ad.AnnData:
+    """Return three types in counts. In type 0 the drug doubles six genes and halves six, so the rest stay.
+
+    The treated cells are `ratio` times as deep. A narrow study has 120 genes with Poisson counts, and the changed ones
+    are rare. A wide one has 1,000 overdispersed genes, most of them rare, each of which varies between donors by its
+    own amount.
+    """
     rng = np.random.default_rng(seed)
-    profiles = rng.gamma(2, size=N_GENES) * rng.lognormal(0, 0.8, (3, N_GENES))
     folds = np.resize([2, 0.5], N_CHANGED)
-    profiles[:, :N_CHANGED] = 1 / np.maximum(folds, 1)
-    noise = float(design != "no donors")
-    of_donors = rng.lognormal(0, 0.2 * noise, (8, N_GENES))
+    if is_wide:
+        profiles = rng.lognormal(0, 1.8, 1000) * rng.lognormal(0, 1.5 * (rng.random((3, 1000)) < 0.1))
+        profiles[:, :N_CHANGED] = 8 / np.maximum(folds, 1)
+        noise = rng.lognormal(-0.1, 0.4, 1000)
+    else:
+        profiles = rng.gamma(2, size=N_GENES) * rng.lognormal(0, 0.8, (3, N_GENES))
+        profiles[:, :N_CHANGED] = 1 / np.maximum(folds, 1)
+        noise = np.ones(N_GENES)
+    has_donors = design != "no donors"
+    of_donors = rng.lognormal(0, 0.2 * has_donors * noise, (8, len(noise)))
     parts = []
-    for condition, donors in zip(("ctrl", "drug"), DESIGNS[design], strict=True):
+    for condition, depth, donors in zip(("ctrl", "drug"), (1000, 1000 * ratio), DESIGNS[design], strict=True):
         for donor in donors:
-            rates = profiles * of_donors[donor] * rng.lognormal(0, 0.1 * noise, profiles.shape)
+            rates = profiles * of_donors[donor] * rng.lognormal(0, 0.1 * has_donors * noise, profiles.shape)
             rates[0, :N_CHANGED] *= folds ** (condition == "drug")
-            shares = rng.lognormal(0, 0.3 * noise, 3)
-            types = rng.choice(3, 120 if noise else 480, p=shares / shares.sum())
-            counts = rng.poisson(1000 * rates[types] / rates[types].sum(1, keepdims=True))
+            shares = rng.lognormal(0, 0.3 * has_donors, 3)
+            types = rng.choice(3, 120 if has_donors else 480, p=shares / shares.sum())
+            if is_wide:
+                counts = sequenced(rates[types], depth, rng)
+            else:
+                counts = rng.poisson(depth * rates[types] / rates[types].sum(1, keepdims=True))
             obs = pd.DataFrame({"condition": condition, "donor": str(donor), "type": types}).rename(index=str)
             parts.append(ad.AnnData(counts.astype(np.float32), obs))
+    return ad.concat(parts, index_unique="-")
+
+
+def course(seed: int, ratio: float = 1, n_embryos: int = 1, n_cells: int = 1000) -> ad.AnnData:
+    """Return two days of cells with two fates. Of 500 genes, the first 40 tell the fates, and the next 100 cycle.
+
+    The cycle has nothing to do with the fate. Cells of the fate "A" are `ratio` times as deep. Embryos differ in
+    their shares of the fates, and in all genes.
+    """
+    rng = np.random.default_rng(seed)
+    base = rng.normal(0, 1.2, 500)
+    # Genes that rise are paired with equal ones that fall, so the rest keep their share of a cell.
+    base[20:40], base[90:140] = base[:20], base[40:90]
+    parts = []
+    for day, embryo in product([0, 1], range(n_embryos)):
+        is_a = rng.random(n_cells // n_embryos) < (rng.uniform(0.25, 0.75) if n_embryos > 1 else 0.5)
+        logs = np.tile(base + (n_embryos > 1) * rng.normal(0, 0.2, 500), (len(is_a), 1))
+        logs[:, :40] += (0.4 + 0.6 * day) * np.outer(np.where(is_a, 1, -1), np.repeat([1, -1], 20))
+        logs[:, 40:140] += 0.6 * np.outer(rng.uniform(-1.7, 1.7, len(is_a)), np.repeat([1, -1], 50))
+        obs = pd.DataFrame({"day": day, "embryo": f"{day} {embryo}", "fate": np.where(is_a, "A", "B")})
+        parts.append(
+            ad.AnnData(sequenced(np.exp(logs), np.where(is_a, 1000 * ratio, 1000), rng), obs.rename(index=str))
+        )
     return ad.concat(parts, index_unique="-")
 
 
@@ -57,21 +109,33 @@ def pseudobulk_power(adata: ad.AnnData, is_paired: bool) -> float:
     return float((tests.results_df["padj"][:N_CHANGED] < 0.05).mean())
 
 
-def simulated(device: str, n_studies: int = 200) -> None:
-    """Score the intervals of what the drug leaves alone. PyDESeq2 runs on ten of the studies."""
+def narrow(device: str, n_studies: int = 100) -> None:
+    """Studies of 120 genes."""
+    _treatments(device, n_studies, is_wide=False)
+
+
+def wide(device: str, n_studies: int = 50) -> None:
+    """Studies of 1,000 genes."""
+    _treatments(device, n_studies, is_wide=True)
+
+
+def _treatments(device: str, n_studies: int, is_wide: bool) -> None:
+    """Score the intervals of what the drug leaves alone. PyDESeq2 runs on the counts of the first 25 studies."""
     warnings.simplefilter("ignore")
     lr.settings.checks = False
-    header("design", "genes covered", "abundance covered", "response covered", "FDR", "power", "PyDESeq2's power")
-    for design, (control, treated) in DESIGNS.items():
+    scores = "genes covered", "abundance covered", "response covered", "FDR", "power", "power within the type"
+    header("design", "depth", "logged", *scores, "PyDESeq2's")
+    for (design, (control, treated)), (ratio, is_logged) in product(DESIGNS.items(), INPUTS):
         found, theirs = [], []
         for seed in range(n_studies):
-            adata = study(design, seed)
+            adata = study(design, seed, ratio, is_wide)
             donors = "donor" if len(control) > 1 else None
-            problem = lr.PerturbationProblem(adata).prepare("condition", "ctrl", batch_key=donors).solve(device=device)
+            problem = lr.PerturbationProblem(logged(adata) if is_logged else adata)
+            problem.prepare("condition", "ctrl", batch_key=donors).solve(device=device)
             genes, types = problem.differential_genes("drug", "type"), problem.responses("drug", "type")
             is_changed = (genes["group"] == 0) & (genes["gene"].astype(int) < N_CHANGED)
             is_called = genes["q_value"] < 0.05
-            others = genes[genes["group"] != 0].dropna()
+            own, others = (genes[flags].dropna() for flags in (genes["group"] == 0, genes["group"] != 0))
             found.append(
                 (
                     (others["low"] * others["high"] <= 0).mean(),
@@ -79,11 +143,31 @@ def simulated(device: str, n_studies: int = 200) -> None:
                     (types["response_low"][1:] == 0).mean(),
                     (is_called & ~is_changed).sum() / max(is_called.sum(), 1),
                     is_called[is_changed].mean(),
+                    (false_discovery_control(own["p_value"]) < 0.05)[is_changed[own.index]].sum() / N_CHANGED,
                 )
             )
-            if donors and seed < 10:
+            if donors and not is_logged and seed < 25:
                 theirs.append(pseudobulk_power(adata, control == treated))
-        row(design, *(f"{value:.3f}" for value in np.mean(found, 0)), f"{np.mean(theirs):.2f}" if theirs else "")
+        means = (f"{value:.3f}" for value in np.mean(found, 0))
+        row(design, ratio, is_logged, *means, f"{np.mean(theirs):.2f}" if theirs else "")
+
+
+def drivers(device: str, n_studies: int = 30) -> None:
+    """Courses with a cell cycle that lasts from one day to the next."""
+    warnings.simplefilter("ignore")
+    lr.settings.checks = False
+    header("embryos", "depth", "logged", "FDR", "power", "genes of the cycle called")
+    for n_embryos, (ratio, is_logged) in product([1, 4], INPUTS):
+        found = []
+        for seed in range(n_studies):
+            adata = course(seed, ratio, n_embryos)
+            problem = lr.TemporalProblem(logged(adata) if is_logged else adata)
+            problem.prepare("day", batch_key="embryo" if n_embryos > 1 else None).solve(device=device)
+            is_called = (problem.driver_genes("fate", "A", source=0)["q_value"] < 0.05)[adata.var_names].to_numpy()
+            found.append(
+                (is_called[40:].sum() / max(is_called.sum(), 1), is_called[:40].mean(), is_called[40:140].mean())
+            )
+        row(n_embryos, ratio, is_logged, *(f"{value:.3f}" for value in np.mean(found, 0)))
 
 
 def permuted(device: str) -> None:
@@ -102,4 +186,4 @@ def permuted(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(simulated, permuted)
+    run_sections(narrow, wide, drivers, permuted)

@@ -52,7 +52,7 @@ def test_new_cells_with_a_pca_of_their_own_are_placed_by_their_genes(form):
         del new.obsm["X_pca"]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        plan = treated(adata).place(new, "ctrl", "drug")
+        plan = treated(adata, joint_attr="X_pca").place(new, "ctrl", "drug")
     assert any("genes are used instead" in str(found.message) for found in caught) == (form != "none")
     votes = plan.pull(pd.get_dummies(adata.obs["type"][300:]).to_numpy(float))
     np.testing.assert_array_equal(votes.argmax(1), new.obs["type"])
@@ -64,11 +64,11 @@ def test_a_joint_embedding_passes_in_silence(scale):
     adata, new = both[:600].copy(), both[600:].copy()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert treated(adata).place(new, "ctrl", "drug").shape == (150, 300)
+        assert treated(adata, joint_attr="X_pca").place(new, "ctrl", "drug").shape == (150, 300)
 
 
 def test_a_pca_of_their_own_without_genes_is_warned_of():
-    problem, new = treated(with_pca(screen())), with_pca(cells(TYPES, seed=3))
+    problem, new = treated(with_pca(screen()), joint_attr="X_pca"), with_pca(cells(TYPES, seed=3))
     new.X = None
     with pytest.warns(UserWarning, match="not the embedding that was solved on"):
         problem.place(new, "ctrl", "drug")
@@ -82,9 +82,8 @@ def integrated():
     return adata
 
 
-def test_an_integration_that_removed_the_treatment_gives_way_to_the_genes():
-    with pytest.warns(UserWarning, match="X_pca.*integration.*joint PCA"):
-        response = treated(integrated()).responses("drug", "type")["response"]
+def test_an_integration_that_removed_the_treatment_is_not_used():
+    response = treated(integrated()).responses("drug", "type")["response"]
     assert response[0] > 3 * response[1:].max()
 
 

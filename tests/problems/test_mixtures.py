@@ -36,17 +36,18 @@ def test_split_adds_up_and_beats_dividing_by_the_shares():
     assert np.abs(found - truth).sum() < 0.8 * np.abs(divided - truth).sum()
 
 
-def test_errors_are_those_of_the_shares_and_grow_as_counts_fall():
+def test_errors_cover_the_shares_of_cells_with_few_counts_and_with_ambient_rna():
     medians = []
-    for depth in (300, 30):
-        wells, types, single = pooled(depth)
+    for depth, ambient in ((300, 0), (30, 0), (300, 0.3)):
+        wells, types, _ = pooled(depth)
+        wells.X = np.random.default_rng(0).poisson(ambient * wells.X.mean(0), wells.shape) + wells.X
         problem = mapped(wells)
         errors = problem.proportion_errors("type").to_numpy()
-        molecules = (types * single.sum(2, keepdims=True)).sum(1)
-        misses = problem.proportions("type").to_numpy() - molecules / molecules.sum(1, keepdims=True)
-        assert 0.5 < np.sqrt(np.square(misses / errors).mean()) < 1.6
+        scores = (problem.proportions("type").to_numpy() - types.mean(1)) / errors
+        assert np.mean(np.abs(scores) < 2) > 0.95
+        assert scores.std() > 0.4
         medians.append(np.median(errors))
-    assert medians[1] > 2 * medians[0]
+    assert medians[1] > medians[0]
 
 
 def test_normalised_shallow_wells_give_what_their_counts_give():

@@ -79,7 +79,7 @@ def test_p_values_are_uniform_where_nothing_differs():
         adata = ad.AnnData(rng.normal(size=(40, 4)), obs={"condition": np.repeat(["ctrl", "other"], 20)})
         adata.X[20:] += shift
         problem = lr.PerturbationProblem(adata).prepare("condition", "ctrl").solve(rank=2, tau_a=1)
-        values.append(problem.distance_test(n_permutations=29)["pvalue"].item())
+        values.append(problem.distance_test(n_permutations=29)["p_value"].item())
     assert kstest(values[:-1], "uniform").pvalue > 0.02
     assert values[-1] == 1 / 30
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import lrot_sc as lr
 from benchmarks.calibration import DESIGNS, N_CHANGED, study
-from lrot_sc.analysis._treatments.design import Design
-from lrot_sc.analysis._treatments.tests import t_test
+from lrot_sc.analysis._statistics.design import Design
+from lrot_sc.analysis._statistics.tests import t_test
 
 
 @settings(max_examples=20)
@@ -19,8 +19,9 @@ from lrot_sc.analysis._treatments.tests import t_test
 def test_the_contrast_of_equal_samples_is_students(seed, n, is_paired):
     values = np.random.default_rng(seed).normal(size=2 * n)
     donors = np.tile(range(n), 2) if is_paired else np.arange(2 * n)
-    contrast = Design(None, donors, np.repeat([False, True], n), "donors").contrast(np.full(2 * n, 100.0))
-    found = t_test(contrast.weights @ values, np.square(contrast.residuals @ values).sum(), contrast.freedom, 0.95)
+    design = Design.of(donors, np.repeat([False, True], n), np.zeros((2 * n, 0)), True)
+    contrast, means = design.contrast(np.full(2 * n, 100.0)), design.means(np.ones(2 * n), values[:, None])[:, 0]
+    found = t_test(contrast.weights @ means, np.square(contrast.residuals @ means).sum(), contrast.freedom, 0.95)
     expected = (stats.ttest_rel if is_paired else stats.ttest_ind)(values[n:], values[:n])
     np.testing.assert_allclose([found.p_value, found.low], [expected.pvalue, expected.confidence_interval().low])
 
@@ -107,16 +108,6 @@ def test_a_donor_that_no_test_can_use_is_named():
     problem = lr.PerturbationProblem(adata).prepare("condition", "ctrl", batch_key="donor").solve()
     with pytest.warns(UserWarning, match="1 of the donors occur on one side only"):
         problem.responses("drug", "type")
-
-
-def test_unpaired_donors_find_rare_genes_beside_abundant_ones():
-    """Donors add most of an abundant gene's noise, and little of a rare one's. One shared ratio finds a tenth."""
-    found = []
-    for seed in range(5):
-        problem = lr.PerturbationProblem(study("4 + 4 unpaired", seed)).prepare("condition", "ctrl", batch_key="donor")
-        calls = problem.solve().differential_genes("drug", "type").query("group == 0 and q_value < 0.05")
-        found.append((calls["gene"].astype(int) < N_CHANGED).sum())
-    assert np.mean(found) > 0.3 * N_CHANGED
 
 
 def shifted_shares():

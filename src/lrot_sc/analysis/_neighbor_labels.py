@@ -10,16 +10,14 @@ from lrot_sc._core.devices import on_host
 from lrot_sc._core.memory import blocks
 from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.sizes import N_NEIGHBORS
-from lrot_sc.analysis._foreign import is_foreign
-from lrot_sc.analysis._labels import doubted
 from lrot_sc.numerics.calibration import fit_calibration
 from lrot_sc.numerics.neighbors import nearest
 
 
 def labels_by_neighbors(
     known: Array, labels: pd.Categorical, samples: Array, new: Array
-) -> tuple[pd.Categorical, Array, Array]:
-    """Return the new cells' labels, the chance that each is right, and whether a cell is like no known one.
+) -> tuple[pd.Categorical, Array]:
+    """Return the new cells' labels, and the chance that each is right.
 
     The votes are calibrated on known cells that are labelled from the other samples, as the new ones are.
     """
@@ -33,8 +31,7 @@ def labels_by_neighbors(
         voters = nearest(points, queries, N_NEIGHBORS)[1]
         best = [calibrate(_votes(codes[voters[rows]], count)).max(1) for rows in blocks(len(new), 16 * count)]
     confidence, found = (torch.cat(parts).numpy() for parts in zip(*best, strict=True))
-    is_unknown = is_foreign(known, new)
-    return pd.Categorical.from_codes(found, dtype=labels.dtype), doubted(confidence, is_unknown), is_unknown
+    return pd.Categorical.from_codes(found, dtype=labels.dtype), confidence
 
 
 def _held_out_votes(points: Tensor, codes: Tensor, samples: Array, count: int) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """What samples on shared states tell: a joint embedding, their compositions, and the plan between any two."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,12 @@ import torch
 from anndata import AnnData
 
 from lrot_sc._core.arrays import Array, reciprocal, shares
-from lrot_sc._core.devices import working_on
+from lrot_sc._core.devices import on_host, working_on
 from lrot_sc._core.lazy import LazyMatrix
 from lrot_sc._core.random import sampled_rows
-from lrot_sc.analysis._labels import label_table
+from lrot_sc._core.sizes import SAMPLE_SIZE
+from lrot_sc.analysis._foreign import is_foreign
+from lrot_sc.analysis._labels import doubted, label_table
 from lrot_sc.analysis._link import End
 from lrot_sc.analysis._neighbor_labels import labels_by_neighbors
 from lrot_sc.analysis._new_cells import in_solved_features, new_cells
@@ -24,8 +26,12 @@ from lrot_sc.methods import SharedStates
 from lrot_sc.methods._rerun import device_of
 from lrot_sc.methods._shared_states import settings_of
 from lrot_sc.methods._stored import stored_method
+from lrot_sc.prepare._comparable import some_cells
+from lrot_sc.prepare._features import Location
 from lrot_sc.prepare._kinds.samples import SampleArguments, SampleData, as_keys, levels_of, read_samples
+from lrot_sc.prepare._shared import read_shared
 from lrot_sc.prepare._stored import stored_data
+from lrot_sc.prepare._technologies import comparable_arrays
 from lrot_sc.solvers._samples.fit import fit_samples
 from lrot_sc.solvers._samples.model import SampleModel, cell_shares, corrected
 from lrot_sc.storage._annotations import annotation
@@ -182,5 +188,28 @@ def transfer_labels(
     else:
         target, queries = End.of(results, 0, cells.rows[~is_known]), embedded(np.flatnonzero(~is_known))
     voters = np.flatnonzero(is_known)[sampled_rows(int(is_known.sum()), _MOST_VOTERS)]
-    found = labels_by_neighbors(embedded(voters), labels[voters], data.samples[cells.rows[voters]], queries)
-    return label_table(target, *found, key_added)
+    known = embedded(voters)
+    found, confidence = labels_by_neighbors(known, labels[voters], data.samples[cells.rows[voters]], queries)
+    is_unknown = is_foreign(known, queries)
+    if new is not None:
+        is_unknown |= _is_foreign_by_genes(results, cells.rows[voters], new, batch_key)
+    return label_table(target, found, doubted(confidence, is_unknown), is_unknown, key_added)
+
+
+def _is_foreign_by_genes(results: Integrated, known: Array, new: AnnData, batch_key: Any) -> Array:
+    """Flag the new cells that a mapping would find to be like none of the `known` rows.
+
+    The atlas has no axis for what sets apart a type that it lacks, so its embedding puts that type among the others.
+    """
+    arguments = results.arguments
+    where = Location(**cast(dict[str, str], arguments.joint_attr))
+    atlas = some_cells(results.adata, known[sampled_rows(len(known), SAMPLE_SIZE)], where.layer)
+    if atlas is None or (where.attr == "obsm" and (new.X is None or not new.var_names.isin(atlas.var_names).any())):
+        return np.zeros(new.n_obs, bool)
+    if where.layer is not None:
+        atlas.layers[where.layer] = atlas.X
+    batches = np.zeros(new.n_obs, int) if batch_key is None else read_samples(new, as_keys(batch_key))[0]
+    shared = read_shared([atlas, new], where.layer or "X", None, arguments.values, batches)
+    with on_host():
+        features = comparable_arrays(shared, batches, arguments.n_comps)["matched"]
+    return is_foreign(features[: atlas.n_obs], features[atlas.n_obs :])

@@ -133,7 +133,7 @@ def volcano(
         panel.scatter(points[:, 0], points[:, 1], c=colors, s=9, linewidths=0, rasterized=True)
         panel.margins(0.15, 0.08)
         name_points(panel, points, tick_names(genes["gene"][is_called]), n_names)
-        panel.set(xlabel="change in log expression", ylabel="-log10 p-value")
+        panel.set(xlabel="effect (log fold change)", ylabel="-log10 p-value")
         panel.set_title(f"{tick_names([name])[0]}: {is_called.sum():,} genes", fontsize="medium")
         open_frame(panel)
     return found

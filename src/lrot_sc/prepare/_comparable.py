@@ -54,13 +54,14 @@ def read_comparable_features(
     return features
 
 
-def some_cells(adata: AnnData, rows: Array) -> AnnData | None:
-    """Return `.X` of some ascending rows in memory, or None if there is none or it is on disk in columns."""
-    if adata.X is None or not adata.n_vars or (getattr(adata.X, "format", "") == "csc" and adata.isbacked):
+def some_cells(adata: AnnData, rows: Array, layer: str | None = None) -> AnnData | None:
+    """Return `.X` or a layer of some ascending rows in memory, or None if there is none or it is on disk in columns."""
+    matrix = adata.X if layer is None else field(adata, "layers", layer)
+    if matrix is None or not adata.n_vars or (getattr(matrix, "format", "") == "csc" and adata.isbacked):
         return None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* names are not unique")  # the user was told when the object was made
-        return AnnData(canonical(loaded(adata.X[rows])), var=in_memory(adata.var))
+        return AnnData(canonical(loaded(matrix[rows])), var=in_memory(adata.var))
 
 
 def _fault_against_genes(

@@ -1,17 +1,20 @@
-"""What sequencing depth alone does to log-normalised expression.
+"""What sequencing depth alone does to log-normalised expression, and how it is taken out.
 
-The mean of a logarithm lies below the logarithm of the mean, the more so the fewer counts there are. So shallow spots
-differ from deep ones of the same tissue.
+The mean of a logarithm lies below the logarithm of the mean, the more so the fewer counts there are. So shallow cells
+and spots differ from deep ones of the same kind.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
+import scipy.sparse as sp
 from scipy.special import gammaln
 
 from lrot_sc._core.arrays import Array, shares
-from lrot_sc._core.random import sampled_rows
+from lrot_sc._core.lazy import dense_block
+from lrot_sc._core.sizes import CELLS_A_STATE
 from lrot_sc.prepare._expression import Expression, each_block, rows_of
 from lrot_sc.prepare._projection import Projection
 from lrot_sc.prepare._values import LogScale, Reading, molecules
@@ -41,20 +44,84 @@ def without_depth(features: Array, projection: Projection, expression: Expressio
     return (features - bias + bias.mean(0)).astype(np.float32), depths[:, None].astype(np.float32)
 
 
-def change_by_depth(expression: Expression, scale: LogScale, first: Array, second: Array) -> Array:
-    """Return how each gene's mean on the log scale would differ between some rows if only their depths did."""
-    change = np.zeros(expression.matrix.shape[1], np.float32)
-    if not expression.reading.has_amounts or not scale.total:
-        return change
-    counted = np.arange(len(change)) if scale.counted is None else scale.counted
-    samples = [rows_of(expression.matrix, rows[sampled_rows(len(rows), 2000)]) for rows in (first, second)]
-    sides = [molecules(expression.reading, cells)[:, counted] for cells in samples]
-    # The rates are those that both sides have, so that a real change is not taken for one of depth.
-    rates = np.minimum(*(shares(np.ravel(side.sum(0)), 0) for side in sides))
-    for sign, side in zip((-1, 1), sides, strict=True):
-        depths = np.quantile(np.ravel(side.sum(1)), [0.1, 0.3, 0.5, 0.7, 0.9]).clip(min=1)
-        change[counted] += sign * np.mean([_mean_logarithm(rates, depth, scale.total) for depth in depths], 0)
-    return change
+class Measurements(NamedTuple):
+    """Some cells' values, in the form in which depth can be allowed for."""
+
+    values: Any  # molecules; or values that are no amounts, measured from each gene's least
+    depths: Array  # that each cell's molecules are in proportion to; 1 if they are not known
+    are_counts: bool
+
+    @classmethod
+    def of(cls, expression: Expression, rows: Array) -> Self:
+        """Read ascending rows. Normalised or logged values give back their molecules where they prove them."""
+        reading, cells = expression.reading, rows_of(expression.matrix, rows)
+        if not reading.has_amounts:
+            if sp.issparse(cells) and cells.data.min(initial=0) >= 0:
+                return cls(cells, np.ones(len(rows)), False)
+            cells = dense_block(cells).astype(np.result_type(cells.dtype, np.float32))
+            return cls(cells - cells.min(0), np.ones(len(rows)), False)
+        counts = molecules(reading, cells)
+        is_counted = (~expression.unmeasured.any(0)).astype(np.float32)
+        depths = (counts @ is_counted).astype(np.float64)
+        if not (reading.has_depth or expression.unmeasured.any()):
+            # The user's normalisation may know more genes than these. It gave each molecule one over the depth.
+            totals = reading.amounts(cells) @ is_counted
+            depths = np.where(totals > 0, depths / np.maximum(totals, 1e-30), 0)
+        return cls(counts, depths, True)
+
+    def genes(self, columns: Array) -> Self:
+        """Return some of the genes."""
+        return self._replace(values=self.values[:, columns])
+
+    def detected(self) -> Array:
+        """Return each cell's number of detected genes."""
+        return np.ravel((self.values > 0).sum(1))
+
+
+def depth_proxy(detected: Array, n_genes: int) -> Array:
+    """Return a column that follows the depth: the log of each cell's number of detected genes, as in MAST.
+
+    Where most values are above their gene's least, as in cytometry, it does not, and there is no column.
+    """
+    return np.log1p(detected)[:, None] if 0 < detected.mean() < n_genes / 2 else np.zeros((len(detected), 0))
+
+
+def kept_shares(depths: Array, samples: Array, populations: Array) -> Array:
+    """Return the share of its molecules that each cell keeps, so that all samples are as deep as the shallowest.
+
+    Cell types differ in size, so each population is compared with itself. A sample with few cells of a population is
+    taken to be as deep there as it is elsewhere.
+    """
+    table = pd.DataFrame(
+        {"sample": samples, "population": populations, "log": np.log(np.where(depths, depths, np.nan))}
+    )
+    grouped = table.groupby(["sample", "population"])["log"]
+    shape = {"index": range(samples.max() + 1), "columns": range(populations.max() + 1)}
+    sizes, means = (own.unstack().reindex(**shape).fillna(0).to_numpy() for own in (grouped.count(), grouped.mean()))
+    of_samples = np.zeros((len(sizes), 1))
+    for _ in range(10):
+        of_populations = (shares(sizes, 0) * (means - of_samples)).sum(0)
+        of_samples = (sizes * (means - of_populations)).sum(1, keepdims=True) / (sizes.sum(1, keepdims=True) + 1)
+    logs = of_samples + (means - of_populations - of_samples) * sizes / (sizes + CELLS_A_STATE)
+    errors = np.nan_to_num((table["log"] - grouped.transform("mean")).std()) / np.sqrt(np.maximum(sizes, 1))
+    # Thinning adds noise. So a few cells that seem shallow set no standard, and what may be chance is left alone.
+    least = np.where(sizes > 0, logs + 2 * errors, np.inf).argmin(0), np.arange(sizes.shape[1])
+    is_deeper = logs - logs[least] > 2.5 * np.hypot(errors, errors[least])
+    standard = (shares(sizes * ~is_deeper, 0) * logs).sum(0)
+    return np.exp(np.minimum(standard - logs, 0) * is_deeper)[samples, populations]
+
+
+def thinned(scale: LogScale, cells: Any, kept: Array, rng: np.random.Generator, columns: Array | slice) -> Any:
+    """Return some genes on the log scale, as if only a share of each cell's molecules had been sequenced."""
+    reading = scale.reading
+    amounts = scale.amounts(cells)[:, columns]
+    counts = (reading.amounts(cells) if reading.kind == "counts" else molecules(reading, cells))[:, columns]
+    counts = np.maximum(np.rint(counts.data), 1)
+    chances = np.repeat(kept, np.diff(amounts.indptr))
+    amounts.data *= rng.binomial(counts.astype(np.int64), chances) / (counts * chances)
+    base = scale.base if scale.total else reading.base or scale.base
+    amounts.data = np.log1p(amounts.data) / np.float32(np.log(base))
+    return amounts
 
 
 def _mean_logarithm(rates: Array, depth: float, total: float) -> Array:

@@ -15,6 +15,7 @@ from anndata import AnnData
 from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_flag
 from lrot_sc._core.lazy import LazyMatrix, loaded
+from lrot_sc._core.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._core.random import sampled_rows
 from lrot_sc._core.sizes import FITTED_CELLS, PROBED_CELLS
 from lrot_sc._core.warnings import warn
@@ -144,6 +145,12 @@ def rows_of(matrix: Any, rows: Array) -> Any:
         return matrix if len(rows) == matrix.shape[0] else matrix[rows]
     parts = matrix[rows].each(canonical)
     return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+
+
+def row_blocks(matrix: Any, n_rows: int) -> list[slice]:
+    """Return runs of rows that are small enough to be copied as float64."""
+    width = matrix.nnz // matrix.shape[0] + 1 if sp.issparse(matrix) else matrix.shape[1]
+    return blocks(n_rows, 64 * width, block_bytes=LARGE_BLOCK_BYTES)
 
 
 def sample_of(matrix: Any) -> Any:

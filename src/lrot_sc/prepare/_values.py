@@ -68,12 +68,17 @@ class LogScale:
         """Return the cells on the log scale. Values that are there already are not copied."""
         if not (self.total or self.reading.is_linear):
             return block
+        block = self.amounts(block)
+        block.data = np.log1p(block.data) / np.float32(math.log(self.base))
+        return block
+
+    def amounts(self, block: Any) -> sp.csr_matrix:
+        """Return a copy of the cells, normalised but on the linear scale."""
         # scanpy's normalisation would need an AnnData for each block, and its import on every Dask worker.
         block = self.reading.amounts(block)
         if self.total:
             depths = _depths(block, self.counted)
             block.data /= _each_entry(block, np.where(depths > 0, depths / self.total, 1))
-        block.data = np.log1p(block.data) / np.float32(math.log(self.base))
         return block
 
 

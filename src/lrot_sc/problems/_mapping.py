@@ -148,8 +148,8 @@ class MappingProblem(PairedProblem):
     def proportion_errors(self, key: str) -> pd.DataFrame:
         """Return the standard errors of :meth:`proportions`.
 
-        They grow with few counts, with types that are alike, and where a spot is badly explained. They do not cover an
-        error that all spots share, such as one in the sizes of the types' cells.
+        They grow with few counts, with types that are alike, and where a spot is badly explained. They also allow for
+        ambient RNA, and for cells and types whose sizes are not known.
 
         Parameters
         ----------

@@ -52,6 +52,7 @@ class PerturbationProblem(GroupedProblem):
         *,
         batch_key: str | None = None,
         dose_key: str | None = None,
+        covariates: str | Iterable[str] | None = None,
         joint_attr: FeatureSpec = None,
         a: str | None = None,
         b: str | None = None,
@@ -71,6 +72,13 @@ class PerturbationProblem(GroupedProblem):
             A column of ``adata.obs`` with the donors or replicates, paired or not. They are the unit of every test.
         dose_key
             A column with each treated cell's dose, as a number. A condition is then a drug: see :meth:`dose_responses`.
+        covariates
+            Columns of ``adata.obs`` that every test adjusts for: numbers or labels, of cells (a cell-cycle score) or
+            of whole samples (sex). Do not name one that the treatment itself changes.
+        joint_attr
+            The features: a key of ``adata.obsm``, or a layer or ``"X"``, reduced by one PCA. By default ``"X"`` if it
+            holds counts or their normalised or logged values, since these can be brought to equal depth. Else
+            ``"X_pca"`` if it is there.
 
         Returns
         -------
@@ -85,6 +93,7 @@ class PerturbationProblem(GroupedProblem):
             control=control,
             batch_key=batch_key,
             dose_key=dose_key,
+            covariates=covariates,
             joint_attr=joint_attr,
             a=a,
             b=b,
@@ -165,9 +174,10 @@ class PerturbationProblem(GroupedProblem):
 
         Returns
         -------
-        A row for each type. ``"response"`` is the length of its mean change in the features, less what sampling alone
-        gives. ``"log2_abundance"`` is the change in its share of the cells. Each has the columns ``_low``, ``_high``,
-        ``_p_value`` and ``_q_value``. What cannot be estimated is NaN, such as the response of a type that is gone.
+        A row for each type. ``"response"`` is the length of its mean change in the features, at equal depth, less what
+        sampling alone gives. ``"log2_abundance"`` is the change in its number of cells, relative to the types in
+        ``.attrs["reference"]``, which change as most do. Each has the columns ``_low``, ``_high``, ``_p_value`` and
+        ``_q_value``. What cannot be estimated is NaN, such as the response of a type that is gone.
         ``.attrs["covers"]`` says whether donors or only cells were the units.
 
         Examples
@@ -212,23 +222,26 @@ class PerturbationProblem(GroupedProblem):
     ) -> pd.DataFrame:
         """Test each gene for a change between matched cells, so that a change in abundance is not taken for one.
 
-        Each donor's mean on each side is one observation. The test is a t-test whose variances are shared between
-        genes, as in limma.
+        Each donor's sum of counts on each side is one observation, with the depth as an offset, as in edgeR. The counts
+        are recovered from normalised or logged values. Values that do not give them back are compared by their means.
 
         Parameters
         ----------
         key
             A column of ``adata.obs`` with the control cells' types. By default all cells are one group.
+        genes
+            The genes to return. Their p-values are those that they have among all genes.
         layer, use_raw
-            The matrix to read; by default ``.X``. Raw counts are scaled to their median total and log-transformed.
+            The matrix to read; by default ``.X``.
         level
             The level of the intervals.
 
         Returns
         -------
-        A row for each ``"gene"`` and ``"group"``, the surest first: the ``"effect"`` on the mean log-normalised
-        expression, ``"low"``, ``"high"``, ``"p_value"``, and the ``"q_value"`` over all rows. A gene that hardly a
-        cell shows is not tested. ``.attrs["covers"]`` says whether donors or only cells were the units.
+        A row for each ``"gene"`` and ``"group"``, the surest first: the ``"effect"``, ``"low"``, ``"high"``,
+        ``"p_value"``, and the ``"q_value"`` over all rows. The effect is a natural log fold change, or a difference
+        of means where there are no counts. A gene with fewer than about ten counts in a group is NaN there.
+        ``.attrs["covers"]`` says whether donors or only cells were the units.
 
         Examples
         --------
@@ -268,7 +281,7 @@ class PerturbationProblem(GroupedProblem):
     def distance_test(
         self, *, n_cells: int | None = None, n_permutations: int = 199, seed: int = 0, client: Client | None = None
     ) -> pd.DataFrame:
-        """Return each condition's ``"distance"`` to the control, and a ``"pvalue"`` from permutations.
+        """Return each condition's ``"distance"`` to the control, and a ``"p_value"`` from permutations.
 
         Donors are permuted. Six paired donors, or four on each side, are the least that can give a p-value below 0.05.
         Without donors the cells are, and a difference between batches is significant too.
@@ -276,7 +289,8 @@ class PerturbationProblem(GroupedProblem):
         Parameters
         ----------
         n_permutations
-            The number of shuffles. The least p-value is one over one more than that.
+            The number of shuffles. The least p-value is one over one more than that. Where the donors have few
+            arrangements, all of them are used instead.
         n_cells
             The most cells of a condition that are used; by default all.
         client
@@ -288,6 +302,6 @@ class PerturbationProblem(GroupedProblem):
 
         Examples
         --------
-        >>> pp.distance_test(n_cells=50).query("pvalue < 0.05")
+        >>> pp.distance_test(n_cells=50).query("p_value < 0.05")
         """
         return distances.distance_test(self._results(), n_cells, n_permutations, seed)

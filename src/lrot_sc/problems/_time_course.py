@@ -131,18 +131,24 @@ def driver_genes(
     *,
     source: Label,
     target: Label | None = None,
+    covariates: str | Iterable[str] | None = None,
     layer: str | None = None,
     use_raw: bool | None = False,
     level: float = 0.95,
 ) -> pd.DataFrame:
     """Correlate each gene at one time with the cells' probability of a later state.
 
+    Each gene's counts are tested against the part of the fate that other genes predict, with the depth as an offset.
+    The samples in the `batch_key` of ``prepare`` are the unit, if the source time has two or more.
+
     Parameters
     ----------
     source
         The time whose cells are compared.
+    covariates
+        Columns of ``adata.obs`` to adjust for, such as a cell-cycle score.
     layer
-        By default ``adata.X``. Raw counts are normalised and log-transformed, in a copy.
+        By default ``adata.X``. Counts are recovered from normalised or logged values.
     level
         The coverage of the interval.
     end_state
@@ -152,14 +158,18 @@ def driver_genes(
 
     Returns
     -------
-    The genes by falling ``"correlation"``, with ``"p_value"``, Benjamini and Hochberg's ``"q_value"``, and the
-    interval from ``"low"`` to ``"high"``. The fates come from the same expression, so read the tests as a ranking.
+    The genes by falling ``"correlation"``, with its interval from ``"low"`` to ``"high"``, the ``"p_value"`` and
+    Benjamini and Hochberg's ``"q_value"``. The ``"effect"`` is the natural log fold change between the cells that lean
+    towards the fate and the others. A gene with too few counts has no test. ``.attrs["covers"]`` says whether
+    replicates or only cells were the units.
 
     Examples
     --------
     >>> tp.driver_genes("cell_type", "A1", source=4).head()
     """
-    return _drivers.driver_genes(self._results(), key, end_state, source, target, Matrix(layer, use_raw), level)
+    return _drivers.driver_genes(
+        self._results(), key, end_state, source, target, covariates, Matrix(layer, use_raw), level
+    )
 
 
 @documented(ANALYSIS)

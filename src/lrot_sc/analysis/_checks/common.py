@@ -1,6 +1,7 @@
 """Checks that several kinds of problem share."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,21 @@ from lrot_sc.numerics.neighbors import nearest, others_near
 
 def some_cells(case: Case, groups: Array, each: int) -> tuple[Tensor, Array]:
     """Return the centred features of at most `each` cells of every group, and their groups."""
+    rows = some_rows(groups, each)
+    return centred(case, case.data.features[rows]), groups[rows]
+
+
+def some_rows(groups: Array, each: int) -> Array:
+    """Return at most `each` random rows of every group, in ascending order."""
     rows = np.random.default_rng(0).permutation(len(groups))[: 200 * each * (groups.max() + 1)]
     rows = rows[groups[rows] >= 0]
-    rows = np.sort(rows[pd.Series(groups[rows]).groupby(groups[rows]).cumcount() < each])
-    features = case.data.features[rows]
+    return np.sort(rows[pd.Series(groups[rows]).groupby(groups[rows]).cumcount() < each])
+
+
+def centred(case: Case, features: Any) -> Tensor:
+    """Return features about their mean, on the device."""
     values = np.concatenate(features.each(dense_block)) if isinstance(features, LazyMatrix) else features
-    return as_tensor(values - values.mean(0), "features").to(case.device, torch.float32), groups[rows]
+    return as_tensor(values - values.mean(0), "features").to(case.device, torch.float32)
 
 
 def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iterator[Check]:

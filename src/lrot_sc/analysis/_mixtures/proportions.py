@@ -18,8 +18,13 @@ from lrot_sc.analysis._mixtures.unmixing import NO_COUNTS, Mapped, Section, Unmi
 from lrot_sc.analysis._transfer import at_places_of, transfer_values
 from lrot_sc.methods._rerun import device_of
 from lrot_sc.prepare._fields import in_memory
+from lrot_sc.solvers._soft.counts import TYPE_SIZE_ERROR
 from lrot_sc.storage._annotations import annotation
 from lrot_sc.storage._transaction import commit
+
+# The relative error in the mean size of a spot's cells: about five of them, whose sizes vary by 40%.
+_CELL_SIZE_ERROR = 0.18
+_MOST_AMBIENT = 0.3
 
 
 def proportions(results: Mapped, key: str, mixed: bool | None, key_added: str | None) -> pd.DataFrame:
@@ -45,7 +50,7 @@ def proportions(results: Mapped, key: str, mixed: bool | None, key_added: str | 
 
 
 def proportion_errors(results: Mapped, key: str) -> pd.DataFrame:
-    """Return the standard errors of the shares, from how well each spot's counts are explained."""
+    """Return the standard errors of the shares."""
     spots = End.of(results, 1)
     labels = _labels(results, key)
     unmixed = _unmixed(results, labels, is_needed=True)
@@ -53,7 +58,8 @@ def proportion_errors(results: Mapped, key: str) -> pd.DataFrame:
     errors = np.zeros((len(spots.rows), len(labels.categories)))
     with working_on(device_of(results)):
         for section in unmixed.sections:
-            errors[section.rows, : unmixed.reference.types.shape[1]] = to_host(_errors(unmixed, section))
+            variances = _counting_errors(unmixed, section).square() + _variances_beyond_counts(unmixed, section)
+            errors[section.rows, : unmixed.reference.types.shape[1]] = to_host(variances.sqrt().clamp(max=0.5))
     return pd.DataFrame(errors, spots.names, list(labels.categories))
 
 
@@ -125,11 +131,23 @@ def _shares(unmixed: Unmixed, section: Section) -> Tensor:
     cells = section.amounts @ unmixed.reference.types / unmixed.sizes(section)
     found = cells / cells.sum(1, keepdim=True)
     largest, types = found.max(1, keepdim=True)
-    is_pure = 1 - largest < (3 * _errors(unmixed, section).gather(1, types)).clamp(max=0.2)
+    is_pure = 1 - largest < (3 * _counting_errors(unmixed, section).gather(1, types)).clamp(max=0.2)
     return torch.where(is_pure, torch.zeros_like(found).scatter_(1, types, 1), found)
 
 
-def _errors(unmixed: Unmixed, section: Section) -> Tensor:
+def _variances_beyond_counts(unmixed: Unmixed, section: Section) -> Tensor:
+    """Return the part of the shares' variances that deeper sequencing would not remove."""
+    cells = section.amounts @ unmixed.reference.types / unmixed.sizes(section)
+    found = cells / cells.sum(1, keepdim=True)
+    # A share of molecules is not quite one of cells. Single cells differ in size, and so do the types.
+    of_cells = _CELL_SIZE_ERROR**2 * found * (1 - found)
+    of_types = (TYPE_SIZE_ERROR * found).square() * (1 - 2 * found + found.square().sum(1, keepdim=True))
+    # Ambient RNA draws every spot towards the mean, so it is at most what all spots have in common.
+    ambient = found.sort(0).values[len(found) // 10].sum().clamp(max=_MOST_AMBIENT)
+    return of_cells + of_types + (ambient / (1 - ambient) * (found - found.mean(0))).square()
+
+
+def _counting_errors(unmixed: Unmixed, section: Section) -> Tensor:
     """Apply the delta method to the weighted regression of a spot on the types' mean profiles."""
     model, types = section.model, unmixed.reference.types
     mixing = types * model.start[:, None]

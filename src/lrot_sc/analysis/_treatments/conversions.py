@@ -22,10 +22,9 @@ class Conversions(NamedTuple):
 
     @classmethod
     def of(cls, results: Treated, group: int, matching: ByStates) -> Self:
-        """Gather the cells by population. One of a state without controls goes with that state's sources."""
+        """Gather the cells by population."""
         count = matching.strata.populations.max() + 1
-        of_states = (matching.stand_ins @ np.eye(count)[matching.strata.populations]).argmax(1)
-        populations = [of_states[own] for own in matching.states]
+        populations = np.split(matching.populations(), [len(matching.states[0])])
         masses = balanced_masses(results, group, populations)
         averaging = [averaging_of(*side, count) for side in zip(populations, masses, strict=True)]
         # The few treated cells of a population that fell below a quarter may be strays from others.

@@ -19,13 +19,14 @@ from lrot_sc.analysis._link import End, Matrix
 from lrot_sc.analysis._new_cells import common_features, neighbor_weights, new_cells
 from lrot_sc.analysis._transfer import at_places_of
 from lrot_sc.analysis._treatments.conversions import Conversions
-from lrot_sc.analysis._treatments.matching import ByStates, Treated, matching_of, treated_group
+from lrot_sc.analysis._treatments.matching import ByStates, Matching, Treated, matching_of, treated_group
 from lrot_sc.methods._rerun import device_of
-from lrot_sc.prepare._depth import change_by_depth
-from lrot_sc.prepare._expression import warn_of_unmeasured
+from lrot_sc.prepare._depth import Measurements, kept_shares, thinned
+from lrot_sc.prepare._expression import rows_of, warn_of_unmeasured
 from lrot_sc.prepare._fields import in_memory
 from lrot_sc.prepare._genes import find_genes
 from lrot_sc.prepare._projection import SolvedScale
+from lrot_sc.prepare._values import in_best_form
 from lrot_sc.solvers._samples.fit import without_batches
 from lrot_sc.storage._groups import Label
 
@@ -34,17 +35,16 @@ Genes = str | Iterable[str] | None
 
 @dataclass(frozen=True)
 class Comparison:
-    """The genes of the control and of one condition, on one log scale."""
+    """The genes of the control and of one condition, on one log scale and at one depth."""
 
     before: Any
     after: Any
     genes: pd.DataFrame
     is_measured: Array  # whether both conditions measured each gene
     scale: SolvedScale
-    of_depth: Array  # the part of each gene's change that the two sides' depths alone would give
 
     @classmethod
-    def of(cls, results: Treated, group: int, genes: Genes, matrix: Matrix) -> Self:
+    def of(cls, results: Treated, group: int, matching: Matching, genes: Genes, matrix: Matrix) -> Self:
         """Read the expression. Counts are scaled to the median total of all solved cells."""
         everyone = End.of(results, 0, np.flatnonzero(results.codes() >= 0)).genes(matrix)
         adata = everyone.adata
@@ -52,26 +52,34 @@ class Comparison:
         scale = expression.log_scale(everyone.rows)
         columns = slice(None) if genes is None else find_genes(adata, genes, "genes", matrix.layer)[1]
         rows = results.rows(0), results.rows(group)
-        before, after = (expression.logged(own, scale)[:, columns] for own in rows)
         is_lacking = expression.lacking(np.concatenate(rows))
         warn_of_unmeasured(adata, is_lacking[None])
-        solved_scale = SolvedScale.of(adata, expression, scale)
-        of_depth = change_by_depth(expression, scale, *rows)
-        return cls(
-            before, after, in_memory(adata.var).iloc[columns], ~is_lacking[columns], solved_scale, of_depth[columns]
-        )
+        if expression.reading.has_amounts:
+            depths = np.concatenate([Measurements.of(expression, own).depths for own in rows])
+            sides = np.repeat([0, 1], list(map(len, rows)))
+            kept = kept_shares(depths, sides, matching.populations())
+            rng = np.random.default_rng(0)
+            logs = [
+                in_best_form(thinned(scale, rows_of(expression.matrix, own), kept[sides == side], rng, columns))
+                for side, own in enumerate(rows)
+            ]
+        else:
+            logs = [expression.logged(own, scale)[:, columns] for own in rows]
+        genes, solved_scale = in_memory(adata.var).iloc[columns], SolvedScale.of(adata, expression, scale)
+        return cls(logs[0], logs[1], genes, ~is_lacking[columns], solved_scale)
 
     def blocks(self) -> Iterator[tuple[slice, Array, Array]]:
         """Yield runs of genes, with both sides' dense values."""
         before, after = (sp.csc_matrix(z) if sp.issparse(z) else z for z in (self.before, self.after))
         for part in blocks(len(self.genes), 64 * (before.shape[0] + after.shape[0]), block_bytes=LARGE_BLOCK_BYTES):
-            yield part, dense_block(before[:, part]), dense_block(after[:, part]) - self.of_depth[part]
+            yield part, dense_block(before[:, part]), dense_block(after[:, part])
 
 
 def effects(results: Treated, condition: Label, genes: Genes, matrix: Matrix) -> AnnData:
     """Return each control cell's change in each gene."""
     group = treated_group(results, condition)
-    compared, matching = Comparison.of(results, group, genes, matrix), matching_of(results, group)
+    matching = matching_of(results, group)
+    compared = Comparison.of(results, group, matching, genes, matrix)
     values = np.empty(compared.before.shape, np.float32)
     for part, before, after in compared.blocks():
         values[:, part] = matching.changes(before, after)[0]
@@ -85,7 +93,8 @@ def predict(
     """Return the expression of new control cells after the treatment."""
     cells = new_cells(results, new)
     group = treated_group(results, condition)
-    compared, matching = Comparison.of(results, group, genes, matrix), matching_of(results, group)
+    matching = matching_of(results, group)
+    compared = Comparison.of(results, group, matching, genes, matrix)
     own = cells.genes(matrix)
     expression = own.expression(matrix.layer)
     values = expression.logged(own.rows, compared.scale.for_cells(own.adata, expression, matrix.layer))

@@ -1,77 +1,59 @@
 """Which genes a treatment changes, between matched cells."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from lrot_sc._core.arrays import Array
 from lrot_sc._core.checks import check_number
-from lrot_sc.analysis._link import Matrix
-from lrot_sc.analysis._treatments.design import Design
-from lrot_sc.analysis._treatments.effects import Comparison, Genes
+from lrot_sc.analysis._link import End, Matrix
+from lrot_sc.analysis._statistics.genes import compare_genes
+from lrot_sc.analysis._statistics.sums import sums_of
+from lrot_sc.analysis._statistics.tests import weighted_q_values
+from lrot_sc.analysis._treatments.effects import Genes
 from lrot_sc.analysis._treatments.matching import Treated, matching_of, treated_group
-from lrot_sc.analysis._treatments.responses import about, residuals_of, types_of
-from lrot_sc.analysis._treatments.tests import moderated, q_values, t_test
+from lrot_sc.analysis._treatments.units import about, design_of, types_of
+from lrot_sc.prepare._depth import Measurements, depth_proxy
+from lrot_sc.prepare._expression import warn_of_unmeasured
+from lrot_sc.prepare._genes import find_genes
 from lrot_sc.storage._groups import Label
-
-# A gene is tested in a group if this many of its cells on the smaller side would show it, at the rate of both.
-_LEAST_CELLS = 3
 
 
 def differential_genes(
     results: Treated, condition: Label, key: str | None, genes: Genes, matrix: Matrix, level: float
 ) -> pd.DataFrame:
-    """Return each gene's change in each group."""
+    """Return each gene's change in each group. All genes are tested, whichever are asked for."""
     level = check_number("level", level, above=0, at_most=1)
     group = treated_group(results, condition)
-    compared, matching = Comparison.of(results, group, genes, matrix), matching_of(results, group)
-    names, _, types = types_of(results, matching, key)
-    design = Design.of(results, group, 0)
+    end = End.of(results, 0).genes(matrix)
+    expression = end.expression(matrix.layer)
+    shown = slice(None) if genes is None else find_genes(end.adata, genes, "genes", matrix.layer)[1]
+    matching = matching_of(results, group)
+    types = types_of(results, group, matching, key)
 
-    # For each group: the units' means, the variance between cells, the share of them that show a gene, and its mean.
-    n_genes = len(compared.genes)
-    means = np.empty((len(names), len(design.donors), n_genes))
-    scatters, rates, abundances = np.empty((3, len(names), n_genes))
-    for part, before, after in compared.blocks():
-        residuals = residuals_of(matching, before, after)
-        squares, is_shown = np.square(residuals), np.r_[before != 0, after != 0]
-        for place, weights in enumerate(types.T):
-            sizes, own = design.means(weights, residuals)
-            means[place, :, part] = own
-            scatters[place, part] = (weights @ squares - sizes @ np.square(own)) / max(sizes.sum() - len(sizes), 1)
-            abundances[place, part] = weights[: len(before)] @ before + weights[len(before) :] @ after
-            rates[place, part] = weights @ is_shown / max(sizes.sum(), 1e-12)
+    # The matrix is read in the order of its rows, and all that describes the cells is put into that order.
+    rows = np.r_[results.rows(0), results.rows(group)]
+    order = np.argsort(rows)
+    cells = Measurements.of(expression, rows[order])
+    is_lacking = expression.lacking(rows)
+    warn_of_unmeasured(end.adata, is_lacking[None])
+    design = design_of(results, group, 0, n_parts=1)
+    design = replace(design, units=design.units[order], covariates=design.covariates[order])
+    if not cells.are_counts:
+        design = design.with_covariates(depth_proxy(cells.detected(), end.adata.n_vars))
+    places, populations, codes = (own[order] for own in (matching.places(), matching.populations(), types.likeliest))
 
-    tables = []
-    for place, name in enumerate(names):
-        columns = _tested(
-            design, types[:, place], means[place], scatters[place], rates[place], abundances[place], level
-        )
-        columns[:, ~compared.is_measured] = np.nan
-        table = pd.DataFrame(columns.T, columns=["effect", "low", "high", "p_value"])
-        tables.append(pd.concat([pd.DataFrame({"gene": compared.genes.index, "group": name}), table], axis=1))
-    table = pd.concat(tables, ignore_index=True)
-    table["q_value"] = q_values(table["p_value"].to_numpy())
-    table = table.sort_values("p_value", kind="stable", ignore_index=True)
+    estimates = []
+    for code in range(len(types.names)):
+        weights = design.balanced((codes == code).astype(float), places, cells.depths)
+        sums = sums_of(cells, design, weights, populations)
+        sums.observed[:, is_lacking] = 0
+        estimates.append(compare_genes(sums, design, design.sizes(weights), cells.are_counts, level))
+    found = np.stack(estimates, axis=1)[:, :, shown]
+    columns = np.r_[found, weighted_q_values(found[-1])[None]].reshape(5, -1)
+    order = np.lexsort(columns[-2:])
+    groups, places = np.divmod(order, found.shape[2])
+    table = pd.DataFrame({"gene": end.adata.var_names[shown][places], "group": types.names[groups]})
+    table[["effect", "low", "high", "p_value", "q_value"]] = columns[:, order].T
     table.attrs = about(results, group, design)
     return table
-
-
-def _tested(
-    design: Design, weights: Array, means: Array, scatters: Array, rates: Array, abundances: Array, level: float
-) -> Array:
-    """Return the effects, the ends of their intervals and their p-values, as rows."""
-    sizes = design.members @ weights
-    columns = np.full((4, means.shape[1]), np.nan)
-    contrast = design.contrast(sizes)
-    if contrast is None:
-        return columns
-    columns[0] = contrast.weights @ means
-    is_tested = rates * min(sizes[design.is_treated].sum(), sizes[~design.is_treated].sum()) >= _LEAST_CELLS
-    of_cells = scatters.clip(min=0) * (
-        np.square(contrast.weights) @ (design.members @ weights**2 / sizes.clip(0.5) ** 2)
-    )
-    is_tested &= of_cells > 0
-    variances = np.square(contrast.residuals @ means[:, is_tested]).sum(0)
-    variances, freedom = moderated(variances, of_cells[is_tested], abundances[is_tested], contrast.freedom)
-    columns[:, is_tested] = t_test(columns[0, is_tested], variances, freedom, level)
-    return columns

@@ -12,10 +12,12 @@ import scipy.sparse as sp
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.lazy import dense_block
 from lrot_sc._core.random import sampled_rows
+from lrot_sc.analysis._statistics.design import summing
 from lrot_sc.analysis._transfer import transfer_values
 from lrot_sc.analysis._treatments.strata import Strata
 from lrot_sc.couplings import Coupling
 from lrot_sc.couplings._plans.states import StatePlan
+from lrot_sc.prepare._equal_depth import populations_of
 from lrot_sc.prepare._kinds.conditions import ConditionArguments
 from lrot_sc.storage._groups import Label
 from lrot_sc.storage._results import Results
@@ -35,14 +37,15 @@ def matching_of(results: Treated, group: int) -> Matching:
     """Return the matching of a condition with the control."""
     plan = results.plan((0, group))
     details = results.details((0, group))
+    donors = results.cell_array("batches", 0)[:, 0] if results.has("batches") else np.zeros(plan.shape[0])
     if "source_states" not in details:
-        return Matching(plan)
+        own = populations_of(results.features(0), donors)
+        return Matching(plan, [own, transfer_values(plan, np.eye(own.max() + 1)[own]).argmax(1)])
     assert isinstance(plan.operator, StatePlan)
     shared = details["source_states"], details["target_states"]
     states = [own[side.states.numpy()] for own, side in zip(shared, plan.operator.sides, strict=True)]
     first, second = (np.eye(max(own.max() for own in shared) + 1)[own] for own in shared)
     flows = first.T @ plan.operator.latent.numpy() @ second
-    donors = results.cell_array("batches", 0)[:, 0] if results.has("batches") else np.zeros(len(states[0]))
     # The cells' ids, not their rows, decide the order, so that the order of the rows does not matter.
     rows = np.argsort(results.store.slots[0].cells()[results.rows(0), 1])
     rows = rows[sampled_rows(len(rows), 20_000)]
@@ -79,6 +82,15 @@ class Matching:
     """A treated cell is compared with its partners in a plan, and a control cell with itself."""
 
     plan: Coupling
+    states: list[Array]  # of the cells of both sides. A plan without states has the controls' populations
+
+    def populations(self) -> Array:
+        """Return the population of the cells of both sides."""
+        return np.concatenate(self.states)
+
+    def places(self) -> Array:
+        """Return, for the cells of both sides, the columns that tell which controls are like them."""
+        return np.eye(self.states[0].max() + 1)[self.populations()]
 
     def expected(self, values: Any) -> tuple[Array, Array]:
         """Return, for the cells of both sides, the mean of `values` at the controls that are like them."""
@@ -88,6 +100,10 @@ class Matching:
     def types(self, members: Array) -> tuple[Array, Array]:
         """Return both sides' shares in the control's types, such that both are blurred alike."""
         return members, transfer_values(self.plan, members)
+
+    def likeliest_types(self, members: Array) -> Array:
+        """Return one of the control's types for each cell of both sides."""
+        return np.concatenate(self.types(members)).argmax(1)
 
     def changes(self, before: Array, after: Array) -> tuple[Array, Array]:
         """Return each control cell's change, and the rate at which it changes with the cell's own values."""
@@ -113,10 +129,17 @@ class Matching:
 class ByStates(Matching):
     """A cell of either side is compared with the controls of its state."""
 
-    states: list[Array]  # of the cells of both sides
     masses: list[Array]
     flows: Array  # between the states
     strata: Strata
+
+    def populations(self) -> Array:
+        """Return each cell's population. A state without controls goes with its sources."""
+        indicators = np.eye(self.strata.populations.max() + 1)[self.strata.populations]
+        return (self.stand_ins @ indicators).argmax(1)[np.concatenate(self.states)]
+
+    def places(self) -> Array:
+        return (self.stand_ins @ self.strata.basis)[np.concatenate(self.states)]
 
     def expected(self, values: Any) -> tuple[Array, Array]:
         means = self.stand_ins @ self.strata.smoothing @ dense_block(self._averaging[0] @ values)
@@ -124,13 +147,17 @@ class ByStates(Matching):
 
     def types(self, members: Array) -> tuple[Array, Array]:
         first, second = self.states
-        counts = (
-            sp.csr_matrix((np.ones(len(first)), (first, np.arange(len(first)))), self._averaging[0].shape) @ members
-        )
+        counts = self._counts(members)
         of_states = self.stand_ins @ shares(counts, 1)
         # A control cell is left out of its own state, as the treated cells are.
         others = counts[first] - members
         return np.where(others.any(1, keepdims=True), shares(others, 1), members), of_states[second]
+
+    def likeliest_types(self, members: Array) -> Array:
+        return (self.stand_ins @ shares(self._counts(members), 1)).argmax(1)[np.concatenate(self.states)]
+
+    def _counts(self, members: Array) -> Array:
+        return summing(self.states[0], np.ones(len(members)), len(self.flows)) @ members
 
     def changes(self, before: Array, after: Array) -> tuple[Array, Array]:
         """Within a state, the plan between two Gaussians moves each gene's mean and scales its spread."""
@@ -184,7 +211,7 @@ class ByStates(Matching):
 def averaging_of(labels: Array, masses: Array, count: int) -> sp.csr_matrix:
     """Return the matrix that takes the weighted mean of the cells of each label."""
     totals = np.maximum(np.bincount(labels, masses, count), 1e-300)
-    return sp.csr_matrix((masses / totals[labels], (labels, np.arange(len(labels)))), (count, len(labels)))
+    return summing(labels, masses / totals[labels], count)
 
 
 def _inverse(masses: Array) -> Array:

@@ -4,33 +4,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from lrot_sc._core.arrays import Array, shares
 from lrot_sc._core.checks import check_number
 from lrot_sc._core.warnings import warn
-from lrot_sc.analysis._treatments.design import Design
+from lrot_sc.analysis._statistics.design import Contrast, Design
+from lrot_sc.analysis._statistics.tests import length_test, q_values, t_test
 from lrot_sc.analysis._treatments.matching import Matching, Treated, matching_of, treated_group
-from lrot_sc.analysis._treatments.tests import Estimate, length_test, q_values, t_test
-from lrot_sc.prepare._annotations import read_labels
+from lrot_sc.analysis._treatments.units import about, compared_features, design_of, types_of, with_depths
+from lrot_sc.prepare._covariates import spline_basis
 from lrot_sc.storage._groups import Label
 
 
-def types_of(results: Treated, matching: Matching, key: str | None) -> tuple[pd.Index, Array, Array]:
-    """Return the control's types, each control cell's, and the shares of the cells of both sides in them.
+def _residuals(matching: Matching, before: Array, after: Array, covariates: Array) -> Array:
+    """Return the values of both sides, less those of the controls that are like each cell.
 
-    Without a key, all cells are of one type.
+    The states know nothing of the covariates, and the weights allow for those. So their part is not subtracted here.
     """
-    n, m = matching.plan.shape
-    if key is None:
-        return pd.Index(["all"]), np.ones((n, 1)), np.ones((n + m, 1))
-    labels = read_labels(results.adata, key, results.rows(0))
-    members = pd.get_dummies(labels).to_numpy(np.float64)
-    return pd.Index(labels.categories, name=key), members, np.concatenate(matching.types(members))
-
-
-def residuals_of(matching: Matching, before: Array, after: Array) -> Array:
-    """Return the values of both sides, less those of the controls that are like each cell."""
-    first, second = matching.expected(before)
+    free = before.copy()
+    populations = matching.populations()[: len(before)]
+    for population in np.unique(populations) if covariates.size else ():
+        rows = np.flatnonzero(populations == population)
+        basis = spline_basis(covariates[rows])
+        basis -= basis.mean(0)
+        free[rows] -= basis @ np.linalg.lstsq(basis, before[rows], rcond=1e-6)[0]
+    first, second = matching.expected(free)
     return np.r_[before - first, after - second]
 
 
@@ -51,20 +50,8 @@ def dose_responses(results: Treated, condition: Label, key: str | None, level: f
     for name in ("response", "log2_abundance"):
         table[f"{name}_q_value"] = q_values(table[f"{name}_p_value"].to_numpy())
     table.attrs = next((own for own in tables if own.attrs["resampled"] == "cells"), tables[0]).attrs
+    table.attrs["reference"] = [own.attrs["reference"] for own in tables]
     return table
-
-
-def about(results: Treated, group: int, design: Design) -> dict[Any, Any]:
-    """Return what a table of tests says of itself."""
-    if design.unit == "cells" and results.has("batches"):
-        warn(f"There are too few donors to compare. {design.covers}")
-    contrast = design.contrast(np.ravel(design.members.sum(1)))
-    if design.unit == "donors" and contrast is not None and (count := int(np.sum(contrast.weights == 0))):
-        warn(
-            f"{count} of the donors occur on one side only, and are left out of the tests. They count once each side "
-            "has two such donors."
-        )
-    return {"condition": results.groups.labels[group], "resampled": design.unit, "covers": design.covers}
 
 
 def _tables(
@@ -72,54 +59,82 @@ def _tables(
 ) -> list[pd.DataFrame]:
     level = check_number("level", level, above=0, at_most=1)
     matching = matching_of(results, group)
-    names, members, types = types_of(results, matching, key)
-    before, after = results.features(0), results.features(group)
+    types = types_of(results, group, matching, key)
+    before, after = compared_features(results, 0), compared_features(results, group)
     origin = before.mean(0, dtype=np.float64)
-    residuals = residuals_of(matching, before - origin, after - origin)
+    covariates = with_depths(results, group, design_of(results, group, seed)).covariates
+    residuals = _residuals(matching, before - origin, after - origin, covariates)
     # Types that share states are mistaken for each other. The controls show how often, so that can be undone.
-    counted = types @ np.linalg.pinv(shares(members.T @ types[: len(members)], 1), rcond=0.05)
+    confusion = shares(types.members.T @ types.shares[: len(before)], 1)
+    counted = types.shares @ np.linalg.pinv(confusion, rcond=0.05)
     is_held = _holds_marginals(results, group)
 
     tables = []
     for kept in subsets:
-        design = Design.of(results, group, seed, kept)
+        design = design_of(results, group, seed, kept)
+        abundances, is_reference = _abundances(design, design.balanced(np.ones(len(counted))), counted, level)
+        design = with_depths(results, group, design)
         found = {
-            "response": np.transpose([_response(design, own, residuals, level) for own in types.T]),
-            "log2_abundance": np.full((4, len(names)), np.nan) if is_held else _abundance(design, counted, level),
+            "response": np.transpose(
+                [_response(design, design.balanced(own), residuals, level) for own in types.shares.T]
+            ),
+            "log2_abundance": np.full_like(abundances, np.nan) if is_held else abundances,
         }
-        table = pd.DataFrame({"n_cells": members.sum(0).astype(int)}, names)
+        table = pd.DataFrame({"n_cells": types.members.sum(0).astype(int)}, types.names)
         for name, (value, low, high, _) in found.items():
             table[[name, f"{name}_low", f"{name}_high"]] = np.transpose([value, low, high])
         for name, (*_, p_values) in found.items():
             table[[f"{name}_p_value", f"{name}_q_value"]] = np.transpose([p_values, q_values(p_values)])
-        table.attrs = about(results, group, design)
+        table.attrs = about(results, group, design) | {"reference": types.names[is_reference].tolist()}
         tables.append(table)
     return tables
 
 
 def _response(design: Design, weights: Array, residuals: Array, level: float) -> Any:
-    sizes, means = design.means(weights, residuals)
-    contrast = design.contrast(sizes)
-    return np.full(4, np.nan) if contrast is None else length_test(contrast, means, level)
+    contrast = design.contrast(design.sizes(weights))
+    return np.full(4, np.nan) if contrast is None else length_test(contrast, design.means(weights, residuals), level)
 
 
-def _abundance(design: Design, types: Array, level: float) -> Any:
-    """Return the log2 ratio of the two sides' mean shares. Its variance is by the delta method."""
-    sizes, own_shares = design.means(np.ones(len(types)), types)
+def _abundances(design: Design, weights: Array, types: Array, level: float) -> tuple[Array, Array]:
+    """Return the rows of an `Estimate` of each type's log2 change, and flag the types that it is measured against.
+
+    When one type dies, the shares of all others rise. So, as in ANCOM and scCODA, most types are taken to stay as they
+    are, and the reference is the types whose change cannot be told from the median.
+    """
+    sizes = design.sizes(weights)
     contrast = design.contrast(sizes)
     if contrast is None:
-        return np.full((4, types.shape[1]), np.nan)
-    means, counts = [], []
-    for side in (~design.is_treated, design.is_treated):
-        weights = np.abs(contrast.weights) * side
-        n_cells = 1 / (np.square(weights) @ (1 / sizes))
+        return np.full((4, types.shape[1]), np.nan), np.zeros(types.shape[1], bool)
+    own_shares = design.means(weights, types)
+    changes, variances = _log_ratios(design, contrast, sizes, own_shares, np.ones(types.shape[1], bool))
+    # With an even number of types, the 0 picks the middle one that changed less.
+    distances = np.abs(changes - np.median(np.r_[changes, 0]))
+    is_reference = distances <= special.stdtrit(contrast.freedom, 0.975) * np.sqrt(variances)
+    is_reference[distances.argmin()] = True
+    changes, variances = _log_ratios(design, contrast, sizes, own_shares, is_reference)
+    return np.array(t_test(changes / np.log(2), variances / np.log(2) ** 2, contrast.freedom, level)), is_reference
+
+
+def _log_ratios(
+    design: Design, contrast: Contrast, sizes: Array, own_shares: Array, is_reference: Array
+) -> tuple[Array, Array]:
+    """Return the log ratio of each type's mean shares, less that of the reference, and its variance (delta method)."""
+    own_shares = np.c_[own_shares, own_shares[:, is_reference].sum(1)]
+    signs = np.where(design.is_second, 1, -1)
+    sides = [shares(np.maximum(signs * contrast.weights, 0) * (signs == sign), 0) for sign in (-1, 1)]
+    means, of_counting = [], np.zeros(len(is_reference))
+    for weights in sides:
+        n_cells = 1 / (np.square(weights) @ (1 / np.maximum(sizes, 0.5)))
         # Half a cell keeps the ratio finite for a type that vanishes.
-        counts.append(n_cells * (weights @ own_shares).clip(0, 1) + 0.5)
-        means.append(counts[-1] / (n_cells + 0.5))
-    relative = own_shares / np.where(design.is_treated[:, None], means[1], means[0])
-    of_counting = sum((1 - mean) / count for mean, count in zip(means, counts, strict=True))
-    variances = np.maximum(np.square(contrast.residuals @ relative).sum(0), of_counting)
-    return Estimate(*t_test(np.log2(means[1] / means[0]), variances / np.log(2) ** 2, contrast.freedom, level))
+        counts = n_cells * (weights @ own_shares).clip(0, 1) + 0.5
+        means.append(counts / (n_cells + 0.5))
+        of_counting += 1 / counts[:-1] + np.where(is_reference, -1, 1) / counts[-1]
+    relative = own_shares / np.where(design.is_second[:, None], means[1], means[0])
+    # What the samples' covariates explain of the difference between the sides.
+    explained = (sides[1] - sides[0] - contrast.weights) @ relative
+    changes = np.log(means[1] / means[0]) - explained
+    between_units = np.square(contrast.residuals @ (relative[:, :-1] - relative[:, -1:])).sum(0)
+    return changes[:-1] - changes[-1], np.maximum(between_units, of_counting)
 
 
 def _holds_marginals(results: Treated, group: int) -> bool:

@@ -18,9 +18,10 @@ from lrot_sc.numerics.populations import find_populations
 
 
 class Strata(NamedTuple):
-    """Found on the control cells. Both fields have a row for each state."""
+    """Found on the control cells. Each field has a row for each state."""
 
     populations: Array
+    basis: Array  # a column for each population, and then the places on the axes
     smoothing: Array  # states x states: takes the states' means to the part of them that is real
 
     @classmethod
@@ -40,7 +41,7 @@ class Strata(NamedTuple):
         places[states] = _own_means(within, states) @ real_axes
         basis = np.c_[np.eye(counts.shape[1])[populations], places / (np.abs(places).max(initial=0) or 1)]
         roots = np.sqrt(counts.sum(1))
-        return cls(populations, basis @ np.linalg.pinv(basis * roots[:, None], rcond=1e-8) * roots)
+        return cls(populations, basis, basis @ np.linalg.pinv(basis * roots[:, None], rcond=1e-8) * roots)
 
 
 def _own_means(values: Array, groups: Array) -> Array:

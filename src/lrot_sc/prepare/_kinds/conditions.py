@@ -1,8 +1,8 @@
 """Control cells and treated cells."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from anndata import AnnData
@@ -12,7 +12,9 @@ from lrot_sc._core.warnings import warn
 from lrot_sc.prepare._annotations import read_batches
 from lrot_sc.prepare._arguments import Arguments
 from lrot_sc.prepare._comparable import Difference
+from lrot_sc.prepare._covariates import covariate_names, read_covariates
 from lrot_sc.prepare._data import Data, in_obsm
+from lrot_sc.prepare._equal_depth import at_equal_depth, holds_amounts
 from lrot_sc.prepare._fields import field, refuse_cells
 from lrot_sc.prepare._groups import read_conditions
 from lrot_sc.prepare._kinds.groups import read_groups
@@ -25,6 +27,14 @@ class ConditionData(Data):
     """The first group is the control, and the batches are donors."""
 
     doses: Array | None = in_obsm()  # 0 for the controls
+    covariates: Array | None = in_obsm()
+    thinned: Array | None = in_obsm()  # the features at equal depth
+    depths: Array | None = in_obsm()  # a covariate that follows the depth, if the samples' differ
+
+    @property
+    def compared_features(self) -> Array:
+        """The features in which the samples are compared."""
+        return self.features if self.thinned is None else self.thinned
 
     def design(self) -> tuple[Array, Array, Array]:
         """Return the rows that have a condition, their samples, and each sample's condition, dose and donor."""
@@ -46,6 +56,7 @@ class ConditionArguments(Arguments):
     control: Label | Sequence[Label]
     batch_key: str | None = None
     dose_key: str | None = None
+    covariates: str | Iterable[str] | None = None
 
     problem: ClassVar[str] = "PerturbationProblem"
     default_key: ClassVar[str] = "lrot_perturbation"
@@ -58,9 +69,15 @@ class ConditionArguments(Arguments):
         named = np.ravel(np.array(self.control, object)).tolist()
         groups, codes, controls = read_conditions(adata, self.condition_key, named)
         pairs = [(0, condition) for condition in range(1, len(groups.labels))]
-        data = read_groups(self, adata, groups, codes, pairs, self.batch_key)
+        names = covariate_names(self.covariates)
+        rows = np.flatnonzero(codes >= 0)
+        covariates = read_covariates(adata, names, rows)
+        _refuse_confounded(covariates, codes[rows], groups.labels)
+        # Only the genes can be brought to equal depth, and no integration has taken the treatment out of them.
+        features = "X" if self.joint_attr is None and holds_amounts(adata, rows, self.values) else self.joint_attr
+        data = read_groups(replace(self, joint_attr=features), adata, groups, codes, pairs, self.batch_key)
         assert isinstance(data, ConditionData)
-        data = data.with_arguments(control=controls if is_several else controls[0])
+        data = data.with_arguments(control=controls if is_several else controls[0], covariates=names or None)
         if self.dose_key is not None:
             data = replace(data, doses=_read_doses(adata, self.dose_key, codes))
         if self.batch_key is not None:
@@ -71,7 +88,24 @@ class ConditionArguments(Arguments):
                     "donors with each other, but `effects` and `predict` hold their differences too."
                 )
             data = replace(data, batches=donors[:, None])
-        return data
+
+        of_all_cells: dict[str, Any] = {}
+        for name, values in (at_equal_depth(adata, data, rows, data.design()[1]) | {"covariates": covariates}).items():
+            if values.size:
+                of_all_cells[name] = np.zeros((adata.n_obs, values.shape[1]), values.dtype)
+                of_all_cells[name][rows] = values
+        return replace(data, **of_all_cells)
+
+
+def _refuse_confounded(covariates: Array, codes: Array, labels: list[Label]) -> None:
+    for condition in range(1, len(labels) if covariates.size else 0):
+        own = np.isin(codes, [0, condition])
+        model = np.c_[np.ones(own.sum()), covariates[own]]
+        if np.allclose(model @ np.linalg.lstsq(model, codes[own])[0], codes[own], atol=1e-4):
+            raise ValueError(
+                f"The `covariates` alone tell {labels[condition]!r} from the control, so their effect and the "
+                "treatment's cannot be told apart."
+            )
 
 
 def _read_doses(adata: AnnData, key: str, codes: Array) -> Array:

@@ -17,6 +17,8 @@ from lrot_sc._core.devices import for_factoring
 # updates mostly move mass between states that are nearly alike.
 _ROUNDS = 3
 _UPDATES = 40
+# The prior's standard deviation for the log of a type's molecules per cell.
+TYPE_SIZE_ERROR = 0.3
 
 
 class CountModel(NamedTuple):
@@ -101,7 +103,7 @@ def cell_sizes(amounts: Tensor, sizes: Tensor) -> Tensor:
         errors = errors.clamp(-2 * spread, 2 * spread)
         slopes = cells / cells.sum(1, keepdim=True)
         slopes = slopes - slopes.mean(0)
-        weight = min(1, 50 / len(amounts)) / spread**2 * 0.3**2  # the prior's standard deviation is 0.3
+        weight = min(1, 50 / len(amounts)) / spread**2 * TYPE_SIZE_ERROR**2
         curvature = weight * slopes.T @ slopes + torch.ones_like(logs).diag()
         gradient = weight * errors @ slopes + logs
         logs = logs - torch.linalg.solve(for_factoring(curvature), for_factoring(gradient)).to(logs)

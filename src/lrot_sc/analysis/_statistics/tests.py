@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special
 
 from lrot_sc._core.arrays import Array
-from lrot_sc.analysis._treatments.design import Contrast
+from lrot_sc._core.sizes import N_FOLDS
+from lrot_sc.analysis._statistics.design import Contrast
 
 
 class Estimate(NamedTuple):
@@ -20,13 +21,30 @@ class Estimate(NamedTuple):
 
 def q_values(p_values: Array) -> Array:
     """Return Benjamini and Hochberg's false discovery rates. A missing p-value is no test."""
-    from statsmodels.stats.multitest import fdrcorrection
+    from scipy.stats import false_discovery_control
 
     found = np.full(len(p_values), np.nan)
     is_tested = np.isfinite(p_values)
     if is_tested.any():
-        found[is_tested] = fdrcorrection(p_values[is_tested])[1]
+        found[is_tested] = false_discovery_control(p_values[is_tested])
     return found
+
+
+def weighted_q_values(p_values: Array) -> Array:
+    """Return false discovery rates over a whole table of groups by genes.
+
+    A group in which many genes change gets a larger part of the allowed errors, and a quiet one a smaller. Each gene's
+    weights come from the genes of the other folds (independent hypothesis weighting, Ignatiadis et al. 2016).
+    """
+    weights = np.ones(p_values.shape)
+    folds = np.arange(p_values.shape[1]) % N_FOLDS
+    for fold in range(N_FOLDS):
+        others, n_tests = p_values[:, folds != fold], np.isfinite(p_values[:, folds == fold]).sum(1)
+        # The share of small p-values, beside that of a hundred genes that do not change.
+        rates = ((others < 0.01).sum(1) + 1) / (np.isfinite(others).sum(1) + 100)
+        if n_tests.any():
+            weights[:, folds == fold] = rates[:, None] / np.average(rates, weights=n_tests)
+    return np.maximum(q_values((p_values / weights).clip(max=1).ravel()).reshape(p_values.shape), p_values)
 
 
 def t_test(effects: Array, variances: Array, freedom: float | Array, level: float) -> Estimate:
@@ -34,32 +52,6 @@ def t_test(effects: Array, variances: Array, freedom: float | Array, level: floa
     errors = np.sqrt(np.maximum(variances, 1e-300))
     half = special.stdtrit(freedom, (1 + level) / 2) * errors
     return Estimate(effects, effects - half, effects + half, 2 * special.stdtr(freedom, -np.abs(effects) / errors))
-
-
-def moderated(variances: Array, expected: Array, abundances: Array, freedom: float) -> tuple[Array, float]:
-    """Return variances that are shared between genes as in limma (Smyth 2004), and their degrees of freedom.
-
-    What is shared is their ratio to the `expected` ones, which the cells alone would give. That ratio follows a trend
-    in the genes' `abundances`: donors add little to the noise of a rare gene, and most of that of an abundant one.
-    """
-    is_usable = (expected > 0) & (variances > 0)
-    if is_usable.sum() < 10:
-        return np.maximum(variances, expected), freedom
-    logs = np.log(variances[is_usable] / expected[is_usable]) - special.digamma(freedom / 2) + np.log(freedom / 2)
-    # Ranks keep a few abundant genes from bending the curve. Each of its terms needs some genes.
-    basis = np.vander(stats.rankdata(abundances) / len(abundances), min(is_usable.sum() // 25 + 1, 4))
-    trend = basis @ np.linalg.lstsq(basis[is_usable], logs, rcond=None)[0]
-    excess = (logs - trend[is_usable]).var(ddof=basis.shape[1]) - special.polygamma(1, freedom / 2)
-    # Genes are not independent, so the prior is never worth more than this many donors.
-    most = 20.0
-    prior_freedom = most
-    if excess > special.polygamma(1, most / 2):
-        prior_freedom = optimize.brentq(lambda value: special.polygamma(1, value / 2) - excess, 1e-3, most)
-    ratio = np.exp(trend + special.digamma(prior_freedom / 2) - np.log(prior_freedom / 2))
-    # No design has less noise than its cells give. In a small group, all genes can seem to by chance.
-    ratio = np.maximum(ratio, 1)
-    shared = (prior_freedom * ratio * expected + freedom * variances) / (prior_freedom + freedom)
-    return shared, freedom + prior_freedom
 
 
 def length_test(contrast: Contrast, means: Array, level: float) -> Estimate:
