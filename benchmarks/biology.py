@@ -12,8 +12,8 @@ from sklearn.neighbors import NearestNeighbors
 import lrot_sc as lr
 from benchmarks.common import flow_cytometry, header, row, run_sections, two_times
 from benchmarks.peers import as_coupling, quiet_moscot
-from lrot_sc.analysis._interpolation import interpolate
 from lrot_sc.couplings import LowRankCoupling, chain
+from lrot_sc.time.interpolation import interpolate
 
 Planner = Callable[[ad.AnnData, str, list], list[lr.Coupling]]
 

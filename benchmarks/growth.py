@@ -48,7 +48,7 @@ CASES += [(name, "genes", of_genes) for name in ("time course", "mapping")]
 
 def measured(name: str, make: Callable[[str, float], Call], device: str) -> list[float]:
     """Return the seconds of a first, tiny call; the seconds and peaks at two sizes; and the checks' share."""
-    from lrot_sc.problems._workflow import Workflow
+    from lrot_sc.base.workflow import Workflow
 
     lr.settings.progress = False
     warnings.simplefilter("ignore")

@@ -7,8 +7,8 @@ import pandas as pd
 import lrot_sc as lr
 from benchmarks.common import header, peak_gigabytes, row, run_sections, timed
 from benchmarks.peers import as_coupling, quiet_moscot
-from lrot_sc.costs._tree import TreeCost
-from lrot_sc.prepare._trees import read_tree
+from lrot_sc.time.costs import TreeCost
+from lrot_sc.time.trees import read_tree
 
 
 def right_founder(adata: ad.AnnData, plan: lr.Coupling) -> str:

@@ -7,7 +7,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import lrot_sc as lr
 from benchmarks.common import header, peak_gigabytes, row, run_sections, timed
-from lrot_sc.analysis._scores import gene_correlations
+from lrot_sc.base.link import gene_correlations
 
 
 def peers(device: str) -> None:

@@ -11,7 +11,7 @@ from scipy.special import kl_div
 import lrot_sc as lr
 from benchmarks.common import timed
 from lrot_sc.couplings import LowRankCoupling
-from lrot_sc.couplings._plans.dense import DensePlan
+from lrot_sc.ot.plans import DensePlan
 
 
 def linear_score(plan: lr.Coupling, x: np.ndarray, y: np.ndarray, tau: float = 1.0) -> tuple[float, float]:

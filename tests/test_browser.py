@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from benchmarks.defaults import PREPARED, tissue
-from tests.test_checks import HOSTILE
+from tests.base.test_checks import HOSTILE
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("chromium"), reason="needs a browser"),

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import lrot_sc as lr
-from lrot_sc._core.docstrings import documented
+from lrot_sc._utils.docstrings import documented
 from tests.helpers import as_spatialdata
 
 # An example may use what those before it have made, so these come first, each with its methods.

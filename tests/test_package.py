@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import lrot_sc as lr
-from lrot_sc._core.memory import budget
+from lrot_sc._utils.memory import budget
 
 
 def test_import_is_light():

@@ -13,7 +13,7 @@ from tests.pitfalls.cases import CASES, cases, clean_plan, tissue
 
 pytestmark = pytest.mark.filterwarnings("ignore::lrot_sc.AmbiguousMatchWarning")
 GROUPED = ["temporal", "spatiotemporal", "alignment", "perturbation", "lineage"]
-FORMAT_1 = Path(__file__).parents[1] / "storage" / "data" / "1" / "source.h5ad"
+FORMAT_1 = Path(__file__).parents[1] / "io" / "data" / "1" / "source.h5ad"
 
 
 def rejoined(adata, key, **options):

@@ -10,7 +10,7 @@ import scanpy as sc
 from sklearn.decomposition import PCA, TruncatedSVD
 
 import lrot_sc as lr
-from lrot_sc.prepare._genes import shared_genes
+from lrot_sc.io.genes import shared_genes
 from tests.pitfalls.cases import CASES, GENES, cases, tissue
 
 pytestmark = [

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 
 import lrot_sc as lr
-from lrot_sc.problems import _workflow
+from lrot_sc.base import workflow as _workflow
 from tests.helpers import assert_same, distance, snapshot, through_file
 from tests.pitfalls.cases import CASES, GENES, SIZES, cases, clean_plan, tissue
 

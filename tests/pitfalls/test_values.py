@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lrot_sc as lr
-from lrot_sc.prepare._values import read_kind
+from lrot_sc.io.values import read_kind
 from tests.helpers import distance, through_file
 from tests.pitfalls.cases import CASES, cases, clean_plan, tissue
 from tests.studies import cells, logged, normalised, screen, treated

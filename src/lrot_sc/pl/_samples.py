@@ -1,4 +1,4 @@
-"""Samples: their cells before and after integration, their compositions, and a map of them."""
+"""Samples before and after integration, and the effects of treatments."""
 
 from __future__ import annotations
 
@@ -8,13 +8,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lrot_sc._core.arguments import PLOT
-from lrot_sc._core.arrays import Array
-from lrot_sc._core.docstrings import documented
-from lrot_sc.analysis._samples import before_and_after
-from lrot_sc.pl._scatter import scatter
-from lrot_sc.pl._style import MOST_NAMES, axes, heat_map, name_points, name_ticks, open_frame, panels, plain, tick_names
-from lrot_sc.problems import IntegrationProblem
+from lrot_sc._utils.arrays import Array
+from lrot_sc._utils.docstrings import PLOT, documented
+from lrot_sc.pl._style import (
+    MOST_NAMES,
+    axes,
+    default_palette,
+    heat_map,
+    label_legend,
+    name_points,
+    name_ticks,
+    open_frame,
+    panels,
+    plain,
+    scatter,
+    tick_names,
+)
+from lrot_sc.samples.integration import before_and_after
+from lrot_sc.samples.integration_problem import IntegrationProblem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +52,7 @@ def integration(
     --------
     >>> lr.pl.integration(ip, "cell_type")
     """
-    results = problem._results()  # noqa: SLF001
+    results = problem._results()
     rows, *both = before_and_after(results, 20_000)
     order = np.random.default_rng(0).permutation(len(rows))
     keys = [results.arguments.keys[0], *([] if color is None else [color])]
@@ -130,3 +141,149 @@ def leading_components(values: Array) -> Array:
 
 def _names(index: pd.Index) -> list[str]:
     return tick_names(" / ".join(map(str, name)) if isinstance(name, tuple) else name for name in index)
+
+
+_TITLES = {"response": "length of the mean change, in features", "log2_abundance": "change in abundance, log2"}
+
+
+@documented(PLOT)
+def responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
+    """Draw each cell type's response and change in abundance, with their intervals.
+
+    Parameters
+    ----------
+    table
+        The result of :meth:`lrot_sc.PerturbationProblem.responses`.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.responses(pp.responses("stim", "cell_type"))
+    """
+    if not isinstance(table, pd.DataFrame) or not set(_TITLES) <= set(table):
+        raise TypeError("`table` must be what `PerturbationProblem.responses` returns.")
+    table = table.sort_values("response")
+    places = np.arange(len(table))
+    both = panels(ax, 2, (4.2, 1.2 + 0.28 * len(table)))
+    for panel, (name, title) in zip(both, _TITLES.items(), strict=True):
+        panel.axvline(0, color="0.7", linewidth=1)
+        panel.hlines(places, table[f"{name}_low"], table[f"{name}_high"], color="0.25")
+        panel.plot(table[name], places, "o", markersize=None if len(table) <= MOST_NAMES else 2)
+        name_ticks(panel.yaxis, tick_names(table.index))
+        panel.set(xlabel=title, ylim=(-0.6, len(table) - 0.4))
+        open_frame(panel)
+    both[1].tick_params(labelleft=False)
+    both[1].set_ylabel("")
+    return both
+
+
+@documented(PLOT)
+def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = None) -> Axes:
+    """Draw the distances between conditions as a heat map, with like conditions side by side.
+
+    Parameters
+    ----------
+    table
+        The result of :meth:`lrot_sc.PerturbationProblem.distances`.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> lr.pl.distances(pp.distances())
+    """
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    if not isinstance(table, pd.DataFrame) or not table.index.equals(table.columns):
+        raise TypeError("`table` must be what `PerturbationProblem.distances` returns.")
+    values = table.to_numpy()
+    between = values[np.triu_indices(len(values), 1)]
+    # The best order of the leaves takes cubic time.
+    order = leaves_list(linkage(between, "average", optimal_ordering=len(values) <= 500)) if between.size else [0]
+    side = 3 + 0.17 * min(len(values), MOST_NAMES)
+    ax = axes(ax, (side + 1, side))
+    drawn = heat_map(ax, values[np.ix_(order, order)], cmap=cmap, vmin=0)
+    names = tick_names(table.index[order])
+    name_ticks(ax.xaxis, names, rotation=90 if max(map(len, names)) > 2 else 0)
+    name_ticks(ax.yaxis, names)
+    ax.figure.colorbar(drawn, ax=ax, label="distance, in features", shrink=0.7)
+    return ax
+
+
+@documented(PLOT)
+def volcano(
+    table: pd.DataFrame, *, q_value: float = 0.05, n_names: int = 8, ax: Sequence[Axes] | None = None
+) -> list[Axes]:
+    """Draw each gene's effect against its p-value, with a panel for each group.
+
+    Parameters
+    ----------
+    table
+        The result of :meth:`lrot_sc.PerturbationProblem.differential_genes`.
+    q_value
+        Genes below this false discovery rate are coloured.
+    n_names
+        Up to this many of them are named in each panel, as far as there is room.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.volcano(pp.differential_genes("stim", "cell_type"))
+    """
+    if not isinstance(table, pd.DataFrame) or not {"gene", "group", "effect", "p_value", "q_value"} <= set(table):
+        raise TypeError("`table` must be what `PerturbationProblem.differential_genes` returns.")
+    groups = list(table.groupby("group", observed=True, sort=False))
+    found = panels(ax, len(groups), (3.6, 3.2), columns=4)
+    for panel, (name, genes) in zip(found, groups, strict=True):
+        genes = genes.dropna().sort_values("p_value")
+        points = np.c_[genes["effect"], -np.log10(genes["p_value"].clip(lower=1e-300))]
+        is_called = (genes["q_value"] < q_value).to_numpy()
+        colors = np.where(is_called, np.where(points[:, 0] > 0, "tab:red", "tab:blue"), "0.75")
+        panel.scatter(points[:, 0], points[:, 1], c=colors, s=9, linewidths=0, rasterized=True)
+        panel.margins(0.15, 0.08)
+        name_points(panel, points, tick_names(genes["gene"][is_called]), n_names)
+        panel.set(xlabel="effect (log fold change)", ylabel="-log10 p-value")
+        panel.set_title(f"{tick_names([name])[0]}: {is_called.sum():,} genes", fontsize="medium")
+        open_frame(panel)
+    return found
+
+
+@documented(PLOT)
+def dose_responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
+    """Draw each group's response and change in abundance over the doses, with their intervals.
+
+    Parameters
+    ----------
+    table
+        The result of :meth:`lrot_sc.PerturbationProblem.dose_responses`.
+
+    Returns
+    -------
+    The axes, one for each panel.
+
+    Examples
+    --------
+    >>> lr.pl.dose_responses(doses.dose_responses("stim"))
+    """
+    if not isinstance(table, pd.DataFrame) or not {"dose", "group", *_TITLES} <= set(table):
+        raise TypeError("`table` must be what `PerturbationProblem.dose_responses` returns.")
+    names, groups = zip(*table.groupby("group", observed=True, sort=False), strict=True)
+    colors = default_palette(len(groups))
+    both = panels(ax, 2, (4.6, 3.4))
+    for panel, (name, title) in zip(both, _TITLES.items(), strict=True):
+        panel.axhline(0, color="0.7", linewidth=1)
+        for own, color in zip(groups, colors, strict=True):
+            panel.plot(own["dose"], own[name], "o-", color=color, markersize=4)
+            panel.fill_between(own["dose"], own[f"{name}_low"], own[f"{name}_high"], color=color, alpha=0.15, lw=0)
+        panel.set(xlabel="dose", ylabel=title, xscale="log" if table["dose"].min() > 0 else "linear")
+        open_frame(panel)
+    label_legend(both[1], names, colors)
+    return both

@@ -1,4 +1,4 @@
-"""What the plots share."""
+"""What the plots share: panels, colours, points, and a problem's groups."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from lrot_sc._core.arrays import Array
-from lrot_sc.prepare._fields import field
+from lrot_sc._utils.arrays import Array
+from lrot_sc.io.fields import field, numbers, read_labels
+from lrot_sc.io.groups import Groups, Label, plain_label, shortest_routes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -145,3 +146,85 @@ def name_points(ax: Axes, points: Array, names: Sequence[str], most: int) -> Non
             text.remove()
         if len(taken) >= most:
             return
+
+
+def shown_rows(rows: Array, most: int = 200_000) -> Array:
+    """Return the rows in a random order, so that no group hides another, and no more than a figure can show."""
+    return np.random.default_rng(0).permutation(rows)[:most]
+
+
+def scatter(
+    ax: Any,
+    points: Array,
+    adata: AnnData,
+    color: str | Array,
+    rows: Array,
+    *,
+    legend: bool = True,
+    label: str = "",
+    **style: Any,
+) -> None:
+    """Draw the cells in `rows` at `points`. `color` is a column of `obs`, or a value for every cell."""
+    style = {"s": float(np.clip(25_000 / len(rows), 0.3, 25)), "linewidths": 0, "rasterized": True, **style}
+    if isinstance(color, str) and not pd.api.types.is_float_dtype(field(adata, "obs", color)):
+        labels = read_labels(adata, color, rows)
+        colors = label_colors(adata, color, labels.categories)
+        ax.scatter(*points.T, c=colors[labels.codes], **style)
+        if legend:
+            label_legend(ax, labels.categories, colors)
+    else:
+        values = numbers(field(adata, "obs", color), color) if isinstance(color, str) else color
+        drawn = ax.scatter(*points.T, c=values[rows], **style)
+        if legend:
+            ax.figure.colorbar(drawn, ax=ax, label=plain(color if isinstance(color, str) else label), shrink=0.7)
+    ax.set(xticks=[], yticks=[])
+    ax.grid(False)
+    if points.shape[1] == 2:
+        ax.set_aspect("equal", adjustable="datalim")
+        ax.spines[:].set_visible(False)
+
+
+def read_basis(adata: AnnData, basis: str) -> Array:
+    """Return the first two columns of ``obsm[basis]`` or of ``obsm["X_" + basis]``."""
+    points = numbers(
+        field(adata, "obsm", f"X_{basis}" if basis not in adata.obsm and f"X_{basis}" in adata.obsm else basis),
+        "`basis`",
+    )
+    if points.ndim != 2 or points.shape[1] < 2:
+        raise ValueError(f"`basis` must have at least two columns, but {basis!r} has shape {points.shape}.")
+    return points[:, :2]
+
+
+def groups_of(problem: Any) -> Groups:
+    """Return the groups in order."""
+    about = problem.summary().attrs
+    return Groups(about["group_key"], about["groups"], about["times"])
+
+
+def route_of(problem: Any, source: Label, target: Label) -> list[Label]:
+    """Return the groups on the chain of pairs from one to another."""
+    problem[source, target]  # raises if there is none
+    groups = groups_of(problem)
+    pairs = [(groups.find(first), groups.find(second)) for first, second in problem.pairs]
+    routes = shortest_routes(pairs, groups.find(source), directed=problem.summary().attrs["directed"])
+    return [groups.labels[group] for group in routes[groups.find(target)]]
+
+
+def rows_of(problem: Any, label: Label) -> Array:
+    """Return the rows of a group's cells."""
+    adata = problem.adata
+    groups = groups_of(problem)
+    label = groups.labels[groups.find(label)]
+    pair = next(pair for pair in problem.pairs if label in pair)
+    names = (problem.pull if label == pair[0] else problem.push)(*pair).index
+    if adata.obs_names.is_unique:
+        return adata.obs_names.get_indexer(names)
+    column = pd.Categorical(field(adata, "obs", groups.key))
+    is_label = np.array([plain_label(value) == label for value in column.categories.to_numpy()] + [False])
+    rows = np.flatnonzero(is_label[column.codes])
+    if not adata.obs_names[rows].equals(names):
+        raise ValueError(
+            f"`adata.obs[{groups.key!r}]` has changed since solving. Call `adata.obs_names_make_unique()`, so that "
+            "the cells can be found by name."
+        )
+    return rows

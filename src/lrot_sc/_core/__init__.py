@@ -1,1 +1,0 @@
-"""What every layer needs: arrays, devices, settings and warnings."""

@@ -1,0 +1,1 @@
+"""What every folder needs: arrays, devices, settings and a few numerical routines."""

@@ -1,0 +1,122 @@
+"""Moves arrays into torch and back, multiplies tall ones, and samples their rows."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from lrot_sc._utils.devices import widest_float
+
+Array: TypeAlias = NDArray[Any]
+ArrayLike: TypeAlias = Any  # a numpy array, a tensor, a scipy sparse matrix, a frame or nested lists
+
+
+def as_tensor(values: ArrayLike, name: str) -> Tensor:
+    """Return `values` as a float32 or float64 tensor, sharing memory where possible. Never write to the result."""
+    if isinstance(values, Tensor):
+        if values.is_complex():
+            raise TypeError(f"`{name}` must hold real numbers, not {values.dtype}.")
+        values = values.detach()
+        if values.dtype in (torch.float32, torch.float64):
+            return values
+        return values.to(torch.float32 if values.is_floating_point() else widest_float(values.device))
+    array = values.toarray() if sp.issparse(values) else np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"`{name}` must hold real numbers, not {array.dtype}.")
+    array = array.astype(np.float32 if np.can_cast(array.dtype, np.float32) else np.float64, copy=False)
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    if array.flags.writeable:  # changing the warnings' filters is not safe in Dask's threads
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def as_matrix(values: ArrayLike, name: str) -> Tensor:
+    """Return a finite, non-empty matrix. A vector becomes one column."""
+    matrix = as_tensor(values, name)
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
+    if matrix.ndim != 2 or not matrix.numel():
+        raise ValueError(f"`{name}` must be a matrix with at least one row and column, not {tuple(matrix.shape)}.")
+    row = first_non_finite_row(matrix)
+    if row is not None:
+        raise ValueError(f"`{name}` has a NaN or an infinite value, first in row {row}.")
+    return matrix
+
+
+def first_non_finite_row(matrix: Tensor) -> int | None:
+    """Return the first row that holds a NaN or an infinity."""
+    if torch.isfinite(matrix.sum()):
+        return None
+    rows = torch.nonzero(~torch.isfinite(matrix).reshape(len(matrix), -1).all(1))
+    return int(rows[0]) if len(rows) else None
+
+
+def apply_to(operator: Callable[[Tensor], Tensor], values: ArrayLike, n_rows: int, device: torch.device) -> ArrayLike:
+    """Apply an operator on matrices to a user's vector or matrix. A tensor gives a tensor, anything else numpy."""
+    tensor = as_tensor(values, "values")
+    if tensor.ndim not in (1, 2) or len(tensor) != n_rows:
+        raise ValueError(f"Expected a vector or a matrix with {n_rows} rows, but got shape {tuple(tensor.shape)}.")
+    dtype = torch.float32 if device.type == "mps" else tensor.dtype
+    result = operator((tensor[:, None] if tensor.ndim == 1 else tensor).to(device, dtype))
+    result = result[:, 0] if tensor.ndim == 1 else result
+    return result.to(values.device) if isinstance(values, Tensor) else result.cpu().numpy()
+
+
+def reciprocal(mass: Tensor) -> Tensor:
+    """Return ``1 / mass``, and 0 where there is no mass."""
+    tiny = torch.finfo(mass.dtype).tiny
+    return torch.where(mass > tiny, 1 / mass.clamp(min=tiny), 0)
+
+
+def to_host(tensor: Tensor) -> Array:
+    """Return a small tensor as a float64 numpy array."""
+    return tensor.cpu().numpy().astype(np.float64)
+
+
+def rescale(mass: Tensor, factor: float) -> Tensor:
+    """Return ``mass * factor`` for a tensor on the host, in float64 if float32 could not hold it."""
+    if factor == 1:
+        return mass
+    return (mass if 1e-6 < factor < 1e18 else mass.double()) * factor
+
+
+def compact(matrix: Array) -> Array:
+    """Return float32 where that loses nothing, so that equal values give equal plans whatever their type."""
+    with np.errstate(over="ignore"):
+        narrow = np.ascontiguousarray(matrix, dtype=np.float32)
+    if np.can_cast(matrix.dtype, np.float32) or np.array_equal(narrow, matrix, equal_nan=True):
+        return narrow
+    return np.ascontiguousarray(matrix, dtype=np.float64)
+
+
+def shares(values: Array, axis: int) -> Array:
+    """Scale to a sum of 1 along an axis. What has no mass stays 0."""
+    totals = values.sum(axis, keepdims=True, dtype=np.float64)
+    return values / np.where(totals > 0, totals, 1)
+
+
+@contextmanager
+def global_seed_kept() -> Iterator[None]:
+    """Put numpy's global generator back afterwards. Some of scanpy's functions seed it, and others draw from it."""
+    state = np.random.get_state()  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
+
+
+def sampled_rows(n: int, most: int) -> Array:
+    """Return at most `most` of `n` rows in rising order, the same ones at every call.
+
+    Every k-th row would not do: rows may follow a pattern with that period.
+    """
+    return np.arange(n) if n <= most else np.sort(np.random.default_rng(0).choice(n, most, replace=False))

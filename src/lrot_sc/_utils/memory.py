@@ -1,0 +1,84 @@
+"""Keeps blockwise steps within the memory budget, and refuses dense ones that cannot be."""
+
+import ctypes
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from lrot_sc._utils.settings import parse_bytes, settings
+
+# The numbers in float32 that fill a line of the cache, or the widest vector register.
+LINE_ENTRIES = 16
+# What a compiled loop works on at once: half of one core's second-level cache.
+TILE_BYTES = 2**19
+# What a step of torch, or a thread, takes at once: a few milliseconds of work. Larger blocks are no faster.
+BLOCK_BYTES = 2**23
+# For steps that pay for each block: a pass over a whole plan, or on a GPU the kernels' launches.
+LARGE_BLOCK_BYTES = 2**28
+
+
+def budget() -> int:
+    """Return the bytes that one step may use."""
+    if settings.max_memory is None:
+        return int(psutil.virtual_memory().available) // 2
+    return parse_bytes(settings.max_memory)
+
+
+def fits(n_bytes: int) -> bool:
+    """Whether a step may use so much. Asking the system takes a millisecond, so it is not asked for a mere block."""
+    return (settings.max_memory is None and n_bytes <= BLOCK_BYTES) or n_bytes <= budget()
+
+
+def device_budget(device: torch.device) -> int:
+    """Return the bytes that one step may use on a device."""
+    # Apple's GPUs share the host's memory.
+    if device.type != "cuda":
+        return budget()
+    # torch 2.4 refuses a device that has no index. None stands for the current one.
+    free = torch.cuda.mem_get_info(device.index)[0]
+    return free // 2 if settings.max_memory is None else min(free // 2, budget())
+
+
+def release_freed_memory() -> None:
+    """Give back to the system what Linux's C library holds on to. After a pass over blocks, that can be 0.3 GB."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+def tall_empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Return a new tensor. numpy asks Linux for huge pages, so its memory is several times quicker to touch first."""
+    if not like.is_cpu:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, np.float64 if like.dtype == torch.float64 else np.float32))
+
+
+def blocks(
+    n: int, row_bytes: int, *, block_bytes: int = BLOCK_BYTES, device: torch.device | None = None
+) -> list[slice]:
+    """Split `n` rows, each of which needs `row_bytes` of working memory, into nearly equal blocks."""
+    if device is not None and device.type != "cpu":
+        block_bytes = max(block_bytes, LARGE_BLOCK_BYTES)
+    if settings.max_memory is not None:
+        block_bytes = min(block_bytes, budget())
+    count = max(1, -(-n // max(1, block_bytes // max(1, row_bytes))))
+    size = max(1, -(-n // count))
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def require_dense(shape: tuple[int, int], entry_bytes: int, *, what: str, way_out: str) -> None:
+    """Raise `MemoryError` unless `entry_bytes` for each entry of `shape` fit the budget."""
+    needed = shape[0] * shape[1] * entry_bytes
+    allowed = budget()
+    if needed > allowed:
+        raise MemoryError(
+            f"{what} of {shape[0]:,} x {shape[1]:,} needs {_size(needed)}, and {_size(allowed)} are "
+            f"allowed (`lrot_sc.settings.max_memory`). {way_out}"
+        )
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

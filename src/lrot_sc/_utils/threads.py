@@ -1,0 +1,111 @@
+"""Limits the threads of the libraries that we call, and runs compiled loops in threads of our own."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from lrot_sc._utils.settings import settings
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+def usable_cores() -> int:
+    """Return how many threads a step may use."""
+    return settings.n_threads or _cores_of_job()
+
+
+@cache
+def _cores_of_job() -> int:
+    import joblib
+
+    return int(joblib.cpu_count())
+
+
+@contextmanager
+def limited_threads(*, small: bool = False) -> Iterator[None]:
+    """Set the number of torch's threads for a while. `settings.n_threads` also limits OpenMP and BLAS.
+
+    On small tensors more threads gain little, and beside a busy process each operation waits for the slowest of them.
+    """
+    before = torch.get_num_threads()
+    wanted = settings.n_threads or (1 if small else min(before, usable_cores()))
+    try:
+        with threadpool_limits(wanted) if settings.n_threads else nullcontext():
+            _set_torch_threads(wanted)
+            yield
+    finally:
+        _set_torch_threads(before)
+
+
+def _set_torch_threads(count: int) -> None:
+    if count != torch.get_num_threads():
+        torch.set_num_threads(count)
+
+
+def side_by_side(function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
+    """Return the function's result for each share of the work, on as many threads as the present solve may use.
+
+    Each thread takes the next share when it is free, so a slow one delays only its own. torch's threads would all wait
+    for it at every operation.
+    """
+    allowed = torch.get_num_threads()
+    if min(allowed, len(shares)) <= 1:
+        return [function(share) for share in shares]
+    return list(_pool(os.getpid(), allowed).map(function, shares))
+
+
+def in_blocks(function: Callable[[S], T], parts: Sequence[S], device: torch.device) -> list[T]:
+    """Return the function's result for each block of torch work. A CPU's threads each take whole blocks.
+
+    Many small operations hardly gain from being split, and a block then stays in one core's cache.
+    """
+    if device.type != "cpu" or len(parts) < 8:
+        return [function(part) for part in parts]
+    return side_by_side(function, parts)
+
+
+@cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """Return threads that are kept for later calls. A forked process has none of its parent's, so it gets its own."""
+    pool = ThreadPoolExecutor(size, "lrot-sc", _set_torch_threads, (1,))
+    all_started = threading.Barrier(size)
+    list(pool.map(lambda _: all_started.wait(), range(size)))
+    # The pool's threads have also set what torch gives to threads that start later.
+    torch.set_num_threads(size)
+    return pool
+
+
+# Sums may be reordered, so that loops are vectorised. Infinities keep their meaning.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+
+# From this many entries of a sparse or a dense problem on, a compiled loop earns back the time of its loading.
+SPARSE_ENTRIES = 5 * 10**5
+DENSE_ENTRIES = 5 * 10**6
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the compiled function. It releases the interpreter's lock, so threads can run it side by side.
+
+    numba is imported only at the first call, so one such function cannot call another.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return _jitted(function)(*arguments)
+
+    return call
+
+
+@cache
+def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    import numba
+
+    return numba.njit(cache=True, **_OPTIONS)(function)

@@ -1,1 +1,0 @@
-"""What the counts of a spot say of the cell types in it."""

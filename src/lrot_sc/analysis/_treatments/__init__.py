@@ -1,1 +1,0 @@
-"""What a treatment does, with the donor as the unit of every test."""

@@ -1,0 +1,218 @@
+"""Is there anything here? Each check sets a statistic beside what it would be with the link broken.
+
+One file for each kind of problem. Its `quick` checks run in every `solve`, on a sample. Those of `stability` solve
+again, and run when the user asks.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from lrot_sc._utils.arrays import Array, as_tensor, sampled_rows
+from lrot_sc._utils.lazy import LazyMatrix, dense_block
+from lrot_sc._utils.neighbors import nearest, others_near
+from lrot_sc._utils.sizes import FITTED_CELLS, LEAST_CELLS
+from lrot_sc._utils.validation import FailedCheckWarning, warn
+from lrot_sc.base.link import transfer_values
+from lrot_sc.base.method import Method, run, stored_method
+from lrot_sc.io.results import Results
+from lrot_sc.ot.solve import is_uninformative
+from lrot_sc.ot.solver import LEAST_DEPENDENCE
+
+
+class Check(NamedTuple):
+    """One row of `problem.check()`."""
+
+    check: str  # as in "signal: held-out genes are predicted (2 -> 4)"
+    value: float
+    null: float  # the value with the link broken, or the limit that the value is held against
+    passed: bool
+    advice: str  # what a failure means and what to try; it is shown only if the check fails
+
+
+@dataclass(frozen=True)
+class Case:
+    """A solved problem."""
+
+    results: Results[Any]
+    data: Any  # the `Data` that were solved
+    method: Method  # filled in
+    device: torch.device
+
+
+def as_rows(checks: Iterable[Check]) -> list[list[Any]]:
+    """Return checks as a record keeps them. Only one that failed has advice."""
+    return [
+        [name, float(value), float(null), bool(passed), "" if passed else advice]
+        for name, value, null, passed, advice in checks
+    ]
+
+
+def as_table(rows: list[list[Any]]) -> pd.DataFrame:
+    """Return what `problem.check()` shows."""
+    return pd.DataFrame(rows, columns=list(Check._fields)).astype({"value": float, "null": float, "passed": bool})
+
+
+def warn_of_failures(rows: list[list[Any]]) -> None:
+    """Raise one warning for all checks that failed."""
+    failed = [check for check in map(Check._make, rows) if not check.passed]
+    if failed:
+        lines = "".join(f"\n- {check.check}. {check.advice}" for check in failed[:5])
+        warn(f"The result failed {len(failed)} of its {len(rows)} checks. See `check()`.{lines}", FailedCheckWarning)
+
+
+def some_cells(case: Case, groups: Array, each: int) -> tuple[Tensor, Array]:
+    """Return the centred features of at most `each` cells of every group, and their groups."""
+    rows = some_rows(groups, each)
+    return centred(case, case.data.features[rows]), groups[rows]
+
+
+def some_rows(groups: Array, each: int) -> Array:
+    """Return at most `each` random rows of every group, in ascending order."""
+    rows = np.random.default_rng(0).permutation(len(groups))[: 200 * each * (groups.max() + 1)]
+    rows = rows[groups[rows] >= 0]
+    return np.sort(rows[pd.Series(groups[rows]).groupby(groups[rows]).cumcount() < each])
+
+
+def centred(case: Case, features: Any) -> Tensor:
+    """Return features about their mean, on the device."""
+    values = np.concatenate(features.each(dense_block)) if isinstance(features, LazyMatrix) else features
+    return as_tensor(values - values.mean(0), "features").to(case.device, torch.float32)
+
+
+def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iterator[Check]:
+    """Set the differences in the groups' means, spreads and neighbours against those of shuffled groups."""
+    if len(points) < LEAST_CELLS:
+        return
+    squares = (points / points.square().mean().sqrt().clamp(min=1e-30)).square().clamp(max=25)
+    codes = np.unique(groups, return_inverse=True)[1]
+    rng = np.random.default_rng(0)
+    shuffles = torch.from_numpy(np.array([codes, *(rng.permutation(codes) for _ in range(39))])).to(points.device)
+    sizes = shuffles[0].bincount()
+    found = []
+    for values in (points, squares - squares.mean(0)):
+        sums = torch.stack(
+            [values.new_zeros(len(sizes), values.shape[1]).index_add_(0, own, values) for own in shuffles]
+        )
+        # One group that differs is enough.
+        shares = (sums.square().sum(2) / sizes).amax(1) / values.square().sum().clamp(min=1e-30)
+        found.append((float(shares[0]), float(shares[1:].mean() + 4 * shares[1:].std())))
+    # A shift within each type is small beside the types' distances, but it shows in the neighbours.
+    neighbors = others_near(points, 5)
+    alike = (shuffles[:, neighbors] == shuffles[:, :, None]).float().mean((1, 2))
+    found.append((float(alike[0] - alike[1:].mean()), float(4 * alike[1:].std())))
+    value, null = max(found, key=lambda own: own[0] / max(own[1], 1e-30))
+    yield Check(f"signal: the {what} differ more than shuffled ones", value, null, value > null, advice)
+
+
+def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str) -> Iterator[Check]:
+    """Set the distance to the other side's nearest cell against the same with each feature shuffled there."""
+    rng = np.random.default_rng(0)
+    logs = []
+    for ours, theirs in pairs:
+        if ours.shape[1] > 1 and min(len(ours), len(theirs)) >= LEAST_CELLS:
+            ours, theirs = ours - ours.mean(0), theirs - theirs.mean(0)
+            shuffled = theirs.gather(0, torch.from_numpy(rng.random(theirs.shape).argsort(0)).to(theirs.device))
+            real, null = (
+                nearest(other, ours, 1)[0][:, 0] + 1e-3 * theirs.std() + 1e-30 for other in (theirs, shuffled)
+            )
+            logs.append((real / null).log())
+    if logs:
+        joined = torch.cat(logs)
+        ratio, by_chance = float(joined.mean().exp()), float((-3 * joined.std() / len(joined) ** 0.5).exp())
+        name = f"signal: the {what} share a structure, so cells lie this near beside shuffled ones"
+        yield Check(name, ratio, by_chance, ratio < by_chance, advice)
+
+
+def coverage(case: Case, most: float, advice: str) -> Iterator[Check]:
+    """Yield the largest share of a pair's cells that have no partner."""
+    record = case.results.record
+    shares = {
+        pair: stored.diagnostics.n_unmatched / sum(record.sizes[group] for group in pair)
+        for pair, stored in record.solved.items()
+    }
+    worst = max(shares, key=shares.__getitem__)
+    advice = f"In {record.groups.pair_name(worst)}, {shares[worst]:.0%} of the cells have no partner. {advice}"
+    yield Check("coverage: few cells are unmatched", shares[worst], most, shares[worst] <= most, advice)
+
+
+def solver_checks(case: Case) -> Iterator[Check]:
+    """Yield a row for each property, with its worst value over the pairs."""
+    record = case.results.record
+    found = {pair: stored.diagnostics for pair, stored in record.solved.items()}
+
+    unsettled = [record.groups.pair_name(pair) for pair, own in found.items() if not own.converged]
+    advice = f"The solver stopped early on {', '.join(unsettled[:5])}. Raise `epsilon`, or try another `seed`."
+    error = max(own.marginal_error for own in found.values())
+    yield Check("solver: it converged, with this error in the marginals", error, float("nan"), not unsettled, advice)
+
+    # The targets of a partition are its clusters, and a single one is an answer of its own.
+    between_cells = {pair: own for pair, own in found.items() if record.sizes[pair[1]]}
+    if between_cells:
+        flat = [
+            record.groups.pair_name(pair)
+            for pair, own in between_cells.items()
+            if is_uninformative(own, (record.sizes[pair[0]], record.sizes[pair[1]]))
+        ]
+        advice = f"In {', '.join(flat[:5])} all cells have the same partners. Check that the features vary."
+        least = min(own.dependence for own in between_cells.values())
+        yield Check("solver: the plan is far from independence", least, LEAST_DEPENDENCE, not flat, advice)
+
+
+# Of a long course or a screen, this many pairs are solved again.
+_MOST_PAIRS = 8
+
+
+def plan_stability(case: Case) -> Iterator[Check]:
+    """Compare where the two solves put each target: at the mean of its sources."""
+    data, results = case.data, case.results
+    pairs = [pair for pair in results.pairs if min(data.sizes[group] for group in pair) >= LEAST_CELLS]
+    scores = {}
+    for pair in pairs[:: len(pairs) // _MOST_PAIRS + 1]:
+        kept = [most_of(data.sizes[group]) for group in pair]
+        rows = [data.rows(group)[own] for group, own in zip(pair, kept, strict=True)]
+        again = run(reseeded(case), data.restricted(np.sort(np.concatenate(rows))), pair, case.device).solved.coupling
+        values = _what_is_carried(data, pair[0])
+        plan = results.plan(pair)
+        first, second = transfer_values(plan, values)[kept[1]], transfer_values(again, values[kept[0]])
+        weights = np.minimum(plan.marginals[1][kept[1]], again.marginals[1]) + 1e-30
+        scores[pair] = concordance(first, second, weights)
+    if scores:
+        failed = [results.groups.pair_name(pair) for pair, score in scores.items() if score <= 0.5]
+        advice = f"In {', '.join(failed)}, a cell's partners depend on chance. Read the plan only for large groups."
+        yield Check(
+            "stability: another seed and subsample find like partners", min(scores.values()), 0.5, not failed, advice
+        )
+
+
+def most_of(size: int) -> Array:
+    """Return a random four fifths of some rows."""
+    return np.sort(np.random.default_rng(1).permutation(size)[: min(size * 4 // 5, FITTED_CELLS)])
+
+
+def reseeded(case: Case) -> Method:
+    """Return the method with another seed. If it can, it chooses its open fields anew."""
+    method = stored_method(case.results, filled=case.method._chooses_from_all_pairs)
+    return replace(method, seed=method.seed + 1 if isinstance(method.seed, int) else 1)
+
+
+def _what_is_carried(data: Any, group: int) -> Array:
+    """Return the sources' places if they have any, and else their features."""
+    rows = data.rows(group)
+    if data.coordinates is not None:
+        values = data.coordinates[rows]
+    else:
+        values = data.own_features(0) if hasattr(data, "own") else np.asarray(data.features[rows])
+    return values - values[sampled_rows(len(values), 1000)].mean(0)
+
+
+def concordance(first: Array, second: Array, weights: Array) -> float:
+    """Return the concordance correlation of two matrices, over all their columns."""
+    origin = np.average((first + second) / 2, 0, weights)
+    total = weights @ (np.square(first - origin) + np.square(second - origin)).sum(1)
+    return float(1 - weights @ np.square(first - second).sum(1) / total) if total > 0 else 1.0

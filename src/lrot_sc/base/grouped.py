@@ -1,0 +1,455 @@
+"""What can be asked of any problem whose groups are parts of one AnnData."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import pandas as pd
+from anndata import AnnData
+
+from lrot_sc._utils.arrays import ArrayLike
+from lrot_sc._utils.docstrings import ANALYSIS, documented
+from lrot_sc.base import cells as _cells
+from lrot_sc.base import labels as _labels
+from lrot_sc.base import link as _link
+from lrot_sc.base import new_cells as _new_cells
+from lrot_sc.base import problem as _problem
+from lrot_sc.base import transitions as _transitions
+from lrot_sc.base import transport as _transport
+from lrot_sc.base.link import Link, Matrix
+from lrot_sc.base.problem import Problem
+from lrot_sc.base.transitions import LatentMap
+from lrot_sc.base.transport import Transport
+from lrot_sc.io.groups import Label
+from lrot_sc.ot.coupling import Coupling
+from lrot_sc.ot.path import RegularizationPath
+
+
+@documented(ANALYSIS)
+class GroupedProblem(Problem):
+    """Groups that are not a solved pair are joined by the shortest chain of solved pairs."""
+
+    solve = _problem.solve
+    tune = _problem.tune
+
+    @classmethod
+    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
+        """Return the problem that is stored in `adata`.
+
+        Parameters
+        ----------
+        adata
+            An AnnData that was solved. Its rows may have been reordered since.
+        key
+            The `key` that the problem was made with.
+
+        Returns
+        -------
+        The problem, with its plans.
+
+        Examples
+        --------
+        >>> again = lr.TemporalProblem.from_adata(tp.adata)
+        """
+        return cls._stored_in(adata, key=key)
+
+    def __getitem__(self, pair: tuple[Label, Label]) -> Coupling:
+        """Return the plan from one group to another, its rows and columns in the AnnData's order.
+
+        Parameters
+        ----------
+        pair
+            The source and the target.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.Coupling`.
+
+        Examples
+        --------
+        >>> tp[4, 8].shape
+        """
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            raise TypeError(f"Index a problem with a source and a target, as in `problem[0, 1]`, not with {pair!r}.")
+        results = self._results()
+        return results.chain(results.route(*pair))
+
+    def push(
+        self,
+        source: Label,
+        target: Label,
+        data: str | ArrayLike | None = None,
+        *,
+        subset: Any = None,
+        normalize: bool = True,
+        key_added: str | None = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Carry mass from the cells of `source` to their descendants in `target`.
+
+        Parameters
+        ----------
+        key_added
+            Also write the result, for every group on the way, to ``adata.obs[key_added]``, or to ``adata.obsm`` if it
+            has several columns. Other cells keep what they have there, or get NaN.
+
+        Returns
+        -------
+        A value, or a row of values, for each target cell.
+
+        Examples
+        --------
+        >>> tp.push(0, 8, "cell_type", key_added="descendants")
+        """
+        results = self._results()
+        return _link.carry_along(results, results.route(source, target), data, subset, normalize, key_added)
+
+    def pull(
+        self,
+        source: Label,
+        target: Label,
+        data: str | ArrayLike | None = None,
+        *,
+        subset: Any = None,
+        normalize: bool = True,
+        key_added: str | None = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Carry mass from the cells of `target` back to their ancestors in `source`.
+
+        Parameters
+        ----------
+        key_added
+            Also write the result, for every group on the way, to ``adata.obs[key_added]``, or to ``adata.obsm`` if it
+            has several columns. Other cells keep what they have there, or get NaN.
+
+        Returns
+        -------
+        A value, or a row of values, for each source cell.
+
+        Examples
+        --------
+        >>> tp.pull(0, 8, "cell_type", subset="A1")
+        """
+        results = self._results()
+        return _link.carry_along(results, results.route(source, target)[::-1], data, subset, normalize, key_added)
+
+    def cell_transition(
+        self,
+        source: Label,
+        target: Label,
+        source_groups: str,
+        target_groups: str | None = None,
+        *,
+        forward: bool = True,
+        normalize: bool = True,
+    ) -> pd.DataFrame:
+        """Return how much of each kind of cell becomes each other kind.
+
+        Parameters
+        ----------
+        forward
+            Whether each row sums to 1 (where a source label goes), or each column (where a target label came from).
+        normalize
+            If false, the entries are masses.
+
+        Returns
+        -------
+        Source labels in rows and target labels in columns, only those that occur. A label with no mass has zeros. The
+        axes' names and ``.attrs["normalization"]`` say how to read it.
+
+        Examples
+        --------
+        >>> tp.cell_transition(4, 8, "cell_type")
+        """
+        results = self._results()
+        keys = source_groups, target_groups
+        return _transitions.transition_along(results, results.route(source, target), keys, forward, normalize)
+
+    def cell_transitions(self, source_groups: str, target_groups: str | None = None) -> pd.DataFrame:
+        """Return the transitions of all solved pairs as one long table, for seaborn or a spreadsheet.
+
+        Returns
+        -------
+        A row for each pair and each two labels: the groups ``"source"`` and ``"target"``, the ``"source_label"`` and
+        ``"target_label"``, the ``"mass"`` between them, and its ``"share"`` of all that the source label sends.
+
+        Examples
+        --------
+        >>> tp.cell_transitions("cell_type").query("share > 0.1")
+        """
+        return _transitions.all_transitions(self._results(), (source_groups, target_groups))
+
+    def transfer_labels(
+        self, source: Label, target: Label, key: str, *, calibrate: bool = True, key_added: str | None = None
+    ) -> pd.DataFrame:
+        """Give each cell of `target` the commonest label among its partners in `source`.
+
+        Parameters
+        ----------
+        source, target
+            The labelled group and the group to label, in either order of time.
+        key
+            The column of ``adata.obs`` with the labels. Unlabelled cells have no vote.
+        key_added
+            Also write ``adata.obs[key_added]``, and the same with ``_confidence`` and ``_unknown``, for the target
+            cells. Other cells keep what they have there.
+
+        Returns
+        -------
+        For each target cell its ``"label"``, its ``"confidence"`` from 0 to 1, and whether it is ``"unknown"``: it has
+        no partner, or resembles no labelled cell.
+        :func:`lrot_sc.analysis.score_labels` compares the labels with known ones.
+
+        Examples
+        --------
+        >>> tp.transfer_labels(8, 6, "cell_type", key_added="later_type")
+        """
+        results = self._results()
+        link = Link.between(results, source, target)
+        groups = results.groups.find(source), results.groups.find(target)
+        return _labels.transfer_labels(results, link, groups, key, calibrate, key_added)
+
+    def transfer_expression(
+        self,
+        source: Label,
+        target: Label,
+        genes: str | Iterable[str] | None = None,
+        *,
+        layer: str | None = None,
+        use_raw: bool | None = False,
+    ) -> AnnData:
+        """Give each cell of `target` the mean expression of its partners in `source`, a block of genes at a time.
+
+        The values are averaged as they are.
+
+        Parameters
+        ----------
+        source, target
+            Two groups, in either order of time.
+        genes
+            By default all.
+
+        Returns
+        -------
+        The target cells, with a dense ``X``.
+
+        Examples
+        --------
+        >>> tp.transfer_expression(8, 6, ["A_driver_0"])
+        """
+        return _link.transfer_expression(Link.between(self._results(), source, target), genes, Matrix(layer, use_raw))
+
+    def score_expression(
+        self,
+        source: Label,
+        target: Label,
+        genes: str | Iterable[str] | None = None,
+        *,
+        layer: str | None = None,
+        use_raw: bool | None = False,
+    ) -> pd.DataFrame:
+        """Correlate the expression transferred from `source` with what was measured in `target`.
+
+        Raw counts are normalised and log-transformed first.
+
+        Parameters
+        ----------
+        genes
+            By default the `held_out_genes` of ``prepare``.
+
+        Returns
+        -------
+        ``"pearson"`` and ``"spearman"`` for each gene; 0 for a gene that does not vary.
+
+        Examples
+        --------
+        >>> tp.score_expression(6, 8, ["A_driver_0", "B_driver_0"])
+        """
+        results = self._results()
+        return _link.score_expression(
+            Link.between(results, source, target), results.arguments, genes, Matrix(layer, use_raw)
+        )
+
+    def unmatched(self, *, key_added: str | None = None) -> pd.DataFrame:
+        """Flag the cells that a plan leaves with less than a thousandth of their share of the mass.
+
+        Parameters
+        ----------
+        key_added
+            Also write to ``adata.obs[key_added]`` whether a cell has either flag.
+
+        Returns
+        -------
+        For every cell, whether it sends nothing in some pair (``"source"``) and whether it receives nothing
+        (``"target"``).
+
+        Examples
+        --------
+        >>> tp.unmatched().sum()
+        """
+        return _cells.unmatched_cells(self._results(), key_added)
+
+    def regularization_path(
+        self, source: Label, target: Label, *, relaxed: Literal["both", "source", "target"] = "both"
+    ) -> RegularizationPath:
+        """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small groups.
+
+        Parameters
+        ----------
+        target
+            The group that it is paired with.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.solvers.RegularizationPath`.
+
+        Examples
+        --------
+        >>> path = tp.regularization_path(0, 2)
+        """
+        route = self._results().route(source, target)
+        data = self._workflow.data(route)
+        method = self._default_method(data, {"alpha": 0})
+        assert isinstance(method, Transport)
+        return _transport.path_along(data, replace(method, alpha=0), route, relaxed)
+
+    def cell_statistics(
+        self, source: Label, target: Label, *, forward: bool = True, key_added: str | None = None
+    ) -> pd.DataFrame:
+        """Return how undecided each source cell is, and how far it goes.
+
+        Parameters
+        ----------
+        forward
+            If false, the same for the target cells and their ancestors.
+        key_added
+            Also write each column to ``adata.obs[f"{key_added}_{column}"]``.
+
+        Returns
+        -------
+        The ``"entropy"`` of the cell's partners, in nats, and the ``"cost"``: their mean squared distance from it in
+        the features. Both are 0 for a cell with no mass.
+
+        Examples
+        --------
+        >>> tp.cell_statistics(4, 8, key_added="moves")
+        """
+        results = self._results()
+        route = results.route(source, target)
+        return _cells.cell_statistics(results, route if forward else route[::-1], key_added)
+
+    def latent_map(
+        self,
+        source: Label,
+        target: Label,
+        key: str | None = None,
+        *,
+        basis: str | None = None,
+        n_states: int | tuple[int, int] | None = None,
+    ) -> LatentMap:
+        """Return a few cell states in each of two groups, and the flows between them.
+
+        Parameters
+        ----------
+        key
+            A column of ``adata.obs``, to name each state by its commonest label.
+        basis
+            The key of ``adata.obsm`` in which to give the barycentres; by default the features.
+        n_states
+            Solve this pair again at this rank, without storing it. By default a stored low-rank plan is described.
+            For any other plan, and for a time course's many small states, 12 states are solved for.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.analysis.LatentMap`.
+
+        Examples
+        --------
+        >>> tp.latent_map(4, 6, "cell_type", n_states=4).flows
+        """
+        results = self._results()
+        return _transitions.latent_map(results, results.route(source, target), key, basis, n_states)
+
+    def compare_conditions(
+        self, source: Label, target: Label, source_groups: str, target_groups: str | None = None, *, condition_key: str
+    ) -> pd.DataFrame:
+        """Solve each genotype or treatment apart, with the values of ``method``, and return its transition table.
+
+        All conditions share the features, and nothing is stored.
+
+        Parameters
+        ----------
+        condition_key
+            The column of ``adata.obs`` with the conditions.
+
+        Returns
+        -------
+        The tables, one below the other; ``result.loc["KO"] - result.loc["WT"]`` is a difference.
+
+        Examples
+        --------
+        >>> tp.adata.obs["genotype"] = np.resize(["WT", "KO"], tp.adata.n_obs)
+        >>> tables = tp.compare_conditions(4, 6, "cell_type", condition_key="genotype")
+        """
+        results = self._results()
+        keys = source_groups, target_groups
+        return _transitions.by_condition(results, results.route(source, target), keys, condition_key)
+
+    def transition_intervals(
+        self,
+        source: Label,
+        target: Label,
+        source_groups: str,
+        target_groups: str | None = None,
+        *,
+        n_samples: int = 40,
+        level: float = 0.9,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return :meth:`cell_transition` with intervals, from solving again on resampled cells with other seeds.
+
+        Every sample is solved with the values of ``method``, and the samples' spread is put around the estimate.
+        The intervals show the noise of sampling and of the solver. They do not show whether the model is right.
+        With the `batch_key` of a time course, whole batches are resampled too, so the intervals also show how
+        replicates differ. That needs at least three batches to be reliable.
+
+        Parameters
+        ----------
+        n_samples
+            The number of bootstrap samples.
+        level
+            The coverage.
+
+        Returns
+        -------
+        A row for each pair of labels, with the ``"estimate"`` and the interval from ``"low"`` to ``"high"``.
+
+        Examples
+        --------
+        >>> tp.transition_intervals(4, 6, "cell_type", n_samples=5)
+        """
+        results = self._results()
+        keys = source_groups, target_groups
+        return _transitions.intervals(results, results.route(source, target), keys, n_samples, level, seed)
+
+    def place(self, new: AnnData, source: Label, target: Label, *, n_neighbors: int = 15) -> Coupling:
+        """Return where new cells of the group `source` go, without solving again: as their nearest solved cells do.
+
+        Parameters
+        ----------
+        new
+            Cells with the same embedding, or the same genes, as the solved ones.
+        source, target
+            The new cells' group, and another one in either order of time.
+        n_neighbors
+            How many solved cells each new one follows.
+
+        Returns
+        -------
+        A plan from the new cells to the cells of `target`. Each row sums to 1, so its ``pull`` gives averages.
+
+        Examples
+        --------
+        >>> new = tp.adata[tp.adata.obs["day"] == 4][:10].copy()
+        >>> tp.place(new, 4, 6).shape
+        """
+        return _new_cells.place(self._results(), new, source, target, n_neighbors)

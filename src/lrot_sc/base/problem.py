@@ -1,0 +1,218 @@
+"""What every problem class has, and `solve` and `tune` for those whose plans are between cells."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Self, TypeVar
+
+import pandas as pd
+import torch
+from anndata import AnnData
+
+from lrot_sc._utils.docstrings import SOLVE, documented
+from lrot_sc._utils.lazy import Client
+from lrot_sc.base import summary as _summary
+from lrot_sc.base.checks import Case, Check, plan_stability
+from lrot_sc.base.method import Method, stored_method
+from lrot_sc.base.workflow import Workflow
+from lrot_sc.io.data import Arguments
+from lrot_sc.io.fields import check_adata
+from lrot_sc.io.groups import Label
+from lrot_sc.io.layouts import SingleStore
+from lrot_sc.io.results import Results
+from lrot_sc.ot.objective import Scale
+from lrot_sc.ot.options import Rank
+from lrot_sc.ot.solver import Solver
+
+
+class Problem:
+    """A subclass names the arguments of its `prepare`, its methods and its checks, and adds its questions."""
+
+    _arguments_type: ClassVar[type[Arguments]]
+    _methods: ClassVar[tuple[type[Method], ...]]  # that it can be solved with
+    _quick_checks: ClassVar[Callable[[Case], Iterator[Check]]]  # every `solve` runs these
+    _stability_checks: ClassVar[Callable[[Case], Iterator[Check]]] = plan_stability  # these solve again
+
+    def __init__(self, adata: AnnData, *, key: str | None = None) -> None:
+        store = SingleStore(check_adata(adata), self._arguments_type.default_key if key is None else key)
+        self._workflow = Workflow(store, type(self))
+
+    @staticmethod
+    def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
+        """Return the method whose fields the `named` arguments of `solve` will set."""
+        raise NotImplementedError
+
+    @property
+    def adata(self) -> AnnData:
+        """The AnnData that is read and written."""
+        return self._workflow.store.objects[0]
+
+    @property
+    def pairs(self) -> list[tuple[Label, Label]]:
+        """The ``(source, target)`` pairs that are solved for."""
+        results = self._results()
+        return [(results.groups.labels[source], results.groups.labels[target]) for source, target in results.pairs]
+
+    @property
+    def method(self) -> Method:
+        """The method that gave the result, with every field filled in. ``solve(method=...)`` repeats it."""
+        return stored_method(self._results())
+
+    def check(self) -> pd.DataFrame:
+        """Test whether there is anything here, and whether the answer would come out again.
+
+        ``solve`` has run the quick checks. The others solve again on a sample, and take about as long as that.
+
+        Returns
+        -------
+        A row for each ``"check"``, with its ``"value"``, the ``"null"`` that it must beat, whether it ``"passed"``, and
+        if not, ``"advice"``. The null is the value with the link broken, such as with shuffled genes, or else a limit.
+
+        Examples
+        --------
+        >>> tp.check()
+        """
+        return self._workflow.check()
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one HTML page that works offline, to send to a colleague.
+
+        It has the verdict of :meth:`check`, the main figures, how the input was read, the method with every value, the
+        versions, and a paragraph for a paper's methods section.
+
+        Parameters
+        ----------
+        path
+            The file to write, such as ``"result.html"``.
+
+        Returns
+        -------
+        That path.
+
+        Examples
+        --------
+        >>> tp.report("result.html")
+        """
+        # The page draws with `pl`, which builds on the problem classes.
+        from lrot_sc.report.page import write_report
+
+        return write_report(self, self._results(), path)
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row for each pair, with its sizes, rank, cost, unmatched cells, time and state.
+
+        The table's ``.attrs`` has the ``"group_key"``, the ``"groups"`` in order, their ``"times"``, whether the pairs
+        are ``"directed"``, and for sections the ``"coordinates_key"`` of ``obsm`` that holds the coordinates as solved.
+
+        Returns
+        -------
+        A table. The state is "converged", "not converged", "uninformative", "not solved", or "changed" if the AnnData
+        no longer holds the cells or the plan that were solved. The rank of a plan between single cells is missing.
+        Further columns show what was found or chosen for the pair, such as a section's pose.
+
+        Examples
+        --------
+        >>> tp.summary()[["cost", "state"]]
+        """
+        return _summary.summary(self._results())
+
+    def __repr__(self) -> str:
+        if not self._workflow.is_prepared:
+            return f"{type(self).__name__}, not prepared"
+        return _summary.as_text(self._results())
+
+    def _repr_html_(self) -> str | None:
+        return _summary.as_html(self._results()) if self._workflow.is_prepared else None
+
+    @classmethod
+    def _stored_in(cls, *objects: Any, key: str | None) -> Self:
+        problem: Self = cls(*objects, key=key)
+        problem._workflow.reload()
+        return problem
+
+    def _results(self) -> Results[Any]:
+        return self._workflow.results()
+
+
+P = TypeVar("P", bound=Problem)
+
+
+@documented(SOLVE)
+def solve(
+    self: P,
+    *,
+    method: Method | None = None,
+    rank: Rank = "auto",
+    alpha: float | None = None,
+    tau_a: float | None = None,
+    tau_b: float | None = None,
+    epsilon: float | None = None,
+    scale_cost: Scale = "mean",
+    solver: str | Solver = "auto",
+    refine: bool | None = None,
+    device: str | torch.device = "auto",
+    seed: int | None = None,
+    client: Client | None = None,
+) -> P:
+    """Find a plan for each pair that is not yet stored with these arguments.
+
+    Most data need no argument. The description of the class names its default method, and afterwards ``method``
+    shows every value that was used. The quick checks of ``check`` run at the end, and warn if one fails.
+
+    Returns
+    -------
+    The problem itself. Each plan is stored when found, in ``adata.uns[key]`` and in the entries of ``adata.obsm``
+    and ``adata.obsp`` that start with `key`.
+
+    Examples
+    --------
+    >>> tp.solve(tau_a=1, tau_b=1)  # a balanced plan
+    >>> tp.solve()
+    """
+    arguments = {
+        "method": method,
+        "rank": rank,
+        "alpha": alpha,
+        "tau_a": tau_a,
+        "tau_b": tau_b,
+        "epsilon": epsilon,
+        "scale_cost": scale_cost,
+        "solver": solver,
+        "refine": refine,
+        "seed": seed,
+    }
+    self._workflow.solve(arguments, device, client)
+    return self
+
+
+@documented(SOLVE)
+def tune(
+    self: Problem, grid: Mapping[str, Iterable[Any]] | None = None, *, client: Client | None = None, **fixed: Any
+) -> pd.DataFrame:
+    """Score each combination of arguments on held-out data, and solve with the best.
+
+    With `held_out_genes` in ``prepare``, the score is their mean Pearson correlation after transfer. Without, a
+    time course is scored by minus the mean distance of :meth:`~lrot_sc.TemporalProblem.leave_one_out`.
+
+    Stores the best plans, as ``solve`` does.
+
+    Parameters
+    ----------
+    grid
+        Lists of values for arguments of :meth:`solve`, for fields of the method, or for ``"tau"`` (both taus). None
+        stands for the default. By default three values each of `tau_a` and `rank`, or of what takes their place in the
+        problem's method.
+    client
+        A ``dask.distributed.Client``, whose workers solve the combinations side by side.
+    fixed
+        Other arguments of :meth:`solve`.
+
+    Returns
+    -------
+    A row for each combination, with its ``"score"``, its ``"seconds"``, and whether it is the ``"best"``.
+
+    Examples
+    --------
+    >>> scores = tp.tune({"rank": [5, 20]})
+    """
+    return self._workflow.tune(grid, fixed, client)

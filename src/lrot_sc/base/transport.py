@@ -1,0 +1,165 @@
+"""Optimal transport as the papers state it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import singledispatch
+from typing import Any, Literal
+
+import torch
+
+from lrot_sc._utils.devices import CPU
+from lrot_sc._utils.docstrings import SOLVE, documented
+from lrot_sc.base import references as _references
+from lrot_sc.base.method import Description, Details, Doubt, Fit, Method, is_backwards
+from lrot_sc.io.data import Data, corrected_features
+from lrot_sc.io.groups import Pair
+from lrot_sc.ot.auto.solver import Auto
+from lrot_sc.ot.coupling import Coupling
+from lrot_sc.ot.factored_costs import total
+from lrot_sc.ot.metric_costs import named_cost
+from lrot_sc.ot.mm import MM
+from lrot_sc.ot.objective import Scale, cost_unit, read_weights
+from lrot_sc.ot.options import Options, Rank, Task
+from lrot_sc.ot.path import RegularizationPath, regularization_path
+from lrot_sc.ot.sinkhorn import Sinkhorn
+from lrot_sc.ot.solve import find_plan
+from lrot_sc.ot.solver import Solver
+
+
+@documented(SOLVE)
+@dataclass(frozen=True, kw_only=True)
+class Transport(Method):
+    r"""Low-rank transport between two groups of cells, with nothing chosen from the data.
+
+    It assumes that cells move as little as they can. Among plans :math:`P` of the given rank, it minimises
+
+    .. math::
+
+        (1 - \alpha) \langle C, P \rangle + \alpha \sum_{ijkl} (A_{ik} - B_{jl})^2 P_{ij} P_{kl}
+        + \rho_a \mathrm{KL}(P 1 \mid a) + \rho_b \mathrm{KL}(P^\top 1 \mid b) - \varepsilon H(P).
+
+    :math:`C` compares the features of the two groups, plus any penalties and clones. :math:`A` and :math:`B` are
+    distances within each: in the features, in a lineage, or in space. :math:`a` and :math:`b` are the weights, with any
+    prior on growth, and :math:`\rho = \tau / (1 - \tau)`.
+
+    It fails where the shares of the cell types differ by sampling and the marginals are held: the difference becomes
+    transitions. The plan is that of Scetbon et al. (2021, 2022, 2023) and Halmos et al. (2024).
+
+    Examples
+    --------
+    >>> tp.solve(method=lr.methods.Transport(rank=20, tau_a=0.9)).method
+    >>> tp.solve()
+    """
+
+    rank: Rank = "auto"
+    alpha: float = 0.0
+    tau_a: float = 1.0
+    tau_b: float = 1.0
+    epsilon: float = 0.0
+    scale_cost: Scale = "mean"
+    solver: str | Solver = field(default_factory=Auto)
+    refine: bool = False
+
+    def _description(self) -> Description:
+        kind = "optimal" if not self.alpha else "Gromov-Wasserstein" if self.alpha == 1 else "fused Gromov-Wasserstein"
+        return Description(
+            f"Cells were coupled by {kind} transport", [_references.GROMOV_WASSERSTEIN] * bool(self.alpha)
+        )
+
+    def _default_grid(self) -> dict[str, list[Any]]:
+        taus = [0.5, 0.9, 1.0] if self.tau_a == 1 else [self.tau_a / 3, self.tau_a, self.tau_a**0.5]
+        return {"rank": [10, 30, "auto"], "tau_a": taus}
+
+    def _checked(self) -> dict[str, Any]:
+        options = self._options(CPU)
+        return {own.name: getattr(options, own.name) for own in fields(Transport)}
+
+    def _options(self, device: torch.device) -> Options:
+        options = Options.checked(**{own.name: getattr(self, own.name) for own in fields(Transport)}, device=CPU)
+        return replace(options, device=device)
+
+    def _costs(self, data: Any, pair: Pair, device: torch.device) -> tuple[Task, Details]:
+        """Return a pair's costs and weights, and what was found out on the way."""
+        return costs_between(data, pair, self.alpha, self.seed), {}
+
+    def _run(self, data: Any, pair: Pair, device: torch.device) -> Fit:
+        task, details = task_of(self, data, pair, device)
+        options = self._options(device)
+        solved = find_plan(task, options)
+        solved = solved.with_details(details | forbidden_share(data, solved.coupling, pair))
+        # The exact plan of a small problem has no rank, and naming one would ask for another algorithm.
+        if self.rank != "auto" or solved.diagnostics.algorithm == "exact":
+            return Fit(solved, self)
+        return Fit(solved, replace(self, rank=options.ranks(solved.plan.shape)[0]))
+
+    def _doubts(self, details: Details) -> list[Doubt]:
+        return doubts_of_priors(details)
+
+
+def task_of(method: Transport, data: Data, pair: Pair, device: torch.device) -> tuple[Task, Details]:
+    """Return what a method solves for a pair, priors included."""
+    task, details = method._costs(data, pair, device)
+    is_between_cells = method.refine or isinstance(method.solver, Sinkhorn | MM)
+    task, of_priors = with_priors(data, task, pair, is_between_cells)
+    return task, details | of_priors
+
+
+@singledispatch
+def costs_between(data: Data, pair: Pair, alpha: float, seed: int) -> Task:
+    """Return a pair's costs and weights. A cost that `alpha` does not weigh may be None. Each job may have its own."""
+    return costs_of_features(data, pair, alpha, seed, "sqeuclidean")
+
+
+def costs_of_features(data: Data, pair: Pair, alpha: float, seed: int, name: str) -> Task:
+    """Return the named distance between the groups' features, and within each."""
+    x, y = (corrected_features(data, group) for group in pair)
+    between = named_cost(name, x, y, seed) if alpha < 1 else None
+    within = (named_cost(name, x, None, seed), named_cost(name, y, None, seed)) if alpha > 0 else None
+    return Task(between, within, *data.weights(pair))
+
+
+@singledispatch
+def with_priors(data: Data, task: Task, pair: Pair, is_between_cells: bool) -> tuple[Task, Details]:
+    """Return the task with what is known beforehand, and details of any prior that had to be left out."""
+    return task, {}
+
+
+@singledispatch
+def forbidden_share(data: Data, plan: Coupling, pair: Pair) -> Details:
+    """Return how much of the mass takes forbidden transitions, if there are any."""
+    return {}
+
+
+def doubts_of_priors(details: Details) -> list[Doubt]:
+    """Return a doubt if edits may be undone, or more mass takes forbidden transitions than a blur explains."""
+    if "edits_ignored" in details:
+        text = "has a low-rank plan, whose states mix clades, so it may undo shared edits. Pass refine=True."
+        return [Doubt(text, UserWarning)]
+    share = details["forbidden"][0] if "forbidden" in details else 0
+    if share <= 1e-3:
+        return []
+    text = (
+        f"sends {share:.1%} of its mass through forbidden transitions, because the marginals leave it no other "
+        "way. Lower `tau_a` or `tau_b`."
+    )
+    return [Doubt(text, UserWarning)]
+
+
+def path_along(
+    data: Data, method: Transport, route: Sequence[int], relaxed: Literal["both", "source", "target"]
+) -> RegularizationPath:
+    """Return the path of a method's linear cost, priors included, between the ends of a route."""
+    backwards = is_backwards(data, route)
+    pair = (route[-1], route[0]) if backwards else (route[0], route[-1])
+    task, _ = task_of(method, data, pair, CPU)
+    assert task.cost is not None
+    cost = task.cost.loaded()
+    if task.prior is not None:
+        # Priors are given in mean costs.
+        unit = cost_unit(
+            cost, read_weights(task.a, cost.shape[0], "a"), read_weights(task.b, cost.shape[1], "b"), "mean"
+        )
+        cost = total([cost, task.prior.scaled(unit).to(cost.like.device, cost.like.dtype)])
+    if backwards:
+        return regularization_path(cost.T, task.b, task.a, relaxed=relaxed)
+    return regularization_path(cost, task.a, task.b, relaxed=relaxed)

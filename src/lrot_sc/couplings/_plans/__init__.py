@@ -1,1 +1,0 @@
-"""Plans as the solvers hold them: operators on tensors, on any device, with nothing checked."""

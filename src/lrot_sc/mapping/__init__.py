@@ -1,0 +1,1 @@
+"""Two objects: dissociated cells onto a section, or one modality onto another."""

@@ -1,1 +1,0 @@
-"""One of each numerical part, in torch and on any device. Nothing here is public."""

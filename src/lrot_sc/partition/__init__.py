@@ -1,0 +1,1 @@
+"""The clusters of a graph, and the domains of a tissue."""

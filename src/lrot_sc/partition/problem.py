@@ -1,0 +1,316 @@
+"""Partitioning a graph."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import pandas as pd
+import torch
+from anndata import AnnData
+
+from lrot_sc._utils.docstrings import PREPARE, SOLVE, documented
+from lrot_sc._utils.lazy import Client
+from lrot_sc._utils.validation import check_integer
+from lrot_sc.base.method import Method
+from lrot_sc.base.problem import Problem
+from lrot_sc.io.features import FeatureSpec
+from lrot_sc.io.store import check_key
+from lrot_sc.io.values import Kind
+from lrot_sc.ot.coupling import Coupling
+from lrot_sc.ot.options import Rank
+from lrot_sc.ot.solver import Solver
+from lrot_sc.partition import clusters as _clusters
+from lrot_sc.partition.clusters import partition_checks, partition_stability
+from lrot_sc.partition.data import GraphArguments, graph_to_adata
+from lrot_sc.partition.methods import BlockModel, Communities, Domains
+
+
+@documented({"values": PREPARE["values"]}, SOLVE)
+class GraphPartitionProblem(Problem):
+    """Finds the domains of a section, or the clusters of a graph.
+
+    With features the default is :class:`~lrot_sc.methods.Domains`, and without :class:`~lrot_sc.methods.Communities`.
+    Naming `alpha` asks for :class:`~lrot_sc.methods.BlockModel`: semi-relaxed GW onto a few unconnected nodes.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with a graph in ``obsp``, or with an embedding. :meth:`from_graph` takes other graphs.
+    key
+        The name under which results are stored, by default ``"lrot_partition"``.
+
+    Examples
+    --------
+    >>> late = lr.datasets.simulate_time_course(100)
+    >>> gp = lr.GraphPartitionProblem(late).prepare(use_rep="X_latent").solve()
+    >>> late.obs["partition"].value_counts()
+    """
+
+    _arguments_type = GraphArguments
+    _methods = (Domains, Communities, BlockModel)
+    _quick_checks = partition_checks
+    _stability_checks = partition_stability
+
+    @staticmethod
+    def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
+        if "alpha" in named or data.arguments.structure == "heat":
+            return BlockModel()
+        return Communities() if data.features is None else Domains()
+
+    @classmethod
+    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
+        """Return the problem that is stored in `adata`, whose rows may have been reordered.
+
+        Parameters
+        ----------
+        adata
+            An AnnData that was solved.
+        key
+            The `key` that the problem was made with.
+
+        Returns
+        -------
+        The problem, with its plans.
+
+        Examples
+        --------
+        >>> again = lr.GraphPartitionProblem.from_adata(gp.adata)
+        """
+        return cls._stored_in(adata, key=key)
+
+    @classmethod
+    def from_graph(cls, graph: Any, *, key: str | None = None) -> Self:
+        """Return a problem on a new AnnData, ``problem.adata``, with a row for each node.
+
+        Parameters
+        ----------
+        graph
+            A square scipy or numpy matrix, a networkx graph, or a DataFrame of edges. That has the columns
+            ``"source"`` and ``"target"``, or just two of any name, and may have ``"weight"``.
+        key
+            The name under which results are stored.
+
+        Returns
+        -------
+        The problem.
+
+        Examples
+        --------
+        >>> edges = pd.DataFrame({"source": ["a", "b", "c"], "target": ["b", "c", "a"]})
+        >>> lr.GraphPartitionProblem.from_graph(edges).adata.obs_names
+        """
+        return cls(graph_to_adata(graph), key=key)
+
+    def prepare(
+        self,
+        adjacency_key: str | None = None,
+        *,
+        use_rep: str | None = None,
+        n_neighbors: int | None = None,
+        structure: Literal["adjacency", "heat"] = "adjacency",
+        t: float = 3.0,
+        joint_attr: FeatureSpec = None,
+        batch_key: str | None = None,
+        values: Kind | None = None,
+        n_comps: int = 30,
+    ) -> Self:
+        """Read and check the graph. Nothing is written. Directions and loops are dropped.
+
+        Parameters
+        ----------
+        adjacency_key
+            A key of ``adata.obsp``, by default scanpy's ``"connectivities"``. squidpy writes
+            ``"spatial_connectivities"``.
+        use_rep, n_neighbors
+            Instead, join each cell to this many neighbours in ``adata.obsm[use_rep]``. By default 15, or 6 for domains
+            in two or three dimensions.
+        structure
+            Whether GW sees the edges themselves, or the heat kernel at time `t`.
+        t
+            The diffusion time of ``structure="heat"``.
+        batch_key
+            A column of ``adata.obs`` that names several sections, which get one set of domains. The shift between their
+            features is removed. No edge joins two sections, unless `use_rep` names coordinates that
+            :meth:`lrot_sc.SpatialAlignmentProblem.align` wrote.
+        joint_attr
+            Features of the nodes: a key of ``adata.obsm``, or a layer or ``"X"`` for a PCA; by default none. With a
+            spatial graph and expression, the clusters are spatial domains.
+        n_comps
+            The number of principal components.
+
+        Returns
+        -------
+        The problem itself, ready for ``solve``.
+
+        Examples
+        --------
+        >>> gp.prepare(use_rep="X_latent", n_neighbors=10).solve()
+        """
+        arguments = GraphArguments(
+            adjacency_key=adjacency_key,
+            use_rep=use_rep,
+            n_neighbors=n_neighbors,
+            structure=structure,
+            t=t,
+            joint_attr=joint_attr,
+            batch_key=batch_key,
+            values=values,
+            n_comps=n_comps,
+        )
+        self._workflow.prepare(arguments)
+        return self
+
+    def solve(
+        self,
+        *,
+        method: Method | None = None,
+        n_clusters: int | Literal["auto"] = "auto",
+        resolution: float | None = None,
+        key_added: str = "partition",
+        rank: Rank = "auto",
+        alpha: float | None = None,
+        tau_b: float | None = None,
+        epsilon: float | None = None,
+        solver: str | Solver = "auto",
+        device: str | torch.device = "auto",
+        seed: int | None = None,
+        client: Client | None = None,
+    ) -> Self:
+        """Find the plan from the nodes to the clusters, and give each node the cluster that takes most of its mass.
+
+        Writes the labels, numbered from the largest cluster, to ``adata.obs[key_added]``, each node's shares to
+        ``adata.obsm[f"{key_added}_membership"]``, its largest share to ``adata.obs[f"{key_added}_confidence"]``, and
+        :meth:`cluster_graph` to ``adata.uns[f"{key_added}_graph"]``.
+
+        Parameters
+        ----------
+        n_clusters
+            The most clusters; one that no node prefers is dropped. ``"auto"`` takes as many domains as the data
+            support, or the clusters that come out most alike from different starts.
+        resolution
+            That of the modularity, for clusters of a graph alone. Higher values give more.
+        key_added
+            The name of the results.
+        alpha
+            The weight of the graph against the nodes' features. Naming it asks for one block model of both.
+        tau_b
+            For the block model: how firmly the clusters are held to equal masses; by default not at all.
+        rank
+            For the papers' solvers. The plan has only `n_clusters` columns, so ``"auto"`` needs no limit.
+
+        Returns
+        -------
+        The problem itself.
+
+        Examples
+        --------
+        >>> gp.solve(n_clusters=6, key_added="six")
+        """
+        check_key("key_added", key_added)
+        arguments = {
+            "method": method,
+            "n_clusters": None if n_clusters == "auto" else check_integer("n_clusters", n_clusters, at_least=1),
+            "resolution": resolution,
+            "rank": rank,
+            "alpha": alpha,
+            "tau_b": tau_b,
+            "epsilon": epsilon,
+            "solver": solver,
+            "seed": seed,
+        }
+        self._workflow.solve(arguments, device, client)
+        _clusters.write_partition(self._results(), key_added)
+        return self
+
+    @property
+    def coupling(self) -> Coupling:
+        """The plan from the nodes, in the AnnData's order, to the clusters."""
+        return self._results().plan((0, 1))
+
+    def cluster_graph(self) -> pd.DataFrame:
+        """Return the share of all edge weight that lies between, and on the diagonal within, the clusters.
+
+        Returns
+        -------
+        A table of clusters by clusters.
+
+        Examples
+        --------
+        >>> gp.cluster_graph()
+        """
+        return _clusters.cluster_graph(self._results())
+
+    def merge_tree(self) -> pd.DataFrame:
+        """Return the order in which the pieces of the graph merge, the most densely linked first.
+
+        With p pieces, row i makes the group ``p + i``. Domains merge by Ward's rule instead, and their "resolution"
+        is one over the variance that a merge adds. If a graph was cut into a given number, the pieces are the clusters.
+
+        Returns
+        -------
+        A row for each merge: the two groups, the resolution of modularity at which they merge, and the number of
+        clusters that are then left.
+
+        Examples
+        --------
+        >>> gp.merge_tree().tail()
+        """
+        return _clusters.merge_tree(self._results())
+
+    def cut(self, n_clusters: int, *, key_added: str | None = None) -> pd.Series:
+        """Return a coarser or finer partition from :meth:`merge_tree`, without solving again.
+
+        Parameters
+        ----------
+        n_clusters
+            The number of clusters.
+        key_added
+            Also write the labels to ``adata.obs[key_added]``.
+
+        Returns
+        -------
+        Each node's cluster, numbered from the largest.
+
+        Examples
+        --------
+        >>> gp.cut(3, key_added="coarse")
+        """
+        return _clusters.cut_tree(self._results(), n_clusters, key_added)
+
+    def evidence(self) -> pd.Series:
+        """Return, for each number of domains that :meth:`cut` can give, the share of the signal that they explain.
+
+        The signal is the covariance between neighbours. Where the curve flattens, further domains add little.
+
+        Returns
+        -------
+        The shares, by the number of domains.
+
+        Examples
+        --------
+        >>> tissue = lr.datasets.simulate_sections((300, 300))[:300].copy()
+        >>> domains = lr.GraphPartitionProblem(tissue).prepare(use_rep="spatial", joint_attr="X").solve()
+        >>> domains.evidence()
+        """
+        return _clusters.evidence(self._results())
+
+    def markers(self, *, layer: str | None = None, n_genes: int = 20) -> pd.DataFrame:
+        """Return the genes that set each cluster apart, by ``scanpy.tl.rank_genes_groups``.
+
+        There are no p-values: the clusters were found from these genes, so any would be far too small.
+
+        Parameters
+        ----------
+        layer
+            By default ``adata.X``. Raw counts are normalised and log-transformed, in a copy.
+        n_genes
+            For each cluster.
+
+        Returns
+        -------
+        A row for each ``"cluster"`` and ``"gene"``, with its Wilcoxon ``"score"`` and ``"log2_fold_change"``.
+
+        Examples
+        --------
+        >>> domains.markers(n_genes=3)
+        """
+        return _clusters.markers(self._results(), layer, n_genes)

@@ -1,1 +1,0 @@
-"""One file for each kind of data: the arguments that name it, and the typed data that they read."""

@@ -1,0 +1,106 @@
+"""Fills the page's template, and writes its paragraph for a paper."""
+
+from __future__ import annotations
+
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from lrot_sc.base import references as _references
+from lrot_sc.base.method import Description, Method
+from lrot_sc.base.summary import formatted, title
+from lrot_sc.io.record import Record
+from lrot_sc.io.results import Results
+from lrot_sc.report.figures import pictures
+
+# By the name that a plan's diagnostics have for what found it.
+_ALGORITHMS = {
+    "auto": Description(
+        "annealed alternating transport to latent states", [_references.LOW_RANK, _references.UNBALANCED]
+    ),
+    "lot": Description("low-rank Sinkhorn factorisation", [_references.LOW_RANK, _references.UNBALANCED]),
+    "frlc": Description("factor relaxation with latent coupling", [_references.LATENT_COUPLING]),
+    "sinkhorn": Description("Sinkhorn's algorithm", [_references.SINKHORN]),
+    "mm": Description("multiplicative updates", [_references.REGRESSION]),
+    "exact": Description("the network simplex", []),
+}
+
+
+def paragraph(method: Method, record: Record, version: str, n_checks: int, n_passed: int) -> tuple[str, list[str]]:
+    """Return the text and the references. Values that differ between pairs are left to the table."""
+    model, cited = method._description()
+    values = ", ".join(
+        f"{field} = {value:.3g}" if isinstance(value, float) else f"{field} = {value}"
+        for field, value in vars(method).items()
+        if isinstance(value, int | float)
+    )
+    text = f"We analysed {sum(record.sizes):,} cells or spots with lrot-sc {version}. "
+    text += f"{model} ({type(method).__name__}: {values}). "
+    if hasattr(method, "refine"):
+        ran = {(pair.diagnostics.algorithm or pair.diagnostics.solver, pair.form) for pair in record.solved.values()}
+        for name, form in sorted(ran):
+            if algorithm := _ALGORITHMS.get(name):
+                kind = "between single cells" if form == "sparse" else "of low rank"
+                refined = ", and refined on a sparse support" if method.refine and name != "exact" else ""
+                text += f"Plans {kind} were found by {algorithm.sentence}{refined}. "
+                cited = [*cited, *algorithm.references]
+    return f"{text}The result passed {n_passed} of the package's {n_checks} checks.", list(dict.fromkeys(cited))
+
+
+# A screen's table is cut to this many rows, and a value to this many characters.
+_MOST_SHOWN = 300
+
+
+def write_report(problem: Any, results: Results[Any], path: str | os.PathLike[str]) -> Path:
+    """Write the page. The file is touched only once the page is whole."""
+    checks = problem.check()
+    method = problem.method
+    record = results.record
+    text, references = paragraph(method, record, version("lrot-sc"), len(checks), checks["passed"].sum())
+    devices = sorted({stored.diagnostics.device for stored in record.solved.values()})
+    packages = {name: version(name) for name in ("lrot-sc", "torch", "numpy", "scipy", "anndata", "scanpy")}
+    environment = Environment(loader=PackageLoader("lrot_sc.report", "."), autoescape=True, undefined=StrictUndefined)
+    environment.filters["number"] = lambda value: "" if pd.isna(value) else f"{value:.3g}"
+    page = environment.get_template("page.html").render(
+        title=title(results),
+        checks=list(checks.itertuples()),
+        failed=list(checks[~checks["passed"]].itertuples()),
+        pictures=pictures(problem, results),
+        summary=formatted(results).head(_MOST_SHOWN),
+        n_pairs=len(results.pairs),
+        reading=_texts(_reading(results)),
+        method=type(method).__name__,
+        fields=_texts(vars(method)),
+        versions=packages | {"Python": platform.python_version(), "device": ", ".join(devices)},
+        paragraph=text,
+        references=references,
+    )
+    path = Path(path)
+    path.write_text(page, encoding="utf-8")
+    return path
+
+
+def _reading(results: Results[Any]) -> dict[str, Any]:
+    """Return the arguments of `prepare` that were used, and what the expression was read as."""
+    record = results.record
+    sizes = {"cells": {label: size for label, size in zip(record.groups.labels, record.sizes, strict=True) if size}}
+    kinds = {"values were read as": ", ".join(record.arrays["values"])} if "values" in record.arrays else {}
+    return sizes | kinds | {name: value for name, value in record.arguments.items() if value is not None}
+
+
+def _texts(values: dict[str, Any]) -> dict[str, str]:
+    texts = {name: _text(value) for name, value in values.items()}
+    return {name: text if len(text) <= _MOST_SHOWN else f"{text[:_MOST_SHOWN]}\u2026" for name, text in texts.items()}
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{_text(name)}: {_text(own)}" for name, own in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_text, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,1 @@
+"""Many samples on shared states: their integration, and the effects of treatments."""

@@ -1,0 +1,282 @@
+"""Reads samples, conditions and donors, and brings them to equal depth."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, cast
+
+import numpy as np
+import pandas as pd
+import torch
+from anndata import AnnData
+
+from lrot_sc._utils.arrays import Array, sampled_rows
+from lrot_sc._utils.devices import CPU, on_host
+from lrot_sc._utils.kmeans import nearest_centre
+from lrot_sc._utils.lazy import dense_tensor
+from lrot_sc._utils.neighbors import find_populations
+from lrot_sc._utils.sizes import PROBED_CELLS, SAMPLE_SIZE
+from lrot_sc._utils.validation import check_integer, warn
+from lrot_sc.base.design import covariate_names, read_covariates
+from lrot_sc.io.comparable import Difference, read_comparable_features, some_cells
+from lrot_sc.io.data import Arguments, Data, in_obsm, read_groups, readings
+from lrot_sc.io.depth import Measurements, depth_proxy, kept_shares, thinned
+from lrot_sc.io.expression import Expression, open_expression, row_blocks, rows_of
+from lrot_sc.io.features import Location
+from lrot_sc.io.fields import field, read_batches, read_labels, refuse_cells
+from lrot_sc.io.groups import Groups, Label, plain_label, read_conditions
+from lrot_sc.io.values import Stated, checked_kinds, proven_kind, stated_for
+from lrot_sc.ot.shared_states.fit import without_batches
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SampleData(Data):
+    """The one pair leads from all the cells to a group of states, which has no cells. `batches` numbers the samples."""
+
+    arguments: SampleArguments
+
+    @property
+    def samples(self) -> Array:
+        """Each cell's sample."""
+        assert self.batches is not None
+        return self.batches[:, 0].astype(np.int32, copy=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleArguments(Arguments):
+    """A sample is a combination of one level of each covariate."""
+
+    batch_key: str | Sequence[str]
+    samples: Sequence[Sequence[Label]] = ()  # each one's levels; `read` finds them
+
+    problem: ClassVar[str] = "IntegrationProblem"
+    default_key: ClassVar[str] = "lrot_integration"
+    data_type: ClassVar[type[Data]] = SampleData
+    directed: ClassVar[bool] = False
+    streams: ClassVar[bool] = True
+
+    @property
+    def keys(self) -> list[str]:
+        """The covariates' columns."""
+        return as_keys(self.batch_key)
+
+    def read(self, objects: Sequence[AnnData]) -> SampleData:
+        (adata,) = objects
+        samples, names = read_samples(adata, self.keys)
+        groups = Groups(", ".join(self.keys), [" / ".join(map(str, name)) for name in names])
+        n_comps = check_integer("n_comps", self.n_comps, at_least=1)
+        options: dict[str, Any] = {"n_comps": n_comps, "stated": checked_kinds(self.values, 1), "lazy": True}
+        features = read_comparable_features(adata, self.joint_attr, groups, samples, samples, "nuisance", **options)
+        joint_attr = features.location.as_argument()
+        return SampleData(
+            arguments=replace(self, batch_key=self.keys, samples=names, joint_attr=joint_attr, n_comps=n_comps),
+            groups=Groups(groups.key, ["cells", "states"]),
+            codes=np.zeros(adata.n_obs, np.int32),
+            pairs=[(0, 1)],
+            features=features.values,
+            batches=samples[:, None],
+            values=readings([features.kind]),
+            projection=features.projection,
+            borrows_features=features.projection is None,
+        )
+
+    def deciding(self) -> dict[str, Any]:
+        return {"levels": levels_of(self.samples).tolist()}
+
+
+def as_keys(batch_key: str | Sequence[str]) -> list[str]:
+    """Return one column's name or several as a list."""
+    keys = [batch_key] if isinstance(batch_key, str) else batch_key
+    if not isinstance(keys, Sequence) or not keys or not all(isinstance(key, str) for key in keys):
+        raise TypeError(f"`batch_key` must name one column of `adata.obs` or several, not {batch_key!r}.")
+    return list(dict.fromkeys(keys))
+
+
+def read_samples(adata: AnnData, keys: Sequence[str]) -> tuple[Array, list[list[Label]]]:
+    """Return each cell's sample, and each sample's label in each column."""
+    columns = [read_labels(adata, key, np.arange(adata.n_obs)) for key in keys]
+    samples, levels = combinations([column.codes for column in columns])
+    return samples, [
+        [plain_label(own.categories[code]) for own, code in zip(columns, row, strict=True)] for row in levels
+    ]
+
+
+def combinations(columns: Sequence[Array]) -> tuple[Array, Array]:
+    """Return a number for each cell's combination of codes, and the combinations in their order."""
+    samples = np.zeros(len(columns[0]), np.int64)
+    for codes in columns:
+        samples = pd.factorize(samples * (int(codes.max()) + 1) + codes, sort=True)[0]
+    examples = np.empty(samples.max() + 1, np.int64)
+    examples[samples] = np.arange(len(samples))
+    return samples.astype(np.int32), np.column_stack([codes[examples] for codes in columns]).astype(np.int64)
+
+
+def levels_of(names: Sequence[Sequence[Label]]) -> Array:
+    """Return each sample's level of each covariate, as a number."""
+    return np.column_stack([pd.factorize(np.array(column, object))[0] for column in zip(*names, strict=True)])
+
+
+def holds_amounts(adata: AnnData, rows: Array, stated: Stated) -> bool:
+    """Whether `.X` surely holds counts, or what was made of them by normalising and taking the logarithm."""
+    cells = some_cells(adata, rows[sampled_rows(len(rows), PROBED_CELLS)])
+    reading = None if cells is None or stated == "other" else proven_kind(cells.X)
+    return reading is not None and reading.has_amounts
+
+
+def at_equal_depth(adata: AnnData, data: Data, rows: Array, samples: Array) -> dict[str, Array]:
+    """Return what makes the cells of `rows` comparable. It is nothing if their samples are equally deep.
+
+    Where the features come from known molecules, the deeper samples are "thinned". What then differs in "depths" is a
+    covariate.
+    """
+    layer = Location(**cast(dict[str, str], data.arguments.joint_attr)).layer
+    of_all = np.full(adata.n_obs, -1)
+    of_all[rows] = samples
+    try:
+        expression = open_expression(adata, layer, of_all, stated_for(data.arguments.values, 0))
+    except (ValueError, TypeError):
+        # Beside an embedding, the user did not ask for `.X`. So what is wrong with it is no reason to stop.
+        return {}
+    depths, proxy = _depths(expression, rows)
+    are_known = depths.std() > 1e-3 * depths.mean()
+    if not (are_known or proxy.size):
+        return {}
+    features = np.array(data.features[rows])
+    populations = populations_of(features, samples)
+    kept = kept_shares(depths if are_known else np.exp(proxy[:, 0]), samples, populations)
+    if kept.min() == 1:
+        return {}
+    projection = data.projection
+    if projection is None or not are_known or not adata.var_names.is_unique:
+        return {"depths": _centred(proxy if proxy.size else np.log1p(depths), populations)}
+
+    scale = projection.scale.for_cells(adata, expression, layer)
+    columns = adata.var_names.get_indexer(projection.genes)
+    deeper, rng = np.flatnonzero(kept < 1), np.random.default_rng(0)
+    for part in row_blocks(expression.matrix, len(deeper)):
+        logs = thinned(scale, rows_of(expression.matrix, rows[deeper[part]]), kept[deeper[part]], rng, columns)
+        features[deeper[part]] = logs @ projection.loadings - projection.mean @ projection.loadings
+    return {"thinned": features, "depths": _centred(np.log1p(depths * kept), populations)}
+
+
+def _centred(values: Array, populations: Array) -> Array:
+    """Return a column less its mean in each population, since cell types differ in size."""
+    column = pd.DataFrame(values)
+    return (column - column.groupby(populations).transform("mean")).to_numpy()
+
+
+def populations_of(features: Array, samples: Array) -> Array:
+    """Return each cell's population, once the samples' shifts are taken out."""
+    with on_host():
+        joint = without_batches(features, samples, CPU)
+        points = dense_tensor(joint - joint.mean(0, dtype=np.float64))
+        some = points[torch.from_numpy(sampled_rows(len(points), SAMPLE_SIZE))]
+        return find_populations(some, np.random.default_rng(0))[nearest_centre(points, some)].numpy()
+
+
+def _depths(expression: Expression, rows: Array) -> tuple[Array, Array]:
+    """Return the cells' depths, and the column that stands for them where they are not known."""
+    depths, detected = np.empty((2, len(rows)))
+    for part in row_blocks(expression.matrix, len(rows)):
+        cells = Measurements.of(expression, rows[part])
+        depths[part], detected[part] = cells.depths, cells.detected()
+    return depths, depth_proxy(detected, expression.matrix.shape[1])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConditionData(Data):
+    """The first group is the control, and the batches are donors."""
+
+    doses: Array | None = in_obsm()  # 0 for the controls
+    covariates: Array | None = in_obsm()
+    thinned: Array | None = in_obsm()  # the features at equal depth
+    depths: Array | None = in_obsm()  # a covariate that follows the depth, if the samples' differ
+
+    @property
+    def compared_features(self) -> Array:
+        """The features in which the samples are compared."""
+        return self.features if self.thinned is None else self.thinned
+
+    def design(self) -> tuple[Array, Array, Array]:
+        """Return the rows that have a condition, their samples, and each sample's condition, dose and donor."""
+        rows = np.flatnonzero(self.codes >= 0)
+        columns = [self.codes[rows]]
+        if self.doses is not None:
+            doses = np.unique(self.doses[rows, 0], return_inverse=True)[1]
+            columns.append(combinations([columns[0], doses])[0])
+        if self.batches is not None:
+            columns.append(self.batches[rows, 0].astype(int))
+        return rows, *combinations(columns)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConditionArguments(Arguments):
+    """Pairs lead from the control to each treated condition."""
+
+    condition_key: str
+    control: Label | Sequence[Label]
+    batch_key: str | None = None
+    dose_key: str | None = None
+    covariates: str | Iterable[str] | None = None
+
+    problem: ClassVar[str] = "PerturbationProblem"
+    default_key: ClassVar[str] = "lrot_perturbation"
+    data_type: ClassVar[type[Data]] = ConditionData
+    difference: ClassVar[Difference] = "wanted"
+
+    def read(self, objects: Sequence[AnnData]) -> Data:
+        (adata,) = objects
+        is_several = isinstance(self.control, list | tuple | np.ndarray)
+        named = np.ravel(np.array(self.control, object)).tolist()
+        groups, codes, controls = read_conditions(adata, self.condition_key, named)
+        pairs = [(0, condition) for condition in range(1, len(groups.labels))]
+        names = covariate_names(self.covariates)
+        rows = np.flatnonzero(codes >= 0)
+        covariates = read_covariates(adata, names, rows)
+        _refuse_confounded(covariates, codes[rows], groups.labels)
+        # Only the genes can be brought to equal depth, and no integration has taken the treatment out of them.
+        features = "X" if self.joint_attr is None and holds_amounts(adata, rows, self.values) else self.joint_attr
+        data = read_groups(replace(self, joint_attr=features), adata, groups, codes, pairs, self.batch_key)
+        assert isinstance(data, ConditionData)
+        data = data.with_arguments(control=controls if is_several else controls[0], covariates=names or None)
+        if self.dose_key is not None:
+            data = replace(data, doses=_read_doses(adata, self.dose_key, codes))
+        if self.batch_key is not None:
+            donors = read_batches(adata, self.batch_key)
+            if not np.isin(donors[codes > 0], donors[codes == 0]).any():
+                warn(
+                    f"No donor of `obs[{self.batch_key!r}]` has both control and treated cells. The tests compare "
+                    "donors with each other, but `effects` and `predict` hold their differences too."
+                )
+            data = replace(data, batches=donors[:, None])
+
+        of_all_cells: dict[str, Any] = {}
+        for name, values in (at_equal_depth(adata, data, rows, data.design()[1]) | {"covariates": covariates}).items():
+            if values.size:
+                of_all_cells[name] = np.zeros((adata.n_obs, values.shape[1]), values.dtype)
+                of_all_cells[name][rows] = values
+        return replace(data, **of_all_cells)
+
+
+def _refuse_confounded(covariates: Array, codes: Array, labels: list[Label]) -> None:
+    for condition in range(1, len(labels) if covariates.size else 0):
+        own = np.isin(codes, [0, condition])
+        model = np.c_[np.ones(own.sum()), covariates[own]]
+        if np.allclose(model @ np.linalg.lstsq(model, codes[own])[0], codes[own], atol=1e-4):
+            raise ValueError(
+                f"The `covariates` alone tell {labels[condition]!r} from the control, so their effect and the "
+                "treatment's cannot be told apart."
+            )
+
+
+def _read_doses(adata: AnnData, key: str, codes: Array) -> Array:
+    place = f"`adata.obs[{key!r}]`"
+    treated = np.flatnonzero(codes > 0)
+    doses = np.zeros(adata.n_obs)
+    try:
+        doses[treated] = field(adata, "obs", key).iloc[treated].to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(f"{place} must hold each treated cell's dose as a number, all in one unit.") from None
+    refuse_cells(~(np.isfinite(doses) & (doses >= 0)), adata, f"{place} must hold doses of 0 or more, but has none")
+    return doses[:, None]

@@ -1,0 +1,225 @@
+"""The default of integration and of treatments."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrot_sc._utils.arrays import Array
+from lrot_sc._utils.devices import working_on
+from lrot_sc._utils.docstrings import SOLVE, documented
+from lrot_sc._utils.lazy import Client
+from lrot_sc._utils.validation import check_integer, check_number
+from lrot_sc.base import references as _references
+from lrot_sc.base.method import Description, Details, Fit, Job, Method, run_job
+from lrot_sc.base.transport import with_priors
+from lrot_sc.io.data import Data
+from lrot_sc.io.groups import Pair
+from lrot_sc.ot.factored_costs import squared_distances
+from lrot_sc.ot.low_rank_plans import Members, StatePlan
+from lrot_sc.ot.scaling import entropic_plan, floored_exp_
+from lrot_sc.ot.shared_states.fit import Fitted, Settings, fit_samples
+from lrot_sc.ot.solve import Solved, solved_on_states
+from lrot_sc.ot.solver import Stop
+from lrot_sc.samples.data import ConditionData, SampleData, levels_of
+from lrot_sc.time.priors import FORBIDDING, Clones, barcode_matrices, clones_of, with_course_priors
+
+# Cells are matched within their donors as long as a side has no more pairs of a donor and a state than this.
+_MOST_STATES = 1500
+
+
+class Matched(NamedTuple):
+    """A plan whose states are pairs of a donor and a shared state."""
+
+    plan: StatePlan
+    weights: tuple[Tensor, Tensor]  # of the cells
+    cost: Tensor
+    details: Details  # which shared state each of the plan's is
+
+
+def plan_to_condition(data: ConditionData, pair: Pair, states: Array, fitted: Fitted) -> Matched:
+    """Return the plan, given each cell's state.
+
+    A treated cell comes from its own state, and from its own donor if that has controls. A few cells cannot fill every
+    state, so states that lie within each other's scatter stand in for each other. One that is farther from all treated
+    cells has died out, and keeps only a trace.
+    """
+    means = fitted.model.means
+    count = len(means)
+    own_states = data.sides(states, pair)
+    donors = data.sides(np.zeros_like(states) if data.batches is None else data.batches[:, 0].astype(np.int64), pair)
+    keys = [donor * count + state for donor, state in zip(donors, own_states, strict=True)]
+    if max(len(np.unique(own)) for own in keys) > _MOST_STATES:
+        keys = list(own_states)
+
+    sides, names = [], []
+    for own, given in zip(keys, data.weights(pair), strict=True):
+        distinct, places = np.unique(own, return_inverse=True)
+        masses = np.full(len(own), 1 / len(own)) if given is None else given[:, 0]
+        sides.append(Members(torch.from_numpy(places), torch.from_numpy(masses).float(), len(distinct)))
+        names.append(torch.from_numpy(distinct).to(means.device))
+    a, b = (side.totals().to(means) for side in sides)
+
+    cost = squared_distances(means[names[0] % count], means[names[1] % count]).dense()
+    is_own_donor = (names[0][:, None] // count == names[1] // count) & (a[:, None] > 0)
+    is_allowed = (is_own_donor | ~is_own_donor.any(0)) & (a[:, None] > 0)
+    # The gap from a treated state to the nearest control is crossed anyway, so it does not count against that control.
+    in_scatters = (cost / max(fitted.scatter, 1e-6)).masked_fill(~is_allowed, torch.inf)
+    in_scatters = (in_scatters - in_scatters.amin(0)).clamp(max=4)
+    latent = floored_exp_(entropic_plan(in_scatters, (a, b), 0.05, (0.1, torch.inf))[0]) * (a[:, None] > 0) * (b > 0)
+    latent = latent.maximum(1e-5 * a[:, None] * b).cpu()
+
+    details = {
+        f"{side}_states": (own % count).cpu().numpy() for side, own in zip(("source", "target"), names, strict=True)
+    }
+    return Matched(StatePlan.between(sides[0], sides[1], latent), (sides[0].masses, sides[1].masses), cost, details)
+
+
+@clones_of.register
+def _donors(data: ConditionData, pair: Pair) -> Clones | None:
+    """Keep a treated cell with the controls of its own donor, under the methods that know no donors."""
+    return None if data.batches is None else Clones(barcode_matrices(data, data.batches, pair), FORBIDDING)
+
+
+with_priors.register(ConditionData, with_course_priors)
+
+
+# The fit has settled if less than this share of the mass changed its state in the last step.
+_SETTLED = 0.1
+
+
+@documented(SOLVE)
+@dataclass(frozen=True, kw_only=True)
+class SharedStates(Method):
+    r"""Every sample has a factor onto the same states, and sees each state through a shift of its own.
+
+    A cell :math:`i` of sample :math:`s` lies around :math:`\mu_k + \delta_{sk}` for one of the states :math:`k`. The
+    factors :math:`Q_s`, whose rows sum to 1, minimise
+
+    .. math::
+
+        \sum_s \langle C_s, Q_s \rangle + \rho \, \mathrm{KL}(Q_s^\top 1 \mid n_s g) - \varepsilon H(Q_s),
+
+    where :math:`C_s` is the squared distance between the directions of a cell and of its sample's states, seen from the
+    mean of all cells, and :math:`g` holds the states' common shares. This is the unbalanced low-rank plan of Scetbon et
+    al. (2023) with any number of sides: two samples are coupled by :math:`Q_a \mathrm{diag}(1/g) Q_b^\top`. The
+    penalty is finite, so a sample may lack a state.
+
+    The shifts of the covariates add up. Each is a level's overall shift plus a deviation in each state, which has a
+    Gaussian prior. Plans and shifts are found in turn, as in Harmony (Korsunsky et al. 2019), while the entropy falls.
+    A treatment is one more covariate, and the control is matched with it through the states that they share.
+
+    It fails where batches share next to no cell type: different types may then be taken for one that has shifted.
+
+    Parameters
+    ----------
+    n_states
+        By default one for 30 cells, and at most 50. Raise it for an atlas whose rare types have shifts of their own.
+    epsilon
+        The final weight of the entropy. Lower values keep similar types apart, and mix the batches less.
+    tau
+        :math:`\rho / (\rho + \varepsilon)`. At 1 all samples must have the same shares, and near 0 they are free.
+    shrinkage
+        The weight of the prior on a deviation, in cells. By default it is estimated from them, and at least 3.
+
+    Examples
+    --------
+    >>> lr.methods.SharedStates(n_states=100)
+    """
+
+    n_states: int | None = None
+    epsilon: float = Settings.epsilon
+    tau: float = Settings.tau
+    shrinkage: float | None = None
+
+    def _description(self) -> Description:
+        return Description(
+            "All samples were coupled to shared states by unbalanced low-rank optimal transport, with a shift for each "
+            "covariate in each state",
+            [_references.UNBALANCED],
+        )
+
+    def _default_grid(self) -> dict[str, list[Any]]:
+        return {"n_states": [10, 30, None], "tau": [self.tau / 3, self.tau, self.tau**0.5]}
+
+    def _checked(self) -> dict[str, Any]:
+        values = super()._checked() | {
+            "epsilon": check_number("epsilon", self.epsilon, above=0),
+            "tau": check_number("tau", self.tau, above=0, at_most=1),
+        }
+        if self.n_states is not None:
+            values["n_states"] = check_integer("n_states", self.n_states, at_least=1)
+        if self.shrinkage is not None:
+            values["shrinkage"] = check_number("shrinkage", self.shrinkage, above=0)
+        return values
+
+    def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
+        return next(self._fits(data, [pair], device))
+
+    def _jobs(self, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
+        if self._differs_between_pairs:
+            yield from (partial(run_job, self, data, pair, device) for pair in pairs)
+        else:
+            yield partial(self._run_jointly, data, pairs, device)
+
+    def _run_jointly(self, data: Data, pairs: Sequence[Pair], device: torch.device) -> list[Fit]:
+        with working_on(device):
+            return list(self._fits(data, pairs, device))
+
+    def _fits(self, data: Data, pairs: Sequence[Pair], device: torch.device) -> Iterator[Fit]:
+        """Yield the pairs' plans from one fit."""
+        start = time.perf_counter()
+        rng = np.random.default_rng(self.seed)
+        if isinstance(data, SampleData):
+            levels = levels_of(data.arguments.samples)
+            fitted = fit_samples(data.features, data.samples, levels, settings_of(self), rng, device)
+            yield Fit(_onto_states(fitted, start), replace(self, **asdict(fitted.settings)))
+            return
+
+        assert isinstance(data, ConditionData)
+        rows, samples, levels = data.design()
+        fitted = fit_samples(data.features[rows], samples, levels, settings_of(self), rng, device)
+        states = np.zeros(len(data.codes), np.int64)
+        states[rows] = fitted.states.numpy()
+        for pair in pairs:
+            plan, weights, cost, details = plan_to_condition(data, pair, states, fitted)
+            solved = _solved(fitted, plan, weights, cost, start)
+            overall = fitted.model.overall_shifts()
+            first, second = (overall[torch.from_numpy(levels[:, 0] == group)].mean(0) for group in pair)
+            details["drift"] = (second - first).cpu().numpy()
+            yield Fit(solved.with_details(details), replace(self, **asdict(fitted.settings)))
+            start = time.perf_counter()
+
+    def _columns(self, details: Details) -> dict[str, Any]:
+        if "drift" in details:
+            return {"epsilon": self.epsilon, "tau_a": self.tau, "tau_b": 1.0, "drift": np.linalg.norm(details["drift"])}
+        return {"samples": len(details["masses"]), "shrinkage": self.shrinkage}
+
+
+def settings_of(method: SharedStates) -> Settings:
+    """Return what the solver needs of the method."""
+    return Settings(method.n_states, method.epsilon, method.tau, method.shrinkage)
+
+
+def _onto_states(fitted: Fitted, start: float) -> Solved:
+    """Return each cell's likeliest state as the plan. The model gives its shares in all of them on demand."""
+    count = len(fitted.model.means)
+    cells = Members(fitted.states.long(), torch.full((len(fitted.states),), 1 / len(fitted.states)), count)
+    totals = cells.totals()
+    plan = StatePlan(cells, Members(torch.arange(count), totals, count), totals.diag())
+    cost = fitted.model.means.new_full((count, count), fitted.scatter)
+    solved = _solved(fitted, plan, (cells.masses, totals), cost, start)
+    # A state that is no cell's likeliest is not an unmatched cell.
+    solved = replace(solved, diagnostics=replace(solved.diagnostics, n_unmatched=0))
+    return solved.with_details(fitted.model.to_arrays())
+
+
+def _solved(fitted: Fitted, plan: StatePlan, weights: Any, cost: torch.Tensor, start: float) -> Solved:
+    change = fitted.changes[-1]
+    stop = Stop(change < _SETTLED, f"{change:.1%} of the mass changed its state in the last step")
+    return solved_on_states(plan, weights, stop, 0.0, cost, float(fitted.model.radius) ** 2, start)

@@ -1,1 +1,0 @@
-"""Spatial domains: the part of the features that neighbours share, and a mixture of it."""

@@ -1,1 +1,0 @@
-"""Our own algorithm for transport from the nodes of a graph to clusters. docs/method.md describes it."""

@@ -1,1 +1,0 @@
-"""What all algorithms use: the problem and its objective, starts for GW, and the result."""

@@ -1,0 +1,252 @@
+"""Brings all sections into one system of coordinates, and pools them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from anndata import AnnData
+from scipy.linalg import expm
+
+from lrot_sc._utils.arrays import Array, as_tensor
+from lrot_sc._utils.lazy import dense_block
+from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._utils.validation import MissingKeyError, check_choice, check_flag, check_number
+from lrot_sc.base.cells import match_confidence
+from lrot_sc.base.labels import compared_points
+from lrot_sc.base.link import End, Link, Matrix, at_places_of, transfer_values
+from lrot_sc.base.method import for_pair, stored_method
+from lrot_sc.io.annotations import aligned_key_of, annotation, map_name
+from lrot_sc.io.coordinates import read_coordinates
+from lrot_sc.io.fields import in_memory
+from lrot_sc.io.genes import find_genes
+from lrot_sc.io.groups import Label, Pair
+from lrot_sc.io.results import Results
+from lrot_sc.io.store import check_key
+from lrot_sc.space.data import SectionArguments, SpatialArguments
+from lrot_sc.space.method import Alignment, pose_between
+from lrot_sc.space.pose import SAME_SIZE, Deformation
+from lrot_sc.space.section import Section
+from lrot_sc.space.transform import (
+    NEWTON_STEPS,
+    Transform,
+    Warp,
+    fit_transform,
+    homogeneous,
+    probes_of,
+    turning_generators,
+)
+
+
+class Measurement(NamedTuple):
+    """The pose that lays one section on another, and its score."""
+
+    source: int
+    target: int
+    matrix: Array
+    score: float
+
+
+def adjusted(
+    maps: Sequence[Array],
+    measurements: Sequence[Measurement],
+    probes: Sequence[Array],
+    fixed: int,
+    *,
+    score_power: float = 4,
+    tolerance: float = 0.02,
+) -> list[Array]:
+    """Return the maps, each turned and shifted to agree best with the measurements. `probes` holds points of each.
+
+    A pair counts by its score to the `score_power`, so that one good pair outweighs the two that a torn section spoils.
+    It loses its weight if it disagrees with the rest by more than `tolerance`, in radii of a section.
+    """
+    maps = list(maps)
+    d = probes[0].shape[1]
+    anchors = Transform(maps[fixed])(probes[fixed])
+    centre = anchors.mean(0)
+    radius = float(np.sqrt(anchors.var(0).sum())) or 1.0
+    generators = np.array(turning_generators(d))
+    width = d + len(generators)
+    best = max(measurement.score for measurement in measurements) or 1.0
+    free = np.repeat(np.arange(len(maps)) != fixed, width)
+    for step in range(NEWTON_STEPS):
+        curvature = np.zeros((len(maps), width, len(maps), width))
+        force = np.zeros((len(maps), width))
+        for source, target, matrix, score in measurements:
+            places = (Transform(maps[source])(probes[source]) - centre) / radius
+            gaps = (Transform(maps[target] @ matrix)(probes[source]) - centre) / radius - places
+            weight = (score / best) ** score_power + 1e-6
+            # The first step goes by the scores alone. The chain fits its own pairs exactly, however wrong they are.
+            if step:
+                weight /= 1 + np.square(gaps).sum(1).mean() / tolerance**2
+            turning = np.einsum("gab,pb->pag", generators, places)
+            motions = np.concatenate([np.broadcast_to(np.eye(d), (len(places), d, d)), turning], axis=2)
+            block = weight * np.einsum("pai,paj->ij", motions, motions) / len(places)
+            pull = weight * np.einsum("pai,pa->i", motions, gaps) / len(places)
+            for one, other, sign in ((source, target, 1), (target, source, -1)):
+                curvature[one, :, one] += block
+                curvature[one, :, other] -= block
+                force[one] += sign * pull
+        system = curvature.reshape(len(free), -1)[free][:, free]
+        changes = np.zeros(len(free))
+        changes[free] = np.linalg.solve(system + 1e-12 * np.eye(len(system)), force.ravel()[free])
+        for index, change in enumerate(changes.reshape(-1, width)):
+            turn = expm(np.tensordot(change[d:], generators, 1))
+            maps[index] = homogeneous(turn, centre - turn @ centre + radius * change[:d]) @ maps[index]
+    return maps
+
+
+Sections = Results[SectionArguments]
+
+
+def pose(results: Sections, route: Sequence[int]) -> Transform:
+    """Return the map that lays the first section of a route on the last."""
+    matrices = []
+    for first, second in pairwise(route):
+        if (first, second) in results.pairs:
+            matrices.append(results.details((first, second))["pose"])
+        else:
+            matrices.append(np.linalg.inv(results.details((second, first))["pose"]))
+    return Transform(matrices[0] if len(matrices) == 1 else np.linalg.multi_dot(matrices[::-1]))
+
+
+def align(results: Sections, reference: Label | None, mode: str, joint: bool, key_added: str) -> dict[Label, Transform]:
+    """Write the aligned coordinates, store each section's map, and return the maps."""
+    check_choice("mode", mode, ["rigid", "affine", "warp"])
+    check_key("key_added", key_added)
+    labels = results.groups.labels
+    centre = reference_of(results, reference)
+    points = [results.cell_array("coordinates", group) for group in range(len(labels))]
+
+    # Going outwards from the reference, each section is laid on its neighbour, which has its map already.
+    steps = [(route[-2], route[-1]) for route in list(results.routes(centre).values())[1:]]
+    poses = _poses_in_one_frame(results, points, centre, steps, check_flag("joint", joint))
+    maps = {centre: Transform(np.eye(points[0].shape[1] + 1))}
+    for neighbor, group in steps:
+        rigid = Transform(np.linalg.solve(poses[neighbor], poses[group]))
+        maps[group] = Transform(maps[neighbor].matrix @ rigid.matrix)
+        if mode != "rigid":
+            features = results.features(group), results.features(neighbor)
+            sections = Section.pair((rigid(points[group]), points[neighbor]), features)
+            deformation = Deformation() if mode == "warp" else Deformation(n_bumps=0)
+            goals = maps[neighbor](deformation.moved(*sections))
+            # The goals also hold the neighbour's warp, so the map needs more Gaussians than one step does.
+            maps[group] = fit_transform(maps[group], points[group], goals, 4 * deformation.n_bumps)
+
+    stored = {name: array for name, array in results.record.results.items() if aligned_key_of(name) != key_added}
+    for group, found in maps.items():
+        stored[map_name(key_added, group, "matrix")] = found.matrix
+        if isinstance(found, Warp):
+            stored[map_name(key_added, group, "bumps")] = found.bumps
+    rows = np.concatenate([results.rows(group) for group in maps])
+    aligned = np.concatenate([found(points[group]) for group, found in maps.items()])
+    results.save(stored, [annotation(results.adata, key_added, rows, aligned)])
+    return {label: maps[group] for group, label in enumerate(labels)}
+
+
+def _poses_in_one_frame(
+    results: Sections, points: list[Array], centre: int, steps: list[Pair], joint: bool
+) -> list[Array]:
+    """Return the matrix that lays each section on the centre."""
+    poses = [np.eye(points[0].shape[1] + 1)] * len(points)
+    for neighbor, group in steps:
+        poses[group] = poses[neighbor] @ pose(results, [group, neighbor]).matrix
+    details = {pair: results.details(pair) for pair in results.pairs}
+    is_stack = results.arguments.policy == "sequential" and len(points) > 2
+    # Poses are weighed by their scores, so all pairs need one.
+    if not (joint and is_stack and all("pose_score" in own for own in details.values())):
+        return poses
+    measurements = [Measurement(*pair, own["pose"], own["pose_score"][0]) for pair, own in details.items()]
+    labels = results.groups.labels
+    method = stored_method(results)
+    assert isinstance(method, Alignment)
+    for first in range(len(points) - 2):
+        ends = first, first + 2
+        sections = Section.pair([points[end] for end in ends], [results.features(end) for end in ends])
+        found = pose_between(for_pair(method, (labels[first], labels[first + 1])), *sections)
+        chained = pose(results, range(first, first + 3))
+        # Turns and shifts cannot mend a disagreement about the side or the size.
+        direct = Transform(found.matrix)
+        if direct.reflection == chained.reflection and abs(np.log(direct.scale / chained.scale)) < np.log(SAME_SIZE):
+            measurements.append(Measurement(*ends, found.matrix, found.score))
+    return adjusted(poses, measurements, [probes_of(own) for own in points], centre)
+
+
+def stored_transform(results: Sections, section: Label, aligned_key: str) -> Transform:
+    """Return a map that `align` stored."""
+    stored = results.record.results
+    matrix, bumps = (map_name(aligned_key, results.groups.find(section), part) for part in ("matrix", "bumps"))
+    if matrix not in stored:
+        present = {aligned_key_of(name) for name in stored if name.endswith("matrix")}
+        raise MissingKeyError(aligned_key, "the alignments made since solving; call `align`", sorted(present))
+    return Warp(stored[matrix], stored[bumps]) if bumps in stored else Transform(stored[matrix])
+
+
+def reference_of(results: Sections, reference: Label | None) -> int:
+    """Return the section that is named, or else the centre of a star, or else the first."""
+    reference = results.arguments.reference if reference is None else reference
+    return 0 if reference is None else results.groups.find(reference)
+
+
+def stack(results: Sections, z: float | Mapping[Label, float] | None, aligned_key: str, key_added: str) -> None:
+    """Write the aligned coordinates with a height for each section."""
+    adata = results.adata
+    groups = results.groups
+    if aligned_key not in adata.obsm:
+        raise MissingKeyError(aligned_key, "`adata.obsm`; call `align` first", adata.obsm)
+    codes = results.codes()
+    flat = read_coordinates(adata, aligned_key, codes >= 0)[:, :2]
+    if isinstance(z, Mapping):
+        given = {groups.find(label): check_number("z", height) for label, height in z.items()}
+        if missing := [label for group, label in enumerate(groups.labels) if group not in given]:
+            raise ValueError(f"`z` has no height for {missing}.")
+        heights = np.array([given[group] for group in range(len(groups.labels))])
+    else:
+        first = flat[results.rows(0)]
+        step = Section.bare(first).spacing if z is None else check_number("z", z)
+        heights = step * np.arange(len(groups.labels))
+    rows = np.flatnonzero(codes >= 0)
+    change = annotation(adata, key_added, rows, np.c_[flat[rows], heights[codes[rows]]])
+    results.save(results.record.results | {map_name(key_added, 0, "heights"): heights}, [change])
+
+
+@compared_points.register
+def _place_and_expression(arguments: SpatialArguments, results: Results[Any], group: int) -> Array:
+    """Return a section's coordinates and features, weighed as in the cost between sections."""
+    smoothing, reach = arguments.smoothing, arguments.reach
+    features = results.features(group)
+    section = Section(results.cell_array("coordinates", group), as_tensor(features - features[0], "features").float())
+    mixed = section.features.lerp(section.smooth, smoothing).numpy()
+    spread = np.sqrt(mixed.var(0, dtype=np.float64).sum()) or 1.0
+    return np.hstack([mixed * (reach / spread), (section.points - section.centre) / section.radius])
+
+
+def consensus(
+    results: Results[SectionArguments], reference: Label | None, genes: str | Iterable[str] | None, matrix: Matrix
+) -> AnnData:
+    """Return the mean over the sections at each cell of the reference. A section counts where it has partners."""
+    centre = reference_of(results, reference)
+    home = End.of(results, centre)
+    own = home.genes(matrix)
+    columns = slice(None) if genes is None else find_genes(own.adata, genes, "genes to pool", matrix.layer)[1]
+    expression = own.expression(matrix.layer)
+    scale = expression.log_scale(home.rows)
+    total = np.array(dense_block(expression.logged(home.rows, scale)[:, columns]), dtype=np.float32)
+    # For each section: how much it counts at each cell, and which genes it measured.
+    weights = [np.ones(len(total))]
+    measured = [~expression.lacking(home.rows)[columns]]
+    for route in list(results.routes(centre).values())[1:]:
+        link = Link.along(results, route[::-1])
+        side = 0 if (centre, route[1]) in results.pairs else 1
+        weights.append(match_confidence(link.plan.marginals[1], results.weights(centre, side)))
+        measured.append(~expression.lacking(link.source.rows)[columns])
+        values = expression.logged(link.source.rows, scale)[:, columns]
+        for part in blocks(total.shape[1], 8 * len(total), block_bytes=LARGE_BLOCK_BYTES):
+            total[:, part] += transfer_values(link.plan, values[:, part]) * weights[-1][:, None].astype(np.float32)
+    for part in blocks(total.shape[1], 8 * len(total)):
+        coverage = np.transpose(weights) @ np.array(measured)[:, part]
+        total[:, part] /= np.where(coverage > 0, coverage, np.nan)
+    pooled = at_places_of(home, total, in_memory(own.adata.var).iloc[columns])
+    pooled.obs["n_sections"] = np.sum(weights, axis=0)
+    return pooled

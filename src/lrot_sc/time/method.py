@@ -1,0 +1,350 @@
+"""The default of time courses."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from lrot_sc._utils.arrays import Array, as_tensor, shares, to_host
+from lrot_sc._utils.devices import CPU, working_on
+from lrot_sc._utils.docstrings import SOLVE, documented
+from lrot_sc._utils.kmeans import cluster, group_means
+from lrot_sc._utils.lazy import Client, LazyMatrix
+from lrot_sc._utils.sizes import SAMPLE_SIZE
+from lrot_sc._utils.validation import check_number
+from lrot_sc.base import references as _references
+from lrot_sc.base.method import Description, Details, Doubt, Fit, Job, Method, for_pair
+from lrot_sc.base.transport import doubts_of_priors, forbidden_share, with_priors
+from lrot_sc.io.data import Data, corrected_features
+from lrot_sc.io.groups import Pair
+from lrot_sc.ot.auto.solver import Auto
+from lrot_sc.ot.cost import dense
+from lrot_sc.ot.coupling import count_unmatched
+from lrot_sc.ot.frlc import FRLC
+from lrot_sc.ot.lot import LOT
+from lrot_sc.ot.low_rank_plans import Members, StatePlan
+from lrot_sc.ot.metric_costs import named_cost
+from lrot_sc.ot.objective import Scale, cost_unit
+from lrot_sc.ot.options import Options, Rank, Task
+from lrot_sc.ot.scaling import CLOSE_ERROR
+from lrot_sc.ot.solve import Solved, find_plan, solved_on_states
+from lrot_sc.ot.solver import Solver, Stop
+from lrot_sc.time.costs import clone_mismatch
+from lrot_sc.time.data import CourseData
+from lrot_sc.time.model import Step, find_states, fit_clones, fit_course, latent_coupling, state_count, without_missed
+from lrot_sc.time.priors import FORBIDDING, clones_of, cost_name, grown_weights, penalty_table
+
+# Clones divide the states of a pair into at most this many parts, the largest clones first.
+_MOST_PARTS = 3000
+
+
+def fitted_steps(data: Data, rank: int, seed: int, device: torch.device) -> dict[Pair, Step]:
+    """Fit the course that the data's pairs make. A time gets at least `rank` states."""
+    pairs = data.pairs
+    groups = np.unique(pairs).tolist()
+    weights = {pair: cell_weights(data, pair) for pair in pairs}
+    states = {}
+    for group in groups:
+        rows = np.flatnonzero(sum(weights[pair][pair.index(group)] for pair in pairs if group in pair))
+        count = max(state_count(data.sizes[group]), rank)
+        states[group] = find_states(points_of(data, group), rows, count, np.random.default_rng([seed, group]), device)
+
+    steps = {}
+    for pair in pairs:
+        sides = states[pair[0]], states[pair[1]]
+        a, b = (
+            Members(side.labels, torch.from_numpy(own).to(side.centres), len(side.centres)).totals()
+            for side, own in zip(sides, weights[pair], strict=True)
+        )
+        steps[pair] = Step.between(*sides, a, b)
+    if not isinstance(data, CourseData):
+        # Each treatment is a course of its own.
+        return {pair: fit_course([step], [1], 1)[0] for pair, step in steps.items()}
+
+    for first, second in pairwise(pairwise(groups)):
+        if first in steps and second in steps:
+            steps[first], steps[second] = without_missed(steps[first], steps[second])
+    times = data.groups.times or range(len(data.groups.labels))
+    gaps = [times[target] - times[source] for source, target in pairs]
+    return dict(zip(pairs, fit_course(list(steps.values()), gaps, times[groups[-1]] - times[groups[0]]), strict=True))
+
+
+def cell_weights(data: Data, pair: Pair) -> list[Array]:
+    """Return the weights of both sides' cells, with any prior on growth. Each side's add up to 1."""
+    given = grown_weights(data, pair), data.weights(pair)[1]
+    sizes = data.sizes[pair[0]], data.sizes[pair[1]]
+    return [np.full(n, 1 / n) if own is None else np.ravel(own) for n, own in zip(sizes, given, strict=True)]
+
+
+def points_of(data: Data, group: int, drift: Array | None = None) -> Any:
+    """Return a time's features without batch effects, in a space where the squared distance is close to the cost."""
+    if cost_name(data) != "cosine":
+        origin = np.median(np.asarray(data.features[np.flatnonzero(np.isin(data.codes, data.pairs))[:9]]), 0)
+        return corrected_features(data, group, origin, drift)
+    features = corrected_features(data, group)
+
+    def directions(block: Any) -> Array:
+        # Between points of this length, the squared distance is one minus the cosine.
+        points = torch.nn.functional.normalize(as_tensor(block, "features"), dim=1, eps=1e-30) / 2**0.5
+        return (points.numpy() + (0 if drift is None else drift)).astype(np.float32)
+
+    return features.map(directions, width=features.width) if isinstance(features, LazyMatrix) else directions(features)
+
+
+def cost_between_states(data: Data, step: Step) -> tuple[Tensor, float]:
+    """Return the cost in units of its mean, and that mean."""
+    cost = step.cost()
+    if cost_name(data) in ("sqeuclidean", "cosine"):
+        return cost, step.unit
+    x, y = step.sources.denoised + step.drift, step.targets.centres
+    named = named_cost(cost_name(data), x.cpu(), y.cpu(), 0).dense().to(cost)
+    a, b = (own / own.sum() for own in step.weights)
+    unit = float(a @ named @ b) or 1.0
+    # How far the nearest partner lies beyond noise is known for the squared distance only.
+    return (named - named.amin(1, keepdim=True)) / unit + cost.amin(1, keepdim=True), unit
+
+
+class Parts(NamedTuple):
+    """One time's states, divided so that the cells of a part share their penalties and their clone."""
+
+    labels: Tensor  # of each cell
+    states: Tensor  # of each part
+    kinds: Tensor  # of each part: its penalised label or its donor, which a lower rank must keep apart
+
+
+def divided(data: Data, pair: Pair, step: Step, cost: Tensor) -> tuple[Step, list[Parts], Tensor]:
+    """Return the step as any clones inform it, both times' parts, and the cost between those with all priors."""
+    sides, is_course = (step.sources, step.targets), isinstance(data, CourseData)
+    table = np.zeros((1, 1), np.float32)
+    kinds = [np.zeros(len(side.labels), np.int64) for side in sides]
+    if isinstance(data, CourseData) and data.kinds is not None:
+        table, kinds = penalty_table(data, FORBIDDING), list(data.sides(data.kinds[:, 0].astype(np.int64), pair))
+    if (clones := clones_of(data, pair)) is not None:
+        counts = [
+            _counts(side.labels, len(side.centres), own) for side, own in zip(sides, clones.barcodes, strict=True)
+        ]
+        if is_course:
+            step, cost = fit_clones(step, cost, *counts)
+        largest = _largest_shared(*counts)
+        barcodes = [own[:, largest] for own in clones.barcodes]
+        kinds = [kind + len(table) * _rarest(own) for kind, own in zip(kinds, barcodes, strict=True)]
+
+    parts = []
+    for side, own in zip(sides, kinds, strict=True):
+        count = len(side.centres)
+        keys, labels = (torch.from_numpy(own).to(side.labels) * count + side.labels).unique(return_inverse=True)
+        parts.append(Parts(labels, keys % count, keys // count % len(table) if is_course else keys // count))
+    sources, targets = parts
+    penalties = torch.from_numpy(table).to(cost)[sources.kinds % len(table)][:, targets.kinds % len(table)]
+    cost = cost[sources.states][:, targets.states] + penalties
+    if clones is not None:
+        first, second = (_counts(part.labels, len(part.states), own) for part, own in zip(parts, barcodes, strict=True))
+        cost += clones.penalty * clone_mismatch(first, second).to(cost.device, cost.dtype).dense()
+        # A barcoded cell is as likely to come from the few cells of its clone as from all others together.
+        sisters = torch.from_numpy((first @ second.T > 0).toarray()).to(cost)
+        shares = sources.labels.bincount().to(cost) @ sisters / len(sources.labels)
+        cost -= step.epsilon * (sisters / shares.clamp(min=1e-30)).log1p()
+    return step, parts, cost
+
+
+def _counts(labels: Tensor, count: int, barcodes: sp.csr_matrix) -> sp.csr_matrix:
+    """Return the number of cells that have each label and each barcode."""
+    return sp.csr_matrix(Members(labels, torch.ones(len(labels)), count).to_scipy().T @ barcodes)
+
+
+def _largest_shared(first: sp.csr_matrix, second: sp.csr_matrix) -> Array:
+    """Return the clones that both times have, by falling size, as far as their parts are few enough."""
+    order = np.argsort(-np.ravel(first.sum(0) + second.sum(0)), kind="stable")
+    order = order[(first.getnnz(0) * second.getnnz(0))[order] > 0]
+    return order[np.cumsum((first.getnnz(0) + second.getnnz(0))[order]) <= _MOST_PARTS]
+
+
+def _rarest(barcodes: sp.csr_matrix) -> Array:
+    """Return each cell's last column that holds a barcode, counted from 1, or 0."""
+    last, (rows, columns) = np.zeros(barcodes.shape[0], np.int64), barcodes.nonzero()
+    np.maximum.at(last, rows, columns + 1)
+    return last
+
+
+@documented(SOLVE)
+@dataclass(frozen=True, kw_only=True)
+class LatentTransport(Method):
+    r"""Each time has latent states, and an unbalanced coupling joins the states of two times.
+
+    k-means gives each time :math:`t` one factor :math:`Q_t` from its cells onto states, for all pairs that it is in.
+    The plan of a pair is :math:`Q_t T Q_{t+1}^\top` (Halmos et al. 2024). Its latent coupling :math:`T` minimises
+
+    .. math::
+
+        \langle C, T \rangle + \rho_a \mathrm{KL}(T 1 \mid a) + \rho_b \mathrm{KL}(T^\top 1 \mid b)
+        + \varepsilon \mathrm{KL}(T \mid a b^\top), \qquad C_{kl} = |x_k + \delta - y_l|^2 - s_k,
+
+    in units of the mean cost, with :math:`\rho = \tau / (1 - \tau)` (Scetbon et al. 2023).
+
+    - :math:`y_l` is the centre of a later state. :math:`x_k` is the mean of the earlier cells that differ from state
+      :math:`k` by no more than noise, and :math:`s_k` is as much of the way to its nearest partner as noise explains.
+      So noise decides neither fate nor growth.
+    - The drift :math:`\delta` is the mean displacement under :math:`T`.
+    - :math:`\varepsilon = 0.02 + 0.4 \, G \, \Delta t / \mathrm{duration}`, as in a diffusion. :math:`G` is the share
+      of the last cells' variance that has arisen over the course among the descendants of one population. Growth,
+      noise and populations that move apart add none.
+    - :math:`\rho_a = \min(25 \varepsilon^2, 0.2)`, so types that stay where they are grow or shrink.
+      :math:`\rho_b = 9`, so every branch keeps its share.
+    - :math:`a` and :math:`b` are the weights, with any prior on growth. A state has no partner if the nearest is
+      about as far as all others, or much farther than one of the time beyond. Then its weight is 0, unless its tau
+      is 1.
+
+    Penalties and clones add to :math:`C`, and divide the states that hold cells for which they differ. Clones also
+    scale :math:`\varepsilon` by their likelihood, and lower :math:`C` where more of them flow than :math:`T` expects.
+
+    It fails where similar cells that no gap divides grow very differently: that is read as movement, unless
+    ``growth_key`` says otherwise. Nor can it see a decision that the features do not show.
+
+    Parameters
+    ----------
+    rank
+        The number of states of each time, or ``(earlier, later)``. By default 8 times the root of the cells, between
+        256 and 2,000. Fewer are made by merging those, so growth stays the same.
+    epsilon
+        The blur, above 0.
+    solver
+        A paper's algorithm, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, finds each pair's plan anew from the
+        single cells. The drift and the marginals stay those of :math:`T`. The first two are blurred by their rank
+        alone, which is then 100 by default.
+    refine
+        Whether to sharpen the plan into one between single cells, again with the same drift and marginals.
+
+    Examples
+    --------
+    >>> lr.methods.LatentTransport(rank=100, epsilon=0.05)
+    """
+
+    rank: Rank = "auto"
+    tau_a: float | None = None
+    tau_b: float | None = None
+    epsilon: float | None = None
+    scale_cost: Scale = "mean"
+    solver: str | Solver = field(default_factory=Auto)
+    refine: bool = False
+
+    _chooses_from_all_pairs: ClassVar[bool] = True
+
+    def _description(self) -> Description:
+        return Description(
+            "The cells of each time were grouped into latent states by k-means, and the states of two times were "
+            "coupled by unbalanced entropic optimal transport, after a common drift was removed",
+            [_references.UNBALANCED, _references.LATENT_COUPLING],
+        )
+
+    def _default_grid(self) -> dict[str, list[Any]]:
+        return {"rank": [10, 30, "auto"], "tau_a": [None, 0.5, 1.0]}
+
+    def _checked(self) -> dict[str, Any]:
+        if self.epsilon is not None:
+            check_number("epsilon", self.epsilon, above=0)
+        named = {name: value for name, value in vars(self).items() if value is not None or name == "scale_cost"}
+        options = Options.checked(**named, device=CPU)
+        return {name: getattr(options, name) for name in named}
+
+    def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
+        return next(self._jobs(replace(data, pairs=[pair]), [pair], device, None))()[0]
+
+    def _jobs(self, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
+        start = time.perf_counter()
+        methods = {pair: for_pair(self, data.labels(pair)) for pair in data.pairs}
+        rank = max(1 if own.rank == "auto" else int(np.max(own.rank)) for own in methods.values())
+        with working_on(device, small=max(data.sizes) <= SAMPLE_SIZE):
+            steps = fitted_steps(data, rank, methods[pairs[0]].seed, device)
+        seconds = (time.perf_counter() - start) / len(pairs)
+        for pair in pairs:
+            yield partial(methods[pair]._solve_step, data.for_worker(pair, client), pair, steps[pair], seconds)
+
+    def _solve_step(self, data: Data, pair: Pair, step: Step, seconds: float) -> list[Fit]:
+        """Return the one fit of a pair, whose share of the course's fit took `seconds`."""
+        start = time.perf_counter() - seconds
+        with working_on(step.drift.device, small=max(data.sizes) <= SAMPLE_SIZE):
+            cost, unit = cost_between_states(data, step)
+            scale = (
+                1 if self.scale_cost == "mean" else cost_unit(dense(cost * unit), *step.weights, self.scale_cost) / unit
+            )
+            step, parts, cost = divided(data, pair, step, cost)
+            filled = self._filled(step, scale)
+            options = replace(Options.checked(**vars(filled), device=CPU), device=cost.device)
+
+            a, b = (torch.from_numpy(own).to(cost) for own in cell_weights(data, pair))
+            sources, targets = map(_factor, parts, (a, b), step.weights, (options.tau_a, options.tau_b))
+            weights = sources.totals(), targets.totals()
+            latent, error = latent_coupling(cost / scale, weights, options.epsilon, options.penalties, CLOSE_ERROR)
+            plan = StatePlan.between(sources, targets, latent)
+
+            if self.refine or self.solver != Auto():
+                solved = _between_cells(data, pair, step, plan, (a, b), options)
+            else:
+                if self.rank != "auto":
+                    plan, cost = _merged(plan, cost, step, parts, options)
+                stop = Stop(error <= CLOSE_ERROR, f"the marginals' error was {error:.1e} when the scaling ended")
+                solved = solved_on_states(plan, (a, b), stop, error, cost, unit, start)
+            details = {"drift": to_host(step.drift)} | forbidden_share(data, solved.coupling, pair)
+            return [Fit(solved.with_details(details), filled)]
+
+    def _filled(self, step: Step, scale: float) -> Self:
+        """Return the method with the step's values in its open fields, for a cost that is divided by `scale`."""
+        tau_a, tau_b = (penalty / (penalty + scale) for penalty in step.penalties)
+        epsilon = self.epsilon or step.epsilon / scale
+        return replace(self, epsilon=epsilon, tau_a=self.tau_a or tau_a, tau_b=self.tau_b or tau_b)
+
+    def _columns(self, details: Details) -> dict[str, Any]:
+        drift = np.linalg.norm(details["drift"])
+        return {"tau_a": self.tau_a, "tau_b": self.tau_b, "epsilon": self.epsilon, "drift": drift}
+
+    def _doubts(self, details: Details) -> list[Doubt]:
+        return doubts_of_priors(details)
+
+
+def _factor(parts: Parts, weights: Tensor, of_states: Tensor, tau: float) -> Members:
+    """Return one side's factor. A marginal that is held leaves no cell out."""
+    masses = weights if tau == 1 else weights * (of_states > 0)[parts.states[parts.labels]]
+    return Members(parts.labels, masses, len(parts.states))
+
+
+def _merged(
+    plan: StatePlan, cost: Tensor, step: Step, parts: list[Parts], options: Options
+) -> tuple[StatePlan, Tensor]:
+    """Return the plan at a lower rank, and the mean cost between its states. Every cell keeps its mass."""
+    latent, factors = plan.latent, []
+    ranks = np.broadcast_to(options.rank, 2).tolist()
+    for factor, states, own, rank in zip(plan.sides, (step.sources, step.targets), parts, ranks, strict=True):
+        labels = torch.arange(factor.count, device=cost.device)
+        if rank < len(states.centres):
+            sizes = states.labels.bincount(minlength=len(states.centres)) * states.influence
+            larger = cluster(states.centres, sizes, rank, np.random.default_rng(options.seed))
+            labels = (own.kinds * rank + larger[own.states]).unique(return_inverse=True)[1]
+        count = int(labels.max()) + 1
+        factors.append(Members(labels[factor.states], factor.masses, count))
+        # The transposes bring the targets' axis to the front, and then back.
+        cost = group_means(cost, factor.totals(), labels, count).T
+        latent = latent.new_zeros(count, latent.shape[1]).index_add_(0, labels, latent).T
+    return StatePlan(factors[0], factors[1], latent), cost
+
+
+def _between_cells(
+    data: Data, pair: Pair, step: Step, plan: StatePlan, given: Sequence[Tensor], options: Options
+) -> Solved:
+    """Solve between single cells, for the marginals of the plan between the states."""
+    x, y = points_of(data, pair[0], to_host(step.drift)), points_of(data, pair[1])
+    name = cost_name(data)
+    task = Task(named_cost("sqeuclidean" if name == "cosine" else name, x, y, options.seed))
+    task = with_priors(data, task, pair, False)[0]
+    a, b = (shares(to_host(masses), 0) for masses in plan.sums())
+    # To these two, epsilon is the entropy of the factors, and a little of it leaves the independent plan.
+    epsilon = 0 if isinstance(options.solver, LOT | FRLC) else options.epsilon
+    solved = find_plan(replace(task, a=a, b=b), replace(options, tau_a=1, tau_b=1, epsilon=epsilon))
+    diagnostics = replace(solved.diagnostics, n_unmatched=count_unmatched(plan.sums(), given))
+    return replace(solved, diagnostics=diagnostics).with_descent(given[1])

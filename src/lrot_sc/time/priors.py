@@ -1,0 +1,137 @@
+"""The costs of a time course, with what is known beforehand: growth, unlikely transitions, clones and kinship."""
+
+from dataclasses import replace
+from functools import singledispatch
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from lrot_sc._utils.arrays import Array
+from lrot_sc.base.method import Details
+from lrot_sc.base.transport import costs_between, costs_of_features, forbidden_share, with_priors
+from lrot_sc.io.data import Data, corrected_features
+from lrot_sc.io.groups import Pair
+from lrot_sc.ot.cost import Cost
+from lrot_sc.ot.coupling import Coupling
+from lrot_sc.ot.factored_costs import FactoredCost, sqeuclidean, total
+from lrot_sc.ot.options import Task
+from lrot_sc.time.costs import TreeCost, clone_mismatch, edit_distances, founder_mismatch, lost_edits
+from lrot_sc.time.data import CourseData, LineageArguments, TemporalArguments, penalties_by_code
+
+# What a forbidden match costs, in mean costs: far above any real cost, and still well resolved in float32.
+FORBIDDING = 50.0
+
+
+class Clones(NamedTuple):
+    """Groups of cells that descend from their own group."""
+
+    barcodes: tuple[sp.csr_matrix, sp.csr_matrix]  # cells x clones, for the sources and for the targets
+    penalty: float  # for a match between two of them, in mean costs
+
+
+@singledispatch
+def clones_of(data: Data, pair: Pair) -> Clones | None:
+    """Return the clones of a time course. The donors of a treatment count as clones too."""
+    if isinstance(data, CourseData) and data.clones is not None:
+        return Clones(barcode_matrices(data, data.clones, pair), data.arguments.clone_penalty)
+    return None
+
+
+@with_priors.register(CourseData)
+def with_course_priors(data: Data, task: Task, pair: Pair, is_between_cells: bool) -> tuple[Task, Details]:
+    """Return the task with growth in its weights, and the other priors as a cost."""
+    terms: list[Cost] = []
+    if isinstance(data, CourseData) and data.kinds is not None:
+        table = penalty_table(data, FORBIDDING)
+        rows, columns = data.sides(data.kinds[:, 0].astype(int), pair)
+        indicators = np.eye(len(table), dtype=np.float32)[rows]
+        terms.append(FactoredCost.from_product(torch.from_numpy(indicators), torch.from_numpy(table.T[columns])))
+    if (clones := clones_of(data, pair)) is not None:
+        terms.append(clone_mismatch(*clones.barcodes).scaled(clones.penalty))
+    if task.cost is not None and (barcodes := _edits_of(data, pair)) and (apart := founder_mismatch(*barcodes)):
+        terms.append(apart.scaled(FORBIDDING))
+    lost = lost_edits_of(data, pair)
+    # States mix clades. Forbidding their matches would leave only the unedited cells as ancestors.
+    if is_between_cells and task.cost is not None and lost is not None:
+        terms.append(lost.scaled(FORBIDDING))
+    details = {"edits_ignored": np.ones(1)} if lost is not None and not is_between_cells else {}
+    return replace(task, a=grown_weights(data, pair), prior=total(terms) if terms else None), details
+
+
+def lost_edits_of(data: Data, pair: Pair) -> Cost | None:
+    """Return how many irreversible edits each match would undo, if the two times share any."""
+    barcodes = _edits_of(data, pair)
+    return None if barcodes is None else lost_edits(*barcodes)
+
+
+def _edits_of(data: Data, pair: Pair) -> tuple[Array, Array] | None:
+    """Return both times' character matrices, if they record irreversible edits."""
+    if not isinstance(data, CourseData) or data.barcodes is None or not vars(data.arguments).get("zero_is_uncut"):
+        return None
+    return data.sides(data.barcodes.astype(int), pair)
+
+
+def grown_weights(data: Data, pair: Pair) -> Array | None:
+    """Return the sources' weights after the growth that is expected of them; None for equal ones."""
+    weights = data.weights(pair)[0]
+    if not isinstance(data, CourseData) or data.growth is None:
+        return weights
+    logs = np.log(data.growth[data.rows(pair[0])]) * data.groups.gap(pair)
+    grown = np.exp(logs - logs.max()) * (1 if weights is None else weights)
+    return grown / grown.sum()
+
+
+@forbidden_share.register
+def _forbidden_share(data: CourseData, plan: Coupling, pair: Pair) -> Details:
+    if data.kinds is None:
+        return {}
+    forbidden = np.isinf(penalty_table(data, np.inf))
+    rows, columns = data.sides(data.kinds[:, 0].astype(int), pair)
+    sent = plan.pull(np.eye(len(forbidden), dtype=np.float32)[columns])
+    return {"forbidden": np.array([sent[forbidden[rows]].sum() / sent.sum()])}
+
+
+def penalty_table(data: CourseData, forbidding: float) -> Array:
+    """Return the extra cost from each code of `data.kinds` to each other."""
+    entries = penalties_by_code(data.arguments.penalties)
+    n_codes = 1 + max(max(source, target) for source, target, _ in entries)
+    table = np.zeros((n_codes, n_codes), np.float32)
+    for source, target, penalty in entries:
+        table[source, target] = forbidding if penalty is None else penalty
+    return table
+
+
+def barcode_matrices(data: Data, barcodes: Array, pair: Pair) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+    """Return cells x barcodes for the sources and for the targets, given each cell's barcodes padded with -1."""
+    rows, places = np.nonzero(barcodes >= 0)
+    entries = np.ones(len(rows), np.float32), (rows, barcodes[rows, places].astype(int))
+    return data.sides(sp.csr_matrix(entries, (len(barcodes), max(int(barcodes.max()) + 1, 1))), pair)
+
+
+@costs_between.register
+def _costs_of_course(data: CourseData, pair: Pair, alpha: float, seed: int) -> Task:
+    if not isinstance(data.arguments, LineageArguments):
+        return costs_of_features(data, pair, alpha, seed, cost_name(data))
+    x, y = (corrected_features(data, group) for group in pair)
+    first, second = (_kinship(data, data.arguments, *side) for side in zip(pair, (x, y), strict=True))
+    return Task(sqeuclidean(x, y) if alpha < 1 else None, (first, second), *data.weights(pair), start="linear")
+
+
+def cost_name(data: Data) -> str:
+    """Return the name of the distance between cells."""
+    return data.arguments.cost if isinstance(data.arguments, TemporalArguments) else "sqeuclidean"
+
+
+def _kinship(data: CourseData, arguments: LineageArguments, group: int, features: Array) -> Cost:
+    """Return the distances in the tree, or the numbers of edits that lie between the barcodes."""
+    rows = data.rows(group)
+    if data.barcodes is not None and (data.barcodes[rows] < int(arguments.zero_is_uncut)).all():
+        # With barcodes at one time alone, relatives are taken to have like ancestors, as in CoSpar (Wang et al. 2022).
+        return sqeuclidean(features)
+    if data.barcodes is not None:
+        return edit_distances(data.barcodes[rows].astype(int), arguments.zero_is_uncut)
+    assert data.nodes is not None
+    tree = arguments.tree
+    return TreeCost.of(np.array(tree["parents"]), np.array(tree["lengths"]), data.nodes[rows, 0].astype(int))
