@@ -279,6 +279,8 @@ def read_features(
     log_scale = expression.log_scale(rows, visible)
     warn_of_unmeasured(adata, expression.unmeasured)
     fitted = in_best_form(log_scale(expression.sample(rows)))
+    if fitted.max() == fitted.min() == 0:
+        raise ValueError(f"`adata.{where.attr}` holds only zeros for these cells, so there is nothing to compare.")
     allowed = visible & ~expression.lacking(rows)
     scores, axes = principal_components(fitted, allowed, is_flagged(adata, "highly_variable"), n_comps, scale)
     if isinstance(expression.matrix, LazyMatrix):

@@ -19,9 +19,11 @@ _NAME_BYTES = 32  # the copies of a pointer to one cell's name
 
 
 def check_adata(adata: object, name: str = "adata") -> AnnData:
-    """Return `adata` if it is one."""
+    """Return `adata` if it is one, and has cells."""
     if not isinstance(adata, AnnData):
         raise TypeError(f"`{name}` must be an AnnData, not a {type(adata).__name__}.")
+    if not adata.n_obs:
+        raise ValueError(f"`{name}` has no cells. A filter may have removed them all.")
     return adata
 
 

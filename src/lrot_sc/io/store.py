@@ -307,6 +307,9 @@ def _described(new: NewPlan, ids: Sequence[Array]) -> PairRecord:
     plan = new.solved.plan
     checked_cells = _CHECKED_LAZY_CELLS if isinstance(plan, LazyPlan) else None
     latent = {"latent": plan.latent.numpy().astype(np.float32)} if isinstance(plan, LatentPlan) else {}
+    checksum = plan_checksum(plan, ids, checked_cells)
+    if not np.isfinite(checksum).all():
+        raise FloatingPointError("The solver ran into NaN, so its plan is not stored. Try less extreme arguments.")
     return PairRecord(
         form="states" if isinstance(plan, StatePlan) else "low_rank" if latent else "sparse",
         rank=plan.rank,
@@ -316,7 +319,7 @@ def _described(new: NewPlan, ids: Sequence[Array]) -> PairRecord:
         relaxed_targets=plan.descent.weights is not None,
         diagnostics=new.solved.diagnostics,
         arrays=latent | new.solved.details,
-        checksum=plan_checksum(plan, ids, checked_cells),
+        checksum=checksum,
         checked_cells=checked_cells,
     )
 

@@ -240,7 +240,8 @@ class LatentTransport(Method):
         return Description(
             "The cells of each time were grouped into latent states by k-means, and the states of two times were "
             "coupled by unbalanced entropic optimal transport, after a common drift was removed",
-            [_references.UNBALANCED, _references.LATENT_COUPLING],
+            # Another solver finds the plan itself, and has its own papers.
+            [_references.UNBALANCED, _references.LATENT_COUPLING] if self.solver == Auto() else [],
         )
 
     def _default_grid(self) -> dict[str, list[Any]]:

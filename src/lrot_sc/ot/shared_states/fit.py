@@ -127,7 +127,7 @@ def fit_samples(
     anchor = chunks.by_cell(chunks.points)[:: len(rows) // 300 + 1] * radius
     if atlas is None:
         # A state needs some cells of each sample to show their shifts.
-        count = settings.n_states or int(np.clip(len(rows) // 30, min(len(rows), 5), 50))
+        count = min(settings.n_states or int(np.clip(len(rows) // 30, 5, 50)), len(rows))
         cells = chunks.by_cell(chunks.points)
         means = fit_centres(normalize(cells), cells.new_ones(len(cells)), count, rng)
         settings = replace(settings, n_states=count)
