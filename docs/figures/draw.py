@@ -1,4 +1,4 @@
-"""Draws overview.png, architecture.png and the gallery. The benchmarks draw the other figures."""
+"""Draws overview.png and the gallery. The benchmarks draw the other figures."""
 
 from pathlib import Path
 
@@ -10,22 +10,6 @@ from anndata import AnnData
 import lrot_sc as lr
 
 HERE = Path(__file__).parent
-LAYERS = {
-    "pl, report": "draw and write what a problem gives them",
-    "problems": "a thin class for each problem; one table of what a call means",
-    "analysis": "fates, tests and checks, as functions of the results",
-    "methods": "a dataclass for each model, which states its objective",
-    "prepare": "reads and checks all that comes from an AnnData",
-    "storage": "owns our keys and the format version",
-    "datasets": "simulators and loaders",
-    "geometry": "poses and transforms of sections",
-    "solvers": "the algorithms, with one objective and shared projections",
-    "couplings": "low-rank, lazy, sparse, dense and chained plans",
-    "costs": "costs as operators",
-    "numerics": "scaling, neighbours, PCA, k-means and calibration",
-    "_core": "arrays, devices, Dask, settings, checks and warnings",
-}
-TRIP = ["AnnData", "prepare", "methods", "solvers", "couplings", "storage", "AnnData", "analysis, pl"]
 
 
 def turned_cortex() -> AnnData:
@@ -69,29 +53,6 @@ def dosed_screen() -> lr.PerturbationProblem:
     return (
         lr.PerturbationProblem(AnnData(points, obs.rename(index=str))).prepare("drug", "none", dose_key="dose").solve()
     )
-
-
-def architecture() -> None:
-    """Draw the layers, and the data's trip through them."""
-    figure, ax = plt.subplots(figsize=(9, 4.6), layout="constrained")
-    colors = {name: "#dbe9f6" if level < 7 else "#fde8cf" for level, name in enumerate(LAYERS)}
-    for level, (name, job) in enumerate(LAYERS.items()):
-        ax.barh(level, 6.6, height=0.85, color=colors[name])
-        ax.text(0.1, level, name, va="center", family="monospace", weight="bold")
-        ax.text(1.5, level, job, va="center")
-    ax.annotate("", (-0.2, 12.4), (-0.2, -0.4), arrowprops={"arrowstyle": "-|>", "color": "black"})
-    ax.text(-0.45, 5.5, "imports", rotation=90, ha="center", va="center")
-    ax.text(6.8, 3, "knows AnnData", rotation=270, ha="center", va="center")
-    ax.text(6.8, 9.5, "torch and arrays only", rotation=270, ha="center", va="center")
-    for step, name in enumerate(TRIP):
-        box = {"boxstyle": "round", "facecolor": colors.get(name.split(",")[0], "0.92"), "linewidth": 0}
-        ax.text(8.3, step * 12 / 7, name, ha="center", va="center", bbox=box)
-        if step:
-            ax.annotate("", (8.3, step * 12 / 7 - 0.3), (8.3, step * 12 / 7 - 1.35), arrowprops={"arrowstyle": "->"})
-    ax.text(8.3, -0.8, "the data's trip", ha="center", style="italic")
-    ax.set(xlim=(-0.7, 9.2), ylim=(12.6, -1.1))
-    ax.set_axis_off()
-    figure.savefig(HERE / "architecture.png", dpi=90)
 
 
 def gallery() -> None:
@@ -149,4 +110,3 @@ def gallery() -> None:
 if __name__ == "__main__":
     gallery()
     overview()
-    architecture()

@@ -22,7 +22,7 @@ from lrot_sc.ot.sampling import explicit_parts
 def cell_statistics(results: Results[Any], route: Sequence[int], key_added: str | None) -> pd.DataFrame:
     """Return both numbers for the cells of a route's first group."""
     plan = results.chain(route)
-    moves = mean_squared_moves(plan, results.features(route[0]), results.features(route[-1]))
+    moves = _mean_squared_moves(plan, results.features(route[0]), results.features(route[-1]))
     table = pd.DataFrame({"entropy": row_entropies(plan), "cost": moves})
     return per_cell(results.adata, [(results.rows(route[0]), table)], key_added)
 
@@ -51,7 +51,7 @@ def _entropies(plan: Plan) -> Array:
     return np.concatenate([entr(shares(plan.rows(rows).numpy(), 1)).sum(1) for rows in plan.row_blocks()])
 
 
-def mean_squared_moves(plan: Coupling, x: Array, y: Array) -> Array:
+def _mean_squared_moves(plan: Coupling, x: Array, y: Array) -> Array:
     """Return each source's mean squared distance to its partners."""
     origin = y.mean(0, dtype=np.float64)
     x, y = x - origin, y - origin

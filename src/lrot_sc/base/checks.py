@@ -1,7 +1,7 @@
-"""Is there anything here? Each check sets a statistic beside what it would be with the link broken.
+"""Checks that all jobs share. Each compares a statistic with its value on shuffled data, or with a limit.
 
-One file for each kind of problem. Its `quick` checks run in every `solve`, on a sample. Those of `stability` solve
-again, and run when the user asks.
+A job's quick checks run in every `solve`, on a sample of the cells. Its checks of stability solve again, and run when
+the user calls `check`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,13 +24,16 @@ from lrot_sc.io.results import Results
 from lrot_sc.ot.solve import is_uninformative
 from lrot_sc.ot.solver import LEAST_DEPENDENCE
 
+# Of a long course or a screen, this many pairs are solved again.
+_MOST_PAIRS = 8
+
 
 class Check(NamedTuple):
     """One row of `problem.check()`."""
 
     check: str  # as in "signal: held-out genes are predicted (2 -> 4)"
     value: float
-    null: float  # the value with the link broken, or the limit that the value is held against
+    null: float  # the value on shuffled data, or the limit that the value is held against
     passed: bool
     advice: str  # what a failure means and what to try; it is shown only if the check fails
 
@@ -86,7 +89,7 @@ def centred(case: Case, features: Any) -> Tensor:
 
 
 def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iterator[Check]:
-    """Set the differences in the groups' means, spreads and neighbours against those of shuffled groups."""
+    """Compare the differences in the groups' means, spreads and neighbours with those of shuffled groups."""
     if len(points) < LEAST_CELLS:
         return
     squares = (points / points.square().mean().sqrt().clamp(min=1e-30)).square().clamp(max=25)
@@ -97,7 +100,7 @@ def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iter
     found = []
     for values in (points, squares - squares.mean(0)):
         sums = torch.stack(
-            [values.new_zeros(len(sizes), values.shape[1]).index_add_(0, own, values) for own in shuffles]
+            [values.new_zeros(len(sizes), values.shape[1]).index_add_(0, shuffle, values) for shuffle in shuffles]
         )
         # One group that differs is enough.
         shares = (sums.square().sum(2) / sizes).amax(1) / values.square().sum().clamp(min=1e-30)
@@ -106,12 +109,12 @@ def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iter
     neighbors = others_near(points, 5)
     alike = (shuffles[:, neighbors] == shuffles[:, :, None]).float().mean((1, 2))
     found.append((float(alike[0] - alike[1:].mean()), float(4 * alike[1:].std())))
-    value, null = max(found, key=lambda own: own[0] / max(own[1], 1e-30))
+    value, null = max(found, key=lambda pair: pair[0] / max(pair[1], 1e-30))
     yield Check(f"signal: the {what} differ more than shuffled ones", value, null, value > null, advice)
 
 
 def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str) -> Iterator[Check]:
-    """Set the distance to the other side's nearest cell against the same with each feature shuffled there."""
+    """Compare the distance to the other side's nearest cell with the same after shuffling each feature there."""
     rng = np.random.default_rng(0)
     logs = []
     for ours, theirs in pairs:
@@ -125,7 +128,7 @@ def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str)
     if logs:
         joined = torch.cat(logs)
         ratio, by_chance = float(joined.mean().exp()), float((-3 * joined.std() / len(joined) ** 0.5).exp())
-        name = f"signal: the {what} share a structure, so cells lie this near beside shuffled ones"
+        name = f"signal: the {what} share their structure (nearest distance, relative to shuffled features)"
         yield Check(name, ratio, by_chance, ratio < by_chance, advice)
 
 
@@ -146,26 +149,22 @@ def solver_checks(case: Case) -> Iterator[Check]:
     record = case.results.record
     found = {pair: stored.diagnostics for pair, stored in record.solved.items()}
 
-    unsettled = [record.groups.pair_name(pair) for pair, own in found.items() if not own.converged]
-    advice = f"The solver stopped early on {', '.join(unsettled[:5])}. Raise `epsilon`, or try another `seed`."
-    error = max(own.marginal_error for own in found.values())
-    yield Check("solver: it converged, with this error in the marginals", error, float("nan"), not unsettled, advice)
+    unconverged = [record.groups.pair_name(pair) for pair, diagnostics in found.items() if not diagnostics.converged]
+    advice = f"The solver stopped early on {', '.join(unconverged[:5])}. Raise `epsilon`, or try another `seed`."
+    error = max(diagnostics.marginal_error for diagnostics in found.values())
+    yield Check("solver: it converged (error in the marginals)", error, float("nan"), not unconverged, advice)
 
     # The targets of a partition are its clusters, and a single one is an answer of its own.
-    between_cells = {pair: own for pair, own in found.items() if record.sizes[pair[1]]}
+    between_cells = {pair: diagnostics for pair, diagnostics in found.items() if record.sizes[pair[1]]}
     if between_cells:
         flat = [
             record.groups.pair_name(pair)
-            for pair, own in between_cells.items()
-            if is_uninformative(own, (record.sizes[pair[0]], record.sizes[pair[1]]))
+            for pair, diagnostics in between_cells.items()
+            if is_uninformative(diagnostics, (record.sizes[pair[0]], record.sizes[pair[1]]))
         ]
         advice = f"In {', '.join(flat[:5])} all cells have the same partners. Check that the features vary."
-        least = min(own.dependence for own in between_cells.values())
+        least = min(diagnostics.dependence for diagnostics in between_cells.values())
         yield Check("solver: the plan is far from independence", least, LEAST_DEPENDENCE, not flat, advice)
-
-
-# Of a long course or a screen, this many pairs are solved again.
-_MOST_PAIRS = 8
 
 
 def plan_stability(case: Case) -> Iterator[Check]:
@@ -175,9 +174,9 @@ def plan_stability(case: Case) -> Iterator[Check]:
     scores = {}
     for pair in pairs[:: len(pairs) // _MOST_PAIRS + 1]:
         kept = [most_of(data.sizes[group]) for group in pair]
-        rows = [data.rows(group)[own] for group, own in zip(pair, kept, strict=True)]
+        rows = [data.rows(group)[places] for group, places in zip(pair, kept, strict=True)]
         again = run(reseeded(case), data.restricted(np.sort(np.concatenate(rows))), pair, case.device).solved.coupling
-        values = _what_is_carried(data, pair[0])
+        values = _source_values(data, pair[0])
         plan = results.plan(pair)
         first, second = transfer_values(plan, values)[kept[1]], transfer_values(again, values[kept[0]])
         weights = np.minimum(plan.marginals[1][kept[1]], again.marginals[1]) + 1e-30
@@ -186,7 +185,7 @@ def plan_stability(case: Case) -> Iterator[Check]:
         failed = [results.groups.pair_name(pair) for pair, score in scores.items() if score <= 0.5]
         advice = f"In {', '.join(failed)}, a cell's partners depend on chance. Read the plan only for large groups."
         yield Check(
-            "stability: another seed and subsample find like partners", min(scores.values()), 0.5, not failed, advice
+            "stability: another seed and subsample give similar partners", min(scores.values()), 0.5, not failed, advice
         )
 
 
@@ -201,7 +200,7 @@ def reseeded(case: Case) -> Method:
     return replace(method, seed=method.seed + 1 if isinstance(method.seed, int) else 1)
 
 
-def _what_is_carried(data: Any, group: int) -> Array:
+def _source_values(data: Any, group: int) -> Array:
     """Return the sources' places if they have any, and else their features."""
     rows = data.rows(group)
     if data.coordinates is not None:

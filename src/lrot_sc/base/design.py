@@ -1,9 +1,6 @@
-"""The units of a comparison, and the linear model between them: paired, unpaired, or partly both.
+"""The units of a comparison, and the linear model and tests between them: paired, unpaired, or partly both.
 
 statsmodels fits one outcome at a time. Here the model is a few small matrices, which serve all outcomes at once.
-
-`design` says which cells form a unit and how the units are compared. `sums` adds up their counts, and `genes` tests
-those sums. `tests` has the tests of everything else.
 """
 
 from __future__ import annotations
@@ -27,6 +24,12 @@ from lrot_sc.io.fields import field, refuse_cells
 _MOST_LEVELS = 100
 # A number's effect is a broken line through this many of its quantiles.
 _KNOTS = 5
+# A sample of this many cells has half the weight of a huge one, whose variance is that between samples alone.
+_HALF_WEIGHT = 50
+# Beside pairs, unpaired donors count this much less: they differ by more than one donor's samples do.
+_UNPAIRED_VARIANCE = 4
+# A cell has no counterpart if the other side has a smaller share of the cells that are like it.
+_LEAST_OVERLAP = 0.01
 
 
 def covariate_names(covariates: str | Iterable[str] | None) -> list[str]:
@@ -62,11 +65,11 @@ def read_covariates(adata: AnnData, names: list[str], rows: Array) -> Array:
     return np.column_stack(columns)
 
 
-def varies_within(covariates: Array, samples: Array) -> Array:
+def _varies_within(covariates: Array, samples: Array) -> Array:
     """Flag the columns that differ between the cells of some sample. The sample -1 is none."""
     rows = np.flatnonzero(samples >= 0)
-    _, first, own = np.unique(samples[rows], return_index=True, return_inverse=True)
-    return (covariates[rows] != covariates[rows[first[own]]]).any(0)
+    _, first, groups = np.unique(samples[rows], return_index=True, return_inverse=True)
+    return (covariates[rows] != covariates[rows[first[groups]]]).any(0)
 
 
 def spline_basis(covariates: Array) -> Array:
@@ -77,14 +80,6 @@ def spline_basis(covariates: Array) -> Array:
         knots = knots if len(knots) <= _KNOTS else np.unique(np.quantile(knots, np.linspace(0, 1, _KNOTS)))
         columns += [np.interp(values, knots, heights) for heights in np.eye(len(knots))[1:]]
     return np.column_stack(columns)
-
-
-# A sample of this many cells has half the weight of a huge one, whose variance is that between samples alone.
-_HALF_WEIGHT = 50
-# Beside pairs, unpaired donors count this much less: they differ by more than one donor's samples do.
-_UNPAIRED_VARIANCE = 4
-# A cell has no counterpart if the other side has a smaller share of the cells that are like it.
-_LEAST_OVERLAP = 0.01
 
 
 class Contrast(NamedTuple):
@@ -195,7 +190,7 @@ class Design:
     @cached_property
     def _is_of_cells(self) -> Array:
         """Flag the covariates that vary within units. The others describe whole samples."""
-        return varies_within(self.covariates, self.units)
+        return _varies_within(self.covariates, self.units)
 
     @cached_property
     def _of_units(self) -> Array:
@@ -298,10 +293,10 @@ def length_test(contrast: Contrast, means: Array, level: float) -> Estimate:
     along = np.square(residuals @ effect).sum() / max(square, 1e-300)
     of_noise = 2 * noise**2 / dimension * (1 + 1 / freedom)
     of_effect = 4 * max(along, noise / dimension) * max(unbiased, 0)
-    own_freedom = (of_noise + of_effect) ** 2 / max(
+    joint_freedom = (of_noise + of_effect) ** 2 / max(
         of_noise**2 / (dimension * freedom) + of_effect**2 / freedom, 1e-300
     )
-    half = special.stdtrit(max(own_freedom, freedom), (1 + level) / 2) * np.sqrt(of_noise + of_effect)
+    half = special.stdtrit(max(joint_freedom, freedom), (1 + level) / 2) * np.sqrt(of_noise + of_effect)
     low = unbiased - half if p_value < 1 - level else 0
     value, low, high = np.sqrt(np.maximum([unbiased, low, max(unbiased, 0) + half], 0))
     return Estimate(value, low, high, p_value)

@@ -29,6 +29,21 @@ from lrot_sc.base.design import Contrast, Design, Estimate
 from lrot_sc.io.depth import Measurements
 from lrot_sc.io.expression import row_blocks
 
+# A gene is tested if its total is as precise as a Poisson count of this many, as in edgeR's filter.
+_LEAST_COUNT = 10
+# With fewer genes, nothing is known of what most genes do.
+_LEAST_GENES = 20
+# The dispersion is estimated on this many genes: those with the most counts, where it shows best.
+_DISPERSION_GENES = 200
+# Units differ by at least 3%. Each gene's own dispersion is a multiple of the common one, which so must not be 0.
+_LEAST_DISPERSION = 1e-3
+# A prior is fitted to about this many genes or more, and to a few imagined ones with widely spread dispersions.
+_GENES_PER_PRIOR = 400
+_BROAD_GENES = 5
+_BROAD_SCALE = 1.3
+# Genes whose log fold change is more precise than this count alike towards a sample's depth.
+_PRECISE_ENOUGH = 0.1
+
 
 class Sums(NamedTuple):
     """Each field has a column for each gene."""
@@ -40,7 +55,7 @@ class Sums(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence[Sums]) -> Sums:
         """Put the sums of several sets of genes side by side."""
-        return cls(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
+        return cls(*(np.concatenate(field, axis=1) for field in zip(*parts, strict=True)))
 
 
 def sums_of(cells: Measurements, design: Design, weights: Array, populations: Array) -> Sums:
@@ -84,22 +99,6 @@ def squared(block: Any) -> Any:
     return block.power(2) if sp.issparse(block) else np.square(block)
 
 
-# A gene is tested if its total is as precise as a Poisson count of this many, as in edgeR's filter.
-_LEAST_COUNT = 10
-# With fewer genes, nothing is known of what most genes do.
-_LEAST_GENES = 20
-# The dispersion is estimated on this many genes: those with the most counts, where it shows best.
-_DISPERSION_GENES = 200
-# Units differ by at least 3%. Each gene's own dispersion is a multiple of the common one, which so must not be 0.
-_LEAST_DISPERSION = 1e-3
-# A prior is fitted to about this many genes or more, and to a few imagined ones with widely spread dispersions.
-_GENES_PER_PRIOR = 400
-_BROAD_GENES = 5
-_BROAD_SCALE = 1.3
-# Genes whose log fold change is more precise than this count alike towards a sample's depth.
-_PRECISE_ENOUGH = 0.1
-
-
 def compare_genes(
     sums: Sums, design: Design, sizes: Array, are_counts: bool, level: float, extra: Array | None = None
 ) -> Estimate:
@@ -117,7 +116,7 @@ def compare_genes(
     if not len(genes):
         return Estimate(*found)
 
-    sums = Sums(*(own[:, genes] for own in sums))
+    sums = Sums(*(field[:, genes] for field in sums))
     totals = sums.observed.sum(0)
     model = _of_counts(sums, design, contrast) if are_counts else _of_values(sums, design, contrast, sizes)
     if design.has_donors:
@@ -127,8 +126,8 @@ def compare_genes(
     gains = np.maximum(model.deviances(model.fit(contrast.columns[:, :-1]).means) - deviances, 0)
     if design.has_donors:
         freedoms = fit.freedoms.sum(0)
-        own_factors = np.maximum(deviances - model.deviances(model.values), 0) / np.maximum(freedoms, 1e-9)
-        factors, chances = _posterior(own_factors, freedoms, fit.share_of_cells, totals)
+        estimates = np.maximum(deviances - model.deviances(model.values), 0) / np.maximum(freedoms, 1e-9)
+        factors, chances = _posterior(estimates, freedoms, fit.share_of_cells, totals)
     else:
         factors, chances = np.ones((2, len(genes), 1))
     if extra is not None:
@@ -202,7 +201,7 @@ class _Model:
             excess = np.square(fit.residuals) - fit.freedoms * (1 / fit.weights - model.dispersions)
             dispersions = np.zeros((len(is_paired), 1))
             for units in (is_paired, ~is_paired):
-                totals, freedoms = ((own * fit.weights**2)[units].sum(0) for own in (excess, fit.freedoms))
+                totals, freedoms = ((part * fit.weights**2)[units].sum(0) for part in (excess, fit.freedoms))
                 estimates = totals / np.maximum(freedoms, 1e-300)
                 dispersions[units] = max(estimates.clip(max=np.quantile(estimates, 0.9)).mean(), _LEAST_DISPERSION)
             model = replace(model, dispersions=dispersions)
@@ -258,7 +257,7 @@ def _depth_factors(values: Array, expected: Array, is_second: Array) -> Array:
     """
     if values.shape[1] < _LEAST_GENES:
         return np.ones(len(values))
-    counts, offsets = (np.array([own[~is_second].sum(0), own[is_second].sum(0)]) for own in (values, expected))
+    counts, offsets = (np.array([table[~is_second].sum(0), table[is_second].sum(0)]) for table in (values, expected))
     changes = np.diff(np.log((counts + 0.5) / offsets), axis=0)[0]
     weights = 1 / ((1 / (offsets + 0.5)).sum(0) + _PRECISE_ENOUGH**2)
     low, high = np.quantile(changes, [0.25, 0.75], weights=weights, method="inverted_cdf")

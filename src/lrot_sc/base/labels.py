@@ -1,7 +1,5 @@
 """Carries labels across a plan, and says how likely each is to be right.
 
-Turns votes for labels into probabilities.
-
 A vote is as blurred as the plan that it came through, and it favours frequent labels. Cells whose label is known show
 by how much. This is temperature scaling (Guo et al. 2017), with a second number for the labels' frequencies:
 
@@ -159,8 +157,8 @@ def _unknown(results: Results[Any], link: Link, groups: tuple[int, int], labels:
         # The plan still answers if the features are gone, or are too large for memory.
         with suppress(ChangedError, MemoryError):
             known, new = (
-                results.cell_array("matched", own) if results.has("matched") else results.features(own)
-                for own in groups
+                results.cell_array("matched", group) if results.has("matched") else results.features(group)
+                for group in groups
             )
             flags = flags | is_foreign(known[labels.codes >= 0], new)
     return flags
@@ -221,14 +219,14 @@ def _look_alikes(points: Array, labels: pd.Categorical) -> sp.csr_matrix:
 
 def _shares_of(codes: Array, plan: Coupling, votes: sp.csr_matrix) -> Array:
     """Return the share of each target's votes that goes to its label in `codes`."""
-    own = np.zeros(len(codes))
+    agreeing = np.zeros(len(codes))
     total = np.zeros(len(codes))
     for part in _label_blocks(plan, votes.shape[1]):
         received = plan.push(votes[:, part].toarray())
         rows = np.flatnonzero((codes >= part.start) & (codes < part.stop))
-        own[rows] = received[rows, codes[rows] - part.start]
+        agreeing[rows] = received[rows, codes[rows] - part.start]
         total += received.sum(1, dtype=np.float64)
-    return own / np.where(total > 0, total, 1)
+    return agreeing / np.where(total > 0, total, 1)
 
 
 def _label_blocks(plan: Coupling, count: int) -> list[slice]:

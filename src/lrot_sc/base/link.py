@@ -29,6 +29,7 @@ from lrot_sc.io.store import check_key, commit
 from lrot_sc.ot.coupling import Coupling, chain
 
 Parts = Sequence[tuple[Array, Any]]  # for some groups, their rows and a series or frame with a row for each
+Values: TypeAlias = pd.Series | pd.DataFrame
 
 
 class Matrix(NamedTuple):
@@ -45,9 +46,8 @@ class End:
     adata: AnnData
     rows: Array
     place: str  # as in "at day 2"
-    samples: Callable[[], Array] | None = (
-        None  # numbers the samples of all cells; by default these rows are the only one
-    )
+    # Numbers the samples of all cells. By default these rows are the only sample.
+    samples: Callable[[], Array] | None = None
     stated: Callable[[str | None], str | None] = lambda layer: None  # what the user said that a layer holds
 
     @classmethod
@@ -129,7 +129,7 @@ class Link:
 
 def joined(adata: AnnData, parts: Parts) -> tuple[Array, Any]:
     """Return the rows of several groups, and their values under the cells' names, in the AnnData's order."""
-    rows = np.concatenate([own for own, _ in parts])
+    rows = np.concatenate([group_rows for group_rows, _ in parts])
     order = np.argsort(rows)
     return rows[order], pd.concat([part for _, part in parts]).set_axis(adata.obs_names[rows]).iloc[order]
 
@@ -141,9 +141,6 @@ def per_cell(adata: AnnData, parts: Parts, key_added: str | None) -> pd.DataFram
         check_key("key_added", key_added)
         commit([annotation(adata, f"{key_added}_{name}", rows, column) for name, column in table.items()])
     return table
-
-
-Values: TypeAlias = pd.Series | pd.DataFrame
 
 
 def carry(link: Link, data: Any, subset: Any, normalize: bool, key_added: str | None) -> Values:
@@ -165,7 +162,7 @@ def carry_along(
     ends = [End.of(results, group) for group in route]
     held = _held(ends[0], data, subset, normalize)
     values = [held.to_numpy()] + [chain(*steps[:count]).push(held.to_numpy()) for count in range(1, len(route))]
-    parts = [(end.rows, _named(own, end, held, normalize)) for end, own in zip(ends, values, strict=True)]
+    parts = [(end.rows, _named(masses, end, held, normalize)) for end, masses in zip(ends, values, strict=True)]
     commit([annotation(results.adata, key_added, *joined(results.adata, parts))])
     return parts[-1][1]
 
@@ -251,7 +248,10 @@ def foscttm(moved: Array, fixed: Array) -> float:
     closer = 0.0
     for part in blocks(len(moved), 32 * len(moved)):
         distances = cdist(moved[part], fixed)
-        closer += sum(np.sum(distances < own) + np.sum(distances == own) / 2 for own in (true[part, None], true))
+        closer += sum(
+            np.sum(distances < to_partner) + np.sum(distances == to_partner) / 2
+            for to_partner in (true[part, None], true)
+        )
     return float(closer - len(moved)) / (2 * len(moved) * (len(moved) - 1))
 
 
@@ -289,13 +289,13 @@ def score_expression(
     source_columns = dict(zip(*find_genes(source.adata, genes, "genes to score", layer), strict=True))
     names, target_columns = find_genes(target.adata, source_columns, "genes to score", layer)
     known, measured = (
-        logged_genes(end, layer, columns)
+        _logged_genes(end, layer, columns)
         for end, columns in ((source, [source_columns[name] for name in names]), (target, target_columns))
     )
     return pd.DataFrame(gene_correlations(transfer_values(link.plan, known), measured), names)
 
 
-def logged_genes(end: End, layer: str | None, columns: Any) -> Array:
+def _logged_genes(end: End, layer: str | None, columns: Any) -> Array:
     """Return some genes on a log scale, dense. One that some of the cells never measured is NaN."""
     expression = end.expression(layer)
     return np.where(expression.lacking(end.rows)[columns], np.nan, dense_block(expression.logged(end.rows)[:, columns]))

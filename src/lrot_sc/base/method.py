@@ -34,6 +34,9 @@ M = TypeVar("M", bound="Method")
 
 # Every method by the name under which it is stored.
 METHODS: dict[str, type[Method]] = {}
+# The device that each problem was last solved on in this process, by its fingerprint. A file does not keep it,
+# because it may be opened on another machine.
+asked_devices: dict[str, str | torch.device] = {}
 
 
 class Fit(NamedTuple):
@@ -146,17 +149,17 @@ def doubts_of(fit: Fit) -> list[Doubt]:
 
 def field_names(method: Method | type[Method]) -> list[str]:
     """Return the names of a method's parameters."""
-    return [own.name for own in fields(method)]
+    return [field.name for field in fields(method)]
 
 
 def for_pair(method: M, labels: PairLabels) -> M:
     """Return a method with one pair's values. A field that has none for this pair takes its default."""
     changes = {}
-    for own in fields(method):
-        value = getattr(method, own.name)
+    for field in fields(method):
+        value = getattr(method, field.name)
         if isinstance(value, Mapping):
-            default = own.default if own.default_factory is MISSING else own.default_factory()
-            changes[own.name] = value.get(labels, default)
+            default = field.default if field.default_factory is MISSING else field.default_factory()
+            changes[field.name] = value.get(labels, default)
     return replace(method, **changes) if changes else method
 
 
@@ -166,7 +169,9 @@ def joined(methods: Mapping[PairLabels, Method]) -> Method:
     if any(type(other) is not type(first) for other in others):
         raise RuntimeError("The pairs were solved with different methods, as after an interruption. Solve again.")
     differing = [name for name in field_names(first) if any(vars(other)[name] != vars(first)[name] for other in others)]
-    changes: dict[str, Any] = {name: {pair: vars(own)[name] for pair, own in methods.items()} for name in differing}
+    changes: dict[str, Any] = {
+        name: {pair: vars(method)[name] for pair, method in methods.items()} for name in differing
+    }
     return replace(first, **changes)
 
 
@@ -226,11 +231,6 @@ def _plain(value: Any) -> Any:
     return value.item()
 
 
-# The device that each problem was last solved on in this process, by its fingerprint. A file does not keep it,
-# because it may be opened on another machine.
-asked_devices: dict[str, str | torch.device] = {}
-
-
 def device_of(results: Results[Any]) -> torch.device:
     """Return the device for more work on a problem."""
     return resolve_device(asked_devices.get(results.record.fingerprint, "auto"))
@@ -258,7 +258,7 @@ class Rerun:
 
     def weighted(self, counts: Array) -> Rerun:
         """Return the same with each cell's weights multiplied by its count."""
-        a, b = (counts[:, None] * (1.0 if own is None else own) for own in (self.data.a, self.data.b))
+        a, b = (counts[:, None] * (1.0 if weights is None else weights) for weights in (self.data.a, self.data.b))
         return replace(self, data=replace(self.data, a=a, b=b))
 
     def with_fields(self, **changes: Any) -> Rerun:

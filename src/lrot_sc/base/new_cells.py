@@ -29,7 +29,7 @@ def place(results: Results[Arguments], new: AnnData, source: Label, target: Labe
     plan = Link.between(results, source, target).plan
     count = check_integer("n_neighbors", n_neighbors, at_least=1)
     features = common_features(results, new_cells(results, new), results.groups.find(source))
-    return through_neighbors(*features, plan, count)
+    return _through_neighbors(*features, plan, count)
 
 
 def new_cells(results: Results[Arguments], new: AnnData) -> End:
@@ -136,7 +136,7 @@ def neighbor_weights(new: Array, solved: Array, count: int, skip: int = 0) -> sp
     return sp.csr_matrix((weights.ravel(), columns.ravel(), starts), (len(new), len(solved)))
 
 
-def through_neighbors(new: Array, solved: Array, plan: Coupling, count: int) -> Coupling:
+def _through_neighbors(new: Array, solved: Array, plan: Coupling, count: int) -> Coupling:
     """Return the plan in which each new cell sends a mass of 1, as its nearest solved cells that send any do."""
     inverse = reciprocal(plan.operator.sums()[0])
     senders = np.flatnonzero(inverse > 0)

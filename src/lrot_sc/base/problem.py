@@ -66,7 +66,7 @@ class Problem:
         Returns
         -------
         A row for each ``"check"``, with its ``"value"``, the ``"null"`` that it must beat, whether it ``"passed"``, and
-        if not, ``"advice"``. The null is the value with the link broken, such as with shuffled genes, or else a limit.
+        if not, ``"advice"``. The null is the value on shuffled data, or else a limit.
 
         Examples
         --------

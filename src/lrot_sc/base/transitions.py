@@ -140,7 +140,7 @@ def _resampled_counts(data: Data, route: Sequence[int], rng: np.random.Generator
         # variance between the draws unbiased.
         if present not in drawn:
             drawn[present] = rng.choice(present, len(present) - 1) if len(present) > 1 else np.array(present)
-        parts += [rng.choice(own := rows[batches == batch], len(own)) for batch in drawn[present]]
+        parts += [rng.choice(members := rows[batches == batch], len(members)) for batch in drawn[present]]
     return np.bincount(np.concatenate(parts), minlength=len(data.codes))
 
 
@@ -187,12 +187,12 @@ def latent_map(
     ends = route[0], route[-1]
     plan = results.chain(route)
     rows = [results.rows(group) for group in ends]
-    labels = None if key is None else [read_labels(adata, key, own) for own in rows]
+    labels = None if key is None else [read_labels(adata, key, side_rows) for side_rows in rows]
     if basis is None:
         points = [results.features(group) for group in ends]
     else:
         embedding = read_embedding(adata, basis, np.isin(results.codes(), ends))
-        points = [embedding[own] for own in rows]
+        points = [embedding[side_rows] for side_rows in rows]
     has_few_states = isinstance(plan, LowRankCoupling | LazyCoupling) and (
         not isinstance(plan.operator, StatePlan) or plan.rank <= SHOWN_GROUPS
     )

@@ -72,10 +72,10 @@ class Transport(Method):
 
     def _checked(self) -> dict[str, Any]:
         options = self._options(CPU)
-        return {own.name: getattr(options, own.name) for own in fields(Transport)}
+        return {item.name: getattr(options, item.name) for item in fields(Transport)}
 
     def _options(self, device: torch.device) -> Options:
-        options = Options.checked(**{own.name: getattr(self, own.name) for own in fields(Transport)}, device=CPU)
+        options = Options.checked(**{item.name: getattr(self, item.name) for item in fields(Transport)}, device=CPU)
         return replace(options, device=device)
 
     def _costs(self, data: Any, pair: Pair, device: torch.device) -> tuple[Task, Details]:
@@ -83,7 +83,7 @@ class Transport(Method):
         return costs_between(data, pair, self.alpha, self.seed), {}
 
     def _run(self, data: Any, pair: Pair, device: torch.device) -> Fit:
-        task, details = task_of(self, data, pair, device)
+        task, details = _task_of(self, data, pair, device)
         options = self._options(device)
         solved = find_plan(task, options)
         solved = solved.with_details(details | forbidden_share(data, solved.coupling, pair))
@@ -96,7 +96,7 @@ class Transport(Method):
         return doubts_of_priors(details)
 
 
-def task_of(method: Transport, data: Data, pair: Pair, device: torch.device) -> tuple[Task, Details]:
+def _task_of(method: Transport, data: Data, pair: Pair, device: torch.device) -> tuple[Task, Details]:
     """Return what a method solves for a pair, priors included."""
     task, details = method._costs(data, pair, device)
     is_between_cells = method.refine or isinstance(method.solver, Sinkhorn | MM)
@@ -151,7 +151,7 @@ def path_along(
     """Return the path of a method's linear cost, priors included, between the ends of a route."""
     backwards = is_backwards(data, route)
     pair = (route[-1], route[0]) if backwards else (route[0], route[-1])
-    task, _ = task_of(method, data, pair, CPU)
+    task, _ = _task_of(method, data, pair, CPU)
     assert task.cost is not None
     cost = task.cost.loaded()
     if task.prior is not None:

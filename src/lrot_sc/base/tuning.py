@@ -61,7 +61,7 @@ def tune(
             bar.update(index - bar.n)
         bar.update(len(points) - bar.n)
     shown = [{name: "default" if value is None else value for name, value in point.items()} for point in points]
-    table = pd.DataFrame(shown).assign(score=[fmean(own) for own in scores], seconds=seconds)
+    table = pd.DataFrame(shown).assign(score=[fmean(trial_scores) for trial_scores in scores], seconds=seconds)
     table["best"] = table.index == table["score"].idxmax()
     return table
 

@@ -1,9 +1,7 @@
 """The life of a problem: prepared, solved pair by pair, stored and reloaded.
 
-Which method a call of `solve` or `tune` means.
-
-An argument sets the field of that name, in the given `method` or else in the problem's default. If there is no such
-field, it is refused. The one exception is `alpha`: as in moscot, naming it asks for the papers' fused transport.
+An argument of `solve` sets the field of that name, in the given `method` or else in the problem's default. If there is
+no such field, it is refused. The one exception is `alpha`: as in moscot, it asks for the papers' fused transport.
 """
 
 from __future__ import annotations
@@ -47,11 +45,12 @@ from lrot_sc.ot.solve import report
 if TYPE_CHECKING:
     from lrot_sc.base.problem import Problem
 
+_SECONDS_TO_STORE_A_PAIR = 0.02
 # What `solve` has for "not named", where that is not None.
 _UNNAMED = {"rank": "auto", "scale_cost": "mean", "solver": "auto"}
 
 
-def method_for(problem: type[Problem], data: Data, arguments: Mapping[str, Any]) -> Method:
+def _method_for(problem: type[Problem], data: Data, arguments: Mapping[str, Any]) -> Method:
     """Return the method that these arguments of `solve` ask for."""
     named = {name: value for name, value in arguments.items() if _is_named(name, value)}
     given = named.pop("method", None)
@@ -67,7 +66,7 @@ def candidates(
     problem: type[Problem], data: Data, grid: Grid | None, fixed: Mapping[str, Any]
 ) -> tuple[list[dict[str, Any]], list[Method]]:
     """Return the points of a grid, and for each the method that `solve` would take for it."""
-    method = method_for(problem, data, fixed)
+    method = _method_for(problem, data, fixed)
     if grid is None:
         grid = {name: values for name, values in method._default_grid().items() if name not in fixed}
     tunable = dict.fromkeys(["method", "tau", *(name for kind in problem._methods for name in field_names(kind))])
@@ -80,7 +79,7 @@ def candidates(
         arguments = dict(point)
         if "tau" in arguments and "tau" not in field_names(method):
             arguments = dict.fromkeys(("tau_a", "tau_b"), arguments.pop("tau")) | arguments
-        methods.append(method_for(problem, data, {**fixed, **arguments}))
+        methods.append(_method_for(problem, data, {**fixed, **arguments}))
     return points, methods
 
 
@@ -124,7 +123,7 @@ class Workflow:
         self._arguments_type = problem._arguments_type
         self._record: Record | None = None  # with no pair solved
         self._prepared: Prepared | None = None
-        self._own: tuple[Store, Record, pd.Index] | None = None  # a snapshot of what this problem last stored
+        self._last_stored: tuple[Store, Record, pd.Index] | None = None  # a snapshot of what this problem last stored
 
     @property
     def is_prepared(self) -> bool:
@@ -161,16 +160,16 @@ class Workflow:
         """Return the plans that were solved for the prepared input."""
         record = self._prepared_record()
         stored = self.store.record()
-        if self._own is not None and self._own[1].fingerprint == record.fingerprint:
-            snapshot, own, names = self._own
-            if stored is None or not stored.continues(own):
+        if self._last_stored is not None and self._last_stored[1].fingerprint == record.fingerprint:
+            snapshot, last, names = self._last_stored
+            if stored is None or not stored.continues(last):
                 if not names.equals(self.store.names()):
                     raise ChangedError(
                         f"Another problem has replaced this one's results under {self.store.key!r}. Give each "
                         "problem on one AnnData its own `key=`."
                     )
-                return self._results(snapshot, record, own)
-            if stored is not own:
+                return self._results(snapshot, record, last)
+            if stored is not last:
                 self._remember(stored)
         return self._results(self.store, record, stored)
 
@@ -184,7 +183,7 @@ class Workflow:
         """Solve the pairs that are not stored with the method that these arguments ask for."""
         with working_on(CPU):
             prepared = self._up_to_date()
-            self._solve(prepared, method_for(self._problem, prepared.data, arguments), device, client)
+            self._solve(prepared, _method_for(self._problem, prepared.data, arguments), device, client)
 
     def tune(self, grid: Grid | None, fixed: Mapping[str, Any], client: Client | None) -> pd.DataFrame:
         """Score the grid, and solve with its best method."""
@@ -266,8 +265,8 @@ class Workflow:
                     error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
                     raise
                 waiting[pair] = NewPlan(fit.solved, encode(for_pair(method, data.labels(pair))), encode(fit.method))
-                # Storing rewrites the earlier pairs, so the quick pairs of a screen wait for each other.
-                if time.perf_counter() - stored_at > 0.02 * len(record.solved):
+                # Storing rewrites the earlier pairs, so the many small pairs of a screen are stored in batches.
+                if time.perf_counter() - stored_at > _SECONDS_TO_STORE_A_PAIR * len(record.solved):
                     store()
                 report(fit.solved, f"The plan {name}")
                 for doubt in doubts_of(fit):
@@ -287,11 +286,10 @@ class Workflow:
         return as_rows(chain(self._problem._quick_checks(case), solver_checks(case)))
 
     def _warn_of_replacing(self, stored: Record | None, record: Record) -> None:
-        if stored is None or self._own is not None or stored.fingerprint == record.fingerprint:
+        if stored is None or self._last_stored is not None or stored.fingerprint == record.fingerprint:
             return
-        if self.store.key == self._arguments_type.default_key and self._arguments_of(stored) != self._arguments_of(
-            record
-        ):
+        has_default_key = self.store.key == self._arguments_type.default_key
+        if has_default_key and self._arguments_of(stored) != self._arguments_of(record):
             warn(
                 f"A {record.problem} with other arguments is stored under {self.store.key!r}, and is replaced. To "
                 "keep both in the AnnData, give each its own `key=`."
@@ -333,7 +331,7 @@ class Workflow:
         self._remember(stored)
 
     def _remember(self, stored: Record) -> None:
-        self._own = self.store.snapshot(stored), stored, self.store.names()
+        self._last_stored = self.store.snapshot(stored), stored, self.store.names()
 
     def _prepared_record(self) -> Record:
         if self._record is None:

@@ -46,7 +46,7 @@ def label_annotation(adata: AnnData, key: str, rows: Array, labels: pd.Categoric
     return Change(adata, "obs", key, column)
 
 
-def storable_names(labels: Sequence[object]) -> list[str]:
+def _storable_names(labels: Sequence[object]) -> list[str]:
     """Return distinct column names for users' labels. Files take a slash for a folder, so it gets a look-alike."""
     names: list[str] = []
     for label in labels:
@@ -75,7 +75,7 @@ def _values_to_keep(adata: AnnData, attr: str, key: str, rows: Array) -> Any:
 
 def _frame(adata: AnnData, key: str, rows: Array, values: pd.DataFrame, old: Any) -> pd.DataFrame:
     """Return the result's columns, after those that the other cells have."""
-    names = storable_names(values.columns)
+    names = _storable_names(values.columns)
     place = f"`adata.obsm[{key!r}]`"
     if old is None:
         table = pd.DataFrame(np.nan, adata.obs_names, names)

@@ -33,6 +33,8 @@ _UNCORRELATED = 0.003
 _CENTRED = 0.25
 # A component's loadings are known well enough if two halves of a group agree on them to this cosine.
 _RELIABLE = 0.7
+# What the difference between the groups is to the user: the answer, a part of it, or a batch effect.
+Difference: TypeAlias = Literal["wanted", "part", "nuisance"]
 
 
 def are_separate_pcas(values: Any, codes: Array) -> bool:
@@ -68,7 +70,7 @@ def own_spectra(values: Any, codes: Array) -> list[Array]:
     return spectra
 
 
-def have_opposite_loadings(adata: AnnData, values: Any, codes: Array) -> bool:
+def _have_opposite_loadings(adata: AnnData, values: Any, codes: Array) -> bool:
     """Whether a column rises with some genes in one group, and falls with them in another.
 
     This still shows separate PCAs after cells were filtered, which spoils the exact sign of `are_separate_pcas`.
@@ -98,7 +100,7 @@ def _products(n_groups: int, block: Any, codes: Array) -> Array:
     """Return each group's inner products of the leading columns and a column of ones."""
     leading = dense_block(block[:, :_COMPONENTS])
     columns = np.c_[leading.astype(np.float64), np.ones(len(leading))]
-    return np.stack([(own := columns[codes == group]).T @ own for group in range(n_groups)])
+    return np.stack([(members := columns[codes == group]).T @ members for group in range(n_groups)])
 
 
 def _loadings(adata: AnnData, rows: Array, scores: Array) -> Array:
@@ -106,10 +108,6 @@ def _loadings(adata: AnnData, rows: Array, scores: Array) -> Array:
     centred = scores - scores.sum(0) / max(len(scores), 1)
     covariances = np.nan_to_num(np.asarray(adata.X[rows].T @ centred), posinf=0, neginf=0)
     return covariances / np.maximum(np.linalg.norm(covariances, axis=0), 1e-300)
-
-
-# What the difference between the groups is to the user: the answer, a part of it, or a batch effect.
-Difference: TypeAlias = Literal["wanted", "part", "nuisance"]
 
 
 def read_comparable_features(
@@ -128,7 +126,7 @@ def read_comparable_features(
             _warn_of_mixed_kinds(adata, features, groups, codes)
         return features
     place = f"`adata.obsm[{features.location.key!r}]`"
-    if are_separate_pcas(features.values, codes) or have_opposite_loadings(adata, features.values, codes):
+    if are_separate_pcas(features.values, codes) or _have_opposite_loadings(adata, features.values, codes):
         fault, advice, may_replace = SEPARATE_FITS, "Compute one PCA of all the cells together", True
     elif found := _fault_against_genes(adata, features, codes, samples, difference, options.get("stated")):
         fault, advice, may_replace = found
@@ -213,7 +211,7 @@ def _warn_of_mixed_kinds(adata: AnnData, features: Features, groups: Groups, cod
             labels.setdefault(reading.kind, []).append(groups.labels[group])
     if len(labels) > 1:
         kinds = ", and that of ".join(
-            f"{own} is {'raw counts' if kind == 'counts' else kind}" for kind, own in sorted(labels.items())
+            f"{names} is {'raw counts' if kind == 'counts' else kind}" for kind, names in sorted(labels.items())
         )
         outcome = "they were brought onto one scale" if features.kind == "mixed" else "they cannot be compared"
         warn(f"The expression of {kinds}, so {outcome}. It is safer to give all of them in the same form.")

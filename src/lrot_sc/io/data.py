@@ -58,8 +58,8 @@ class Arguments(ABC):
     def stated_kind(self, side: int, layer: str | None) -> str | None:
         """Return what the user said that a matrix holds. `values` speaks for the features' matrix, or else for `.X`."""
         is_layer = isinstance(self.joint_attr, Mapping) and self.joint_attr["attr"] == "layers"
-        own = self.joint_attr["key"] if isinstance(self.joint_attr, Mapping) and is_layer else None
-        return stated_for(self.values, side) if layer == own else None
+        solved_layer = self.joint_attr["key"] if isinstance(self.joint_attr, Mapping) and is_layer else None
+        return stated_for(self.values, side) if layer == solved_layer else None
 
 
 def in_obsm() -> Any:
@@ -97,7 +97,7 @@ class Data:
     @classmethod
     def names_in(cls, place: str) -> list[str]:
         """Return the fields that are stored in "obsm", or in "uns"."""
-        return [own.name for own in fields(cls) if own.metadata.get("place") == place]
+        return [item.name for item in fields(cls) if item.metadata.get("place") == place]
 
     def arrays_in(self, place: str) -> dict[str, Any]:
         """Return those of `names_in` that are filled."""
@@ -159,8 +159,8 @@ class Data:
         weights = (self.a, self.b)[side]
         if weights is None:
             return None
-        own = weights[self.rows(group)]
-        return own / own.sum()
+        of_group = weights[self.rows(group)]
+        return of_group / of_group.sum()
 
 
 def readings(kinds: Sequence[str | None]) -> Array | None:
@@ -228,8 +228,8 @@ def with_batches(data: D, adata: AnnData, key: str) -> D:
         others = [other for pair in data.pairs if group in pair for other in pair if other != group]
         neighbors = [_some_cells(features, data.rows(other)) for other in others]
         for batch in np.flatnonzero(shifts[group].any(1)):
-            own = _some_cells(features, rows[batches[rows] == batch])
-            if _is_sorted_type(own, neighbors, shifts[group, batch], rng):
+            sample = _some_cells(features, rows[batches[rows] == batch])
+            if _is_sorted_type(sample, neighbors, shifts[group, batch], rng):
                 shifts[group, batch] = 0
     return replace(data, batches=batches[:, None], batch_shifts=shifts)
 
@@ -238,16 +238,16 @@ def _some_cells(features: Any, rows: Array) -> Array:
     return np.asarray(features[rows[sampled_rows(len(rows), PROBED_CELLS)]])
 
 
-def _is_sorted_type(own: Array, neighbors: list[Array], shift: Array, rng: np.random.Generator) -> bool:
+def _is_sorted_type(sample: Array, neighbors: list[Array], shift: Array, rng: np.random.Generator) -> bool:
     """Whether a sample's shift is what sets its cell type apart.
 
     Any one population can be shifted onto any other, so its own time cannot tell. But the times before and after can:
     their cells then vary along that direction far more than the sample's own do.
     """
-    if max(np.var(points @ shift) for points in neighbors) <= 2 * np.var(own @ shift):
+    if max(np.var(points @ shift) for points in neighbors) <= 2 * np.var(sample @ shift):
         return False
-    populations = find_populations(torch.from_numpy(own - own.mean(0)).float(), rng)
-    return bool(populations.bincount().max() > 0.9 * len(own))
+    populations = find_populations(torch.from_numpy(sample - sample.mean(0)).float(), rng)
+    return bool(populations.bincount().max() > 0.9 * len(sample))
 
 
 def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Generator) -> Array:

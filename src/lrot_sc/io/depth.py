@@ -97,7 +97,9 @@ def kept_shares(depths: Array, samples: Array, populations: Array) -> Array:
     )
     grouped = table.groupby(["sample", "population"])["log"]
     shape = {"index": range(samples.max() + 1), "columns": range(populations.max() + 1)}
-    sizes, means = (own.unstack().reindex(**shape).fillna(0).to_numpy() for own in (grouped.count(), grouped.mean()))
+    sizes, means = (
+        column.unstack().reindex(**shape).fillna(0).to_numpy() for column in (grouped.count(), grouped.mean())
+    )
     of_samples = np.zeros((len(sizes), 1))
     for _ in range(10):
         of_populations = (shares(sizes, 0) * (means - of_samples)).sum(0)

@@ -22,9 +22,15 @@ from lrot_sc.io.values import LogScale, Reading, in_best_form, median_depth, rea
 
 # A gene's absence from a sample is no chance if it was expected in this many of its cells.
 _EXPECTED = 20
+logger = logging.getLogger("lrot_sc")
+MEASURED_KEY = "measured_in_all"
+NO_GENE_IN_COMMON = (
+    "The groups share no expressed gene, as after an outer join of objects whose genes are named differently (symbols "
+    "and Ensembl ids, or two species). Give them the same `var_names` before joining them."
+)
 
 
-def nan_genes(matrix: Any, samples: Array) -> Array:
+def _nan_genes(matrix: Any, samples: Array) -> Array:
     """Flag, for each sample, the genes that are NaN in all its cells and in no cell of some other sample."""
     gaps = np.zeros((samples.max() + 1, matrix.shape[1]), dtype=bool)
     if sp.issparse(matrix) or matrix.dtype.kind != "f" or not np.isnan(matrix.min(initial=0)):
@@ -66,15 +72,6 @@ def detections(matrix: Any, samples: Array, count: int) -> Array:
         members = sp.csr_matrix(entries, (count, rows.stop - rows.start))
         counts += dense_block(members @ (matrix[rows] != 0))
     return counts
-
-
-logger = logging.getLogger("lrot_sc")
-
-MEASURED_KEY = "measured_in_all"
-NO_GENE_IN_COMMON = (
-    "The groups share no expressed gene, as after an outer join of objects whose genes are named differently (symbols "
-    "and Ensembl ids, or two species). Give them the same `var_names` before joining them."
-)
 
 
 def with_raw(adata: AnnData, layer: str | None, use_raw: bool | None) -> AnnData:
@@ -144,7 +141,7 @@ def open_expression(adata: AnnData, layer: str | None, samples: Array, stated: s
     else:
         matrix = loaded(matrix)
         matrix = canonical(matrix) if sp.issparse(matrix) else numbers(matrix, place)
-        unmeasured = nan_genes(matrix, samples)
+        unmeasured = _nan_genes(matrix, samples)
         matrix = np.where(unmeasured[samples], 0, matrix) if unmeasured.any() else matrix
         require_finite(matrix, adata, used, place)
 

@@ -25,6 +25,7 @@ from lrot_sc.io.values import LogScale, Reading, in_best_form, is_whole, median_
 
 # Before genes are scaled, this share of the mean variance is added, so that one seen in a few cells is not blown up.
 _VARIANCE_FLOOR = 0.1
+FeatureSpec: TypeAlias = str | Mapping[str, str] | None
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class SolvedScale:
         if ours.kind == "other" and (theirs.kind == "other" or not is_whole(cells)):
             return LogScale(Reading("other"))
         if self.total and theirs.kind != "other":
-            places, columns = matching_genes(self.genes, new, layer, "solved genes")
+            places, columns = _matching_genes(self.genes, new, layer, "solved genes")
             # Genes that the new cells lack would have taken their share of the total.
             total = self.total * float(self.shares[places].sum())
             if self.is_common:
@@ -147,7 +148,7 @@ class Projection:
 
     def __call__(self, new: AnnData, expression: Expression, layer: str | None, rows: Array) -> Array:
         """Return the features of some new cells. A gene that they lack is taken at its mean."""
-        places, columns = matching_genes(self.genes, new, layer, "genes of the PCA")
+        places, columns = _matching_genes(self.genes, new, layer, "genes of the PCA")
         values = expression.logged(rows, self.scale.for_cells(new, expression, layer))
         loadings = self.loadings[places]
         return np.asarray(values[:, columns] @ loadings - self.mean[places] @ loadings, np.float32)
@@ -175,7 +176,7 @@ class Projection:
         return cls(scale, pd.Index(arrays["pca_genes"]).astype(str), arrays["pca_mean"], arrays["pca_loadings"])
 
 
-def matching_genes(genes: pd.Index, new: AnnData, layer: str | None, what: str) -> tuple[Array, Array]:
+def _matching_genes(genes: pd.Index, new: AnnData, layer: str | None, what: str) -> tuple[Array, Array]:
     """Return the places among `genes` of those that the new cells have, and their columns there."""
     if new.var_names.equals(genes):
         return np.arange(len(genes)), np.arange(len(genes))
@@ -183,9 +184,6 @@ def matching_genes(genes: pd.Index, new: AnnData, layer: str | None, what: str) 
         raise ValueError("The solved genes have duplicate names. Call `adata.var_names_make_unique()` and solve again.")
     found, columns = find_genes(new, genes, what, layer)
     return genes.get_indexer(found), columns
-
-
-FeatureSpec: TypeAlias = str | Mapping[str, str] | None
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ from lrot_sc._utils.sizes import PROBED_CELLS
 from lrot_sc._utils.validation import MissingKeyError, require
 
 _NAME_BYTES = 32  # the copies of a pointer to one cell's name
+_COPIES = 4  # of the matrix that a PCA in memory makes
+MISSING = "NA"
 
 
 def check_adata(adata: object, name: str = "adata") -> AnnData:
@@ -75,10 +77,10 @@ def numbers(values: Any, place: str) -> Array:
 
 def require_finite(matrix: Any, adata: AnnData, used: Array, place: str) -> None:
     """Raise if a cell for which `used` is true has a NaN or an infinity in a dense or CSR `matrix`."""
-    refuse_cells(non_finite_rows(matrix) & used, adata, f"{place} has a NaN or an infinite value")
+    refuse_cells(_non_finite_rows(matrix) & used, adata, f"{place} has a NaN or an infinite value")
 
 
-def non_finite_rows(matrix: Any) -> Array:
+def _non_finite_rows(matrix: Any) -> Array:
     """Flag the rows of a dense or sparse matrix that have a NaN or an infinity."""
     faulty = np.zeros(matrix.shape[0], dtype=bool)
     matrix = matrix.tocsr() if sp.issparse(matrix) else matrix
@@ -96,9 +98,6 @@ def refuse_cells(faulty: Array, adata: AnnData, complaint: str) -> None:
     if faulty.any():
         row = int(faulty.argmax())
         raise ValueError(f"{complaint} in {faulty.sum():,} cell(s), first in {adata.obs_names[row]!r} (row {row}).")
-
-
-_COPIES = 4  # of the matrix that a PCA in memory makes
 
 
 def on_disk(matrix: Any) -> LazyMatrix | None:
@@ -123,11 +122,8 @@ def require_finite_blocks(matrix: LazyMatrix, adata: ad.AnnData, used: Array, pl
     """Take one pass, and raise if a cell for which `used` is true has a NaN or an infinity."""
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"{place} must hold numbers, not {matrix.dtype}.")
-    faulty = np.concatenate(matrix.each(non_finite_rows))
+    faulty = np.concatenate(matrix.each(_non_finite_rows))
     refuse_cells(faulty & used, adata, f"{place} has a NaN or an infinite value")
-
-
-MISSING = "NA"
 
 
 def read_labels(adata: AnnData, key: str, rows: Array) -> pd.Categorical:
@@ -224,7 +220,7 @@ def _indicator(labels: pd.Categorical, subset: Any, key: str) -> pd.Series:
         raise ValueError("`subset` is empty.")
     chosen = np.zeros(len(labels.categories), dtype=bool)
     for label in wanted:
-        matches = [own == label or str(own) == str(label) for own in labels.categories]
+        matches = [category == label or str(category) == str(label) for category in labels.categories]
         if not any(matches):
             raise MissingKeyError(label, f"`adata.obs[{key!r}]` for the cells of this group", labels.categories)
         chosen |= matches

@@ -28,7 +28,7 @@ def find_genes(adata: AnnData, genes: str | Iterable[str], what: str, layer: str
 def match_genes(adata: AnnData, genes: str | Iterable[str], what: str) -> Places:
     """Return all the columns of each name that was found. An exact name wins over one in another letter case."""
     wanted = list(dict.fromkeys([genes] if isinstance(genes, str) else map(str, genes)))
-    name_columns = gene_names(adata)
+    name_columns = _gene_names(adata)
     exact: Places = {}
     for names in name_columns:
         places = _places(names)
@@ -36,8 +36,10 @@ def match_genes(adata: AnnData, genes: str | Iterable[str], what: str) -> Places
     found = dict(exact)
     taken = {column for columns in exact.values() for column in columns}
     for names in name_columns if len(found) < len(wanted) else []:
-        places = _places("" if column in taken else plain_name(name) for column, name in enumerate(names))
-        found |= {name: places[plain_name(name)] for name in wanted if name not in found and plain_name(name) in places}
+        places = _places("" if column in taken else _plain_name(name) for column, name in enumerate(names))
+        found |= {
+            name: places[_plain_name(name)] for name in wanted if name not in found and _plain_name(name) in places
+        }
     if not found:
         place = f"`adata.var_names` or a column of `adata.var`, nor is any other of the {len(wanted)} {what}"
         raise MissingKeyError(wanted[0] if wanted else "", place, adata.var_names[:50_000])
@@ -49,7 +51,7 @@ def match_genes(adata: AnnData, genes: str | Iterable[str], what: str) -> Places
 def shared_genes(first: AnnData, second: AnnData, layer: str | None) -> tuple[Array, Array]:
     """Return the columns of the genes that both have, under the two columns of names that match most of them."""
     ours, theirs = max(
-        (_paired(*names) for names in product(gene_names(first), gene_names(second))), key=lambda pair: len(pair[0])
+        (_paired(*names) for names in product(_gene_names(first), _gene_names(second))), key=lambda pair: len(pair[0])
     )
     if not ours:
         shown = [list(adata.var_names[:3]) for adata in (first, second)]
@@ -60,14 +62,14 @@ def shared_genes(first: AnnData, second: AnnData, layer: str | None) -> tuple[Ar
     return columns[0][order], columns[1][order]
 
 
-def gene_names(adata: AnnData) -> list[list[str]]:
+def _gene_names(adata: AnnData) -> list[list[str]]:
     """Return `var_names`, and every column of `var` that could name the genes too."""
     texts = (column for _, column in in_memory(adata.var).items() if not pd.api.types.is_numeric_dtype(column))
     columns = [column for column in texts if 2 * column.nunique() > column.count()]
     return [[str(name) if pd.notna(name) else "" for name in names] for names in (adata.var_names, *columns)]
 
 
-def plain_name(name: str) -> str:
+def _plain_name(name: str) -> str:
     """Drop the letter case, and an Ensembl id's version."""
     return re.sub(r"^(ENS[A-Z]*\d+)\.\d+$", r"\1", name.strip().upper())
 
@@ -76,11 +78,11 @@ def _paired(first: list[str], second: list[str]) -> tuple[Places, Places]:
     """Return each side's columns for the names that both have, in one order."""
     exact = _places(first), _places(second)
     same = exact[0].keys() & exact[1].keys()
-    loose = [_places("" if name in same else plain_name(name) for name in names) for names in (first, second)]
+    loose = [_places("" if name in same else _plain_name(name) for name in names) for names in (first, second)]
     alike = loose[0].keys() & loose[1].keys()
     # In the fly, `h` and `H` are two genes. If the names show that case matters, and the sides mostly agree in it,
     # a name in another case is another gene.
-    case_matters = any(len(set(map(plain_name, places))) < len(places) for places in exact)
+    case_matters = any(len(set(map(_plain_name, places))) < len(places) for places in exact)
     if case_matters and len(same) > len(alike):
         alike = set()
     ours, theirs = (

@@ -21,6 +21,8 @@ from lrot_sc.io.times import UnreadableTimesError, days_since_first, time_values
 
 Label: TypeAlias = str | int | float
 Pair: TypeAlias = tuple[int, int]  # the positions of a source group and a target group
+# What a missing value becomes when a column is turned into text.
+_MISSING_TEXTS = {"", "nan", "na", "n/a", "<na>", "nat", "none"}
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,14 @@ class Groups:
 
     def find(self, label: object) -> int:
         """Return the position of a group. 2, 2.0 and "2" are the same label."""
-        texts = [str(own) for own in self.labels]
+        texts = [str(known) for known in self.labels]
         if (text := str(plain_label(label))) in texts:
             return texts.index(text)
         wanted = _as_number(label)
-        for candidates in ([_as_number(own) for own in self.labels], self.times if isinstance(label, Real) else None):
+        for candidates in (
+            [_as_number(known) for known in self.labels],
+            self.times if isinstance(label, Real) else None,
+        ):
             gaps = [abs(value - wanted) for value in candidates or []]
             # A time that was float32 once is off by its rounding.
             close = [gap for gap in gaps if gap <= 2e-7 * abs(wanted)]
@@ -93,10 +98,6 @@ def _as_number(label: object) -> float:
         return float(str(label))
     except ValueError:
         return math.nan
-
-
-# What a missing value becomes when a column is turned into text.
-_MISSING_TEXTS = {"", "nan", "na", "n/a", "<na>", "nat", "none"}
 
 
 def read_times(adata: AnnData, key: str) -> tuple[Groups, Array]:

@@ -26,9 +26,11 @@ from lrot_sc.ot.plans import Plan, SparsePlan
 
 # Entries this far below their row's largest are lost in any float32 sum, and they are most of a factor.
 _NEGLIGIBLE = 1e-8
+# The two names differ, so one AnnData can be both sides.
+_SIDES = ("source", "target")
 
 
-def sparsify(factor: Tensor | sp.csr_matrix) -> sp.csr_matrix:
+def _sparsify(factor: Tensor | sp.csr_matrix) -> sp.csr_matrix:
     """Return a factor without its negligible entries."""
     if not isinstance(factor, Tensor):
         return factor
@@ -42,7 +44,7 @@ def sparsify(factor: Tensor | sp.csr_matrix) -> sp.csr_matrix:
     return sp.vstack(parts, format="csr")
 
 
-def spread_rows(parts: Sequence[tuple[Array, sp.csr_matrix]], shape: tuple[int, int]) -> sp.csr_matrix:
+def _spread_rows(parts: Sequence[tuple[Array, sp.csr_matrix]], shape: tuple[int, int]) -> sp.csr_matrix:
     """Return a matrix of `shape` that has each part in its rows, which ascend, and is empty elsewhere."""
     total = sp.csr_matrix(shape, dtype=np.float32)
     for rows, part in parts:
@@ -56,23 +58,23 @@ def beside(
     columns: list[int], shape: tuple[int, int], stored: Any, *parts: tuple[Array, sp.csr_matrix] | None
 ) -> sp.csr_matrix:
     """Return some `columns` of the stored factors, and beside them a matrix of `shape` with each part in its rows."""
-    new = spread_rows([part for part in parts if part is not None], shape)
+    new = _spread_rows([part for part in parts if part is not None], shape)
     return sp.hstack([sp.csr_matrix(stored)[:, columns], new], format="csr") if columns else new
 
 
-def densify(matrix: sp.csr_matrix, rows: Array | slice, first_column: int, width: int) -> Tensor:
+def _densify(matrix: sp.csr_matrix, rows: Array | slice, first_column: int, width: int) -> Tensor:
     """Return one factor from the packed matrix."""
     return torch.from_numpy(sp.csr_matrix(matrix)[rows][:, first_column : first_column + width].toarray()).float()
 
 
-def sparse_plan(plan: Plan) -> sp.csr_matrix:
+def _sparse_plan(plan: Plan) -> sp.csr_matrix:
     """Return a sparse or dense plan in float32, without negligible entries."""
     if isinstance(plan, SparsePlan):
         return plan.matrix.to_scipy().astype(np.float32)
-    return sparsify(plan.rows(slice(None)))
+    return _sparsify(plan.rows(slice(None)))
 
 
-def with_columns(
+def _with_columns(
     kept: Any,
     columns: list[int],
     parts: Sequence[tuple[Array, Any]],
@@ -96,7 +98,9 @@ def with_columns(
         else:
             cuts = np.cumsum([0, *counts])
             pieces = [slice(first, last) for first, last in pairwise(cuts)]
-            placed.append([_packed(factor[own], rows[own] - start) for own, start in zip(pieces, starts, strict=False)])
+            placed.append(
+                [_packed(factor[piece], rows[piece] - start) for piece, start in zip(pieces, starts, strict=False)]
+            )
     before = earlier.tasks() if earlier else [None] * len(spans)
     tasks = [
         (delayed(partial(beside, columns), pure=False)((size, shape[1]), *blocks), size)
@@ -105,17 +109,17 @@ def with_columns(
     return stacked(tasks, sp.csr_matrix((0, len(columns) + shape[1]), dtype=np.float32))
 
 
-def lazy_factor(matrix: Any, rows: Array, first_column: int, width: int) -> LazyMatrix:
+def _lazy_factor(matrix: Any, rows: Array, first_column: int, width: int) -> LazyMatrix:
     """Return one factor from the packed matrix."""
     return LazyMatrix.of(matrix)[rows].map(partial(_unpacked, first_column, width), width=width)
 
 
 def _packed(block: Any, rows: Array) -> tuple[Array, sp.csr_matrix] | None:
-    return (rows, sparsify(block if sp.issparse(block) else as_tensor(block, "factor"))) if len(rows) else None
+    return (rows, _sparsify(block if sp.issparse(block) else as_tensor(block, "factor"))) if len(rows) else None
 
 
 def _unpacked(first_column: int, width: int, block: Any) -> Array:
-    return densify(block, slice(None), first_column, width).numpy()
+    return _densify(block, slice(None), first_column, width).numpy()
 
 
 class SingleStore(Store):
@@ -139,17 +143,20 @@ class SingleStore(Store):
         first = stored.first_column
         if stored.form == "states":
             first_side, second_side = (
-                Members.from_scipy(sp.csr_matrix(factors)[own][:, first : first + width])
-                for own, width in zip(rows, latent.shape, strict=True)
+                Members.from_scipy(sp.csr_matrix(factors)[side_rows][:, first : first + width])
+                for side_rows, width in zip(rows, latent.shape, strict=True)
             )
             if not len(targets):
                 second_side = Members(torch.arange(latent.shape[1]), latent.sum(0), latent.shape[1])
             return StatePlan(first_side, second_side, latent)
         if is_lazy(factors):
-            q, r = (lazy_factor(factors, own, first, width) for own, width in zip(rows, latent.shape, strict=True))
+            q, r = (
+                _lazy_factor(factors, side_rows, first, width)
+                for side_rows, width in zip(rows, latent.shape, strict=True)
+            )
             return LazyPlan(q, r, latent)
-        target_factor = densify(factors, targets, first, latent.shape[1]) if len(targets) else latent.sum(0).diag()
-        return LowRankPlan(densify(factors, sources, first, latent.shape[0]), target_factor, latent)
+        target_factor = _densify(factors, targets, first, latent.shape[1]) if len(targets) else latent.sum(0).diag()
+        return LowRankPlan(_densify(factors, sources, first, latent.shape[0]), target_factor, latent)
 
     def _writing_plans(
         self, slots: list[Slot], record: Record, new: Mapping[Pair, PlacedPlan]
@@ -171,9 +178,9 @@ class SingleStore(Store):
         plans = [self._sparse_plans(kept_sparse, len(record.sizes))] if kept_sparse else []
         for plan, rows, _ in new.values():
             if not isinstance(plan, LatentPlan):
-                block = sparse_plan(plan)
+                block = _sparse_plan(plan)
                 entries = block.data, rows[1][block.indices], block.indptr
-                plans.append(spread_rows([(rows[0], sp.csr_matrix(entries, (len(rows[0]), n), np.float32))], (n, n)))
+                plans.append(_spread_rows([(rows[0], sp.csr_matrix(entries, (len(rows[0]), n), np.float32))], (n, n)))
         return replace(record, solved=solved), [
             Change(slot.adata, "obsm", slot.name("factors"), self._factors(kept_columns, list(new.values()))),
             Change(slot.adata, "obsp", slot.name("plans"), sum(plans[1:], plans[0]) if plans else None),
@@ -187,11 +194,13 @@ class SingleStore(Store):
         spans = next((part.spans for _, parts in added for _, part in parts if isinstance(part, LazyMatrix)), None)
         if spans or is_lazy(stored):
             for width, parts in added or [(0, [])]:
-                stored = with_columns(stored, columns, parts, (n, width), spans)
+                stored = _with_columns(stored, columns, parts, (n, width), spans)
                 columns = list(range(stored.shape[1]))
             return stored
         pieces = [sp.csr_matrix(stored)[:, columns]] if columns else []
-        pieces += [spread_rows([(rows, sparsify(part)) for rows, part in parts], (n, width)) for width, parts in added]
+        pieces += [
+            _spread_rows([(rows, _sparsify(part)) for rows, part in parts], (n, width)) for width, parts in added
+        ]
         return sp.hstack(pieces, format="csr") if pieces else None
 
     def _sparse_plans(self, pairs: list[Pair], n_groups: int) -> sp.csr_matrix:
@@ -208,11 +217,7 @@ class SingleStore(Store):
 def _parts(plan: LatentPlan, rows: Sequence[Array]) -> list[tuple[Array, Any]]:
     """Return the factors of the sides that have cells, each with its rows."""
     factors = [side.to_scipy() for side in plan.sides] if isinstance(plan, StatePlan) else [plan.q, plan.r]
-    return [(own, factor) for own, factor in zip(rows, factors, strict=True) if len(own)]
-
-
-# The two names differ, so one AnnData can be both sides.
-_SIDES = ("source", "target")
+    return [(side_rows, factor) for side_rows, factor in zip(rows, factors, strict=True) if len(side_rows)]
 
 
 class PairedStore(Store):
@@ -262,8 +267,8 @@ class PairedStore(Store):
 
     def _read_plan(self, stored: PairRecord, rows: Sequence[Array]) -> Plan:
         first, second = (
-            sp.csr_matrix(slot.array("factors"), dtype=np.float32)[own]
-            for slot, own in zip(self.slots, rows, strict=True)
+            sp.csr_matrix(slot.array("factors"), dtype=np.float32)[side_rows]
+            for slot, side_rows in zip(self.slots, rows, strict=True)
         )
         if stored.form == "sparse":
             return SparsePlan(SparseMatrix.from_scipy(first @ second.T, "plan"))
@@ -274,11 +279,11 @@ class PairedStore(Store):
     ) -> tuple[Record, list[Change]]:
         ((plan, _, ids),) = new.values()
         if isinstance(plan, LowRankPlan):
-            factors = [sparsify(plan.q), sparsify(plan.r)]
+            factors = [_sparsify(plan.q), _sparsify(plan.r)]
         else:
             # A plan between cells is kept as two factors too: its rows, with the targets' ids for columns, and each
             # target's id as a row of the identity.
             places = sp.eye(plan.shape[1], dtype=np.float32, format="csr")[ids[1]]
-            factors = [sparse_plan(plan) @ places, places]
+            factors = [_sparse_plan(plan) @ places, places]
         changes = zip(slots, factors, strict=True)
         return record, [Change(slot.adata, "obsm", slot.name("factors"), factor) for slot, factor in changes]

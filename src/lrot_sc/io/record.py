@@ -24,6 +24,11 @@ from lrot_sc.ot.plans import Plan
 
 FORMAT = "lrot-sc"
 FORMAT_VERSION = 3
+_SETUP = ("arguments", "groups", "cost_model", "borrowed")
+_ABOUT = ("problem", "fingerprint", "sizes", "pairs", "cell_arrays", "feature_checksums", "checks")
+# A plan's checksum is a few weighted sums, compared to this share of their size. Rounding changes them by far less,
+# and a change in one of a million entries by about this much.
+_PLAN_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -79,10 +84,6 @@ class Record:
         return self.fingerprint == earlier.fingerprint and all(
             pair in self.solved and self.solved[pair].is_same_solve(stored) for pair, stored in earlier.solved.items()
         )
-
-
-_SETUP = ("arguments", "groups", "cost_model", "borrowed")
-_ABOUT = ("problem", "fingerprint", "sizes", "pairs", "cell_arrays", "feature_checksums", "checks")
 
 
 def encode(record: Record) -> dict[str, Any]:
@@ -150,11 +151,6 @@ def _arrays(entry: Any, name: str) -> dict[str, Array]:
     return {key: np.array(value) for key, value in entry.get(name, {}).items()}
 
 
-# A plan's checksum is a few weighted sums, compared to this share of their size. Rounding changes them by far less,
-# and a change in one of a million entries by about this much.
-_PLAN_TOLERANCE = 1e-3
-
-
 def group_checksums(values: Any, ids: Array, codes: Array, n_groups: int, dtype: Any = None) -> Array:
     """Return a checksum of each group's rows, and last that of the cells in no group."""
     if isinstance(values, LazyMatrix):
@@ -189,11 +185,11 @@ def plan_checksum(plan: Plan, ids: Sequence[Array], checked_cells: int | None) -
         return contract(_weights(ids[0]).double(), plan.pull(_weights(columns).double())).ravel().tolist()
     sums = []
     # The targets of a partition are not cells, and have no ids.
-    for factor, own in zip((plan.q, plan.r), ids, strict=False):
-        if checked_cells is not None and checked_cells < len(own):
-            rows = np.sort(np.argpartition(own, checked_cells)[:checked_cells])
-            factor, own = factor[rows], own[rows]
-        weights = _weights(own)
+    for factor, cell_ids in zip((plan.q, plan.r), ids, strict=False):
+        if checked_cells is not None and checked_cells < len(cell_ids):
+            rows = np.sort(np.argpartition(cell_ids, checked_cells)[:checked_cells])
+            factor, cell_ids = factor[rows], cell_ids[rows]
+        weights = _weights(cell_ids)
         sums.append(factor.contract(weights) if isinstance(factor, LazyMatrix) else contract(factor, weights))
     # A few sums a side are enough, so the states are summed too.
     return [value for part in sums for value in (_weights(np.arange(len(part))).double() * part).sum(0).tolist()]

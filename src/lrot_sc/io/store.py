@@ -20,6 +20,9 @@ from lrot_sc.ot.low_rank_plans import LatentPlan, LazyPlan, StatePlan
 from lrot_sc.ot.plans import Plan
 from lrot_sc.ot.solve import Solved
 
+# The checksum of a lazy plan covers this many cells a side. All of them would cost a pass over the data.
+_CHECKED_LAZY_CELLS = 4096
+
 
 class Change(NamedTuple):
     """Set ``adata.<attr>[key]`` to `value`, or remove it if that is None."""
@@ -169,10 +172,6 @@ class Slot:
         return [Change(self.adata, *place, value) for place, value in (self._entries or {}).items()]
 
 
-# The checksum of a lazy plan covers this many cells a side. All of them would cost a pass over the data.
-_CHECKED_LAZY_CELLS = 4096
-
-
 class Store(ABC):
     """One problem's place in its AnnData objects. Per-cell inputs are numbered through all of them."""
 
@@ -226,7 +225,11 @@ class Store(ABC):
         plan = self._read_plan(record.solved[pair], rows)
         intact = self.checked_pairs(record)
         if pair not in intact:
-            ids = [self.slot(group).cells()[own, 1] for group, own in zip(pair, rows, strict=True) if len(own)]
+            ids = [
+                self.slot(group).cells()[side_rows, 1]
+                for group, side_rows in zip(pair, rows, strict=True)
+                if len(side_rows)
+            ]
             if not is_as_stored(plan, ids, record.solved[pair]):
                 raise ChangedError(
                     f"The stored plan {record.groups.pair_name(pair)} has changed since it was solved. That happens "
@@ -256,19 +259,25 @@ class Store(ABC):
         all_ids = cells.ids.copy()  # counted from 0 in each AnnData
         start = 0
         for slot in slots:
-            own = slice(start, start + slot.adata.n_obs)
-            all_ids[own] -= start
+            cells_of_slot = slice(start, start + slot.adata.n_obs)
+            all_ids[cells_of_slot] -= start
             if not record.solved:
-                arrays = cells.arrays if len(slots) == 1 else {name: part[own] for name, part in cells.arrays.items()}
-                changes += slot.opening(cells.codes[own], all_ids[own], arrays)
-            start = own.stop
+                arrays = (
+                    cells.arrays
+                    if len(slots) == 1
+                    else {name: part[cells_of_slot] for name, part in cells.arrays.items()}
+                )
+                changes += slot.opening(cells.codes[cells_of_slot], all_ids[cells_of_slot], arrays)
+            start = cells_of_slot.stop
 
         kept = {pair: old for pair, old in record.solved.items() if pair not in new and pair in record.pairs}
         placed = {}
-        for pair, own_plan in new.items():
+        for pair, new_plan in new.items():
             rows = [np.flatnonzero(cells.codes == group) for group in pair]
-            placed[pair] = PlacedPlan(own_plan.solved.plan, rows, [all_ids[own] for own in rows if len(own)])
-            kept[pair] = _described(own_plan, placed[pair].ids)
+            placed[pair] = PlacedPlan(
+                new_plan.solved.plan, rows, [all_ids[side_rows] for side_rows in rows if len(side_rows)]
+            )
+            kept[pair] = _described(new_plan, placed[pair].ids)
         record, writing = self._writing_plans(slots, replace(record, solved=kept, results={}, checks=None), placed)
         commit([*changes, *writing, *(slot.recording(record) for slot in slots)])
         self.checked_pairs(record).update(record.solved)
