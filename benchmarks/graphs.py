@@ -6,11 +6,11 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from lrot_sc.numerics.neighbors import neighbor_graph
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 
 import lrot_sc as lr
 from benchmarks.common import header, local_file, peak_gigabytes, row, run_sections, timed
+from lrot_sc._utils.neighbors import neighbor_graph
 
 GRAPHS = ("wikipedia", "eu_email", "amazon", "village")
 

@@ -40,6 +40,7 @@ class Case:
     kind: type
     arguments: dict
     features: tuple = ("joint_attr",)
+    transport: dict | None = None  # asks for a method that has the options of a plan, if the default has none
 
     @property
     def paired(self):
@@ -60,7 +61,9 @@ class Case:
         return self.kind(*objects).prepare(**self.arguments | dict.fromkeys(self.features, features) | arguments)
 
     def solve(self, problem, **options):
-        """Solve with the default, as users get it."""
+        """Solve with the default, as users get it, unless an option of a plan is named."""
+        if self.transport and options.keys() & {"rank", "refine", "epsilon", "tau_a", "tau_b", "solver"}:
+            options = self.transport | options
         return problem.solve(**({"n_clusters": 3} if self.graph else {}) | options)
 
     def low_rank(self, rank=3):
@@ -90,11 +93,17 @@ CASES = {
     "temporal": Case(lr.TemporalProblem, {"time_key": "day"}),
     "spatiotemporal": Case(lr.SpatioTemporalProblem, {"time_key": "day", "allow_scaling": False}),
     "alignment": Case(lr.SpatialAlignmentProblem, {"batch_key": "day", "smoothing": 0.2, "allow_reflection": False}),
-    "perturbation": Case(lr.PerturbationProblem, {"condition_key": "day", "control": 0}),
+    "perturbation": Case(lr.PerturbationProblem, {"condition_key": "day", "control": 0}, transport={"alpha": 0}),
     "lineage": Case(lr.LineageProblem, {"time_key": "day", "barcodes_key": "edits"}),
-    "partition": Case(lr.GraphPartitionProblem, {"use_rep": "spatial", "n_neighbors": 6}),
-    "translation": Case(lr.TranslationProblem, {"cost": "sqeuclidean"}, ("source_attr", "target_attr", "joint_attr")),
-    "mapping": Case(lr.MappingProblem, {}),
+    "partition": Case(
+        lr.GraphPartitionProblem,
+        {"use_rep": "spatial", "n_neighbors": 6},
+        transport={"method": lr.methods.BlockModel()},
+    ),
+    "translation": Case(
+        lr.TranslationProblem, {"cost": "sqeuclidean"}, ("source_attr", "target_attr", "joint_attr"), {"alpha": 0.5}
+    ),
+    "mapping": Case(lr.MappingProblem, {}, transport={"alpha": 0.1}),
 }
 
 

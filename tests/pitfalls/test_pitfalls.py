@@ -129,7 +129,7 @@ def test_degenerate_groups(name, oddity):
             adata.obsm[key] = adata.obsm[key][adata.obs["kind"].cat.codes]
     if oddity == "constant":
         adata.obsm["X_pca"][:] = 7
-    plan = CASES[name].plan(CASES[name].run(adata, {"rank": 50, "refine": None}))
+    plan = CASES[name].plan(CASES[name].run(adata, {"rank": 50}))
     assert plan.rank <= min(plan.shape)
     assert plan.to_dense().min() >= 0
     assert plan.to_dense().sum() > 0
