@@ -6,7 +6,7 @@ from scipy.stats import entropy
 
 import lrot_sc as lr
 from lrot_sc.base.cells import row_entropies
-from lrot_sc.ot import low_rank_plans as low_rank
+from lrot_sc.ot import low_rank_plans
 from lrot_sc.ot.plans import ChainedPlan
 from lrot_sc.ot.sampling import draw_partners
 from tests.helpers import blobs
@@ -33,7 +33,7 @@ def test_the_largest_entries_of_a_large_plan(monkeypatch):
     b = np.random.default_rng(0).dirichlet(np.full(600, 5))
     plan = lr.solve(lr.costs.sqeuclidean(blobs(500)[0], blobs(600, seed=1)[0]), b=b, rank=8)
     dense = plan.to_dense()
-    monkeypatch.setattr(low_rank, "EXACT_ENTRIES", 0)
+    monkeypatch.setattr(low_rank_plans, "EXACT_ENTRIES", 0)
     found = plan.to_sparse(5).toarray()
     np.testing.assert_allclose(found[found > 0], dense[found > 0], rtol=1e-4)
     assert (found.sum(1) >= 0.98 * np.sort(dense)[:, -5:].sum(1)).mean() > 0.99

@@ -34,7 +34,8 @@ def tasks_done(client):
 def test_pairs_are_solved_on_the_workers(client):
     before = tasks_done(client)
     problem, expected = (
-        lr.TemporalProblem(time_course((0, 1, 2, 3))).prepare("day").solve(rank=3, client=own) for own in (client, None)
+        lr.TemporalProblem(time_course((0, 1, 2, 3))).prepare("day").solve(rank=3, client=choice)
+        for choice in (client, None)
     )
     assert tasks_done(client) - before == 3
     assert max(distance(problem[pair], expected[pair]) for pair in problem.pairs) < 1e-4
@@ -43,7 +44,8 @@ def test_pairs_are_solved_on_the_workers(client):
 def test_tuning_runs_on_the_workers(client):
     before = tasks_done(client)
     found, expected = (
-        lr.TemporalProblem(time_course()).prepare("day").tune({"rank": [2, 3]}, client=own) for own in (client, None)
+        lr.TemporalProblem(time_course()).prepare("day").tune({"rank": [2, 3]}, client=choice)
+        for choice in (client, None)
     )
     assert tasks_done(client) - before == 2 + 2
     pd.testing.assert_frame_equal(found.drop(columns="seconds"), expected.drop(columns="seconds"), rtol=1e-3)

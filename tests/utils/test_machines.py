@@ -10,7 +10,7 @@ import torch
 
 import lrot_sc as lr
 from lrot_sc._utils.memory import device_budget
-from lrot_sc.datasets import _public as _fetch
+from lrot_sc.datasets import _public
 from tests.helpers import blobs, distance, time_course
 from tests.pitfalls.cases import CASES, cases, clean_plan, tissue
 
@@ -127,13 +127,15 @@ def test_a_download_is_tried_again(statuses, succeeds, tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path)
     monkeypatch.setattr("pooch.core.time.sleep", lambda seconds: None)
-    monkeypatch.setitem(_fetch._FILES, "file", (f"http://127.0.0.1:{server.server_port}", sha256(b"genes").hexdigest()))
+    monkeypatch.setitem(
+        _public._FILES, "file", (f"http://127.0.0.1:{server.server_port}", sha256(b"genes").hexdigest())
+    )
     try:
         if succeeds:
-            assert _fetch.fetch("file").read_text() == "genes"
+            assert _public.fetch("file").read_text() == "genes"
         else:
             with pytest.raises(OSError, match="could not be downloaded"):
-                _fetch.fetch("file")
+                _public.fetch("file")
     finally:
         server.shutdown()
     assert not left

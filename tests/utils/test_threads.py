@@ -11,7 +11,7 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import lrot_sc as lr
-from lrot_sc._utils import lazy as cluster
+from lrot_sc._utils import lazy
 from lrot_sc._utils.threads import usable_cores
 from lrot_sc.base.method import METHODS
 from tests.helpers import time_course
@@ -66,9 +66,9 @@ def test_all_of_prepare_and_solve_runs_under_the_settings(name, step, users_swit
 
 def test_n_threads_travels_with_a_job(monkeypatch):
     lr.settings.n_threads = 3
-    job = cluster.with_settings(lambda: (usable_cores(), torch.get_num_threads()))
+    job = lazy.with_settings(lambda: (usable_cores(), torch.get_num_threads()))
     lr.settings.n_threads = None
-    monkeypatch.setattr(cluster, "_process", lambda: ("worker", 0))
+    monkeypatch.setattr(lazy, "_process", lambda: ("worker", 0))
     assert job() == (3, 3)
 
 
@@ -81,7 +81,7 @@ def test_n_threads_bounds_dasks_local_scheduler():
         return threading.get_ident()
 
     with dask.config.set(num_workers=4):
-        assert len(set(cluster.compute(dask.delayed(thread_of_a_slow_task)() for _ in range(8)))) == 1
+        assert len(set(lazy.compute(dask.delayed(thread_of_a_slow_task)() for _ in range(8)))) == 1
 
 
 def test_two_threads_with_an_anndata_each_are_both_right(request):

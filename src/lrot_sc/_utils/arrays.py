@@ -1,4 +1,4 @@
-"""Moves arrays into torch and back, multiplies tall ones, and samples their rows."""
+"""Conversions between numpy and torch, and small operations on arrays."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,6 +15,9 @@ from lrot_sc._utils.devices import widest_float
 
 Array: TypeAlias = NDArray[Any]
 ArrayLike: TypeAlias = Any  # a numpy array, a tensor, a scipy sparse matrix, a frame or nested lists
+
+# Masses of total 1 can be multiplied by a factor in this range without leaving the range of float32.
+_FLOAT32_SAFE_FACTORS = (1e-6, 1e18)
 
 
 def as_tensor(values: ArrayLike, name: str) -> Tensor:
@@ -86,7 +89,8 @@ def rescale(mass: Tensor, factor: float) -> Tensor:
     """Return ``mass * factor`` for a tensor on the host, in float64 if float32 could not hold it."""
     if factor == 1:
         return mass
-    return (mass if 1e-6 < factor < 1e18 else mass.double()) * factor
+    low, high = _FLOAT32_SAFE_FACTORS
+    return (mass if low < factor < high else mass.double()) * factor
 
 
 def compact(matrix: Array) -> Array:
@@ -106,7 +110,7 @@ def shares(values: Array, axis: int) -> Array:
 
 @contextmanager
 def global_seed_kept() -> Iterator[None]:
-    """Put numpy's global generator back afterwards. Some of scanpy's functions seed it, and others draw from it."""
+    """Restore numpy's global generator afterwards. Some of scanpy's functions seed it, and others draw from it."""
     state = np.random.get_state()  # noqa: NPY002
     try:
         yield
@@ -115,7 +119,7 @@ def global_seed_kept() -> Iterator[None]:
 
 
 def sampled_rows(n: int, most: int) -> Array:
-    """Return at most `most` of `n` rows in rising order, the same ones at every call.
+    """Return at most `most` of `n` rows in ascending order, the same ones at every call.
 
     Every k-th row would not do: rows may follow a pattern with that period.
     """

@@ -26,27 +26,27 @@ def resolve_device(device: str | torch.device) -> torch.device:
     counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
     if (found.index or 0) >= counts[found.type]:
         raise RuntimeError(f"The GPU {str(found)!r} was asked for, but torch finds no such device. Use device='cpu'.")
-    if found.type != "cpu" and (fault := _fault_of(found)):
-        raise RuntimeError(f"The GPU {str(found)!r} was asked for, but does not work ({fault}). Use device='cpu'.")
+    if found.type != "cpu" and (error := _device_error(found)):
+        raise RuntimeError(f"The GPU {str(found)!r} was asked for, but does not work ({error}). Use device='cpu'.")
     return found
 
 
 def _best_device() -> torch.device:
-    """Return CUDA if it works, and else the CPU. MPS has too many open faults to be picked unasked."""
+    """Return CUDA if it works, and else the CPU. MPS has too many known bugs to be a default."""
     if not torch.cuda.device_count():
         return CPU
     cuda = torch.device("cuda")
-    if fault := _fault_of(cuda):
+    if error := _device_error(cuda):
         warn(
-            f"There is a GPU, but this torch cannot use it ({fault}), so the CPU is used. Install a torch that suits "
+            f"There is a GPU, but this torch cannot use it ({error}), so the CPU is used. Install a torch that suits "
             "the card and its driver, or set `lrot_sc.settings.device = 'cpu'`."
         )
         return CPU
     return cuda
 
 
-def _fault_of(device: torch.device) -> str | None:
-    """Try a product, and return why it failed. torch also counts cards that it has no kernels or driver for."""
+def _device_error(device: torch.device) -> str | None:
+    """Try a product, and return its error, if any. torch also counts cards that it has no kernels or driver for."""
     try:
         matrix = torch.ones(2, 2, dtype=torch.float32, device=device)
         float((matrix @ matrix).exp().sum())

@@ -1,4 +1,4 @@
-"""The text of arguments that many public calls share, and its way into their docstrings."""
+"""Descriptions of arguments that many public functions share, and a decorator that adds them to docstrings."""
 
 import inspect
 import re
@@ -6,25 +6,33 @@ import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+T = TypeVar("T")
+
+_HEADING = "Parameters\n----------\n"
+_NEXT_SECTION = re.compile(r"^[A-Z][\w ]+\n-+$", re.MULTILINE)
+_ENTRY = re.compile(r"^(\S.*)\n((?:    .*\n)+)", re.MULTILINE)
+# With its indentation, a wrapped description fits the line length of the source.
+_TEXT_WIDTH = 112
+
 SOLVE = {
     "method": (
-        "One of :mod:`lrot_sc.methods`, or the ``method`` of another problem. By default this class's own. Each other "
-        "argument changes the field of its name."
+        "One of :mod:`lrot_sc.methods`, or the ``method`` of another problem. By default, the class's default "
+        "method. Every other argument sets the method's field of the same name."
     ),
     "tau_a": (
-        "In (0, 1]: how firmly each source must send its whole weight. Below 1, a cell with no good partner may go "
-        "without."
+        "In (0, 1]: how firmly each source must send its whole weight. Below 1, a cell with no good partner may "
+        "stay unmatched."
     ),
     "tau_b": "The same for what each target receives.",
-    "scale_cost": """What each cost is divided by: its ``"mean"``, its ``"max"``, a number, or ``None`` for nothing.""",
+    "scale_cost": """Each cost is divided by its ``"mean"``, its ``"max"``, or a number. ``None`` leaves it as is.""",
     "refine": "Whether to sharpen a low-rank plan into one between single cells.",
     "rank": "The number of latent states, each a population that the plan can tell apart.",
-    "alpha": "From 0 to 1: how much the distances within each side count, against the likeness of cells across them.",
-    "epsilon": "Blurs the plan. 0.01 to 0.1 is usual, if any.",
+    "alpha": "From 0 to 1: the weight of the distances within each side, against the cost between the sides.",
+    "epsilon": "The weight of the entropy, which blurs the plan. If not 0, 0.01 to 0.1 is usual.",
     "solver": """``"auto"``, or a paper's algorithm: ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``.""",
     "device": """A torch device. ``"auto"`` takes a CUDA GPU if one works.""",
-    "seed": "For the random numbers. The same seed gives the same result.",
-    "client": "A ``dask.distributed.Client``, whose workers take the pairs side by side.",
+    "seed": "The random seed. The same seed gives the same result.",
+    "client": "A ``dask.distributed.Client``, whose workers solve the pairs in parallel.",
 }
 
 PREPARE = {
@@ -52,7 +60,7 @@ PREPARE = {
     "penalty_key": "The column of ``adata.obs`` with the labels of `penalties`.",
     "clone_key": (
         "Clones as labels in ``adata.obs``, or as a cell x barcode matrix in ``adata.obsm``. A cell whose clone the "
-        "other time lacks is free."
+        "other time lacks is not penalised."
     ),
     "clone_penalty": "What it costs extra to couple cells of different clones, in mean costs.",
     "batch_key": (
@@ -69,8 +77,8 @@ PREPARE = {
     ),
     "values": (
         """What the expression holds: ``"counts"``, whole or not; ``"normalized"``, such as TPM; ``"log_counts"``; """
-        """``"log_normalized"``; or ``"other"``, which is used as it is. By default the numbers decide, and """
-        "``summary`` shows the reading. Two objects may get a pair, one for each."
+        """``"log_normalized"``; or ``"other"``, which is used as it is. By default it is inferred from the """
+        "numbers, and ``summary`` shows the result. Two objects may get a pair, one for each."
     ),
     "n_comps": "The number of principal components.",
     "held_out_genes": "Genes to leave out of the PCA, so that ``score_expression`` can judge the plans on them.",
@@ -97,7 +105,7 @@ ANALYSIS = {
         "votes, which is nearly always 1 for a plan between single cells."
     ),
     "forward": "If false, the same from the target to the source.",
-    "relaxed": "Which marginals are penalised. The other one is held.",
+    "relaxed": "Which marginals are penalised. The other one is matched exactly.",
     "reference": "The section that stays where it is. By default the centre of a star, or the first section.",
     "aligned_key": "The `key_added` of ``align``.",
     "condition": "A treated condition.",
@@ -118,13 +126,6 @@ POINTS = {
     "rank": """The width of the factors. ``"auto"`` builds the exact matrix up to 2,500 x 2,500, and is 64 beyond.""",
     "seed": "Decides which rows and columns are read.",
 }
-
-
-T = TypeVar("T")
-
-_HEADING = "Parameters\n----------\n"
-_NEXT_SECTION = re.compile(r"^[A-Z][\w ]+\n-+$", re.MULTILINE)
-_ENTRY = re.compile(r"^(\S.*)\n((?:    .*\n)+)", re.MULTILINE)
 
 
 def documented(*texts: Mapping[str, str]) -> Callable[[T], T]:
@@ -151,16 +152,16 @@ def _completed(docstring: str, signature: inspect.Signature, shared: Mapping[str
     docstring += "\n\n"
     first = _NEXT_SECTION.search(docstring)
     summary, rest = docstring[: first and first.start()], docstring[first.start() :] if first else ""
-    own = {}
+    described = {}
     if rest.startswith(_HEADING):
         following = _NEXT_SECTION.search(rest, len(_HEADING))
         end = following.start() if following else len(rest)
-        own = {name: entry[0] for entry in _ENTRY.finditer(rest[:end]) for name in entry[1].split(", ")}
+        described = {name: entry[0] for entry in _ENTRY.finditer(rest[:end]) for name in entry[1].split(", ")}
         rest = rest[end:]
     entries = [
-        own.get(name) or f"{name}\n{textwrap.indent(textwrap.fill(shared[name], 112), '    ')}\n"
+        described.get(name) or f"{name}\n{textwrap.indent(textwrap.fill(shared[name], _TEXT_WIDTH), '    ')}\n"
         for name in signature.parameters
-        if name in own or name in shared
+        if name in described or name in shared
     ]
     # An entry that describes several arguments stands once.
     parameters = _HEADING + "".join(dict.fromkeys(entries)) + "\n" if entries else ""

@@ -1,8 +1,6 @@
-"""Weighted k-means, and weighted samples.
+"""Weighted k-means on any device, and weighted sampling.
 
-Weighted k-means.
-
-scikit-learn's runs only on the host, and its start takes two to four times as long at our sizes.
+scikit-learn's k-means runs only on the CPU, and its initialisation takes two to four times as long at our sizes.
 """
 
 import numpy as np
@@ -10,6 +8,13 @@ import torch
 from torch import Tensor
 
 from lrot_sc._utils.memory import TILE_BYTES, blocks
+
+# The centres are fitted on a sample of this many points for each, which is enough for an initialisation.
+_POINTS_PER_CENTRE = 50
+# Picking a centre takes a pass over the points. Beyond this many centres, one pass adds an eighth more at once.
+_MAX_GREEDY_PICKS = 128
+# Greedy k-means++ compares this many candidates for each centre.
+_N_CANDIDATES = 4
 
 
 def draw(weights: Tensor, size: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -20,21 +25,15 @@ def draw(weights: Tensor, size: int, rng: np.random.Generator) -> tuple[Tensor, 
     return torch.from_numpy(rows).to(weights.device), torch.from_numpy(counts / size).to(weights)
 
 
-# A mean of this many points is good enough for a start.
-_POINTS_A_CENTRE = 50
-# Picking a centre takes a pass over the points. Beyond this many, one pass picks several.
-_SINGLE_PICKS = 128
-
-
 def cluster(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator, steps: int = 5) -> Tensor:
     """Return a label below `count` for each point."""
     return nearest_centre(points, fit_centres(points, weights, count, rng, steps))
 
 
 def fit_centres(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator, steps: int = 5) -> Tensor:
-    """Return at most `count` centres. They are found on a sample."""
-    if len(points) > _POINTS_A_CENTRE * count:
-        rows, weights = draw(weights, _POINTS_A_CENTRE * count, rng)
+    """Return at most `count` centres, after `steps` of Lloyd's iterations on a sample."""
+    if len(points) > _POINTS_PER_CENTRE * count:
+        rows, weights = draw(weights, _POINTS_PER_CENTRE * count, rng)
         points = points[rows]
     labels = seed_labels(points, weights, count, rng)
     for _ in range(steps):
@@ -60,28 +59,29 @@ def squares_to_nearest(points: Tensor, centres: Tensor) -> Tensor:
 
 
 def seed_labels(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-    """Pick `count` of the points by k-means++, and return the number of each point's nearest pick."""
-    picks = _greedy_picks(points, weights, min(count, _SINGLE_PICKS), rng)
+    """Pick `count` of the points by k-means++, and return the index of each point's nearest pick."""
+    picks = _greedy_picks(points, weights, min(count, _MAX_GREEDY_PICKS), rng)
     new, distances = picks, torch.full_like(weights, torch.inf)
     while len(picks) < count:
         distances = torch.minimum(distances, squares_to_nearest(points, points[new]))
         size = min(len(picks) // 8, count - len(picks))
-        new = _picks(distances * weights, torch.from_numpy(rng.random(size)).to(points))
+        new = _sample_indices(distances * weights, torch.from_numpy(rng.random(size)).to(points))
         picks = torch.cat([picks, new])
     return nearest_centre(points, points[picks])
 
 
 def _greedy_picks(points: Tensor, weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-    """Pick points one by one: of four candidates, the one that lowers the scatter most."""
+    """Run greedy k-means++: of a few candidates, always pick the one that lowers the inertia most."""
     norms = points.square().sum(1, keepdim=True)
     ones = torch.ones_like(norms)
     # With these columns added, one product gives squared distances.
     columns = torch.cat([points, norms, ones], dim=1).T.contiguous()
     queries = torch.cat([-2 * points, ones, norms], 1)
+    # No two points are farther apart than twice the largest norm.
     nearest = 4 * norms.max().expand(len(points))
     picks = []
-    for uniform in torch.from_numpy(rng.random((count, 4))).to(points):
-        candidates = _picks(nearest * weights, uniform)
+    for uniform in torch.from_numpy(rng.random((count, _N_CANDIDATES))).to(points):
+        candidates = _sample_indices(nearest * weights, uniform)
         distances = torch.minimum((queries[candidates] @ columns).clamp_(min=0), nearest)
         best = (distances @ weights).argmin(0, keepdim=True)
         picks.append(candidates[best])
@@ -89,9 +89,10 @@ def _greedy_picks(points: Tensor, weights: Tensor, count: int, rng: np.random.Ge
     return torch.cat(picks)
 
 
-def _picks(chances: Tensor, uniform: Tensor) -> Tensor:
-    total = chances.cumsum(0)
-    return torch.searchsorted(total, uniform * total[-1]).clamp_(max=len(chances) - 1)
+def _sample_indices(scores: Tensor, uniform: Tensor) -> Tensor:
+    """Turn uniform random numbers into indices, drawn in proportion to `scores`."""
+    total = scores.cumsum(0)
+    return torch.searchsorted(total, uniform * total[-1]).clamp_(max=len(scores) - 1)
 
 
 def group_sums(values: Tensor, weights: Tensor, labels: Tensor, count: int) -> Tensor:

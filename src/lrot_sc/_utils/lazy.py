@@ -26,7 +26,14 @@ from lrot_sc._utils.threads import limited_threads
 from lrot_sc._utils.validation import require
 
 Client: TypeAlias = Any  # a dask.distributed.Client
+Step: TypeAlias = Callable[[Any], Any]  # from a block to a block
 T = TypeVar("T")
+
+# The size of a block of rows that one Dask task handles.
+_BLOCK_BYTES = 2**25
+# The least that a row is taken to need, since a block of features also becomes a block of a factor.
+_FACTOR_ROW_BYTES = 400
+_TASK_RETRIES = 3
 
 # Not in Dask's configuration: that is pickled for every worker that restarts, and a client cannot be.
 _client: ContextVar[Client | None] = ContextVar("client", default=None)
@@ -51,9 +58,9 @@ def computing_on(client: Client | None) -> Iterator[None]:
 
 
 def compute(tasks: Iterable[Any]) -> list[Any]:
-    """Return the results of delayed calls or Dask arrays. A cluster tries a task that fails three more times."""
+    """Return the results of delayed calls or Dask arrays. A cluster retries tasks that fail."""
     client = _client.get()
-    options = {"num_workers": settings.n_threads} if client is None else {"retries": 3}
+    options = {"num_workers": settings.n_threads} if client is None else {"retries": _TASK_RETRIES}
     with large_graphs_allowed():
         found = list(require("dask", extra="dask").compute(*tasks, scheduler=client, **options))
     release_freed_memory()
@@ -62,14 +69,14 @@ def compute(tasks: Iterable[Any]) -> list[Any]:
 
 @contextmanager
 def large_graphs_allowed() -> Iterator[None]:
-    """Silence Dask's advice to scatter. Scattered data is lost with its worker, while a task's own is sent again."""
+    """Silence Dask's advice to scatter. Scattered data is lost with its worker, while a task's data is sent again."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         yield
 
 
 def results(jobs: Iterable[Callable[[], T]], client: Client | None) -> Generator[T, None, None]:
-    """Yield the jobs' results in order. On a cluster, only as many are made ahead as keep its workers busy."""
+    """Yield the jobs' results in order. On a cluster, only as many are submitted ahead as keep its workers busy."""
     if client is None:
         yield from (job() for job in jobs)
         return
@@ -88,24 +95,20 @@ def results(jobs: Iterable[Callable[[], T]], client: Client | None) -> Generator
 
 def with_settings(function: Callable[..., T]) -> Callable[..., T]:
     """Return a function that brings this process's bounds on memory and threads to the worker that runs it."""
-    return partial(_call, _process(), (settings.max_memory, settings.n_threads), function)
+    return partial(_call_with_settings, _process(), (settings.max_memory, settings.n_threads), function)
 
 
 def _process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
-def _call(origin: tuple[str, int], bounds: tuple[Any, int | None], function: Callable[..., T], *arguments: Any) -> T:
+def _call_with_settings(
+    origin: tuple[str, int], bounds: tuple[Any, int | None], function: Callable[..., T], *arguments: Any
+) -> T:
     if origin != _process():
         settings.max_memory, settings.n_threads = bounds
     with limited_threads():
         return function(*arguments)
-
-
-_BLOCK_BYTES = 2**25
-_FACTOR_ROW_BYTES = 400  # a block of features also becomes a block of a factor
-
-Step = Any  # a function from a block to a block
 
 
 def is_lazy(values: object) -> bool:
@@ -122,9 +125,10 @@ def loaded(values: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class LazyMatrix:
-    """Each block is a Dask task and a chain of steps, which run as one task. Blocks are numpy or CSR matrices.
+    """A tall matrix in blocks of rows, each a numpy or CSR matrix that is computed on demand.
 
-    Arrays that are *aligned* have a row for each row of the matrix. A block's function gets its own rows of them.
+    A block is a Dask task followed by a chain of steps, which all run as one task. Arrays that are *aligned* have a row
+    for each row of the matrix, and a function of a block gets the matching rows of them.
     """
 
     sources: tuple[Any, ...]
@@ -163,11 +167,11 @@ class LazyMatrix:
         """Select rows, which ascend and may repeat."""
         starts = np.cumsum([0, *self.sizes])
         parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
-        steps = [
-            (*own, partial(_selected, _compressed(part - start, size)))
-            for own, part, start, size in zip(self.steps, parts, starts, self.sizes, strict=False)
+        extended: list[tuple[Step, ...]] = [
+            (*steps, partial(_selected, _compressed(part - start, size)))
+            for steps, part, start, size in zip(self.steps, parts, starts, self.sizes, strict=False)
         ]
-        return replace(self, steps=tuple(steps), sizes=tuple(map(len, parts)))
+        return replace(self, steps=tuple(extended), sizes=tuple(map(len, parts)))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         require_dense(
@@ -179,21 +183,21 @@ class LazyMatrix:
         return np.concatenate(self.each(dense_block), dtype=dtype)
 
     def map(self, function: Callable[..., Any], *aligned: Any, width: int, dtype: Any = np.float32) -> LazyMatrix:
-        """Return the matrix of each block's image. Nothing is computed."""
-        steps = (
-            (*own, partial(_with_aligned, function, parts))
-            for own, parts in zip(self.steps, self._split(aligned), strict=True)
+        """Return the matrix that results from applying a function to each block. Nothing is computed."""
+        extended: Iterator[tuple[Step, ...]] = (
+            (*steps, partial(_with_aligned, function, parts))
+            for steps, parts in zip(self.steps, self._split(aligned), strict=True)
         )
-        return replace(self, steps=tuple(steps), width=width, dtype=np.dtype(dtype))
+        return replace(self, steps=tuple(extended), width=width, dtype=np.dtype(dtype))
 
     def beside(self, other: Any) -> LazyMatrix:
         """Return the matrix with the columns of another, lazy or in memory, added. Nothing is computed."""
         other = other.to_dask() if isinstance(other, LazyMatrix) else other
-        theirs = LazyMatrix.of(other, [size for size in self.sizes if size])
-        blocks_of_theirs = iter(theirs.tasks())
-        joined = require("dask", extra="dask").delayed(np.hstack)
-        sources = tuple(None if ours is None else joined([ours, next(blocks_of_theirs)]) for ours in self.tasks())
-        return replace(self, sources=sources, steps=((),) * len(sources), width=self.width + theirs.width)
+        right = LazyMatrix.of(other, [size for size in self.sizes if size])
+        right_blocks = iter(right.tasks())
+        hstack = require("dask", extra="dask").delayed(np.hstack)
+        sources = tuple(None if block is None else hstack([block, next(right_blocks)]) for block in self.tasks())
+        return replace(self, sources=sources, steps=((),) * len(sources), width=self.width + right.width)
 
     def each(self, function: Callable[..., Any], *aligned: Any) -> list[Any]:
         """Take one pass, and return the function's result for each block that has rows."""
@@ -203,7 +207,7 @@ class LazyMatrix:
         """Return a delayed call for each block, or None if it has no rows."""
         delayed = require("dask", extra="dask").delayed
         return [
-            delayed(with_settings(partial(_through, steps)), name="lrot-sc", pure=False)(source) if size else None
+            delayed(with_settings(partial(_apply_steps, steps)), name="lrot-sc", pure=False)(source) if size else None
             for source, steps, size in zip(self.sources, self.steps, self.sizes, strict=True)
         ]
 
@@ -223,7 +227,7 @@ class LazyMatrix:
             return torch.from_numpy(sum(self.each(_contracted, values.cpu().numpy())))
         pairs = zip(self.tasks(), LazyMatrix.of(values.to_dask(), self.sizes).tasks(), strict=True)
         product = require("dask", extra="dask").delayed(_contracted)
-        parts = compute(product(ours, theirs) for ours, theirs in pairs if ours is not None)
+        parts = compute(product(left, right) for left, right in pairs if left is not None)
         return torch.from_numpy(sum(parts))
 
     def times(self, small: Tensor) -> LazyMatrix:
@@ -238,7 +242,7 @@ class LazyMatrix:
     def _split(self, aligned: Sequence[Array]) -> list[tuple[Array, ...]]:
         ends = np.cumsum(self.sizes)
         return [
-            tuple(_shrunk(values[end - size : end]) for values in aligned)
+            tuple(_collapsed(values[end - size : end]) for values in aligned)
             for end, size in zip(ends, self.sizes, strict=True)
         ]
 
@@ -301,14 +305,14 @@ def _row_bytes(array: Any) -> int:
 
 
 def _block_rows(array: Any, row_bytes: int) -> int:
-    """Return a block size that is a multiple of the array's own, unless that is far too large: Dask reads it whole."""
+    """Return a multiple of the array's chunk size, since Dask reads chunks whole, unless that is far too large."""
     wanted = blocks(array.shape[0], row_bytes, block_bytes=_BLOCK_BYTES)[0].stop
-    own = array.chunksize[0]
-    return own * max(1, wanted // own) if own * row_bytes <= min(4 * _BLOCK_BYTES, budget()) else wanted
+    chunk = array.chunksize[0]
+    return chunk * max(1, wanted // chunk) if chunk * row_bytes <= min(4 * _BLOCK_BYTES, budget()) else wanted
 
 
 def _compressed(rows: Array, size: int) -> slice | Array:
-    """Return rows in the form that is cheapest to send: a slice, a bit for each row, or the numbers."""
+    """Return rows in the form that is cheapest to send: a slice, a bit for each row, or the indices."""
     steps = np.diff(rows)
     if len(rows) and (steps == 1).all():
         return slice(int(rows[0]), int(rows[-1]) + 1)
@@ -318,10 +322,10 @@ def _compressed(rows: Array, size: int) -> slice | Array:
 
 
 def _selected(rows: slice | Array, block: Any) -> Any:
-    packed = isinstance(rows, np.ndarray) and rows.dtype == np.uint8
-    return (block.tocsr() if sp.issparse(block) else block)[
-        np.flatnonzero(np.unpackbits(np.asarray(rows))) if packed else rows
-    ]
+    """Return the rows of a block that `_compressed` encoded."""
+    if isinstance(rows, np.ndarray) and rows.dtype == np.uint8:
+        rows = np.flatnonzero(np.unpackbits(rows))
+    return (block.tocsr() if sp.issparse(block) else block)[rows]
 
 
 def _with_aligned(function: Callable[..., Any], aligned: Sequence[Array], block: Any) -> Any:
@@ -329,12 +333,12 @@ def _with_aligned(function: Callable[..., Any], aligned: Sequence[Array], block:
     return function(block, *(values if len(values) == size else values.repeat(size, 0) for values in aligned))
 
 
-def _shrunk(values: Array) -> Array:
-    """Return rows that are all equal, as weights often are, as one."""
+def _collapsed(values: Array) -> Array:
+    """Return a single row if all are equal, as weights often are. `_with_aligned` repeats it again."""
     return values[:1].copy() if (values == values[:1]).all() else values
 
 
-def _through(steps: Sequence[Step], block: Any) -> Any:
+def _apply_steps(steps: Sequence[Step], block: Any) -> Any:
     for step in steps:
         block = step(block)
     return block

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from lrot_sc._utils.settings import parse_bytes, settings
 
-# The numbers in float32 that fill a line of the cache, or the widest vector register.
+# The float32 entries in a cache line, or in the widest vector register.
 LINE_ENTRIES = 16
 # What a compiled loop works on at once: half of one core's second-level cache.
 TILE_BYTES = 2**19
 # What a step of torch, or a thread, takes at once: a few milliseconds of work. Larger blocks are no faster.
 BLOCK_BYTES = 2**23
-# For steps that pay for each block: a pass over a whole plan, or on a GPU the kernels' launches.
+# For steps with a fixed cost for each block, such as a pass over a whole plan or the launch of a GPU kernel.
 LARGE_BLOCK_BYTES = 2**28
 
 
@@ -29,17 +29,16 @@ def budget() -> int:
 
 
 def fits(n_bytes: int) -> bool:
-    """Whether a step may use so much. Asking the system takes a millisecond, so it is not asked for a mere block."""
+    """Whether a step may use this many bytes. Asking the system takes a millisecond, so one block always fits."""
     return (settings.max_memory is None and n_bytes <= BLOCK_BYTES) or n_bytes <= budget()
 
 
 def device_budget(device: torch.device) -> int:
     """Return the bytes that one step may use on a device."""
-    # Apple's GPUs share the host's memory.
-    if device.type != "cuda":
+    if device.type == "cpu":
         return budget()
-    # torch 2.4 refuses a device that has no index. None stands for the current one.
-    free = torch.cuda.mem_get_info(device.index)[0]
+    # Apple's GPUs share the host's memory. torch 2.4 refuses a CUDA device with no index, but takes None for it.
+    free = int(psutil.virtual_memory().available) if device.type == "mps" else torch.cuda.mem_get_info(device.index)[0]
     return free // 2 if settings.max_memory is None else min(free // 2, budget())
 
 
@@ -50,7 +49,7 @@ def release_freed_memory() -> None:
 
 
 def tall_empty(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Return a new tensor. numpy asks Linux for huge pages, so its memory is several times quicker to touch first."""
+    """Return an empty tensor. On the CPU numpy allocates it, as its huge pages make the first write much faster."""
     if not like.is_cpu:
         return like.new_empty(shape)
     return torch.from_numpy(np.empty(shape, np.float64 if like.dtype == torch.float64 else np.float32))
@@ -75,10 +74,10 @@ def require_dense(shape: tuple[int, int], entry_bytes: int, *, what: str, way_ou
     allowed = budget()
     if needed > allowed:
         raise MemoryError(
-            f"{what} of {shape[0]:,} x {shape[1]:,} needs {_size(needed)}, and {_size(allowed)} are "
+            f"{what} of {shape[0]:,} x {shape[1]:,} needs {_format_bytes(needed)}, and {_format_bytes(allowed)} are "
             f"allowed (`lrot_sc.settings.max_memory`). {way_out}"
         )
 
 
-def _size(count: int) -> str:
+def _format_bytes(count: int) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

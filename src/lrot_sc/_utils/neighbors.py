@@ -1,16 +1,12 @@
-"""Nearest neighbours, and the populations that they connect.
+"""Nearest neighbours in time linear in the points, and the populations that they connect.
 
-Nearest neighbours, in time linear in the points.
+For the search, many points are cut into regions by k-means. A query searches its own region, and then those that could
+still hold a nearer point. That is exact in few dimensions and between distinct populations. Within one large population
+in many dimensions every region could, and only the nearest are searched.
 
-Many points are cut into regions by k-means. A query searches its own region, and then those that could still hold a
-nearer point. That is exact in few dimensions and between distinct populations. Within one large population in many
-dimensions every region could, and only the nearest are searched.
-
-Populations: sets of cells that no gap divides.
-
-A continuum is one population however long it is, and cell types with a gap between them are two even if a few doublets
-lie in it. Cells are gathered into patches along their neighbour graph, and patches that touch are joined unless they
-are far apart for their widths. The steps on the small graph of patches are scipy's, on the host.
+A population is a set of cells that no gap divides. A continuum is one population however long it is, and cell types
+with a gap between them are two even if a few doublets lie in it. Cells are gathered into patches along their neighbour
+graph, and patches that touch are joined unless they are far apart for their widths.
 """
 
 import numpy as np
@@ -22,32 +18,45 @@ from torch import Tensor
 from lrot_sc._utils.arrays import Array, ArrayLike, as_tensor
 from lrot_sc._utils.kmeans import fit_centres, group_means, nearest_centre
 from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, LINE_ENTRIES, TILE_BYTES, blocks
-from lrot_sc._utils.sizes import N_NEIGHBORS, PAIRED_CELLS
+from lrot_sc._utils.sizes import N_NEIGHBORS
 from lrot_sc._utils.threads import in_blocks, usable_cores
 
+# Up to this many dimensions, a k-d tree is several times faster on the CPU.
+_MAX_TREE_DIMENSIONS = 6
+# The mean number of points in a region.
 _REGION_SIZE = 640
 # A query searches at most this many regions. If there are no more, all points are compared.
-_MOST_REGIONS = 24
+_MAX_REGIONS = 24
+
+# Among enough cells, a few bridge every gap. So gaps are judged at one scale: on a sample of at most this size, cut
+# into about this many patches.
+_POPULATION_SAMPLE_SIZE = 2000
+_N_PATCHES = 50
+# Two patches are apart if this many standard deviations lie between them. The halves of a uniform stretch are 3.5
+# apart, and those of a Gaussian 2.6, in any number of dimensions.
+_MIN_SEPARATION = 4.4
+# The cells of a tiny population have neighbours in another. So an edge is dropped if it is this many times as long as
+# both the cell's distance to its third neighbour and the median distance to the last.
+_MAX_EDGE_RATIO = 2.5
 
 
 def nearest(points: ArrayLike, queries: ArrayLike, k: int) -> tuple[Tensor, Tensor]:
-    """Return the distances to each query's `k` nearest points, in rising order, and their rows."""
+    """Return the distances to each query's `k` nearest points, in ascending order, and their rows."""
     points = as_tensor(points, "points")
     queries = as_tensor(queries, "queries").to(points)
     k = min(k, len(points))
-    if points.is_cpu and points.shape[1] <= 6:
+    if points.is_cpu and points.shape[1] <= _MAX_TREE_DIMENSIONS:
         from scipy.spatial import KDTree
 
-        # In so few dimensions a tree is several times faster on the CPU.
         distances, rows = KDTree(points.numpy()).query(queries.numpy(), range(1, k + 1), workers=usable_cores())
         return torch.from_numpy(distances).to(points), torch.from_numpy(rows)
 
     origin = points.mean(0)
     points, queries = (points - origin).float(), (queries - origin).float()
-    is_few = len(points) <= max(_REGION_SIZE, 4 * k) * _MOST_REGIONS or len(queries) <= _REGION_SIZE
-    rows = _among_all(points, queries, k) if is_few else _Regions(points, k).search(queries)
+    is_few = len(points) <= max(_REGION_SIZE, 4 * k) * _MAX_REGIONS or len(queries) <= _REGION_SIZE
+    rows = _brute_force(points, queries, k) if is_few else _Regions(points, k).search(queries)
 
-    # The search compares squares that have lost digits, so the distances are taken anew.
+    # The search compares squares that have lost digits, so the distances are computed again.
     parts = blocks(len(queries), 8 * k * points.shape[1], device=points.device)
     distances = torch.cat([(points[rows[part]] - queries[part, None]).norm(dim=2) for part in parts] or [rows.float()])
     distances, order = distances.sort(dim=1, stable=True)
@@ -71,7 +80,8 @@ def neighbor_graph(points: ArrayLike, n_neighbors: int) -> sp.csr_matrix:
     return graph.maximum(graph.T)
 
 
-def _among_all(points: Tensor, queries: Tensor, k: int) -> Tensor:
+def _brute_force(points: Tensor, queries: Tensor, k: int) -> Tensor:
+    """Return the rows of each query's `k` nearest points, by brute force."""
     norms = points.square().sum(1)
     rows = torch.empty(len(queries), k, dtype=torch.long, device=points.device)
 
@@ -85,7 +95,7 @@ def _among_all(points: Tensor, queries: Tensor, k: int) -> Tensor:
 
 
 def smallest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Return each row's `k` smallest entries in rising order, and their columns."""
+    """Return each row's `k` smallest entries in ascending order, and their columns."""
     width = scores.shape[1] // LINE_ENTRIES
     if width <= 2 * k:
         return scores.topk(k, largest=False)
@@ -102,7 +112,7 @@ def smallest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
 
 
 class _Regions:
-    """The points by region. Each region has at least `k`."""
+    """An inverted index: the points, grouped by their nearest k-means centre. Each region has at least `k`."""
 
     def __init__(self, points: Tensor, k: int) -> None:
         count = len(points) // max(_REGION_SIZE, 4 * k)
@@ -116,15 +126,15 @@ class _Regions:
 
     def search(self, queries: Tensor) -> Tensor:
         """Return the rows of each query's nearest points, in no order."""
-        parts = blocks(len(queries), 32 * (self._k + _MOST_REGIONS), block_bytes=LARGE_BLOCK_BYTES)
+        parts = blocks(len(queries), 32 * (self._k + _MAX_REGIONS), block_bytes=LARGE_BLOCK_BYTES)
         return torch.cat([self._search_block(queries[part]) for part in parts])
 
     def _search_block(self, queries: Tensor) -> Tensor:
-        regions = _among_all(self._centres, queries, min(_MOST_REGIONS, len(self._centres)))
+        regions = _brute_force(self._centres, queries, min(_MAX_REGIONS, len(self._centres)))
         to_centres = torch.stack([(queries - self._centres[column]).square().sum(1) for column in regions.T], dim=1)
         to_centres, order = to_centres.sort(dim=1)
         regions = regions.gather(1, order)
-        # No point of a region is nearer than the plane halfway between its centre and that of the query's own.
+        # No point of a region is nearer than the plane halfway between its centre and the query's nearest centre.
         gaps = torch.cdist(self._centres, self._centres)[regions[:, :1], regions]
         bounds = ((to_centres - to_centres[:, :1]) / (2 * gaps).clamp(min=1e-30)).square()
 
@@ -132,73 +142,70 @@ class _Regions:
         rows = torch.zeros_like(squares, dtype=torch.long)
         # The nearest regions come first, since what they yield rules many of the others out.
         for ranks in (slice(0, 1), slice(1, 4), slice(4, None)):
-            asking, places = (bounds[:, ranks] <= squares[:, -1:]).nonzero().T
-            for region, visits in enumerate(_rows_by_label(regions[:, ranks][asking, places], len(self._centres))):
-                for part in blocks(len(visits), 8 * len(self._members[region]), device=queries.device):
-                    self._visit(region, queries, asking[visits[part]], squares, rows)
+            query_rows, places = (bounds[:, ranks] <= squares[:, -1:]).nonzero().T
+            for region, selected in enumerate(
+                _rows_by_label(regions[:, ranks][query_rows, places], len(self._centres))
+            ):
+                for part in blocks(len(selected), 8 * len(self._members[region]), device=queries.device):
+                    self._search_region(region, queries, query_rows[selected[part]], squares, rows)
         return rows
 
-    def _visit(self, region: int, queries: Tensor, visitors: Tensor, squares: Tensor, rows: Tensor) -> None:
+    def _search_region(self, region: int, queries: Tensor, query_rows: Tensor, squares: Tensor, rows: Tensor) -> None:
         """Merge a region's points into the nearest that some queries have found so far."""
         members = self._members[region]
         # Measured from the centre, the squares keep their digits.
-        ours, theirs = queries[visitors] - self._centres[region], self._points[members] - self._centres[region]
-        scores = torch.addmm(theirs.square().sum(1), ours, theirs.T, alpha=-2)
-        norms = ours.square().sum(1)
+        centre = self._centres[region]
+        x, y = queries[query_rows] - centre, self._points[members] - centre
+        scores = torch.addmm(y.square().sum(1), x, y.T, alpha=-2)
+        norms = x.square().sum(1)
 
-        gaining = (scores.amin(1) + norms < squares[visitors, -1]).nonzero()[:, 0]
-        visitors = visitors[gaining]
-        found, places = smallest(scores[gaining], self._k)
-        best, order = torch.cat([squares[visitors], found + norms[gaining, None]], dim=1).topk(self._k, largest=False)
-        squares[visitors] = best.clamp_(min=0)
-        rows[visitors] = torch.cat([rows[visitors], members[places]], dim=1).gather(1, order)
+        improved = (scores.amin(1) + norms < squares[query_rows, -1]).nonzero()[:, 0]
+        query_rows = query_rows[improved]
+        found, places = smallest(scores[improved], self._k)
+        best, order = torch.cat([squares[query_rows], found + norms[improved, None]], dim=1).topk(
+            self._k, largest=False
+        )
+        squares[query_rows] = best.clamp_(min=0)
+        rows[query_rows] = torch.cat([rows[query_rows], members[places]], dim=1).gather(1, order)
 
 
 def _rows_by_label(labels: Tensor, count: int) -> tuple[Tensor, ...]:
     return labels.argsort(stable=True).split(labels.bincount(minlength=count).tolist())
 
 
-# Among enough cells, a few bridge every gap. So gaps are judged at one size: on a sample, cut into about this many
-# patches.
-_PATCHES = 50
-# Two patches are apart if this many standard deviations lie between them. The halves of a uniform stretch are 3.5
-# apart, and those of a Gaussian 2.6, in any number of dimensions.
-_SEPARATION = 4.4
-
-
 def find_populations(points: Tensor, rng: np.random.Generator) -> Tensor:
     """Return each point's population."""
     labels = _joined_patches(points)
-    for large in (labels.bincount() > PAIRED_CELLS).nonzero()[:, 0].tolist():
+    for large in (labels.bincount() > _POPULATION_SAMPLE_SIZE).nonzero()[:, 0].tolist():
         rows = (labels == large).nonzero()[:, 0]
-        sample = points[rows[torch.from_numpy(rng.choice(len(rows), PAIRED_CELLS, replace=False)).to(rows)]]
+        sample = points[rows[torch.from_numpy(rng.choice(len(rows), _POPULATION_SAMPLE_SIZE, replace=False)).to(rows)]]
         parts = _joined_patches(sample)
         labels[rows] = labels.max() + 1 + parts[nearest_centre(points[rows], sample)]
     return labels.unique(return_inverse=True)[1]
 
 
 def _joined_patches(points: Tensor) -> Tensor:
-    own, contacts = _patches(points)
-    patches = torch.from_numpy(own).to(points.device, torch.long)
-    are_close = (separations(points, patches, contacts.shape[0]) < _SEPARATION).cpu().numpy()
+    """Label the connected components of the patches that touch and are not far apart."""
+    labels, contacts = _patches(points)
+    patches = torch.from_numpy(labels).to(points.device, torch.long)
+    are_close = (separations(points, patches, contacts.shape[0]) < _MIN_SEPARATION).cpu().numpy()
     populations = connected_components(contacts.multiply(are_close) > 0, directed=False)[1]
     return torch.from_numpy(populations).to(patches)[patches]
 
 
 def _patches(points: Tensor) -> tuple[Array, sp.csr_matrix]:
-    """Let each small patch join the one that it touches most, from single cells on. Also return their contacts."""
+    """Grow patches from single cells: a small one joins the one it touches most. Return labels and `_contacts`."""
     n = len(points)
     distances, neighbors = (part.cpu().numpy() for part in nearest(points, points, N_NEIGHBORS + 1))
     count = neighbors.shape[1]
     # Nearer neighbours weigh a little more, so that a lone cell joins its nearest.
     weights = np.tile(np.linspace(1.01, 1, count), n)
-    # The cells of a population with fewer members than that have far neighbours in another, which do not count.
-    reach = 2.5 * np.maximum(distances[:, min(3, count - 1)], np.median(distances[:, -1]))
-    weights *= np.ravel(distances <= reach[:, None])
+    max_length = _MAX_EDGE_RATIO * np.maximum(distances[:, min(3, count - 1)], np.median(distances[:, -1]))
+    weights *= np.ravel(distances <= max_length[:, None])
     graph = sp.csr_matrix((weights, neighbors.ravel(), np.arange(n + 1) * count), (n, n))
 
     labels = np.arange(n)
-    size = max(min(n, PAIRED_CELLS) / _PATCHES, 2 * N_NEIGHBORS)
+    size = max(min(n, _POPULATION_SAMPLE_SIZE) / _N_PATCHES, 2 * N_NEIGHBORS)
     while True:
         contacts = _contacts(graph, labels)
         # A patch whose cells have hardly a neighbour outside it is a rare population, and stays as it is.

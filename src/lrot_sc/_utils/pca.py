@@ -9,12 +9,16 @@ from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.products import inner_products, orthonormal_basis
 from lrot_sc._utils.sparse import SparseMatrix
 
-# The products with the covariance that span the space in which the axes are sought (Musco and Musco 2015).
+# The depth of the block Krylov space in which the axes are sought (Musco and Musco 2015).
 _KRYLOV_STEPS = 7
+# Vectors in a block beyond the wanted axes, as scikit-learn's `n_oversamples`.
+_N_OVERSAMPLES = 10
+# If most axes are noise, the variances of those stay below this multiple of the median variance.
+_NOISE_CEILING = 2
 
 
 def principal_axes(matrix: Tensor | SparseMatrix, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the columns' means, the leading axes in columns, and the variances along them, in falling order.
+    """Return the columns' means, the leading axes in columns, and the variances along them, in descending order.
 
     Each axis has its largest entry positive, and none depends on the order of the rows.
     """
@@ -31,7 +35,7 @@ def principal_axes(matrix: Tensor | SparseMatrix, count: int) -> tuple[Tensor, T
             total += inner_products(centred, centred @ vectors)
         return total.to(vectors) / n
 
-    block = count + 10
+    block = count + _N_OVERSAMPLES
     if width <= block * (_KRYLOV_STEPS + 1):
         basis = torch.eye(width, dtype=like.dtype, device=like.device)
         images = times_covariance(basis)
@@ -45,16 +49,13 @@ def principal_axes(matrix: Tensor | SparseMatrix, count: int) -> tuple[Tensor, T
             images = torch.cat([images, times_covariance(new)], dim=1)
 
     # This matrix is small, and not every device has float64.
-    variances, turn = torch.linalg.eigh((basis.T @ images).cpu().double())
-    axes = basis @ turn.flip(1)[:, :count].to(like)
+    variances, rotation = torch.linalg.eigh((basis.T @ images).cpu().double())
+    axes = basis @ rotation.flip(1)[:, :count].to(like)
     signs = axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
     return mean, axes * signs, variances.flip(0)[:count].clamp(min=0).to(like)
 
 
 def axes_above_noise(centred: Tensor) -> Tensor:
-    """Return, in columns, the principal axes along which some points vary by more than noise.
-
-    Most axes are taken to be noise, and the variances of those stay below twice their median.
-    """
+    """Return, in columns, the principal axes along which some points vary by more than noise."""
     variances, axes = torch.linalg.eigh((centred.T @ centred).cpu().double())
-    return axes[:, variances > 2 * variances.median()].to(centred)
+    return axes[:, variances > _NOISE_CEILING * variances.median()].to(centred)

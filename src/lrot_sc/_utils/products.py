@@ -1,4 +1,4 @@
-"""Products with tall matrices, without lost digits or widened copies."""
+"""Products with tall matrices, which keep their precision and avoid float64 copies of the whole matrix."""
 
 import torch
 from torch import Tensor
@@ -7,17 +7,17 @@ from lrot_sc._utils.devices import for_factoring, widest_float
 from lrot_sc._utils.memory import blocks
 
 # A long sum is cut into pieces, so that the threads can share it. Below this length a piece is not worth a thread.
-_PIECES = 4
-_SHORTEST_PIECE = 512
+_N_PIECES = 4
+_MIN_PIECE_LENGTH = 512
 # On M1 and M2, a batched product with an inner size of 32,767 or more gives wrong sums (pytorch issue 195163).
-_LONGEST_MPS_PIECE = 16_384
+_MAX_MPS_PIECE_LENGTH = 16_384
 
 
 def inner_products(left: Tensor, right: Tensor) -> Tensor:
     """Return ``left.T @ right`` for tall matrices."""
-    pieces = max(_PIECES, -(-len(left) // _LONGEST_MPS_PIECE)) if left.is_mps else _PIECES
+    pieces = max(_N_PIECES, -(-len(left) // _MAX_MPS_PIECE_LENGTH)) if left.is_mps else _N_PIECES
     size = len(left) // pieces
-    if size < _SHORTEST_PIECE or min(left.shape[1], right.shape[1]) < 2:
+    if size < _MIN_PIECE_LENGTH or min(left.shape[1], right.shape[1]) < 2:
         return left.T @ right
     covered = size * pieces
     left_pieces = left[:covered].unflatten(0, (pieces, size))

@@ -1,4 +1,4 @@
-"""The package's settings, and the progress bars that they switch."""
+"""The package's settings, and the progress bars that `settings.progress` turns on."""
 
 import re
 import threading
@@ -14,6 +14,9 @@ import torch
 from lrot_sc._utils.validation import check_integer
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+
+# Called at every step that a solver records, so that a bar moves while one pair is solved.
+on_step: ContextVar[Callable[[], object]] = ContextVar("on_step", default=lambda: None)
 
 
 @dataclass(slots=True)
@@ -34,8 +37,8 @@ class Settings:
         the CPU.
     n_threads
         The threads of torch, and the most that BLAS, neighbour searches and Dask's local scheduler may use. It
-        travels to Dask's workers. By default a small solve takes one, and a large one as many as torch has, within
-        the job's cores. The libraries' own settings are put back afterwards.
+        applies on Dask's workers. By default a small solve takes one, and a large one as many as torch has, within
+        the job's cores. The libraries' own settings are restored afterwards.
     """
 
     max_memory: int | float | str | None = None
@@ -79,10 +82,6 @@ def parse_bytes(size: object) -> int:
 settings = Settings()
 
 
-# Called at every step that a solver records, so that a bar moves while one pair is solved.
-on_step: ContextVar[Callable[[], object]] = ContextVar("on_step", default=lambda: None)
-
-
 @contextmanager
 def progress_bar(total: int, unit: str) -> Iterator[Any]:
     """Yield a tqdm bar whose clock also moves with the solver's steps."""
@@ -96,7 +95,7 @@ def progress_bar(total: int, unit: str) -> Iterator[Any]:
 
 @contextmanager
 def running_clock(work: str, *, every: float = 1.0) -> Iterator[None]:
-    """Show what is being done and for how long, once work that has no steps to count has taken a while."""
+    """Show the elapsed time of work that has no steps to count, if it takes more than twice `every` seconds."""
     if not settings.progress:
         yield
         return

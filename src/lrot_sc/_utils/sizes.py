@@ -1,4 +1,4 @@
-"""How many cells, genes and neighbours a step looks at. Steps that have the same need take the same number."""
+"""Sample sizes and other counts that several steps need for the same reason."""
 
 # Enough to show what a data set is like: a mean is then known to 3% of the spread.
 PROBED_CELLS = 1000

@@ -1,4 +1,7 @@
-"""A sparse matrix on any device, with compiled loops for large ones on the CPU."""
+"""A CSR matrix on any device, with compiled loops for large ones on the CPU.
+
+Each compiled loop takes a range of rows, the CSR row pointers and column indices, its operands, and last its output.
+"""
 
 from __future__ import annotations
 
@@ -18,18 +21,12 @@ from lrot_sc._utils.arrays import Array, as_tensor
 from lrot_sc._utils.memory import BLOCK_BYTES, tall_empty
 from lrot_sc._utils.threads import SPARSE_ENTRIES, compiled, side_by_side
 
-
-def run(loop: Callable[..., None], starts: Tensor, columns: Tensor, *arguments: Tensor) -> None:
-    """Run one of these loops over all rows, on the solve's threads."""
-    # Unsigned numbers spare numba its check for a negative index.
-    pattern = starts.numpy().view(np.uint32), columns.numpy().view(np.uint32)
-    arrays = [part.contiguous().numpy() for part in arguments]
-    cuts = np.linspace(0, len(starts) - 1, 8 * len(columns) // BLOCK_BYTES + 2).astype(int).tolist()
-    side_by_side(lambda rows: loop(*rows, *pattern, *arrays), list(pairwise(cuts)))
+# Exponents are clipped here. Smaller ones add nothing to a sum, and would give subnormal numbers, which are slow.
+_MIN_EXPONENT = -50
 
 
 @compiled
-def multiply(first: int, last: int, starts: Array, columns: Array, values: Array, vector: Array, out: Array) -> None:
+def _matvec(first: int, last: int, starts: Array, columns: Array, values: Array, vector: Array, out: Array) -> None:
     """Multiply the matrix with a vector."""
     for row in range(first, last):
         total = np.float32(0)
@@ -39,7 +36,7 @@ def multiply(first: int, last: int, starts: Array, columns: Array, values: Array
 
 
 @compiled
-def add(
+def _add_offsets(
     first: int, last: int, starts: Array, columns: Array, values: Array, by_row: Array, by_column: Array, out: Array
 ) -> None:
     """Add a number for its row and one for its column to each entry."""
@@ -49,7 +46,7 @@ def add(
 
 
 @compiled
-def maximise(first: int, last: int, starts: Array, columns: Array, values: Array, out: Array) -> None:
+def _row_maxima(first: int, last: int, starts: Array, columns: Array, values: Array, out: Array) -> None:
     """Find the largest entry of each row."""
     for row in range(first, last):
         top = np.float32(-np.inf)
@@ -59,7 +56,9 @@ def maximise(first: int, last: int, starts: Array, columns: Array, values: Array
 
 
 @compiled
-def pair_up(first: int, last: int, starts: Array, columns: Array, left: Array, right: Array, out: Array) -> None:
+def sampled_product(
+    first: int, last: int, starts: Array, columns: Array, left: Array, right: Array, out: Array
+) -> None:
     """Find the entries of ``left @ right.T`` that lie on the pattern."""
     for row in range(first, last):
         for entry in range(starts[row], starts[row + 1]):
@@ -72,7 +71,7 @@ def pair_up(first: int, last: int, starts: Array, columns: Array, left: Array, r
 
 @compiled
 def pool(first: int, last: int, starts: Array, columns: Array, logs: Array, groups: Array, out: Array) -> None:
-    """Add up, in the log domain, each row's entries in each group of columns. `out` starts at minus infinity."""
+    """Take the log-sum-exp of each row's entries in each group of columns. `out` starts at minus infinity."""
     sums = np.empty(out.shape[1], np.float32)
     for row in range(first, last):
         for entry in range(starts[row], starts[row + 1]):
@@ -81,7 +80,7 @@ def pool(first: int, last: int, starts: Array, columns: Array, logs: Array, grou
             sums[group] = 0
         for entry in range(starts[row], starts[row + 1]):
             group = groups[columns[entry]]
-            sums[group] += np.exp(max(logs[entry] - out[row, group], np.float32(-50)))
+            sums[group] += np.exp(max(logs[entry] - out[row, group], np.float32(_MIN_EXPONENT)))
         for entry in range(starts[row], starts[row + 1]):
             group = groups[columns[entry]]
             if sums[group] > 1:
@@ -91,15 +90,15 @@ def pool(first: int, last: int, starts: Array, columns: Array, logs: Array, grou
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The places of the entries, sorted by row and then by column, in the narrowest type that holds them."""
+    """A sparsity pattern in CSR form, with sorted columns, in int32 if that holds it."""
 
-    starts: Tensor  # of each row's entries, and the end of the last row's
+    starts: Tensor  # the row pointers, scipy's `indptr`
     indices: Tensor  # each entry's column
     shape: tuple[int, int]
 
     @classmethod
     def of(cls, starts: Tensor, indices: Tensor, shape: tuple[int, int]) -> Pattern:
-        """Take integers of any type."""
+        """Make a pattern from indices of any integer type."""
         dtype = torch.int32 if max(len(indices), *shape) < 2**31 else torch.int64
         return cls(starts.to(dtype), indices.to(dtype), shape)
 
@@ -112,7 +111,7 @@ class Pattern:
     @cached_property
     def rows(self) -> Tensor:
         """Each entry's row, to index with. This and `columns` take four times the pattern's own memory."""
-        return self._spread(torch.arange(self.shape[0], device=self.starts.device))
+        return self._repeat_by_row(torch.arange(self.shape[0], device=self.starts.device))
 
     @cached_property
     def columns(self) -> Tensor:
@@ -121,8 +120,10 @@ class Pattern:
 
     @property
     def keys(self) -> Tensor:
-        """One ascending number for each entry."""
-        return self._spread(torch.arange(self.shape[0], device=self.starts.device) * self.shape[1]).add_(self.indices)
+        """Each entry's index in the flattened matrix, in ascending order."""
+        return self._repeat_by_row(torch.arange(self.shape[0], device=self.starts.device) * self.shape[1]).add_(
+            self.indices
+        )
 
     @cached_property
     def flipped(self) -> tuple[Pattern, Tensor]:
@@ -138,22 +139,27 @@ class Pattern:
         return Pattern.of(starts, indices, shape), order
 
     def is_fused(self, *operands: Tensor) -> bool:
-        """Whether compiled loops serve this pattern with these operands."""
+        """Whether to use the compiled loops: the pattern is large, and the operands are float32 on the CPU."""
         is_plain = all(part.is_cpu and part.dtype == torch.float32 and not part.requires_grad for part in operands)
         return is_plain and len(self.indices) >= SPARSE_ENTRIES and self.indices.dtype == torch.int32
 
     def filled_by(self, loop: Callable[..., None], out: Tensor, *operands: Tensor) -> Tensor:
-        """Return `out`, after one of the loops of `sparse_loops` has written into it."""
-        run(loop, self.starts, self.indices, *operands, out)
+        """Run one of this module's compiled loops over all rows, in parallel, and return the `out` that it filled."""
+        # Unsigned indices spare numba its check for a negative index.
+        pattern = self.starts.numpy().view(np.uint32), self.indices.numpy().view(np.uint32)
+        arrays = [part.contiguous().numpy() for part in (*operands, out)]
+        n_blocks = 8 * len(self.indices) // BLOCK_BYTES + 1
+        cuts = np.linspace(0, self.shape[0], n_blocks + 1).astype(int).tolist()
+        side_by_side(lambda rows: loop(*rows, *pattern, *arrays), list(pairwise(cuts)))
         return out
 
-    def _spread(self, by_row: Tensor) -> Tensor:
+    def _repeat_by_row(self, by_row: Tensor) -> Tensor:
         return by_row.repeat_interleave(self.starts.diff().long(), output_size=len(self.indices))
 
 
 @dataclass(frozen=True, eq=False)
 class SparseMatrix:
-    """Values on a pattern."""
+    """A sparsity pattern with a value for each entry."""
 
     pattern: Pattern
     values: Tensor
@@ -183,7 +189,7 @@ class SparseMatrix:
         values = self.values.to(dtype)
         dense = dense.to(dtype).contiguous()
         if dense.ndim == 1 and pattern.is_fused(values, dense):
-            return pattern.filled_by(multiply, dense.new_empty(pattern.shape[0]), values, dense)
+            return pattern.filled_by(_matvec, dense.new_empty(pattern.shape[0]), values, dense)
         if values.is_mps:  # which has no sparse product
             terms = dense[pattern.columns] * values.reshape(-1, *[1] * (dense.ndim - 1))
             return dense.new_zeros(pattern.shape[0], *dense.shape[1:]).index_add_(0, pattern.rows, terms)
@@ -201,7 +207,7 @@ class SparseMatrix:
         ]
         if pattern.is_fused(values, *terms):
             out = values if in_place else tall_empty(values.shape, values)
-            return self.with_values(pattern.filled_by(add, out, values, *terms))
+            return self.with_values(pattern.filled_by(_add_offsets, out, values, *terms))
         values = values if in_place else values.clone()
         if by_row is not None:
             values += by_row.index_select(0, pattern.rows)
@@ -213,7 +219,7 @@ class SparseMatrix:
         """Return the largest entry of each row; minus infinity if it has none."""
         pattern = self.pattern
         if pattern.is_fused(self.values):
-            return pattern.filled_by(maximise, self.values.new_empty(pattern.shape[0]), self.values)
+            return pattern.filled_by(_row_maxima, self.values.new_empty(pattern.shape[0]), self.values)
         return largest_of(self.values, pattern.rows, pattern.shape[0])
 
     def with_values(self, values: Tensor) -> SparseMatrix:
@@ -221,7 +227,7 @@ class SparseMatrix:
         return replace(self, values=values)
 
     def where(self, keep: Tensor) -> SparseMatrix:
-        """Return only some entries."""
+        """Return the matrix with only the entries that `keep` flags."""
         pattern = self.pattern
         kept = keep.nonzero()[:, 0]
         starts = torch.searchsorted(kept, pattern.starts.long())
@@ -229,7 +235,7 @@ class SparseMatrix:
         return SparseMatrix(Pattern.of(starts, indices, pattern.shape), values)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> SparseMatrix:
-        """Move and convert."""
+        """Return the matrix on a device and in a type."""
         pattern = self.pattern
         if pattern.starts.device != device:
             pattern = Pattern(pattern.starts.to(device), pattern.indices.to(device), pattern.shape)
@@ -245,7 +251,7 @@ class SparseMatrix:
         return torch.where(keys[places] == wanted, self.values[places], 0)
 
     def dense_rows(self, rows: slice) -> Tensor:
-        """Return a run of rows, dense."""
+        """Return a block of rows, dense."""
         pattern = self.pattern
         first, last, _ = rows.indices(pattern.shape[0])
         part = slice(int(pattern.starts[first]), int(pattern.starts[last]))
@@ -255,12 +261,12 @@ class SparseMatrix:
 
 
 def largest_of(values: Tensor, owners: Tensor, count: int) -> Tensor:
-    """Return the largest value of each owner."""
+    """Return the maximum of the values in each of `count` groups, where `owners` has each value's group."""
     return torch.scatter_reduce(values.new_full((count,), -math.inf), 0, owners, values, "amax")
 
 
 def distinct_keys(parts: list[Tensor]) -> Tensor:
-    """Return the keys that are in any of the parts, in rising order. The list is emptied, to free them."""
+    """Return the keys that are in any of the parts, in ascending order. The list is emptied, to free them."""
     keys = torch.cat(parts)
     parts.clear()
     if not keys.is_cpu:

@@ -1,4 +1,4 @@
-"""Limits the threads of the libraries that we call, and runs compiled loops in threads of our own."""
+"""Limits the threads of the libraries that we call, and runs blocks of work and compiled loops in a thread pool."""
 
 import os
 import threading
@@ -16,14 +16,27 @@ from lrot_sc._utils.settings import settings
 S = TypeVar("S")
 T = TypeVar("T")
 
+# Sums may be reordered, so that loops are vectorised. Infinities keep their meaning.
+_NUMBA_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+}
+
+# From this many entries of a sparse or a dense problem on, a compiled loop saves more time than it takes to load.
+SPARSE_ENTRIES = 5 * 10**5
+DENSE_ENTRIES = 5 * 10**6
+# With fewer blocks than this, torch's own threads are better used within each block.
+_MIN_PARALLEL_BLOCKS = 8
+
 
 def usable_cores() -> int:
     """Return how many threads a step may use."""
-    return settings.n_threads or _cores_of_job()
+    return settings.n_threads or _cpu_count()
 
 
 @cache
-def _cores_of_job() -> int:
+def _cpu_count() -> int:
     import joblib
 
     return int(joblib.cpu_count())
@@ -31,7 +44,7 @@ def _cores_of_job() -> int:
 
 @contextmanager
 def limited_threads(*, small: bool = False) -> Iterator[None]:
-    """Set the number of torch's threads for a while. `settings.n_threads` also limits OpenMP and BLAS.
+    """Set the number of torch's threads within the context. `settings.n_threads` also limits OpenMP and BLAS.
 
     On small tensors more threads gain little, and beside a busy process each operation waits for the slowest of them.
     """
@@ -50,16 +63,16 @@ def _set_torch_threads(count: int) -> None:
         torch.set_num_threads(count)
 
 
-def side_by_side(function: Callable[[S], T], shares: Sequence[S]) -> list[T]:
-    """Return the function's result for each share of the work, on as many threads as the present solve may use.
+def side_by_side(function: Callable[[S], T], tasks: Sequence[S]) -> list[T]:
+    """Return the function's result for each task, on as many threads as the present solve may use.
 
-    Each thread takes the next share when it is free, so a slow one delays only its own. torch's threads would all wait
+    Each thread takes the next task when it is free, so a slow one delays only its own. torch's threads would all wait
     for it at every operation.
     """
     allowed = torch.get_num_threads()
-    if min(allowed, len(shares)) <= 1:
-        return [function(share) for share in shares]
-    return list(_pool(os.getpid(), allowed).map(function, shares))
+    if min(allowed, len(tasks)) <= 1:
+        return [function(task) for task in tasks]
+    return list(_pool(os.getpid(), allowed).map(function, tasks))
 
 
 def in_blocks(function: Callable[[S], T], parts: Sequence[S], device: torch.device) -> list[T]:
@@ -67,7 +80,7 @@ def in_blocks(function: Callable[[S], T], parts: Sequence[S], device: torch.devi
 
     Many small operations hardly gain from being split, and a block then stays in one core's cache.
     """
-    if device.type != "cpu" or len(parts) < 8:
+    if device.type != "cpu" or len(parts) < _MIN_PARALLEL_BLOCKS:
         return [function(part) for part in parts]
     return side_by_side(function, parts)
 
@@ -83,16 +96,8 @@ def _pool(process: int, size: int) -> ThreadPoolExecutor:
     return pool
 
 
-# Sums may be reordered, so that loops are vectorised. Infinities keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
-
-# From this many entries of a sparse or a dense problem on, a compiled loop earns back the time of its loading.
-SPARSE_ENTRIES = 5 * 10**5
-DENSE_ENTRIES = 5 * 10**6
-
-
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the compiled function. It releases the interpreter's lock, so threads can run it side by side.
+    """Return the compiled function. It releases the interpreter's lock, so threads can run it in parallel.
 
     numba is imported only at the first call, so one such function cannot call another.
     """
@@ -108,4 +113,4 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
     import numba
 
-    return numba.njit(cache=True, **_OPTIONS)(function)
+    return numba.njit(cache=True, **_NUMBA_OPTIONS)(function)

@@ -10,6 +10,10 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+_PACKAGE = str(Path(__file__).parents[1])
+# The number of similar keys that an error suggests.
+_N_SUGGESTIONS = 6
+
 
 def check_number(
     name: str, value: object, *, above: float = -math.inf, at_least: float = -math.inf, at_most: float = math.inf
@@ -53,8 +57,9 @@ class MissingKeyError(KeyError):
     def __init__(self, key: object, place: str, present: Iterable[object] = ()) -> None:
         names = [str(name) for name in present]
         nearest = sorted(names, key=lambda name: -difflib.SequenceMatcher(None, str(key).lower(), name.lower()).ratio())
-        hint = f"The nearest: {', '.join(map(repr, nearest[:6]))}." if names else "There is nothing there."
-        super().__init__(key, place, nearest[:6])
+        nearest = nearest[:_N_SUGGESTIONS]
+        hint = f"The nearest: {', '.join(map(repr, nearest))}." if names else "There is nothing there."
+        super().__init__(key, place, nearest)
         self._message = f"{key!r} is not in {place}. {hint}"
 
     def __str__(self) -> str:
@@ -69,9 +74,6 @@ def require(module: str, *, extra: str) -> Any:
         raise ImportError(
             f"This needs {module}. Install lrot-sc with its `{extra}` extra; in a clone: pip install '.[{extra}]'."
         ) from error
-
-
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 class ConvergenceWarning(UserWarning):
@@ -96,5 +98,5 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,4 +1,4 @@
-"""The interface of a cost, and costs that are a given matrix or a weighted other cost."""
+"""The base class of costs, dense costs, and the wrappers that select from, convert or weight another cost."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ ALL = slice(None)
 # Up to this many columns, a cost may be built whole, and its squared entries are summed exactly.
 EXACT_COLUMNS = 2500
 # Beyond that they are estimated from this many random vectors, which leaves an error of about a tenth in each row.
-_PROBES = 128
+_N_PROBES = 128
 
 
 class Cost(ABC):
@@ -77,7 +77,7 @@ class Cost(ABC):
         Parameters
         ----------
         rows, columns
-            Vectors of numbers, of one length.
+            Vectors of indices, of the same length.
 
         Returns
         -------
@@ -121,7 +121,7 @@ class Cost(ABC):
         Parameters
         ----------
         rows, columns
-            Tensors of numbers, of one length.
+            Tensors of indices, of the same length.
 
         Returns
         -------
@@ -157,7 +157,7 @@ class Cost(ABC):
         Parameters
         ----------
         rows, columns
-            Each a tensor of numbers, or a slice.
+            Each a tensor of indices, or a slice.
 
         Returns
         -------
@@ -168,7 +168,7 @@ class Cost(ABC):
         >>> cost.take(slice(10), slice(None)).shape
         """
         all_rows, all_columns = (torch.arange(size, device=self.like.device) for size in self.shape)
-        return _Part(self, all_rows[rows], all_columns[columns])
+        return _SubmatrixCost(self, all_rows[rows], all_columns[columns])
 
     def scaled(self, factor: float) -> Cost:
         """Return the cost times a number.
@@ -186,7 +186,7 @@ class Cost(ABC):
         --------
         >>> cost.scaled(0.5)
         """
-        return _Converted(self, factor, self.like)
+        return _ConvertedCost(self, factor, self.like)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Cost:
         """Return the cost for tensors on another device or of another type.
@@ -204,7 +204,7 @@ class Cost(ABC):
         --------
         >>> cost.to(torch.device("cpu"), torch.float32)
         """
-        return _Converted(self, 1.0, torch.zeros((), dtype=dtype, device=device))
+        return _ConvertedCost(self, 1.0, torch.zeros((), dtype=dtype, device=device))
 
     def between(self, q: Tensor, r: Tensor) -> Tensor:
         """Return ``q.T @ C @ r``.
@@ -246,12 +246,12 @@ class Cost(ABC):
             for part in self._column_blocks(m):
                 result += dense_columns(self, torch.arange(m, device=masses.device)[part]).square_() @ masses[part]
             return result
-        # With random signs, the mixed terms of a squared product cancel on average.
+        # Hutchinson's estimator: with random signs, the cross terms of a squared product cancel on average.
         generator = torch.Generator().manual_seed(0)
-        for part in self._column_blocks(_PROBES):
+        for part in self._column_blocks(_N_PROBES):
             bits = torch.randint(2, (m, part.stop - part.start), generator=generator, dtype=torch.int8, device=CPU)
             signs = (2 * bits - 1).to(masses)
-            result += self.apply(signs * masses.sqrt()[:, None]).square_().sum(1) / _PROBES
+            result += self.apply(signs * masses.sqrt()[:, None]).square_().sum(1) / _N_PROBES
         return result
 
     def loaded(self) -> Cost:
@@ -279,7 +279,7 @@ def dense_columns(cost: Cost, columns: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Part(Cost):
+class _SubmatrixCost(Cost):
     """Some rows and columns of another cost."""
 
     whole: Cost
@@ -291,8 +291,8 @@ class _Part(Cost):
         return len(self.rows), len(self.columns)
 
     @property
-    def T(self) -> _Part:
-        return _Part(self.whole.T, self.columns, self.rows)
+    def T(self) -> _SubmatrixCost:
+        return _SubmatrixCost(self.whole.T, self.columns, self.rows)
 
     @property
     def like(self) -> Tensor:
@@ -302,16 +302,16 @@ class _Part(Cost):
         padded = values.new_zeros(self.whole.shape[1], values.shape[1]).index_add_(0, self.columns, values)
         return self.whole.apply(padded)[self.rows]
 
-    def scaled(self, factor: float) -> _Part:
-        return _Part(self.whole.scaled(factor), self.rows, self.columns)
+    def scaled(self, factor: float) -> _SubmatrixCost:
+        return _SubmatrixCost(self.whole.scaled(factor), self.rows, self.columns)
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> _Part:
-        return _Part(self.whole.to(device, dtype), self.rows.to(device), self.columns.to(device))
+    def to(self, device: torch.device, dtype: torch.dtype) -> _SubmatrixCost:
+        return _SubmatrixCost(self.whole.to(device, dtype), self.rows.to(device), self.columns.to(device))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Converted(Cost):
-    """A multiple of a user's cost. That keeps its own device and type, and the values travel."""
+class _ConvertedCost(Cost):
+    """A multiple of a user's cost, on another device or in another type. The operands are converted, not the cost."""
 
     original: Cost
     factor: float
@@ -322,8 +322,8 @@ class _Converted(Cost):
         return self.original.shape
 
     @property
-    def T(self) -> _Converted:
-        return _Converted(self.original.T, self.factor, self.template)
+    def T(self) -> _ConvertedCost:
+        return _ConvertedCost(self.original.T, self.factor, self.template)
 
     @property
     def like(self) -> Tensor:
@@ -339,10 +339,10 @@ class _Converted(Cost):
     def dense(self) -> Tensor:
         return self._converted(self.original.dense())
 
-    def take(self, rows: Index, columns: Index) -> _Converted:
+    def take(self, rows: Index, columns: Index) -> _ConvertedCost:
         device = self.original.like.device
         rows, columns = (index if isinstance(index, slice) else index.to(device) for index in (rows, columns))
-        return _Converted(self.original.take(rows, columns), self.factor, self.template)
+        return _ConvertedCost(self.original.take(rows, columns), self.factor, self.template)
 
     def apply_squared(self, masses: Tensor) -> Tensor:
         return self.factor * self._converted(self.original.apply_squared(masses.to(self.original.like)))
@@ -353,7 +353,7 @@ class _Converted(Cost):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DenseCost(Cost):
-    """``C = coefficient * matrix``; the coefficient spares a scaled copy."""
+    """``C = coefficient * matrix``; the coefficient avoids a scaled copy."""
 
     matrix: Tensor
     coefficient: float = 1.0
@@ -398,25 +398,6 @@ class DenseCost(Cost):
         return DenseCost(self.matrix.to(device, dtype), self.coefficient)
 
 
-def dense(matrix: ArrayLike) -> Cost:
-    """Return a cost given as an n x m matrix. The matrix is not copied.
-
-    Parameters
-    ----------
-    matrix
-        The cost from each source (row) to each target (column).
-
-    Returns
-    -------
-    A :class:`~lrot_sc.costs.Cost`.
-
-    Examples
-    --------
-    >>> lr.costs.dense([[0, 1], [1, 0]]).to_dense()
-    """
-    return DenseCost(as_matrix(matrix, "matrix"))
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class WeightedCost(Cost):
     """``diag(scales) @ inner @ diag(scales)``."""
@@ -447,3 +428,22 @@ class WeightedCost(Cost):
 
     def to(self, device: torch.device, dtype: torch.dtype) -> WeightedCost:
         return WeightedCost(self.inner.to(device, dtype), self.scales.to(device, dtype))
+
+
+def dense(matrix: ArrayLike) -> Cost:
+    """Return a cost given as an n x m matrix. The matrix is not copied.
+
+    Parameters
+    ----------
+    matrix
+        The cost from each source (row) to each target (column).
+
+    Returns
+    -------
+    A :class:`~lrot_sc.costs.Cost`.
+
+    Examples
+    --------
+    >>> lr.costs.dense([[0, 1], [1, 0]]).to_dense()
+    """
+    return DenseCost(as_matrix(matrix, "matrix"))

@@ -1,4 +1,4 @@
-"""The plans that users get, with numpy in and out, and what their solver reports."""
+"""The public classes of plans, which wrap a `Plan` with numpy input and output, and a solver's diagnostics."""
 
 from __future__ import annotations
 
@@ -23,6 +23,11 @@ from lrot_sc.ot.low_rank_plans import LazyPlan, LowRankPlan, StatePlan, as_lazy
 from lrot_sc.ot.plans import Plan, chained
 from lrot_sc.ot.sampling import explicit_parts
 
+# A cell is unmatched if it carries less than this fraction of the mass that its weight would give it.
+_UNMATCHED_FRACTION = 1e-3
+
+C = TypeVar("C", bound="Coupling")
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Diagnostics:
@@ -34,7 +39,7 @@ class Diagnostics:
         The algorithm's name.
     algorithm
         What it ran, where the size of the problem decides that: ``"exact"``, ``"refined"``, ``"in blocks"`` for cells
-        that passed through the device a block at a time, or else its own name.
+        that passed through the device a block at a time, or else the same as `solver`.
     device
         Where the work was done.
     converged
@@ -84,16 +89,13 @@ class Diagnostics:
 
 
 def is_unmatched(marginal: ArrayLike, weights: ArrayLike) -> ArrayLike:
-    """Flag the cells that carry less than a thousandth of the share that their weight gives them, or nothing."""
-    return marginal * weights.sum() <= 1e-3 * marginal.sum() * weights
+    """Flag the cells whose share of the mass is negligible compared with their share of the weights."""
+    return marginal * weights.sum() <= _UNMATCHED_FRACTION * marginal.sum() * weights
 
 
 def count_unmatched(marginals: Iterable[ArrayLike], weights: Iterable[ArrayLike]) -> int:
     """Return how many cells of both sides are unmatched."""
     return sum(int(flags.sum()) for flags in map(is_unmatched, marginals, weights))
-
-
-C = TypeVar("C", bound="Coupling")
 
 
 class Coupling:
@@ -142,7 +144,7 @@ class Coupling:
     @property
     def T(self) -> Self:
         """The same plan, from targets to sources."""
-        return wrap_as(type(self), self.operator.T, self.diagnostics, converged=self._converged)
+        return _wrap_as(type(self), self.operator.T, self.diagnostics, converged=self._converged)
 
     @property
     def marginals(self) -> tuple[Array, Array]:
@@ -165,7 +167,7 @@ class Coupling:
         --------
         >>> P.push(x)
         """
-        return apply_to(self.operator.push, values, self.shape[0], self.operator.like.device)
+        return self._multiply(values, transpose=True)
 
     def pull(self, values: ArrayLike) -> ArrayLike:
         """Return ``P @ values``, unnormalised.
@@ -183,7 +185,12 @@ class Coupling:
         --------
         >>> partners_mean = P.pull(y) / P.marginals[0][:, None]
         """
-        return apply_to(self.operator.pull, values, self.shape[1], self.operator.like.device)
+        return self._multiply(values, transpose=False)
+
+    def _multiply(self, values: ArrayLike, *, transpose: bool) -> ArrayLike:
+        plan = self.operator
+        product, n_rows = (plan.push, plan.shape[0]) if transpose else (plan.pull, plan.shape[1])
+        return apply_to(product, values, n_rows, plan.like.device)
 
     def to_dense(self) -> Array:
         """Return the whole plan, or raise :class:`MemoryError` if it is too large.
@@ -237,13 +244,6 @@ class Coupling:
         if self.diagnostics is None:
             return text + ")"
         return f"{text}, cost {self.cost:.4g}, {'converged' if self.converged else 'not converged'})"
-
-
-def wrap_as(kind: type[C], operator: Plan, diagnostics: Diagnostics | None, *, converged: bool = True) -> C:
-    """Return a coupling of a class whose own constructor would take other arguments, and check them."""
-    coupling = kind.__new__(kind)
-    Coupling.__init__(coupling, operator, diagnostics, converged=converged)
-    return coupling
 
 
 class LowRankCoupling(Coupling):
@@ -330,7 +330,7 @@ class LowRankCoupling(Coupling):
         --------
         >>> P.to_diagonal().latent
         """
-        return wrap_as(LowRankCoupling, self._operator.to_diagonal(), self.diagnostics)
+        return _wrap_as(LowRankCoupling, self._operator.to_diagonal(), self.diagnostics)
 
 
 class LazyCoupling(Coupling):
@@ -343,6 +343,7 @@ class LazyCoupling(Coupling):
     --------
     >>> import dask.array as da
     >>> lazy = lr.solve(lr.costs.sqeuclidean(da.from_array(x), da.from_array(y)), rank=5)
+    >>> lazy.pull(da.from_array(y)).compute()
     """
 
     _operator: LazyPlan | StatePlan
@@ -362,46 +363,14 @@ class LazyCoupling(Coupling):
         """The coupling between the latent states, r1 x r2."""
         return _read_only(self._operator.latent)
 
-    def push(self, values: ArrayLike) -> ArrayLike:
-        """Return ``P.T @ values``, unnormalised.
-
-        Parameters
-        ----------
-        values
-            A vector or a matrix with a row for each source.
-
-        Returns
-        -------
-        The same form, with a row for each target.
-
-        Examples
-        --------
-        >>> lazy.push(x)
-        """
-        return self.T.pull(values)
-
-    def pull(self, values: ArrayLike) -> ArrayLike:
-        """Return ``P @ values``, unnormalised.
-
-        Parameters
-        ----------
-        values
-            A vector or a matrix with a row for each target.
-
-        Returns
-        -------
-        The same form, with a row for each source.
-
-        Examples
-        --------
-        >>> lazy.pull(da.from_array(y)).compute()
-        """
+    def _multiply(self, values: ArrayLike, *, transpose: bool) -> ArrayLike:
         if not is_lazy(values):
-            return super().pull(values)
+            return super()._multiply(values, transpose=transpose)
+        plan = as_lazy(self._operator.T if transpose else self._operator)
         matrix = LazyMatrix.of(values)
-        if len(matrix) != self.shape[1]:
-            raise ValueError(f"Expected a vector or a matrix with {self.shape[1]} rows, but got shape {values.shape}.")
-        result = as_lazy(self._operator).pull_lazily(matrix).to_dask()
+        if len(matrix) != plan.shape[1]:
+            raise ValueError(f"Expected a vector or a matrix with {plan.shape[1]} rows, but got shape {values.shape}.")
+        result = plan.pull_lazily(matrix).to_dask()
         return result[:, 0] if values.ndim == 1 else result
 
     def to_memory(self) -> LowRankCoupling:
@@ -415,14 +384,21 @@ class LazyCoupling(Coupling):
         --------
         >>> lazy.to_memory().q
         """
-        return wrap_as(LowRankCoupling, self._operator.loaded(), self.diagnostics)
+        return _wrap_as(LowRankCoupling, self._operator.loaded(), self.diagnostics)
 
 
 def as_coupling(plan: Plan, diagnostics: Diagnostics | None = None, *, of_lazy_cells: bool = False) -> Coupling:
-    """Return a plan in the public class that shows most of it."""
+    """Wrap a plan in the most specific public class that fits it."""
     if isinstance(plan, LazyPlan) or (of_lazy_cells and isinstance(plan, StatePlan)):
-        return wrap_as(LazyCoupling, plan, diagnostics)
-    return wrap_as(LowRankCoupling if isinstance(plan, LowRankPlan) else Coupling, plan, diagnostics)
+        return _wrap_as(LazyCoupling, plan, diagnostics)
+    return _wrap_as(LowRankCoupling if isinstance(plan, LowRankPlan) else Coupling, plan, diagnostics)
+
+
+def _wrap_as(kind: type[C], plan: Plan, diagnostics: Diagnostics | None, *, converged: bool = True) -> C:
+    """Wrap a plan as it is, without the constructor of `kind`, which may take factors and check them."""
+    coupling = kind.__new__(kind)
+    Coupling.__init__(coupling, plan, diagnostics, converged=converged)
+    return coupling
 
 
 def _read_only(tensor: Tensor) -> Array:
@@ -439,7 +415,7 @@ def chain(*steps: Coupling) -> Coupling:
     ``P1 @ diag(1 / P1.sum(0)) @ P2``. For balanced plans this is the Markov chain. For unbalanced plans growth
     compounds, so an ancestor of cells that die leaves no descendants.
 
-    No mass is made up on the way. Where a solve left a cell in between with only a part of its weight, only that part
+    No mass is created on the way. Where a solve left a cell in between with only a part of its weight, only that part
     of its descendants have ancestors. The chain of the transposed plans, in reverse, is the transposed chain.
 
     Parameters

@@ -11,22 +11,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._utils import sparse as _sparse
 from lrot_sc._utils.arrays import Array, ArrayLike, as_matrix, as_tensor, first_non_finite_row
 from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.lazy import LazyMatrix, is_lazy
 from lrot_sc._utils.memory import TILE_BYTES, blocks, tall_empty
 from lrot_sc._utils.products import contract, expand, orthonormal_basis
-from lrot_sc._utils.sparse import Pattern, SparseMatrix
+from lrot_sc._utils.sparse import Pattern, SparseMatrix, sampled_product
 from lrot_sc.ot.cost import ALL, Cost, Index
+
+# The rank of a sketch from which latent states are initialised. The iterations then use the cost itself.
+SKETCH_WIDTH = 48
+# The number of coordinates that `embed` returns.
+_EMBEDDING_WIDTH = 16
+# A point cloud is centred on the mean of about this many of its points. Any centre gives the same cost.
+_CENTRE_SAMPLE_SIZE = 65_536
+
+# Given centred points, their side's mean and the other side's mean, returns the points' offsets.
+Offsets = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FactoredCost(Cost):
     """``C[i, j] = coefficient * <left[i], right[j]> + row_offset[i] + column_offset[j]``.
 
-    The offsets take what depends on one side alone, so that the factors can be centred. Only then does float32 keep
-    the small differences between cells that decide the plan.
+    The offsets hold the terms that depend on one side alone, so that the factors can be centred. Only then does
+    float32 keep the small differences between cells that decide the plan.
     """
 
     left: Tensor
@@ -42,17 +51,11 @@ class FactoredCost(Cost):
         return cls(rows.new_zeros(len(rows), 0), columns.new_zeros(len(columns), 0), rows, columns)
 
     @classmethod
-    def from_product(cls, left: Tensor, right: Tensor, coefficient: float = 1.0) -> FactoredCost:
-        """Return ``coefficient * left @ right.T``, centred."""
+    def from_product(cls, left: Tensor, right: Tensor) -> FactoredCost:
+        """Return ``left @ right.T``, centred."""
         left_mean, right_mean = left.mean(0), right.mean(0)
         centred_left, centred_right = left - left_mean, right - right_mean
-        return cls(
-            centred_left,
-            centred_right,
-            coefficient * (left @ right_mean),
-            coefficient * (centred_right @ left_mean),
-            coefficient,
-        )
+        return cls(centred_left, centred_right, left @ right_mean, centred_right @ left_mean)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -127,7 +130,7 @@ def on_pattern(cost: Cost, pattern: Pattern) -> SparseMatrix:
     """Return the entries of a cost that lie on a pattern."""
     if not (isinstance(cost, FactoredCost) and pattern.is_fused(cost.left, cost.right)):
         return SparseMatrix(pattern, cost.gather(pattern.rows, pattern.columns))
-    products = pattern.filled_by(_sparse.pair_up, tall_empty(pattern.indices.shape, cost.left), cost.left, cost.right)
+    products = pattern.filled_by(sampled_product, tall_empty(pattern.indices.shape, cost.left), cost.left, cost.right)
     matrix = SparseMatrix(pattern, products.mul_(cost.coefficient))
     return matrix.plus(cost.row_offset, cost.column_offset, in_place=True)
 
@@ -136,12 +139,12 @@ def matching_matrices(x: ArrayLike, y: ArrayLike | None, names: tuple[str, str] 
     """Return two finite matrices with the same columns, type and device. Without `y`, both are `x`."""
     first = as_matrix(x, names[0])
     second = first if y is None else as_matrix(y, names[1])
-    require_same_width(first.shape[1], second.shape[1], names)
+    _require_same_width(first.shape[1], second.shape[1], names)
     dtype = torch.promote_types(first.dtype, second.dtype)
     return first.to(dtype), second.to(first.device, dtype)
 
 
-def require_same_width(first: int, second: int, names: tuple[str, str] = ("x", "y")) -> None:
+def _require_same_width(first: int, second: int, names: tuple[str, str] = ("x", "y")) -> None:
     """Raise unless two matrices have the same number of columns."""
     if first != second:
         raise ValueError(f"`{names[0]}` has {first} columns and `{names[1]}` has {second}; they must be equal.")
@@ -168,10 +171,6 @@ def factored(left: ArrayLike, right: ArrayLike) -> Cost:
     return FactoredCost.from_product(*matching_matrices(left, right, ("left", "right")))
 
 
-# Given a block's centred rows, its side's mean and the other side's, return the rows' offsets.
-Offsets = Callable[[Tensor, Tensor, Tensor], Tensor]
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class LazyCost(Cost):
     """``unit`` times a `FactoredCost`. Each side has the columns [features, offset, 1], in float32."""
@@ -190,10 +189,6 @@ class LazyCost(Cost):
         return replace(self, left=self.right, right=self.left)
 
     @property
-    def like(self) -> Tensor:
-        return torch.zeros((), dtype=torch.float32, device=CPU)
-
-    @property
     def _middle(self) -> Tensor:
         """The matrix M of ``C = left @ M @ right.T``."""
         middle = self.coefficient * torch.eye(self.left.width, dtype=torch.float64, device=CPU)
@@ -204,9 +199,9 @@ class LazyCost(Cost):
         return self.left.expand((self._middle @ self.right.contract(values)).to(values))
 
     def between(self, q: Tensor, r: Tensor) -> Tensor:
-        return self.between_any(q, r).to(q)
+        return self.between_lazy(q, r).to(q)
 
-    def between_any(self, q: Tensor | LazyMatrix, r: Tensor | LazyMatrix) -> Tensor:
+    def between_lazy(self, q: Tensor | LazyMatrix, r: Tensor | LazyMatrix) -> Tensor:
         """Return `between` in float64, for factors that may be lazy too."""
         return self.left.contract(q).T @ self._middle @ self.right.contract(r)
 
@@ -227,10 +222,8 @@ class LazyCost(Cost):
             side.take(index) if isinstance(index, Tensor) else as_tensor(side[np.arange(len(side))[index]], "cost")
             for side, index in ((self.left, rows), (self.right, columns))
         )
-        features = (side[:, :-2].contiguous() for side in (left, right))
-        return FactoredCost(next(features), next(features), left[:, -2], right[:, -2], self.coefficient).scaled(
-            self.unit
-        )
+        x, y = left[:, :-2].contiguous(), right[:, :-2].contiguous()
+        return FactoredCost(x, y, left[:, -2], right[:, -2], self.coefficient).scaled(self.unit)
 
     def loaded(self) -> FactoredCost:
         return self.take(ALL, ALL)
@@ -242,7 +235,7 @@ class LazyCost(Cost):
         return self
 
 
-def lazy_cost(
+def _lazy_cost(
     x: ArrayLike,
     y: ArrayLike | None,
     coefficient: float,
@@ -251,14 +244,16 @@ def lazy_cost(
 ) -> LazyCost:
     """Check two matrices in one pass each, and return the cost between their centred rows, after `prepare`."""
     sides = [LazyMatrix.of(x)] * 2 if y is None else [LazyMatrix.of(x), LazyMatrix.of(y)]
-    require_same_width(sides[0].width, sides[1].width)
-    surveys = [_survey(side, prepare, name) for side, name in zip(sides[: 1 if y is None else 2], "xy", strict=False)]
-    means = surveys[0][0], surveys[-1][0]
+    _require_same_width(sides[0].width, sides[1].width)
+    statistics = [
+        _mean_and_range(side, prepare, name) for side, name in zip(sides[: 1 if y is None else 2], "xy", strict=False)
+    ]
+    means = statistics[0][0], statistics[-1][0]
     # The user's units may lie outside the range of float32.
-    length = max(surveys[0][1], surveys[-1][1], float((means[0] - means[1]).abs().max())) or 1.0
+    length = max(statistics[0][1], statistics[-1][1], float((means[0] - means[1]).abs().max())) or 1.0
     left, right = (
-        side.map(partial(_columns, prepare, offset, own, other, length), width=side.width + 2)
-        for side, offset, own, other in zip(sides, offsets, means, means[::-1], strict=True)
+        side.map(partial(_factor_block, prepare, offset, mean, other_mean, length), width=side.width + 2)
+        for side, offset, mean, other_mean in zip(sides, offsets, means, means[::-1], strict=True)
     )
     return LazyCost(left, right, coefficient, length**2)
 
@@ -273,32 +268,35 @@ def _quadratic_form(form: Tensor, block: Array) -> Array:
     return (rows @ form).mul_(rows).sum(1).numpy()
 
 
-def _survey(matrix: LazyMatrix, prepare: Callable[[Tensor], Tensor], name: str) -> tuple[Tensor, float]:
-    """Return the mean row, and how far any entry is from it."""
-    faults, sums, lows, highs = zip(*matrix.each(partial(_block_survey, prepare, name)), strict=True)
-    for start, fault in zip(np.unique(np.cumsum([0, *matrix.sizes])), faults, strict=False):
-        if fault is not None:
-            raise ValueError(f"`{name}` has a NaN or an infinite value, first in row {start + fault}.")
+def _mean_and_range(matrix: LazyMatrix, prepare: Callable[[Tensor], Tensor], name: str) -> tuple[Tensor, float]:
+    """Check that all entries are finite. Return the mean row, and the largest deviation of an entry from it."""
+    bad_rows, sums, lows, highs = zip(*matrix.each(partial(_block_statistics, prepare, name)), strict=True)
+    for start, bad_row in zip(np.unique(np.cumsum([0, *matrix.sizes])), bad_rows, strict=False):
+        if bad_row is not None:
+            raise ValueError(f"`{name}` has a NaN or an infinite value, first in row {start + bad_row}.")
     low, high = np.min(lows, 0), np.max(highs, 0)
     mean = np.clip(sum(sums) / len(matrix), low, high)  # a constant column is centred to exactly zero
     return torch.from_numpy(mean), float(np.maximum(high - mean, mean - low).max())
 
 
-def _block_survey(prepare: Callable[[Tensor], Tensor], name: str, block: Any) -> tuple[int | None, Array, Array, Array]:
+def _block_statistics(
+    prepare: Callable[[Tensor], Tensor], name: str, block: Any
+) -> tuple[int | None, Array, Array, Array]:
     given = as_tensor(block, name)
     points = prepare(given)
     total = (points - points[0]).sum(0).double() + len(points) * points[0].double()
     return first_non_finite_row(given), total.numpy(), points.amin(0).numpy(), points.amax(0).numpy()
 
 
-def _columns(
-    prepare: Callable[[Tensor], Tensor], offsets: Offsets, own: Tensor, other: Tensor, length: float, block: Any
+def _factor_block(
+    prepare: Callable[[Tensor], Tensor], offsets: Offsets, mean: Tensor, other_mean: Tensor, length: float, block: Any
 ) -> Array:
+    """Return a block of one side of a `LazyCost`."""
     points = prepare(as_tensor(block, "block"))
-    own, other = own.to(points), other.to(points)
-    centred = points - own
+    mean, other_mean = mean.to(points), other_mean.to(points)
+    centred = points - mean
     result = points.new_ones(len(points), points.shape[1] + 2, dtype=torch.float32)
-    result[:, -2] = offsets(centred, own, other) / length**2
+    result[:, -2] = offsets(centred, mean, other_mean) / length**2
     result[:, :-2] = centred.div_(length)
     return result.numpy()
 
@@ -322,7 +320,7 @@ def sqeuclidean(x: ArrayLike, y: ArrayLike | None = None) -> Cost:
     >>> lr.costs.sqeuclidean(x, y).entries([0], [1])
     """
     if is_lazy(x) or is_lazy(y):
-        return lazy_cost(x, y, -2.0, (_source_offsets, _target_offsets))
+        return _lazy_cost(x, y, -2.0, (_source_offsets, _target_offsets))
     return squared_distances(*matching_matrices(x, y))
 
 
@@ -347,11 +345,11 @@ def cosine(x: ArrayLike, y: ArrayLike | None = None) -> Cost:
     >>> lr.costs.cosine(x, y).shape
     """
     if is_lazy(x) or is_lazy(y):
-        return lazy_cost(x, y, -1.0, (_source_cosines, _target_cosines), _directions)
-    sources, targets = (_directions(points) for points in matching_matrices(x, y))
+        return _lazy_cost(x, y, -1.0, (_source_cosine_offsets, _target_cosine_offsets), _unit_rows)
+    sources, targets = (_unit_rows(points) for points in matching_matrices(x, y))
     source_mean, target_mean = sources.mean(0), targets.mean(0)
-    left, row_offset = _centred(sources, source_mean, target_mean, _source_cosines)
-    right, column_offset = _centred(targets, target_mean, source_mean, _target_cosines)
+    left, row_offset = _centred(sources, source_mean, target_mean, _source_cosine_offsets)
+    right, column_offset = _centred(targets, target_mean, source_mean, _target_cosine_offsets)
     return FactoredCost(left, right, row_offset, column_offset, coefficient=-1.0)
 
 
@@ -363,42 +361,39 @@ def squared_distances(x: Tensor, y: Tensor) -> FactoredCost:
     return FactoredCost(left, right, row_offset, column_offset, coefficient=-2.0)
 
 
-def _centred(points: Tensor, own: Tensor, other: Tensor, offsets: Offsets) -> tuple[Tensor, Tensor]:
+def _centred(points: Tensor, mean: Tensor, other_mean: Tensor, offsets: Offsets) -> tuple[Tensor, Tensor]:
+    """Return the centred points and their offsets."""
     centred = tall_empty(points.shape, points)
     offset = points.new_empty(len(points))
     for rows in blocks(len(points), 4 * points.shape[1], block_bytes=8 * TILE_BYTES, device=points.device):
-        offset[rows] = offsets(torch.sub(points[rows], own, out=centred[rows]), own, other)
+        offset[rows] = offsets(torch.sub(points[rows], mean, out=centred[rows]), mean, other_mean)
     return centred, offset
 
 
-def _target_offsets(centred: Tensor, own: Tensor, other: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(centred, dim=1).square_().addmv_(centred, own - other, alpha=2)
+def _target_offsets(centred: Tensor, mean: Tensor, other_mean: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(centred, dim=1).square_().addmv_(centred, mean - other_mean, alpha=2)
 
 
-def _source_offsets(centred: Tensor, own: Tensor, other: Tensor) -> Tensor:
-    return _target_offsets(centred, own, other).add_((own - other).square().sum())
+def _source_offsets(centred: Tensor, mean: Tensor, other_mean: Tensor) -> Tensor:
+    return _target_offsets(centred, mean, other_mean).add_((mean - other_mean).square().sum())
 
 
-def _target_cosines(centred: Tensor, own: Tensor, other: Tensor) -> Tensor:
-    return -(centred @ other)
+def _target_cosine_offsets(centred: Tensor, mean: Tensor, other_mean: Tensor) -> Tensor:
+    return -(centred @ other_mean)
 
 
-def _source_cosines(centred: Tensor, own: Tensor, other: Tensor) -> Tensor:
-    return 1 - centred @ other - own @ other
+def _source_cosine_offsets(centred: Tensor, mean: Tensor, other_mean: Tensor) -> Tensor:
+    return 1 - centred @ other_mean - mean @ other_mean
 
 
 def _centre(points: Tensor) -> Tensor:
     # Measured from the first row, a constant column is centred to exactly zero, and no digits are lost far from 0.
-    return points[0] + (points[:: max(1, len(points) // 65536)] - points[0]).mean(0)
+    return points[0] + (points[:: max(1, len(points) // _CENTRE_SAMPLE_SIZE)] - points[0]).mean(0)
 
 
-def _directions(points: Tensor) -> Tensor:
+def _unit_rows(points: Tensor) -> Tensor:
     norms = torch.linalg.vector_norm(points, dim=1, keepdim=True)
     return points / torch.where(norms > 0, norms, 1)
-
-
-# Wide enough to place the latent states. The cost itself is used from there on.
-SKETCH_WIDTH = 48
 
 
 def sketch(cost: Cost, width: int, rng: np.random.Generator) -> FactoredCost:
@@ -409,7 +404,7 @@ def sketch(cost: Cost, width: int, rng: np.random.Generator) -> FactoredCost:
     row_means = cost.apply(like.new_full((m, 1), 1 / m))[:, 0]
     column_means = cost.T.apply(like.new_full((n, 1), 1 / n))[:, 0]
 
-    def centred(operator: Cost, values: torch.Tensor) -> torch.Tensor:
+    def centred(operator: Cost, values: Tensor) -> Tensor:
         product = operator.apply(values - values.mean(0))
         return product - product.mean(0)
 
@@ -420,21 +415,21 @@ def sketch(cost: Cost, width: int, rng: np.random.Generator) -> FactoredCost:
     return FactoredCost(left, right, row_means, column_means - column_means.mean())
 
 
-def embed(cost: Cost, rng: np.random.Generator, width: int = 16) -> torch.Tensor:
-    """Return coordinates for the rows, on the host: the centred cost's singular vectors, scaled by root values."""
-    factors = sketch(cost, 2 * width, rng)
+def embed(cost: Cost, rng: np.random.Generator) -> Tensor:
+    """Return coordinates for the rows, on the host: ``U sqrt(S)`` from the SVD of the doubly centred cost."""
+    factors = sketch(cost, 2 * _EMBEDDING_WIDTH, rng)
     left, right = (factor - factor.mean(0) for factor in (factors.left, factors.right))
     left_gram, right_gram = (contract(factor, factor).cpu().double() / len(factor) for factor in (left, right))
     variances, axes = torch.linalg.eigh(right_gram)
     root = factors.coefficient * axes * variances.clamp(min=0).sqrt()
-    squares, turn = torch.linalg.eigh(root.T @ left_gram @ root)
+    squares, rotation = torch.linalg.eigh(root.T @ left_gram @ root)
     squares = squares.clamp(min=1e-12 * float(squares[-1].abs()) + 1e-300)
-    return (left @ (root @ turn * squares**-0.25)[:, -width:].to(left)).cpu().float()
+    return (left @ (root @ rotation * squares**-0.25)[:, -_EMBEDDING_WIDTH:].to(left)).cpu().float()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SumCost(Cost):
-    """Terms of one shape, device and type."""
+    """The sum of costs that have the same shape, device and type."""
 
     terms: tuple[Cost, ...]
 
@@ -470,7 +465,7 @@ class SumCost(Cost):
 
 
 def total(terms: Sequence[Cost]) -> Cost:
-    """Add costs. Factored ones join into one."""
+    """Return the sum of costs. The factored ones are merged into one."""
     factored = [term for term in terms if isinstance(term, FactoredCost)]
     rest = [term for term in terms if not isinstance(term, FactoredCost)]
     if len(factored) > 1:

@@ -1,9 +1,9 @@
-"""Graphs as costs, in memory linear in the edges."""
+"""A graph's adjacency matrix and its heat kernel as costs, in memory linear in the edges."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,25 +15,37 @@ from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc._utils.validation import check_number
 from lrot_sc.ot.cost import Cost
 
+# Terms of the heat kernel's series with a smaller coefficient are dropped.
+_SERIES_TOLERANCE = 1e-9
+
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GraphCost(Cost):
-    """``C = coefficient * matrix``."""
+class _SparseMatrixCost(Cost):
+    """A cost that is a function of one sparse matrix."""
 
     matrix: SparseMatrix
-    coefficient: float = 1.0
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.pattern.shape
 
     @property
-    def T(self) -> GraphCost:
-        return replace(self, matrix=self.matrix.T)
-
-    @property
     def like(self) -> Tensor:
         return self.matrix.values
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        return replace(self, matrix=self.matrix.to(device, dtype))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GraphCost(_SparseMatrixCost):
+    """``C = coefficient * matrix``."""
+
+    coefficient: float = 1.0
+
+    @property
+    def T(self) -> GraphCost:
+        return replace(self, matrix=self.matrix.T)
 
     def apply(self, values: Tensor) -> Tensor:
         return (self.matrix @ values).mul_(self.coefficient)
@@ -47,28 +59,16 @@ class GraphCost(Cost):
     def scaled(self, factor: float) -> GraphCost:
         return replace(self, coefficient=self.coefficient * factor)
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> GraphCost:
-        return replace(self, matrix=self.matrix.to(device, dtype))
-
 
 @dataclass(frozen=True, repr=False, eq=False)
-class HeatKernelCost(Cost):
+class HeatKernelCost(_SparseMatrixCost):
     """A Chebyshev series in a symmetric matrix whose eigenvalues are in [-1, 1]."""
 
-    matrix: SparseMatrix
     coefficients: tuple[float, ...]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.pattern.shape
 
     @property
     def T(self) -> HeatKernelCost:
         return self
-
-    @property
-    def like(self) -> Tensor:
-        return self.matrix.values
 
     def apply(self, values: Tensor) -> Tensor:
         previous = values
@@ -81,9 +81,6 @@ class HeatKernelCost(Cost):
 
     def scaled(self, factor: float) -> HeatKernelCost:
         return replace(self, coefficients=tuple(factor * coefficient for coefficient in self.coefficients))
-
-    def to(self, device: torch.device, dtype: torch.dtype) -> HeatKernelCost:
-        return replace(self, matrix=self.matrix.to(device, dtype))
 
 
 def graph(adjacency: Any) -> Cost:
@@ -126,7 +123,7 @@ def heat_kernel(adjacency: Any, *, t: float = 10.0) -> Cost:
     t = check_number("t", t, above=0)
     matrix = read_adjacency(adjacency)
     matrix = matrix + matrix.T
-    # A loop keeps an isolated node's heat in place.
+    # A self-loop keeps an isolated node's heat in place.
     matrix += sp.diags((matrix.getnnz(1) == 0).astype(matrix.dtype))
     scaling = sp.diags(np.asarray(matrix.sum(1)).ravel() ** -0.5)
     return diffusion(SparseMatrix.from_scipy(scaling @ matrix @ scaling, "adjacency"), t)
@@ -134,9 +131,12 @@ def heat_kernel(adjacency: Any, *, t: float = 10.0) -> Cost:
 
 def diffusion(matrix: SparseMatrix, t: float) -> HeatKernelCost:
     """Return ``expm(t (matrix - I))``."""
-    coefficients = 2 * ive(np.arange(int(8 * t**0.5) + 12), t)
+    # The Chebyshev coefficients are scaled Bessel functions, which decay like exp(-k^2 / 2t) in their order k.
+    max_terms = int(8 * t**0.5) + 12
+    coefficients = 2 * ive(np.arange(max_terms), t)
     coefficients[0] /= 2
-    return HeatKernelCost(matrix, tuple(coefficients[: max(2, int((coefficients > 1e-9).sum()))].tolist()))
+    n_terms = max(2, int((coefficients > _SERIES_TOLERANCE).sum()))
+    return HeatKernelCost(matrix, tuple(coefficients[:n_terms].tolist()))
 
 
 def read_adjacency(adjacency: Any, name: str = "`adjacency`", nodes: Any = None) -> sp.csr_matrix:

@@ -1,7 +1,12 @@
-"""Plans that pass through a few latent states."""
+"""Low-rank plans, which pass through a few latent states.
+
+They differ in how the factors Q and R are held: as tensors (`LowRankPlan`), as one state for each cell (`StatePlan`),
+or in Dask arrays (`LazyPlan`).
+"""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +15,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, ArrayLike, as_tensor, reciprocal, rescale, sampled_rows, to_host
+from lrot_sc._utils.arrays import Array, ArrayLike, as_tensor, reciprocal, rescale, sampled_rows, shares, to_host
 from lrot_sc._utils.lazy import LazyMatrix, dense_block
 from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, blocks, require_dense
 from lrot_sc._utils.products import contract, expand
@@ -18,8 +23,8 @@ from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.factored_costs import FactoredCost, LazyCost
 from lrot_sc.ot.plans import Plan
 
-# Cells a side from which the dependence is estimated. It is only compared with a rough threshold.
-DEPENDENCE_CELLS = 4096
+# The dependence is estimated from this many cells of each side. It is only compared with a rough threshold.
+_DEPENDENCE_CELLS = 4096
 # Up to this many entries, going through all of them takes a few seconds.
 EXACT_ENTRIES = 10**8
 
@@ -47,9 +52,27 @@ class LatentPlan(Plan):
     def _transposed(self) -> Self:
         return type(self)(self.r, self.q, self.latent.T)
 
+    @property
+    @abstractmethod
+    def _state_masses(self) -> tuple[Tensor, Tensor]:
+        """``g_Q`` and ``g_R``."""
+
+    @cached_property
+    def _core(self) -> Tensor:
+        """The matrix K of ``P = Q K R.T``."""
+        return reciprocal(self._state_masses[0])[:, None] * self.latent * reciprocal(self._state_masses[1])
+
+    @abstractmethod
+    def _label_sums(self, side: int, labels: Array, count: int) -> Array:
+        """Return the sum of each label's rows of Q (side 0) or R (side 1), in float64."""
+
+    def between_labels(self, labels: tuple[Array, Array], counts: tuple[int, int]) -> Array:
+        sources, targets = (shares(self._label_sums(side, labels[side], counts[side]), 0) for side in (0, 1))
+        return sources @ to_host(self.latent) @ targets.T
+
 
 class LowRankPlan(LatentPlan):
-    """Factors in memory."""
+    """A latent plan whose factors are tensors."""
 
     q: Tensor
     r: Tensor
@@ -75,11 +98,6 @@ class LowRankPlan(LatentPlan):
     def _state_masses(self) -> tuple[Tensor, Tensor]:
         return self.q.sum(0), self.r.sum(0)
 
-    @cached_property
-    def _core(self) -> Tensor:
-        """The matrix K of ``P = Q K R.T``."""
-        return reciprocal(self._state_masses[0])[:, None] * self.latent * reciprocal(self._state_masses[1])
-
     def pull(self, values: Tensor) -> Tensor:
         return expand(self.q, expand(self._core, contract(self.r, values)))
 
@@ -90,15 +108,14 @@ class LowRankPlan(LatentPlan):
         first, second = self._state_masses
         return self.q @ (self._core @ second), self.r @ (first @ self._core)
 
-    def between_labels(self, labels: tuple[Array, Array], counts: tuple[int, int]) -> Array:
-        first, second = map(sums_by_label, (self.q, self.r), labels, counts)
-        return label_flows(first, to_host(self.latent), second)
+    def _label_sums(self, side: int, labels: Array, count: int) -> Array:
+        return _sums_by_label((self.q, self.r)[side], labels, count)
 
     def rows(self, rows: slice) -> Tensor:
         return self.q[rows] @ self._core @ self.r.T
 
     def largest(self, k: int) -> sp.csr_matrix:
-        """In a large plan, look only at the heaviest targets of each state. The others are mixtures of states."""
+        """In a large plan, search only among the `k` heaviest targets of each source state."""
         if self.shape[0] * self.shape[1] <= EXACT_ENTRIES:
             return super().largest(k)
         candidates = (self.r @ self._core.T).topk(k, dim=0, sorted=False).indices.unique()
@@ -111,12 +128,10 @@ class LowRankPlan(LatentPlan):
         return (cost.between(self.q, self.r) * self._core).sum()
 
     def dependence(self) -> float:
-        """Estimate it from some thousand cells a side."""
+        """Estimate the chi-squared statistic from a sample of the cells."""
 
         def overlap(factor: Tensor) -> Tensor:
-            factor = (
-                factor[torch.from_numpy(sampled_rows(len(factor), DEPENDENCE_CELLS)).to(factor.device)].cpu().double()
-            )
+            factor = factor[_dependence_sample(len(factor)).to(factor.device)].cpu().double()
             states = factor * reciprocal(factor.sum(0))
             return states.T @ (states * reciprocal(factor.sum(1))[:, None]) * factor.sum()
 
@@ -127,23 +142,6 @@ class LowRankPlan(LatentPlan):
 
     def exported(self, mass: float) -> Self:
         return type(self)(*(rescale(part.cpu(), mass) for part in (self.q, self.r, self.latent)))
-
-
-def sums_by_label(factor: ArrayLike, labels: Array, count: int) -> Array:
-    """Return the sum of each label's rows of a factor, in float64."""
-    factor = as_tensor(factor, "factor")
-    sums = np.zeros((count, factor.shape[1]))
-    for rows in blocks(len(factor), 16 * factor.shape[1]):
-        own = labels[rows]
-        indicator = sp.csc_matrix((np.ones(len(own)), own, np.arange(len(own) + 1)), (count, len(own)))
-        sums += indicator @ factor[rows].cpu().numpy()
-    return sums
-
-
-def label_flows(first: Array, latent: Array, second: Array) -> Array:
-    """Return the mass between labels, given both sides' `sums_by_label`."""
-    first, second = (sums / np.where(sums.any(0), sums.sum(0), 1) for sums in (first, second))
-    return first @ latent @ second.T
 
 
 class Members(NamedTuple):
@@ -189,7 +187,7 @@ class Members(NamedTuple):
 
 
 class StatePlan(LowRankPlan):
-    """The dense factors are made only where something asks for them."""
+    """A low-rank plan in which each cell belongs to one state. The dense factors are built only on demand."""
 
     def __init__(self, sources: Members, targets: Members, latent: Tensor) -> None:
         self.sides = sources, targets
@@ -197,7 +195,7 @@ class StatePlan(LowRankPlan):
 
     @classmethod
     def between(cls, sources: Members, targets: Members, latent: Tensor) -> StatePlan:
-        """Return the plan in which the cells of a state share its mass in proportion to their own."""
+        """Return the plan in which the cells of a state share its mass in proportion to their weights."""
         return cls(sources.with_totals(latent.sum(1)), targets.with_totals(latent.sum(0)), latent)
 
     @cached_property
@@ -230,12 +228,10 @@ class StatePlan(LowRankPlan):
     def sums(self) -> tuple[Tensor, Tensor]:
         return self.sides[0].masses, self.sides[1].masses
 
-    def between_labels(self, labels: tuple[Array, Array], counts: tuple[int, int]) -> Array:
-        first, second = (
-            sp.coo_matrix((to_host(side.masses), (own, side.states.cpu().numpy())), (count, side.count)).toarray()
-            for side, own, count in zip(self.sides, labels, counts, strict=True)
-        )
-        return label_flows(first, to_host(self.latent), second)
+    def _label_sums(self, side: int, labels: Array, count: int) -> Array:
+        factor = self.sides[side]
+        entries = to_host(factor.masses), (labels, factor.states.cpu().numpy())
+        return sp.coo_matrix(entries, (count, factor.count)).toarray()
 
     def rows(self, rows: slice) -> Tensor:
         sources, targets = self.sides
@@ -247,8 +243,7 @@ class StatePlan(LowRankPlan):
         states = torch.arange(sources.count, device=self.latent.device)
         by_state = StatePlan(Members(states, self._state_masses[0], sources.count), targets, self.latent)
         found = super(LowRankPlan, by_state).largest(k)
-        shares = sources.with_totals(torch.ones_like(self._state_masses[0]))
-        return shares.to_scipy() @ found
+        return sources.with_totals(torch.ones_like(self._state_masses[0])).to_scipy() @ found
 
     def dependence(self) -> float:
         latent = self.latent / self.latent.sum()
@@ -263,31 +258,31 @@ class StatePlan(LowRankPlan):
 
 
 class LazyPlan(LatentPlan):
-    """Factors that are computed or read in blocks whenever they are used."""
+    """A latent plan whose factors are computed or read in blocks whenever they are used."""
 
     q: LazyMatrix
     r: LazyMatrix
 
     def pull_lazily(self, values: LazyMatrix) -> LazyMatrix:
-        """Return ``P @ values``. Only the pass over the targets is taken now."""
+        """Return ``P @ values``. The pass over the targets is computed now, and that over the sources later."""
         small = self._core @ self.r.contract(values)
         return self.q.times(small.float() if np.can_cast(values.dtype, np.float32) else small)
 
     @cached_property
-    def _core(self) -> Tensor:
-        """The latent coupling's marginals are the factors' column sums, which spares two passes."""
+    def _state_masses(self) -> tuple[Tensor, Tensor]:
+        # The latent coupling's marginals are the factors' column sums, which saves a pass over each factor.
         latent = self.latent.double()
-        return reciprocal(latent.sum(1))[:, None] * latent * reciprocal(latent.sum(0))
+        return latent.sum(1), latent.sum(0)
 
     @cached_property
-    def _whole(self) -> LowRankPlan:
+    def _in_memory(self) -> LowRankPlan:
         q, r = (as_tensor(factor, "factor") for factor in (self.q, self.r))
         plan = LowRankPlan(q, r, self.latent.to(q))
         plan.descent = self.descent
         return plan
 
     def loaded(self) -> LowRankPlan:
-        return self._whole
+        return self._in_memory
 
     def pull(self, values: Tensor) -> Tensor:
         dtype = torch.promote_types(values.dtype, self.latent.dtype)
@@ -297,19 +292,15 @@ class LazyPlan(LatentPlan):
         first, second = (side.expand(self.latent.new_ones(side.width, 1))[:, 0] for side in (self.q, self.r))
         return first, second
 
-    def between_labels(self, labels: tuple[Array, Array], counts: tuple[int, int]) -> Array:
-        first, second = (
-            np.sum(side.each(partial(sums_by_label, count=count), own), 0)
-            for side, own, count in zip((self.q, self.r), labels, counts, strict=True)
-        )
-        return label_flows(first, self.latent.numpy(), second)
+    def _label_sums(self, side: int, labels: Array, count: int) -> Array:
+        return np.sum((self.q, self.r)[side].each(partial(_sums_by_label, count=count), labels), 0)
 
     def rows(self, rows: slice) -> Tensor:
-        return self._whole.rows(rows)
+        return self._in_memory.rows(rows)
 
     def inner(self, cost: Cost) -> Tensor:
         if not isinstance(cost, FactoredCost | LazyCost):
-            return self._whole.inner(cost)
+            return self._in_memory.inner(cost)
         return (_between(cost, self.q, self.r) * self._core).sum().to(self.like)
 
     def inner_of_structures(self, first: Cost, second: Cost) -> Tensor:
@@ -318,7 +309,7 @@ class LazyPlan(LatentPlan):
         return (_between(first, self.q, self.q) @ core @ _between(second, self.r, self.r).T * core).sum().to(self.like)
 
     def dependence(self) -> float:
-        q, r = (side.take(torch.from_numpy(sampled_rows(len(side), DEPENDENCE_CELLS))) for side in (self.q, self.r))
+        q, r = (side.take(_dependence_sample(len(side))) for side in (self.q, self.r))
         return LowRankPlan(q, r, self.latent).dependence()
 
     def exported(self, mass: float) -> LazyPlan:
@@ -344,9 +335,25 @@ def as_lazy(plan: LazyPlan | StatePlan) -> LazyPlan:
     return LazyPlan(factors[0], factors[1], plan.latent)
 
 
+def _dependence_sample(n_cells: int) -> Tensor:
+    return torch.from_numpy(sampled_rows(n_cells, _DEPENDENCE_CELLS))
+
+
+def _sums_by_label(factor: ArrayLike, labels: Array, count: int) -> Array:
+    """Return the sum of each label's rows of a factor, in float64."""
+    factor = as_tensor(factor, "factor")
+    sums = np.zeros((count, factor.shape[1]))
+    for rows in blocks(len(factor), 16 * factor.shape[1]):
+        codes = labels[rows]
+        indicator = sp.csc_matrix((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes)))
+        sums += indicator @ factor[rows].cpu().numpy()
+    return sums
+
+
 def _between(cost: Cost, q: LazyMatrix, r: LazyMatrix) -> Tensor:
+    """Return ``q.T @ C @ r`` in float64, for a factored or a lazy cost."""
     if isinstance(cost, LazyCost):
-        return cost.between_any(q, r)
+        return cost.between_lazy(q, r)
     assert isinstance(cost, FactoredCost)
     left, right = cost.plain_factors()
     return q.contract(left) @ r.contract(right).T

@@ -1,4 +1,4 @@
-"""Any metric, and distances along the data's manifold, as thin factors."""
+"""Low-rank approximations of distance matrices: any metric of scipy, and shortest paths between neighbours."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,10 +21,16 @@ from lrot_sc._utils.validation import check_integer
 from lrot_sc.ot.cost import ALL, EXACT_COLUMNS, Cost, DenseCost, Index
 from lrot_sc.ot.factored_costs import FactoredCost, cosine, matching_matrices, sqeuclidean
 
+# Computes the block of distances between some sources and some targets.
 Distances = Callable[[Index, Index], Tensor]
 
 _AUTO_RANK = 64
+AUTO_LANDMARKS = 128
+# Rows that are sampled for each column of a factor. The regression samples twice as many columns.
 _OVERSAMPLING = 6
+# A metric's error is measured on a square block of this size, and that of shortest paths on this many whole rows.
+_ERROR_BLOCK_SIZE = 256
+_ERROR_ROWS = 8
 
 
 @documented(POINTS)
@@ -69,28 +75,28 @@ def metric(
     >>> lr.costs.metric(x, y, metric="cityblock").shape
     """
     first, second = matching_matrices(x, y)
-    distances = _reader(first, second, metric)
+    distances = _distance_function(first, second, metric)
     shape = (len(first), len(second))
     width = _AUTO_RANK if rank == "auto" else check_integer("rank", rank, at_least=1)
     if width >= min(shape) or (rank == "auto" and shape[0] * shape[1] <= EXACT_COLUMNS**2):
         return DenseCost(distances(ALL, ALL).to(first))
     rng = np.random.default_rng(seed)
     basis = _row_space(distances, shape, width, rng)
-    left = _regress(distances, shape[0], basis, rng)
+    left = _fit_rows(distances, shape[0], basis, rng)
     if y is None:
         middle = basis.T @ left
         left = basis @ ((middle + middle.T) / 2)
     cost = FactoredCost.from_product(left, basis)
-    rows, columns = (torch.from_numpy(rng.choice(size, min(size, 256), replace=False)) for size in shape)
-    return with_error(cost, cost.take(rows, columns), distances(rows, columns)).to(first.device, first.dtype)
+    rows, columns = (torch.from_numpy(rng.choice(size, min(size, _ERROR_BLOCK_SIZE), replace=False)) for size in shape)
+    return _with_error(cost, cost.take(rows, columns), distances(rows, columns)).to(first.device, first.dtype)
 
 
-def with_error(cost: FactoredCost, part: FactoredCost, exact: Tensor) -> FactoredCost:
+def _with_error(cost: FactoredCost, part: FactoredCost, exact: Tensor) -> FactoredCost:
     """Return `cost` with its relative error, measured on a part of it."""
     return replace(cost, error=float((part.dense() - exact).norm() / exact.norm().clamp(min=1e-30)))
 
 
-def _reader(x: Tensor, y: Tensor, metric: str | Callable[[Any, Any], float]) -> Distances:
+def _distance_function(x: Tensor, y: Tensor, metric: str | Callable[[Any, Any], float]) -> Distances:
     """Return the function that computes a block of distances, on the host."""
     from scipy.spatial.distance import cdist
 
@@ -121,7 +127,9 @@ def _row_space(distances: Distances, shape: tuple[int, int], width: int, rng: np
     i, j = (int(rng.integers(size)) for size in shape)
     to_anchor = distances(ALL, slice(j, j + 1))[:, 0].double()
     from_anchor = distances(slice(i, i + 1), ALL)[0].double()
-    rows, scales = _draw(to_anchor**2 + from_anchor[j] ** 2 + (from_anchor**2).mean(), _OVERSAMPLING * width, rng)
+    rows, scales = _importance_sample(
+        to_anchor**2 + from_anchor[j] ** 2 + (from_anchor**2).mean(), _OVERSAMPLING * width, rng
+    )
     parts = blocks(shape[1], 24 * len(rows))
     gram = torch.zeros(len(rows), len(rows), dtype=torch.float64, device=CPU)
     for part in parts:
@@ -132,24 +140,20 @@ def _row_space(distances: Distances, shape: tuple[int, int], width: int, rng: np
     return torch.linalg.qr(torch.cat([distances(rows, part).T @ mixing for part in parts])).Q
 
 
-def _regress(distances: Distances, n: int, basis: Tensor, rng: np.random.Generator) -> Tensor:
+def _fit_rows(distances: Distances, n: int, basis: Tensor, rng: np.random.Generator) -> Tensor:
     """Fit every row in the basis by least squares, on columns drawn by their leverage."""
     leverage = basis.square().sum(1).double()
-    columns, scales = _draw(leverage + leverage.mean(), 2 * _OVERSAMPLING * basis.shape[1], rng)
+    columns, scales = _importance_sample(leverage + leverage.mean(), 2 * _OVERSAMPLING * basis.shape[1], rng)
     fit = (torch.linalg.pinv(basis[columns] * scales[:, None]) * scales).T.to(basis)
     return torch.cat([distances(part, columns) @ fit for part in blocks(n, 24 * len(columns))])
 
 
-def _draw(scores: Tensor, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _importance_sample(scores: Tensor, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """Draw indices in proportion to their scores. Return the distinct ones, and scales that make squares unbiased."""
-    chances = (scores + 1e-300).numpy()
-    chances /= chances.sum()
-    picks, repeats = np.unique(rng.choice(len(chances), count, p=chances), return_counts=True)
-    return torch.from_numpy(picks), torch.from_numpy(np.sqrt(repeats / (count * chances[picks])))
-
-
-AUTO_LANDMARKS = 128
-_CHECKED_ROWS = 8
+    probabilities = (scores + 1e-300).numpy()
+    probabilities /= probabilities.sum()
+    picks, repeats = np.unique(rng.choice(len(probabilities), count, p=probabilities), return_counts=True)
+    return torch.from_numpy(picks), torch.from_numpy(np.sqrt(repeats / (count * probabilities[picks])))
 
 
 def geodesic(
@@ -196,7 +200,7 @@ def geodesic(
     if not weighted:
         graph.data[:] = 1
     # scipy's search is the faster one on the CPU.
-    search = _paths if weighted or first.is_cpu else partial(_hops, first.device)
+    search = _path_lengths if weighted or first.is_cpu else partial(_hop_counts, first.device)
     n = len(first)
     targets = slice(len(points) - len(second), None)
     count = AUTO_LANDMARKS if n_landmarks == "auto" else check_integer("n_landmarks", n_landmarks, at_least=2)
@@ -205,10 +209,10 @@ def geodesic(
 
     rng = np.random.default_rng(seed)
     landmarks = rng.choice(len(points), count, replace=False)
-    checked = rng.choice(n, _CHECKED_ROWS)
+    checked = rng.choice(n, _ERROR_ROWS)
     paths = search(graph, np.r_[landmarks, checked], ALL).cpu()
     values, vectors = torch.linalg.eigh(paths[:count, landmarks].double())
-    # The small eigenvalues are the graph's noise, which their inverse would blow up.
+    # The small eigenvalues are the graph's noise, which inverting them would amplify.
     kept = values.abs() > max(values.abs().median(), 1e-9 * values.abs().max())
     features = paths[:count].T @ (vectors[:, kept] / values[kept].abs().sqrt()).float()
     if not kept.any():
@@ -217,10 +221,11 @@ def geodesic(
         kept = kept.new_ones(1)
     cost = FactoredCost.from_product(features[:n], features[targets] * values[kept].sign().float())
     part = cost.take(torch.from_numpy(checked), ALL)
-    return with_error(cost, part, paths[count:, targets]).to(first.device, first.dtype)
+    return _with_error(cost, part, paths[count:, targets]).to(first.device, first.dtype)
 
 
-def _paths(graph: sp.csr_matrix, sources: Array, targets: slice) -> Tensor:
+def _path_lengths(graph: sp.csr_matrix, sources: Array, targets: slice) -> Tensor:
+    """Return the lengths of the shortest paths. An unreachable target gets the longest length found."""
     parts = blocks(len(sources), 8 * graph.shape[0])
     lengths = np.concatenate([dijkstra(graph, indices=sources[part])[:, targets].astype(np.float32) for part in parts])
     unreachable = np.isinf(lengths)
@@ -228,7 +233,7 @@ def _paths(graph: sp.csr_matrix, sources: Array, targets: slice) -> Tensor:
     return torch.from_numpy(lengths)
 
 
-def _hops(device: torch.device, graph: sp.csr_matrix, sources: Array, targets: slice) -> Tensor:
+def _hop_counts(device: torch.device, graph: sp.csr_matrix, sources: Array, targets: slice) -> Tensor:
     """Count the edges of the shortest paths, by a breadth-first search from all sources at once."""
     edges = SparseMatrix.from_scipy(graph, "graph").to(device, torch.float32)
     reached = (torch.arange(graph.shape[0])[:, None] == torch.from_numpy(sources)).to(device)

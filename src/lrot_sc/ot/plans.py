@@ -1,4 +1,7 @@
-"""Plans as operators on tensors: their interface, and dense, sparse and chained ones."""
+"""Transport plans as linear operators on tensors: the base class, and dense, sparse and chained plans.
+
+The solvers work with these. Users get one inside a `Coupling`, which checks arguments and converts from numpy.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,10 @@ from lrot_sc.ot.factored_costs import on_pattern
 
 @dataclass(frozen=True)
 class Descent:
-    """Which side of a plan descends from the other. A chain needs it to tell growth from made-up mass."""
+    """Which side of a plan descends from the other.
+
+    A chain of plans needs this to tell a cell that grows from one that a relaxed marginal left partly unmatched.
+    """
 
     direction: Literal["forward", "backward", "none"] = "forward"
     weights: Tensor | None = None  # of the descendants, if their marginal was relaxed
@@ -37,7 +43,7 @@ class Descent:
 
 
 class Plan(ABC):
-    """An n x m matrix P of masses. What a form does not override is done on blocks of dense rows."""
+    """An n x m matrix P of masses. The default methods work on blocks of dense rows."""
 
     descent: Descent = Descent()
 
@@ -92,7 +98,7 @@ class Plan(ABC):
         return self
 
     def row_blocks(self) -> list[slice]:
-        """Return runs of rows that may each be made dense."""
+        """Return blocks of rows that each fit in memory as a dense matrix."""
         return blocks(self.shape[0], 32 * self.shape[1], block_bytes=LARGE_BLOCK_BYTES)
 
     def inner(self, cost: Cost) -> Tensor:
@@ -158,7 +164,7 @@ class DensePlan(Plan):
 
 
 class SparsePlan(Plan):
-    """A plan held as its entries that are not 0."""
+    """A plan held as a sparse matrix."""
 
     def __init__(self, matrix: SparseMatrix) -> None:
         self.matrix = matrix
@@ -176,9 +182,6 @@ class SparsePlan(Plan):
 
     def pull(self, values: Tensor) -> Tensor:
         return self.matrix @ values
-
-    def push(self, values: Tensor) -> Tensor:
-        return self.matrix.T @ values
 
     def sums(self) -> tuple[Tensor, Tensor]:
         matrix = self.matrix
@@ -201,21 +204,21 @@ class SparsePlan(Plan):
         return (on_pattern(cost, self.matrix.pattern).values * self.like).sum()
 
     def dependence(self) -> float:
-        (sent, received) = map(reciprocal, self.sums())
-        weighted = self.like * received.index_select(0, self.matrix.pattern.indices)
+        per_sent, per_received = map(reciprocal, self.sums())
+        weighted = self.like * per_received.index_select(0, self.matrix.pattern.indices)
         # The shares are taken before they are multiplied, or tiny masses would leave the range of float32.
-        return max(0.0, float((self.like * sent[self.matrix.pattern.rows]) @ weighted) - 1)
+        return max(0.0, float((self.like * per_sent[self.matrix.pattern.rows]) @ weighted) - 1)
 
     def exported(self, mass: float) -> SparsePlan:
-        matrix = self.matrix.to(torch.device("cpu"), self.like.dtype)
+        matrix = self.matrix.to(CPU, self.like.dtype)
         return SparsePlan(matrix.with_values(rescale(matrix.values, mass)))
 
 
 class ChainedPlan(Plan):
-    """The product of `steps`, with a weight on each cell at which two of them meet."""
+    """The product ``steps[0] @ diag(scalings[0]) @ steps[1] @ ...``, which is never formed."""
 
-    def __init__(self, steps: Sequence[Plan], joints: Sequence[Tensor]) -> None:
-        self.steps, self.joints = tuple(steps), tuple(joints)
+    def __init__(self, steps: Sequence[Plan], scalings: Sequence[Tensor]) -> None:
+        self.steps, self.scalings = tuple(steps), tuple(scalings)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -230,22 +233,22 @@ class ChainedPlan(Plan):
         return self.steps[0].like
 
     def _transposed(self) -> ChainedPlan:
-        return ChainedPlan([step.T for step in reversed(self.steps)], self.joints[::-1])
+        return ChainedPlan([step.T for step in reversed(self.steps)], self.scalings[::-1])
 
     def loaded(self) -> ChainedPlan:
-        return ChainedPlan([step.loaded() for step in self.steps], self.joints)
+        return ChainedPlan([step.loaded() for step in self.steps], self.scalings)
 
     def pull(self, values: Tensor) -> Tensor:
-        for step, joint in zip(self.steps[:0:-1], self.joints[::-1], strict=True):
-            values = step.pull(values) * joint[:, None]
+        for step, scaling in zip(self.steps[:0:-1], self.scalings[::-1], strict=True):
+            values = step.pull(values) * scaling[:, None]
         return self.steps[0].pull(values)
 
     def push(self, values: Tensor) -> Tensor:
-        return _carried(self.steps[0].push(values), self.steps[1:], self.joints)
+        return _push_through(self.steps[1:], self.scalings, self.steps[0].push(values))
 
     def rows(self, rows: slice) -> Tensor:
         later = [step.loaded() for step in self.steps[1:]]
-        return _carried(self.steps[0].rows(rows).T, later, self.joints).T
+        return _push_through(later, self.scalings, self.steps[0].rows(rows).T).T
 
     def row_blocks(self) -> list[slice]:
         widest = max(step.shape[1] for step in self.steps)
@@ -253,13 +256,13 @@ class ChainedPlan(Plan):
 
     def exported(self, mass: float) -> ChainedPlan:
         steps = [self.steps[0].exported(mass), *(step.exported(1) for step in self.steps[1:])]
-        return ChainedPlan(steps, [joint.cpu() for joint in self.joints])
+        return ChainedPlan(steps, [scaling.cpu() for scaling in self.scalings])
 
 
-def _carried(values: Tensor, steps: Sequence[Plan], joints: Sequence[Tensor]) -> Tensor:
-    """Push values through the steps, weighting them at each joint."""
-    for step, joint in zip(steps, joints, strict=True):
-        values = step.push(values * joint[:, None])
+def _push_through(steps: Sequence[Plan], scalings: Sequence[Tensor], values: Tensor) -> Tensor:
+    """Push values through the steps, scaling them before each."""
+    for step, scaling in zip(steps, scalings, strict=True):
+        values = step.push(values * scaling[:, None])
     return values
 
 
@@ -269,8 +272,8 @@ def chained(steps: Sequence[Plan]) -> ChainedPlan:
 
 
 def _junction_mass(first: Plan, second: Plan) -> Tensor:
-    """Return the whole mass of each cell at which two plans meet. The chain divides by it."""
-    # Where chains are chained, only the two plans that meet count.
+    """Return the mass of each cell that is a target of `first` and a source of `second`. The chain divides by it."""
+    # Of nested chains, only the two adjacent steps matter.
     while isinstance(first, ChainedPlan):
         first = first.steps[-1]
     while isinstance(second, ChainedPlan):
@@ -285,7 +288,7 @@ def _junction_mass(first: Plan, second: Plan) -> Tensor:
 
 
 def inherited_mass(plan: Plan) -> Tensor:
-    """Return the whole mass of each target: what it receives, or its weight if a relaxed marginal left it less."""
+    """Return the mass of each target: what it receives, or its weight if a relaxed marginal left it less."""
     inherited, weights = plan.sums()[1], plan.descent.weights
     if weights is None:
         return inherited

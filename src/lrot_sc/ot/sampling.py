@@ -1,4 +1,4 @@
-"""Draws partners from a plan or from a chain of plans, in time linear in the cells."""
+"""Multiplies out chains of plans, and samples targets from the rows of a plan, in time linear in the cells."""
 
 from collections.abc import Iterator
 
@@ -12,52 +12,59 @@ from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc.ot.low_rank_plans import LowRankPlan, StatePlan
 from lrot_sc.ot.plans import ChainedPlan, Plan, SparsePlan
 
+# The working memory for the cumulative sums of one block of rows.
+_CUMSUM_BLOCK_BYTES = 2**27
+
 
 def explicit_parts(plan: Plan) -> Iterator[tuple[slice, Plan]]:
-    """Yield runs of rows, each with its part of the plan. A chain's parts are low-rank or sparse where they can be."""
+    """Yield blocks of rows with their part of the plan. A chain is multiplied out if it stays low-rank or sparse."""
     plan = plan.loaded()
     if not isinstance(plan, ChainedPlan):
         yield slice(0, plan.shape[0]), plan
         return
-    steps, joints = _flattened(plan)
-    low_rank = [place for place, step in enumerate(steps) if isinstance(step, LowRankPlan)]
+    steps, scalings = _flattened(plan)
+    low_rank = [index for index, step in enumerate(steps) if isinstance(step, LowRankPlan)]
     if low_rank:
-        yield slice(0, plan.shape[0]), _through(steps, joints, min(low_rank, key=lambda place: steps[place].rank))
+        yield (
+            slice(0, plan.shape[0]),
+            _low_rank_product(steps, scalings, min(low_rank, key=lambda index: steps[index].rank)),
+        )
     elif all(isinstance(step, SparsePlan) for step in steps):
-        yield from _sparse_products([step.matrix.to_scipy() for step in steps], joints)  # type: ignore[attr-defined]
+        yield from _sparse_products([step.matrix.to_scipy() for step in steps], scalings)  # type: ignore[attr-defined]
     else:
         yield slice(0, plan.shape[0]), plan
 
 
 def _flattened(plan: Plan) -> tuple[list[Plan], list[torch.Tensor]]:
-    """Return the steps of a chain that may hold chains, and the weights between them."""
+    """Return the steps of a chain that may hold chains, and the scalings between them."""
     if not isinstance(plan, ChainedPlan):
         return [plan], []
-    steps, joints = _flattened(plan.steps[0])
-    for joint, step in zip(plan.joints, plan.steps[1:], strict=True):
-        more_steps, more_joints = _flattened(step)
-        steps, joints = [*steps, *more_steps], [*joints, joint, *more_joints]
-    return steps, joints
+    steps, scalings = _flattened(plan.steps[0])
+    for scaling, step in zip(plan.scalings, plan.steps[1:], strict=True):
+        more_steps, more_scalings = _flattened(step)
+        steps, scalings = [*steps, *more_steps], [*scalings, scaling, *more_scalings]
+    return steps, scalings
 
 
-def _through(steps: list[Plan], joints: list[torch.Tensor], place: int) -> LowRankPlan:
+def _low_rank_product(steps: list[Plan], scalings: list[torch.Tensor], index: int) -> LowRankPlan:
     """Return the whole chain as a plan through the latent states of one of its steps."""
-    narrowest = steps[place]
-    assert isinstance(narrowest, LowRankPlan)
-    sources, targets = narrowest.members
-    for step, joint in zip(steps[:place][::-1], joints[:place][::-1], strict=True):
-        sources = step.pull(sources * joint[:, None])
-    for step, joint in zip(steps[place + 1 :], joints[place:], strict=True):
-        targets = step.push(targets * joint[:, None])
-    reached = sources.sum(0), targets.sum(0)
-    latent = reached[0][:, None] * narrowest.latent * reached[1]
-    q = sources * (latent.sum(1) * reciprocal(reached[0]))
-    r = targets * (latent.sum(0) * reciprocal(reached[1]))
+    bottleneck = steps[index]
+    assert isinstance(bottleneck, LowRankPlan)
+    sources, targets = bottleneck.members
+    for step, scaling in zip(steps[:index][::-1], scalings[:index][::-1], strict=True):
+        sources = step.pull(sources * scaling[:, None])
+    for step, scaling in zip(steps[index + 1 :], scalings[index:], strict=True):
+        targets = step.push(targets * scaling[:, None])
+    totals = sources.sum(0), targets.sum(0)
+    latent = totals[0][:, None] * bottleneck.latent * totals[1]
+    q = sources * (latent.sum(1) * reciprocal(totals[0]))
+    r = targets * (latent.sum(0) * reciprocal(totals[1]))
     return LowRankPlan(q.to(latent), r.to(latent), latent)
 
 
-def _sparse_products(matrices: list[sp.csr_matrix], joints: list[torch.Tensor]) -> Iterator[tuple[slice, Plan]]:
-    later = [sp.diags(joint.numpy()) @ matrix for joint, matrix in zip(joints, matrices[1:], strict=True)]
+def _sparse_products(matrices: list[sp.csr_matrix], scalings: list[torch.Tensor]) -> Iterator[tuple[slice, Plan]]:
+    """Yield the product of a sparse chain in blocks of rows, sized by the expected number of entries in a row."""
+    later = [sp.diags(scaling.numpy()) @ matrix for scaling, matrix in zip(scalings, matrices[1:], strict=True)]
     widest = width = 1.0
     for matrix in matrices:
         width = min(width * matrix.nnz / matrix.shape[0] + 1, matrix.shape[1])
@@ -72,9 +79,9 @@ def _sparse_products(matrices: list[sp.csr_matrix], joints: list[torch.Tensor]) 
 def draw_partners(plan: Plan, rows: Array, rng: np.random.Generator) -> Array:
     """Return a target for each of the sources in `rows`, drawn from its row of the plan."""
     partners = np.empty(len(rows), dtype=np.int64)
-    for part, own in explicit_parts(plan):
+    for part, block in explicit_parts(plan):
         inside = (rows >= part.start) & (rows < part.stop)
-        partners[inside] = _draw_from(own, rows[inside] - part.start, rng)
+        partners[inside] = _draw_from(block, rows[inside] - part.start, rng)
     return partners
 
 
@@ -96,7 +103,7 @@ def _draw_from(plan: Plan, rows: Array, rng: np.random.Generator) -> Array:
 
 
 def sampled_rows(plan: Plan, count: int, rng: np.random.Generator) -> sp.csr_matrix:
-    """Return a sparse matrix whose rows sum to 1 and, on average, are the plan's.
+    """Return a sparse transition matrix from `count` draws a row. Its expectation is the row-normalised plan.
 
     The largest entries would not do for a low-rank plan: all sources of a state share them, and most targets get none.
     """
@@ -114,13 +121,19 @@ def sampled_rows(plan: Plan, count: int, rng: np.random.Generator) -> sp.csr_mat
 def _draw_columns(matrix: sp.csr_matrix | Array, rows: Array, rng: np.random.Generator) -> Array:
     """Draw a column for each row in `rows`. An empty row draws uniformly."""
     result = rng.integers(matrix.shape[1], size=len(rows))
-    for part in blocks(matrix.shape[0], 64 if sp.issparse(matrix) else 32 * matrix.shape[1], block_bytes=2**27):
+    row_bytes = 64 if sp.issparse(matrix) else 32 * matrix.shape[1]
+    for part in blocks(matrix.shape[0], row_bytes, block_bytes=_CUMSUM_BLOCK_BYTES):
         block = sp.csr_matrix(matrix[part], dtype=np.float64)
         totals = np.ravel(block.sum(1))
         inside = np.flatnonzero((rows >= part.start) & (rows < part.stop))
         inside = inside[totals[rows[inside] - part.start] > 0]
-        own = rows[inside] - part.start
-        ends = np.r_[0, np.cumsum(block.data / np.repeat(np.where(totals > 0, totals, 1), np.diff(block.indptr)))]
-        places = np.searchsorted(ends, ends[block.indptr[own]] + rng.random(len(own)), side="right") - 1
-        result[inside] = block.indices[np.minimum(places, block.indptr[own + 1] - 1)]
+        local_rows = rows[inside] - part.start
+        cumulative = np.r_[0, np.cumsum(block.data / np.repeat(np.where(totals > 0, totals, 1), np.diff(block.indptr)))]
+        places = (
+            np.searchsorted(
+                cumulative, cumulative[block.indptr[local_rows]] + rng.random(len(local_rows)), side="right"
+            )
+            - 1
+        )
+        result[inside] = block.indices[np.minimum(places, block.indptr[local_rows + 1] - 1)]
     return result

@@ -1,4 +1,4 @@
-"""The shift that two samples have in common."""
+"""Estimates the translation between two point clouds whose compositions may differ."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,13 @@ from torch import Tensor
 from lrot_sc.ot.factored_costs import squared_distances
 from lrot_sc.ot.scaling import entropic_plan, floored_exp_
 
-_MOST_STEPS = 10
+_MAX_ITER = 10
+# The iteration stops at a squared step below this. Like epsilon, it is in units of the cost to a nearest neighbour.
+_TOLERANCE = 2e-3
+_EPSILON = 0.25
+_MARGINAL_PENALTIES = (1.0, 1.0)
+# Any population can be shifted onto any other, so the start from the means must lower the cost clearly to be taken.
+_REQUIRED_COST_RATIO = 0.7
 
 
 def common_shift(x: Tensor, y: Tensor) -> Tensor:
@@ -18,24 +24,24 @@ def common_shift(x: Tensor, y: Tensor) -> Tensor:
     """
     origin = y.mean(0)
     x, y = x - origin, y - origin
-    unshifted, unshifted_cost = _settled(x, y, torch.zeros_like(origin))
-    centred, centred_cost = _settled(x, y, -x.mean(0))
-    # A population can always be shifted onto another. No shift is the likelier story, unless it fits clearly worse.
-    return centred if centred_cost < 0.7 * unshifted_cost else unshifted
+    unshifted, unshifted_cost = _refine_shift(x, y, torch.zeros_like(origin))
+    centred, centred_cost = _refine_shift(x, y, -x.mean(0))
+    return centred if centred_cost < _REQUIRED_COST_RATIO * unshifted_cost else unshifted
 
 
-def _settled(x: Tensor, y: Tensor, shift: Tensor) -> tuple[Tensor, float]:
-    """Return the shift that a start leads to, and the typical cost to a nearest partner under it."""
+def _refine_shift(x: Tensor, y: Tensor, shift: Tensor) -> tuple[Tensor, float]:
+    """Alternate between the plan and the shift. Return the shift, and the typical cost to a nearest neighbour."""
     weights = x.new_full((len(x),), 1 / len(x)), y.new_full((len(y),), 1 / len(y))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_ITER):
         cost = squared_distances(x + shift, y).dense()
         # A geometric mean, which points with no counterpart do not dominate. Duplicates would make it 0.
         nearest = torch.cat([cost.amin(0), cost.amin(1)]).clamp(min=1e-3 * cost.mean() + 1e-30)
-        # Logarithms of ratios round alike in any unit.
+        # Dividing by the maximum first makes the rounding independent of the data's scale.
         unit = float((nearest / nearest.max()).log().mean().exp() * nearest.max())
-        plan = floored_exp_(entropic_plan(cost / unit, weights, 0.25, (1.0, 1.0), tolerance=0.05, max_iter=10)[0])
+        log_plan = entropic_plan(cost / unit, weights, _EPSILON, _MARGINAL_PENALTIES, tolerance=0.05, max_iter=10)[0]
+        plan = floored_exp_(log_plan)
         step = plan.sum(0) @ y - plan.sum(1) @ x - shift
         shift = shift + step
-        if float(step @ step) < 2e-3 * unit:
+        if float(step @ step) < _TOLERANCE * unit:
             break
     return shift, unit

@@ -1,1 +1,1 @@
-"""Many samples on shared states: the unbalanced low-rank plan with any number of sides."""
+"""Unbalanced low-rank transport between any number of samples, which share one set of latent states."""
