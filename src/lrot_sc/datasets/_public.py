@@ -59,6 +59,9 @@ _FOLDERS = {
 }
 _FILES = {name: (f"{_HOST}/{folder}/{name}", sha) for folder, files in _FOLDERS.items() for name, sha in files.items()}
 
+_CELLBENCH_LINES = ["H1975", "H2228", "HCC827"]
+_CELLS_PER_WELL = 9
+
 
 def fetch(name: str) -> Path:
     """Return a file from the folder that ``LROT_SC_DATA`` names, which may be read-only, or else from the cache."""
@@ -228,16 +231,6 @@ def growth_genes(organism: str) -> dict[str, list[str]]:
     return {kind: fetch(f"{organism}_{kind}.txt").read_text("utf-8").split() for kind in ("proliferation", "apoptosis")}
 
 
-def _read_old_h5ad(name: str) -> AnnData:
-    path = fetch(name)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the file's old layout, which the user cannot change
-        return ad.read_h5ad(path)
-
-
-_LINES = ["H1975", "H2228", "HCC827"]
-
-
 def cellbench() -> tuple[AnnData, AnnData]:
     """Load three lung cancer lines as single cells by two technologies, and as sorted mixtures (Tian et al. 2019).
 
@@ -258,15 +251,15 @@ def cellbench() -> tuple[AnnData, AnnData]:
         cells = _read_counts(name)
         cells = cells[cells.obs["demuxlet_cls"] == "SNG"].copy()
         cells.obs = pd.DataFrame(
-            {"cell_line": pd.Categorical(cells.obs["cell_line_demuxlet"], _LINES)}, cells.obs_names
+            {"cell_line": pd.Categorical(cells.obs["cell_line_demuxlet"], _CELLBENCH_LINES)}, cells.obs_names
         )
         parts[technology] = cells
     cells = ad.concat(parts, label="technology", index_unique="-")
 
     wells = _read_counts("cellmix3")
     genes = cells.var_names.intersection(wells.var_names)
-    wells = wells[wells.obs[_LINES].sum(axis=1) == 9, genes].copy()
-    wells.obsm["sorted"] = wells.obs[_LINES] / 9
+    wells = wells[wells.obs[_CELLBENCH_LINES].sum(axis=1) == _CELLS_PER_WELL, genes].copy()
+    wells.obsm["sorted"] = wells.obs[_CELLBENCH_LINES] / _CELLS_PER_WELL
     wells.obs = wells.obs[[]]
     return cells[:, genes].copy(), wells
 
@@ -300,6 +293,13 @@ def interferon() -> AnnData:
     }
     table = pd.DataFrame(obs, np.arange(values.shape[0]).astype(str), dtype="category")
     return AnnData(values, table, pd.DataFrame(index=[str(gene) for gene in per_million.Dimnames[0]]))
+
+
+def _read_old_h5ad(name: str) -> AnnData:
+    path = fetch(name)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the file's old layout, which the user cannot change
+        return ad.read_h5ad(path)
 
 
 def _read_counts(name: str) -> AnnData:

@@ -13,14 +13,26 @@ from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.validation import check_integer, check_number
 
+# The time course.
 _DAYS = (0, 2, 4, 6, 8)
 _TYPES = ["stem", "A", "B", "A1", "A2", "B1", "B2"]  # type k branches into 2k + 1 and 2k + 2
-_LOG_GROWTH = np.array([0.1, 0.3, -0.05, 0.25, 0.0, 0.0, -0.3])  # a day
-_DIMENSIONS = 10
+_LOG_GROWTH = np.array([0.1, 0.3, -0.05, 0.25, 0.0, 0.0, -0.3])  # per day, for each type
+_N_TRAITS = 10
 _FIRST_BIAS, _SECOND_BIAS, _VIGOUR, _TIME = range(4)  # the axes that have a meaning
 _BRANCHING = {2: _FIRST_BIAS, 6: _SECOND_BIAS}  # on this day cells branch, by their bias on this axis
 _DECISION_NOISE = 0.5
-_MARKERS = 10
+_N_MARKERS = 10  # genes of each kind
+
+# The lineage.
+_N_LINEAGE_FEATURES = 10
+# The founders' places on the first two features, early and late. The first two end in one fate, and so do the others.
+_EARLY = np.array([[-3, -1], [-3, 1], [3, -1], [3, 1]])
+_LATE = np.array([[-6, 0], [-6, 0], [6, 0], [6, 0]])
+_LATE_BRANCH = 0.2  # the time from an early cell to its two descendants
+
+# The sections.
+_SECTION_WIDTH = 1000.0
+_N_WAVES = 40  # in a smooth random field
 
 
 def simulate_time_course(n_cells: int = 2000, *, n_genes: int = 200, seed: int = 0) -> AnnData:
@@ -51,10 +63,10 @@ def simulate_time_course(n_cells: int = 2000, *, n_genes: int = 200, seed: int =
     """
     n_cells = check_integer("n_cells", n_cells, at_least=1)
     n_genes = check_integer("n_genes", n_genes, at_least=0)
-    if 0 < n_genes < 5 * _MARKERS:
-        raise ValueError(f"`n_genes` must be 0 or at least {5 * _MARKERS}, not {n_genes}.")
+    if 0 < n_genes < 5 * _N_MARKERS:
+        raise ValueError(f"`n_genes` must be 0 or at least {5 * _N_MARKERS}, not {n_genes}.")
     rng = np.random.default_rng(seed)
-    traits = rng.standard_normal((n_cells, _DIMENSIONS))
+    traits = rng.standard_normal((n_cells, _N_TRAITS))
     types = np.zeros(n_cells, dtype=int)
     clones = np.arange(n_cells)
     parents = np.full(n_cells, -1)
@@ -122,23 +134,17 @@ def _counts(
 ) -> tuple[sp.csr_matrix, pd.DataFrame]:
     choice = 1.5 * np.tanh(latent[:, 0] / 2)
     markers = {"proliferation": 2 * log_growth, "apoptosis": -2 * log_growth, "A_driver": choice, "B_driver": -choice}
-    n_others = n_genes - _MARKERS * len(markers)
-    names = [f"{kind}_{i}" for kind in markers for i in range(_MARKERS)] + [f"gene_{i}" for i in range(n_others)]
+    n_others = n_genes - _N_MARKERS * len(markers)
+    names = [f"{kind}_{i}" for kind in markers for i in range(_N_MARKERS)] + [f"gene_{i}" for i in range(n_others)]
     signals = np.column_stack(list(markers.values()))
-    loadings = 0.2 * rng.standard_normal((_DIMENSIONS, n_others)) / np.sqrt(latent.std(0) + 0.1)[:, None]
+    loadings = 0.2 * rng.standard_normal((_N_TRAITS, n_others)) / np.sqrt(latent.std(0) + 0.1)[:, None]
     baseline = rng.normal(1.5, 0.5, n_genes)
     centre = latent.mean(0)
     parts = []
     for rows in blocks(len(latent), 32 * n_genes):
-        log_rates = np.hstack([np.repeat(signals[rows], _MARKERS, axis=1), (latent[rows] - centre) @ loadings])
+        log_rates = np.hstack([np.repeat(signals[rows], _N_MARKERS, axis=1), (latent[rows] - centre) @ loadings])
         parts.append(sp.csr_matrix(rng.poisson(np.exp(log_rates + baseline)), dtype=np.float32))
     return sp.vstack(parts, format="csr"), pd.DataFrame(index=names)
-
-
-_FEATURES = 10
-# The founders' places on the first two features, early and late. The first two end in one fate, and so do the others.
-_EARLY = np.array([[-3, -1], [-3, 1], [3, -1], [3, 1]])
-_LATE = np.array([[-6, 0], [-6, 0], [6, 0], [6, 0]])
 
 
 def simulate_lineage(
@@ -159,11 +165,11 @@ def simulate_lineage(
     n_cells
         The number of early cells.
     noise
-        That of a measurement, where a lineage drifts by 1 in a unit of time.
+        The standard deviation of the measurement noise. A lineage drifts by 1 in a unit of time.
     n_sites, edit_rate, missing
         The sites of a barcode, the rate at which each is edited, and the share of them that is not read.
     seed
-        For the random numbers.
+        The random seed.
 
     Returns
     -------
@@ -180,12 +186,12 @@ def simulate_lineage(
     check_number("edit_rate", edit_rate, at_least=0)
     check_number("missing", missing, at_least=0, at_most=1)
     rng = np.random.default_rng(seed)
-    states = np.zeros((3 * n, _FEATURES))
+    states = np.zeros((3 * n, _N_LINEAGE_FEATURES))
     barcodes = np.zeros((3 * n, n_sites), dtype=int)
 
     def grown(state: Array, barcode: Array, time: float) -> tuple[Array, Array]:
         is_edited = (barcode == 0) & (rng.random(n_sites) < -np.expm1(-edit_rate * time))
-        drifted = state + time**0.5 * rng.normal(size=_FEATURES)
+        drifted = state + time**0.5 * rng.normal(size=_N_LINEAGE_FEATURES)
         return drifted, np.where(is_edited, rng.integers(1, 20, n_sites), barcode)
 
     def clade(first: int, end: int, state: Array, barcode: Array, left: float) -> str:
@@ -198,12 +204,14 @@ def simulate_lineage(
             return f"({','.join(halves)}):{time:.5g}"
         states[first], barcodes[first] = state, barcode
         for child in (n + first, 2 * n + first):
-            states[child], barcodes[child] = grown(state, barcode, 0.2)
-        return f"(cell{n + first}:0.2,cell{2 * n + first}:0.2)cell{first}:{time:.5g}"
+            states[child], barcodes[child] = grown(state, barcode, _LATE_BRANCH)
+        return f"(cell{n + first}:{_LATE_BRANCH},cell{2 * n + first}:{_LATE_BRANCH})cell{first}:{time:.5g}"
 
     founders = np.arange(n) * len(_EARLY) // n
     bounds = np.searchsorted(founders, np.arange(len(_EARLY) + 1))
-    clades = [clade(first, end, np.zeros(_FEATURES), np.zeros(n_sites, int), 1.0) for first, end in pairwise(bounds)]
+    clades = [
+        clade(first, end, np.zeros(_N_LINEAGE_FEATURES), np.zeros(n_sites, int), 1.0) for first, end in pairwise(bounds)
+    ]
     states[:, :2] += np.r_[_EARLY[founders], _LATE[founders], _LATE[founders]]
     states += noise * rng.normal(size=states.shape)
     barcodes[rng.random(barcodes.shape) < missing] = -1
@@ -217,9 +225,6 @@ def simulate_lineage(
     return AnnData(states.astype(np.float32), obs, obsm={"barcodes": barcodes}, uns={"tree": f"({','.join(clades)});"})
 
 
-_SIZE = 1000.0
-
-
 def simulate_sections(
     n_cells: Sequence[int] = (2000, 3000),
     *,
@@ -231,7 +236,7 @@ def simulate_sections(
     n_features: int = 20,
     seed: int = 0,
 ) -> AnnData:
-    """Simulate sections of one tissue, each cut at another place, turned, shifted and with a batch effect.
+    """Simulate sections of one tissue, each cut at another place, rotated, shifted and with a batch effect.
 
     The tissue has winding domains, each with its own mixture of cell types, and smooth gradients of expression.
 
@@ -254,7 +259,7 @@ def simulate_sections(
     -------
     ``obs`` has ``"section"``, ``"domain"`` and ``"cell_type"``. ``X`` has the features. ``obsm["spatial"]`` is what was
     measured, and ``obsm["spatial_true"]`` the place in the tissue, which is also the frame of the first section.
-    ``uns["poses"]`` has, for each section, the homogeneous matrix that undoes its turn and shift.
+    ``uns["poses"]`` has, for each section, the homogeneous matrix that undoes its rotation and shift.
 
     Examples
     --------
@@ -282,18 +287,16 @@ def simulate_sections(
         domains = regions(true).argmax(1)
         types = (rng.random(size)[:, None] > mixtures[domains, :-1]).sum(1)
         features = profiles[types] + 0.4 * gradients(true) + 0.7 * rng.standard_normal((size, n_features), np.float32)
-        features = (features * rng.uniform(0.85, 1.15, n_features) + 0.5 * rng.standard_normal(n_features)).astype(
-            np.float32
-        )
+        batch_scale, batch_shift = rng.uniform(0.85, 1.15, n_features), 0.5 * rng.standard_normal(n_features)
+        features = (features * batch_scale + batch_shift).astype(np.float32)
         measured = true
         if section:
-            turn = special_ortho_group.rvs(dimensions, random_state=rng)
+            rotation = special_ortho_group.rvs(dimensions, random_state=rng)
             shift = rng.uniform(-2, 2, dimensions)
-            measured = (
-                true + warp / dimensions**0.5 * _smooth_field(dimensions, dimensions, 3, rng)(true) - shift
-            ) @ turn
-            poses[section, :-1] = np.c_[turn, _SIZE * shift]
-        parts.append((features, _SIZE * measured, _SIZE * true, domains, types))
+            displacement = warp / dimensions**0.5 * _smooth_field(dimensions, dimensions, 3, rng)(true)
+            measured = (true + displacement - shift) @ rotation
+            poses[section, :-1] = np.c_[rotation, _SECTION_WIDTH * shift]
+        parts.append((features, _SECTION_WIDTH * measured, _SECTION_WIDTH * true, domains, types))
     features, measured, true, domains, types = (np.concatenate(column) for column in zip(*parts, strict=True))
     labels = {
         "section": (np.repeat(range(len(sizes)), sizes), len(sizes)),
@@ -314,7 +317,7 @@ def _smooth_field(
     dimensions: int, outputs: int, frequency: float, rng: np.random.Generator
 ) -> Callable[[Array], Array]:
     """Return a random sum of waves with unit variance."""
-    waves = frequency / 2**0.5 * rng.standard_normal((dimensions, 40))
-    phases = rng.uniform(0, 2 * np.pi, 40)
-    amplitudes = (rng.standard_normal((40, outputs)) / 20**0.5).astype(np.float32)
+    waves = frequency / 2**0.5 * rng.standard_normal((dimensions, _N_WAVES))
+    phases = rng.uniform(0, 2 * np.pi, _N_WAVES)
+    amplitudes = (rng.standard_normal((_N_WAVES, outputs)) / (_N_WAVES / 2) ** 0.5).astype(np.float32)
     return lambda points: np.cos(points @ waves + phases, dtype=np.float32) @ amplitudes

@@ -30,6 +30,15 @@ from lrot_sc.pl._style import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A colour scale ends at this quantile, so that a few extreme cells do not wash out the rest.
+_COLOR_QUANTILE = 0.98
+_GROWTH_LABELS = {
+    "posterior": "log2 posterior growth or sampling",
+    "prior": "log2 prior growth",
+    "offspring": "log2 offspring",
+    "extinction": "chance of no descendant",
+}
+
 
 @documented(PLOT)
 def push(
@@ -51,7 +60,7 @@ def push(
         A solved problem with groups.
     basis
         A key of ``adata.obsm``, with or without its ``"X_"``. With ``"spatial"`` in its name, a panel shows
-        only its own time.
+        only its centres time.
 
     Returns
     -------
@@ -61,7 +70,7 @@ def push(
     --------
     >>> lr.pl.push(tp, 4, 8, "cell_type", subset="A", basis="tree")
     """
-    return _carried(problem, route_of(problem, source, target), data, subset, True, basis, cmap, ax)
+    return _draw_masses(problem, route_of(problem, source, target), data, subset, basis, cmap, ax, forward=True)
 
 
 @documented(PLOT)
@@ -86,7 +95,7 @@ def pull(
     --------
     >>> lr.pl.pull(tp, 4, 8, "cell_type", subset="A1", basis="tree")
     """
-    return _carried(problem, route_of(problem, source, target), data, subset, False, basis, cmap, ax)
+    return _draw_masses(problem, route_of(problem, source, target), data, subset, basis, cmap, ax, forward=False)
 
 
 @documented(PLOT)
@@ -108,39 +117,38 @@ def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax
     --------
     >>> lr.pl.growth(tp, basis="tree")
     """
-    check_choice("quantity", quantity, ["posterior", "prior", "offspring", "extinction"])
+    check_choice("quantity", quantity, _GROWTH_LABELS)
     adata = problem.adata
-    points = read_basis(problem.adata, basis)
+    points = read_basis(adata, basis)
     rows = np.sort(np.concatenate([rows_of(problem, label) for label in {source for source, _ in problem.pairs}]))
     values = np.zeros(adata.n_obs)
     values[rows] = problem.growth()[quantity]
     style: dict[str, Any] = {"cmap": "magma_r", "vmin": 0, "vmax": 1}
     if quantity != "extinction":
         values = np.log2(np.maximum(values, 1e-3))
-        limit = max(float(np.quantile(np.abs(values[rows]), 0.98)), 0.1)
+        limit = max(float(np.quantile(np.abs(values[rows]), _COLOR_QUANTILE)), 0.1)
         style = {"cmap": "coolwarm", "vmin": -limit, "vmax": limit}
     ax = axes(ax, (5.5, 4.2))
     rows = shown_rows(rows)
     size = _backdrop(ax, adata, points)
-    label = {"extinction": "chance of no descendant", "offspring": "log2 offspring"}.get(
-        quantity, f"log2 {quantity} growth" + " or sampling" * (quantity == "posterior")
-    )
-    scatter(ax, points[rows], adata, values, rows, label=label, s=size, **style)
+    scatter(ax, points[rows], adata, values, rows, label=_GROWTH_LABELS[quantity], s=size, **style)
     return ax
 
 
-def _carried(
+def _draw_masses(
     problem: Any,
     route: list[Label],
     data: Any,
     subset: Any,
-    forward: bool,
     basis: str,
     cmap: str,
     ax: Sequence[Axes] | None,
+    *,
+    forward: bool,
 ) -> list[Axes]:
+    """Draw the mass that is pushed or pulled along a route, with a panel for each group on it."""
     adata = problem.adata
-    points = read_basis(problem.adata, basis)
+    points = read_basis(adata, basis)
     rows_at = {label: rows_of(problem, label) for label in route}
     if forward:
         masses = {label: problem.push(route[0], label, data, subset=subset) for label in route[1:]}
@@ -154,7 +162,7 @@ def _carried(
     for label, rows in rows_at.items():
         values[rows] = shares(masses[label].to_numpy(), 0) * len(rows)
     key = groups_of(problem).key
-    top = max(float(np.quantile(values[values > 0], 0.98)), 1e-9) if values.any() else 1.0
+    top = max(float(np.quantile(values[values > 0], _COLOR_QUANTILE)), 1e-9) if values.any() else 1.0
     found = panels(ax, len(route), (3, 2.9))
     for panel, (label, rows) in zip(found, rows_at.items(), strict=True):
         style = {} if "spatial" in basis else {"s": _backdrop(panel, adata, points)}
@@ -217,7 +225,7 @@ def latent_map(
     >>> lr.pl.latent_map(tp, 4, 6, "cell_type", basis="tree", n_states=4)
     """
     adata = problem.adata
-    points = read_basis(problem.adata, basis)
+    points = read_basis(adata, basis)
     found = problem.latent_map(
         source, target, key, basis=basis if basis in adata.obsm else f"X_{basis}", n_states=n_states
     )
@@ -225,13 +233,15 @@ def latent_map(
     tables = (found.source_states, found.target_states)
     places = [table[["x0", "x1"]].to_numpy() for table in tables]
     largest = max(table["size"].max() for table in tables)
-    for label, table, own, shade, marker in zip((source, target), tables, places, ("0.88", "0.75"), "os", strict=True):
+    for label, table, centres, shade, marker in zip(
+        (source, target), tables, places, ("0.88", "0.75"), "os", strict=True
+    ):
         rows = shown_rows(rows_of(problem, label), 30_000)
         ax.scatter(points[rows, 0], points[rows, 1], s=3, c=shade, linewidths=0, rasterized=True)
         colors = label_colors(adata, key, table["label"])
         ax.scatter(
-            own[:, 0],
-            own[:, 1],
+            centres[:, 0],
+            centres[:, 1],
             s=220 * table["size"] / largest,
             c=colors,
             marker=marker,

@@ -18,7 +18,7 @@ from lrot_sc.pl._style import axes, default_palette, groups_of, label_colors, la
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LETTERS_A_PANEL = 30  # about as many fit along its time axis
+_MAX_AXIS_LETTERS = 30  # about as many as fit along a panel's time axis
 
 
 @documented(PLOT)
@@ -60,9 +60,9 @@ def gene_trends(
     colors = label_colors(problem.adata, key, states)
     for panel, gene in zip(found, names, strict=True):
         for state, color in zip(states, colors, strict=True):
-            own = table[(table["gene"] == gene) & (table["end_state"] == state)]
-            mean = own["mean"].to_numpy()
-            band = 2 * own["standard_error"].to_numpy()
+            trend = table[(table["gene"] == gene) & (table["end_state"] == state)]
+            mean = trend["mean"].to_numpy()
+            band = 2 * trend["standard_error"].to_numpy()
             panel.plot(places, mean, color=color, marker="o", markersize=3)
             panel.fill_between(places, mean - band, mean + band, color=color, alpha=0.2, linewidth=0)
         _label_times(panel, places, times)
@@ -77,7 +77,7 @@ def _label_times(ax: Axes, places: Sequence[float], times: Sequence[Label]) -> N
     """Name the times along a panel, and turn the names if they would run into each other."""
     names = [plain(time) for time in times]
     ax.set_xticks(places, names)
-    if len(names) * (max(map(len, names)) + 1) > _LETTERS_A_PANEL:
+    if len(names) * (max(map(len, names)) + 1) > _MAX_AXIS_LETTERS:
         ax.tick_params("x", labelrotation=90)
 
 

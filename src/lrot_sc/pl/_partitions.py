@@ -1,4 +1,4 @@
-"""A partition's graph of clusters, and its tree of merges."""
+"""A partition's graph of clusters, its tree of merges, and the evidence for each number of domains."""
 
 from __future__ import annotations
 
@@ -14,6 +14,11 @@ from lrot_sc.pl._style import axes, default_palette, open_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Groups that share no edge merge at a resolution near 0, which a log scale cannot show.
+_MIN_RESOLUTION = 1e-3
+# With this added to every link, unlinked clusters lie about seven times as far apart as the most strongly linked.
+_LINK_FLOOR = 0.003
 
 
 @documented(PLOT)
@@ -67,13 +72,8 @@ def _layout(shares: Array) -> Array:
 
     if len(shares) == 1:
         return np.zeros((1, 2))
-    # Clusters with no link at all are about seven times as far apart as those with the strongest.
-    lengths = 1 - np.log(shares + 0.003).clip(max=0)
+    lengths = 1 - np.log(shares + _LINK_FLOOR).clip(max=0)
     return smacof(shortest_path(lengths, directed=False), n_init=4, random_state=0, normalized_stress=False)[0]
-
-
-# Groups that share no edge merge at a resolution near 0, which a log scale cannot show.
-_LOWEST = 1e-3
 
 
 @documented(PLOT)
@@ -90,7 +90,7 @@ def merge_tree(problem: GraphPartitionProblem, *, ax: Axes | None = None) -> Axe
     """
     tree = problem.merge_tree()
     n_pieces = len(tree) + 1
-    resolutions = np.maximum(tree["resolution"].to_numpy(), _LOWEST)
+    resolutions = np.maximum(tree["resolution"].to_numpy(), _MIN_RESOLUTION)
     heights = np.r_[np.full(n_pieces, 1.5 * resolutions.max(initial=1)), resolutions]
     merges = tree[["first", "second"]].to_numpy()
     leaves = [[piece] for piece in range(n_pieces)]

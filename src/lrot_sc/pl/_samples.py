@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.docstrings import PLOT, documented
 from lrot_sc.pl._style import (
     MOST_NAMES,
@@ -16,6 +15,7 @@ from lrot_sc.pl._style import (
     default_palette,
     heat_map,
     label_legend,
+    leading_components,
     name_points,
     name_ticks,
     open_frame,
@@ -29,6 +29,13 @@ from lrot_sc.samples.integration_problem import IntegrationProblem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MAX_INTEGRATION_CELLS = 20_000
+_MAX_NAMED_POINTS = 30
+# The optimal order of a dendrogram's leaves takes cubic time, so it is only sought for up to this many.
+_MAX_ORDERED_LEAVES = 500
+# The columns of a table of responses that are drawn, and their axis labels.
+_TITLES = {"response": "length of the mean change, in features", "log2_abundance": "change in abundance, log2"}
 
 
 @documented(PLOT)
@@ -53,7 +60,7 @@ def integration(
     >>> lr.pl.integration(ip, "cell_type")
     """
     results = problem._results()
-    rows, *both = before_and_after(results, 20_000)
+    rows, *both = before_and_after(results, _MAX_INTEGRATION_CELLS)
     order = np.random.default_rng(0).permutation(len(rows))
     keys = [results.arguments.keys[0], *([] if color is None else [color])]
     found = panels(ax, 2 * len(keys), (4.6, 3.8), columns=2)
@@ -128,22 +135,13 @@ def distance_map(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.15)
     order = np.argsort(-np.square(points).sum(1))
-    name_points(ax, points[order], [names[row] for row in order], 30)
+    name_points(ax, points[order], [names[row] for row in order], _MAX_NAMED_POINTS)
     open_frame(ax)
     return ax
 
 
-def leading_components(values: Array) -> Array:
-    """Return the first two principal components. Where there is only one, the second is 0."""
-    centred = np.c_[values - values.mean(0), np.zeros(len(values))]
-    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
-
-
 def _names(index: pd.Index) -> list[str]:
     return tick_names(" / ".join(map(str, name)) if isinstance(name, tuple) else name for name in index)
-
-
-_TITLES = {"response": "length of the mean change, in features", "log2_abundance": "change in abundance, log2"}
 
 
 @documented(PLOT)
@@ -182,7 +180,7 @@ def responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[
 
 @documented(PLOT)
 def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = None) -> Axes:
-    """Draw the distances between conditions as a heat map, with like conditions side by side.
+    """Draw the distances between conditions as a heat map, with similar conditions side by side.
 
     Parameters
     ----------
@@ -203,8 +201,8 @@ def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = N
         raise TypeError("`table` must be what `PerturbationProblem.distances` returns.")
     values = table.to_numpy()
     between = values[np.triu_indices(len(values), 1)]
-    # The best order of the leaves takes cubic time.
-    order = leaves_list(linkage(between, "average", optimal_ordering=len(values) <= 500)) if between.size else [0]
+    is_small = len(values) <= _MAX_ORDERED_LEAVES
+    order = leaves_list(linkage(between, "average", optimal_ordering=is_small)) if between.size else [0]
     side = 3 + 0.17 * min(len(values), MOST_NAMES)
     ax = axes(ax, (side + 1, side))
     drawn = heat_map(ax, values[np.ix_(order, order)], cmap=cmap, vmin=0)
@@ -280,9 +278,11 @@ def dose_responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> 
     both = panels(ax, 2, (4.6, 3.4))
     for panel, (name, title) in zip(both, _TITLES.items(), strict=True):
         panel.axhline(0, color="0.7", linewidth=1)
-        for own, color in zip(groups, colors, strict=True):
-            panel.plot(own["dose"], own[name], "o-", color=color, markersize=4)
-            panel.fill_between(own["dose"], own[f"{name}_low"], own[f"{name}_high"], color=color, alpha=0.15, lw=0)
+        for curve, color in zip(groups, colors, strict=True):
+            panel.plot(curve["dose"], curve[name], "o-", color=color, markersize=4)
+            panel.fill_between(
+                curve["dose"], curve[f"{name}_low"], curve[f"{name}_high"], color=color, alpha=0.15, lw=0
+            )
         panel.set(xlabel="dose", ylabel=title, xscale="log" if table["dose"].min() > 0 else "linear")
         open_frame(panel)
     label_legend(both[1], names, colors)

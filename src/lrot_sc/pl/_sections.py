@@ -11,7 +11,6 @@ from anndata import AnnData
 
 from lrot_sc._utils.arrays import Array, ArrayLike
 from lrot_sc._utils.docstrings import PLOT, documented
-from lrot_sc._utils.sizes import SHOWN_GROUPS
 from lrot_sc._utils.validation import MissingKeyError, check_integer
 from lrot_sc.io.fields import field
 from lrot_sc.io.groups import Label
@@ -22,8 +21,10 @@ from lrot_sc.space.transform import Transform
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# About as many as a panel shows.
+# An image is resampled to this many pixels a side, about as many as a panel shows.
 _IMAGE_PIXELS = 500
+# The cell types that `proportions` draws by default: three rows of panels.
+_N_DEFAULT_TYPES = 12
 
 
 @documented(PLOT)
@@ -54,7 +55,7 @@ def alignment(
     --------
     >>> lr.pl.alignment(sp, color="domain")
     """
-    after = _written(problem, aligned_key, "align")
+    after = _read_result(problem, aligned_key, "align")
     before = _coordinates(problem)
     rows = shown_rows(np.flatnonzero(np.isfinite(after).all(1)))
     both = panels(ax, 2, (4.4, 4))
@@ -170,16 +171,15 @@ def confidence(
     values = np.zeros(problem.adata.n_obs)
     values[np.sort(np.r_[left, right])] = problem.confidence(source, target)
     both = panels(ax, 2, (4.2, 4))
-    for panel, own, label in zip(both, (left, right), (source, target), strict=True):
-        rows = shown_rows(own)
-        last = own is right
+    for panel, section_rows, label in zip(both, (left, right), (source, target), strict=True):
+        rows = shown_rows(section_rows)
         scatter(
             panel,
             points[rows, :2],
             problem.adata,
             values,
             rows,
-            legend=last,
+            legend=section_rows is right,
             label="confidence",
             cmap=cmap,
             vmin=0,
@@ -214,7 +214,7 @@ def stack(
     --------
     >>> lr.pl.stack(sp, color="domain")
     """
-    points = _written(problem, stacked_key, "stack")
+    points = _read_result(problem, stacked_key, "stack")
     if points.shape[1] != 3 or (ax is not None and ax.name != "3d"):
         raise ValueError("A stack needs three coordinates, and axes made with projection='3d'.")
     ax = axes(ax, (6.5, 5), projection="3d")
@@ -227,10 +227,10 @@ def stack(
 
 def _coordinates(problem: SpatialAlignmentProblem) -> Array:
     """Return a copy of the coordinates as they were solved."""
-    return _written(problem, problem.summary().attrs["coordinates_key"], "solve")
+    return _read_result(problem, problem.summary().attrs["coordinates_key"], "solve")
 
 
-def _written(problem: SpatialAlignmentProblem, key: str, made_by: str) -> Array:
+def _read_result(problem: SpatialAlignmentProblem, key: str, made_by: str) -> Array:
     if key not in problem.adata.obsm:
         raise MissingKeyError(key, f"`adata.obsm`; call `{made_by}` first", problem.adata.obsm)
     return np.array(problem.adata.obsm[key], dtype=np.float64)
@@ -269,7 +269,7 @@ def proportions(
     """
     table = pd.DataFrame(field(section, "obsm", key))
     if types is None:
-        types = list(table.mean().nlargest(SHOWN_GROUPS).index)
+        types = list(table.mean().nlargest(_N_DEFAULT_TYPES).index)
     names = [types] if isinstance(types, str) else list(types)
     for name in names:
         if name not in table:

@@ -22,6 +22,13 @@ if TYPE_CHECKING:
 _LARGEST_SIDE = 16
 # As many names as can be read along that side.
 MOST_NAMES = 70
+# A heat map has at most this many squares a side, so that each is a few pixels wide.
+_MAX_SQUARES = 350
+# A legend has this many labels in a column, and is left out if there are more labels than it could show.
+LEGEND_ROWS = 20
+MAX_LEGEND_LABELS = 60
+# Placing a name is slow, so no more than this many are tried.
+_MAX_NAME_TRIALS = 100
 
 
 def axes(ax: Axes | None, size: tuple[float, float], **options: Any) -> Any:
@@ -56,7 +63,7 @@ def tick_names(labels: Iterable[object]) -> list[str]:
 
 
 def name_ticks(axis: Axis, names: Sequence[str], title: object = None, **style: Any) -> None:
-    """Name the places 0, 1, ... of an axis. Of too many, evenly spaced ones are named, and the title says so."""
+    """Label the positions 0, 1, ... of an axis. Of too many, evenly spaced ones are named, and the title says so."""
     step = -(-len(names) // MOST_NAMES) or 1
     axis.set_ticks(range(0, len(names), step), names[::step], **style)
     note = f" (1 in {step} of {len(names):,} named)" if step > 1 else ""
@@ -66,7 +73,7 @@ def name_ticks(axis: Axis, names: Sequence[str], title: object = None, **style: 
 def heat_map(ax: Axes, values: Array, **style: Any) -> AxesImage:
     """Draw a matrix. Where its entries would be too small to see, neighbours show their largest value."""
     shown = values
-    steps = [-(-size // (5 * MOST_NAMES)) for size in values.shape]
+    steps = [-(-size // _MAX_SQUARES) for size in values.shape]
     for side, step in enumerate(steps):
         shown = np.fmax.reduceat(shown, np.arange(0, shown.shape[side], step), axis=side)
     bottom, right = np.multiply(shown.shape, steps) - 0.5
@@ -105,10 +112,10 @@ def label_legend(ax: Axes, labels: Sequence[object], colors: Iterable[Any]) -> N
     """Put a legend of colours to the right of the axes, unless it would be too long to read."""
     from matplotlib.lines import Line2D
 
-    if len(labels) <= 60:
+    if len(labels) <= MAX_LEGEND_LABELS:
         dots = [Line2D([], [], marker="o", linestyle="", color=color) for color in colors]
         options: dict[str, Any] = {"fontsize": "small", "handletextpad": 0.1, "columnspacing": 0.5, "labelspacing": 0.3}
-        columns = -(-len(labels) // 20)
+        columns = -(-len(labels) // LEGEND_ROWS)
         ax.legend(
             dots,
             tick_names(labels),
@@ -131,12 +138,12 @@ def open_frame(ax: Axes) -> None:
     ax.grid(False)
 
 
-def name_points(ax: Axes, points: Array, names: Sequence[str], most: int) -> None:
+def name_points(ax: Axes, points: Array, names: Sequence[str], limit: int) -> None:
     """Name the first points, each on a side where it covers no earlier name. One with no such side stays unnamed."""
     ax.autoscale_view()
     ax.apply_aspect()
     taken: list[Any] = []
-    for name, point in zip(names[:100], points, strict=False):
+    for name, point in zip(names[:_MAX_NAME_TRIALS], points, strict=False):
         for rise, side in ((3, "bottom"), (-3, "top")):
             text = ax.annotate(name, point, (4, rise), textcoords="offset points", fontsize="x-small", va=side)
             box = text.get_window_extent()
@@ -144,13 +151,13 @@ def name_points(ax: Axes, points: Array, names: Sequence[str], most: int) -> Non
                 taken.append(box)
                 break
             text.remove()
-        if len(taken) >= most:
+        if len(taken) >= limit:
             return
 
 
-def shown_rows(rows: Array, most: int = 200_000) -> Array:
+def shown_rows(rows: Array, limit: int = 200_000) -> Array:
     """Return the rows in a random order, so that no group hides another, and no more than a figure can show."""
-    return np.random.default_rng(0).permutation(rows)[:most]
+    return np.random.default_rng(0).permutation(rows)[:limit]
 
 
 def scatter(
@@ -186,13 +193,17 @@ def scatter(
 
 def read_basis(adata: AnnData, basis: str) -> Array:
     """Return the first two columns of ``obsm[basis]`` or of ``obsm["X_" + basis]``."""
-    points = numbers(
-        field(adata, "obsm", f"X_{basis}" if basis not in adata.obsm and f"X_{basis}" in adata.obsm else basis),
-        "`basis`",
-    )
+    key = f"X_{basis}" if basis not in adata.obsm and f"X_{basis}" in adata.obsm else basis
+    points = numbers(field(adata, "obsm", key), "`basis`")
     if points.ndim != 2 or points.shape[1] < 2:
         raise ValueError(f"`basis` must have at least two columns, but {basis!r} has shape {points.shape}.")
     return points[:, :2]
+
+
+def leading_components(values: Array) -> Array:
+    """Return the first two principal components. Where there is only one, the second is 0."""
+    centred = np.c_[values - values.mean(0), np.zeros(len(values))]
+    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
 
 
 def groups_of(problem: Any) -> Groups:

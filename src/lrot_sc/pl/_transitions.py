@@ -14,10 +14,31 @@ from lrot_sc._utils.docstrings import PLOT, documented
 from lrot_sc._utils.validation import warn
 from lrot_sc.io.fields import field
 from lrot_sc.io.groups import Label
-from lrot_sc.pl._style import MOST_NAMES, axes, groups_of, heat_map, label_colors, label_legend, name_ticks, tick_names
+from lrot_sc.pl._style import (
+    LEGEND_ROWS,
+    MAX_LEGEND_LABELS,
+    MOST_NAMES,
+    axes,
+    groups_of,
+    heat_map,
+    label_colors,
+    label_legend,
+    name_ticks,
+    tick_names,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# By default, a table of up to this many labels a side shows its values.
+_MAX_ANNOTATED_LABELS = 15
+# Beyond this many columns, slanted names need more room along the axis than a full figure has.
+_MAX_SLANTED_NAMES = 50
+# The weights of red, green and blue in a colour's brightness.
+_LUMA = (0.3, 0.59, 0.11)
+
+_HALF_BAR_WIDTH = 0.04  # half a bar's width, where two times are 1 apart
+_TOTAL_GAP = 0.2  # the height shared out among a column's gaps; the bars have a height of 1
 
 
 @documented(PLOT)
@@ -50,30 +71,26 @@ def cell_transition(
         raise TypeError("A table is drawn as it is; the arguments of `cell_transition` go with a problem.")
     table = problem if isinstance(problem, pd.DataFrame) else problem.cell_transition(*args, **kwargs)
     values = table.to_numpy()
-    (n_rows, n_columns) = table.shape
+    n_rows, n_columns = table.shape
     step = float(np.clip(7 / max(table.shape), 0.2, 0.55))
     rows, columns = tick_names(table.index), tick_names(table.columns)
     margins = [0.075 * max(map(len, names)) for names in (rows, columns)]
     ax = axes(ax, (max(step * n_columns, 2.2) + margins[0] + 1.8, max(step * n_rows, 2.2) + 0.7 * margins[1] + 1))
     normalization = table.attrs.get("normalization", "")
     image = heat_map(ax, values, cmap=cmap, vmin=0, vmax=1 if "sum to 1" in normalization else None, aspect="auto")
-    # Slanted names need more room along the axis than a full figure has.
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if n_columns <= 50 else {"rotation": 90}
+    is_slanted = n_columns <= _MAX_SLANTED_NAMES
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_slanted else {"rotation": 90}
     name_ticks(ax.xaxis, columns, table.columns.name, **slant)
     name_ticks(ax.yaxis, rows, table.index.name)
     ax.figure.colorbar(image, ax=ax, label=normalization, fraction=0.05)
     if annotate and max(table.shape) > MOST_NAMES:
         warn(f"With over {MOST_NAMES} labels the values are too small to read, and left out. Draw a part of the table.")
-    elif max(table.shape) <= 15 if annotate is None else annotate:
+    elif max(table.shape) <= _MAX_ANNOTATED_LABELS if annotate is None else annotate:
         for row, column in np.argwhere(values >= 0.005):
-            is_dark = np.dot(image.to_rgba(values[row, column])[:3], [0.3, 0.59, 0.11]) < 0.5
+            is_dark = np.dot(image.to_rgba(values[row, column])[:3], _LUMA) < 0.5
             text = f"{values[row, column]:.2f}"
             ax.text(column, row, text, ha="center", va="center", fontsize=8, color="white" if is_dark else "black")
     return ax
-
-
-_BAR = 0.04  # half a bar's width, where two times are 1 apart
-_GAPS = 0.2  # the height shared out among a column's gaps; the bars have a height of 1
 
 
 @documented(PLOT)
@@ -109,28 +126,28 @@ def sankey(
         raise ValueError("`times` must name at least two groups.")
     flows = [problem.cell_transition(*pair, key, normalize=False) for pair in pairwise(times)]
     flows = [flow / flow.to_numpy().sum() for flow in flows]
-    sides = [
+    marginals = [
         [flow.sum(axis=0) for flow in flows[step - 1 : step]] + [flow.sum(axis=1) for flow in flows[step : step + 1]]
         for step in range(len(times))
     ]
-    heights = [pd.Series(np.max(own, axis=0), list(own[0].index)) for own in sides]
-    tops = [(own + _GAPS / len(own)).cumsum() - own - (own.sum() + _GAPS) / 2 for own in heights]
+    heights = [pd.Series(np.max(sums, axis=0), list(sums[0].index)) for sums in marginals]
+    tops = [(bars + _TOTAL_GAP / len(bars)).cumsum() - bars - (bars.sum() + _TOTAL_GAP) / 2 for bars in heights]
     order = [
         *pd.Categorical(field(problem.adata, "obs", key)).categories,
-        *(label for own in heights for label in own.index),
+        *(label for bars in heights for label in bars.index),
     ]
-    present = [label for label in dict.fromkeys(order) if any(label in own.index for own in heights)]
+    present = [label for label in dict.fromkeys(order) if any(label in bars.index for bars in heights)]
     colors = dict(zip(present, label_colors(problem.adata, key, present), strict=True))
-    n_labels = min(len(present), 60)  # more get no legend, and need no room for one
-    ax = axes(ax, (1.5 * len(times) + 1.5 + 1.2 * (n_labels // 21), 4 + n_labels / 15))
+    n_labels = min(len(present), MAX_LEGEND_LABELS)  # more get no legend, and need no room for one
+    ax = axes(ax, (1.5 * len(times) + 1.5 + 1.2 * (n_labels // (LEGEND_ROWS + 1)), 4 + n_labels / 15))
     for step, flow in enumerate(flows):
         masses = flow.to_numpy()
         starts = (tops[step] + (heights[step] - masses.sum(1)) / 2).to_numpy()[:, None] + masses.cumsum(1) - masses
         ends = (tops[step + 1] + (heights[step + 1] - masses.sum(0)) / 2).to_numpy() + masses.cumsum(0) - masses
         for i, j in np.argwhere(masses >= threshold):
             _ribbon(ax, step, starts[i, j], ends[i, j], masses[i, j], colors[flow.index[i]])
-    for step, (own, top) in enumerate(zip(heights, tops, strict=True)):
-        ax.bar(step, own, 2 * _BAR, top, color=[colors[label] for label in own.index], zorder=2)
+    for step, (bars, top) in enumerate(zip(heights, tops, strict=True)):
+        ax.bar(step, bars, 2 * _HALF_BAR_WIDTH, top, color=[colors[label] for label in bars.index], zorder=2)
     label_legend(ax, present, np.array(list(colors.values())))
     name_ticks(ax.xaxis, tick_names(times), groups.key, rotation=90 if len(times) > 15 else 0)
     ax.set_yticks([])
@@ -144,4 +161,11 @@ def sankey(
 def _ribbon(ax: Axes, step: int, start: float, end: float, width: float, color: Array) -> None:
     along = np.linspace(0, 1, 40)
     edge = start + (end - start) * along**2 * (3 - 2 * along)
-    ax.fill_between(step + _BAR + (1 - 2 * _BAR) * along, edge, edge + width, color=color, alpha=0.45, linewidth=0)
+    ax.fill_between(
+        step + _HALF_BAR_WIDTH + (1 - 2 * _HALF_BAR_WIDTH) * along,
+        edge,
+        edge + width,
+        color=color,
+        alpha=0.45,
+        linewidth=0,
+    )

@@ -11,27 +11,31 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from lrot_sc.base import references as _references
+from lrot_sc.base import references
 from lrot_sc.base.method import Description, Method
 from lrot_sc.base.summary import formatted, title
 from lrot_sc.io.record import Record
 from lrot_sc.io.results import Results
 from lrot_sc.report.figures import pictures
 
-# By the name that a plan's diagnostics have for what found it.
+# The summary is cut to this many rows, and an argument's value to this many characters.
+_MAX_ROWS = 300
+_MAX_CHARACTERS = 300
+
+# How to describe and cite each solver, by its name in a plan's diagnostics.
 _ALGORITHMS = {
     "auto": Description(
-        "annealed alternating transport to latent states", [_references.LOW_RANK, _references.UNBALANCED]
+        "annealed alternating transport to latent states", [references.LOW_RANK, references.UNBALANCED]
     ),
-    "lot": Description("low-rank Sinkhorn factorisation", [_references.LOW_RANK, _references.UNBALANCED]),
-    "frlc": Description("factor relaxation with latent coupling", [_references.LATENT_COUPLING]),
-    "sinkhorn": Description("Sinkhorn's algorithm", [_references.SINKHORN]),
-    "mm": Description("multiplicative updates", [_references.REGRESSION]),
+    "lot": Description("low-rank Sinkhorn factorisation", [references.LOW_RANK, references.UNBALANCED]),
+    "frlc": Description("factor relaxation with latent coupling", [references.LATENT_COUPLING]),
+    "sinkhorn": Description("Sinkhorn's algorithm", [references.SINKHORN]),
+    "mm": Description("multiplicative updates", [references.REGRESSION]),
     "exact": Description("the network simplex", []),
 }
 
 
-def paragraph(method: Method, record: Record, version: str, n_checks: int, n_passed: int) -> tuple[str, list[str]]:
+def _paragraph(method: Method, record: Record, n_checks: int, n_passed: int) -> tuple[str, list[str]]:
     """Return the text and the references. Values that differ between pairs are left to the table."""
     model, cited = method._description()
     values = ", ".join(
@@ -39,7 +43,7 @@ def paragraph(method: Method, record: Record, version: str, n_checks: int, n_pas
         for field, value in vars(method).items()
         if isinstance(value, int | float)
     )
-    text = f"We analysed {sum(record.sizes):,} cells or spots with lrot-sc {version}. "
+    text = f"We analysed {sum(record.sizes):,} cells or spots with lrot-sc {version('lrot-sc')}. "
     text += f"{model} ({type(method).__name__}: {values}). "
     if hasattr(method, "refine"):
         ran = {(pair.diagnostics.algorithm or pair.diagnostics.solver, pair.form) for pair in record.solved.values()}
@@ -52,16 +56,12 @@ def paragraph(method: Method, record: Record, version: str, n_checks: int, n_pas
     return f"{text}The result passed {n_passed} of the package's {n_checks} checks.", list(dict.fromkeys(cited))
 
 
-# A screen's table is cut to this many rows, and a value to this many characters.
-_MOST_SHOWN = 300
-
-
 def write_report(problem: Any, results: Results[Any], path: str | os.PathLike[str]) -> Path:
-    """Write the page. The file is touched only once the page is whole."""
+    """Write the page. The file is not touched until the page is complete."""
     checks = problem.check()
     method = problem.method
     record = results.record
-    text, references = paragraph(method, record, version("lrot-sc"), len(checks), checks["passed"].sum())
+    text, cited = _paragraph(method, record, len(checks), checks["passed"].sum())
     devices = sorted({stored.diagnostics.device for stored in record.solved.values()})
     packages = {name: version(name) for name in ("lrot-sc", "torch", "numpy", "scipy", "anndata", "scanpy")}
     environment = Environment(loader=PackageLoader("lrot_sc.report", "."), autoescape=True, undefined=StrictUndefined)
@@ -71,21 +71,21 @@ def write_report(problem: Any, results: Results[Any], path: str | os.PathLike[st
         checks=list(checks.itertuples()),
         failed=list(checks[~checks["passed"]].itertuples()),
         pictures=pictures(problem, results),
-        summary=formatted(results).head(_MOST_SHOWN),
+        summary=formatted(results).head(_MAX_ROWS),
         n_pairs=len(results.pairs),
-        reading=_texts(_reading(results)),
+        reading=_texts(_inputs(results)),
         method=type(method).__name__,
         fields=_texts(vars(method)),
         versions=packages | {"Python": platform.python_version(), "device": ", ".join(devices)},
         paragraph=text,
-        references=references,
+        references=cited,
     )
     path = Path(path)
     path.write_text(page, encoding="utf-8")
     return path
 
 
-def _reading(results: Results[Any]) -> dict[str, Any]:
+def _inputs(results: Results[Any]) -> dict[str, Any]:
     """Return the arguments of `prepare` that were used, and what the expression was read as."""
     record = results.record
     sizes = {"cells": {label: size for label, size in zip(record.groups.labels, record.sizes, strict=True) if size}}
@@ -94,13 +94,16 @@ def _reading(results: Results[Any]) -> dict[str, Any]:
 
 
 def _texts(values: dict[str, Any]) -> dict[str, str]:
-    texts = {name: _text(value) for name, value in values.items()}
-    return {name: text if len(text) <= _MOST_SHOWN else f"{text[:_MOST_SHOWN]}\u2026" for name, text in texts.items()}
+    return {name: _truncated(_text(value)) for name, value in values.items()}
+
+
+def _truncated(text: str) -> str:
+    return text if len(text) <= _MAX_CHARACTERS else f"{text[:_MAX_CHARACTERS]}\u2026"
 
 
 def _text(value: Any) -> str:
     if isinstance(value, dict):
-        return "; ".join(f"{_text(name)}: {_text(own)}" for name, own in value.items())
+        return "; ".join(f"{_text(name)}: {_text(item)}" for name, item in value.items())
     if isinstance(value, list | tuple):
         return ", ".join(map(_text, value))
     return f"{value:.4g}" if isinstance(value, float) else str(value)
