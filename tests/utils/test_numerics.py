@@ -9,17 +9,16 @@ import scipy.sparse as sp
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from lrot_sc.numerics import neighbors
-from lrot_sc.numerics.kmeans import fit_centres, squares_to_nearest
-from lrot_sc.numerics.pca import principal_axes
-from lrot_sc.numerics.scaling import entropic_plan
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 
+from lrot_sc._utils import neighbors
+from lrot_sc._utils.kmeans import fit_centres, squares_to_nearest
+from lrot_sc._utils.pca import principal_axes
 from lrot_sc._utils.sparse import SparseMatrix
-from lrot_sc.ot.shared_states.model import Moments, fit_shifts
+from lrot_sc.ot.scaling import entropic_plan
 from lrot_sc.partition.domains import tree_and_evidence
 from tests.simulated_gpu import SimulatedGPU
 
@@ -81,16 +80,3 @@ def test_pieces_of_a_section_merge_as_in_wards_linkage(seed, count):
     expected = linkage(points.double().numpy(), "ward")
     np.testing.assert_array_equal(np.sort(tree[:, :2]), expected[:, :2])
     np.testing.assert_allclose(count / tree[:, 2], expected[:, 2] ** 2 / 2, rtol=1e-4)
-
-
-@given(st.integers(0, 99))
-def test_shifts_of_samples_are_the_most_probable_ones(seed):
-    """Without deviations within the states, they are those of a weighted regression on sample and state."""
-    rng = np.random.default_rng(seed)
-    masses, observed = rng.uniform(1e3, 1e4, (4, 5)), rng.normal(size=(4, 5, 1))
-    moments = Moments(torch.from_numpy(masses), torch.from_numpy(masses[..., None] * observed), torch.zeros(()))
-    shifts = fit_shifts(moments, torch.arange(4)[:, None], shrinkage=1e7)
-    design = np.c_[np.eye(4).repeat(5, 0), np.tile(np.eye(5), (4, 1))]
-    roots = np.sqrt(masses.reshape(-1, 1))
-    expected = design @ np.linalg.lstsq(design * roots, observed.reshape(-1, 1) * roots, rcond=None)[0]
-    np.testing.assert_allclose((shifts.means + shifts.overall[:, None]).reshape(-1, 1), expected, atol=2e-3)
