@@ -1,10 +1,10 @@
-"""The default of integration and of treatments."""
+"""`SharedStates`, the default method of integration and of treatments."""
 
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +18,6 @@ from lrot_sc._utils.validation import check_integer, check_number
 from lrot_sc.base import references as _references
 from lrot_sc.base.method import Description, Details, Fit, Job, Method, run_job
 from lrot_sc.base.transport import with_priors
-from lrot_sc.io.data import Data
 from lrot_sc.io.groups import Pair
 from lrot_sc.ot.factored_costs import squared_distances
 from lrot_sc.ot.low_rank_plans import Members, StatePlan
@@ -30,73 +29,69 @@ from lrot_sc.samples.data import ConditionData, SampleData, levels_of
 from lrot_sc.time.priors import FORBIDDING, Clones, barcode_matrices, clones_of, with_course_priors
 
 # Cells are matched within their donors as long as a side has no more pairs of a donor and a state than this.
-_MOST_STATES = 1500
+_MOST_DONOR_STATES = 1500
+# For the plan between controls and treated cells, in units of the cells' scatter around their states: the largest
+# cost, the weight of the entropy, and that of the KL penalty on the controls' marginal.
+_LARGEST_COST, _MATCHING_EPSILON, _CONTROL_PENALTY = 4, 0.05, 0.1
+# No entry of that plan is below this share of the independent plan's, so that every state has partners.
+_INDEPENDENT_SHARE = 1e-5
+# The fit has converged if less than this share of the mass changed its state in the last step.
+_CONVERGED_CHANGE = 0.1
 
 
-class Matched(NamedTuple):
-    """A plan whose states are pairs of a donor and a shared state."""
+def _plan_to_condition(data: ConditionData, pair: Pair, states: Array, fitted: Fitted, start: float) -> Solved:
+    """Return the plan from the control to one condition, given each cell's shared state.
 
-    plan: StatePlan
-    weights: tuple[Tensor, Tensor]  # of the cells
-    cost: Tensor
-    details: Details  # which shared state each of the plan's is
-
-
-def plan_to_condition(data: ConditionData, pair: Pair, states: Array, fitted: Fitted) -> Matched:
-    """Return the plan, given each cell's state.
-
-    A treated cell comes from its own state, and from its own donor if that has controls. A few cells cannot fill every
-    state, so states that lie within each other's scatter stand in for each other. One that is farther from all treated
-    cells has died out, and keeps only a trace.
+    The plan's states are pairs of a donor and a shared state, and its details name the shared state of each. A treated
+    cell comes from controls of the same state, and of the same donor if that has any. Few cells cannot fill every state,
+    so states that lie within each other's scatter may be matched too. A control state that is farther than that from
+    all treated cells has died out, and sends almost no mass.
     """
     means = fitted.model.means
-    count = len(means)
-    own_states = data.sides(states, pair)
+    n_states = len(means)
+    cell_states = data.sides(states, pair)
     donors = data.sides(np.zeros_like(states) if data.batches is None else data.batches[:, 0].astype(np.int64), pair)
-    keys = [donor * count + state for donor, state in zip(donors, own_states, strict=True)]
-    if max(len(np.unique(own)) for own in keys) > _MOST_STATES:
-        keys = list(own_states)
+    cell_keys = [donor * n_states + state for donor, state in zip(donors, cell_states, strict=True)]
+    if max(len(np.unique(side)) for side in cell_keys) > _MOST_DONOR_STATES:
+        cell_keys = list(cell_states)
 
-    sides, names = [], []
-    for own, given in zip(keys, data.weights(pair), strict=True):
-        distinct, places = np.unique(own, return_inverse=True)
-        masses = np.full(len(own), 1 / len(own)) if given is None else given[:, 0]
-        sides.append(Members(torch.from_numpy(places), torch.from_numpy(masses).float(), len(distinct)))
-        names.append(torch.from_numpy(distinct).to(means.device))
+    sides, keys = [], []
+    for side, weights in zip(cell_keys, data.weights(pair), strict=True):
+        distinct, labels = np.unique(side, return_inverse=True)
+        masses = np.full(len(side), 1 / len(side)) if weights is None else weights[:, 0]
+        sides.append(Members(torch.from_numpy(labels), torch.from_numpy(masses).float(), len(distinct)))
+        keys.append(torch.from_numpy(distinct).to(means.device))
     a, b = (side.totals().to(means) for side in sides)
+    source_states, target_states = (side % n_states for side in keys)
 
-    cost = squared_distances(means[names[0] % count], means[names[1] % count]).dense()
-    is_own_donor = (names[0][:, None] // count == names[1] // count) & (a[:, None] > 0)
-    is_allowed = (is_own_donor | ~is_own_donor.any(0)) & (a[:, None] > 0)
-    # The gap from a treated state to the nearest control is crossed anyway, so it does not count against that control.
-    in_scatters = (cost / max(fitted.scatter, 1e-6)).masked_fill(~is_allowed, torch.inf)
-    in_scatters = (in_scatters - in_scatters.amin(0)).clamp(max=4)
-    latent = floored_exp_(entropic_plan(in_scatters, (a, b), 0.05, (0.1, torch.inf))[0]) * (a[:, None] > 0) * (b > 0)
-    latent = latent.maximum(1e-5 * a[:, None] * b).cpu()
+    cost = squared_distances(means[source_states], means[target_states]).dense()
+    is_same_donor = (keys[0][:, None] // n_states == keys[1] // n_states) & (a[:, None] > 0)
+    is_allowed = (is_same_donor | ~is_same_donor.any(0)) & (a[:, None] > 0)
+    scaled = (cost / max(fitted.scatter, 1e-6)).masked_fill(~is_allowed, torch.inf)
+    # Every treated state must be reached, so only the distance beyond that to its nearest control counts.
+    scaled = (scaled - scaled.amin(0)).clamp(max=_LARGEST_COST)
+    logs = entropic_plan(scaled, (a, b), _MATCHING_EPSILON, (_CONTROL_PENALTY, torch.inf))[0]
+    latent = floored_exp_(logs) * (a[:, None] > 0) * (b > 0)
+    latent = latent.maximum(_INDEPENDENT_SHARE * a[:, None] * b).cpu()
 
-    details = {
-        f"{side}_states": (own % count).cpu().numpy() for side, own in zip(("source", "target"), names, strict=True)
-    }
-    return Matched(StatePlan.between(sides[0], sides[1], latent), (sides[0].masses, sides[1].masses), cost, details)
+    plan = StatePlan.between(sides[0], sides[1], latent)
+    details = {"source_states": source_states.cpu().numpy(), "target_states": target_states.cpu().numpy()}
+    return _solved(fitted, plan, (sides[0].masses, sides[1].masses), cost, start).with_details(details)
 
 
 @clones_of.register
-def _donors(data: ConditionData, pair: Pair) -> Clones | None:
-    """Keep a treated cell with the controls of its own donor, under the methods that know no donors."""
+def _donors_as_clones(data: ConditionData, pair: Pair) -> Clones | None:
+    """Treat each donor as a clone, so that `Transport` and `LatentTransport` match cells within their donors."""
     return None if data.batches is None else Clones(barcode_matrices(data, data.batches, pair), FORBIDDING)
 
 
 with_priors.register(ConditionData, with_course_priors)
 
 
-# The fit has settled if less than this share of the mass changed its state in the last step.
-_SETTLED = 0.1
-
-
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class SharedStates(Method):
-    r"""Every sample has a factor onto the same states, and sees each state through a shift of its own.
+    r"""Every sample has a factor onto the same states, and a separate shift in each state.
 
     A cell :math:`i` of sample :math:`s` lies around :math:`\mu_k + \delta_{sk}` for one of the states :math:`k`. The
     factors :math:`Q_s`, whose rows sum to 1, minimise
@@ -119,7 +114,7 @@ class SharedStates(Method):
     Parameters
     ----------
     n_states
-        By default one for 30 cells, and at most 50. Raise it for an atlas whose rare types have shifts of their own.
+        By default one for 30 cells, and at most 50. Raise it for an atlas whose rare types have distinct batch effects.
     epsilon
         The final weight of the entropy. Lower values keep similar types apart, and mix the batches less.
     tau
@@ -158,45 +153,55 @@ class SharedStates(Method):
             values["shrinkage"] = check_number("shrinkage", self.shrinkage, above=0)
         return values
 
-    def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
+    def _run(self, data: SampleData | ConditionData, pair: Pair, device: torch.device) -> Fit:
         return next(self._fits(data, [pair], device))
 
-    def _jobs(self, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
+    def _jobs(
+        self, data: SampleData | ConditionData, pairs: Sequence[Pair], device: torch.device, client: Client | None
+    ) -> Iterator[Job]:
         if self._differs_between_pairs:
             yield from (partial(run_job, self, data, pair, device) for pair in pairs)
         else:
             yield partial(self._run_jointly, data, pairs, device)
 
-    def _run_jointly(self, data: Data, pairs: Sequence[Pair], device: torch.device) -> list[Fit]:
+    def _run_jointly(self, data: SampleData | ConditionData, pairs: Sequence[Pair], device: torch.device) -> list[Fit]:
         with working_on(device):
             return list(self._fits(data, pairs, device))
 
-    def _fits(self, data: Data, pairs: Sequence[Pair], device: torch.device) -> Iterator[Fit]:
-        """Yield the pairs' plans from one fit."""
-        start = time.perf_counter()
-        rng = np.random.default_rng(self.seed)
+    def _fits(self, data: SampleData | ConditionData, pairs: Sequence[Pair], device: torch.device) -> Iterator[Fit]:
+        """Yield the pairs' plans. An integration has one pair, and all treatments share one fit."""
         if isinstance(data, SampleData):
-            levels = levels_of(data.arguments.samples)
-            fitted = fit_samples(data.features, data.samples, levels, settings_of(self), rng, device)
-            yield Fit(_onto_states(fitted, start), replace(self, **asdict(fitted.settings)))
-            return
+            yield self._fit_integration(data, device)
+        else:
+            yield from self._fit_treatments(data, pairs, device)
 
-        assert isinstance(data, ConditionData)
+    def _fit_integration(self, data: SampleData, device: torch.device) -> Fit:
+        """Return the plan from the cells to the states. Its details are the fitted model."""
+        start = time.perf_counter()
+        levels, rng = levels_of(data.arguments.samples), np.random.default_rng(self.seed)
+        fitted = fit_samples(data.features, data.samples, levels, settings_of(self), rng, device)
+        return Fit(_plan_to_states(fitted, start), replace(self, **asdict(fitted.settings)))
+
+    def _fit_treatments(self, data: ConditionData, pairs: Sequence[Pair], device: torch.device) -> Iterator[Fit]:
+        """Yield the plans from the control to each condition. Their details have the treatment's drift."""
+        start = time.perf_counter()
         rows, samples, levels = data.design()
+        rng = np.random.default_rng(self.seed)
         fitted = fit_samples(data.features[rows], samples, levels, settings_of(self), rng, device)
         states = np.zeros(len(data.codes), np.int64)
         states[rows] = fitted.states.numpy()
+        shifts = fitted.model.overall_shifts()
         for pair in pairs:
-            plan, weights, cost, details = plan_to_condition(data, pair, states, fitted)
-            solved = _solved(fitted, plan, weights, cost, start)
-            overall = fitted.model.overall_shifts()
-            first, second = (overall[torch.from_numpy(levels[:, 0] == group)].mean(0) for group in pair)
-            details["drift"] = (second - first).cpu().numpy()
-            yield Fit(solved.with_details(details), replace(self, **asdict(fitted.settings)))
+            solved = _plan_to_condition(data, pair, states, fitted, start)
+            control, treated = (shifts[torch.from_numpy(levels[:, 0] == group)].mean(0) for group in pair)
+            drift = (treated - control).cpu().numpy()
+            yield Fit(solved.with_details(solved.details | {"drift": drift}), replace(self, **asdict(fitted.settings)))
             start = time.perf_counter()
 
     def _columns(self, details: Details) -> dict[str, Any]:
-        if "drift" in details:
+        # Only `_fit_treatments` stores a drift, and a stored pair says nothing else about its kind of problem.
+        is_treatment = "drift" in details
+        if is_treatment:
             return {"epsilon": self.epsilon, "tau_a": self.tau, "tau_b": 1.0, "drift": np.linalg.norm(details["drift"])}
         return {"samples": len(details["masses"]), "shrinkage": self.shrinkage}
 
@@ -206,20 +211,20 @@ def settings_of(method: SharedStates) -> Settings:
     return Settings(method.n_states, method.epsilon, method.tau, method.shrinkage)
 
 
-def _onto_states(fitted: Fitted, start: float) -> Solved:
-    """Return each cell's likeliest state as the plan. The model gives its shares in all of them on demand."""
+def _plan_to_states(fitted: Fitted, start: float) -> Solved:
+    """Return each cell's most likely state as the plan. The soft assignments are computed from the model on demand."""
     count = len(fitted.model.means)
     cells = Members(fitted.states.long(), torch.full((len(fitted.states),), 1 / len(fitted.states)), count)
     totals = cells.totals()
     plan = StatePlan(cells, Members(torch.arange(count), totals, count), totals.diag())
     cost = fitted.model.means.new_full((count, count), fitted.scatter)
     solved = _solved(fitted, plan, (cells.masses, totals), cost, start)
-    # A state that is no cell's likeliest is not an unmatched cell.
+    # A state that is the most likely one for no cell must not be counted as an unmatched cell.
     solved = replace(solved, diagnostics=replace(solved.diagnostics, n_unmatched=0))
     return solved.with_details(fitted.model.to_arrays())
 
 
-def _solved(fitted: Fitted, plan: StatePlan, weights: Any, cost: torch.Tensor, start: float) -> Solved:
+def _solved(fitted: Fitted, plan: StatePlan, weights: tuple[Tensor, Tensor], cost: Tensor, start: float) -> Solved:
     change = fitted.changes[-1]
-    stop = Stop(change < _SETTLED, f"{change:.1%} of the mass changed its state in the last step")
+    stop = Stop(change < _CONVERGED_CHANGE, f"{change:.1%} of the mass changed its state in the last step")
     return solved_on_states(plan, weights, stop, 0.0, cost, float(fitted.model.radius) ** 2, start)

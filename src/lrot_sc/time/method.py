@@ -39,7 +39,7 @@ from lrot_sc.ot.solver import Solver, Stop
 from lrot_sc.time.costs import clone_mismatch
 from lrot_sc.time.data import CourseData
 from lrot_sc.time.model import Step, find_states, fit_clones, fit_course, latent_coupling, state_count, without_missed
-from lrot_sc.time.priors import FORBIDDING, clones_of, cost_name, grown_weights, penalty_table
+from lrot_sc.time.priors import Clones, clones_of, cost_name, grown_weights, penalties_of
 
 # Clones divide the states of a pair into at most this many parts, the largest clones first.
 _MOST_PARTS = 3000
@@ -114,60 +114,63 @@ def cost_between_states(data: Data, step: Step) -> tuple[Tensor, float]:
 class Parts(NamedTuple):
     """One time's states, divided so that the cells of a part share their penalties and their clone."""
 
-    labels: Tensor  # of each cell
-    states: Tensor  # of each part
-    kinds: Tensor  # of each part: its penalised label or its donor, which a lower rank must keep apart
+    labels: Tensor  # each cell's part
+    states: Tensor  # each part's state
+    penalty_codes: Tensor  # each part's row or column in the table of penalties
+    kept_apart: Tensor  # parts that differ in this number are never merged
 
 
-def divided(data: Data, pair: Pair, step: Step, cost: Tensor) -> tuple[Step, list[Parts], Tensor]:
-    """Return the step as any clones inform it, both times' parts, and the cost between those with all priors."""
-    sides, is_course = (step.sources, step.targets), isinstance(data, CourseData)
-    table = np.zeros((1, 1), np.float32)
-    kinds = [np.zeros(len(side.labels), np.int64) for side in sides]
-    if isinstance(data, CourseData) and data.kinds is not None:
-        table, kinds = penalty_table(data, FORBIDDING), list(data.sides(data.kinds[:, 0].astype(np.int64), pair))
-    if (clones := clones_of(data, pair)) is not None:
-        counts = [
-            _counts(side.labels, len(side.centres), own) for side, own in zip(sides, clones.barcodes, strict=True)
-        ]
-        if is_course:
-            step, cost = fit_clones(step, cost, *counts)
-        largest = _largest_shared(*counts)
-        barcodes = [own[:, largest] for own in clones.barcodes]
-        kinds = [kind + len(table) * _rarest(own) for kind, own in zip(kinds, barcodes, strict=True)]
-
+def _split_states(data: Data, pair: Pair, step: Step, clones: Clones | None) -> list[Parts]:
+    """Divide both times' states, so that the cells of a part have the same penalty code and the same clone."""
+    table, codes = penalties_of(data, pair)
     parts = []
-    for side, own in zip(sides, kinds, strict=True):
-        count = len(side.centres)
-        keys, labels = (torch.from_numpy(own).to(side.labels) * count + side.labels).unique(return_inverse=True)
-        parts.append(Parts(labels, keys % count, keys // count % len(table) if is_course else keys // count))
-    sources, targets = parts
-    penalties = torch.from_numpy(table).to(cost)[sources.kinds % len(table)][:, targets.kinds % len(table)]
-    cost = cost[sources.states][:, targets.states] + penalties
-    if clones is not None:
-        first, second = (_counts(part.labels, len(part.states), own) for part, own in zip(parts, barcodes, strict=True))
-        cost += clones.penalty * clone_mismatch(first, second).to(cost.device, cost.dtype).dense()
-        # A barcoded cell is as likely to come from the few cells of its clone as from all others together.
-        sisters = torch.from_numpy((first @ second.T > 0).toarray()).to(cost)
-        shares = sources.labels.bincount().to(cost) @ sisters / len(sources.labels)
-        cost -= step.epsilon * (sisters / shares.clamp(min=1e-30)).log1p()
-    return step, parts, cost
+    for side, states in enumerate((step.sources, step.targets)):
+        clone = 0 if clones is None else _rarest_clone(clones.barcodes[side])
+        classes = torch.from_numpy(codes[side] + len(table) * clone).to(states.labels)
+        n_states = len(states.centres)
+        keys, labels = (classes * n_states + states.labels).unique(return_inverse=True)
+        classes = keys // n_states
+        penalty_codes = classes % len(table)
+        # A lower rank may merge the clones of a time course, but not the donors of a treatment.
+        kept_apart = penalty_codes if isinstance(data, CourseData) else classes
+        parts.append(Parts(labels, keys % n_states, penalty_codes, kept_apart))
+    return parts
 
 
-def _counts(labels: Tensor, count: int, barcodes: sp.csr_matrix) -> sp.csr_matrix:
+def _cost_between_parts(data: Data, pair: Pair, cost: Tensor, sources: Parts, targets: Parts) -> Tensor:
+    """Return the cost between the parts' states, plus the penalty for the transition between their labels."""
+    table = torch.from_numpy(penalties_of(data, pair)[0]).to(cost)
+    return cost[sources.states][:, targets.states] + table[sources.penalty_codes][:, targets.penalty_codes]
+
+
+def _with_clone_costs(cost: Tensor, parts: list[Parts], clones: Clones, epsilon: float) -> Tensor:
+    """Raise the cost between parts of different clones, and lower it between parts of the same clone."""
+    earlier, later = (
+        _barcode_counts(side.labels, len(side.states), barcodes)
+        for side, barcodes in zip(parts, clones.barcodes, strict=True)
+    )
+    cost = cost + clones.penalty * clone_mismatch(earlier, later).to(cost.device, cost.dtype).dense()
+    # A barcoded cell is as likely to come from the few cells of its clone as from all others together.
+    is_same_clone = torch.from_numpy((earlier @ later.T > 0).toarray()).to(cost)
+    clone_shares = parts[0].labels.bincount().to(cost) @ is_same_clone / len(parts[0].labels)
+    return cost - epsilon * (is_same_clone / clone_shares.clamp(min=1e-30)).log1p()
+
+
+def _barcode_counts(labels: Tensor, count: int, barcodes: sp.csr_matrix) -> sp.csr_matrix:
     """Return the number of cells that have each label and each barcode."""
     return sp.csr_matrix(Members(labels, torch.ones(len(labels)), count).to_scipy().T @ barcodes)
 
 
-def _largest_shared(first: sp.csr_matrix, second: sp.csr_matrix) -> Array:
-    """Return the clones that both times have, by falling size, as far as their parts are few enough."""
-    order = np.argsort(-np.ravel(first.sum(0) + second.sum(0)), kind="stable")
-    order = order[(first.getnnz(0) * second.getnnz(0))[order] > 0]
-    return order[np.cumsum((first.getnnz(0) + second.getnnz(0))[order]) <= _MOST_PARTS]
+def _largest_clones(clones: Clones, earlier: sp.csr_matrix, later: sp.csr_matrix) -> Clones:
+    """Keep the clones that both times have, by falling size, up to `_MOST_PARTS`. The counts are states x clones."""
+    order = np.argsort(-np.ravel(earlier.sum(0) + later.sum(0)), kind="stable")
+    order = order[(earlier.getnnz(0) * later.getnnz(0))[order] > 0]
+    kept = order[np.cumsum((earlier.getnnz(0) + later.getnnz(0))[order]) <= _MOST_PARTS]
+    return clones._replace(barcodes=(clones.barcodes[0][:, kept], clones.barcodes[1][:, kept]))
 
 
-def _rarest(barcodes: sp.csr_matrix) -> Array:
-    """Return each cell's last column that holds a barcode, counted from 1, or 0."""
+def _rarest_clone(barcodes: sp.csr_matrix) -> Array:
+    """Return each cell's smallest clone, counted from 1, or 0 if it has none. The columns fall in size."""
     last, (rows, columns) = np.zeros(barcodes.shape[0], np.int64), barcodes.nonzero()
     np.maximum.at(last, rows, columns + 1)
     return last
@@ -275,7 +278,19 @@ class LatentTransport(Method):
             scale = (
                 1 if self.scale_cost == "mean" else cost_unit(dense(cost * unit), *step.weights, self.scale_cost) / unit
             )
-            step, parts, cost = divided(data, pair, step, cost)
+            if (clones := clones_of(data, pair)) is not None:
+                counts = [
+                    _barcode_counts(states.labels, len(states.centres), barcodes)
+                    for states, barcodes in zip((step.sources, step.targets), clones.barcodes, strict=True)
+                ]
+                # The donors of a treatment count as clones, but say nothing about which states cells move to.
+                if isinstance(data, CourseData):
+                    step, cost = fit_clones(step, cost, *counts)
+                clones = _largest_clones(clones, *counts)
+            parts = _split_states(data, pair, step, clones)
+            cost = _cost_between_parts(data, pair, cost, *parts)
+            if clones is not None:
+                cost = _with_clone_costs(cost, parts, clones, step.epsilon)
             filled = self._filled(step, scale)
             options = replace(Options.checked(**vars(filled), device=CPU), device=cost.device)
 
@@ -326,7 +341,7 @@ def _merged(
         if rank < len(states.centres):
             sizes = states.labels.bincount(minlength=len(states.centres)) * states.influence
             larger = cluster(states.centres, sizes, rank, np.random.default_rng(options.seed))
-            labels = (own.kinds * rank + larger[own.states]).unique(return_inverse=True)[1]
+            labels = (own.kept_apart * rank + larger[own.states]).unique(return_inverse=True)[1]
         count = int(labels.max()) + 1
         factors.append(Members(labels[factor.states], factor.masses, count))
         # The transposes bring the targets' axis to the front, and then back.

@@ -1,5 +1,6 @@
 """The costs of a time course, with what is known beforehand: growth, unlikely transitions, clones and kinship."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import singledispatch
 from typing import NamedTuple
@@ -39,13 +40,19 @@ def clones_of(data: Data, pair: Pair) -> Clones | None:
     return None
 
 
+def penalties_of(data: Data, pair: Pair) -> tuple[Array, Sequence[Array]]:
+    """Return the table of penalties, and the codes of both sides' cells. Without penalties it is a single 0."""
+    if isinstance(data, CourseData) and data.kinds is not None:
+        return _penalty_table(data, FORBIDDING), data.sides(data.kinds[:, 0].astype(np.int64), pair)
+    return np.zeros((1, 1), np.float32), [np.zeros(data.sizes[group], np.int64) for group in pair]
+
+
 @with_priors.register(CourseData)
 def with_course_priors(data: Data, task: Task, pair: Pair, is_between_cells: bool) -> tuple[Task, Details]:
     """Return the task with growth in its weights, and the other priors as a cost."""
     terms: list[Cost] = []
     if isinstance(data, CourseData) and data.kinds is not None:
-        table = penalty_table(data, FORBIDDING)
-        rows, columns = data.sides(data.kinds[:, 0].astype(int), pair)
+        table, (rows, columns) = penalties_of(data, pair)
         indicators = np.eye(len(table), dtype=np.float32)[rows]
         terms.append(FactoredCost.from_product(torch.from_numpy(indicators), torch.from_numpy(table.T[columns])))
     if (clones := clones_of(data, pair)) is not None:
@@ -87,13 +94,13 @@ def grown_weights(data: Data, pair: Pair) -> Array | None:
 def _forbidden_share(data: CourseData, plan: Coupling, pair: Pair) -> Details:
     if data.kinds is None:
         return {}
-    forbidden = np.isinf(penalty_table(data, np.inf))
+    forbidden = np.isinf(_penalty_table(data, np.inf))
     rows, columns = data.sides(data.kinds[:, 0].astype(int), pair)
     sent = plan.pull(np.eye(len(forbidden), dtype=np.float32)[columns])
     return {"forbidden": np.array([sent[forbidden[rows]].sum() / sent.sum()])}
 
 
-def penalty_table(data: CourseData, forbidding: float) -> Array:
+def _penalty_table(data: CourseData, forbidding: float) -> Array:
     """Return the extra cost from each code of `data.kinds` to each other."""
     entries = penalties_by_code(data.arguments.penalties)
     n_codes = 1 + max(max(source, target) for source, target, _ in entries)
