@@ -26,24 +26,40 @@ from lrot_sc.base.method import run
 from lrot_sc.ot.shared_states.model import SampleModel, corrected
 from lrot_sc.samples.integration import exclusive_states, solved_model
 
+# The check of an integration's signal compares this many of the largest samples, each by this many cells.
+_MOST_SAMPLES, _CELLS_PER_SAMPLE = 6, 300
+# The check of a treatment's signal shares out this many cells among the conditions, or among the donors' samples.
+_CELLS_OF_CONDITIONS, _CELLS_OF_DONORS = 4000, 10_000
+# However many conditions or samples there are, each gets at least this many cells.
+_LEAST_CELLS_PER_GROUP = 30
+# Donors are also compared within this many clusters.
+_N_CLUSTERS = 10
+_SIGNIFICANCE = 0.05
+# A check fails if more than this share of the cells has no counterpart in another sample or condition.
+_MOST_UNMATCHED = 0.5
+# Two embeddings are the same if their concordance correlation is above this.
+_LEAST_CONCORDANCE = 0.9
+
 
 def integration_checks(case: Case) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     masses = case.results.details((0, 1))["masses"]
     if len(masses) == 1:
         return
-    largest = np.argsort(-masses.sum(1), kind="stable")[:6]
+    largest = np.argsort(-masses.sum(1), kind="stable")[:_MOST_SAMPLES]
     samples = case.data.samples
-    points, groups = some_cells(case, np.where(np.isin(samples, largest), samples, -1), 300)
+    points, groups = some_cells(case, np.where(np.isin(samples, largest), samples, -1), _CELLS_PER_SAMPLE)
     pairs = [
-        (points[torch.from_numpy(groups == own)], points[torch.from_numpy(groups != own)][:300]) for own in largest
+        (points[torch.from_numpy(groups == sample)], points[torch.from_numpy(groups != sample)][:_CELLS_PER_SAMPLE])
+        for sample in largest
     ]
     advice = "The samples have no cell types in common that the features show. Check that they share their genes."
     yield from shared_structure(pairs, "samples", advice)
 
-    alone = float((masses * exclusive_states(masses)).sum() / masses.sum())
-    advice = "Most cells are of populations that only their own sample has, so its shift is a guess. See `unmatched()`."
-    yield Check("coverage: few cells are in states of one sample alone", alone, 0.5, alone <= 0.5, advice)
+    exclusive = float((masses * exclusive_states(masses)).sum() / masses.sum())
+    advice = "Most cells are of populations that only one sample has, so their shifts are guesses. See `unmatched()`."
+    name = "coverage: few cells are in states that only one sample has"
+    yield Check(name, exclusive, _MOST_UNMATCHED, exclusive <= _MOST_UNMATCHED, advice)
 
 
 def embedding_stability(case: Case) -> Iterator[Check]:
@@ -54,29 +70,26 @@ def embedding_stability(case: Case) -> Iterator[Check]:
     # Every sample must keep a cell.
     part = data.restricted(np.union1d(most_of(len(data.codes)), np.unique(data.samples, return_index=True)[1]))
     again = SampleModel.from_arrays(run(reseeded(case), part, (0, 1), case.device).solved.details, case.device)
-    first, second = (np.asarray(corrected(own, part.features, part.samples)) for own in (model, again))
+    first, second = (np.asarray(corrected(fitted, part.features, part.samples)) for fitted in (model, again))
     score = concordance(first, second, np.ones(len(first)))
     advice = "The samples' shifts depend on chance. Pool the small samples, or lower `n_states`."
-    yield Check("stability: another seed and subsample give the same embedding", score, 0.9, score > 0.9, advice)
-
-
-# The check of the signal compares cells within this many clusters.
-_CLUSTERS = 10
+    name = "stability: another seed and subsample give the same embedding"
+    yield Check(name, score, _LEAST_CONCORDANCE, score > _LEAST_CONCORDANCE, advice)
 
 
 def treatment_checks(case: Case) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     data = case.data
     advice = "No condition stands out in the features. A few genes may still change: see `differential_genes`."
-    if p_values := _between_donors(case):
-        least = min(min(p_values) * len(p_values), 1)
-        yield Check(
-            "signal: a condition differs more than its donors do, at this p-value", least, 0.05, least < 0.05, advice
-        )
+    if p_values := _p_values_between_donors(case):
+        bonferroni = min(min(p_values) * len(p_values), 1)
+        name = "signal: a condition differs significantly from the control across donors"
+        yield Check(name, bonferroni, _SIGNIFICANCE, bonferroni < _SIGNIFICANCE, advice)
     else:
-        rows = some_rows(data.codes, max(4000 // len(data.groups.labels), 30))
+        rows = some_rows(data.codes, max(_CELLS_OF_CONDITIONS // len(data.groups.labels), _LEAST_CELLS_PER_GROUP))
         yield from groups_differ(centred(case, data.compared_features[rows]), data.codes[rows], "conditions", advice)
-    yield from coverage(case, 0.5, "If the treatment did not kill them, check that the groups share their features.")
+    advice = "If the treatment did not kill them, check that the groups share their features."
+    yield from coverage(case, _MOST_UNMATCHED, advice)
     if data.batches is not None:
         used = data.codes >= 0
         samples = np.unique(np.c_[data.codes[used], data.batches[used, 0]], axis=0)
@@ -85,27 +98,30 @@ def treatment_checks(case: Case) -> Iterator[Check]:
             f"{data.groups.labels[counts.argmin()]!r} has one donor, so its effect and that donor's cannot be told "
             "apart. Its tests cover only the drawing of cells."
         )
-        yield Check("design: every condition has this many donors", counts.min(), 1, counts.min() > 1, advice)
+        yield Check("design: every condition has more than one donor", counts.min(), 1, counts.min() > 1, advice)
 
 
-def _between_donors(case: Case) -> list[float]:
+def _p_values_between_donors(case: Case) -> list[float]:
     """Return two p-values for each condition, or none if one of them has too few donors.
 
-    One is for the samples' means. The other is for their means within clusters, which the donors' compositions do not
-    blur.
+    One is for the samples' means. The other is for their means within clusters, which do not depend on the donors'
+    compositions.
     """
     data = case.data
     if data.batches is None:
         return []
     n_donors = int(data.batches.max()) + 1
     samples = np.where(data.codes >= 0, data.codes * n_donors + data.batches[:, 0].astype(int), -1)
-    chosen = some_rows(samples, max(10_000 // len(np.unique(samples)), 30))
+    chosen = some_rows(samples, max(_CELLS_OF_DONORS // len(np.unique(samples)), _LEAST_CELLS_PER_GROUP))
     points, samples = centred(case, data.compared_features[chosen]), samples[chosen]
     covariates = np.column_stack(
-        [np.zeros((len(chosen), 0)), *(own[chosen] for own in (data.covariates, data.depths) if own is not None)]
+        [
+            np.zeros((len(chosen), 0)),
+            *(values[chosen] for values in (data.covariates, data.depths) if values is not None),
+        ]
     )
-    centres = fit_centres(points, points.new_ones(len(points)), min(_CLUSTERS, len(points)), np.random.default_rng(0))
-    both: list[Array] = [to_host(points), to_host(points - centres[nearest_centre(points, centres)])]
+    centres = fit_centres(points, points.new_ones(len(points)), min(_N_CLUSTERS, len(points)), np.random.default_rng(0))
+    versions: list[Array] = [to_host(points), to_host(points - centres[nearest_centre(points, centres)])]
     conditions, donors = np.divmod(samples, n_donors)
     p_values = []
     for condition in range(1, len(data.groups.labels)):
@@ -114,5 +130,8 @@ def _between_donors(case: Case) -> list[float]:
         weights = design.balanced(np.ones(len(rows)))
         if (contrast := design.contrast(design.sizes(weights))) is None:
             return []
-        p_values += [float(length_test(contrast, design.means(weights, own[rows]), 0.95).p_value) for own in both]
+        p_values += [
+            float(length_test(contrast, design.means(weights, values[rows]), 1 - _SIGNIFICANCE).p_value)
+            for values in versions
+        ]
     return p_values

@@ -29,10 +29,16 @@ from lrot_sc.io.groups import Groups, Label, plain_label, read_conditions
 from lrot_sc.io.values import Stated, checked_kinds, proven_kind, stated_for
 from lrot_sc.ot.shared_states.fit import without_batches
 
+# Depths with a smaller coefficient of variation have been normalised away, and the true ones are not known.
+_LEAST_DEPTH_VARIATION = 1e-3
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SampleData(Data):
-    """The one pair leads from all the cells to a group of states, which has no cells. `batches` numbers the samples."""
+    """The cells of an integration. `batches` numbers the samples.
+
+    There is one pair, from the group of all cells to a group without cells that stands for the states.
+    """
 
     arguments: SampleArguments
 
@@ -45,7 +51,7 @@ class SampleData(Data):
 
 @dataclass(frozen=True, kw_only=True)
 class SampleArguments(Arguments):
-    """A sample is a combination of one level of each covariate."""
+    """The arguments of `IntegrationProblem.prepare`. A sample is a combination of one level of each covariate."""
 
     batch_key: str | Sequence[str]
     samples: Sequence[Sequence[Label]] = ()  # each one's levels; `read` finds them
@@ -96,13 +102,13 @@ def as_keys(batch_key: str | Sequence[str]) -> list[str]:
 def read_samples(adata: AnnData, keys: Sequence[str]) -> tuple[Array, list[list[Label]]]:
     """Return each cell's sample, and each sample's label in each column."""
     columns = [read_labels(adata, key, np.arange(adata.n_obs)) for key in keys]
-    samples, levels = combinations([column.codes for column in columns])
+    samples, levels = _number_combinations([column.codes for column in columns])
     return samples, [
-        [plain_label(own.categories[code]) for own, code in zip(columns, row, strict=True)] for row in levels
+        [plain_label(column.categories[code]) for column, code in zip(columns, row, strict=True)] for row in levels
     ]
 
 
-def combinations(columns: Sequence[Array]) -> tuple[Array, Array]:
+def _number_combinations(columns: Sequence[Array]) -> tuple[Array, Array]:
     """Return a number for each cell's combination of codes, and the combinations in their order."""
     samples = np.zeros(len(columns[0]), np.int64)
     for codes in columns:
@@ -117,29 +123,29 @@ def levels_of(names: Sequence[Sequence[Label]]) -> Array:
     return np.column_stack([pd.factorize(np.array(column, object))[0] for column in zip(*names, strict=True)])
 
 
-def holds_amounts(adata: AnnData, rows: Array, stated: Stated) -> bool:
+def _holds_counts(adata: AnnData, rows: Array, stated: Stated) -> bool:
     """Whether `.X` surely holds counts, or what was made of them by normalising and taking the logarithm."""
     cells = some_cells(adata, rows[sampled_rows(len(rows), PROBED_CELLS)])
     reading = None if cells is None or stated == "other" else proven_kind(cells.X)
     return reading is not None and reading.has_amounts
 
 
-def at_equal_depth(adata: AnnData, data: Data, rows: Array, samples: Array) -> dict[str, Array]:
-    """Return what makes the cells of `rows` comparable. It is nothing if their samples are equally deep.
+def _equalize_depth(adata: AnnData, data: Data, rows: Array, samples: Array) -> dict[str, Array]:
+    """Return the fields of `ConditionData` that correct for depth. There are none if the samples are equally deep.
 
-    Where the features come from known molecules, the deeper samples are "thinned". What then differs in "depths" is a
-    covariate.
+    If the features come from known counts, "thinned" has them after the deeper samples' counts were subsampled.
+    "depths" is a covariate for the differences that remain.
     """
     layer = Location(**cast(dict[str, str], data.arguments.joint_attr)).layer
-    of_all = np.full(adata.n_obs, -1)
-    of_all[rows] = samples
+    sample_of_cell = np.full(adata.n_obs, -1)
+    sample_of_cell[rows] = samples
     try:
-        expression = open_expression(adata, layer, of_all, stated_for(data.arguments.values, 0))
+        expression = open_expression(adata, layer, sample_of_cell, stated_for(data.arguments.values, 0))
     except (ValueError, TypeError):
-        # Beside an embedding, the user did not ask for `.X`. So what is wrong with it is no reason to stop.
+        # The features are an embedding and the user did not ask for `.X`, so a fault in `.X` is no reason to stop.
         return {}
     depths, proxy = _depths(expression, rows)
-    are_known = depths.std() > 1e-3 * depths.mean()
+    are_known = depths.std() > _LEAST_DEPTH_VARIATION * depths.mean()
     if not (are_known or proxy.size):
         return {}
     features = np.array(data.features[rows])
@@ -149,7 +155,7 @@ def at_equal_depth(adata: AnnData, data: Data, rows: Array, samples: Array) -> d
         return {}
     projection = data.projection
     if projection is None or not are_known or not adata.var_names.is_unique:
-        return {"depths": _centred(proxy if proxy.size else np.log1p(depths), populations)}
+        return {"depths": _centred_by_population(proxy if proxy.size else np.log1p(depths), populations)}
 
     scale = projection.scale.for_cells(adata, expression, layer)
     columns = adata.var_names.get_indexer(projection.genes)
@@ -157,10 +163,10 @@ def at_equal_depth(adata: AnnData, data: Data, rows: Array, samples: Array) -> d
     for part in row_blocks(expression.matrix, len(deeper)):
         logs = thinned(scale, rows_of(expression.matrix, rows[deeper[part]]), kept[deeper[part]], rng, columns)
         features[deeper[part]] = logs @ projection.loadings - projection.mean @ projection.loadings
-    return {"thinned": features, "depths": _centred(np.log1p(depths * kept), populations)}
+    return {"thinned": features, "depths": _centred_by_population(np.log1p(depths * kept), populations)}
 
 
-def _centred(values: Array, populations: Array) -> Array:
+def _centred_by_population(values: Array, populations: Array) -> Array:
     """Return a column less its mean in each population, since cell types differ in size."""
     column = pd.DataFrame(values)
     return (column - column.groupby(populations).transform("mean")).to_numpy()
@@ -171,12 +177,12 @@ def populations_of(features: Array, samples: Array) -> Array:
     with on_host():
         joint = without_batches(features, samples, CPU)
         points = dense_tensor(joint - joint.mean(0, dtype=np.float64))
-        some = points[torch.from_numpy(sampled_rows(len(points), SAMPLE_SIZE))]
-        return find_populations(some, np.random.default_rng(0))[nearest_centre(points, some)].numpy()
+        subsample = points[torch.from_numpy(sampled_rows(len(points), SAMPLE_SIZE))]
+        return find_populations(subsample, np.random.default_rng(0))[nearest_centre(points, subsample)].numpy()
 
 
 def _depths(expression: Expression, rows: Array) -> tuple[Array, Array]:
-    """Return the cells' depths, and the column that stands for them where they are not known."""
+    """Return the cells' depths, and a proxy from their numbers of detected genes for when those are not known."""
     depths, detected = np.empty((2, len(rows)))
     for part in row_blocks(expression.matrix, len(rows)):
         cells = Measurements.of(expression, rows[part])
@@ -186,12 +192,12 @@ def _depths(expression: Expression, rows: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ConditionData(Data):
-    """The first group is the control, and the batches are donors."""
+    """The cells of a control and of its treatments. The first group is the control, and the batches are donors."""
 
     doses: Array | None = in_obsm()  # 0 for the controls
     covariates: Array | None = in_obsm()
     thinned: Array | None = in_obsm()  # the features at equal depth
-    depths: Array | None = in_obsm()  # a covariate that follows the depth, if the samples' differ
+    depths: Array | None = in_obsm()  # a covariate for the depth, if the samples differ in it
 
     @property
     def compared_features(self) -> Array:
@@ -204,15 +210,15 @@ class ConditionData(Data):
         columns = [self.codes[rows]]
         if self.doses is not None:
             doses = np.unique(self.doses[rows, 0], return_inverse=True)[1]
-            columns.append(combinations([columns[0], doses])[0])
+            columns.append(_number_combinations([columns[0], doses])[0])
         if self.batches is not None:
             columns.append(self.batches[rows, 0].astype(int))
-        return rows, *combinations(columns)
+        return rows, *_number_combinations(columns)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConditionArguments(Arguments):
-    """Pairs lead from the control to each treated condition."""
+    """The arguments of `PerturbationProblem.prepare`. Pairs lead from the control to each treated condition."""
 
     condition_key: str
     control: Label | Sequence[Label]
@@ -236,7 +242,7 @@ class ConditionArguments(Arguments):
         covariates = read_covariates(adata, names, rows)
         _refuse_confounded(covariates, codes[rows], groups.labels)
         # Only the genes can be brought to equal depth, and no integration has taken the treatment out of them.
-        features = "X" if self.joint_attr is None and holds_amounts(adata, rows, self.values) else self.joint_attr
+        features = "X" if self.joint_attr is None and _holds_counts(adata, rows, self.values) else self.joint_attr
         data = read_groups(replace(self, joint_attr=features), adata, groups, codes, pairs, self.batch_key)
         assert isinstance(data, ConditionData)
         data = data.with_arguments(control=controls if is_several else controls[0], covariates=names or None)
@@ -251,19 +257,20 @@ class ConditionArguments(Arguments):
                 )
             data = replace(data, batches=donors[:, None])
 
-        of_all_cells: dict[str, Any] = {}
-        for name, values in (at_equal_depth(adata, data, rows, data.design()[1]) | {"covariates": covariates}).items():
+        cell_arrays: dict[str, Any] = {}
+        for name, values in (_equalize_depth(adata, data, rows, data.design()[1]) | {"covariates": covariates}).items():
             if values.size:
-                of_all_cells[name] = np.zeros((adata.n_obs, values.shape[1]), values.dtype)
-                of_all_cells[name][rows] = values
-        return replace(data, **of_all_cells)
+                cell_arrays[name] = np.zeros((adata.n_obs, values.shape[1]), values.dtype)
+                cell_arrays[name][rows] = values
+        return replace(data, **cell_arrays)
 
 
 def _refuse_confounded(covariates: Array, codes: Array, labels: list[Label]) -> None:
+    """Raise if the covariates alone tell a condition from the control."""
     for condition in range(1, len(labels) if covariates.size else 0):
-        own = np.isin(codes, [0, condition])
-        model = np.c_[np.ones(own.sum()), covariates[own]]
-        if np.allclose(model @ np.linalg.lstsq(model, codes[own])[0], codes[own], atol=1e-4):
+        is_compared = np.isin(codes, [0, condition])
+        model = np.c_[np.ones(is_compared.sum()), covariates[is_compared]]
+        if np.allclose(model @ np.linalg.lstsq(model, codes[is_compared])[0], codes[is_compared], atol=1e-4):
             raise ValueError(
                 f"The `covariates` alone tell {labels[condition]!r} from the control, so their effect and the "
                 "treatment's cannot be told apart."

@@ -1,7 +1,7 @@
-"""How far apart whole conditions are.
+"""Distances between whole conditions, and their permutation tests.
 
-A group of cells is described by its mean in the features, and by its mean closeness to each of some states, as far as
-the features do not explain that. The squared distance between two such means, less their sampling variance, is an
+A group of cells is described by its mean in the features, and by its mean Gaussian kernel with some landmarks, as far
+as the features do not explain that. The squared distance between two such means, less their sampling variance, is an
 unbiased maximum mean discrepancy (Gretton et al. 2012). For a small shift of all cells, it is that shift's length.
 """
 
@@ -25,59 +25,66 @@ from lrot_sc.io.fields import read_labels
 from lrot_sc.io.results import stored_data
 from lrot_sc.ot.factored_costs import squared_distances
 from lrot_sc.samples.data import ConditionData
-from lrot_sc.samples.matching import Treated, averaging_of
+from lrot_sc.samples.matching import TreatmentResults, averaging_matrix
 from lrot_sc.samples.responses import design_of, with_depths
 
-_STATES = 64
+# The kernel is approximated on this many landmarks, which k-means finds among this many cells.
+_N_LANDMARKS, _LANDMARK_CELLS = 64, 5000
+# Smaller eigenvalues of the landmarks' kernel matrix are dropped, since their inverse would amplify rounding.
+_LEAST_EIGENVALUE = 1e-4
+# The offsets of conditions and of donors are fitted in turn, this many times.
+_BACKFITTING_ROUNDS = 20
 # Up to this many arrangements of the units are all listed, however few permutations are asked for.
 _LISTED_ARRANGEMENTS = 2048
 
 
-def distances(results: Treated, key: str | None, n_cells: int | None, seed: int) -> pd.DataFrame:
+def distances(results: TreatmentResults, key: str | None, n_cells: int | None, seed: int) -> pd.DataFrame:
     """Return the distance between each two conditions, or other groups of cells."""
-    rows, conditions, values = _described_cells(results, seed)
+    rows, conditions, values = _kernel_features(results, seed)
     if key is None:
         names = pd.Index(results.groups.labels, name=results.groups.key)
-        contrasts = _contrasts(conditions, _weights(results, conditions, n_cells, seed))
-        found = _distances(_without_donors(results, rows, conditions, values), conditions, contrasts)
+        contrasts = _contrasts(conditions, _balancing_weights(results, conditions, n_cells, seed))
+        found = _unbiased_distances(_without_donors(results, rows, conditions, values), conditions, contrasts)
     else:
         labels = read_labels(results.adata, key, rows)
         names = pd.Index(labels.categories, name=key)
-        kept = _at_most(n_cells, labels.codes, seed)
-        found = _distances(values, labels.codes, averaging_of(labels.codes, kept.astype(float), len(names)))
+        kept = _subsample(n_cells, labels.codes, seed)
+        found = _unbiased_distances(
+            values, labels.codes, averaging_matrix(labels.codes, kept.astype(float), len(names))
+        )
     return pd.DataFrame(found, names, names)
 
 
-def distance_test(results: Treated, n_cells: int | None, n_permutations: int, seed: int) -> pd.DataFrame:
+def distance_test(results: TreatmentResults, n_cells: int | None, n_permutations: int, seed: int) -> pd.DataFrame:
     """Return each condition's distance to the control, and how often shuffled units give one as large."""
-    count = check_integer("n_permutations", n_permutations, at_least=1)
-    rows, conditions, values = _described_cells(results, seed)
-    balanced = _weights(results, conditions, n_cells, seed)
+    n_shuffles = check_integer("n_permutations", n_permutations, at_least=1)
+    rows, conditions, values = _kernel_features(results, seed)
+    balanced = _balancing_weights(results, conditions, n_cells, seed)
     contrasts = _contrasts(conditions, balanced)
-    lengths = _distances(_without_donors(results, rows, conditions, values), conditions, contrasts)[0, 1:]
+    lengths = _unbiased_distances(_without_donors(results, rows, conditions, values), conditions, contrasts)[0, 1:]
     rng = np.random.default_rng(seed)
     found = []
-    for group, (own, weights) in enumerate(balanced, 1):
+    for group, (compared, weights) in enumerate(balanced, 1):
         design = design_of(results, group, seed)
         contrast = design.contrast(design.sizes(weights))
         if design.has_donors and contrast is not None:
             permuted = "donors"
-            means = design.means(weights, values[own])[contrast.used]
+            means = design.means(weights, values[compared])[contrast.used]
             covariates = contrast.columns[:, :-1]
             means -= covariates @ (covariates.T @ means)
             units = means, np.ones(len(means)), design.is_second[contrast.used], contrast.blocks
         else:
-            permuted, cells = "cells", own[weights > 0]
+            permuted, cells = "cells", compared[weights > 0]
             units = values[cells], weights[weights > 0], conditions[cells] > 0, np.zeros_like(cells)
-        found.append((_permutation_p(*units, count, rng), permuted))
+        found.append((_permutation_p_value(*units, n_shuffles, rng), permuted))
     table = pd.DataFrame(found, pd.Index(results.groups.labels[1:], name=results.groups.key), ["p_value", "permuted"])
     table.insert(0, "distance", lengths)
     table.insert(2, "q_value", q_values(table["p_value"].to_numpy()))
     return table
 
 
-def _described_cells(results: Treated, seed: int) -> tuple[Array, Array, Array]:
-    """Return the rows that have a condition, their conditions, and their features with the states' columns added."""
+def _kernel_features(results: TreatmentResults, seed: int) -> tuple[Array, Array, Array]:
+    """Return the rows that have a condition, their conditions, and their features followed by the kernel's."""
     data = stored_data(results, range(len(results.groups.labels)))
     assert isinstance(data, ConditionData)
     rows = np.flatnonzero(data.codes >= 0)
@@ -86,23 +93,26 @@ def _described_cells(results: Treated, seed: int) -> tuple[Array, Array, Array]:
     with working_on(device):
         points = as_tensor(features - features.mean(0, dtype=np.float64), "features").to(device, torch.float32)
         by_id = np.argsort(results.store.slots[0].cells()[rows, 1])
-        sample = torch.from_numpy(by_id[sampled_rows(len(rows), 5000)]).to(device)
+        sample = torch.from_numpy(by_id[sampled_rows(len(rows), _LANDMARK_CELLS)]).to(device)
         ones = points.new_ones(len(sample))
-        centres = fit_centres(points[sample], ones, min(_STATES, len(sample)), np.random.default_rng(seed))
+        landmarks = fit_centres(points[sample], ones, min(_N_LANDMARKS, len(sample)), np.random.default_rng(seed))
         width = float(points[sample].var(0, correction=0).sum()) or 1.0
-        closeness = squared_distances(points, centres).dense().div_(-2 * width).exp_()
+        kernel = squared_distances(points, landmarks).dense().div_(-2 * width).exp_()
         # Nystroem's features of the Gaussian kernel, scaled so that near cells keep their distance.
-        scales, axes = np.linalg.eigh(np.exp(to_host(squared_distances(centres, centres).dense()) / (-2 * width)))
-        whitening = axes[:, scales > 1e-4] * np.sqrt(width / scales[scales > 1e-4])
-        curved = closeness @ torch.from_numpy(whitening).to(points)
+        eigenvalues, axes = np.linalg.eigh(
+            np.exp(to_host(squared_distances(landmarks, landmarks).dense()) / (-2 * width))
+        )
+        is_kept = eigenvalues > _LEAST_EIGENVALUE
+        whitening = axes[:, is_kept] * np.sqrt(width / eigenvalues[is_kept])
+        nystroem = kernel @ torch.from_numpy(whitening).to(points)
         linear = np.c_[to_host(points[sample]), np.ones(len(sample))]
-        explained = torch.from_numpy(np.linalg.lstsq(linear, to_host(curved[sample]), rcond=None)[0]).to(points)
-        values = torch.cat([points, curved - points @ explained[:-1] - explained[-1]], dim=1)
+        explained = torch.from_numpy(np.linalg.lstsq(linear, to_host(nystroem[sample]), rcond=None)[0]).to(points)
+        values = torch.cat([points, nystroem - points @ explained[:-1] - explained[-1]], dim=1)
     return rows, data.codes[rows], values.cpu().numpy()
 
 
-def _without_donors(results: Treated, rows: Array, conditions: Array, values: Array) -> Array:
-    """Take out each donor's mean, as far as its condition does not explain it."""
+def _without_donors(results: TreatmentResults, rows: Array, conditions: Array, values: Array) -> Array:
+    """Subtract each donor's offset, in an additive model of conditions and donors."""
     if not results.has("batches"):
         return values
     donors = np.asarray(results.store.slots[0].array("batches"))[rows, 0].astype(int)
@@ -111,36 +121,38 @@ def _without_donors(results: Treated, rows: Array, conditions: Array, values: Ar
         (averaging @ (other > 0).T).toarray()
         for averaging, other in ((by_condition, by_donor), (by_donor, by_condition))
     ]
-    of_conditions, of_donors = by_condition @ values, by_donor @ values
-    offsets = np.zeros_like(of_donors)
-    for _ in range(20):
-        offsets = of_donors - mixing[1] @ (of_conditions - mixing[0] @ offsets)
+    condition_means, donor_means = by_condition @ values, by_donor @ values
+    offsets = np.zeros_like(donor_means)
+    for _ in range(_BACKFITTING_ROUNDS):
+        offsets = donor_means - mixing[1] @ (condition_means - mixing[0] @ offsets)
     return values - offsets[donors].astype(values.dtype)
 
 
 def _averaging(groups: Array) -> sp.csr_matrix:
-    return averaging_of(groups, np.ones(len(groups)), int(groups.max()) + 1)
+    return averaging_matrix(groups, np.ones(len(groups)), int(groups.max()) + 1)
 
 
-def _at_most(n_cells: int | None, groups: Array, seed: int) -> Array:
+def _subsample(n_cells: int | None, groups: Array, seed: int) -> Array:
     """Flag at most `n_cells` random cells of each group."""
     if n_cells is None:
         return np.ones(len(groups), bool)
     order = np.random.default_rng(seed).permutation(len(groups))
-    places = pd.Series(groups[order]).groupby(groups[order]).cumcount().to_numpy()[np.argsort(order)]
-    return places < check_integer("n_cells", n_cells, at_least=2)
+    positions = pd.Series(groups[order]).groupby(groups[order]).cumcount().to_numpy()[np.argsort(order)]
+    return positions < check_integer("n_cells", n_cells, at_least=2)
 
 
-def _weights(results: Treated, conditions: Array, n_cells: int | None, seed: int) -> list[tuple[Array, Array]]:
-    """Return each treated condition's cells after the control's, with weights that make their covariates equal."""
-    kept = _at_most(n_cells, conditions, seed).astype(float)
+def _balancing_weights(
+    results: TreatmentResults, conditions: Array, n_cells: int | None, seed: int
+) -> list[tuple[Array, Array]]:
+    """Return, for each treated condition, the controls' rows and its rows, with weights that balance covariates."""
+    kept = _subsample(n_cells, conditions, seed).astype(float)
     found = []
     for group in range(1, len(results.groups.labels)):
-        own = np.r_[np.flatnonzero(conditions == 0), np.flatnonzero(conditions == group)]
-        weights = kept[own]
+        compared = np.r_[np.flatnonzero(conditions == 0), np.flatnonzero(conditions == group)]
+        weights = kept[compared]
         if results.has("covariates") or results.has("depths"):
             weights = with_depths(results, group, design_of(results, group, seed)).balanced(weights)
-        found.append((own, weights))
+        found.append((compared, weights))
     return found
 
 
@@ -154,7 +166,7 @@ def _contrasts(conditions: Array, balanced: list[tuple[Array, Array]]) -> sp.csr
     return sp.vstack(rows, format="csr")
 
 
-def _distances(values: Array, groups: Array, contrasts: sp.csr_matrix) -> Array:
+def _unbiased_distances(values: Array, groups: Array, contrasts: sp.csr_matrix) -> Array:
     """Return the distances between the rows of ``contrasts @ values``, less what the cells' scatter adds to them."""
     sizes = np.bincount(groups)[groups]
     scatters = np.square(values - (_averaging(groups) @ values)[groups]).sum(1) * sizes / np.maximum(sizes - 1, 1)
@@ -164,19 +176,19 @@ def _distances(values: Array, groups: Array, contrasts: sp.csr_matrix) -> Array:
     return np.sqrt(squares.clip(min=0))
 
 
-def _permutation_p(
-    values: Array, sizes: Array, is_treated: Array, pairs: Array, count: int, rng: np.random.Generator
+def _permutation_p_value(
+    values: Array, sizes: Array, is_treated: Array, pairs: Array, n_shuffles: int, rng: np.random.Generator
 ) -> float:
     """Return the share of the arrangements whose sides lie as far apart. `pairs` is 0 for an unpaired unit."""
     statistics = []
-    for sides in _arrangements(is_treated, pairs, count, rng):
+    for sides in _arrangements(is_treated, pairs, n_shuffles, rng):
         weights = shares(sizes * sides, 0) - shares(sizes * ~sides, 0)
         statistics.append(np.square(weights.astype(values.dtype) @ values).sum())
     return float(np.mean(np.array(statistics) >= statistics[0] * (1 - 1e-5)))
 
 
-def _arrangements(is_treated: Array, pairs: Array, count: int, rng: np.random.Generator) -> Iterator[Array]:
-    """Yield the true sides, and then all others or `count` random ones.
+def _arrangements(is_treated: Array, pairs: Array, n_shuffles: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield the true assignment of units to sides, and then all others or `n_shuffles` random ones.
 
     A paired donor's two samples swap their sides, and the unpaired units swap with each other.
     """
@@ -187,11 +199,11 @@ def _arrangements(is_treated: Array, pairs: Array, count: int, rng: np.random.Ge
     unpaired = np.r_[np.flatnonzero(~is_paired & is_treated), np.flatnonzero(~is_paired & ~is_treated)]
     n_treated = int(is_treated[unpaired].sum())
     choices: Iterable[tuple[Any, Any]]
-    if 2.0**n_pairs * comb(len(unpaired), n_treated) <= max(2 * (count + 1), _LISTED_ARRANGEMENTS):
+    if 2.0**n_pairs * comb(len(unpaired), n_treated) <= max(2 * (n_shuffles + 1), _LISTED_ARRANGEMENTS):
         choices = product(product([False, True], repeat=n_pairs), combinations(unpaired, n_treated))
     else:
         yield is_treated
-        choices = ((rng.random(n_pairs) < 0.5, rng.permutation(unpaired)[:n_treated]) for _ in range(count))
+        choices = ((rng.random(n_pairs) < 0.5, rng.permutation(unpaired)[:n_treated]) for _ in range(n_shuffles))
     for swaps, treated in choices:
         sides = np.zeros_like(is_treated)
         sides[is_paired] = is_treated[is_paired] ^ np.array(swaps, bool)[pairs]

@@ -84,8 +84,8 @@ class IntegrationProblem(Problem):
         Parameters
         ----------
         batch_key
-            The column of ``adata.obs`` whose effect is to go, or several, such as donor and technology. A *sample* is
-            one combination of their values. Cells without a value form a batch of their own.
+            The column of ``adata.obs`` whose effect is removed, or several, such as donor and technology. A *sample* is
+            one combination of their values. Cells without a value form a separate batch.
 
         Returns
         -------
@@ -116,7 +116,7 @@ class IntegrationProblem(Problem):
         n_states
             By default one for 30 cells, and at most 50.
         client
-            A ``dask.distributed.Client``. If the features are a Dask array, its workers take the passes over them.
+            A ``dask.distributed.Client``. If the features are a Dask array, its workers process the blocks.
 
         Returns
         -------
@@ -262,4 +262,4 @@ class IntegrationProblem(Problem):
         """
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise TypeError(f"Name two samples, as in `problem['a', 'b']`, not {pair!r}.")
-        return _integration.between(self._results(), *pair)
+        return _integration.between_samples(self._results(), *pair)

@@ -26,7 +26,7 @@ from lrot_sc.ot.shared_states.fit import Fitted, Settings, fit_samples
 from lrot_sc.ot.solve import Solved, solved_on_states
 from lrot_sc.ot.solver import Stop
 from lrot_sc.samples.data import ConditionData, SampleData, levels_of
-from lrot_sc.time.priors import FORBIDDING, Clones, barcode_matrices, clones_of, with_course_priors
+from lrot_sc.time.priors import FORBIDDEN_COST, Clones, barcode_matrices, clones_of, with_course_priors
 
 # Cells are matched within their donors as long as a side has no more pairs of a donor and a state than this.
 _MOST_DONOR_STATES = 1500
@@ -43,9 +43,9 @@ def _plan_to_condition(data: ConditionData, pair: Pair, states: Array, fitted: F
     """Return the plan from the control to one condition, given each cell's shared state.
 
     The plan's states are pairs of a donor and a shared state, and its details name the shared state of each. A treated
-    cell comes from controls of the same state, and of the same donor if that has any. Few cells cannot fill every state,
-    so states that lie within each other's scatter may be matched too. A control state that is farther than that from
-    all treated cells has died out, and sends almost no mass.
+    cell comes from controls of the same state, and of the same donor if that has any. Few cells cannot fill every
+    state, so states that lie within each other's scatter may be matched too. A control state that is farther than that
+    from all treated cells has died out, and sends almost no mass.
     """
     means = fitted.model.means
     n_states = len(means)
@@ -82,7 +82,7 @@ def _plan_to_condition(data: ConditionData, pair: Pair, states: Array, fitted: F
 @clones_of.register
 def _donors_as_clones(data: ConditionData, pair: Pair) -> Clones | None:
     """Treat each donor as a clone, so that `Transport` and `LatentTransport` match cells within their donors."""
-    return None if data.batches is None else Clones(barcode_matrices(data, data.batches, pair), FORBIDDING)
+    return None if data.batches is None else Clones(barcode_matrices(data, data.batches, pair), FORBIDDEN_COST)
 
 
 with_priors.register(ConditionData, with_course_priors)
@@ -195,7 +195,7 @@ class SharedStates(Method):
             solved = _plan_to_condition(data, pair, states, fitted, start)
             control, treated = (shifts[torch.from_numpy(levels[:, 0] == group)].mean(0) for group in pair)
             drift = (treated - control).cpu().numpy()
-            yield Fit(solved.with_details(solved.details | {"drift": drift}), replace(self, **asdict(fitted.settings)))
+            yield Fit(solved.with_details({"drift": drift}), replace(self, **asdict(fitted.settings)))
             start = time.perf_counter()
 
     def _columns(self, details: Details) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from lrot_sc.samples.checks import treatment_checks
 from lrot_sc.samples.data import ConditionArguments
 from lrot_sc.samples.method import SharedStates
 from lrot_sc.time.method import LatentTransport
+from lrot_sc.time.problem import MOST_REFINED_CELLS
 
 
 @documented(ANALYSIS, PREPARE)
@@ -29,8 +30,8 @@ class PerturbationProblem(GroupedProblem):
     """Matches control cells with the cells of each treated condition.
 
     All samples are put on shared states (:class:`~lrot_sc.methods.SharedStates`), with a shift for each donor and each
-    treatment. So "cells changed" and "a state became rarer" come apart without clusters. Naming `alpha` in
-    :meth:`solve` asks for plain :class:`~lrot_sc.methods.Transport`.
+    treatment. That tells a change within cells from a change in a state's abundance, without clusters. Naming `alpha`
+    in :meth:`solve` asks for plain :class:`~lrot_sc.methods.Transport`.
 
     Parameters
     ----------
@@ -55,8 +56,10 @@ class PerturbationProblem(GroupedProblem):
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
         if "alpha" not in named:
             return SharedStates()
-        # A low-rank plan cannot keep many donors apart. Without them, refining pays on few cells only.
-        refine = not named.keys() & {"rank", "solver"} and (data.batches is not None or max(data.sizes) <= 5000)
+        # A low-rank plan cannot keep many donors apart, so a plan with donors is refined at any size.
+        refine = not named.keys() & {"rank", "solver"} and (
+            data.batches is not None or max(data.sizes) <= MOST_REFINED_CELLS
+        )
         return Transport(refine=refine)
 
     def prepare(
@@ -184,7 +187,7 @@ class PerturbationProblem(GroupedProblem):
         level
             The level of the intervals.
         seed
-            For dealing the cells into units, if there are no donors.
+            For splitting the cells into random units, if there are no donors.
 
         Returns
         -------
@@ -252,7 +255,7 @@ class PerturbationProblem(GroupedProblem):
 
         Returns
         -------
-        A row for each ``"gene"`` and ``"group"``, the surest first: the ``"effect"``, ``"low"``, ``"high"``,
+        A row for each ``"gene"`` and ``"group"``, the most significant first: the ``"effect"``, ``"low"``, ``"high"``,
         ``"p_value"``, and the ``"q_value"`` over all rows. The effect is a natural log fold change, or a difference
         of means where there are no counts. A gene with fewer than about ten counts in a group is NaN there.
         ``.attrs["covers"]`` says whether donors or only cells were the units.
@@ -298,12 +301,12 @@ class PerturbationProblem(GroupedProblem):
         """Return each condition's ``"distance"`` to the control, and a ``"p_value"`` from permutations.
 
         Donors are permuted. Six paired donors, or four on each side, are the least that can give a p-value below 0.05.
-        Without donors the cells are, and a difference between batches is significant too.
+        Without donors, cells are permuted, and a mere difference between batches is significant too.
 
         Parameters
         ----------
         n_permutations
-            The number of shuffles. The least p-value is one over one more than that. Where the donors have few
+            The number of shuffles. The smallest p-value is ``1 / (n_permutations + 1)``. Where the donors have few
             arrangements, all of them are used instead.
         n_cells
             The most cells of a condition that are used; by default all.

@@ -1,5 +1,1 @@
 """Time courses and recorded lineages."""
-
-from lrot_sc.time.trees import read_tree
-
-__all__ = ["read_tree"]

@@ -8,43 +8,54 @@ import torch
 from lrot_sc.base.checks import Case, Check, coverage, groups_differ, shared_structure, some_cells
 from lrot_sc.ot.low_rank_plans import LazyPlan
 
+# The checks of the signal use this many cells of each time. That of the structure uses only the last times.
+_CELLS_PER_TIME, _MOST_TIMES = 300, 10
+# A pair fails if more than this share of its cells is unmatched.
+_MOST_UNMATCHED = 0.5
+# A pair fails if effectively less than this share of its earlier cells has descendants.
+_LEAST_ANCESTOR_SHARE = 0.1
+
 
 def course_checks(case: Case) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     data = case.data
-    points, groups = some_cells(case, np.where(np.isin(data.codes, data.pairs), data.codes, -1), 300)
+    points, groups = some_cells(case, np.where(np.isin(data.codes, data.pairs), data.codes, -1), _CELLS_PER_TIME)
     advice = "The times look like samples of one population, so the plans follow noise. Check `time_key`."
     yield from groups_differ(points, groups, "times", advice)
-    # Cells that have moved on need not resemble the earlier ones. So each time is held against its own other half.
-    # Turned at random, an axis along which cells vary involves all features, so that shuffling breaks it.
-    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(points.shape[1],) * 2))[0]
-    points = points @ torch.from_numpy(turn).to(points)
-    times = [points[torch.from_numpy(groups == group)] for group in np.unique(groups)[-10:]]
-    advice = "Each time is one cloud of noise, so nothing points from a cell to particular others. Try other features."
-    yield from shared_structure([(own[::2], own[1::2]) for own in times], "cells of a time", advice)
-    yield from coverage(case, 0.5, "Look at `unmatched()`, and check that the times share their features.")
-    yield from _carried_by_many(case)
+
+    # Cells that have differentiated need not resemble earlier ones, so one half of each time is compared with the
+    # other. After a random rotation, every axis of variation involves all features, and shuffling them destroys it.
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(points.shape[1],) * 2))[0]
+    points = points @ torch.from_numpy(rotation).to(points)
+    times = [points[torch.from_numpy(groups == group)] for group in np.unique(groups)[-_MOST_TIMES:]]
+    advice = "The cells of each time differ only by noise, so no cell has particular descendants. Try other features."
+    yield from shared_structure([(cells[::2], cells[1::2]) for cells in times], "cells of a time", advice)
+
+    advice = "Look at `unmatched()`, and check that the times share their features."
+    yield from coverage(case, _MOST_UNMATCHED, advice)
+    yield from _enough_ancestors(case)
     if data.batches is not None:
-        yield _batches_apart_from_time(case)
+        yield _batches_not_confounded(case)
 
 
-def _batches_apart_from_time(case: Case) -> Check:
-    """Find the pairs in which a batch effect neither shows within a time nor cancels between the two."""
+def _batches_not_confounded(case: Case) -> Check:
+    """Count the pairs whose two times each consist of one batch, and not of the same one."""
     data = case.data
-    seen = {group: np.unique(data.batches[data.rows(group)]) for group in np.unique(data.pairs)}
+    batches = {group: np.unique(data.batches[data.rows(group)]) for group in np.unique(data.pairs)}
     confounded = [
         case.results.groups.pair_name((source, target))
         for source, target in data.pairs
-        if len(seen[source]) == len(seen[target]) == 1 and seen[source] != seen[target]
+        if len(batches[source]) == len(batches[target]) == 1 and batches[source] != batches[target]
     ]
     advice = (
-        f"In {', '.join(confounded[:5])} each time is one batch of its own, so a batch effect that differs between "
+        f"In {', '.join(confounded[:5])} each time is a separate single batch, so a batch effect that differs between "
         "cell types is taken for change. Add replicates, or confirm the result by other means."
     )
-    return Check("design: this many pairs confound batch with time", len(confounded), 0, not confounded, advice)
+    return Check("design: no pair confounds batch with time", len(confounded), 0, not confounded, advice)
 
 
-def _carried_by_many(case: Case) -> Iterator[Check]:
+def _enough_ancestors(case: Case) -> Iterator[Check]:
+    """Yield the smallest effective share of a time's cells that has descendants (Kish's effective sample size)."""
     shares = {}
     for pair in case.results.pairs:
         plan = case.results.plan(pair).operator
@@ -59,10 +70,6 @@ def _carried_by_many(case: Case) -> Iterator[Check]:
             f"In {case.results.groups.pair_name(worst)}, a few cells are the ancestors of all. Unless a bottleneck is "
             "expected, raise `tau_a`."
         )
-        yield Check(
-            "coverage: this effective share of the cells has descendants",
-            shares[worst],
-            0.1,
-            shares[worst] > 0.1,
-            advice,
-        )
+        share = shares[worst]
+        name = "coverage: the descendants come from more than a few cells"
+        yield Check(name, share, _LEAST_ANCESTOR_SHARE, share > _LEAST_ANCESTOR_SHARE, advice)

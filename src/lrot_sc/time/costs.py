@@ -1,11 +1,4 @@
-"""Costs of kinship: between clones, between barcodes of edits, and along a tree.
-
-Distances along a tree, applied in time linear in its nodes.
-
-The distance between two nodes is the sum of their depths less twice the depth of their last common ancestor. That depth
-is the total length of the edges above both. In depth-first order the nodes below an edge are one run, so sums over them
-are differences of a cumulative sum.
-"""
+"""Costs of kinship: between clones, between barcodes of edits, and along a tree."""
 
 from __future__ import annotations
 
@@ -24,6 +17,13 @@ from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc._utils.threads import SPARSE_ENTRIES, compiled, side_by_side
 from lrot_sc.ot.cost import Cost, Index
 from lrot_sc.ot.factored_costs import FactoredCost, factored, total
+
+# Only this many of the most frequent edits count as shared. Rarer ones link few cells, and each takes a dense column.
+_MOST_EDITS = 500
+# Up to this many founders are told apart exactly, and more of them approximately.
+_MOST_FOUNDERS = 100
+# All cells have the same founder if no cell's coordinates lie this far from the mean, as a squared distance.
+_LEAST_FOUNDER_DISTANCE = 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,7 +61,7 @@ class SparseProductCost(Cost):
         right = SparseMatrix.from_scipy(self.right[:, used], "right").to(self.like.device, self.like.dtype)
         left = SparseMatrix.from_scipy(self.left[:, used], "left").to(self.like.device, self.like.dtype)
         result = self.like.new_empty(self.shape)
-        # MPS holds a term for each entry of `right`.
+        # On MPS, the product needs memory for each stored entry of `right`.
         width = self.right.nnz if self.like.is_mps else self.shape[1]
         for rows in blocks(self.shape[0], 4 * (width + len(used)), device=self.like.device):
             result[rows] = (right @ left.dense_rows(rows).T).T
@@ -93,16 +93,10 @@ def clone_mismatch(source: sp.csr_matrix, target: sp.csr_matrix) -> Cost:
     return total([FactoredCost.from_product(first, second), SparseProductCost(left, right, -1.0, first.new_zeros(()))])
 
 
-# The rarest edits beyond this many are taken for private to their cells. They link few cells, and memory is per edit.
-_MOST_EDITS = 500
-# Up to this many founders are told apart exactly, and more of them roughly.
-_MOST_FOUNDERS = 100
-
-
 def edit_distances(states: Array, zero_is_uncut: bool = True) -> Cost:
     """Return the expected number of steps between barcodes, if a missing state is drawn from those that were read.
 
-    Edits are not undone, so the way from one edit to another leads back through the uncut site. The steps between two
+    Edits are not undone, so the path from one edit to another goes back through the uncut state. The steps between two
     cells are then the edits of the one, plus those of the other, less twice those that they share.
     """
     first_edit = 1 if zero_is_uncut else 0
@@ -114,16 +108,16 @@ def edit_distances(states: Array, zero_is_uncut: bool = True) -> Cost:
     kept = sorted(edits, reverse=True)[:_MOST_EDITS]
     is_read = states >= 0
     n_read = np.maximum(is_read.sum(0), 1)
-    chances = np.empty((len(states), len(kept)), np.float32)
-    for place, (count, site, state) in enumerate(kept):
-        chances[:, place] = np.where(is_read[:, site], states[:, site] == state, count / n_read[site])
+    has_edit = np.empty((len(states), len(kept)), np.float32)
+    for position, (count, site, state) in enumerate(kept):
+        has_edit[:, position] = np.where(is_read[:, site], states[:, site] == state, count / n_read[site])
     ones = np.ones((len(states), 1), np.float32)
     if not zero_is_uncut:
-        return factored(np.c_[chances, ones], np.c_[-chances, states.shape[1] * ones])
+        return factored(np.c_[has_edit, ones], np.c_[-has_edit, states.shape[1] * ones])
     is_edited = states > 0
     n_edits = np.where(is_read, is_edited, is_edited.sum(0) / n_read).sum(1).astype(np.float32)
-    left, right = np.c_[chances, n_edits, ones], np.c_[-2 * chances, ones, n_edits]
-    if (founders := _founders(is_read)) is not None:
+    left, right = np.c_[has_edit, n_edits, ones], np.c_[-2 * has_edit, ones, n_edits]
+    if (founders := _founder_coordinates(is_read)) is not None:
         # Cells of two founders differ at every site that either has.
         founders *= np.float32(is_read.sum(1).mean() ** 0.5)
         squares = np.square(founders).sum(1)
@@ -134,7 +128,7 @@ def edit_distances(states: Array, zero_is_uncut: bool = True) -> Cost:
 def founder_mismatch(earlier: Array, later: Array) -> Cost | None:
     """Return 1 for cells whose founders have no site in common, down to 0. A cell with no site read pays nothing."""
     is_read = np.r_[earlier, later] >= 0
-    founders = _founders(is_read)
+    founders = _founder_coordinates(is_read)
     if founders is None:
         return None
     halves, ones = np.square(founders).sum(1) / 2, np.ones(len(founders), np.float32)
@@ -145,11 +139,11 @@ def founder_mismatch(earlier: Array, later: Array) -> Cost | None:
     return factored(left[: len(earlier)], right[len(earlier) :])
 
 
-def _founders(is_read: Array) -> Array | None:
+def _founder_coordinates(is_read: Array) -> Array | None:
     """Return coordinates for the set of sites that each cell's founder has, or None if all have the same.
 
-    A site is missing either by chance, or because the founder never had it. Cells that read the same sites tell which:
-    together they read all sites of their founder. Two sets with no site in common lie at a squared distance of 2.
+    A site is missing either by dropout, or because the founder never had it. Cells with overlapping sites together show
+    all sites of their founder. Two sets with no site in common lie at a squared distance of 2.
     """
     is_known = is_read.any(1)
     if not is_known.any():
@@ -158,7 +152,7 @@ def _founders(is_read: Array) -> Array | None:
     sites = read / np.maximum(read.sum(0), 1) @ (read.T @ read)
     sites /= np.linalg.norm(sites, axis=1, keepdims=True)
     sites -= sites.mean(0)
-    if np.square(sites).sum(1).max() < 0.1:
+    if np.square(sites).sum(1).max() < _LEAST_FOUNDER_DISTANCE:
         return None
     axes = principal_axes(torch.from_numpy(sites), min(*sites.shape, _MOST_FOUNDERS))[1].numpy()
     founders = np.zeros((len(is_read), axes.shape[1]), np.float32)
@@ -169,8 +163,8 @@ def _founders(is_read: Array) -> Array | None:
 def lost_edits(earlier: Array, later: Array) -> Cost | None:
     """Return how many of an earlier cell's edits a later cell lacks at sites that were read. Its descendants lack none.
 
-    An edit that no later cell has tells nothing, because a cell that was sequenced left no descendants. Without any
-    other, there is no cost.
+    An edit that no later cell has tells nothing, because a cell that was sequenced left no descendants. Return
+    None if the two times share no edit.
     """
     has, lacks = [], []
     for before, after in zip(earlier.T, later.T, strict=True):
@@ -193,11 +187,16 @@ def _indicators(states: Array, edits: Array) -> sp.csr_matrix:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TreeCost(Cost):
-    """Among cells that sit at nodes. The arrays stay on the host, in float64: the cumulative sums need its digits."""
+    """Distances along a tree between cells that sit at its nodes, applied in time linear in the nodes.
+
+    The distance between two nodes is the sum of their depths less twice the depth of their last common ancestor. That
+    depth is the total length of the edges above both. In depth-first order the cells below an edge are consecutive, so
+    sums over them are differences of a cumulative sum. The arrays stay on the host in float64, which those sums need.
+    """
 
     order: Tensor  # the cells in depth-first order
     depths: Tensor  # of the cells
-    runs: Tensor  # for each edge, the start and the end of the cells below it, in that order
+    ranges: Tensor  # for each edge, the start and the end of the cells below it, in that order
     spans: Tensor  # for each edge, the depths of its upper and its lower end
 
     @classmethod
@@ -211,11 +210,11 @@ class TreeCost(Cost):
         for node in range(len(parents) - 1, 0, -1):
             ends[above[node]] = max(ends[above[node]], ends[node])
         order = np.argsort(nodes, kind="stable")
-        runs = np.searchsorted(nodes[order], np.array([range(1, len(parents)), ends[1:]]))
+        ranges = np.searchsorted(nodes[order], np.array([range(1, len(parents)), ends[1:]]))
         lower = np.array(depths)
         spans = np.array([lower[parents[1:]], lower[1:]])
-        used = runs[0] < runs[1]
-        return cls(*(torch.from_numpy(part) for part in (order, lower[nodes], runs[:, used], spans[:, used])))
+        used = ranges[0] < ranges[1]
+        return cls(*(torch.from_numpy(part) for part in (order, lower[nodes], ranges[:, used], spans[:, used])))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -227,37 +226,41 @@ class TreeCost(Cost):
 
     def apply(self, values: Tensor) -> Tensor:
         if values.is_cpu and values.dtype == torch.float32 and values.numel() >= SPARSE_ENTRIES:
-            return self._fused(values)
+            return self._apply_compiled(values)
         result = torch.empty_like(values)
         for part in blocks(values.shape[1], 100 * len(values), block_bytes=LARGE_BLOCK_BYTES):
-            wide = values[:, part].to(CPU).double()
-            sums = self.depths[:, None] * wide.sum(0) + self.depths @ wide - 2 * self._shared(wide, 1)
+            block = values[:, part].to(CPU).double()
+            sums = self.depths[:, None] * block.sum(0) + self.depths @ block - 2 * self._apply_ancestor_depths(block, 1)
             result[:, part] = sums.to(values.dtype).to(values.device)
         return result
 
     def apply_squared(self, masses: Tensor) -> Tensor:
-        wide = masses.to(CPU).double()[:, None]
+        masses64 = masses.to(CPU).double()[:, None]
         depths = self.depths[:, None]
-        own = depths**2 * wide.sum() + 2 * depths * (depths * wide).sum() + (depths**2 * wide).sum()
-        mixed = depths * self._shared(wide, 1) + self._shared(depths * wide, 1)
-        return (own - 4 * mixed + 4 * self._shared(wide, 2))[:, 0].to(masses.dtype).to(masses.device)
+        of_depths = depths**2 * masses64.sum() + 2 * depths * (depths * masses64).sum() + (depths**2 * masses64).sum()
+        mixed = depths * self._apply_ancestor_depths(masses64, 1) + self._apply_ancestor_depths(depths * masses64, 1)
+        return (
+            (of_depths - 4 * mixed + 4 * self._apply_ancestor_depths(masses64, 2))[:, 0]
+            .to(masses.dtype)
+            .to(masses.device)
+        )
 
     def scaled(self, factor: float) -> TreeCost:
         return replace(self, depths=self.depths * factor, spans=self.spans * factor)
 
-    def _fused(self, values: Tensor) -> Tensor:
-        tree = [part.numpy() for part in (self.order, self.depths, self.runs.contiguous(), self.spans.diff(dim=0)[0])]
+    def _apply_compiled(self, values: Tensor) -> Tensor:
+        tree = [part.numpy() for part in (self.order, self.depths, self.ranges.contiguous(), self.spans.diff(dim=0)[0])]
         result = torch.empty_like(values)
 
         def fill(part: slice) -> None:
-            result[:, part] = torch.from_numpy(_product(*tree, values[:, part].contiguous().numpy()))
+            result[:, part] = torch.from_numpy(_tree_product(*tree, values[:, part].contiguous().numpy()))
 
         side_by_side(fill, blocks(values.shape[1], 1, block_bytes=LINE_ENTRIES))
         return result
 
-    def _shared(self, values: Tensor, power: int) -> Tensor:
+    def _apply_ancestor_depths(self, values: Tensor, power: int) -> Tensor:
         """Multiply by the matrix of the last common ancestors' depths, to a power."""
-        starts, ends = self.runs
+        starts, ends = self.ranges
         totals = torch.cat([values.new_zeros(1, values.shape[1]), values[self.order].cumsum(0)])
         below = (totals[ends] - totals[starts]) * (self.spans[1] ** power - self.spans[0] ** power)[:, None]
         steps = torch.zeros_like(totals).index_add_(0, starts, below).index_add_(0, ends, below, alpha=-1)
@@ -265,8 +268,8 @@ class TreeCost(Cost):
 
 
 @compiled
-def _product(order: Array, depths: Array, runs: Array, lengths: Array, values: Array) -> Array:
-    """Return what `TreeCost.apply` does, in three passes."""
+def _tree_product(order: Array, depths: Array, ranges: Array, lengths: Array, values: Array) -> Array:
+    """Return the product of `TreeCost.apply`, in three passes over the cells and edges."""
     n, width = values.shape
     totals = np.zeros((n + 1, width))
     weighted = np.zeros(width)
@@ -276,7 +279,7 @@ def _product(order: Array, depths: Array, runs: Array, lengths: Array, values: A
             weighted[column] += depths[cell] * values[cell, column]
     steps = np.zeros((n + 1, width))
     for edge, length in enumerate(lengths):
-        start, end = runs[0, edge], runs[1, edge]
+        start, end = ranges[0, edge], ranges[1, edge]
         for column in range(width):
             below = length * (totals[end, column] - totals[start, column])
             steps[start, column] += below

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -13,52 +13,17 @@ import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
 
-from lrot_sc._utils.arrays import Array, global_seed_kept
+from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.lazy import is_lazy, loaded
 from lrot_sc._utils.validation import MissingKeyError, check_choice, check_number, warn
 from lrot_sc.io.data import Arguments, Data, in_obsm, read_groups, with_batches
-from lrot_sc.io.expression import open_expression
 from lrot_sc.io.fields import field, numbers, refuse_cells, require_finite
-from lrot_sc.io.genes import find_genes
 from lrot_sc.io.groups import read_times, time_pairs
 from lrot_sc.ot.metric_costs import COST_NAMES
 from lrot_sc.time.trees import read_tree
 
 
-def gene_scores(
-    adata: AnnData, gene_lists: Mapping[str, Iterable[str]], layer: str | None, stated: str | None
-) -> dict[str, Array]:
-    """Return scanpy's score of each list, on a log-normalised copy if the matrix holds counts."""
-    import scanpy as sc
-
-    columns = {name: find_genes(adata, genes, f"{name} genes", layer)[1] for name, genes in gene_lists.items()}
-    expression = open_expression(adata, layer, np.zeros(adata.n_obs, dtype=int), stated)
-    work = AnnData(expression.logged(np.arange(adata.n_obs)))
-    # Otherwise one list's genes would be the other's controls.
-    pool = work.var_names.delete(np.concatenate(list(columns.values())))
-    for name, own in columns.items():
-        genes = list(work.var_names[own])
-        # scanpy draws 50 control genes from each bin of expression, and has 25 bins by default.
-        bins = int(np.clip(len(pool) // 50, 2, 25))
-        with global_seed_kept():
-            sc.tl.score_genes(
-                work, genes, gene_pool=[*pool, *genes], n_bins=bins, score_name=name, use_raw=False, ctrl_as_ref=False
-            )
-    return {name: work.obs[name].to_numpy(np.float64) for name in columns}
-
-
-def read_growth(adata: AnnData, key: str, used: Array) -> Array:
-    """Return a column of growth factors, which must be positive; 1 for the cells not `used`."""
-    place = f"`adata.obs[{key!r}]`"
-    growth = numbers(field(adata, "obs", key), place)
-    require_finite(growth, adata, used, place)
-    refuse_cells(
-        (growth <= 0) & used, adata, f"{place} must hold growth factors, not their logarithms, but is 0 or less"
-    )
-    return np.where(used, growth, 1.0)
-
-
-def read_penalties(adata: AnnData, key: str | None, penalties: Any) -> tuple[Array, list[list[Any]]]:
+def _read_penalties(adata: AnnData, key: str | None, penalties: Any) -> tuple[Array, list[list[Any]]]:
     """Return a code for each cell, and the penalties as a list of source label, target label and penalty.
 
     A penalty of None forbids. Labels that no penalty names have the code 0.
@@ -88,7 +53,7 @@ def read_penalties(adata: AnnData, key: str | None, penalties: Any) -> tuple[Arr
 
 
 def penalties_by_code(penalties: Any) -> list[list[Any]]:
-    """Return what `read_penalties` gave, with codes in place of the labels."""
+    """Return the list of penalties with codes in place of the labels."""
     codes = _label_codes(penalties)
     return [[codes[source], codes[target], penalty] for source, target, penalty in penalties]
 
@@ -98,7 +63,7 @@ def _label_codes(penalties: Any) -> dict[str, int]:
     return {label: code for code, label in enumerate(named, start=1)}
 
 
-def read_clones(adata: AnnData, key: str) -> Array:
+def _read_clones(adata: AnnData, key: str) -> Array:
     """Return each cell's barcodes as numbers, padded with -1, from labels in `obs` or a cell x barcode `obsm`."""
     if key in adata.obs:
         return pd.factorize(field(adata, "obs", key), sort=True)[0].astype(np.int32)[:, None]
@@ -124,10 +89,10 @@ def read_characters(adata: AnnData, key: str) -> Array:
     if values.shape[1] == 1 and values.dtype.kind not in "biuf":
         values = _split_into_sites(values[:, 0], adata, place)
 
-    # Each distinct value is looked at once. NaN and None get the code -1.
+    # Each distinct value is parsed once. NaN and None get the code -1.
     codes, distinct = pd.factorize(values.ravel())
     codes = codes.reshape(values.shape)
-    states = [_state(value) for value in distinct]
+    states = [_parse_state(value) for value in distinct]
     if None in states:
         code = states.index(None)
         refuse_cells(
@@ -146,7 +111,7 @@ def read_characters(adata: AnnData, key: str) -> Array:
     return np.array([*(numbered[state] for state in states), -1], np.int32)[codes]
 
 
-def _state(value: Any) -> Any:
+def _parse_state(value: Any) -> Any:
     """Return -1 for missing, 0 for uncut, the number or the name of an edit, or None if the meaning is unclear."""
     if isinstance(value, bytes):
         value = value.decode()
@@ -173,14 +138,14 @@ def _split_into_sites(column: Array, adata: AnnData, place: str) -> Array:
     """Return a column for each site if a cell's states are one text, such as "1|0|?" or "10?"."""
     texts = pd.Series([value.decode() if isinstance(value, bytes) else value for value in column], dtype="string")
     texts = texts.str.strip()
-    # A cell may have one sign for all its sites. "-12" could be three of them.
-    is_read = np.array([_state(text) != -1 or (text[1:].isdigit() and text != "-1") for text in texts.fillna("")])
+    # One symbol for missing may stand for all sites of a cell. But "-12" is three sites, not a negative number.
+    is_read = np.array([_parse_state(text) != -1 or (text[1:].isdigit() and text != "-1") for text in texts.fillna("")])
     known = texts[is_read]
     separator = next((sign for sign in "|,;\t " if known.str.contains(sign, regex=False).any()), None)
     if separator is not None:
         rows = [text.split(separator) for text in known]
     elif all(re.fullmatch(r"[\d?*-]+", text) for text in known) and known.str.contains(r"^0.|.[?*-]|[?*-].").any():
-        # No single number starts with a zero or holds these signs.
+        # No single number starts with a zero or holds these symbols.
         rows = [list(text) for text in known]
     else:
         return column[:, None]
@@ -233,12 +198,12 @@ class CourseArguments(Arguments):
         )
 
         if self.growth_key is not None:
-            data = replace(data, growth=_checked_growth(adata, self.growth_key, data))
+            data = replace(data, growth=_read_growth(adata, self.growth_key, data))
         if self.penalties is not None or self.penalty_key is not None:
-            kinds, penalties = read_penalties(adata, self.penalty_key, self.penalties)
+            kinds, penalties = _read_penalties(adata, self.penalty_key, self.penalties)
             data = replace(data, kinds=kinds[:, None]).with_arguments(penalties=penalties)
         if self.clone_key is not None:
-            data = replace(data, clones=read_clones(adata, self.clone_key))
+            data = replace(data, clones=_read_clones(adata, self.clone_key))
         return data if self.batch_key is None else with_batches(data, adata, self.batch_key)
 
     def deciding(self) -> dict[str, Any]:
@@ -274,7 +239,7 @@ class LineageArguments(CourseArguments):
 
     tree: Any = None
     barcodes_key: str | None = None
-    # Problems that were stored without this field counted any two states of a site as one step apart.
+    # If False, any two states of a site are one step apart. Only stored problems that lack the field have that.
     zero_is_uncut: bool = False
 
     problem: ClassVar[str] = "LineageProblem"
@@ -291,7 +256,7 @@ class LineageArguments(CourseArguments):
                 if (barcodes[data.rows(group)] < 0).all():
                     warn(
                         f"No cell at {data.groups.labels[group]!r} has a barcode, so their kinship is guessed from "
-                        "their features. That tells ancestors less surely than barcodes at both times."
+                        "their features. Ancestors are then less certain than with barcodes at both times."
                     )
             return data
         tree = read_tree(self.tree)
@@ -307,11 +272,19 @@ class LineageArguments(CourseArguments):
         return super().deciding() | ({"zero_is_uncut": True} if self.zero_is_uncut else {})
 
 
-def _checked_growth(adata: AnnData, key: str, data: Data) -> Array:
+def _read_growth(adata: AnnData, key: str, data: Data) -> Array:
+    """Return a column of growth factors, which must be positive. Cells that are the source of no pair get 1."""
     groups = data.groups
     if groups.times is None:
         raise ValueError(f"Growth needs the gaps between the times, but the labels of {groups.key!r} give none.")
-    growth = read_growth(adata, key, np.isin(data.codes, [pair[0] for pair in data.pairs]))
+    is_source = np.isin(data.codes, [pair[0] for pair in data.pairs])
+    place = f"`adata.obs[{key!r}]`"
+    growth = numbers(field(adata, "obs", key), place)
+    require_finite(growth, adata, is_source, place)
+    refuse_cells(
+        (growth <= 0) & is_source, adata, f"{place} must hold growth factors, not their logarithms, but is 0 or less"
+    )
+    growth = np.where(is_source, growth, 1.0)
     widest = max(np.ptp(np.log(growth[data.rows(pair[0])])) * groups.gap(pair) for pair in data.pairs)
     if widest > np.log(1e6):
         warn(

@@ -1,12 +1,12 @@
 """The genes that go with a fate, and their course through time.
 
-A cell's fate was computed from its genes, so a plain test would find each gene's own noise in it again. The genes are
-therefore dealt into folds, and each is tested against a score: the part of the fate that the other folds predict. The
+A cell's fate was computed from its genes, so a plain test would find each gene's noise in it again. The genes are
+therefore split into folds, and each is tested against a score: the part of the fate that the other folds predict. The
 cells above and below their replicate's mean score are the two sides of a test, weighted by their distance from it.
 
-The later cells are a sample too. By chance, their labels go a little with every programme that lasts from one time to
-the next, such as the cell cycle, and the plan hands that on to the fates. The variance that shuffled labels would give
-each gene's effect is added to its error.
+The later cells are a sample too. By chance, their labels correlate a little with every programme that lasts from one
+time to the next, such as the cell cycle, and the plan passes that on to the fates. So the variance that shuffled labels
+would give each gene's effect is added to its error.
 """
 
 from collections.abc import Iterable
@@ -35,32 +35,34 @@ from lrot_sc.ot.coupling import Coupling
 from lrot_sc.time.fates import ancestor_masses, last_group
 
 # The fate is predicted from this many principal components.
-_COMPONENTS = 30
+_N_COMPONENTS = 30
+# With fewer cells for each component, the regression would mostly fit noise.
+_CELLS_PER_COMPONENT = 4
 
 
 class _Fates(NamedTuple):
     """The probabilities of one fate, and where they came from."""
 
     probabilities: Array  # of the cells that have descendants
-    is_alive: Array  # flags those among the plan's sources
+    has_descendants: Array  # flags those among the plan's sources
     plan: Coupling
     label_variance: float  # among the plan's targets
 
-    def chance_covariance(self, axes: Array) -> Array:
+    def null_covariance(self, axes: Array) -> Array:
         """Return the covariance of ``axes.T @ probabilities`` if the targets' labels were shuffled."""
-        sent = np.zeros((len(self.is_alive), axes.shape[1]))
-        sent[self.is_alive] = axes / np.maximum(self.plan.marginals[0][self.is_alive, None], 1e-30)
+        sent = np.zeros((len(self.has_descendants), axes.shape[1]))
+        sent[self.has_descendants] = axes / np.maximum(self.plan.marginals[0][self.has_descendants, None], 1e-30)
         received = self.plan.push(sent).astype(np.float64) if axes.size else sent
         return self.label_variance * received.T @ received
 
 
-class _Fold(NamedTuple):
-    """What the cells show of some genes."""
+class _FoldStatistics(NamedTuple):
+    """The sums and correlations of one fold of the genes."""
 
     sums: Sums
-    chance: Array  # the variance that shuffled labels give each effect
+    null_variances: Array  # the variance that shuffled labels give each effect
     correlations: Array  # with the score
-    per_change: Array  # the correlation that a difference between the sides of 1 gives; for counts, over their mean
+    correlation_per_effect: Array  # for a difference of 1 between the sides; for counts, relative to their mean
 
 
 def driver_genes(
@@ -78,13 +80,14 @@ def driver_genes(
     route = results.route(source, results.groups.labels[last_group(results, target)])
     masses = ancestor_masses(results, key, [end_state], target)[1]
     fated, total = masses[route[0]].T
-    is_alive = total > 0
-    if not is_alive.any():
+    has_descendants = total > 0
+    if not has_descendants.any():
         raise ValueError(f"No cell at {source!r} has descendants at the target, so none has a fate.")
-    fates = _Fates(fated[is_alive] / total[is_alive], is_alive, results.chain(route), masses[route[-1]][:, 0].var())
+    probabilities = fated[has_descendants] / total[has_descendants]
+    fates = _Fates(probabilities, has_descendants, results.chain(route), masses[route[-1]][:, 0].var())
 
     end = End.of(results, route[0]).genes(matrix)
-    rows = end.rows[is_alive]
+    rows = end.rows[has_descendants]
     expression = end.expression(matrix.layer)
     cells = Measurements.of(expression, rows)
     nuisance = read_covariates(results.adata, covariate_names(covariates), rows)
@@ -92,68 +95,71 @@ def driver_genes(
         nuisance = np.c_[nuisance, depth_proxy(cells.detected(), end.adata.n_vars)]
     replicates = np.zeros(len(rows), int)
     if results.has("batches"):
-        replicates = np.unique(results.cell_array("batches", route[0])[is_alive, 0], return_inverse=True)[1]
-    table = _tested(cells, expression.logged(rows), fates, replicates, nuisance, level)
+        replicates = np.unique(results.cell_array("batches", route[0])[has_descendants, 0], return_inverse=True)[1]
+    table = _test_genes(cells, expression.logged(rows), fates, replicates, nuisance, level)
     table = table.set_axis(end.adata.var_names)
     table[expression.lacking(end.rows)] = np.nan
     table.insert(2, "q_value", q_values(table["p_value"].to_numpy()))
     return table.sort_values("correlation", ascending=False)
 
 
-def _tested(
+def _test_genes(
     cells: Measurements, logs: Any, fates: _Fates, replicates: Array, covariates: Array, level: float
 ) -> pd.DataFrame:
-    """Return a row for each gene."""
+    """Return each gene's correlation with the fate, its interval, its p-value and its effect."""
     n_cells, n_genes = logs.shape
-    means, squares = weighted_moments(logs, np.full((n_cells, 1), 1 / n_cells))
+    means, squares = _weighted_moments(logs, np.full((n_cells, 1), 1 / n_cells))
     ranked = np.argsort(means[0] ** 2 - squares[0], kind="stable")
     variable = logs[:, ranked[:VARIABLE_GENES]]
     # Cells count by their depths, as they do in a sum of counts.
-    roots = np.sqrt(cells.depths)[:, None]
-    nuisance = linalg.orth(roots * np.c_[np.eye(replicates.max() + 1)[replicates], spline_basis(covariates)])
+    root_depths = np.sqrt(cells.depths)[:, None]
+    divisors = np.where(root_depths, root_depths, 1)
+    nuisance = linalg.orth(root_depths * np.c_[np.eye(replicates.max() + 1)[replicates], spline_basis(covariates)])
     # Every replicate has a unit on both sides, whichever cells the folds put there.
-    both = np.arange(2 * replicates.max() + 2)
-    units = Design(replicates, both // 2, both % 2 == 1, np.zeros((n_cells, 0)), has_donors=len(both) > 2)
+    unit_ids = np.arange(2 * replicates.max() + 2)
+    units = Design(replicates, unit_ids // 2, unit_ids % 2 == 1, np.zeros((n_cells, 0)), has_donors=len(unit_ids) > 2)
 
     folds, genes, sizes = [], [], []
     for fold in range(min(N_FOLDS, n_genes)):
-        components = roots * _components(variable[:, np.arange(variable.shape[1]) % N_FOLDS != fold])
-        axes = _orthogonal(components, nuisance)
-        scores = _predicted(axes, roots * fates.probabilities[:, None], nuisance) / np.where(roots, roots, 1)[:, 0]
+        components = root_depths * _principal_components(variable[:, np.arange(variable.shape[1]) % N_FOLDS != fold])
+        axes = _residual_basis(components, nuisance)
+        scores = _leave_one_out_fit(axes, root_depths * fates.probabilities[:, None], nuisance) / divisors[:, 0]
         design = replace(units, units=2 * replicates + (scores > 0))
         weights = _side_weights(scores)
         genes.append(ranked[fold::N_FOLDS])
         sizes.append(design.sizes(weights))
-        folds.append(_fold(cells.genes(genes[-1]), design, weights, scores, axes / np.where(roots, roots, 1), fates))
+        folds.append(_fold_statistics(cells.genes(genes[-1]), design, weights, scores, axes / divisors, fates))
 
-    chance, correlations, per_change = (np.concatenate(own) for own in list(zip(*folds, strict=True))[1:])
+    null_variances = np.concatenate([fold.null_variances for fold in folds])
+    correlations = np.concatenate([fold.correlations for fold in folds])
+    correlation_per_effect = np.concatenate([fold.correlation_per_effect for fold in folds])
     sums = Sums.joined([fold.sums for fold in folds])
-    found = compare_genes(sums, units, np.mean(sizes, 0), cells.are_counts, level, chance)
+    found = compare_genes(sums, units, np.mean(sizes, 0), cells.are_counts, level, null_variances)
     changes = 2 * np.tanh(np.array(found[:3]) / 2) if cells.are_counts else np.array(found[:3])
-    value, low, high = (changes * per_change).clip(-1, 1)
+    value, low, high = (changes * correlation_per_effect).clip(-1, 1)
     columns = {"correlation": np.where(np.isnan(value), correlations, value), "p_value": found.p_value}
     table = pd.DataFrame(columns | {"low": low, "high": high, "effect": found.value}, np.concatenate(genes))
     table.attrs = dict(units.about)
     return table.sort_index()
 
 
-def _components(logs: Any) -> Array:
-    """Return the cells' principal components. Fewer than four cells have none."""
-    count = min(_COMPONENTS, logs.shape[1], logs.shape[0] // 4)
+def _principal_components(logs: Any) -> Array:
+    """Return the cells' principal components, at most one for `_CELLS_PER_COMPONENT` cells."""
+    count = min(_N_COMPONENTS, logs.shape[1], logs.shape[0] // _CELLS_PER_COMPONENT)
     if not count:
         return np.zeros((logs.shape[0], 0))
     rows = SparseMatrix.from_scipy(sp.csr_matrix(logs, dtype=np.float32), "genes")
     return np.asarray(logs @ principal_axes(rows, count)[1].double().numpy())
 
 
-def _orthogonal(columns: Array, nuisance: Array) -> Array:
-    """Return an orthonormal basis for what the orthonormal `nuisance` leaves of some columns."""
+def _residual_basis(columns: Array, nuisance: Array) -> Array:
+    """Return an orthonormal basis of the columns, after the orthonormal `nuisance` is projected out."""
     axes, lengths, _ = np.linalg.svd(columns - nuisance @ (nuisance.T @ columns), full_matrices=False)
     return axes[:, lengths > 1e-6 * np.linalg.norm(columns)]
 
 
-def _predicted(axes: Array, values: Array, nuisance: Array) -> Array:
-    """Return a column's regression on orthonormal axes. A cell's own value is left out of its fit."""
+def _leave_one_out_fit(axes: Array, values: Array, nuisance: Array) -> Array:
+    """Return a column's regression on orthonormal axes. Each cell's value is left out of its fitted value."""
     centred = values - nuisance @ (nuisance.T @ values)
     # Fates that differ only by rounding are equal.
     centred *= np.linalg.norm(centred) > 1e-5 * np.linalg.norm(values)
@@ -167,8 +173,10 @@ def _side_weights(scores: Array) -> Array:
     return weights * (np.bincount(sides, weights) / np.maximum(np.bincount(sides, weights**2), 1e-300))[sides]
 
 
-def _fold(cells: Measurements, design: Design, weights: Array, scores: Array, axes: Array, fates: _Fates) -> _Fold:
-    """Add up some genes. Under the cells' depths as weights, `scores` and `axes` have a mean of 0."""
+def _fold_statistics(
+    cells: Measurements, design: Design, weights: Array, scores: Array, axes: Array, fates: _Fates
+) -> _FoldStatistics:
+    """Return the statistics of some genes. Weighted by the cells' depths, `scores` and `axes` have a mean of 0."""
     depths = cells.depths
     sums = sums_of(cells, design, weights, np.zeros(len(depths), int))
     columns = np.c_[np.ones(len(depths)), scores, np.abs(scores), axes, 1 / np.where(depths > 0, depths, np.inf)]
@@ -182,9 +190,14 @@ def _fold(cells: Measurements, design: Design, weights: Array, scores: Array, ax
     scatter = squares - totals**2 / max(depths.sum(), 1e-300)
     spreads = np.sqrt(np.where(scatter > 1e-12 * squares, scatter, np.inf) * (depths @ scores**2 or np.inf))
     # A difference of 1 between the sides adds this much to a gene's product with the scores.
-    unit = with_sizes / 2 if cells.are_counts else np.full(len(totals), np.abs(scores).sum() / 2)
-    chance = (loadings * (fates.chance_covariance(axes * depths[:, None]) @ loadings)).sum(0)
-    return _Fold(sums, chance / np.where(unit > 0, unit, np.inf) ** 2, with_scores / spreads, unit / spreads)
+    per_effect = with_sizes / 2 if cells.are_counts else np.full(len(totals), np.abs(scores).sum() / 2)
+    null_variances = (loadings * (fates.null_covariance(axes * depths[:, None]) @ loadings)).sum(0)
+    return _FoldStatistics(
+        sums,
+        null_variances / np.where(per_effect > 0, per_effect, np.inf) ** 2,
+        with_scores / spreads,
+        per_effect / spreads,
+    )
 
 
 def gene_trends(
@@ -205,7 +218,7 @@ def gene_trends(
     tables = []
     for group in sorted(masses):
         weights = shares(masses[group][:, :-1], 0)
-        means, squares = weighted_moments(values[np.searchsorted(all_rows, results.rows(group))], weights)
+        means, squares = _weighted_moments(values[np.searchsorted(all_rows, results.rows(group))], weights)
         means[:, expression.lacking(results.rows(group))[columns]] = np.nan
         errors = np.sqrt(np.maximum(squares - means**2, 0) * np.square(weights).sum(0)[:, None])
         levels = [names, found, [results.groups.labels[group]]]
@@ -214,7 +227,7 @@ def gene_trends(
     return pd.concat(tables).reset_index()[["gene", "end_state", "time", "mean", "standard_error"]]
 
 
-def weighted_moments(matrix: Any, weights: Array) -> tuple[Array, Array]:
+def _weighted_moments(matrix: Any, weights: Array) -> tuple[Array, Array]:
     """Return ``weights.T @ matrix`` and ``weights.T @ matrix**2`` in float64, for a matrix of weights."""
     first, second = np.zeros((2, weights.shape[1], matrix.shape[1]))
     for rows in row_blocks(matrix, matrix.shape[0]):

@@ -1,6 +1,6 @@
-"""What each cell's descendants become, how many they are, and their way to CellRank."""
+"""Fate probabilities, growth, and the export to CellRank."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -16,8 +16,9 @@ from lrot_sc._utils.validation import check_integer, check_number, require
 from lrot_sc.base.link import joined, per_cell
 from lrot_sc.datasets._public import growth_genes
 from lrot_sc.io.annotations import annotation
-from lrot_sc.io.expression import with_raw
+from lrot_sc.io.expression import open_expression, with_raw
 from lrot_sc.io.fields import read_indicators
+from lrot_sc.io.genes import find_genes
 from lrot_sc.io.groups import Label
 from lrot_sc.io.results import Results
 from lrot_sc.io.store import Change, check_key, commit
@@ -26,10 +27,11 @@ from lrot_sc.ot.coupling import Coupling, is_unmatched
 from lrot_sc.ot.low_rank_plans import StatePlan
 from lrot_sc.ot.plans import Plan, inherited_mass
 from lrot_sc.ot.sampling import sampled_rows
-from lrot_sc.time.data import gene_scores
 
-# A cell has no fate if fewer of its lines of descent reach the target. What is left is only the tail of the blur.
+# A cell has no fate if a smaller share of its descendants reaches the target. That little comes from the entropy alone.
 _LEAST_SURVIVAL = 0.05
+# CellRank's own default for the moves within the last time.
+_CELLRANK_NEIGHBORS = 30
 
 
 def fate_probabilities(
@@ -56,39 +58,36 @@ def last_group(results: Results[Any], target: Label | None) -> int:
 def ancestor_masses(
     results: Results[Any], key: str, end_states: Iterable[Any] | None, target: Label | None
 ) -> tuple[list[Any], dict[int, Array]]:
-    """Return the end states, and each group's mass in each of them and, last, in the whole target."""
+    """Return the end states, and the mass that each group's cells send to each. A last column has the total."""
     last = last_group(results, target)
     table = read_indicators(results.adata, key, end_states, results.rows(last))
     chosen = table.to_numpy(np.float64)
     # In float64, because growth compounds along a chain.
     masses = {last: np.c_[chosen, np.maximum(chosen.sum(1), 1)]}
-    # For each cell, the chance that a line of its descendants meets no cell that is unmatched.
+    # For each cell, the probability that a line of descent from it passes through no unmatched cell.
     survival = {last: np.ones(len(chosen))}
     for group in reversed(range(last)):
         if route := results.routes(group).get(last):
             later = route[1]
             plan = results.plan((group, later))
-            passed_on = masses[later] if later == last else masses[later] * _per_mass(plan)
+            passed_on = masses[later] if later == last else masses[later] * _inverse_inherited_mass(plan)
             pulled = plan.pull(np.c_[passed_on, survival[later], np.ones(plan.shape[1])])
             masses[group], surviving, sent = pulled[:, :-2], pulled[:, -2], pulled[:, -1]
             survival[group] = surviving / np.where(is_unmatched(sent, results.weights(group, 0)), np.inf, sent)
     return list(table.columns), {
-        group: own * (survival[group] >= _LEAST_SURVIVAL)[:, None] for group, own in masses.items()
+        group: mass * (survival[group] >= _LEAST_SURVIVAL)[:, None] for group, mass in masses.items()
     }
 
 
-def _per_mass(plan: Coupling) -> Array:
-    """Return, as a column, the factor with which a chain passes on what each of a plan's targets sends."""
+def _inverse_inherited_mass(plan: Coupling) -> Array:
+    """Return, as a column, the factors by which a chain of plans scales what this plan's targets send on."""
     return to_host(reciprocal(inherited_mass(plan.operator)))[:, None]
-
-
-Genes = str | Iterable[str]
 
 
 def score_growth(
     adata: AnnData,
-    proliferation: Genes,
-    apoptosis: Genes | None,
+    proliferation: str | Iterable[str],
+    apoptosis: str | Iterable[str] | None,
     scaling: float,
     layer: str | None,
     use_raw: bool | None,
@@ -103,10 +102,38 @@ def score_growth(
         for kind, genes in {"proliferation": proliferation, "apoptosis": apoptosis}.items()
         if genes is not None
     }
-    scores = gene_scores(with_raw(adata, layer, use_raw), lists, layer, checked_kinds(values, 1))
+    scores = _gene_scores(with_raw(adata, layer, use_raw), lists, layer, checked_kinds(values, 1))
     growth = np.exp((scores.get("proliferation", 0) - scores.get("apoptosis", 0)) / scaling)
     columns = {key_added: growth} | {f"{key_added}_{kind}": score for kind, score in scores.items()}
     commit([Change(adata, "obs", name, column) for name, column in columns.items()])
+
+
+def _gene_scores(
+    adata: AnnData, gene_lists: Mapping[str, Iterable[str]], layer: str | None, stated: str | None
+) -> dict[str, Array]:
+    """Return scanpy's score of each list, on a log-normalised copy if the matrix holds counts."""
+    import scanpy as sc
+
+    columns = {name: find_genes(adata, genes, f"{name} genes", layer)[1] for name, genes in gene_lists.items()}
+    expression = open_expression(adata, layer, np.zeros(adata.n_obs, dtype=int), stated)
+    logged = AnnData(expression.logged(np.arange(adata.n_obs)))
+    # Otherwise one list's genes would be the other's controls.
+    pool = logged.var_names.delete(np.concatenate(list(columns.values())))
+    # scanpy draws 50 control genes from each bin of expression, and has 25 bins by default.
+    n_bins = int(np.clip(len(pool) // 50, 2, 25))
+    for name, positions in columns.items():
+        genes = list(logged.var_names[positions])
+        with global_seed_kept():
+            sc.tl.score_genes(
+                logged,
+                genes,
+                gene_pool=[*pool, *genes],
+                n_bins=n_bins,
+                score_name=name,
+                use_raw=False,
+                ctrl_as_ref=False,
+            )
+    return {name: logged.obs[name].to_numpy(np.float64) for name in columns}
 
 
 def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
@@ -127,7 +154,7 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
             "offspring": offspring,
             "extinction": np.exp(-offspring),
         }
-        low, high = _bounds(plan.operator, offspring, weights, float(weights @ prior**gap))
+        low, high = _offspring_bounds(plan.operator, offspring, weights, float(weights @ prior**gap))
         columns |= {"posterior_low": low ** (1 / gap), "posterior_high": high ** (1 / gap)}
         parts.append((rows, pd.DataFrame(columns)))
     table = per_cell(results.adata, parts, key_added)
@@ -140,12 +167,12 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
     return table
 
 
-def _bounds(plan: Plan, offspring: Array, weights: Array, total: float) -> tuple[Array, Array]:
+def _offspring_bounds(plan: Plan, offspring: Array, weights: Array, total: float) -> tuple[Array, Array]:
     """Return the least and the most offspring that the snapshots allow.
 
-    A population is a set of states that the plan links more often than chance would. The plan lets a part of one grow.
-    Its cells may as well have moved, so that only the whole population grew, and that is known to within the error of
-    counting it. A plan without states of that kind excludes no growth.
+    A population is a set of states that the plan links at least half as often as the independent plan would. Where the
+    plan lets a part of a population grow, its cells may instead have moved within it. So only the growth of the whole
+    population is known, up to the 95% interval of its two cell counts. A plan without such states gives no bounds.
     """
     if not isinstance(plan, StatePlan):
         return np.zeros_like(offspring), np.full_like(offspring, np.inf)
@@ -159,10 +186,6 @@ def _bounds(plan: Plan, offspring: Array, weights: Array, total: float) -> tuple
     per_weight = total / np.where(before > 0, before, np.inf)
     low, high = after * per_weight / error, counts[1] / plan.shape[1] * per_weight * error
     return np.minimum(offspring, low[populations]), np.maximum(offspring, high[populations])
-
-
-# CellRank's own default for the moves within the last time.
-_NEIGHBORS = 30
 
 
 def real_time_kernel(results: Results[Any], n_partners: int, seed: int) -> Any:
@@ -194,7 +217,11 @@ def real_time_kernel(results: Results[Any], n_partners: int, seed: int) -> Any:
     try:
         kernel = cellrank.kernels.RealTimeKernel(adata, time_key=key, couplings=couplings)
         # scanpy's default method would first spend a minute compiling UMAP.
-        neighbors = {"method": "gauss", "use_rep": results.key_of("features"), "n_neighbors": min(_NEIGHBORS, n_last)}
+        neighbors = {
+            "method": "gauss",
+            "use_rep": results.key_of("features"),
+            "n_neighbors": min(_CELLRANK_NEIGHBORS, n_last),
+        }
         with global_seed_kept():
             return kernel.compute_transition_matrix(
                 threshold=None, self_transitions="connectivities", conn_kwargs=neighbors

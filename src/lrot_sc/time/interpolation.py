@@ -31,8 +31,8 @@ from lrot_sc.time.data import CourseData
 
 Triple = tuple[int, int, int]
 
-# The number of groups of pairs that each share a displacement. Many more would each hold the noise of their cells.
-_DISPLACEMENTS = 10
+# Pairs of partners are clustered into this many groups, each with one displacement. Many more would follow the noise.
+_N_DISPLACEMENTS = 10
 
 
 def cells_between(results: Results[Any], route: Sequence[int], time: float, n_cells: int | None, seed: int) -> AnnData:
@@ -50,41 +50,41 @@ def cells_between(results: Results[Any], route: Sequence[int], time: float, n_ce
 
 
 def interpolate(
-    plan: Coupling, x: Array, y: Array, fraction: float, count: int, rng: np.random.Generator
+    plan: Coupling, x: Array, y: Array, fraction: float, n_points: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Return points that are `fraction` of the way between partners, and the partners' rows.
 
     The midpoint of two cells has only half their noise. So each point is one of the two cells, moved by the mean
-    displacement of the pairs that are like its own. A source with more than the mean mass has made only a part of its
-    descendants by then.
+    displacement of similar pairs. Sources are drawn by their mass to the power `fraction`, since they have done only
+    that part of their growth by then.
     """
-    n_pairs = max(count, PAIRED_CELLS)
-    chances = shares(np.where(plan.marginals[0] > 0, plan.marginals[0] ** fraction, 0), 0)
-    evenly_spaced = (np.arange(n_pairs) + rng.random()) / n_pairs * chances.sum()
-    rows = rng.permutation(np.searchsorted(np.cumsum(chances), evenly_spaced).clip(max=len(x) - 1))
+    n_pairs = max(n_points, PAIRED_CELLS)
+    probabilities = shares(np.where(plan.marginals[0] > 0, plan.marginals[0] ** fraction, 0), 0)
+    evenly_spaced = (np.arange(n_pairs) + rng.random()) / n_pairs * probabilities.sum()
+    rows = rng.permutation(np.searchsorted(np.cumsum(probabilities), evenly_spaced).clip(max=len(x) - 1))
     columns = draw_partners(plan.operator, rows, rng)
 
     ends = np.c_[x[rows], y[columns]]
     with on_host():
         pairs = torch.from_numpy(ends - ends.mean(0, dtype=np.float64)).float()
-        groups = cluster(pairs, pairs.new_ones(n_pairs), _DISPLACEMENTS, rng).numpy()
+        groups = cluster(pairs, pairs.new_ones(n_pairs), _N_DISPLACEMENTS, rng).numpy()
     displacements = pd.DataFrame(y[columns] - x[rows]).groupby(groups).transform("mean").to_numpy()
     is_later = rng.random((n_pairs, 1)) < fraction
     points = np.where(is_later, y[columns] - (1 - fraction) * displacements, x[rows] + fraction * displacements)
-    return points[:count], rows[:count], columns[:count]
+    return points[:n_points], rows[:n_points], columns[:n_points]
 
 
 def leave_one_out(results: Results[Arguments], seed: int) -> pd.DataFrame:
-    """Return a row of `held_out_distances` for each inner time."""
+    """Return, for each inner time, how far its cells are from each prediction of them."""
     rerun = Rerun.of(results, np.unique(results.pairs).tolist())
     rows = {
-        results.groups.labels[times[1]]: held_out_distances(rerun, times, seed, baselines=True)
-        for times in inner_times(results.pairs)
+        results.groups.labels[times[1]]: _held_out_distances(rerun, times, seed, baselines=True)
+        for times in _inner_times(results.pairs)
     }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(results.groups.key)
 
 
-def inner_times(pairs: Sequence[Pair]) -> list[Triple]:
+def _inner_times(pairs: Sequence[Pair]) -> list[Triple]:
     """Return each inner time between its neighbours."""
     used = np.unique(pairs).tolist()
     if len(used) < 3:
@@ -94,21 +94,21 @@ def inner_times(pairs: Sequence[Pair]) -> list[Triple]:
     return list(zip(used, used[1:], used[2:], strict=False))
 
 
-def held_out_distances(rerun: Rerun, times: Triple, seed: int, *, baselines: bool) -> dict[str, float]:
+def _held_out_distances(rerun: Rerun, times: Triple, seed: int, *, baselines: bool) -> dict[str, float]:
     """Return how far the middle time's cells are from each prediction of them."""
-    before, held, after = times
+    before, middle, after = times
     groups = rerun.data.groups
-    fraction = groups.gap((before, held)) / groups.gap((before, after))
-    x, true, y = (np.asarray(rerun.data.features[rerun.data.rows(group)]) for group in times)
+    fraction = groups.gap((before, middle)) / groups.gap((before, after))
+    x, observed, y = (np.asarray(rerun.data.features[rerun.data.rows(group)]) for group in times)
     plans = {"interpolated": rerun.direct_forwards(before, after)}
     if baselines:
         plans["independent"] = LowRankCoupling(np.ones((len(x), 1)), np.ones((len(y), 1)), [1.0])
     rng = np.random.default_rng(seed)
-    guesses = {name: interpolate(plan, x, y, fraction, PAIRED_CELLS, rng)[0] for name, plan in plans.items()}
+    predictions = {name: interpolate(plan, x, y, fraction, PAIRED_CELLS, rng)[0] for name, plan in plans.items()}
     if baselines:
-        guesses |= {"previous": x, "next": y}
+        predictions |= {"previous": x, "next": y}
     options = Options.checked(refine=True, seed=seed, device=rerun.device)
-    return {name: _wasserstein(true, guess, options) for name, guess in guesses.items()}
+    return {name: _wasserstein(observed, predicted, options) for name, predicted in predictions.items()}
 
 
 def _wasserstein(x: Array, y: Array, options: Options) -> float:
@@ -120,7 +120,7 @@ def _wasserstein(x: Array, y: Array, options: Options) -> float:
 
 @trials_without_genes.register
 def _held_out_times(data: CourseData, rerun: Rerun, client: Client | None) -> Iterator[Trial]:
-    for times in inner_times(data.pairs):
+    for times in _inner_times(data.pairs):
         on_worker = replace(rerun, data=data.for_worker(times, client))
-        job = partial(held_out_distances, on_worker, times, rerun.method.seed, baselines=False)
+        job = partial(_held_out_distances, on_worker, times, rerun.method.seed, baselines=False)
         yield Trial(job, lambda distances: -distances["interpolated"])

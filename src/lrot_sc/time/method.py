@@ -1,4 +1,4 @@
-"""The default of time courses."""
+"""`LatentTransport`, the default method of time courses. It applies the model in `model.py` to a problem's data."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -38,55 +38,66 @@ from lrot_sc.ot.solve import Solved, find_plan, solved_on_states
 from lrot_sc.ot.solver import Solver, Stop
 from lrot_sc.time.costs import clone_mismatch
 from lrot_sc.time.data import CourseData
-from lrot_sc.time.model import Step, find_states, fit_clones, fit_course, latent_coupling, state_count, without_missed
+from lrot_sc.time.model import (
+    Step,
+    drop_missed_types,
+    find_states,
+    fit_clones,
+    fit_course,
+    latent_coupling,
+    state_count,
+)
 from lrot_sc.time.priors import Clones, clones_of, cost_name, grown_weights, penalties_of
 
 # Clones divide the states of a pair into at most this many parts, the largest clones first.
 _MOST_PARTS = 3000
+# Features are centred on the median of this many cells. Any point among the cells keeps float32 distances exact.
+_ORIGIN_CELLS = 9
 
 
-def fitted_steps(data: Data, rank: int, seed: int, device: torch.device) -> dict[Pair, Step]:
-    """Fit the course that the data's pairs make. A time gets at least `rank` states."""
+def _fit_steps(data: Data, rank: int, seed: int, device: torch.device) -> dict[Pair, Step]:
+    """Find each time's states, at least `rank` of them, and each pair's drift and epsilon."""
     pairs = data.pairs
     groups = np.unique(pairs).tolist()
-    weights = {pair: cell_weights(data, pair) for pair in pairs}
+    weights = {pair: _cell_weights(data, pair) for pair in pairs}
     states = {}
     for group in groups:
         rows = np.flatnonzero(sum(weights[pair][pair.index(group)] for pair in pairs if group in pair))
-        count = max(state_count(data.sizes[group]), rank)
-        states[group] = find_states(points_of(data, group), rows, count, np.random.default_rng([seed, group]), device)
+        n_states = max(state_count(data.sizes[group]), rank)
+        states[group] = find_states(_points(data, group), rows, n_states, np.random.default_rng([seed, group]), device)
 
     steps = {}
     for pair in pairs:
         sides = states[pair[0]], states[pair[1]]
         a, b = (
-            Members(side.labels, torch.from_numpy(own).to(side.centres), len(side.centres)).totals()
-            for side, own in zip(sides, weights[pair], strict=True)
+            Members(side.labels, torch.from_numpy(masses).to(side.centres), len(side.centres)).totals()
+            for side, masses in zip(sides, weights[pair], strict=True)
         )
         steps[pair] = Step.between(*sides, a, b)
     if not isinstance(data, CourseData):
-        # Each treatment is a course of its own.
+        # Each treatment is a separate course of one step.
         return {pair: fit_course([step], [1], 1)[0] for pair, step in steps.items()}
 
     for first, second in pairwise(pairwise(groups)):
         if first in steps and second in steps:
-            steps[first], steps[second] = without_missed(steps[first], steps[second])
+            steps[first], steps[second] = drop_missed_types(steps[first], steps[second])
     times = data.groups.times or range(len(data.groups.labels))
     gaps = [times[target] - times[source] for source, target in pairs]
     return dict(zip(pairs, fit_course(list(steps.values()), gaps, times[groups[-1]] - times[groups[0]]), strict=True))
 
 
-def cell_weights(data: Data, pair: Pair) -> list[Array]:
+def _cell_weights(data: Data, pair: Pair) -> list[Array]:
     """Return the weights of both sides' cells, with any prior on growth. Each side's add up to 1."""
     given = grown_weights(data, pair), data.weights(pair)[1]
     sizes = data.sizes[pair[0]], data.sizes[pair[1]]
-    return [np.full(n, 1 / n) if own is None else np.ravel(own) for n, own in zip(sizes, given, strict=True)]
+    return [np.full(n, 1 / n) if side is None else np.ravel(side) for n, side in zip(sizes, given, strict=True)]
 
 
-def points_of(data: Data, group: int, drift: Array | None = None) -> Any:
+def _points(data: Data, group: int, drift: Array | None = None) -> Any:
     """Return a time's features without batch effects, in a space where the squared distance is close to the cost."""
     if cost_name(data) != "cosine":
-        origin = np.median(np.asarray(data.features[np.flatnonzero(np.isin(data.codes, data.pairs))[:9]]), 0)
+        rows = np.flatnonzero(np.isin(data.codes, data.pairs))[:_ORIGIN_CELLS]
+        origin = np.median(np.asarray(data.features[rows]), 0)
         return corrected_features(data, group, origin, drift)
     features = corrected_features(data, group)
 
@@ -98,20 +109,20 @@ def points_of(data: Data, group: int, drift: Array | None = None) -> Any:
     return features.map(directions, width=features.width) if isinstance(features, LazyMatrix) else directions(features)
 
 
-def cost_between_states(data: Data, step: Step) -> tuple[Tensor, float]:
-    """Return the cost in units of its mean, and that mean."""
+def _cost_between_states(data: Data, step: Step) -> tuple[Tensor, float]:
+    """Return the cost between a step's states in units of its mean, and that mean."""
     cost = step.cost()
     if cost_name(data) in ("sqeuclidean", "cosine"):
         return cost, step.unit
     x, y = step.sources.denoised + step.drift, step.targets.centres
     named = named_cost(cost_name(data), x.cpu(), y.cpu(), 0).dense().to(cost)
-    a, b = (own / own.sum() for own in step.weights)
+    a, b = (side / side.sum() for side in step.weights)
     unit = float(a @ named @ b) or 1.0
-    # How far the nearest partner lies beyond noise is known for the squared distance only.
+    # The noise is known only as a squared distance, so each state's smallest cost is taken from that.
     return (named - named.amin(1, keepdim=True)) / unit + cost.amin(1, keepdim=True), unit
 
 
-class Parts(NamedTuple):
+class _Parts(NamedTuple):
     """One time's states, divided so that the cells of a part share their penalties and their clone."""
 
     labels: Tensor  # each cell's part
@@ -120,7 +131,7 @@ class Parts(NamedTuple):
     kept_apart: Tensor  # parts that differ in this number are never merged
 
 
-def _split_states(data: Data, pair: Pair, step: Step, clones: Clones | None) -> list[Parts]:
+def _split_states(data: Data, pair: Pair, step: Step, clones: Clones | None) -> list[_Parts]:
     """Divide both times' states, so that the cells of a part have the same penalty code and the same clone."""
     table, codes = penalties_of(data, pair)
     parts = []
@@ -133,17 +144,17 @@ def _split_states(data: Data, pair: Pair, step: Step, clones: Clones | None) -> 
         penalty_codes = classes % len(table)
         # A lower rank may merge the clones of a time course, but not the donors of a treatment.
         kept_apart = penalty_codes if isinstance(data, CourseData) else classes
-        parts.append(Parts(labels, keys % n_states, penalty_codes, kept_apart))
+        parts.append(_Parts(labels, keys % n_states, penalty_codes, kept_apart))
     return parts
 
 
-def _cost_between_parts(data: Data, pair: Pair, cost: Tensor, sources: Parts, targets: Parts) -> Tensor:
+def _cost_between_parts(data: Data, pair: Pair, cost: Tensor, sources: _Parts, targets: _Parts) -> Tensor:
     """Return the cost between the parts' states, plus the penalty for the transition between their labels."""
     table = torch.from_numpy(penalties_of(data, pair)[0]).to(cost)
     return cost[sources.states][:, targets.states] + table[sources.penalty_codes][:, targets.penalty_codes]
 
 
-def _with_clone_costs(cost: Tensor, parts: list[Parts], clones: Clones, epsilon: float) -> Tensor:
+def _with_clone_costs(cost: Tensor, parts: list[_Parts], clones: Clones, epsilon: float) -> Tensor:
     """Raise the cost between parts of different clones, and lower it between parts of the same clone."""
     earlier, later = (
         _barcode_counts(side.labels, len(side.states), barcodes)
@@ -192,7 +203,7 @@ class LatentTransport(Method):
     in units of the mean cost, with :math:`\rho = \tau / (1 - \tau)` (Scetbon et al. 2023).
 
     - :math:`y_l` is the centre of a later state. :math:`x_k` is the mean of the earlier cells that differ from state
-      :math:`k` by no more than noise, and :math:`s_k` is as much of the way to its nearest partner as noise explains.
+      :math:`k` by no more than noise, and :math:`s_k` is the part of its smallest cost that noise explains.
       So noise decides neither fate nor growth.
     - The drift :math:`\delta` is the mean displacement under :math:`T`.
     - :math:`\varepsilon = 0.02 + 0.4 \, G \, \Delta t / \mathrm{duration}`, as in a diffusion. :math:`G` is the share
@@ -200,27 +211,27 @@ class LatentTransport(Method):
       noise and populations that move apart add none.
     - :math:`\rho_a = \min(25 \varepsilon^2, 0.2)`, so types that stay where they are grow or shrink.
       :math:`\rho_b = 9`, so every branch keeps its share.
-    - :math:`a` and :math:`b` are the weights, with any prior on growth. A state has no partner if the nearest is
-      about as far as all others, or much farther than one of the time beyond. Then its weight is 0, unless its tau
-      is 1.
+    - :math:`a` and :math:`b` are the weights, with any prior on growth. A state has no partner if the nearest state
+      of the other time is about as far as all others, or much farther than the nearest state two times away. Then its
+      weight is 0, unless its tau is 1.
 
     Penalties and clones add to :math:`C`, and divide the states that hold cells for which they differ. Clones also
     scale :math:`\varepsilon` by their likelihood, and lower :math:`C` where more of them flow than :math:`T` expects.
 
-    It fails where similar cells that no gap divides grow very differently: that is read as movement, unless
-    ``growth_key`` says otherwise. Nor can it see a decision that the features do not show.
+    It fails where similar cells of one continuous population grow very differently: that is read as movement, unless
+    ``growth_key`` says otherwise. Nor can it see a fate decision that the features do not show.
 
     Parameters
     ----------
     rank
-        The number of states of each time, or ``(earlier, later)``. By default 8 times the root of the cells, between
-        256 and 2,000. Fewer are made by merging those, so growth stays the same.
+        The number of states of each time, or ``(earlier, later)``. By default 8 times the square root of the number of
+        cells, between 256 and 2,000. A lower rank merges those states, so each cell's growth stays the same.
     epsilon
-        The blur, above 0.
+        The weight of the entropy, above 0. A larger one spreads each cell's descendants more widely.
     solver
         A paper's algorithm, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, finds each pair's plan anew from the
-        single cells. The drift and the marginals stay those of :math:`T`. The first two are blurred by their rank
-        alone, which is then 100 by default.
+        single cells. The drift and the marginals stay those of :math:`T`. The first two use no entropy,
+        and their rank is 100 by default.
     refine
         Whether to sharpen the plan into one between single cells, again with the same drift and marginals.
 
@@ -263,18 +274,18 @@ class LatentTransport(Method):
     def _jobs(self, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
         start = time.perf_counter()
         methods = {pair: for_pair(self, data.labels(pair)) for pair in data.pairs}
-        rank = max(1 if own.rank == "auto" else int(np.max(own.rank)) for own in methods.values())
+        rank = max(1 if method.rank == "auto" else int(np.max(method.rank)) for method in methods.values())
         with working_on(device, small=max(data.sizes) <= SAMPLE_SIZE):
-            steps = fitted_steps(data, rank, methods[pairs[0]].seed, device)
+            steps = _fit_steps(data, rank, methods[pairs[0]].seed, device)
         seconds = (time.perf_counter() - start) / len(pairs)
         for pair in pairs:
             yield partial(methods[pair]._solve_step, data.for_worker(pair, client), pair, steps[pair], seconds)
 
     def _solve_step(self, data: Data, pair: Pair, step: Step, seconds: float) -> list[Fit]:
-        """Return the one fit of a pair, whose share of the course's fit took `seconds`."""
+        """Return the fit of one pair. `seconds` is its share of the time that fitting the whole course took."""
         start = time.perf_counter() - seconds
         with working_on(step.drift.device, small=max(data.sizes) <= SAMPLE_SIZE):
-            cost, unit = cost_between_states(data, step)
+            cost, unit = _cost_between_states(data, step)
             scale = (
                 1 if self.scale_cost == "mean" else cost_unit(dense(cost * unit), *step.weights, self.scale_cost) / unit
             )
@@ -294,24 +305,24 @@ class LatentTransport(Method):
             filled = self._filled(step, scale)
             options = replace(Options.checked(**vars(filled), device=CPU), device=cost.device)
 
-            a, b = (torch.from_numpy(own).to(cost) for own in cell_weights(data, pair))
+            a, b = (torch.from_numpy(side).to(cost) for side in _cell_weights(data, pair))
             sources, targets = map(_factor, parts, (a, b), step.weights, (options.tau_a, options.tau_b))
             weights = sources.totals(), targets.totals()
             latent, error = latent_coupling(cost / scale, weights, options.epsilon, options.penalties, CLOSE_ERROR)
             plan = StatePlan.between(sources, targets, latent)
 
             if self.refine or self.solver != Auto():
-                solved = _between_cells(data, pair, step, plan, (a, b), options)
+                solved = _solve_between_cells(data, pair, step, plan, (a, b), options)
             else:
                 if self.rank != "auto":
-                    plan, cost = _merged(plan, cost, step, parts, options)
+                    plan, cost = _merge_states(plan, cost, step, parts, options)
                 stop = Stop(error <= CLOSE_ERROR, f"the marginals' error was {error:.1e} when the scaling ended")
                 solved = solved_on_states(plan, (a, b), stop, error, cost, unit, start)
             details = {"drift": to_host(step.drift)} | forbidden_share(data, solved.coupling, pair)
             return [Fit(solved.with_details(details), filled)]
 
     def _filled(self, step: Step, scale: float) -> Self:
-        """Return the method with the step's values in its open fields, for a cost that is divided by `scale`."""
+        """Return the method with the step's values in the fields that are None, for a cost divided by `scale`."""
         tau_a, tau_b = (penalty / (penalty + scale) for penalty in step.penalties)
         epsilon = self.epsilon or step.epsilon / scale
         return replace(self, epsilon=epsilon, tau_a=self.tau_a or tau_a, tau_b=self.tau_b or tau_b)
@@ -324,24 +335,24 @@ class LatentTransport(Method):
         return doubts_of_priors(details)
 
 
-def _factor(parts: Parts, weights: Tensor, of_states: Tensor, tau: float) -> Members:
-    """Return one side's factor. A marginal that is held leaves no cell out."""
-    masses = weights if tau == 1 else weights * (of_states > 0)[parts.states[parts.labels]]
+def _factor(parts: _Parts, weights: Tensor, state_weights: Tensor, tau: float) -> Members:
+    """Return one side's factor. The cells of states without a partner get no mass, unless `tau` is 1."""
+    masses = weights if tau == 1 else weights * (state_weights > 0)[parts.states[parts.labels]]
     return Members(parts.labels, masses, len(parts.states))
 
 
-def _merged(
-    plan: StatePlan, cost: Tensor, step: Step, parts: list[Parts], options: Options
+def _merge_states(
+    plan: StatePlan, cost: Tensor, step: Step, parts: list[_Parts], options: Options
 ) -> tuple[StatePlan, Tensor]:
-    """Return the plan at a lower rank, and the mean cost between its states. Every cell keeps its mass."""
+    """Merge states by k-means down to the rank. Return that plan, and the mean cost between its states."""
     latent, factors = plan.latent, []
     ranks = np.broadcast_to(options.rank, 2).tolist()
-    for factor, states, own, rank in zip(plan.sides, (step.sources, step.targets), parts, ranks, strict=True):
+    for factor, states, side, rank in zip(plan.sides, (step.sources, step.targets), parts, ranks, strict=True):
         labels = torch.arange(factor.count, device=cost.device)
         if rank < len(states.centres):
             sizes = states.labels.bincount(minlength=len(states.centres)) * states.influence
-            larger = cluster(states.centres, sizes, rank, np.random.default_rng(options.seed))
-            labels = (own.kept_apart * rank + larger[own.states]).unique(return_inverse=True)[1]
+            clusters = cluster(states.centres, sizes, rank, np.random.default_rng(options.seed))
+            labels = (side.kept_apart * rank + clusters[side.states]).unique(return_inverse=True)[1]
         count = int(labels.max()) + 1
         factors.append(Members(labels[factor.states], factor.masses, count))
         # The transposes bring the targets' axis to the front, and then back.
@@ -350,16 +361,16 @@ def _merged(
     return StatePlan(factors[0], factors[1], latent), cost
 
 
-def _between_cells(
+def _solve_between_cells(
     data: Data, pair: Pair, step: Step, plan: StatePlan, given: Sequence[Tensor], options: Options
 ) -> Solved:
     """Solve between single cells, for the marginals of the plan between the states."""
-    x, y = points_of(data, pair[0], to_host(step.drift)), points_of(data, pair[1])
+    x, y = _points(data, pair[0], to_host(step.drift)), _points(data, pair[1])
     name = cost_name(data)
     task = Task(named_cost("sqeuclidean" if name == "cosine" else name, x, y, options.seed))
     task = with_priors(data, task, pair, False)[0]
     a, b = (shares(to_host(masses), 0) for masses in plan.sums())
-    # To these two, epsilon is the entropy of the factors, and a little of it leaves the independent plan.
+    # In LOT and FRLC, epsilon weighs the entropy of the factors, and even a small one gives the independent plan.
     epsilon = 0 if isinstance(options.solver, LOT | FRLC) else options.epsilon
     solved = find_plan(replace(task, a=a, b=b), replace(options, tau_a=1, tau_b=1, epsilon=epsilon))
     diagnostics = replace(solved.diagnostics, n_unmatched=count_unmatched(plan.sums(), given))

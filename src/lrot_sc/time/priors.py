@@ -22,14 +22,14 @@ from lrot_sc.time.costs import TreeCost, clone_mismatch, edit_distances, founder
 from lrot_sc.time.data import CourseData, LineageArguments, TemporalArguments, penalties_by_code
 
 # What a forbidden match costs, in mean costs: far above any real cost, and still well resolved in float32.
-FORBIDDING = 50.0
+FORBIDDEN_COST = 50.0
 
 
 class Clones(NamedTuple):
-    """Groups of cells that descend from their own group."""
+    """Labels that are inherited: a cell descends only from cells with the same label."""
 
     barcodes: tuple[sp.csr_matrix, sp.csr_matrix]  # cells x clones, for the sources and for the targets
-    penalty: float  # for a match between two of them, in mean costs
+    penalty: float  # for a match between different clones, in mean costs
 
 
 @singledispatch
@@ -43,7 +43,7 @@ def clones_of(data: Data, pair: Pair) -> Clones | None:
 def penalties_of(data: Data, pair: Pair) -> tuple[Array, Sequence[Array]]:
     """Return the table of penalties, and the codes of both sides' cells. Without penalties it is a single 0."""
     if isinstance(data, CourseData) and data.kinds is not None:
-        return _penalty_table(data, FORBIDDING), data.sides(data.kinds[:, 0].astype(np.int64), pair)
+        return _penalty_table(data, FORBIDDEN_COST), data.sides(data.kinds[:, 0].astype(np.int64), pair)
     return np.zeros((1, 1), np.float32), [np.zeros(data.sizes[group], np.int64) for group in pair]
 
 
@@ -57,23 +57,27 @@ def with_course_priors(data: Data, task: Task, pair: Pair, is_between_cells: boo
         terms.append(FactoredCost.from_product(torch.from_numpy(indicators), torch.from_numpy(table.T[columns])))
     if (clones := clones_of(data, pair)) is not None:
         terms.append(clone_mismatch(*clones.barcodes).scaled(clones.penalty))
-    if task.cost is not None and (barcodes := _edits_of(data, pair)) and (apart := founder_mismatch(*barcodes)):
-        terms.append(apart.scaled(FORBIDDING))
+    if (
+        task.cost is not None
+        and (barcodes := _character_matrices(data, pair))
+        and (apart := founder_mismatch(*barcodes))
+    ):
+        terms.append(apart.scaled(FORBIDDEN_COST))
     lost = lost_edits_of(data, pair)
-    # States mix clades. Forbidding their matches would leave only the unedited cells as ancestors.
+    # The states of a low-rank plan mix clades. There, this cost would leave only the unedited cells as ancestors.
     if is_between_cells and task.cost is not None and lost is not None:
-        terms.append(lost.scaled(FORBIDDING))
+        terms.append(lost.scaled(FORBIDDEN_COST))
     details = {"edits_ignored": np.ones(1)} if lost is not None and not is_between_cells else {}
     return replace(task, a=grown_weights(data, pair), prior=total(terms) if terms else None), details
 
 
 def lost_edits_of(data: Data, pair: Pair) -> Cost | None:
     """Return how many irreversible edits each match would undo, if the two times share any."""
-    barcodes = _edits_of(data, pair)
+    barcodes = _character_matrices(data, pair)
     return None if barcodes is None else lost_edits(*barcodes)
 
 
-def _edits_of(data: Data, pair: Pair) -> tuple[Array, Array] | None:
+def _character_matrices(data: Data, pair: Pair) -> tuple[Array, Array] | None:
     """Return both times' character matrices, if they record irreversible edits."""
     if not isinstance(data, CourseData) or data.barcodes is None or not vars(data.arguments).get("zero_is_uncut"):
         return None
@@ -100,13 +104,13 @@ def _forbidden_share(data: CourseData, plan: Coupling, pair: Pair) -> Details:
     return {"forbidden": np.array([sent[forbidden[rows]].sum() / sent.sum()])}
 
 
-def _penalty_table(data: CourseData, forbidding: float) -> Array:
+def _penalty_table(data: CourseData, forbidden_cost: float) -> Array:
     """Return the extra cost from each code of `data.kinds` to each other."""
     entries = penalties_by_code(data.arguments.penalties)
     n_codes = 1 + max(max(source, target) for source, target, _ in entries)
     table = np.zeros((n_codes, n_codes), np.float32)
     for source, target, penalty in entries:
-        table[source, target] = forbidding if penalty is None else penalty
+        table[source, target] = forbidden_cost if penalty is None else penalty
     return table
 
 
@@ -135,7 +139,7 @@ def _kinship(data: CourseData, arguments: LineageArguments, group: int, features
     """Return the distances in the tree, or the numbers of edits that lie between the barcodes."""
     rows = data.rows(group)
     if data.barcodes is not None and (data.barcodes[rows] < int(arguments.zero_is_uncut)).all():
-        # With barcodes at one time alone, relatives are taken to have like ancestors, as in CoSpar (Wang et al. 2022).
+        # This time has no edits. As in CoSpar (Wang et al. 2022), relatives are assumed to have similar ancestors.
         return sqeuclidean(features)
     if data.barcodes is not None:
         return edit_distances(data.barcodes[rows].astype(int), arguments.zero_is_uncut)

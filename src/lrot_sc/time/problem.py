@@ -18,23 +18,26 @@ from lrot_sc.time.data import LineageArguments, TemporalArguments
 from lrot_sc.time.method import LatentTransport
 from lrot_sc.time.priors import lost_edits_of
 
+# Up to this many cells in a group, a `Transport` that `alpha` asks for is refined by default. Beyond, that is slow.
+MOST_REFINED_CELLS = 5000
+
 
 @documented(PREPARE)
 class TemporalProblem(GroupedProblem):
     """Couples the cells of each time point with their likely descendants.
 
     The default is :class:`~lrot_sc.methods.LatentTransport`, and each argument of :meth:`solve` sets its field of that
-    name. Only naming `alpha` asks for another method: plain :class:`~lrot_sc.methods.Transport`, whose open taus
-    are 1, or `tau_a` 0.9 with a prior on growth. Unless a rank or a solver is named, that plan is refined if no time
-    has more than 5,000 cells, or if clones are given.
+    name. Only naming `alpha` asks for another method: plain :class:`~lrot_sc.methods.Transport`. Its taus are 1
+    by default, except that `tau_a` is 0.9 with a prior on growth. Unless a rank or a solver is named, that plan is
+    refined if no time has more than 5,000 cells, or if clones are given.
 
     Parameters
     ----------
     adata
         The cells of all time points.
     key
-        The name under which results are stored, by default ``"lrot_temporal"``. Give each problem on one AnnData its
-        own.
+        The name under which results are stored, by default ``"lrot_temporal"``. Problems on one AnnData need
+        different keys.
 
     Examples
     --------
@@ -51,8 +54,10 @@ class TemporalProblem(GroupedProblem):
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
         if "alpha" not in named:
             return LatentTransport()
-        # A low-rank plan cannot follow more clones than it has states. Without them, refining pays on few cells only.
-        refine = not named.keys() & {"rank", "solver"} and (data.clones is not None or max(data.sizes) <= 5000)
+        # A low-rank plan cannot follow more clones than it has states, so a plan with clones is refined at any size.
+        refine = not named.keys() & {"rank", "solver"} and (
+            data.clones is not None or max(data.sizes) <= MOST_REFINED_CELLS
+        )
         # A prior on growth is rough, so the plan may correct it.
         return Transport(tau_a=1.0 if data.growth is None else 0.9, refine=refine)
 
@@ -174,7 +179,7 @@ class LineageProblem(GroupedProblem):
         # The states of a low-rank plan mix clades, so only a plan between cells can respect each edit.
         can_refine = not named.keys() & {"rank", "solver"} and named.get("alpha") != 1
         refine = can_refine and any(lost_edits_of(data, pair) is not None for pair in data.pairs)
-        # Clades grow unequally by chance alone, so the sources' marginal is soft.
+        # Clades grow unequally by chance alone, so the sources' marginal is relaxed.
         return Transport(alpha=0.9, tau_a=0.1, refine=refine)
 
     score_growth = _questions.score_growth

@@ -1,4 +1,4 @@
-"""What can be asked of any problem whose groups are time points. Each such class takes these as its methods."""
+"""The analyses of any problem whose groups are time points. Each such class takes these functions as its methods."""
 
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -80,8 +80,8 @@ def growth(self: Problem, *, key_added: str | None = None) -> pd.DataFrame:
     -------
     The ``"prior"`` and the ``"posterior"`` factor for one unit of time, the expected ``"offspring"`` at the next
     time, and ``"extinction"``: the chance of none, if their number is Poisson. ``"posterior_low"`` and
-    ``"posterior_high"`` span what the snapshots allow, since cells may have moved in place of growing.
-    ``.attrs["determined"]`` is the share of the cells whose span excludes the prior.
+    ``"posterior_high"`` bound what the snapshots allow, since cells may have moved instead of growing.
+    ``.attrs["determined"]`` is the share of the cells whose bounds exclude the prior.
 
     Examples
     --------
@@ -106,8 +106,8 @@ def fate_probabilities(
     key
         The column of ``adata.obs`` with the states.
     end_states
-        By default all labels at `target`; then each row sums to 1, or to 0 for a cell whose descendants are all
-        but lost on the way, as where its type was missed at one time.
+        By default all labels at `target`; then each row sums to 1, or to 0 for a cell that has almost no
+        descendants there, as when the sample of one time missed its type.
     target
         By default the last time.
     key_added
@@ -212,7 +212,7 @@ def interpolate(
 ) -> AnnData:
     """Draw cells at a time between two others. They are as noisy as real ones.
 
-    Each is a cell of either time, moved a part of the way that cells like it take to their partners.
+    Each is a cell of either time, moved part of the way along the mean displacement of similar cells.
 
     Parameters
     ----------

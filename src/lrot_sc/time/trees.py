@@ -20,10 +20,19 @@ import pandas as pd
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.validation import warn
 
+Tokens = Iterator[re.Match[str]]
+_TOKEN = re.compile(
+    r"""(?P<blank> \s+ | \[ (?: [^\[\]] | \[[^\[\]]*\] )*+ \] | \[[^\]]*\] )  # also a comment, which may hold another
+      | (?P<quoted> '(?:[^']|'')*' | "(?:[^"]|"")*" )
+      | (?P<word> [^\s()\[\]',:;]+ )
+      | (?P<symbol> . )""",
+    re.DOTALL | re.VERBOSE,
+)
+
 
 @dataclass
-class Tree:
-    """The nodes in depth-first order. Node 0 is ours: the roots of the trees that were read hang from it."""
+class LineageTree:
+    """A tree with its nodes in depth-first order. Node 0 is added as the parent of the roots that were read."""
 
     parents: list[int] = field(default_factory=lambda: [-1])
     lengths: list[float] = field(default_factory=lambda: [0.0])
@@ -36,8 +45,8 @@ class Tree:
         self.names.append(name)
         return len(self.parents) - 1
 
-    def graft(self, other: Tree) -> None:
-        """Hang another tree from node 0."""
+    def graft(self, other: LineageTree) -> None:
+        """Attach another tree to node 0."""
         offset = len(self.parents) - 1
         self.parents += [parent + offset if parent else 0 for parent in other.parents[1:]]
         self.lengths += other.lengths[1:]
@@ -78,7 +87,7 @@ class Tree:
         return np.array(nodes)
 
 
-def checked_length(value: Any, place: str) -> float:
+def _checked_length(value: Any, place: str) -> float:
     """Return the length of an edge as a number."""
     try:
         length = float(value)
@@ -89,56 +98,45 @@ def checked_length(value: Any, place: str) -> float:
     return length
 
 
-Tokens = Iterator[re.Match[str]]
-
-_TOKEN = re.compile(
-    r"""(?P<blank> \s+ | \[ (?: [^\[\]] | \[[^\[\]]*\] )*+ \] | \[[^\]]*\] )  # also a comment, which may hold another
-      | (?P<quoted> '(?:[^']|'')*' | "(?:[^"]|"")*" )
-      | (?P<word> [^\s()\[\]',:;]+ )
-      | (?P<sign> . )""",
-    re.DOTALL | re.VERBOSE,
-)
-
-
-def tokens_of(text: str) -> Tokens:
-    """Split a text into names and signs, without its blanks and comments."""
+def _tokenize(text: str) -> Tokens:
+    """Split a text into names and symbols, without its blanks and comments."""
     return (token for token in _TOKEN.finditer(text) if token.lastgroup != "blank")
 
 
-def name_of(token: re.Match[str]) -> str:
+def _unquoted(token: re.Match[str]) -> str:
     """Return a token without its quotes."""
     text = token[0]
     return text[1:-1].replace(2 * text[0], text[0]) if token.lastgroup == "quoted" else text
 
 
-def newick_trees(text: str) -> list[Tree]:
+def _newick_trees(text: str) -> list[LineageTree]:
     """Return every tree of a text."""
-    tokens = tokens_of(text)
-    return [next_tree(chain([first], tokens), text) for first in tokens if first[0] != ";"]
+    tokens = _tokenize(text)
+    return [_next_tree(chain([first], tokens), text) for first in tokens if first[0] != ";"]
 
 
-def next_tree(tokens: Tokens, text: str) -> Tree:
+def _next_tree(tokens: Tokens, text: str) -> LineageTree:
     """Read one tree, up to its semicolon or the end of the text."""
-    tree = Tree()
+    tree = LineageTree()
     root = node = tree.add(0)
     # What has been read of the present node: "nothing", "children", "name", "colon" or "length".
     state = "nothing"
     for token in tokens:
-        sign = token["sign"]
-        if sign == "(" and state == "nothing":
+        symbol = token["symbol"]
+        if symbol == "(" and state == "nothing":
             node = tree.add(node)
-        elif sign == "," and state != "colon" and node != root:
+        elif symbol == "," and state != "colon" and node != root:
             node, state = tree.add(tree.parents[node]), "nothing"
-        elif sign == ")" and state != "colon" and node != root:
+        elif symbol == ")" and state != "colon" and node != root:
             node, state = tree.parents[node], "children"
-        elif sign == ";" and state != "colon" and node == root:
+        elif symbol == ";" and state != "colon" and node == root:
             break
-        elif sign == ":" and state in ("nothing", "children", "name"):
+        elif symbol == ":" and state in ("nothing", "children", "name"):
             state = "colon"
-        elif not sign and state in ("nothing", "children"):
-            tree.names[node], state = name_of(token), "name"
+        elif not symbol and state in ("nothing", "children"):
+            tree.names[node], state = _unquoted(token), "name"
         elif token["word"] and state == "colon":
-            tree.lengths[node], state = checked_length(token[0], f"at character {token.start() + 1}"), "length"
+            tree.lengths[node], state = _checked_length(token[0], f"at character {token.start() + 1}"), "length"
         else:
             around = text[max(token.start() - 20, 0) : token.end() + 20]
             raise ValueError(f"The Newick text cannot have {token[0]!r} at character {token.start() + 1}: {around!r}.")
@@ -150,7 +148,7 @@ def next_tree(tokens: Tokens, text: str) -> Tree:
     return tree
 
 
-def _drop_support_values(tree: Tree) -> None:
+def _drop_support_values(tree: LineageTree) -> None:
     """Remove the inner labels if they are support values, so that none is taken for a numbered cell."""
     inner = set(tree.parents[1:])
     labels = [tree.names[node] for node in inner if tree.names[node]]
@@ -162,9 +160,9 @@ def _drop_support_values(tree: Tree) -> None:
         tree.names = ["" if node in inner else name for node, name in enumerate(tree.names)]
 
 
-def nexus_trees(text: str) -> tuple[list[Tree], Tree | None]:
+def _nexus_trees(text: str) -> tuple[list[LineageTree], LineageTree | None]:
     """Return every tree, and the one that a star marks as the default."""
-    tokens = tokens_of(text)
+    tokens = _tokenize(text)
     trees, default = [], None
     block = ""
     taxa: dict[str, str] = {}
@@ -174,8 +172,8 @@ def nexus_trees(text: str) -> tuple[list[Tree], Tree | None]:
         if command in ("#nexus", ";"):
             continue
         if block == "trees" and command.rstrip("*") in ("tree", "utree"):
-            title, bracket = _title(tokens, token.start())
-            tree = next_tree(chain([bracket], tokens), text)
+            title, bracket = _tree_title(tokens, token.start())
+            tree = _next_tree(chain([bracket], tokens), text)
             # Without a table, a number is a place in the list of taxa.
             tree.names = [(translation or taxa).get(name, name) for name in tree.names]
             trees.append(tree)
@@ -187,14 +185,14 @@ def nexus_trees(text: str) -> tuple[list[Tree], Tree | None]:
             block = "".join(word[0].lower() for word in words)
             translation = {}
         elif command == "taxlabels":
-            labels = [name_of(word) for word in words]
+            labels = [_unquoted(word) for word in words]
             taxa = {str(place): label for place, label in enumerate(labels, 1)} | {label: label for label in labels}
         elif block == "trees" and command == "translate":
-            translation = _translation(words)
+            translation = _translation_table(words)
     return trees, default
 
 
-def _title(tokens: Tokens, start: int) -> tuple[str, re.Match[str]]:
+def _tree_title(tokens: Tokens, start: int) -> tuple[str, re.Match[str]]:
     """Return what a TREE command has before its first bracket, and that bracket."""
     title = ""
     for token in takewhile(lambda word: word[0] != ";", tokens):
@@ -204,11 +202,11 @@ def _title(tokens: Tokens, start: int) -> tuple[str, re.Match[str]]:
     raise ValueError(f"The TREE command at character {start + 1} has no brackets.")
 
 
-def _translation(words: list[re.Match[str]]) -> dict[str, str]:
+def _translation_table(words: list[re.Match[str]]) -> dict[str, str]:
     table = {}
     entries = (list(entry) for is_comma, entry in groupby(words, lambda word: word[0] == ",") if not is_comma)
     for entry in entries:
-        names = [name_of(word) for word in entry]
+        names = [_unquoted(word) for word in entry]
         if len(names) != 2 or names[0] in table:
             raise ValueError(
                 "Each entry of a TRANSLATE table must be a new key and one name, followed by a comma. At character "
@@ -218,7 +216,7 @@ def _translation(words: list[re.Match[str]]) -> dict[str, str]:
     return table
 
 
-def graph_tree(graph: Any) -> Tree:
+def _graph_tree(graph: Any) -> LineageTree:
     """Return a graph as a tree. An edge with no length gets it from the depths of its ends, or else has length 1."""
     import networkx as nx
 
@@ -233,24 +231,24 @@ def graph_tree(graph: Any) -> Tree:
     is_rooted = graph.is_directed() and nx.is_arborescence(graph)
     root = min(graph, key=graph.in_degree) if is_rooted else next(iter(graph))
     edges = list(nx.dfs_edges(undirected, root))
-    lengths = [_own_length(undirected[parent][child]) for parent, child in edges]
+    lengths = [_edge_length(undirected[parent][child]) for parent, child in edges]
     if any(length is None for length in lengths):
-        steps = _steps_in_depth(graph, edges, is_rooted)
+        steps = _depth_differences(graph, edges, is_rooted)
         lengths = [step if length is None else length for length, step in zip(lengths, steps, strict=True)]
 
-    tree = Tree()
+    tree = LineageTree()
     numbers = {root: tree.add(0, str(root))}
     for (parent, child), length in zip(edges, lengths, strict=True):
-        checked = checked_length(length, f"between {parent!r} and {child!r}")
+        checked = _checked_length(length, f"between {parent!r} and {child!r}")
         numbers[child] = tree.add(numbers[parent], str(child), checked)
     return tree
 
 
-def _own_length(edge: dict[str, Any]) -> Any:
+def _edge_length(edge: dict[str, Any]) -> Any:
     return next((edge[key] for key in ("length", "branch_length", "weight") if key in edge), None)
 
 
-def _steps_in_depth(graph: Any, edges: list[tuple[Any, Any]], is_rooted: bool) -> list[float]:
+def _depth_differences(graph: Any, edges: list[tuple[Any, Any]], is_rooted: bool) -> list[float]:
     """Return how much deeper each child is than its parent; 1 if the nodes do not say."""
     # Where there are both, "depth" tends to count the edges from the root.
     for key in ("time", "depth"):
@@ -267,11 +265,11 @@ def _steps_in_depth(graph: Any, edges: list[tuple[Any, Any]], is_rooted: bool) -
     return [1.0] * len(edges)
 
 
-def read_tree(given: Any) -> Tree:
+def read_tree(given: Any) -> LineageTree:
     """Return a tree, or several under one root."""
     if isinstance(given, Mapping) and set(given) == {"parents", "lengths", "names"}:
-        return Tree(**given)
-    whole = Tree()
+        return LineageTree(**given)
+    whole = LineageTree()
     for tree in _trees_in(given):
         whole.graft(tree)
     if len(whole.parents) == 1:
@@ -279,14 +277,14 @@ def read_tree(given: Any) -> Tree:
     return whole
 
 
-def _trees_in(given: Any) -> list[Tree]:
+def _trees_in(given: Any) -> list[LineageTree]:
     if hasattr(given, "obst"):  # a TreeData
         return _trees_in(given.obst)
     if hasattr(given, "get_tree_topology"):  # a CassiopeiaTree, whose graph has its lengths and times
         topology = given.get_tree_topology()
-        return [] if topology is None else [graph_tree(topology)]
+        return [] if topology is None else [_graph_tree(topology)]
     if hasattr(given, "to_undirected"):
-        return [graph_tree(given)]
+        return [_graph_tree(given)]
     if isinstance(given, Mapping):
         return [tree for part in given.values() for tree in _trees_in(part)]
     if not isinstance(given, str | os.PathLike):
@@ -295,13 +293,13 @@ def _trees_in(given: Any) -> list[Tree]:
             f"{type(given).__name__}."
         )
     if isinstance(given, os.PathLike) or os.path.isfile(os.path.expanduser(given)):
-        return _trees_in_text(_text_of(Path(given).expanduser()))
+        return _trees_in_text(_read_text(Path(given).expanduser()))
     if "(" not in given and "#nexus" not in given.lower():
         raise ValueError(f"{given[:200]!r} is no file, and no tree either: it has no brackets.")
     return _trees_in_text(given)
 
 
-def _text_of(path: Path) -> str:
+def _read_text(path: Path) -> str:
     content = path.read_bytes()
     if content.startswith(b"\x1f\x8b"):
         content = gzip.decompress(content)
@@ -312,12 +310,12 @@ def _text_of(path: Path) -> str:
         raise ValueError(f"{path} is not Unicode text at byte {error.start + 1}. Save it as UTF-8.") from None
 
 
-def _trees_in_text(text: str) -> list[Tree]:
-    """Return all trees if each has its own cells, as those of clones do. Rival trees need a marked default."""
+def _trees_in_text(text: str) -> list[LineageTree]:
+    """Return all trees if no cell is in two of them, as with clones. Otherwise one must be marked as the default."""
     text = text.removeprefix("\ufeff")
-    first = next(tokens_of(text), None)
+    first = next(_tokenize(text), None)
     is_nexus = first is not None and first[0].lower() in ("#nexus", "begin")
-    trees, default = nexus_trees(text) if is_nexus else (newick_trees(text), None)
+    trees, default = _nexus_trees(text) if is_nexus else (_newick_trees(text), None)
     counts = Counter(name for tree in trees for name in dict.fromkeys(tree.leaf_names()))
     shared = [name for name, count in counts.items() if count > 1]
     if not shared:
