@@ -18,10 +18,10 @@ CENTRES = 7 * np.eye(12)[:5]
 def study(counts, shift=1.0, seed=0):
     """A row of `counts` for each batch. `obsm["clean"]` has the cells without their batch's shift."""
     rng = np.random.default_rng(seed)
-    types = np.concatenate([np.repeat(range(len(own)), own) for own in counts])
+    types = np.concatenate([np.repeat(range(len(row)), row) for row in counts])
     batches = np.repeat(range(len(counts)), np.sum(counts, axis=1))
     clean = CENTRES[types] + rng.normal(size=(len(types), 12))
-    obs = pd.DataFrame({"batch": [f"b{own}" for own in batches], "type": pd.Categorical(types)}).rename(index=str)
+    obs = pd.DataFrame({"batch": [f"b{batch}" for batch in batches], "type": pd.Categorical(types)}).rename(index=str)
     shifts = shift * rng.normal(size=(len(counts), 12))
     return ad.AnnData(obs=obs, obsm={"X_pca": (clean + shifts[batches]).astype("f4"), "clean": clean})
 
@@ -36,7 +36,7 @@ def left_over(embedding, adata):
 
 
 @pytest.mark.parametrize("shift", [1, 30])
-def test_shifts_go_although_the_batches_hold_other_shares(shift):
+def test_shifts_are_removed_although_the_batches_differ_in_composition(shift):
     adata = study([(300, 100, 100), (60, 300, 140), (150, 50, 300)], shift)
     assert left_over(solved(adata).embed(key_added="X_joint"), adata) < 0.25
     assert adata.obsm["X_joint"].shape == (1500, 12)
@@ -108,7 +108,7 @@ def test_distances_follow_the_composition_and_not_the_size():
 
 def test_two_samples_are_coupled_within_their_types():
     adata = study([(200, 50, 100), (50, 200, 100)])
-    first, second = (pd.get_dummies(own["type"]).to_numpy(float) for _, own in adata.obs.groupby("batch"))
+    first, second = (pd.get_dummies(obs["type"]).to_numpy(float) for _, obs in adata.obs.groupby("batch"))
     assert np.trace(first.T @ solved(adata)["b0", "b1"].pull(second)) > 0.98
 
 

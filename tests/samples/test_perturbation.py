@@ -1,3 +1,5 @@
+"""Effects, predictions and distances of treatments, against planted ones."""
+
 import anndata as ad
 import numpy as np
 import ot
@@ -7,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import kstest, spearmanr
 
 import lrot_sc as lr
-from tests.helpers import assert_same, snapshot, through_file
+from tests.helpers import assert_same, distance, snapshot, through_file
 
 MEANS = 6 * np.eye(3, 10)
 EFFECTS = np.zeros((3, 10))
@@ -63,8 +65,8 @@ def test_counts_are_predicted_on_the_solved_scale():
 
 def test_distances_rank_as_exact_ones_do():
     parts = {f"dose {dose}": cells([0.4, 0.3, 0.3], 0.1 * dose**2, dose, 100) for dose in range(7)}
-    adata = ad.concat(parts, label="condition", index_unique="-")
-    table = lr.PerturbationProblem(adata).prepare("condition", "dose 0").solve(rank=3).distances()
+    adata, method = ad.concat(parts, label="condition", index_unique="-"), lr.methods.LatentTransport(rank=3)
+    table = lr.PerturbationProblem(adata).prepare("condition", "dose 0").solve(method=method).distances()
     pairs = list(zip(*np.triu_indices(7, 1), strict=True))
     costs = [cdist(parts[table.index[i]].X, parts[table.index[j]].X, "sqeuclidean") for i, j in pairs]
     assert spearmanr([table.iloc[pair] for pair in pairs], [ot.emd2([], [], c) for c in costs])[0] > 0.98
@@ -78,10 +80,31 @@ def test_p_values_are_uniform_where_nothing_differs():
     for shift in [0] * 30 + [1]:
         adata = ad.AnnData(rng.normal(size=(40, 4)), obs={"condition": np.repeat(["ctrl", "other"], 20)})
         adata.X[20:] += shift
-        problem = lr.PerturbationProblem(adata).prepare("condition", "ctrl").solve(rank=2, tau_a=1)
+        problem = lr.PerturbationProblem(adata).prepare("condition", "ctrl").solve(method=lr.methods.Transport(rank=2))
         values.append(problem.distance_test(n_permutations=29)["p_value"].item())
     assert kstest(values[:-1], "uniform").pvalue > 0.02
     assert values[-1] == 1 / 30
+
+
+@pytest.mark.parametrize(
+    ("asked", "name"),
+    [({}, "epsilon"), ({}, "seed"), *(({"alpha": 0, "rank": 3}, name) for name in ("tau_a", "epsilon", "solver"))],
+)
+def test_passing_back_a_shown_value_keeps_the_method(asked, name):
+    first = lr.PerturbationProblem(experiment()).prepare("condition", "none").solve(**asked)
+    arguments = asked | {name: getattr(first.method, name)}
+    second = lr.PerturbationProblem(experiment()).prepare("condition", "none").solve(**arguments)
+    assert second.method == first.method
+    assert distance(second["none", "drug"], first["none", "drug"]) < 1e-5
+
+
+def test_the_shown_method_is_passed_back_whole_and_no_argument_swaps_it():
+    shown = lr.PerturbationProblem(experiment()).prepare("condition", "none").solve().method
+    problem = lr.PerturbationProblem(experiment()).prepare("condition", "none")
+    assert problem.solve(method=shown).method == shown
+    for name, value in {"rank": 3, "tau_a": shown.tau, "refine": True}.items():
+        with pytest.raises(ValueError, match=f"SharedStates has no `{name}`.*LatentTransport"):
+            problem.solve(**{name: value})
 
 
 def test_bad_input_is_named_and_changes_nothing():
@@ -90,7 +113,9 @@ def test_bad_input_is_named_and_changes_nothing():
     with pytest.raises(KeyError, match="drug"):
         lr.PerturbationProblem(adata).prepare("condition", "drugs")
     assert_same(snapshot(adata), before)
-    problem = lr.PerturbationProblem(adata).prepare("condition", "none").solve(rank=3)
+    problem = (
+        lr.PerturbationProblem(adata).prepare("condition", "none").solve(method=lr.methods.LatentTransport(rank=3))
+    )
     with pytest.raises(ValueError, match="is the control"):
         problem.effects("none")
     with pytest.raises(ValueError, match="lack 2 genes"):

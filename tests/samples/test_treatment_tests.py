@@ -45,7 +45,7 @@ def test_error_rates_hold_in_each_design(design):
 
 def types(sizes, shifts=None, seed=0):
     """A condition for each row of `sizes`. Types lie 8 deviations apart, and a shift moves a feature of type 0."""
-    kinds = np.concatenate([np.repeat(range(len(own)), own) for own in sizes])
+    kinds = np.concatenate([np.repeat(range(len(row)), row) for row in sizes])
     groups = np.repeat(range(len(sizes)), np.sum(sizes, axis=1))
     points = np.random.default_rng(seed).normal(size=(len(kinds), 15)) + 5.7 * np.eye(15)[kinds]
     points[:, -1] += (kinds == 0) * np.array(shifts or [0] * len(sizes))[groups]
@@ -61,8 +61,18 @@ def test_a_killed_type_is_gone_and_changes_no_gene():
     assert not (problem.differential_genes(1)["effect"].abs() > 0.3).any()
 
 
-def test_held_marginals_report_no_abundance():
-    problem = lr.PerturbationProblem(types([(50, 50), (10, 90)])).prepare("group", 0).solve(tau_a=1, tau_b=1)
+@pytest.mark.parametrize(
+    "method",
+    [
+        lr.methods.Transport(refine=True),
+        # At a tau of 1, both samples must have the same shares. These differ so much that the fit does not converge.
+        pytest.param(
+            lr.methods.SharedStates(tau=1), marks=pytest.mark.filterwarnings("ignore::lrot_sc.ConvergenceWarning")
+        ),
+    ],
+)
+def test_balanced_plans_report_no_abundance(method):
+    problem = lr.PerturbationProblem(types([(50, 50), (10, 90)])).prepare("group", 0).solve(method=method)
     with pytest.warns(UserWarning, match="cannot show a change in abundance"):
         assert problem.responses(1, "type")["log2_abundance"].isna().all()
 
@@ -94,7 +104,7 @@ def test_several_controls_and_doses():
     assert len(lr.pl.dose_responses(table)) == 2
 
 
-def test_cells_of_a_type_that_was_never_treated_are_told():
+def test_predicting_a_type_that_was_never_treated_warns():
     problem = lr.PerturbationProblem(types([(150, 150, 0)] * 2, [0, 2])).prepare("group", 0).solve()
     problem.predict(types([(50, 50, 0)], seed=1), 1)
     with pytest.warns(lr.AmbiguousMatchWarning, match="unlike every control"):

@@ -1,3 +1,5 @@
+"""The analyses of a time course, against planted truths and dense formulas."""
+
 import math
 import sys
 
@@ -33,8 +35,8 @@ def test_growth_comes_back_as_planted(course):
     truth = obs["growth"][growth.index]
     assert min(stats.pearsonr(growth[name], truth)[0] for name in ("prior", "posterior")) > 0.8
     assert obs["found_extinction"].isna().equals(obs["day"] == 8)
-    sent, own = course[4, 6].marginals[0], growth.loc[at(course, 4).obs_names]
-    np.testing.assert_allclose(own["posterior"] ** 2, sent / sent.mean() * (own["prior"] ** 2).mean(), rtol=1e-4)
+    sent, of_day = course[4, 6].marginals[0], growth.loc[at(course, 4).obs_names]
+    np.testing.assert_allclose(of_day["posterior"] ** 2, sent / sent.mean() * (of_day["prior"] ** 2).mean(), rtol=1e-4)
 
 
 def test_the_plan_corrects_a_prior_that_is_wrong():
@@ -259,7 +261,7 @@ def test_a_reloaded_problem_solves_again_from_its_stored_pca(course, tmp_path):
     )
 
 
-def test_tune_has_a_grid_of_its_own():
+def test_tune_has_a_default_grid():
     table = lr.TemporalProblem(time_course((0, 1, 2))).prepare("day").tune(rank=3)
     assert list(table["tau_a"]) == ["default", 0.5, 1.0]
     assert table["score"][table["best"]].item() == table["score"].max()

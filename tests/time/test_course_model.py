@@ -1,6 +1,6 @@
 """The default of time courses, on planted forks, gaps, missed types and sorted samples."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import anndata as ad
 import numpy as np
@@ -24,8 +24,8 @@ PLACES["m"] = PLACES["M"] + 8 * AXES[10]  # a close relative of M
 def course(*counts, days=None, seed=0):
     """Cells of the types in `PLACES`, with unit noise. Each time is a dict of how many there are."""
     rng = np.random.default_rng(seed)
-    types = np.concatenate([np.repeat(list(own), list(own.values())) for own in counts])
-    day = np.repeat(days or range(len(counts)), [sum(own.values()) for own in counts])
+    types = np.concatenate([np.repeat(list(of_time), list(of_time.values())) for of_time in counts])
+    day = np.repeat(days or range(len(counts)), [sum(of_time.values()) for of_time in counts])
     points = np.array([PLACES[name] for name in types]) + rng.normal(size=(len(types), 30))
     obs = pd.DataFrame({"day": day, "type": types}).rename(index=str)
     return ad.AnnData(obs=obs, obsm={"X_pca": points.astype("f4")})
@@ -63,7 +63,7 @@ def test_mature_types_stay_themselves_while_progenitors_stay_undecided(n_times):
 
 
 @pytest.mark.parametrize("change", ["apart", "noisier", "uneven", "outliers"])
-def test_the_blur_crosses_no_gap(change):
+def test_no_mass_crosses_a_gap_between_types(change):
     even = dict.fromkeys("MNOQ", 80)
     adata = course({"M": 290, "N": 10, "O": 10, "Q": 10} if change == "uneven" else even, even)
     points, is_later, rng = adata.obsm["X_pca"], (adata.obs["day"] == 1).to_numpy(), np.random.default_rng(1)
@@ -76,7 +76,7 @@ def test_the_blur_crosses_no_gap(change):
     assert np.diag(mean_fates(solved(adata))).min() > 0.97
 
 
-def test_the_blur_follows_the_gaps_between_the_times():
+def test_epsilon_follows_the_gaps_between_the_times():
     adata = course({"P": 100}, {"P": 100}, {"A": 50, "B": 50}, days=[0, 1, 4])
     short, long = solved(adata).summary()["epsilon"] - 0.02
     assert long == pytest.approx(3 * short)
@@ -153,6 +153,23 @@ def test_naming_a_field_changes_no_other(branching, named):
         np.testing.assert_allclose(problem.growth()["offspring"], branching.growth()["offspring"], rtol=0.05)
 
 
+@pytest.mark.parametrize("name", [field.name for field in fields(lr.methods.LatentTransport)])
+def test_passing_back_a_shown_value_keeps_the_method(name):
+    # The gaps differ, so the method shows an epsilon and a tau_a for each pair.
+    adata = course({"P": 40}, {"P": 40}, {"A": 20, "B": 20}, days=[0, 1, 4])
+    first = solved(adata)
+    second = solved(adata, **{name: getattr(first.method, name)})
+    assert second.method == first.method
+    assert distance(second[1, 4], first[1, 4]) < 1e-5
+
+
+def test_passing_back_all_values_of_the_transport_that_alpha_asks_for_keeps_it():
+    adata = course(*[{"M": 20, "N": 20}] * 2)
+    shown = solved(adata, alpha=0, rank=2).method
+    assert isinstance(shown, lr.methods.Transport)
+    assert solved(adata, **vars(shown)).method == shown
+
+
 @pytest.mark.parametrize("options", [{"solver": "lot"}, {"solver": "frlc"}, {"solver": "mm"}, {"scale_cost": None}])
 def test_other_solvers_and_units_keep_the_types_of_uneven_samples(options):
     adata = course({"M": 60, "N": 15, "O": 25}, {"M": 15, "N": 60, "O": 25})
@@ -190,5 +207,6 @@ def test_barcoded_cells_follow_their_own_clone():
 def test_treated_cells_come_from_their_own_donor():
     adata = course(*[{"M": 90, "N": 90}] * 2)
     adata.obs["donor"] = np.resize(list("xyz"), 360)
-    problem = lr.PerturbationProblem(adata).prepare("day", 0, batch_key="donor").solve(rank=4)
+    method = lr.methods.LatentTransport(rank=4)
+    problem = lr.PerturbationProblem(adata).prepare("day", 0, batch_key="donor").solve(method=method)
     np.testing.assert_allclose(problem.cell_transition(0, 1, "donor"), np.eye(3), atol=1e-4)

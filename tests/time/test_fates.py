@@ -30,7 +30,7 @@ def branching(bias, seed=0):
 
 @pytest.mark.filterwarnings("ignore::lrot_sc.UninformativePlanWarning")
 @pytest.mark.parametrize("seed", range(3))
-def test_a_coin_gives_undecided_fates_and_no_drivers(seed):
+def test_a_random_fate_is_undecided_and_has_no_drivers(seed):
     problem = lr.TemporalProblem(branching(0, seed)[0]).prepare("day").solve()
     assert (problem.fate_probabilities("type")[:N].max(axis=1) > 0.9).mean() < 0.05
     assert problem.driver_genes("type", "A", source=0)["q_value"].min() > 0.01
@@ -48,7 +48,7 @@ def test_clones_correct_the_fates_of_cells_without_a_barcode():
 
 
 @pytest.mark.parametrize(("sisters_agree", "is_narrower"), [(True, True), (False, False)])
-def test_clones_at_the_late_time_alone_choose_the_blur(sisters_agree, is_narrower):
+def test_clones_at_the_late_time_alone_choose_epsilon(sisters_agree, is_narrower):
     adata = branching(0)[0]
     order = np.argsort(adata.obs["type"][N:].to_numpy(), kind="stable") if sisters_agree else np.arange(N)
     adata.obs["clone"] = pd.Categorical(np.r_[np.full(N, np.nan), np.argsort(order) // 5])

@@ -1,3 +1,5 @@
+"""The costs of kinship against shortest paths, and `LineageProblem` against planted clades."""
+
 import networkx as nx
 import numpy as np
 import pytest

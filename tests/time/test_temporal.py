@@ -1,3 +1,5 @@
+"""Preparing, solving and querying a `TemporalProblem`."""
+
 import anndata as ad
 import numpy as np
 import pandas as pd

@@ -19,7 +19,7 @@ DRIFT = np.r_[2, -2, np.zeros(7), 3]
 def course(*counts, seed=0, scale=1.0):
     """Four kinds of cell that stay what they are and drift together, with given counts at each time."""
     rng = np.random.default_rng(seed)
-    kinds = np.concatenate([np.repeat(range(4), own) for own in counts])
+    kinds = np.concatenate([np.repeat(range(4), of_time) for of_time in counts])
     days = np.repeat(range(len(counts)), np.sum(counts, axis=1))
     points = scale * CENTRES[kinds] + rng.normal(size=(len(kinds), 10)) + days[:, None] * DRIFT
     obs = pd.DataFrame({"day": days, "kind": pd.Categorical.from_codes(kinds, list("abcd"))}).rename(index=str)
@@ -122,7 +122,7 @@ def test_the_choice_works_on_dask_arrays():
     problem = solved(adata, rank=20)
     assert isinstance(problem[0, 1], lr.couplings.LazyCoupling)
     np.testing.assert_allclose(problem.summary()["tau_a"], expected.summary()["tau_a"], rtol=1e-4)
-    np.testing.assert_allclose(*(own.cell_transitions("kind")["mass"] for own in (problem, expected)), atol=0.02)
+    np.testing.assert_allclose(*(fitted.cell_transitions("kind")["mass"] for fitted in (problem, expected)), atol=0.02)
 
 
 @given(seed=st.integers(0, 999), length=st.sampled_from([0, 1, 10]))
@@ -184,7 +184,7 @@ def test_use_raw_reaches_the_genes_that_were_dropped():
     adata = full.copy()
     adata.raw = adata
     adata = adata[:, 100:].copy()
-    ours, whole = (solved(own, {"joint_attr": "X_latent"}, rank=5) for own in (adata, full))
+    ours, whole = (solved(cells, {"joint_attr": "X_latent"}, rank=5) for cells in (adata, full))
     genes = ["A_driver_0", "gene_1"]
     for call in (
         lambda p, **raw: p.driver_genes("cell_type", "A1", source=2, **raw),
