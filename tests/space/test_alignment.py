@@ -49,7 +49,7 @@ def test_labels_and_expression_are_transferred_either_way(three):
     np.testing.assert_allclose(
         moved.X[matched], (dense.T @ sources.X[:, [3, 5]])[matched] / dense.sum(0)[matched, None], atol=1e-4
     )
-    frame = pd.DataFrame({"moved": moved.X[:, 0], "own": adata[moved.obs_names].X[:, 3]})
+    frame = pd.DataFrame({"moved": moved.X[:, 0], "measured": adata[moved.obs_names].X[:, 3]})
     scores = three.score_expression("s0", "s1", ["3"]).iloc[0]
     np.testing.assert_allclose(scores, [frame.corr(method).iloc[0, 1] for method in scores.index], atol=1e-5)
 

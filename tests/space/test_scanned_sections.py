@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lrot_sc as lr
-from lrot_sc.space.stack import Measurement, adjusted
+from lrot_sc.space.stack import PairPose, adjust_poses
 from lrot_sc.space.transform import Transform, Warp, homogeneous
 
 WAVES = np.random.default_rng(0).normal(size=(2, 10)) * 5
@@ -66,9 +66,9 @@ def test_one_bad_section_does_not_tilt_the_stack():
     probes = [np.random.default_rng(0).random((30, 2))] * 8
     wrong = homogeneous(turn(12), np.array([0.1, 0]))
     pairs = [(first, first + step) for step in (1, 2) for first in range(8 - step)]
-    measurements = [Measurement(*pair, wrong if pair[0] == 3 else np.eye(3), 0.6 if 3 in pair else 1) for pair in pairs]
+    pair_poses = [PairPose(*pair, wrong if pair[0] == 3 else np.eye(3), 0.6 if 3 in pair else 1) for pair in pairs]
     chained = [np.eye(3)] * 4 + [np.linalg.inv(wrong)] * 4
-    maps = adjusted(chained, measurements, probes, 0)
+    maps = adjust_poses(chained, pair_poses, probes, 0)
     assert max(abs(Transform(matrix).angle) for matrix in maps[4:]) < 1
 
 

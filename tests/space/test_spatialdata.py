@@ -119,7 +119,7 @@ def test_a_transformation_that_changed_after_solving(sdata, name):
         read(sdata).to_spatialdata("reloaded")
     for system in ("same", "reloaded"):
         np.testing.assert_allclose(
-            np.vstack([centres(sdata, own, system) for own in ("s0", "s1")]), expected, atol=0.01
+            np.vstack([centres(sdata, section, system) for section in ("s0", "s1")]), expected, atol=0.01
         )
 
 

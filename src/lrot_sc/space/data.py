@@ -1,4 +1,4 @@
-"""Tissue sections."""
+"""Reads tissue sections: their coordinates and features, and which of them to match."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ D = TypeVar("D", bound=Data)
 
 @dataclass(frozen=True, kw_only=True)
 class SpatialArguments(Arguments):
-    """Where the cells lie, and how their places count."""
+    """Where the coordinates are, and the options of the pose search and of the cost."""
 
     spatial_key: str | Sequence[str] = "spatial"
     allow_reflection: bool | None = False
@@ -28,7 +28,7 @@ class SpatialArguments(Arguments):
     reach: float = 0.3
     smoothing: float = 0.8
 
-    def in_space(self) -> dict[str, Any]:
+    def spatial_options(self) -> dict[str, Any]:
         """Return the checked options of the pose search and of the cost."""
         flags = {"allow_reflection": self.allow_reflection, "allow_scaling": self.allow_scaling}
         return {name: None if flag is None else check_flag(name, flag) for name, flag in flags.items()} | {
@@ -37,15 +37,15 @@ class SpatialArguments(Arguments):
         }
 
     def deciding(self) -> dict[str, Any]:
-        return super().deciding() | self.in_space()
+        return super().deciding() | self.spatial_options()
 
-    def with_space(self, data: D, points: Array) -> D:
-        """Add the coordinates."""
+    def with_coordinates(self, data: D, points: Array) -> D:
+        """Return the data with the coordinates and the checked options."""
         spatial_key = self.spatial_key if isinstance(self.spatial_key, str) else list(self.spatial_key)
         # `align` needs the features as they were, so they are stored even if the AnnData has them.
         features = data.features.copy() if data.borrows_features else data.features
         data = replace(data, coordinates=points, features=features, borrows_features=False)
-        return data.with_arguments(spatial_key=spatial_key, **self.in_space())
+        return data.with_arguments(spatial_key=spatial_key, **self.spatial_options())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +71,7 @@ class SectionArguments(SpatialArguments):
         points = read_coordinates(adata, self.spatial_key, codes >= 0)
         warn_of_stacked_samples(adata, points, codes, "Name the column that tells all sections apart in `batch_key`.")
         data = read_groups(self, adata, groups, codes, pairs).with_arguments(reference=reference)
-        return self.with_space(data, points)
+        return self.with_coordinates(data, points)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,4 +87,4 @@ class SpatioTemporalArguments(CourseArguments, SpatialArguments):
         points = read_coordinates(adata, self.spatial_key, np.isin(data.codes, data.pairs))
         advice = "Each time must be one section: choose one, or align them first."
         warn_of_stacked_samples(adata, points, data.codes, advice)
-        return self.with_space(data, points)
+        return self.with_coordinates(data, points)

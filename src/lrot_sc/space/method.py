@@ -23,50 +23,12 @@ from lrot_sc.space.pose import CLEARLY_BETTER, Pose, PoseSearch, pose_at_any_mag
 from lrot_sc.space.section import Section
 from lrot_sc.space.transform import Transform
 
-
-class Overlay:
-    """Knows which cells of each section lie on the other's tissue."""
-
-    def __init__(self, source: Section, target: Section, pose: Transform) -> None:
-        self._sections = source, target
-        moved = pose(source.points)
-        on_target, self._partners = target.covers(moved)
-        self._inside = on_target, source.covers(pose.inverse()(target.points))[0]
-        unit = float(np.hypot(pose.scale * source.radius / target.radius, 1))
-        self._places = target.local(moved) / unit, target.local(target.points) / unit
-
-    @property
-    def overlaps(self) -> list[float]:
-        """The share of each section's cells that lie on the other."""
-        return [float(inside.float().mean()) for inside in self._inside]
-
-    def distances(self) -> tuple[Cost, Cost]:
-        """Return the squared distances within each section, in one unit."""
-        first, second = (squared_distances(places, places) for places in self._places)
-        return first, second
-
-    def cost(self, *, reach: float, smoothing: float, outside_penalty: float | None) -> Cost:
-        """Return the squared distance in place plus, times `reach` squared, that in expression.
-
-        Serial sections have an `outside_penalty`. They show one tissue: a difference in mean expression is a batch
-        effect, and what lies outside the other section has no partner.
-        """
-        x, y = (section.features.lerp(section.smooth, smoothing) for section in self._sections)
-        if outside_penalty is not None:
-            # Measured between cells at the same place, so that tissue which only one section has is not taken for it.
-            inside = self._inside[0].to(x)
-            x += inside @ (y[self._partners] - x) / inside.sum().clamp(min=1)
-        spread = float((x.var(0, correction=0).sum() + y.var(0, correction=0).sum()).sqrt()) or 1.0
-        joined = (torch.cat([z * (reach / spread), own], dim=1) for z, own in zip((x, y), self._places, strict=True))
-        cost = squared_distances(*joined)
-        if outside_penalty is None:
-            return cost
-        # Without this, the cells beyond the overlap would crowd in at its edge and push the others along.
-        return total([cost, FactoredCost.from_offsets(*(outside_penalty * (~own).to(x) for own in self._inside))])
-
-
 # A second pose that scores this share of the best one's could as well be the true one.
 _CLOSE_SECOND = 0.9
+# About what the best pose scores on noise.
+_CHANCE_SCORE = 0.25
+# Sections that overlap in part leave many cells unmatched, so only a share above this fails the check.
+_MAX_UNMATCHED = 0.8
 
 
 @documented(SOLVE, PREPARE)
@@ -131,9 +93,10 @@ class Alignment(Transport):
         return values
 
     def _costs(self, data: Data, pair: Pair, device: torch.device) -> tuple[Task, Details]:
-        source, target = sections_of(data, pair, device)
+        features = [corrected_features(data, group) for group in pair]
+        source, target = Section.pair(data.sides(data.coordinates, pair), features, device)
         pose = pose_between(self, source, target)
-        overlay = Overlay(source, target, Transform(pose.matrix))
+        overlay = _Overlay(source, target, Transform(pose.matrix))
         details = {
             "pose": pose.matrix,
             "runner_up": pose.runner_up,
@@ -148,15 +111,60 @@ class Alignment(Transport):
         return Task(cost, overlay.distances(), *data.weights(pair), start="linear", one_unit=True), details
 
     def _columns(self, details: Details) -> dict[str, Any]:
-        return _pose_columns(details)
+        pose = Transform(details["pose"])
+        return {
+            "overlap_source": details["overlap"][0],
+            "overlap_target": details["overlap"][1],
+            "angle": pose.angle,
+            "scale": pose.scale,
+            "reflection": pose.reflection,
+            "runner_up": details["runner_up_score"][0],
+        }
 
     def _doubts(self, details: Details) -> list[Doubt]:
         return _pose_doubts(details) + super()._doubts(details)
 
 
-def sections_of(data: Data, pair: Pair, device: torch.device) -> tuple[Section, Section]:
-    """Return a pair's sections."""
-    return Section.pair(data.sides(data.coordinates, pair), [corrected_features(data, group) for group in pair], device)
+class _Overlay:
+    """Two posed sections: which cells of each lie on the other's tissue, and the costs between them."""
+
+    def __init__(self, source: Section, target: Section, pose: Transform) -> None:
+        self._sections = source, target
+        moved = pose(source.points)
+        on_target, self._partners = target.covers(moved)
+        self._inside = on_target, source.covers(pose.inverse()(target.points))[0]
+        unit = float(np.hypot(pose.scale * source.radius / target.radius, 1))
+        self._points = target.local(moved) / unit, target.local(target.points) / unit
+
+    @property
+    def overlaps(self) -> list[float]:
+        """The share of each section's cells that lie on the other."""
+        return [float(inside.float().mean()) for inside in self._inside]
+
+    def distances(self) -> tuple[Cost, Cost]:
+        """Return the squared distances within each section, in one unit."""
+        first, second = (squared_distances(points, points) for points in self._points)
+        return first, second
+
+    def cost(self, *, reach: float, smoothing: float, outside_penalty: float | None) -> Cost:
+        """Return the squared distance in space plus, times `reach` squared, that in expression.
+
+        Serial sections have an `outside_penalty`. They show one tissue: a difference in mean expression is a batch
+        effect, and what lies outside the other section has no partner.
+        """
+        x, y = (section.features.lerp(section.smooth, smoothing) for section in self._sections)
+        if outside_penalty is not None:
+            # The batch effect is measured between cells at the same place, so only the overlap enters it.
+            inside = self._inside[0].to(x)
+            x += inside @ (y[self._partners] - x) / inside.sum().clamp(min=1)
+        spread = float((x.var(0, correction=0).sum() + y.var(0, correction=0).sum()).sqrt()) or 1.0
+        joined = (torch.cat([z * (reach / spread), xy], dim=1) for z, xy in zip((x, y), self._points, strict=True))
+        cost = squared_distances(*joined)
+        if outside_penalty is None:
+            return cost
+        # Without this, the cells beyond the overlap would crowd in at its edge and push the others along.
+        penalties = (outside_penalty * (~is_inside).to(x) for is_inside in self._inside)
+        return total([cost, FactoredCost.from_offsets(*penalties)])
 
 
 def pose_between(method: Alignment, source: Section, target: Section) -> Pose:
@@ -167,25 +175,13 @@ def pose_between(method: Alignment, source: Section, target: Section) -> Pose:
     return search.find(source, target)
 
 
-def _pose_columns(details: Details) -> dict[str, Any]:
-    """Return the columns that a pair's pose adds to the summary."""
-    pose = Transform(details["pose"])
-    return {
-        "overlap_source": details["overlap"][0],
-        "overlap_target": details["overlap"][1],
-        "angle": pose.angle,
-        "scale": pose.scale,
-        "reflection": pose.reflection,
-        "runner_up": details["runner_up_score"][0],
-    }
-
-
 def _pose_doubts(details: Details) -> list[Doubt]:
+    """Return a warning if a mirror image fits clearly better, or a second pose nearly as well."""
     mirror, chance = details.get("rival_scores", np.zeros(2)) / (details["pose_score"][0] or 1)
     if mirror > CLEARLY_BETTER * max(chance, 1):
         text = (
             f"fits {mirror:.1f} times as well as mirror images. One section may lie face down, or have x and y "
-            "swapped. Pass allow_reflection=True to `prepare`, or False if you know better."
+            "swapped. Pass allow_reflection=True to `prepare`, or False to silence this."
         )
         return [Doubt(text)]
     score = details["runner_up_score"][0]
@@ -198,10 +194,6 @@ def _pose_doubts(details: Details) -> list[Doubt]:
     return [Doubt(text)]
 
 
-# About what the best pose scores on noise.
-_BY_CHANCE = 0.25
-
-
 def section_checks(case: Case) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     results = case.results
@@ -210,10 +202,10 @@ def section_checks(case: Case) -> Iterator[Check]:
     for pair in results.pairs:
         details = results.stored(pair).arrays
         if "pose_score" in details and min(results.record.sizes[group] for group in pair) >= LEAST_CELLS:
-            scores[pair] = float(details["pose_score"][0]), max(details.get("rival_scores", [0, 0])[1], _BY_CHANCE)
+            scores[pair] = float(details["pose_score"][0]), max(details.get("rival_scores", [0, 0])[1], _CHANCE_SCORE)
     if scores:
         failed = [results.groups.pair_name(pair) for pair, (score, null) in scores.items() if score <= 2 * null]
-        score, null = min(scores.values(), key=lambda own: own[0] / own[1])
+        score, null = min(scores.values(), key=lambda scored: scored[0] / scored[1])
         advice = (
             f"In {', '.join(failed[:5])}, no pose fits much better than with the cells shuffled. Check that the "
             "sections are of one tissue, and overlap."
@@ -221,4 +213,4 @@ def section_checks(case: Case) -> Iterator[Check]:
         yield Check(
             "signal: the sections' patterns agree twice as well as shuffled ones", score, null, not failed, advice
         )
-    yield from coverage(case, 0.8, "Look at `lr.pl.alignment`.")
+    yield from coverage(case, _MAX_UNMATCHED, "Look at `lr.pl.alignment`.")

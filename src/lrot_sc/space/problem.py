@@ -51,12 +51,11 @@ class SpatialAlignmentProblem(GroupedProblem):
     _arguments_type = SectionArguments
     _methods = (Alignment,)
     _quick_checks = section_checks
+    _scene: Scene | None = None
 
     @staticmethod
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
-        return Alignment(**data.arguments.in_space())
-
-    _scene: Scene | None = None
+        return Alignment(**data.arguments.spatial_options())
 
     @classmethod
     def from_spatialdata(
@@ -99,7 +98,7 @@ class SpatialAlignmentProblem(GroupedProblem):
         problem: Self = cls(scene.table, key=key)
         if problem._workflow.stored_record() is not None:
             problem._workflow.reload()
-            if problem._uses_own_places(scene):
+            if problem._uses_element_centres(scene):
                 warn_of_moved_sections(problem._results(), centres)
         scene.table.obsm[_CENTRES] = centres
         problem._scene = scene
@@ -125,11 +124,11 @@ class SpatialAlignmentProblem(GroupedProblem):
         """
         if self._scene is None:
             raise ValueError("This problem has no SpatialData object. Make it with `from_spatialdata`.")
-        if not self._uses_own_places(self._scene):
-            raise ValueError("Poses can be written only for the elements' own places: name no key in `prepare`.")
+        if not self._uses_element_centres(self._scene):
+            raise ValueError("To write poses, call `prepare` without `batch_key` and `spatial_key`.")
         write_alignment(self._results(), self._scene, coordinate_system, reference)
 
-    def _uses_own_places(self, scene: Scene) -> bool:
+    def _uses_element_centres(self, scene: Scene) -> bool:
         arguments = self._results().arguments
         return (arguments.batch_key, arguments.spatial_key) == (scene.region_key, _CENTRES)
 
@@ -390,7 +389,7 @@ class SpatioTemporalProblem(GroupedProblem):
 
     @staticmethod
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
-        return Alignment(tau_a=0.1, tau_b=1.0, **data.arguments.in_space())
+        return Alignment(tau_a=0.1, tau_b=1.0, **data.arguments.spatial_options())
 
     score_growth = _questions.score_growth
     growth = _questions.growth

@@ -28,17 +28,25 @@ from lrot_sc.space.method import Alignment, pose_between
 from lrot_sc.space.pose import SAME_SIZE, Deformation
 from lrot_sc.space.section import Section
 from lrot_sc.space.transform import (
-    NEWTON_STEPS,
     Transform,
     Warp,
     fit_transform,
     homogeneous,
-    probes_of,
-    turning_generators,
+    probe_points,
+    rotation_generators,
 )
 
+# In the joint adjustment, a pair counts by this power of its score, so that one good pair outweighs the two that a torn
+# section spoils.
+_SCORE_POWER = 4
+# A pair has half of its weight if it disagrees with the rest by this much, in radii of a section.
+_OUTLIER_DISTANCE = 0.02
+_ADJUSTMENT_STEPS = 15
 
-class Measurement(NamedTuple):
+SectionResults = Results[SectionArguments]
+
+
+class PairPose(NamedTuple):
     """The pose that lays one section on another, and its score."""
 
     source: int
@@ -47,60 +55,7 @@ class Measurement(NamedTuple):
     score: float
 
 
-def adjusted(
-    maps: Sequence[Array],
-    measurements: Sequence[Measurement],
-    probes: Sequence[Array],
-    fixed: int,
-    *,
-    score_power: float = 4,
-    tolerance: float = 0.02,
-) -> list[Array]:
-    """Return the maps, each turned and shifted to agree best with the measurements. `probes` holds points of each.
-
-    A pair counts by its score to the `score_power`, so that one good pair outweighs the two that a torn section spoils.
-    It loses its weight if it disagrees with the rest by more than `tolerance`, in radii of a section.
-    """
-    maps = list(maps)
-    d = probes[0].shape[1]
-    anchors = Transform(maps[fixed])(probes[fixed])
-    centre = anchors.mean(0)
-    radius = float(np.sqrt(anchors.var(0).sum())) or 1.0
-    generators = np.array(turning_generators(d))
-    width = d + len(generators)
-    best = max(measurement.score for measurement in measurements) or 1.0
-    free = np.repeat(np.arange(len(maps)) != fixed, width)
-    for step in range(NEWTON_STEPS):
-        curvature = np.zeros((len(maps), width, len(maps), width))
-        force = np.zeros((len(maps), width))
-        for source, target, matrix, score in measurements:
-            places = (Transform(maps[source])(probes[source]) - centre) / radius
-            gaps = (Transform(maps[target] @ matrix)(probes[source]) - centre) / radius - places
-            weight = (score / best) ** score_power + 1e-6
-            # The first step goes by the scores alone. The chain fits its own pairs exactly, however wrong they are.
-            if step:
-                weight /= 1 + np.square(gaps).sum(1).mean() / tolerance**2
-            turning = np.einsum("gab,pb->pag", generators, places)
-            motions = np.concatenate([np.broadcast_to(np.eye(d), (len(places), d, d)), turning], axis=2)
-            block = weight * np.einsum("pai,paj->ij", motions, motions) / len(places)
-            pull = weight * np.einsum("pai,pa->i", motions, gaps) / len(places)
-            for one, other, sign in ((source, target, 1), (target, source, -1)):
-                curvature[one, :, one] += block
-                curvature[one, :, other] -= block
-                force[one] += sign * pull
-        system = curvature.reshape(len(free), -1)[free][:, free]
-        changes = np.zeros(len(free))
-        changes[free] = np.linalg.solve(system + 1e-12 * np.eye(len(system)), force.ravel()[free])
-        for index, change in enumerate(changes.reshape(-1, width)):
-            turn = expm(np.tensordot(change[d:], generators, 1))
-            maps[index] = homogeneous(turn, centre - turn @ centre + radius * change[:d]) @ maps[index]
-    return maps
-
-
-Sections = Results[SectionArguments]
-
-
-def pose(results: Sections, route: Sequence[int]) -> Transform:
+def pose(results: SectionResults, route: Sequence[int]) -> Transform:
     """Return the map that lays the first section of a route on the last."""
     matrices = []
     for first, second in pairwise(route):
@@ -111,12 +66,14 @@ def pose(results: Sections, route: Sequence[int]) -> Transform:
     return Transform(matrices[0] if len(matrices) == 1 else np.linalg.multi_dot(matrices[::-1]))
 
 
-def align(results: Sections, reference: Label | None, mode: str, joint: bool, key_added: str) -> dict[Label, Transform]:
+def align(
+    results: SectionResults, reference: Label | None, mode: str, joint: bool, key_added: str
+) -> dict[Label, Transform]:
     """Write the aligned coordinates, store each section's map, and return the maps."""
     check_choice("mode", mode, ["rigid", "affine", "warp"])
     check_key("key_added", key_added)
     labels = results.groups.labels
-    centre = reference_of(results, reference)
+    centre = _reference_index(results, reference)
     points = [results.cell_array("coordinates", group) for group in range(len(labels))]
 
     # Going outwards from the reference, each section is laid on its neighbour, which has its map already.
@@ -130,9 +87,9 @@ def align(results: Sections, reference: Label | None, mode: str, joint: bool, ke
             features = results.features(group), results.features(neighbor)
             sections = Section.pair((rigid(points[group]), points[neighbor]), features)
             deformation = Deformation() if mode == "warp" else Deformation(n_bumps=0)
-            goals = maps[neighbor](deformation.moved(*sections))
-            # The goals also hold the neighbour's warp, so the map needs more Gaussians than one step does.
-            maps[group] = fit_transform(maps[group], points[group], goals, 4 * deformation.n_bumps)
+            targets = maps[neighbor](deformation.register(*sections))
+            # These points also hold the neighbour's warp, so the map needs more Gaussians than one step does.
+            maps[group] = fit_transform(maps[group], points[group], targets, 4 * deformation.n_bumps)
 
     stored = {name: array for name, array in results.record.results.items() if aligned_key_of(name) != key_added}
     for group, found in maps.items():
@@ -146,18 +103,18 @@ def align(results: Sections, reference: Label | None, mode: str, joint: bool, ke
 
 
 def _poses_in_one_frame(
-    results: Sections, points: list[Array], centre: int, steps: list[Pair], joint: bool
+    results: SectionResults, points: list[Array], centre: int, steps: list[Pair], joint: bool
 ) -> list[Array]:
-    """Return the matrix that lays each section on the centre."""
+    """Return the matrix that lays each section on the reference, which is the section `centre`."""
     poses = [np.eye(points[0].shape[1] + 1)] * len(points)
     for neighbor, group in steps:
         poses[group] = poses[neighbor] @ pose(results, [group, neighbor]).matrix
     details = {pair: results.details(pair) for pair in results.pairs}
     is_stack = results.arguments.policy == "sequential" and len(points) > 2
     # Poses are weighed by their scores, so all pairs need one.
-    if not (joint and is_stack and all("pose_score" in own for own in details.values())):
+    if not (joint and is_stack and all("pose_score" in arrays for arrays in details.values())):
         return poses
-    measurements = [Measurement(*pair, own["pose"], own["pose_score"][0]) for pair, own in details.items()]
+    pair_poses = [PairPose(*pair, arrays["pose"], arrays["pose_score"][0]) for pair, arrays in details.items()]
     labels = results.groups.labels
     method = stored_method(results)
     assert isinstance(method, Alignment)
@@ -166,14 +123,58 @@ def _poses_in_one_frame(
         sections = Section.pair([points[end] for end in ends], [results.features(end) for end in ends])
         found = pose_between(for_pair(method, (labels[first], labels[first + 1])), *sections)
         chained = pose(results, range(first, first + 3))
-        # Turns and shifts cannot mend a disagreement about the side or the size.
+        # Rotations and shifts cannot mend a disagreement about a reflection or the scale.
         direct = Transform(found.matrix)
         if direct.reflection == chained.reflection and abs(np.log(direct.scale / chained.scale)) < np.log(SAME_SIZE):
-            measurements.append(Measurement(*ends, found.matrix, found.score))
-    return adjusted(poses, measurements, [probes_of(own) for own in points], centre)
+            pair_poses.append(PairPose(*ends, found.matrix, found.score))
+    return adjust_poses(poses, pair_poses, [probe_points(section) for section in points], centre)
 
 
-def stored_transform(results: Sections, section: Label, aligned_key: str) -> Transform:
+def adjust_poses(
+    poses: Sequence[Array], pair_poses: Sequence[PairPose], probes: Sequence[Array], fixed: int
+) -> list[Array]:
+    """Return the sections' poses, each rotated and shifted to agree best with those of the pairs.
+
+    This is pose-graph optimisation by Gauss-Newton steps, under Cauchy's robust loss. `probes` holds some points of
+    each section, and the section `fixed` stays where it is.
+    """
+    poses = list(poses)
+    d = probes[0].shape[1]
+    anchors = Transform(poses[fixed])(probes[fixed])
+    centre = anchors.mean(0)
+    radius = float(np.sqrt(anchors.var(0).sum())) or 1.0
+    generators = np.array(rotation_generators(d))
+    n_motions = d + len(generators)
+    best_score = max(pair.score for pair in pair_poses) or 1.0
+    is_free = np.repeat(np.arange(len(poses)) != fixed, n_motions)
+    for step in range(_ADJUSTMENT_STEPS):
+        hessian = np.zeros((len(poses), n_motions, len(poses), n_motions))
+        descent = np.zeros((len(poses), n_motions))
+        for source, target, matrix, score in pair_poses:
+            points = (Transform(poses[source])(probes[source]) - centre) / radius
+            residuals = (Transform(poses[target] @ matrix)(probes[source]) - centre) / radius - points
+            weight = (score / best_score) ** _SCORE_POWER + 1e-6
+            # The first step goes by the scores alone: the start fits adjacent pairs exactly, however wrong they are.
+            if step:
+                weight /= 1 + np.square(residuals).sum(1).mean() / _OUTLIER_DISTANCE**2
+            rotating = np.einsum("gab,pb->pag", generators, points)
+            jacobian = np.concatenate([np.broadcast_to(np.eye(d), (len(points), d, d)), rotating], axis=2)
+            block = weight * np.einsum("pai,paj->ij", jacobian, jacobian) / len(points)
+            pair_descent = weight * np.einsum("pai,pa->i", jacobian, residuals) / len(points)
+            for one, other, sign in ((source, target, 1), (target, source, -1)):
+                hessian[one, :, one] += block
+                hessian[one, :, other] -= block
+                descent[one] += sign * pair_descent
+        system = hessian.reshape(len(is_free), -1)[is_free][:, is_free]
+        changes = np.zeros(len(is_free))
+        changes[is_free] = np.linalg.solve(system + 1e-12 * np.eye(len(system)), descent.ravel()[is_free])
+        for index, change in enumerate(changes.reshape(-1, n_motions)):
+            rotation = expm(np.tensordot(change[d:], generators, 1))
+            poses[index] = homogeneous(rotation, centre - rotation @ centre + radius * change[:d]) @ poses[index]
+    return poses
+
+
+def stored_transform(results: SectionResults, section: Label, aligned_key: str) -> Transform:
     """Return a map that `align` stored."""
     stored = results.record.results
     matrix, bumps = (map_name(aligned_key, results.groups.find(section), part) for part in ("matrix", "bumps"))
@@ -183,13 +184,13 @@ def stored_transform(results: Sections, section: Label, aligned_key: str) -> Tra
     return Warp(stored[matrix], stored[bumps]) if bumps in stored else Transform(stored[matrix])
 
 
-def reference_of(results: Sections, reference: Label | None) -> int:
+def _reference_index(results: SectionResults, reference: Label | None) -> int:
     """Return the section that is named, or else the centre of a star, or else the first."""
     reference = results.arguments.reference if reference is None else reference
     return 0 if reference is None else results.groups.find(reference)
 
 
-def stack(results: Sections, z: float | Mapping[Label, float] | None, aligned_key: str, key_added: str) -> None:
+def stack(results: SectionResults, z: float | Mapping[Label, float] | None, aligned_key: str, key_added: str) -> None:
     """Write the aligned coordinates with a height for each section."""
     adata = results.adata
     groups = results.groups
@@ -204,7 +205,7 @@ def stack(results: Sections, z: float | Mapping[Label, float] | None, aligned_ke
         heights = np.array([given[group] for group in range(len(groups.labels))])
     else:
         first = flat[results.rows(0)]
-        step = Section.bare(first).spacing if z is None else check_number("z", z)
+        step = Section.without_features(first).spacing if z is None else check_number("z", z)
         heights = step * np.arange(len(groups.labels))
     rows = np.flatnonzero(codes >= 0)
     change = annotation(adata, key_added, rows, np.c_[flat[rows], heights[codes[rows]]])
@@ -212,7 +213,7 @@ def stack(results: Sections, z: float | Mapping[Label, float] | None, aligned_ke
 
 
 @compared_points.register
-def _place_and_expression(arguments: SpatialArguments, results: Results[Any], group: int) -> Array:
+def _position_and_expression(arguments: SpatialArguments, results: Results[Any], group: int) -> Array:
     """Return a section's coordinates and features, weighed as in the cost between sections."""
     smoothing, reach = arguments.smoothing, arguments.reach
     features = results.features(group)
@@ -223,19 +224,19 @@ def _place_and_expression(arguments: SpatialArguments, results: Results[Any], gr
 
 
 def consensus(
-    results: Results[SectionArguments], reference: Label | None, genes: str | Iterable[str] | None, matrix: Matrix
+    results: SectionResults, reference: Label | None, genes: str | Iterable[str] | None, matrix: Matrix
 ) -> AnnData:
     """Return the mean over the sections at each cell of the reference. A section counts where it has partners."""
-    centre = reference_of(results, reference)
-    home = End.of(results, centre)
-    own = home.genes(matrix)
-    columns = slice(None) if genes is None else find_genes(own.adata, genes, "genes to pool", matrix.layer)[1]
-    expression = own.expression(matrix.layer)
-    scale = expression.log_scale(home.rows)
-    total = np.array(dense_block(expression.logged(home.rows, scale)[:, columns]), dtype=np.float32)
+    centre = _reference_index(results, reference)
+    base = End.of(results, centre)
+    gene_source = base.genes(matrix)
+    columns = slice(None) if genes is None else find_genes(gene_source.adata, genes, "genes to pool", matrix.layer)[1]
+    expression = gene_source.expression(matrix.layer)
+    scale = expression.log_scale(base.rows)
+    total = np.array(dense_block(expression.logged(base.rows, scale)[:, columns]), dtype=np.float32)
     # For each section: how much it counts at each cell, and which genes it measured.
     weights = [np.ones(len(total))]
-    measured = [~expression.lacking(home.rows)[columns]]
+    measured = [~expression.lacking(base.rows)[columns]]
     for route in list(results.routes(centre).values())[1:]:
         link = Link.along(results, route[::-1])
         side = 0 if (centre, route[1]) in results.pairs else 1
@@ -247,6 +248,6 @@ def consensus(
     for part in blocks(total.shape[1], 8 * len(total)):
         coverage = np.transpose(weights) @ np.array(measured)[:, part]
         total[:, part] /= np.where(coverage > 0, coverage, np.nan)
-    pooled = at_places_of(home, total, in_memory(own.adata.var).iloc[columns])
+    pooled = at_places_of(base, total, in_memory(gene_source.adata.var).iloc[columns])
     pooled.obs["n_sections"] = np.sum(weights, axis=0)
     return pooled

@@ -1,8 +1,7 @@
-"""Maps from one section's coordinates to another's, and images under such a map."""
+"""Affine maps and smooth warps between the coordinates of two sections: applying, inverting and fitting them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -15,46 +14,12 @@ from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.sizes import SAMPLE_SIZE
 from lrot_sc._utils.validation import check_integer, check_number
 
-# The map is smooth, so it is computed on a grid of this many points a side and interpolated in between.
+# A map is smooth, so for an image it is computed on a grid of this many points a side and interpolated in between.
 _GRID = 257
-
-
-def resampled(
-    image: Array,
-    back: Callable[[Array], Array],
-    scales: tuple[float, float],
-    shape: tuple[int, int] | None,
-    order: int,
-    fill: float,
-) -> Array:
-    """Return the image whose pixel at each point shows the given image at `back` of that point."""
-    if image.ndim not in (2, 3) or image.dtype.kind not in "biuf":
-        raise ValueError(
-            f"`image` must hold numbers in rows, columns and perhaps channels, but has shape {image.shape}."
-        )
-    scale, output_scale = (
-        check_number(name, value, above=0) for name, value in zip(("scale", "output_scale"), scales, strict=True)
-    )
-    if order not in (0, 1):
-        raise ValueError(f"`order` must be 0 or 1, not {order!r}.")
-    height, width = (check_integer("shape", size, at_least=1) for size in (image.shape if shape is None else shape)[:2])
-    step = max(height, width) / (_GRID - 1)
-    nodes = np.indices((_GRID, _GRID))[::-1].reshape(2, -1).T * step
-    origins = (back(nodes / output_scale) * scale).T[::-1].reshape(2, _GRID, _GRID)
-
-    channels = np.atleast_3d(image.astype(np.float32) if image.dtype == np.float16 else image)
-    result = np.empty((height, width, channels.shape[2]), image.dtype)
-    for rows in blocks(height, 64 * width):
-        pixels = np.array(np.meshgrid(np.arange(height)[rows], np.arange(width), indexing="ij")) / step
-        places = [map_coordinates(axis, pixels, order=1, mode="nearest") for axis in origins]
-        for channel in range(channels.shape[2]):
-            values = channels[..., channel]
-            result[rows, :, channel] = map_coordinates(values, places, order=order, mode="grid-constant", cval=fill)
-    return result.reshape(height, width, *image.shape[2:])
-
-
-# The most steps of any of the Newton iterations that fit or invert a map. They start close, and need few.
-NEWTON_STEPS = 15
+# The most steps of Newton's method that invert a warp. It starts from the affine inverse, and needs few.
+_MAX_INVERSION_STEPS = 15
+# Two maps are compared on this many points of a section.
+_N_PROBES = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,9 +55,9 @@ class Transform:
         d = len(self.matrix) - 1
         if given.ndim not in (1, 2) or given.shape[-1] != d:
             raise ValueError(f"`points` must have {d} coordinates each, but has shape {given.shape}.")
-        return self._moved(np.atleast_2d(given)).reshape(given.shape)
+        return self._apply(np.atleast_2d(given)).reshape(given.shape)
 
-    def _moved(self, points: Array) -> Array:
+    def _apply(self, points: Array) -> Array:
         return points @ self.matrix[:-1, :-1].T + self.matrix[:-1, -1]
 
     def inverse(self) -> Transform:
@@ -147,7 +112,7 @@ class Transform:
         if len(self.matrix) != 3:
             raise ValueError("An image is flat, but this transform has three coordinates.")
         output_scale = scale if output_scale is None else output_scale
-        return resampled(np.asarray(image), self.inverse(), (scale, output_scale), shape, order, fill)
+        return _resample_image(np.asarray(image), self.inverse(), scale, output_scale, shape, order, fill)
 
     @property
     def reflection(self) -> bool:
@@ -163,12 +128,11 @@ class Transform:
     def angle(self) -> float:
         """The rotation in degrees: anticlockwise in the plane, about its axis in space. A mirror in y comes first."""
         left, _, right = np.linalg.svd(self.matrix[:-1, :-1])
-        turn = left @ right
-        turn[:, 1] *= -1 if self.reflection else 1
-        radians = (
-            np.arctan2(turn[1, 0], turn[0, 0]) if len(turn) == 2 else np.arccos(np.clip((turn.trace() - 1) / 2, -1, 1))
-        )
-        return float(np.degrees(radians))
+        rotation = left @ right
+        rotation[:, 1] *= -1 if self.reflection else 1
+        if len(rotation) == 2:
+            return float(np.degrees(np.arctan2(rotation[1, 0], rotation[0, 0])))
+        return float(np.degrees(np.arccos(np.clip((rotation.trace() - 1) / 2, -1, 1))))
 
     def __repr__(self) -> str:
         notes = ", mirrored" * self.reflection + ", warped" * isinstance(self, Warp | InverseWarp)
@@ -177,13 +141,13 @@ class Transform:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Warp(Transform):
-    """The displacement is a sum of Gaussians."""
+    """An affine map plus a displacement that is a sum of Gaussians."""
 
     bumps: Array  # a row for each Gaussian: its centre, its displacement and its width
 
-    def _moved(self, points: Array) -> Array:
+    def _apply(self, points: Array) -> Array:
         d = points.shape[1]
-        moved = super()._moved(points)
+        moved = super()._apply(points)
         for part in blocks(len(points), 24 * len(self.bumps)):
             moved[part] += _gaussians(points[part], self.bumps[:, :d], self.bumps[0, -1]) @ self.bumps[:, d:-1]
         return moved
@@ -203,32 +167,34 @@ class InverseWarp(Transform):
         """Return the warp."""
         return self.warp
 
-    def _moved(self, points: Array) -> Array:
-        found = super()._moved(points)
+    def _apply(self, points: Array) -> Array:
+        found = super()._apply(points)
         width = self.warp.bumps[0, -1]
-        nudges = 1e-4 * width * np.eye(points.shape[1])
-        unsettled = np.arange(len(points))
-        for _ in range(NEWTON_STEPS):
-            images = self.warp(found[unsettled])
-            errors = points[unsettled] - images
-            is_off = np.linalg.norm(errors, axis=1) > 1e-7 * width * self.warp.scale
-            if not is_off.any():
+        increments = 1e-4 * width * np.eye(points.shape[1])
+        active = np.arange(len(points))
+        for _ in range(_MAX_INVERSION_STEPS):
+            images = self.warp(found[active])
+            errors = points[active] - images
+            is_active = np.linalg.norm(errors, axis=1) > 1e-7 * width * self.warp.scale
+            if not is_active.any():
                 break
-            unsettled = unsettled[is_off]
-            slopes = np.stack([self.warp(found[unsettled] + nudge) - images[is_off] for nudge in nudges], axis=2)
-            steps = np.linalg.solve(slopes, errors[is_off, :, None])[..., 0] @ nudges
-            # The slopes hold for about the width of a bump.
-            found[unsettled] += steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True) / width, 1)
+            active = active[is_active]
+            jacobians = np.stack(
+                [self.warp(found[active] + increment) - images[is_active] for increment in increments], axis=2
+            )
+            steps = np.linalg.solve(jacobians, errors[is_active, :, None])[..., 0] @ increments
+            # The Jacobian is valid for about the width of a Gaussian, so no step is longer.
+            found[active] += steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True) / width, 1)
         return found
 
 
-def probes_of(points: Array, count: int = 200) -> Array:
+def probe_points(points: Array) -> Array:
     """Return a few of a section's points, on which maps are compared."""
-    return points[sampled_rows(len(points), count)]
+    return points[sampled_rows(len(points), _N_PROBES)]
 
 
-def turning_generators(dimensions: int) -> list[Array]:
-    """Return, for each plane of two axes, the matrix whose exponential turns that plane by one radian."""
+def rotation_generators(dimensions: int) -> list[Array]:
+    """Return, for each plane of two axes, the matrix whose exponential rotates that plane by one radian."""
     return [np.outer(v, u) - np.outer(u, v) for u, v in combinations(np.eye(dimensions), 2)]
 
 
@@ -240,27 +206,27 @@ def homogeneous(linear: Array, shift: Array) -> Array:
     return matrix
 
 
-def fit_transform(start: Transform, points: Array, goals: Array, n_bumps: int) -> Transform:
-    """Correct the affine map `start` by least squares, and add Gaussians, so that it takes points to their goals."""
+def fit_transform(start: Transform, points: Array, targets: Array, n_bumps: int) -> Transform:
+    """Correct the affine map `start` by least squares, and add Gaussians, so that it takes `points` to `targets`."""
     rows = sampled_rows(len(points), SAMPLE_SIZE)
     d = points.shape[1]
-    points, residuals = points[rows], goals[rows] - start(points[rows])
-    basis = Basis.on(points, n_bumps)
+    points, residuals = points[rows], targets[rows] - start(points[rows])
+    basis = RadialBasis.on(points, n_bumps)
     design = basis(points)
-    # A weak pull towards `start` settles the directions in which the points do not vary.
-    fit = np.linalg.solve(
+    # A weak ridge towards `start` settles the directions in which the points do not vary.
+    coefficients = np.linalg.solve(
         design.T @ design / len(points) + 1e-8 * np.eye(design.shape[1]), design.T @ residuals / len(points)
     )
-    slope = fit[:d] / basis.radius
+    slope = coefficients[:d] / basis.radius
     matrix = start.matrix.copy()
-    matrix[:-1] += np.c_[slope.T, fit[d] - basis.centre @ slope]
+    matrix[:-1] += np.c_[slope.T, coefficients[d] - basis.centre @ slope]
     if not n_bumps:
         return Transform(matrix)
-    return Warp(matrix, np.c_[basis.anchors, fit[d + 1 :], np.full(len(basis.anchors), basis.width)])
+    return Warp(matrix, np.c_[basis.anchors, coefficients[d + 1 :], np.full(len(basis.anchors), basis.width)])
 
 
 @dataclass(frozen=True)
-class Basis:
+class RadialBasis:
     """Functions of position: the coordinates, a constant, and Gaussians spread over some points."""
 
     centre: Array
@@ -269,10 +235,11 @@ class Basis:
     width: float
 
     @classmethod
-    def on(cls, points: Array, count: int) -> Basis:
+    def on(cls, points: Array, count: int) -> RadialBasis:
         """Cover the points with at most `count` Gaussians."""
-        anchors, gap = _spread_out(points, min(count, len(points)))
+        anchors, gap = _farthest_points(points, min(count, len(points)))
         radius = float(np.sqrt(points.var(0).sum())) or 1.0
+        # Gaussians that are wider than the gaps between them add up to a smooth function.
         return cls(points.mean(0), radius, anchors, 1.5 * gap or radius)
 
     def __call__(self, points: Array) -> Array:
@@ -286,7 +253,7 @@ def _gaussians(points: Array, centres: Array, width: float) -> Array:
     return np.exp(cdist(points, centres, "sqeuclidean") / (-2 * width**2))
 
 
-def _spread_out(points: Array, count: int) -> tuple[Array, float]:
+def _farthest_points(points: Array, count: int) -> tuple[Array, float]:
     """Pick points, each the farthest from those before. Also return how far any point is from them."""
     picks = []
     gaps = np.square(points - points.mean(0)).sum(1)
@@ -294,3 +261,37 @@ def _spread_out(points: Array, count: int) -> tuple[Array, float]:
         picks.append(int(gaps.argmax()))
         gaps = np.minimum(gaps if step else np.inf, np.square(points - points[picks[-1]]).sum(1))
     return points[picks], float(np.sqrt(gaps.max()))
+
+
+def _resample_image(
+    image: Array,
+    inverse: Transform,
+    scale: float,
+    output_scale: float,
+    shape: tuple[int, int] | None,
+    order: int,
+    fill: float,
+) -> Array:
+    """Return the image whose pixel at each point shows the given image at `inverse` of that point."""
+    if image.ndim not in (2, 3) or image.dtype.kind not in "biuf":
+        raise ValueError(
+            f"`image` must hold numbers in rows, columns and perhaps channels, but has shape {image.shape}."
+        )
+    scale = check_number("scale", scale, above=0)
+    output_scale = check_number("output_scale", output_scale, above=0)
+    if order not in (0, 1):
+        raise ValueError(f"`order` must be 0 or 1, not {order!r}.")
+    height, width = (check_integer("shape", size, at_least=1) for size in (image.shape if shape is None else shape)[:2])
+    step = max(height, width) / (_GRID - 1)
+    nodes = np.indices((_GRID, _GRID))[::-1].reshape(2, -1).T * step
+    origins = (inverse(nodes / output_scale) * scale).T[::-1].reshape(2, _GRID, _GRID)
+
+    channels = np.atleast_3d(image.astype(np.float32) if image.dtype == np.float16 else image)
+    result = np.empty((height, width, channels.shape[2]), image.dtype)
+    for rows in blocks(height, 64 * width):
+        pixels = np.array(np.meshgrid(np.arange(height)[rows], np.arange(width), indexing="ij")) / step
+        sources = [map_coordinates(axis, pixels, order=1, mode="nearest") for axis in origins]
+        for channel in range(channels.shape[2]):
+            values = channels[..., channel]
+            result[rows, :, channel] = map_coordinates(values, sources, order=order, mode="grid-constant", cval=fill)
+    return result.reshape(height, width, *image.shape[2:])
