@@ -1,21 +1,16 @@
 """Partitions with the number of clusters open."""
 
-from contextlib import nullcontext
-
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import roc_auc_score
 
 import lrot_sc as lr
-from lrot_sc.partition import modularity as moves
-from lrot_sc.partition import modularity as stable
-from lrot_sc.partition.modularity import hard_partitions
+from lrot_sc.partition import modularity
 from tests.simulated_gpu import simulated_machine
 
 SIZES = [300, 120, 60, 40, 30]
@@ -29,36 +24,68 @@ def blobs_graph(distance):
     return kneighbors_graph(points, 10)
 
 
-@pytest.mark.parametrize("device", ["cpu", "cuda", "mps"])
+def networkx_modularity(graph, labels, resolution):
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    return nx.community.modularity(graph, groups, resolution=resolution)
+
+
 @settings(max_examples=8)
-@given(st.integers(0, 99), st.sampled_from([0.5, 1, 2]))
-def test_moves_reach_the_modularity_of_networkx(device, seed, resolution):
-    graphs = [nx.powerlaw_cluster_graph(150, edges, 0.5, seed=seed) for edges in (2, 4)]
-    runs = [moves.Run(sp.csr_matrix(nx.to_scipy_sparse_array(graph), dtype="f4"), resolution) for graph in graphs]
-    with nullcontext() if device == "cpu" else simulated_machine(device):
-        found = hard_partitions(runs, np.random.default_rng(0).spawn(2), torch.device(device))
-    for graph, labels in zip(graphs, found, strict=True):
-        ours = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
-        theirs = nx.community.louvain_communities(graph, resolution=resolution, seed=0)
-        scores = [nx.community.modularity(graph, groups, resolution=resolution) for groups in (ours, theirs)]
-        assert scores[0] >= scores[1] - 0.01
+@given(st.integers(0, 99), st.sampled_from([2, 4]), st.sampled_from([0.5, 1, 2]))
+def test_leiden_reaches_the_modularity_of_networkx(seed, n_edges, resolution):
+    graph = nx.powerlaw_cluster_graph(150, n_edges, 0.5, seed=seed)
+    adjacency = sp.csr_matrix(nx.to_scipy_sparse_array(graph), dtype="f4")
+    labels = modularity.leiden(adjacency, resolution, np.random.default_rng(0))
+    theirs = nx.community.louvain_communities(graph, resolution=resolution, seed=0)
+    best = nx.community.modularity(graph, theirs, resolution=resolution)
+    assert networkx_modularity(graph, labels, resolution) >= best - 0.01
 
 
-def test_a_gpu_finds_the_clusters_without_the_compiled_loop(monkeypatch):
-    monkeypatch.setattr(moves, "_move_nodes", None)
-    monkeypatch.setattr(stable, "SAMPLE_SIZE", 300)
-    monkeypatch.setattr(stable, "_PATCH_RESOLUTION", 10)
+@pytest.mark.filterwarnings("ignore::lrot_sc.FailedCheckWarning")
+def test_converged_communities_are_a_local_maximum_of_the_modularity_of_networkx():
+    graph = nx.powerlaw_cluster_graph(60, 3, 0.5, seed=0)
+    method = lr.methods.Communities(resolution=1, n_runs=4, neighbor_share=0)
+    problem = lr.GraphPartitionProblem.from_graph(graph).prepare().solve(method=method)
+    labels = problem.adata.obs["partition"].cat.codes.to_numpy()
+    reached = networkx_modularity(graph, labels, 1)
+    assert problem.coupling.converged
+    assert problem.coupling.diagnostics.objective == pytest.approx(-reached, abs=1e-6)
+    for node in graph:
+        for label in set(labels[list(graph[node])]):
+            assert networkx_modularity(graph, np.where(np.arange(60) == node, label, labels), 1) <= reached + 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::lrot_sc.FailedCheckWarning")
+def test_communities_that_still_move_have_not_converged(monkeypatch):
+    monkeypatch.setattr(modularity, "_MAX_PASSES", 1)
+    monkeypatch.setattr(modularity, "_MAX_PATCHES", 300)
+    monkeypatch.setattr(modularity, "_PATCH_RESOLUTION", 10)
+    problem = lr.GraphPartitionProblem.from_graph(blobs_graph(3.2)).prepare()
+    with pytest.warns(lr.ConvergenceWarning, match="still moved"):
+        problem.solve(method=lr.methods.Communities(n_runs=4))
+    assert problem.summary()["state"][0] == "not converged"
+
+
+def test_a_gpu_gets_the_communities_of_the_cpu():
     graph = sp.block_diag([blobs_graph(5), blobs_graph(5), np.zeros((2, 2))])
+    method = lr.methods.Communities(n_runs=4)
+    expected = lr.GraphPartitionProblem.from_graph(graph).prepare().solve(method=method, device="cpu").coupling
     with simulated_machine("cuda"):
-        problem = lr.GraphPartitionProblem.from_graph(graph).prepare().solve(method=lr.methods.Communities(n_runs=4))
-    assert problem.coupling.diagnostics.device == "cuda"
+        problem = lr.GraphPartitionProblem.from_graph(graph).prepare().solve(method=method, device="cuda")
+    assert problem.coupling.diagnostics.device == "cpu"
+    np.testing.assert_array_equal(problem.coupling.to_dense(), expected.to_dense())
     assert ami(np.r_[TRUTH, TRUTH + 5], problem.adata.obs["partition"][:-2]) > 0.95
+
+
+def test_isolated_nodes_do_not_each_get_a_piece():
+    graph = sp.block_diag([blobs_graph(5), sp.csr_matrix((200, 200))])
+    problem = lr.GraphPartitionProblem.from_graph(graph).prepare().solve(method=lr.methods.Communities(n_runs=4))
+    assert len(problem.merge_tree()) < 30
 
 
 @pytest.mark.parametrize("most_nodes", [20_000, 300])
 def test_a_large_cluster_is_not_cut_and_small_ones_are_kept(most_nodes, monkeypatch):
-    monkeypatch.setattr(stable, "SAMPLE_SIZE", most_nodes)
-    monkeypatch.setattr(stable, "_PATCH_RESOLUTION", 10)
+    monkeypatch.setattr(modularity, "_MAX_PATCHES", most_nodes)
+    monkeypatch.setattr(modularity, "_PATCH_RESOLUTION", 10)
     problem = lr.GraphPartitionProblem.from_graph(blobs_graph(5)).prepare().solve()
     found = problem.adata.obs["partition"]
     assert found.nunique() == 5
@@ -71,7 +98,7 @@ def test_a_large_cluster_is_not_cut_and_small_ones_are_kept(most_nodes, monkeypa
 def test_confidence_is_low_where_nodes_go_wrong():
     problem = lr.GraphPartitionProblem.from_graph(blobs_graph(3.2)).prepare().solve()
     obs = problem.adata.obs.assign(truth=TRUTH)
-    usual = obs.groupby("partition", observed=True)["truth"].transform(lambda own: own.mode()[0])
+    usual = obs.groupby("partition", observed=True)["truth"].transform(lambda truth: truth.mode()[0])
     assert roc_auc_score(usual == TRUTH, obs["partition_confidence"]) > 0.85
 
 

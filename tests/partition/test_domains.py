@@ -5,6 +5,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import lrot_sc as lr
+from lrot_sc.partition import mixture
 from tests.helpers import through_file
 
 
@@ -30,6 +31,16 @@ def test_domains_under_correlated_noise_and_their_confidence():
     assert adjusted_rand_score(adata.obs["stripe"], adata.obs["partition"]) > 0.8
     usual = adata.obs.groupby("partition", observed=True)["stripe"].transform("median")
     assert roc_auc_score(usual == adata.obs["stripe"], adata.obs["partition_confidence"]) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::lrot_sc.FailedCheckWarning")
+def test_domains_whose_em_is_cut_short_have_not_converged(monkeypatch):
+    monkeypatch.setattr(mixture, "_SCREENING_STEPS", 0)
+    monkeypatch.setattr(mixture, "_FINALIST_STEPS", 0)
+    monkeypatch.setattr(mixture, "_MAX_ITER", 1)
+    with pytest.warns(lr.ConvergenceWarning, match="EM still moved"):
+        problem = domains(striped(0))
+    assert problem.summary()["state"][0] == "not converged"
 
 
 def test_sections_share_one_numbering_and_no_edge():

@@ -8,7 +8,8 @@ import torch
 from sklearn.metrics import adjusted_mutual_info_score as ami
 
 import lrot_sc as lr
-from lrot_sc.solvers import FRLC, MM, Sinkhorn
+from lrot_sc.methods import BlockModel
+from lrot_sc.solvers import FRLC, MM, Auto, Sinkhorn
 from tests.helpers import assert_same, snapshot, through_file, time_course
 
 SIZES = [120, 60, 30, 30]
@@ -79,7 +80,9 @@ def test_the_papers_solvers_mend_a_poor_start(solver, monkeypatch):
     rng = np.random.default_rng(0)
     start = np.where(rng.random(160) < 0.4, rng.integers(4, size=160), truth)
     monkeypatch.setattr("lrot_sc.partition.solve.cluster", lambda *_: torch.from_numpy(start))
-    problem = solved(nx.random_partition_graph([40] * 4, 0.35, 0.02, seed=0), solver=solver, tau_b=0.1)
+    problem = solved(
+        nx.random_partition_graph([40] * 4, 0.35, 0.02, seed=0), method=BlockModel(), solver=solver, tau_b=0.1
+    )
     assert ami(truth, start) < 0.5
     assert score(problem, truth) > 0.9
 
@@ -87,13 +90,29 @@ def test_the_papers_solvers_mend_a_poor_start(solver, monkeypatch):
 @pytest.mark.parametrize("tau_b", [1, 0.95, 0.5])
 @pytest.mark.parametrize("seed", range(3))
 def test_equal_blocks_are_found_under_held_masses(tau_b, seed):
-    problem = solved(nx.random_partition_graph([50] * 4, 0.35, 0.02, seed=seed), tau_b=tau_b, seed=seed)
+    problem = solved(
+        nx.random_partition_graph([50] * 4, 0.35, 0.02, seed=seed), method=BlockModel(), tau_b=tau_b, seed=seed
+    )
     assert score(problem, np.repeat(range(4), 50)) > 0.95
 
 
 def test_tau_b_draws_the_masses_to_equal_ones():
-    spreads = [np.ptp(solved(tau_b=tau_b).coupling.marginals[1]) for tau_b in (None, 0.5, 1)]
+    spreads = [np.ptp(solved(method=BlockModel(), tau_b=tau_b).coupling.marginals[1]) for tau_b in (None, 0.5, 1)]
     assert spreads[0] > 0.4 > spreads[1] > 1e-3 > spreads[2]
+
+
+@pytest.mark.filterwarnings("ignore::lrot_sc.FailedCheckWarning")
+def test_a_block_model_that_is_cut_short_has_not_converged():
+    with pytest.warns(lr.ConvergenceWarning, match="still changed"):
+        problem = solved(method=BlockModel(solver=Auto(max_iter=1, tolerance=1e-9)))
+    assert problem.summary()["state"][0] == "not converged"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_longest_diffusion_gives_a_finite_plan():
+    graph = nx.random_partition_graph([15, 15], 0.6, 0.05, seed=0)
+    problem = solved(graph, {"structure": "heat", "t": 1e4}, n_clusters=2, solver=Auto(max_iter=2))
+    assert problem.coupling.to_dense().sum() == pytest.approx(1)
 
 
 def test_from_an_embedding_then_saved_and_shuffled(tmp_path):
@@ -129,9 +148,10 @@ def test_features_give_spatial_domains():
         (MATRIX * np.nan, lambda p: p.prepare(), "NaN"),
         (sp.eye(240).tocsr(), lambda p: p.prepare(), "no edge"),
         (MATRIX, lambda p: p.prepare("connectivity"), "nearest: 'connectivities'"),
+        (MATRIX, lambda p: p.prepare(structure="heat", t=1e12), "`t` must be above 0 and at most 10000"),
         (MATRIX, lambda p: p.prepare().solve(n_clusters=0), "`n_clusters`"),
         (MATRIX, lambda p: p.prepare().solve(alpha=0.5), "joint_attr"),
-        (MATRIX, lambda p: p.prepare().solve(solver="lot"), "needs solver='auto'"),
+        (MATRIX, lambda p: p.prepare().solve(method=BlockModel(solver="lot")), "needs solver='auto'"),
     ],
 )
 def test_a_failed_call_changes_nothing(matrix, call, message):

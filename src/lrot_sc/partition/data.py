@@ -26,10 +26,15 @@ from lrot_sc.io.groups import Groups
 from lrot_sc.io.values import checked_kinds
 from lrot_sc.ot.graph_costs import read_adjacency
 
-GRAPH_KEY = "connectivities"
+_GRAPH_KEY = "connectivities"
+# Each product with the heat kernel takes about 6 sqrt(t) products with the graph, which is 600 at this time.
+_MAX_DIFFUSION_TIME = 1e4
+# The default numbers of neighbours: scanpy's, and for domains the spots that touch on a hexagonal grid.
+_N_NEIGHBORS = 15
+_N_SPATIAL_NEIGHBORS = 6
 
 
-def read_graph(
+def _read_graph(
     adata: AnnData, adjacency_key: str | None, use_rep: str | None, n_neighbors: int, sections: Array | None = None
 ) -> sp.csr_matrix:
     """Return a symmetric matrix without loops, whose mean edge weighs 1. No edge joins two of the `sections`."""
@@ -41,12 +46,12 @@ def read_graph(
         if sections is None:
             return neighbor_graph(points, n_neighbors).sign().astype(np.float32)
         parts = [
-            neighbor_graph(points[sections == own], n_neighbors).sign().astype(np.float32)
-            for own in np.unique(sections)
+            neighbor_graph(points[sections == section], n_neighbors).sign().astype(np.float32)
+            for section in np.unique(sections)
         ]
-        places = np.argsort(np.argsort(sections, kind="stable"))
-        return sp.block_diag(parts, format="csr")[places][:, places].sorted_indices()
-    key = GRAPH_KEY if adjacency_key is None else adjacency_key
+        rows = np.argsort(np.argsort(sections, kind="stable"))
+        return sp.block_diag(parts, format="csr")[rows][:, rows].sorted_indices()
+    key = _GRAPH_KEY if adjacency_key is None else adjacency_key
     place = f"`adata.obsp[{key!r}]`"
     matrix = field(adata, "obsp", key)
     matrix = read_adjacency(loaded(matrix), place, adata.obs_names)
@@ -76,7 +81,7 @@ def graph_to_adata(graph: Any) -> AnnData:
         raise TypeError(
             f"`graph` must be a matrix, a networkx graph or a DataFrame of edges, not a {type(graph).__name__}."
         )
-    return AnnData(obs=pd.DataFrame(index=[str(name) for name in names]), obsp={GRAPH_KEY: sp.csr_matrix(matrix)})
+    return AnnData(obs=pd.DataFrame(index=[str(name) for name in names]), obsp={_GRAPH_KEY: sp.csr_matrix(matrix)})
 
 
 def _from_edges(edges: pd.DataFrame) -> tuple[Any, sp.csr_matrix]:
@@ -100,21 +105,21 @@ def _from_edges(edges: pd.DataFrame) -> tuple[Any, sp.csr_matrix]:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GraphData(Data):
-    """The one pair leads from all the cells to a group of clusters, which has no cells."""
+    """A graph and its nodes' features. The one pair is from all cells to the clusters, a group without cells."""
 
     arguments: GraphArguments
 
     graph: sp.csr_matrix
-    scaled: Array | None = in_obsm()  # a PCA in which every gene counts alike, without what depth alone does
-    depths: Array | None = in_obsm()  # each spot's molecules, if they are known
+    scaled: Array | None = in_obsm()  # a PCA of the scaled genes, with the effect of sequencing depth removed
+    depths: Array | None = in_obsm()  # each spot's total counts, if they are known
 
     is_stored_whole: ClassVar[bool] = False
 
     def summaries(self, ids: Array) -> dict[str, Array]:
-        """Return two numbers for each node that tell this graph from another, in any order of the nodes."""
+        """Return two checksums of each node's edges, which do not depend on the order of the nodes."""
         weights = np.rint(self.graph.data * 64).astype(np.uint64) + 1
-        words = sp.csr_matrix((weights, self.graph.indices, self.graph.indptr), self.graph.shape)
-        return {"edges": np.c_[words @ np.ones(len(ids), np.uint64), words @ ids.astype(np.uint64) ** 2]}
+        integers = sp.csr_matrix((weights, self.graph.indices, self.graph.indptr), self.graph.shape)
+        return {"edges": np.c_[integers @ np.ones(len(ids), np.uint64), integers @ ids.astype(np.uint64) ** 2]}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,15 +143,15 @@ class GraphArguments(Arguments):
         n_neighbors = self._neighbor_count(adata)
         arguments = replace(
             self,
-            t=check_number("t", self.t, above=0),
+            t=check_number("t", self.t, above=0, at_most=_MAX_DIFFUSION_TIME),
             n_neighbors=n_neighbors,
             n_comps=check_integer("n_comps", self.n_comps, at_least=1),
         )
         sections = read_batches(adata, self.batch_key)
         is_aligned = holds_aligned_sections(adata, self.use_rep)
-        apart = None if is_aligned or self.batch_key is None else sections
-        graph = read_graph(adata, self.adjacency_key, self.use_rep, n_neighbors, apart)
-        if not is_aligned and (points := self._places(adata)) is not None:
+        separated = None if is_aligned or self.batch_key is None else sections
+        graph = _read_graph(adata, self.adjacency_key, self.use_rep, n_neighbors, separated)
+        if not is_aligned and (points := self._coordinates(adata)) is not None:
             warn_of_stacked_samples(adata, points, sections, "Name the column of the samples in `batch_key`.", graph)
         arrays: dict[str, Any] = {}
         kind = depths = None
@@ -183,13 +188,13 @@ class GraphArguments(Arguments):
         return {"structure": self.structure, "t": self.t}
 
     def _neighbor_count(self, adata: AnnData) -> int:
-        """Domains widen a neighbourhood themselves, so in space they start from the spots that touch."""
+        """Return `n_neighbors` or its default. Domains smooth over wider neighbourhoods themselves, so need few."""
         if self.n_neighbors is not None:
             return check_integer("n_neighbors", self.n_neighbors, at_least=1)
         is_in_space = self.use_rep in adata.obsm and adata.obsm[self.use_rep].shape[-1] <= 3
-        return 6 if is_in_space and self.joint_attr is not None else 15
+        return _N_SPATIAL_NEIGHBORS if is_in_space and self.joint_attr is not None else _N_NEIGHBORS
 
-    def _places(self, adata: AnnData) -> Array | None:
+    def _coordinates(self, adata: AnnData) -> Array | None:
         """Return the cells' coordinates, if the graph joins neighbours in space."""
         is_spatial = "spatial" in (self.use_rep or self.adjacency_key or "").lower()
         key = self.use_rep or "spatial"

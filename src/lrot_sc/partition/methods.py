@@ -18,20 +18,23 @@ from lrot_sc.io.groups import Pair
 from lrot_sc.ot.auto.solver import Auto
 from lrot_sc.ot.low_rank_plans import LowRankPlan
 from lrot_sc.ot.options import Options, Rank
-from lrot_sc.ot.solve import Solved, solved_on_states
-from lrot_sc.ot.solver import Solver, Stop
+from lrot_sc.ot.solve import solved_on_states
+from lrot_sc.ot.solver import Solver
 from lrot_sc.partition.block_model import FREE_TAU
 from lrot_sc.partition.data import GraphData
 from lrot_sc.partition.domains import (
-    Field,
-    domain_shares,
-    indicators,
-    least_gain_of,
-    pieces_of,
-    supported_count,
+    SpatialFactors,
+    choose_n_domains,
+    fit_domains,
+    split_into_pieces,
     tree_and_evidence,
 )
-from lrot_sc.partition.solve import Clusters, edges_between, largest_first, partition_graph
+from lrot_sc.partition.mixture import one_hot
+from lrot_sc.partition.solve import edge_shares, solve_block_model, solve_communities
+from lrot_sc.partition.tree import largest_first
+
+# The block model's `alpha`, if the nodes have features and none is named.
+_ALPHA_WITH_FEATURES = 0.7
 
 
 @documented(SOLVE)
@@ -39,7 +42,7 @@ from lrot_sc.partition.solve import Clusters, edges_between, largest_first, part
 class BlockModel(Method):
     r"""Semi-relaxed Gromov-Wasserstein from a graph onto a few nodes, whose masses are learnt.
 
-    The plan :math:`P` from the nodes to the clusters, and the clusters' own graph :math:`B`, minimise
+    The plan :math:`P` from the nodes to the clusters, and the graph between the clusters :math:`B`, minimise
 
     .. math::
 
@@ -57,7 +60,7 @@ class BlockModel(Method):
     n_clusters
         The most clusters. By default pieces are merged while the modularity rises.
     resolution
-        That of the modularity.
+        The resolution of the modularity. Higher values give more clusters.
     temperature
         The weight of the plan's entropy, to which ``epsilon`` adds. It is halved with features. At 1 the shares would
         be the model's posterior, which trusts each edge too much. The default was set on four labelled graphs.
@@ -102,20 +105,11 @@ class BlockModel(Method):
     def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
         if data.features is None and self.alpha not in (None, 1):
             raise ValueError("`alpha` weighs the graph against features; name those in the `joint_attr` of `prepare`.")
-        options = self._options(device, 1.0 if data.features is None else 0.7)
-        return Fit(
-            partition(data, options, Clusters(self.n_clusters, self.resolution, self.temperature)),
-            replace(self, alpha=options.alpha),
+        options = self._options(device, 1.0 if data.features is None else _ALPHA_WITH_FEATURES)
+        solved = solve_block_model(
+            data, options, n_clusters=self.n_clusters, resolution=self.resolution, temperature=self.temperature
         )
-
-
-def partition(data: GraphData, options: Options, clusters: Clusters) -> Solved:
-    """Return the plan onto the clusters."""
-    t = data.arguments.t if data.arguments.structure == "heat" else None
-    solved = partition_graph(data.graph, t, data.features, options, clusters)
-    labels = solved.plan.rows(slice(None)).argmax(1).numpy()
-    links = edges_between(data.graph, labels, solved.plan.shape[1])
-    return solved.with_details({"links": links / (links.sum() or 1)})
+        return Fit(solved, replace(self, alpha=options.alpha))
 
 
 @documented(SOLVE)
@@ -131,8 +125,8 @@ class Communities(Method):
 
     by moves of nodes and groups of nodes, as in the Leiden algorithm. This is no transport. Real groups come out alike
     from every start, so the result is the majority of several runs, and a node's shares come from as many on resampled
-    edges. A GPU moves many nodes at once, so its runs are not the CPU's. With the number given, it is a
-    :class:`BlockModel` of the graph alone.
+    edges. These runs use the CPU, whatever the device. With the number given, it is a :class:`BlockModel` of the graph
+    alone.
 
     It fails on a continuum, which it cuts all the same. A check says so.
 
@@ -144,7 +138,7 @@ class Communities(Method):
         :math:`\gamma`. By default the one of six, from 0.15 to 0.65, at which the runs agree best for their number of
         clusters.
     n_runs
-        At each resolution.
+        The number of runs at each resolution.
     least_share
         A group with a smaller share of the edges joins a larger one. Lower it to keep rarer types.
     neighbor_share
@@ -179,12 +173,24 @@ class Communities(Method):
         return BlockModel(n_clusters=self.n_clusters, resolution=self.resolution, seed=self.seed)
 
     def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
-        clusters = Clusters(
-            self.n_clusters, self.resolution, BlockModel.temperature, self.n_runs, self.least_share, self.neighbor_share
-        )
-        solved = partition(replace(data, features=None), self._as_block_model()._options(device, 1.0), clusters)
-        if "resolution" not in solved.details:
+        if self.n_clusters is not None:
+            solved = solve_block_model(
+                replace(data, features=None),
+                self._as_block_model()._options(device, 1.0),
+                n_clusters=self.n_clusters,
+                resolution=self.resolution,
+                temperature=BlockModel.temperature,
+                neighbor_share=self.neighbor_share,
+            )
             return Fit(solved, self)
+        solved = solve_communities(
+            data,
+            self.seed,
+            resolution=self.resolution,
+            n_runs=self.n_runs,
+            least_share=self.least_share,
+            neighbor_share=self.neighbor_share,
+        )
         return Fit(solved, replace(self, resolution=float(solved.details["resolution"][0])))
 
     def _columns(self, details: Details) -> dict[str, Any]:
@@ -196,9 +202,9 @@ class Communities(Method):
 class Domains(Method):
     r"""A Gaussian mixture of the part of the expression that neighbours share.
 
-    A spot's features are taken for a smooth field plus noise of its own. They are turned into factors of maximum
+    A spot's features are taken for a smooth field plus independent noise. They are turned into factors of maximum
     autocorrelation, each weighted by the root of its Moran's I. The field :math:`z` holds those after diffusion on the
-    graph, at the reach and at a quarter of it. Spots that lie far out, or have hardly any counts, have next to no say.
+    graph, at the reach and at a quarter of it. Outliers, and spots with hardly any counts, get almost no weight.
     The domains maximise
 
     .. math::
@@ -207,21 +213,21 @@ class Domains(Method):
 
     whose E step is an entropic plan onto the :math:`\mu_k`, with masses that are pulled towards equal ones. It is no
     Gromov-Wasserstein plan: for that, see :class:`BlockModel`. A spot's shares say how often it falls into each domain
-    when the spots are resampled.
+    when the spots are resampled. The fit has converged when a step of EM moves less than 0.1% of the mass.
 
     It fails for domains thinner than a neighbourhood, and it cuts a gradient into bands.
 
     Parameters
     ----------
     n_clusters
-        The most domains. By default as many as each explain enough, and 1 if neighbours share nothing.
+        The most domains. By default as many as each explain ``least_gain``, and 1 if neighbours share nothing.
     least_gain
-        Enough: the share of the covariance between neighbours that one more domain must account for. By default 0.02,
+        The share of the covariance between neighbours that one more domain must account for. By default 0.02,
         and up to 0.1 where that covariance is weak.
     reach
         The steps of diffusion. By default three times as many as predict held-out spots best.
     n_pieces
-        The section is cut into about this many for ``merge_tree``. That also bounds an open number of domains.
+        The section is cut into about this many pieces for ``merge_tree``. That also bounds an open number of domains.
 
     Examples
     --------
@@ -249,61 +255,59 @@ class Domains(Method):
 
     def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
         start = time.perf_counter()
-        field = field_of(data, device)
-        # Each step has random numbers of its own, so that naming a field does not change the later steps.
-        rngs = np.random.default_rng(self.seed).spawn(4)
-        reach = self.reach or field.reach(rngs[0])
-        points = field.at_two_scales(field.trust, reach)
-        least_gain = self.least_gain or least_gain_of(field)
-        count = self.n_clusters or supported_count(field, points, least_gain, self.n_pieces, rngs[1])
-        shares = domain_shares(field, points, min(count, len(points)), reach, rngs[2])
+        factors = _spatial_factors(data, device)
+        # Each step has a separate generator, so that naming a field does not change the later steps.
+        reach_rng, number_rng, mixture_rng, pieces_rng = np.random.default_rng(self.seed).spawn(4)
+        reach = self.reach or factors.choose_reach(reach_rng)
+        points = factors.smoothed(factors.weights, reach)
+        least_gain = self.least_gain or factors.default_least_gain()
+        n_clusters = self.n_clusters or choose_n_domains(factors, points, least_gain, self.n_pieces, number_rng)
+        shares, stop = fit_domains(factors, points, min(n_clusters, len(points)), reach, mixture_rng)
 
+        # A domain that no spot prefers is dropped.
         labels = shares.argmax(1).cpu().numpy()
         shares = shares[:, largest_first(labels, shares.shape[1])[: len(np.unique(labels))]]
         shares = shares / shares.sum(1, keepdim=True)
-        pieces, owners = pieces_of(points, shares.argmax(1), self.n_pieces, rngs[3])
-        tree, evidence = tree_and_evidence(field, points, pieces, owners)
-        plan = _through_pieces(shares, pieces, torch.from_numpy(owners).to(pieces))
+        pieces, piece_domains = split_into_pieces(points, shares.argmax(1), self.n_pieces, pieces_rng)
+        tree, evidence = tree_and_evidence(factors, points, pieces, piece_domains)
+        plan = _plan_through_pieces(shares, pieces, torch.from_numpy(piece_domains).to(pieces))
 
         weights = plan.q.sum(1), plan.latent.sum(0)
         unexplained = torch.full_like(plan.latent, 1 - evidence[shares.shape[1] - 1])
-        stop = Stop(True, "each mixture took a fixed number of steps")
-        links = edges_between(data.graph, shares.argmax(1).cpu().numpy(), shares.shape[1])
         details = {
             "tree": tree,
             "evidence": evidence,
-            "links": links / (links.sum() or 1),
-            "autocorrelation": np.array([field.autocorrelation, field.chance]),
+            "links": edge_shares(data.graph, shares.argmax(1).cpu().numpy(), shares.shape[1]),
+            "autocorrelation": np.array([factors.autocorrelation, factors.null_error]),
         }
         solved = solved_on_states(plan, weights, stop, 0.0, unexplained, 1.0, start).with_details(details)
         solved = replace(solved, diagnostics=replace(solved.diagnostics, algorithm="mixture"))
-        return Fit(solved, replace(self, n_clusters=count, least_gain=least_gain, reach=reach))
+        return Fit(solved, replace(self, n_clusters=n_clusters, least_gain=least_gain, reach=reach))
 
     def _columns(self, details: Details) -> dict[str, Any]:
         return {"reach": self.reach, "explained": details["evidence"][len(details["links"]) - 1]}
 
 
-def field_of(data: GraphData, device: torch.device) -> Field:
-    """Return the field of a graph with features."""
+def _spatial_factors(data: GraphData, device: torch.device) -> SpatialFactors:
     features = data.features if data.scaled is None else data.scaled
     if features is None:
         raise ValueError("Domains need features: name them in the `joint_attr` of `prepare`.")
     if not data.graph.nnz:
         raise ValueError("The graph has no edge between two different nodes.")
     points = as_tensor(features - features[0], "features").to(device, torch.float32)
-    trust = np.ones(len(points))
+    weights = np.ones(len(points))
     if data.depths is not None:
         # Under a tenth of the usual counts, a spot's profile is mostly noise.
-        trust = np.minimum(10 * data.depths[:, 0] / (np.median(data.depths) or 1), 1)
+        weights = np.minimum(10 * data.depths[:, 0] / (np.median(data.depths) or 1), 1)
     graph = SparseMatrix.from_scipy(data.graph, "graph").to(device, torch.float32)
-    return Field.of(graph, points, torch.from_numpy(trust).to(points))
+    return SpatialFactors.of(graph, points, torch.from_numpy(weights).to(points))
 
 
-def _through_pieces(shares: torch.Tensor, pieces: torch.Tensor, owners: torch.Tensor) -> LowRankPlan:
-    """Return the plan whose states are the pieces. A spot's share in another domain goes to all pieces of that."""
-    of_domains = indicators(owners, shares.shape[1])
-    is_own = owners == owners[pieces][:, None]
-    q = torch.where(is_own, indicators(pieces, len(owners)), 1.0)
-    q = q * (shares / (q @ of_domains))[:, owners] / len(shares)
-    latent = q.sum(0)[:, None] * of_domains
+def _plan_through_pieces(shares: torch.Tensor, pieces: torch.Tensor, piece_domains: torch.Tensor) -> LowRankPlan:
+    """Return the plan whose states are the pieces. A spot's share in another domain goes to all its pieces."""
+    members = one_hot(piece_domains, shares.shape[1])
+    is_same_domain = piece_domains == piece_domains[pieces][:, None]
+    q = torch.where(is_same_domain, one_hot(pieces, len(piece_domains)), 1.0)
+    q = q * (shares / (q @ members))[:, piece_domains] / len(shares)
+    latent = q.sum(0)[:, None] * members
     return LowRankPlan(q, latent.sum(0).diag(), latent)

@@ -1,4 +1,4 @@
-"""Partitioning a graph."""
+"""The problem class for the clusters of a graph and the domains of a section."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, Self
@@ -19,7 +19,6 @@ from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.options import Rank
 from lrot_sc.ot.solver import Solver
 from lrot_sc.partition import clusters as _clusters
-from lrot_sc.partition.clusters import partition_checks, partition_stability
 from lrot_sc.partition.data import GraphArguments, graph_to_adata
 from lrot_sc.partition.methods import BlockModel, Communities, Domains
 
@@ -47,8 +46,8 @@ class GraphPartitionProblem(Problem):
 
     _arguments_type = GraphArguments
     _methods = (Domains, Communities, BlockModel)
-    _quick_checks = partition_checks
-    _stability_checks = partition_stability
+    _quick_checks = _clusters.partition_checks
+    _stability_checks = _clusters.partition_stability
 
     @staticmethod
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
@@ -126,7 +125,7 @@ class GraphPartitionProblem(Problem):
         structure
             Whether GW sees the edges themselves, or the heat kernel at time `t`.
         t
-            The diffusion time of ``structure="heat"``.
+            The diffusion time of ``structure="heat"``, at most 10,000. The work grows with its square root.
         batch_key
             A column of ``adata.obs`` that names several sections, which get one set of domains. The shift between their
             features is removed. No edge joins two sections, unless `use_rep` names coordinates that
@@ -187,13 +186,14 @@ class GraphPartitionProblem(Problem):
             The most clusters; one that no node prefers is dropped. ``"auto"`` takes as many domains as the data
             support, or the clusters that come out most alike from different starts.
         resolution
-            That of the modularity, for clusters of a graph alone. Higher values give more.
+            The resolution of the modularity, for a graph without features. Higher values give more clusters.
         key_added
             The name of the results.
         alpha
             The weight of the graph against the nodes' features. Naming it asks for one block model of both.
         tau_b
-            For the block model: how firmly the clusters are held to equal masses; by default not at all.
+            For :class:`~lrot_sc.methods.BlockModel`: how firmly the clusters are held to equal masses; by default not
+            at all.
         rank
             For the papers' solvers. The plan has only `n_clusters` columns, so ``"auto"`` needs no limit.
 
@@ -303,7 +303,7 @@ class GraphPartitionProblem(Problem):
         layer
             By default ``adata.X``. Raw counts are normalised and log-transformed, in a copy.
         n_genes
-            For each cluster.
+            The number of genes for each cluster.
 
         Returns
         -------

@@ -1,7 +1,11 @@
-"""From an adjacency matrix to a plan onto clusters, with any solver."""
+"""From an adjacency matrix to a plan onto clusters: by modularity, by the block model, or by the papers' solvers.
+
+Each way finds the nodes' masses in some pieces of the graph. The plan has those pieces as its states, and its latent
+coupling sends each piece to its cluster.
+"""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +17,6 @@ from lrot_sc._utils.arrays import Array, as_tensor, reciprocal
 from lrot_sc._utils.devices import CPU, working_on
 from lrot_sc._utils.kmeans import cluster, group_means
 from lrot_sc._utils.memory import BLOCK_BYTES, LINE_ENTRIES
-from lrot_sc._utils.sizes import PROBED_CELLS
 from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc.ot.auto.solver import Auto
 from lrot_sc.ot.cost import WeightedCost, dense
@@ -24,126 +27,145 @@ from lrot_sc.ot.low_rank_plans import LowRankPlan
 from lrot_sc.ot.options import Options, Task
 from lrot_sc.ot.plans import DensePlan
 from lrot_sc.ot.solve import Solved, find_plan
-from lrot_sc.ot.solver import History, Solution, Stop
-from lrot_sc.partition.block_model import FREE_TAU, Graph, modularity_tree, partition, start_points
-from lrot_sc.partition.modularity import contracted, stable_clusters
+from lrot_sc.ot.solver import History, Solution
+from lrot_sc.partition.block_model import FREE_TAU, GraphModel, fit_block_model, start_points
+from lrot_sc.partition.data import GraphData
+from lrot_sc.partition.modularity import aggregate, consensus_clusters
+from lrot_sc.partition.tree import largest_first, modularity_tree
+
+# Power iteration approaches the largest eigenvalue from below, so its estimate is raised by a margin.
+_POWER_STEPS = 30
+_EIGENVALUE_MARGIN = 1.05
 
 
-@dataclass(frozen=True)
-class Clusters:
-    """What a partition is asked for, beside the options of every solve. The methods describe the fields."""
-
-    n_clusters: int | None
-    resolution: float | None
-    temperature: float
-    n_runs: int = 0  # with none, the block model also finds an open number
-    least_share: float = 0.0
-    neighbor_share: float = 0.0
-
-
-def partition_graph(
-    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options, clusters: Clusters
+def solve_block_model(
+    data: GraphData,
+    options: Options,
+    *,
+    n_clusters: int | None,
+    resolution: float | None,
+    temperature: float,
+    neighbor_share: float = 0.0,
 ) -> Solved:
-    """Return the plan onto the clusters, largest first. Its states are the pieces that the clusters are merged from.
-
-    `t` asks for the heat kernel.
-    """
+    """Return the plan of semi-relaxed GW onto the clusters."""
     start = time.perf_counter()
     rng = np.random.default_rng(options.seed)
-    owners = None
-    order = None
-    is_by_runs = clusters.n_runs > 0 and clusters.n_clusters is None
-    if is_by_runs and adjacency.shape[0] < PROBED_CELLS:
-        # All runs on so few nodes take the CPU less time than a GPU needs to launch its many small steps.
-        options = replace(options, device=CPU)
-    if 4 * LINE_ENTRIES * adjacency.shape[0] > BLOCK_BYTES:
-        # The nodes' shares outgrow the cache. With neighbours close together, a product is several times faster.
-        order = reverse_cuthill_mckee(adjacency, symmetric_mode=True)
-        adjacency = adjacency[order][:, order]
-        features = None if features is None else features[order]
+    adjacency, order = _reordered(data.graph)
+    features = data.features if data.features is None or order is None else data.features[order]
+    t = data.arguments.t if data.arguments.structure == "heat" else None
     with working_on(options.device):
-        graph = _graph(adjacency, t, features, options, clusters)
-        count = clusters.n_clusters
-        if is_by_runs:
-            solved, owners = _most_stable(graph, adjacency, clusters, rng)
-        elif isinstance(options.solver, Auto):
-            solved = _solved(graph, partition(graph, count, rng))
-        elif count is None:
+        model = _graph_model(adjacency, t, features, options, resolution or 1.0, temperature)
+        if isinstance(options.solver, Auto):
+            solved = _solved(fit_block_model(model, n_clusters, rng), model.weights)
+        elif n_clusters is None:
             raise ValueError("n_clusters='auto' needs solver='auto'. Give a number.")
         else:
-            solved = find_plan(_task(graph, min(count, adjacency.shape[0]), rng), options)
+            solved = find_plan(_papers_task(model, min(n_clusters, adjacency.shape[0]), rng), options)
         masses = solved.plan.rows(slice(None)).cpu().float()
-    if clusters.neighbor_share:
-        masses = _blurred_at_boundaries(adjacency, masses, clusters.neighbor_share)
-
-    pieces, kept = _preferred(masses, graph.weights.cpu())
-    owners = np.arange(len(kept)) if owners is None else owners[kept]
-    tree = modularity_tree(edges_between(adjacency, pieces.argmax(1).numpy(), len(kept)), owners)
-    members = torch.from_numpy(owners[:, None] == np.unique(owners)).to(pieces)
-    members = members[:, largest_first((pieces @ members).argmax(1).numpy(), members.shape[1])]
-    latent = pieces.sum(0)[:, None] * members
-    if order is not None:
-        pieces = pieces[np.argsort(order)]
-    plan = LowRankPlan(pieces, torch.diag(latent.sum(0)), latent)
-    seconds = time.perf_counter() - start
-    diagnostics = replace(solved.diagnostics, device=str(options.device), n_unmatched=0, seconds=seconds)
-    return replace(solved, plan=plan, diagnostics=diagnostics).with_details({"tree": tree})
+    masses = _mix_with_neighbors(adjacency, masses, neighbor_share)
+    plan, details = _cluster_plan(adjacency, order, masses, model.weights.cpu(), np.arange(masses.shape[1]))
+    return _with_plan(solved, plan, options.device, start).with_details(details)
 
 
-def _most_stable(
-    graph: Graph, adjacency: sp.csr_matrix, clusters: Clusters, rng: np.random.Generator
-) -> tuple[Solved, Array]:
-    """Return the plan onto the pieces of the most stable clusters, and each piece's cluster."""
-    found = stable_clusters(
-        adjacency, clusters.resolution, clusters.n_runs, clusters.least_share, rng, graph.weights.device
-    )
-    links = edges_between(adjacency, found.clusters[found.shares.argmax(1)], found.clusters.max() + 1)
-    links /= links.sum()
-    value = found.resolution * float(links.sum(1) @ links.sum(1)) - float(links.trace())
-    history = History()
-    history.add(objective=value, marginal_error=0, criterion=0)
-    plan = DensePlan(torch.from_numpy(found.shares).to(graph.weights).mul_(graph.weights[:, None]))
-    solved = _solved(graph, Solution(plan, Stop(True, "no node could raise the modularity by moving"), history, value))
-    details = {"resolution": np.array([found.resolution]), "stability": np.array([found.stability])}
-    return solved.with_details(details), found.clusters
+def solve_communities(
+    data: GraphData, seed: int, *, resolution: float | None, n_runs: int, least_share: float, neighbor_share: float
+) -> Solved:
+    """Return the plan onto the consensus of several runs that maximise the modularity. They run on the CPU."""
+    start = time.perf_counter()
+    adjacency, order = _reordered(data.graph)
+    with working_on(CPU):
+        padded = _regularised(torch.from_numpy(adjacency @ np.ones(adjacency.shape[0], np.float32)))
+        weights = padded / padded.sum()
+        found = consensus_clusters(adjacency, resolution, n_runs, least_share, np.random.default_rng(seed))
+        links = edge_shares(adjacency, found.clusters[found.shares.argmax(1)], found.clusters.max() + 1)
+        objective = found.resolution * float(links.sum(1) @ links.sum(1)) - float(links.trace())
+        history = History()
+        history.add(objective=objective, marginal_error=0, criterion=found.moved_share)
+        masses = torch.from_numpy(found.shares).to(weights).mul_(weights[:, None])
+        solved = _solved(Solution(DensePlan(masses), found.stop, history, objective), weights)
+    masses = _mix_with_neighbors(adjacency, masses, neighbor_share)
+    plan, details = _cluster_plan(adjacency, order, masses, weights, found.clusters)
+    details |= {"resolution": np.array([found.resolution]), "stability": np.array([found.stability])}
+    return _with_plan(solved, plan, CPU, start).with_details(details)
 
 
-def edges_between(adjacency: sp.csr_matrix, labels: Array, count: int) -> Array:
-    """Return the edge weight between each two clusters."""
-    return contracted(adjacency, labels, count).toarray().astype(np.float64)
+def edge_shares(adjacency: sp.csr_matrix, labels: Array, n_clusters: int) -> Array:
+    """Return the share of all edge weight that lies between each two clusters."""
+    links = _edge_weights(adjacency, labels, n_clusters)
+    return links / (links.sum() or 1)
 
 
-def largest_first(labels: Array, count: int) -> Array:
-    """Return the labels in falling order of their number of nodes; ties in the order in which they appear."""
-    used, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
-    return np.r_[used[np.lexsort((firsts, -sizes))], np.setdiff1d(np.arange(count), used)]
+def _edge_weights(adjacency: sp.csr_matrix, labels: Array, n_clusters: int) -> Array:
+    return aggregate(adjacency, labels, n_clusters).toarray().astype(np.float64)
 
 
-def _preferred(masses: Tensor, weights: Tensor) -> tuple[Tensor, Array]:
-    """Return the columns that some node prefers, largest first, with each node's whole weight. Also their numbers."""
-    labels = masses.max(1).indices.numpy()
-    kept = largest_first(labels, masses.shape[1])[: len(np.unique(labels))]
-    masses = masses[:, kept].clamp_(min=1e-30)
-    return masses.mul_((weights / masses.sum(1))[:, None]), kept
+def _reordered(adjacency: sp.csr_matrix) -> tuple[sp.csr_matrix, Array | None]:
+    """Return a large graph with neighbours in nearby rows, and the order of its nodes. A small one stays as it is.
+
+    Once the nodes' shares outgrow the cache, that makes a product with them several times faster.
+    """
+    if 4 * LINE_ENTRIES * adjacency.shape[0] <= BLOCK_BYTES:
+        return adjacency, None
+    order = reverse_cuthill_mckee(adjacency, symmetric_mode=True)
+    return adjacency[order][:, order], order
 
 
-def _blurred_at_boundaries(adjacency: sp.csr_matrix, masses: Tensor, share: float) -> Tensor:
-    """Mix in the neighbours' shares. The model takes edges for independent, and so is sure of nearly every node."""
+def _regularised(degrees: Tensor) -> Tensor:
+    """Add the mean to each degree. Without it, dangling chains and tiny components would lead the spectrum."""
+    if not degrees.any():
+        raise ValueError("The graph has no edge between two different nodes.")
+    return degrees + degrees.mean()
+
+
+def _mix_with_neighbors(adjacency: sp.csr_matrix, masses: Tensor, share: float) -> Tensor:
+    """Mix in the neighbours' shares. The models take edges for independent, and so are sure of nearly every node."""
+    if not share:
+        return masses
     shares = torch.nn.functional.normalize(masses, p=1, eps=1e-30)
     around = torch.nn.functional.normalize(torch.from_numpy(adjacency @ shares.numpy()).float(), p=1, eps=1e-30)
     return shares.lerp_(around, share)
 
 
-def _solved(graph: Graph, found: Solution) -> Solved:
+def _cluster_plan(
+    adjacency: sp.csr_matrix, order: Array | None, masses: Tensor, weights: Tensor, piece_clusters: Array
+) -> tuple[LowRankPlan, dict[str, Array]]:
+    """Return the plan through the pieces onto the clusters, largest first, with their merge tree and their graph.
+
+    `masses` is nodes x pieces. The nodes come in the `order` of `_reordered`, and the plan has them as the user does.
+    """
+    # A piece that no node prefers is dropped, and each node's whole weight goes to the others.
+    labels = masses.max(1).indices.numpy()
+    kept = largest_first(labels, masses.shape[1])[: len(np.unique(labels))]
+    q = masses[:, kept].clamp_(min=1e-30)
+    q.mul_((weights / q.sum(1))[:, None])
+    piece_clusters = piece_clusters[kept]
+    tree = modularity_tree(_edge_weights(adjacency, q.argmax(1).numpy(), len(kept)), piece_clusters)
+
+    members = torch.from_numpy(piece_clusters[:, None] == np.unique(piece_clusters)).to(q)
+    members = members[:, largest_first((q @ members).argmax(1).numpy(), members.shape[1])]
+    links = edge_shares(adjacency, (q @ members).argmax(1).numpy(), members.shape[1])
+    latent = q.sum(0)[:, None] * members
+    if order is not None:
+        q = q[np.argsort(order)]
+    return LowRankPlan(q, torch.diag(latent.sum(0)), latent), {"tree": tree, "links": links}
+
+
+def _with_plan(solved: Solved, plan: LowRankPlan, device: torch.device, start: float) -> Solved:
+    seconds = time.perf_counter() - start
+    diagnostics = replace(solved.diagnostics, device=str(device), n_unmatched=0, seconds=seconds)
+    return replace(solved, plan=plan, diagnostics=diagnostics)
+
+
+def _solved(found: Solution, weights: Tensor) -> Solved:
     assert found.objective is not None
     diagnostics = Diagnostics(
         solver="auto",
-        device=str(graph.weights.device),
+        device=str(weights.device),
         converged=found.stop.converged,
         stop_reason=found.stop.reason,
         cost=found.objective,
         objective=found.objective,
-        marginal_error=float((found.plan.sums()[0] - graph.weights).abs().sum()),
+        marginal_error=float((found.plan.sums()[0] - weights).abs().sum()),
         dependence=found.plan.dependence(),
         n_unmatched=0,
         seconds=0.0,
@@ -152,65 +174,65 @@ def _solved(graph: Graph, found: Solution) -> Solved:
     return Solved(found.plan, diagnostics, found.stop)
 
 
-def _graph(
-    adjacency: sp.csr_matrix, t: float | None, features: Array | None, options: Options, clusters: Clusters
-) -> Graph:
+def _graph_model(
+    adjacency: sp.csr_matrix,
+    t: float | None,
+    features: Array | None,
+    options: Options,
+    resolution: float,
+    temperature: float,
+) -> GraphModel:
+    """Put the graph and the features on the device, normalised. `t` asks for the heat kernel."""
     matrix = SparseMatrix.from_scipy(adjacency, "graph").to(options.device, torch.float32)
     degrees = matrix @ matrix.values.new_ones(adjacency.shape[0])
-    if not degrees.any():
-        raise ValueError("The graph has no edge between two different nodes.")
+    padded = _regularised(degrees)
 
     def normalised(sums: Tensor) -> SparseMatrix:
         scales = reciprocal(sums).sqrt()
         return matrix.with_values(matrix.values * scales[matrix.pattern.rows] * scales[matrix.pattern.columns])
 
-    # Without the mean added to each degree, dangling chains and tiny components would lead the spectrum.
-    padded = degrees + degrees.mean()
     regular = normalised(padded)
     vector = padded.sqrt()
-    # Power iteration finds the largest eigenvalue, from below; hence the margin.
-    for _ in range(30):
+    for _ in range(_POWER_STEPS):
         vector = torch.nn.functional.normalize(regular @ vector + vector, dim=0)
-    regular = regular.with_values(regular.values / (1.05 * vector @ (regular @ vector)))
+    regular = regular.with_values(regular.values / (_EIGENVALUE_MARGIN * vector @ (regular @ vector)))
     points = None
     alpha = 1.0 if options.alpha is None else options.alpha
     if features is not None and alpha < 1:
         points = as_tensor(features - features.mean(0, dtype=np.float64), "features")
         points = (points / (points.square().sum(1).mean().sqrt() or 1)).to(degrees)
     limits = options.solver if isinstance(options.solver, Auto) else Auto()
-    return Graph(
+    return GraphModel(
         edges=GraphCost(matrix) if t is None else WeightedCost(diffusion(normalised(degrees), t), degrees.sqrt()),
         degrees=degrees,
         weights=padded / padded.sum(),
         normalised=regular,
         features=points,
         alpha=alpha,
-        resolution=clusters.resolution or 1.0,
-        temperature=clusters.temperature / (1 if points is None else 2) + options.epsilon,
+        resolution=resolution,
+        temperature=temperature / (1 if points is None else 2) + options.epsilon,
         penalty=options.penalties[1] if options.tau_b > FREE_TAU else 0.0,
         tolerance=limits.tolerance,
         # A step goes half of the way, so two are one iteration.
-        most_steps=2 * limits.max_iter,
+        max_iter=2 * limits.max_iter,
     )
 
 
-def _task(graph: Graph, count: int, rng: np.random.Generator) -> Task:
+def _papers_task(model: GraphModel, k: int, rng: np.random.Generator) -> Task:
     """Pose the paper's problem, scaled so that it maximises modularity. The clusters' features stay the start's."""
-    weights = graph.weights
-    structure = WeightedCost(graph.edges.scaled(1 / (2 * float(graph.degrees.sum()) * graph.resolution)), 1 / weights)
+    weights = model.weights
+    structure = WeightedCost(model.edges.scaled(1 / (2 * float(model.degrees.sum()) * model.resolution)), 1 / weights)
     # The independent plan is a saddle here, because all clusters are alike.
-    labels = cluster(start_points(graph, count, rng), weights.cpu(), count, rng).to(weights.device)
-    start = weights.new_zeros(len(weights), count).scatter_(1, labels[:, None], weights[:, None])
+    labels = cluster(start_points(model, k, rng), weights.cpu(), k, rng).to(weights.device)
+    start = weights.new_zeros(len(weights), k).scatter_(1, labels[:, None], weights[:, None])
     masses = torch.diag(start.sum(0))
-    linear = (
-        None
-        if graph.features is None
-        else sqeuclidean(graph.features, group_means(graph.features, weights, labels, count))
-    )
+    linear = None
+    if model.features is not None:
+        linear = sqeuclidean(model.features, group_means(model.features, weights, labels, k))
     return Task(
         linear,
-        (structure, dense(np.eye(count, dtype=np.float32))),
+        (structure, dense(np.eye(k, dtype=np.float32))),
         weights,
-        np.full(count, float(weights.sum()) / count),
+        np.full(k, float(weights.sum()) / k),
         start=LowRankPlan(start, masses, masses),
     )

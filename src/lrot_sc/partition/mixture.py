@@ -1,0 +1,137 @@
+"""A Gaussian mixture with one covariance for all components ("tied" in scikit-learn), fitted by EM.
+
+The E step is an entropic plan from the points onto the means, under the Mahalanobis cost. The marginal of the means is
+relaxed: a KL penalty as large as the entropy pulls it towards equal masses, so that no component shrinks onto a small
+pocket. In effect, a component's prior is the root of its mass.
+
+`shares` are the responsibilities: points x components. A leading dimension is a batch of fits to the same points.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrot_sc._utils.arrays import reciprocal
+from lrot_sc._utils.devices import for_factoring
+from lrot_sc._utils.kmeans import cluster
+from lrot_sc.ot.scaling import softmax_
+from lrot_sc.ot.solver import Stop
+
+# This share of the total variance is added to the covariance's diagonal, so that no faint direction decides alone.
+_RIDGE = 0.005
+# EM has converged when a step moves less than this share of the mass.
+_TOLERANCE = 1e-3
+_MAX_ITER = 500
+# All starts take a few steps of EM. Only the best few take more, and only the best of those is run to convergence.
+_N_INIT = 32
+_SCREENING_STEPS = 8
+_N_FINALISTS = 3
+_FINALIST_STEPS = 30
+# A split-and-merge move is kept if it raises the mean log-likelihood by this much.
+_MIN_IMPROVEMENT = 1e-3
+
+
+class TiedGaussians(NamedTuple):
+    """With one covariance, a point's log-probability in each component is linear, up to a term that they share."""
+
+    slopes: Tensor
+    offsets: Tensor
+    half_log_det: Tensor  # of the covariance
+
+
+def fit_mixture(points: Tensor, n_components: int, rng: np.random.Generator) -> tuple[Tensor, Stop]:
+    """Return the points' shares under the likeliest of several starts from k-means, and whether its EM converged."""
+    ones = points.new_ones(len(points))
+    # Every other start sees all axes at about one scale, so that the faint ones get a chance too.
+    variances = points.var(0, correction=0)
+    scalings = points, points * reciprocal(variances + variances.mean() / 10).sqrt()
+    labels = [cluster(scalings[start % 2], ones, n_components, rng, steps=3) for start in range(_N_INIT)]
+    best, loss = _best_start(points, torch.stack([one_hot(start, n_components) for start in labels]))
+
+    # EM cannot carry a component to a distant group of points. Split-and-merge moves can.
+    for _ in range(n_components if n_components > 2 else 0):
+        starts = torch.stack([_split_and_merge(points, best, rng) for _ in range(_N_INIT)])
+        candidate, candidate_loss = _best_start(points, starts)
+        if candidate_loss > loss - _MIN_IMPROVEMENT:
+            break
+        best, loss = candidate, candidate_loss
+    return _run_to_convergence(points, best)
+
+
+def m_step(points: Tensor, shares: Tensor, moments: Tensor | None = None) -> TiedGaussians:
+    """Return the mixture that fits points with these shares. `moments` saves computing their second moments again."""
+    masses = shares.mean(-2, keepdim=True) + 1e-6
+    means = points.mT @ shares / (points.shape[-2] * masses)
+    covariance = (_second_moments(points) if moments is None else moments) - (means * masses) @ means.mT
+    cholesky = torch.linalg.cholesky_ex(for_factoring(covariance))[0]
+    slopes = torch.cholesky_solve(for_factoring(means), cholesky).to(means)
+    half_log_det = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(means)
+    return TiedGaussians(slopes, masses.log() / 2 - (means * slopes).sum(-2, keepdim=True) / 2, half_log_det)
+
+
+def e_step(points: Tensor, mixture: TiedGaussians) -> Tensor:
+    """Return each point's shares in the components."""
+    return softmax_((points @ mixture.slopes).add_(mixture.offsets))
+
+
+def em_steps(points: Tensor, shares: Tensor, n_steps: int) -> Tensor:
+    """Return the shares after a fixed number of steps of EM."""
+    moments = _second_moments(points)
+    for _ in range(n_steps):
+        shares = e_step(points, m_step(points, shares, moments))
+    return shares
+
+
+def one_hot(labels: Tensor, n_labels: int) -> Tensor:
+    """Return a row for each label, with a 1 in its column."""
+    return torch.zeros(len(labels), n_labels, device=labels.device).scatter_(1, labels[:, None], 1)
+
+
+def _run_to_convergence(points: Tensor, shares: Tensor) -> tuple[Tensor, Stop]:
+    """Return the first shares that a step of EM hardly changes."""
+    moments = _second_moments(points)
+    for _ in range(_MAX_ITER):
+        updated = e_step(points, m_step(points, shares, moments))
+        moved = float((updated - shares).abs().sum()) / (2 * len(points))
+        if moved < _TOLERANCE:
+            return shares, Stop(True, f"a step of EM moved less than {_TOLERANCE:g} of the mass")
+        shares = updated
+    return shares, Stop(False, f"step {_MAX_ITER} of EM still moved {moved:.1e} of the mass")
+
+
+def _second_moments(points: Tensor) -> Tensor:
+    """Return the mean outer product of the points, plus the ridge."""
+    moments = points.mT @ points / points.shape[-2]
+    return moments + (_RIDGE * moments.trace() + 1e-12) * torch.eye(len(moments), device=points.device)
+
+
+def _best_start(points: Tensor, starts: Tensor) -> tuple[Tensor, float]:
+    """Return the best shares that some steps of EM reach from a batch of starts, and their loss."""
+    shares = em_steps(points, starts, _SCREENING_STEPS)
+    shares = em_steps(points, shares[_losses(points, shares).argsort()[:_N_FINALISTS]], _FINALIST_STEPS)
+    losses = _losses(points, shares)
+    return shares[losses.argmin()], float(losses.min())
+
+
+def _losses(points: Tensor, shares: Tensor) -> Tensor:
+    """Return minus EM's lower bound on the mean log-likelihood of each fit, up to a constant."""
+    masses = shares.mean(-2)
+    mutual_information = torch.xlogy(shares, shares).sum(-1).mean(-1) - torch.xlogy(masses, masses).sum(-1)
+    return m_step(points, shares).half_log_det + mutual_information
+
+
+def _split_and_merge(points: Tensor, shares: Tensor, rng: np.random.Generator) -> Tensor:
+    """Give a random component's points to the others, and use it to split another one in two."""
+    freed, split = rng.choice(shares.shape[1], 2, replace=False).tolist()
+    shares = shares.clone()
+    shares[:, freed] = 0
+    shares = shares * reciprocal(shares.sum(1, keepdim=True))
+    centred = points - shares[:, split] @ points / (shares[:, split].sum() + 1e-6)
+    # One product with the component's covariance turns a random direction towards its long axes.
+    direction = torch.from_numpy(rng.normal(size=points.shape[1])).to(points)
+    direction = (shares[:, split] * (centred @ direction)) @ centred
+    shares[:, freed] = shares[:, split] * (centred @ direction > 0)
+    shares[:, split] -= shares[:, freed]
+    return shares
