@@ -10,30 +10,34 @@ from anndata import AnnData
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.devices import on_host
 from lrot_sc._utils.validation import check_choice, check_flag, check_integer
-from lrot_sc.base import link as _link
-from lrot_sc.base.link import End, Link, transfer_values
-from lrot_sc.io.annotations import annotation, holds_aligned_sections
+from lrot_sc.io.annotations import holds_aligned_sections
 from lrot_sc.io.coordinates import read_coordinates, warn_of_stacked_samples
 from lrot_sc.io.data import Arguments, Data, in_obsm, in_uns, readings
-from lrot_sc.io.features import FeatureSpec, read_features
+from lrot_sc.io.expression import with_raw
+from lrot_sc.io.features import FeatureSpec, locate, read_features
 from lrot_sc.io.fields import read_batches
 from lrot_sc.io.groups import Groups, Label, read_weights
 from lrot_sc.io.results import Results
-from lrot_sc.io.store import commit
 from lrot_sc.io.values import checked_kinds, stated_for
-from lrot_sc.mapping.shared_genes import Shared, comparable_arrays, read_shared
+from lrot_sc.mapping.shared_genes import SharedFeatures, comparable_arrays, read_shared
 from lrot_sc.ot.metric_costs import COST_NAMES
+
+# The neighbourhoods of a geodesic to try, as shares of the cells. Tuned on SNARE-seq, which the manual reports.
+_NEIGHBOR_SHARES = (0.02, 0.05, 0.1)
+# Those shares are of at most this many cells, and a neighbourhood has at least so many, to keep the graph connected.
+_MAX_COUNTED_CELLS = 1000
+_MIN_NEIGHBORS = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PairedData(Data):
     """Two objects. `features` are those that both have, and the batches are the targets' sections."""
 
-    own: Array = in_obsm()  # each side's own features, padded with zeros to one width
+    own: Array = in_obsm()  # the features that only one side has, such as coordinates, padded with zeros to one width
     widths: Array = in_uns()  # of these, without the padding
-    matched: Array | None = in_obsm()
-    trial: Array | None = in_obsm()
-    held: Array | None = in_obsm()
+    matched: Array | None = in_obsm()  # the shared features after the correction between technologies
+    trial: Array | None = in_obsm()  # the same without the genes in `held`, to try parameters on
+    held: Array | None = in_obsm()  # the corrected genes that are held out to score those parameters
     depths: Array | None = in_obsm()  # the molecules of the shared genes, if they are known
 
     def own_features(self, side: int) -> Array:
@@ -44,13 +48,17 @@ class PairedData(Data):
         return {"widths": self.widths.tolist()} | super().deciding()
 
 
-def paired_data(
-    arguments: Arguments, objects: Sequence[AnnData], names: list[Label], own: Sequence[Array], shared: Array | None
+def _paired_data(
+    arguments: Arguments,
+    objects: Sequence[AnnData],
+    names: list[Label],
+    separate: Sequence[Array],
+    shared: Array | None,
 ) -> PairedData:
-    """Join the sides' arrays."""
+    """Stack the two sides. `separate` holds the features that each has alone."""
     sizes = [adata.n_obs for adata in objects]
     groups = Groups("side", names)
-    widths = np.array([part.shape[1] for part in own])
+    widths = np.array([part.shape[1] for part in separate])
 
     def weights(side: int, key: str | None) -> Array | None:
         if key is None:
@@ -67,13 +75,13 @@ def paired_data(
         features=shared,
         a=weights(0, arguments.a),
         b=weights(1, arguments.b),
-        own=np.concatenate([np.pad(part, ((0, 0), (0, widths.max() - part.shape[1]))) for part in own]),
+        own=np.concatenate([np.pad(part, ((0, 0), (0, widths.max() - part.shape[1]))) for part in separate]),
         widths=widths,
     )
 
 
-def with_shared(data: PairedData, shared: Shared, batches: Array) -> PairedData:
-    """Add what soft matching needs. `batches` numbers the targets' sections."""
+def _with_shared(data: PairedData, shared: SharedFeatures, batches: Array) -> PairedData:
+    """Add the arrays that a `Mixture` needs. `batches` numbers the targets' sections."""
     with on_host():
         arrays: dict[str, Any] = comparable_arrays(shared, batches, data.arguments.n_comps)
     if shared.depths is not None:
@@ -86,11 +94,12 @@ def with_shared(data: PairedData, shared: Shared, batches: Array) -> PairedData:
 
 @dataclass(frozen=True, kw_only=True)
 class MappingArguments(Arguments):
-    """The section's own features are its coordinates."""
+    """The arguments of `MappingProblem.prepare`. The section's own features are its coordinates."""
 
     spatial_key: str | Sequence[str] | None = "spatial"
     source_attr: FeatureSpec = None
     batch_key: str | None = None
+    use_raw: bool | Sequence[bool] = False  # `read` turns True into a flag for each object
 
     problem: ClassVar[str] = "MappingProblem"
     default_key: ClassVar[str] = "lrot_mapping"
@@ -105,18 +114,20 @@ class MappingArguments(Arguments):
             if not holds_aligned_sections(section, str(self.spatial_key)):
                 warn_of_stacked_samples(section, points, batches, "Name the column of the samples in `batch_key`.")
         stated = checked_kinds(self.values, 2)
-        shared = read_shared(objects, self.joint_attr, self.held_out_genes, stated, batches)
+        arguments = replace(self, use_raw=self._raw_flags(objects)) if self.use_raw is True else self
+        shared = read_shared(
+            arguments.expression_objects(objects), self.joint_attr, self.held_out_genes, stated, batches
+        )
         joint = shared.joint_features(self.n_comps)
-        own = joint[: cells.n_obs]
+        cell_features = joint[: cells.n_obs]
         source_attr = None
         if self.source_attr is not None:
-            features = read_features(
-                cells, self.source_attr, read_batches(cells, None), self.n_comps, stated=stated_for(stated, 0)
-            )
-            own = features.values
+            kind = None if arguments.reads_raw(0) else stated_for(stated, 0)
+            features = read_features(cells, self.source_attr, read_batches(cells, None), self.n_comps, stated=kind)
+            cell_features = features.values
             source_attr = features.location.as_argument()
         arguments = replace(
-            self,
+            arguments,
             spatial_key=self.spatial_key if isinstance(self.spatial_key, str | None) else list(self.spatial_key),
             joint_attr=shared.location.as_argument(),
             source_attr=source_attr,
@@ -124,16 +135,34 @@ class MappingArguments(Arguments):
             held_out_genes=shared.held_out,
             values=stated,
         )
-        return with_shared(paired_data(arguments, objects, ["cells", "section"], [own, points], joint), shared, batches)
+        data = _paired_data(arguments, objects, ["cells", "section"], [cell_features, points], joint)
+        return _with_shared(data, shared, batches)
 
+    def reads_raw(self, side: int) -> bool:
+        """Whether an object's shared genes are read from its `.raw`."""
+        return self.use_raw if isinstance(self.use_raw, bool) else self.use_raw[side]
 
-# The neighbourhoods to try, as shares of the cells. Tuned on SNARE-seq, which the manual reports.
-_NEIGHBOR_SHARES = (0.02, 0.05, 0.1)
+    def expression_objects(self, objects: Sequence[AnnData]) -> list[AnnData]:
+        """Return the objects that hold the shared genes: each one itself, or its `.raw`."""
+        return [with_raw(adata, None, self.reads_raw(side)) for side, adata in enumerate(objects)]
+
+    def stated_kind(self, side: int, layer: str | None) -> str | None:
+        # Where `.raw` is read, `values` speaks for that, and says nothing of `.X`.
+        return None if self.reads_raw(side) else super().stated_kind(side, layer)
+
+    def _raw_flags(self, objects: Sequence[AnnData]) -> list[bool]:
+        """Return which objects have a `.raw`. Storing that keeps later questions on the matrices that were solved."""
+        flags = [adata.raw is not None for adata in objects]
+        if not any(flags):
+            raise ValueError("use_raw=True was given, but neither object has a `.raw`.")
+        if locate(objects[0], self.joint_attr).attr != "X":
+            raise ValueError("`.raw` has no layers and no embeddings: name `joint_attr` or use_raw=True, not both.")
+        return flags
 
 
 @dataclass(frozen=True, kw_only=True)
 class TranslationArguments(Arguments):
-    """Each side has features of its own, and there may be shared ones."""
+    """The arguments of `TranslationProblem.prepare`. Each side has features of its own, and some may be shared."""
 
     source_attr: FeatureSpec = None
     target_attr: FeatureSpec = None
@@ -171,10 +200,10 @@ class TranslationArguments(Arguments):
         elif self.held_out_genes is not None:
             raise ValueError("`held_out_genes` are left out of the shared features; name those in `joint_attr`.")
         joint = None if shared is None else shared.joint_features(self.n_comps)
-        data = paired_data(arguments, objects, ["source", "target"], [source.values, target.values], joint)
+        data = _paired_data(arguments, objects, ["source", "target"], [source.values, target.values], joint)
         data = replace(data, values=readings([source.kind, target.kind]))
         if shared is not None:
-            data = with_shared(data, shared, samples[1])
+            data = _with_shared(data, shared, samples[1])
         return data
 
     def deciding(self) -> dict[str, Any]:
@@ -184,7 +213,7 @@ class TranslationArguments(Arguments):
     def _neighbor_counts(self, n_cells: int) -> list[int]:
         given = self.n_neighbors
         if given is None:
-            given = [int(np.clip(share * min(n_cells, 1000), 5, 100)) for share in _NEIGHBOR_SHARES]
+            given = [max(int(share * min(n_cells, _MAX_COUNTED_CELLS)), _MIN_NEIGHBORS) for share in _NEIGHBOR_SHARES]
         given = given if isinstance(given, Iterable) else [given]
         counts = sorted({check_integer("n_neighbors", count, at_least=1) for count in given})
         if not counts:
@@ -192,30 +221,11 @@ class TranslationArguments(Arguments):
         return counts
 
 
-def translate(results: Results[Any], forward: bool, key_added: str | None) -> Array:
-    """Return each cell of one side at the mean of its partners."""
-    link = Link.of_two(results, not forward)
-    points = own_features(results, int(forward))
-    if not points.shape[1]:
-        raise ValueError("The targets have no places, since `prepare` got spatial_key=None.")
-    # The means are taken in float32, which would lose digits far from the origin.
-    origin = points.mean(0)
-    moved = transfer_values(link.plan, points - origin) + origin
-    if key_added is not None:
-        commit([annotation(link.target.adata, key_added, link.target.rows, moved)])
-    return moved
-
-
-def foscttm(results: Results[Any], forward: bool) -> float:
-    """Score `translate` on the cells that have the same name in both objects."""
-    moved, fixed = (End.of(results, side).names for side in ((0, 1) if forward else (1, 0)))
-    common = moved.intersection(fixed)
-    if len(common) < 2 or not (moved.is_unique and fixed.is_unique):
-        raise ValueError("FOSCTTM needs `obs_names` that are unique, and that name the same cells in both objects.")
-    translated = translate(results, forward, None)[moved.get_indexer(common)]
-    return _link.foscttm(translated, own_features(results, int(forward))[fixed.get_indexer(common)])
-
-
 def own_features(results: Results[Any], side: int) -> Array:
     """Return a side's own features as they were solved."""
     return results.cell_array("own", side)[:, : results.record.arrays["widths"][side]]
+
+
+def id_order(results: Results[Any], side: int) -> Array:
+    """Return the permutation that sorts a side's cells by their stored ids, which follow them through reordering."""
+    return np.argsort(results.store.slot(side).cells()[results.rows(side), 1])

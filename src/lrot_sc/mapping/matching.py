@@ -1,14 +1,13 @@
-"""Soft plans in which each target is an average of sources near it, and the choice of their setting.
+"""The plan of a `Mixture`: each target divides its mass among its nearest sources, which are its partners.
 
-How a target divides its mass among its nearest sources.
+The shares p of a target y in its partners x_i, whose costs are c_i and whose weights are a_i, minimise
 
-The shares p of a target y minimise
+    <c, p> / epsilon + KL(p | a exp(f)) + centring / 2 * |y - sum_i p_i x_i|^2.
 
-    <cost, p> / blur + KL(p | a) + centring / 2 * |y - sum_i p_i x_i|^2.
-
-The first two terms are entropic transport with a free source marginal. The last is the barycentric cost of weak
-transport (Gozlan et al. 2017): it asks that the partners average to the target. Without it they would mostly lie on the
-side where sources are dense, and a target that is a mixture would come out pure.
+The first two terms are entropic transport. The sources' potential f is that of unbalanced Sinkhorn on these two terms
+alone, and 0 if the sources' marginal is free. The last term is the barycentric cost of weak transport (Gozlan et al.
+2017): it asks that the partners average to the target. Without it they would mostly lie on the side where sources are
+dense, and a target that is a mixture would come out pure.
 """
 
 import time
@@ -16,7 +15,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,91 +25,176 @@ from torch import Tensor
 from lrot_sc._utils.arrays import reciprocal
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.neighbors import nearest
-from lrot_sc._utils.sizes import PROBED_CELLS
+from lrot_sc._utils.sizes import PROBED_CELLS, SAMPLE_SIZE
 from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc.ot.coupling import Diagnostics, is_unmatched
 from lrot_sc.ot.plans import SparsePlan
 from lrot_sc.ot.solve import Solved
 from lrot_sc.ot.solver import Stop
 
-# The farthest of a target's partners gets exp(-this) of the nearest one's share, so the cut-off is hardly felt.
-_FALL = 2.0
-# Steps of steepest ascent on the dual of the barycentric term. Stopping early regularises it further.
-_CENTRING_STEPS = 5
-# A step is this share of Newton's along the gradient, since the curvature grows on the way.
-_DAMPING = 0.7
-# Sinkhorn steps for the sources' marginal. Each shrinks the error by the factor `balance` or better.
-_BALANCING_STEPS = 8
+# The neighbours of a spot in space, as on Visium's hexagonal grid.
+N_SPATIAL_NEIGHBORS = 6
+
+# A target's farthest partner costs this many epsilons more than its nearest, so leaving out the rest changes little.
+_COST_RANGE = 2.0
+# Sinkhorn has converged when the sources' marginal is within this share of the mass of its optimum.
+_MARGINAL_TOLERANCE = 0.01
+# A target's shares have converged at this duality gap. It bounds their KL divergence from the minimiser.
+_GAP_TOLERANCE = 0.05
+# For either iteration. The default parameters need up to about 40, and 150 for features with very heavy tails.
+_MAX_ITER = 500
+
+# Parameters whose mean correlations differ by less than this are tied, and the one listed first is taken.
+_SCORE_TOLERANCE = 3e-4
+# A target's partners are at most this share of the sources, or it could not tell even large cell types apart.
+_MAX_PARTNER_SHARE = 1 / 8
+# A plan has at most this many entries, since more gain little and take most of the time and memory. However many
+# targets there are, each may have the second number of partners.
+_MAX_ENTRIES = 5_000_000
+_PARTNERS_ALWAYS_ALLOWED = 32
+
+# Each source sends this share of its weight to so many nearest targets, so that it has a position even if it is no
+# target's partner.
+_FALLBACK_SHARE = 3e-3
+_N_FALLBACK_TARGETS = 4
+# Smoothing takes this many partners from each neighbour, which keeps the plan sparse.
+_N_BORROWED_PARTNERS = 24
 
 
 @dataclass(frozen=True)
-class Setting:
-    """What is chosen on held-out genes."""
+class MatchingParameters:
+    """One value for each field of `Mixture`, which describes them."""
 
-    n_partners: int = 32  # sets the blur, for each target by the density around it
-    length_power: float = 1.0  # features are divided by this power of their length; 1 compares directions alone
+    n_partners: int = 32
+    length_power: float = 1.0
     centring: float = 0.0
-    balance: float = 0.0  # rho / (rho + epsilon) of the sources' marginal; 0 leaves it free
-    smoothing: float = 0.0  # the share of a target's mass that follows its neighbours
+    balance: float = 0.0
+    smoothing: float = 0.0
 
 
-def blurs(costs: Tensor) -> Tensor:
-    """Return each target's entropy weight, from its costs in rising order."""
-    return ((costs[:, -1:] - costs[:, :1]) / _FALL).clamp(min=1e-6)
+class PartnerShares(NamedTuple):
+    """Each target's shares in its partners, and how far they are from the optimum."""
+
+    shares: Tensor
+    marginal_error: float  # of the sources' marginal, as a share of the mass
+    duality_gap: float  # the largest of any target
+
+    def stop(self) -> Stop:
+        """Return whether both iterations met their tolerance."""
+        if not self.marginal_error <= _MARGINAL_TOLERANCE:
+            found = f"the sources' marginal was still {self.marginal_error:.1%} from its optimum"
+            return Stop(False, f"{found} after {_MAX_ITER} iterations; a lower `balance` needs fewer")
+        if not self.duality_gap <= _GAP_TOLERANCE:
+            found = f"a target's duality gap was still {self.duality_gap:.1e}"
+            return Stop(False, f"{found} after {_MAX_ITER} iterations; a lower `centring` needs fewer")
+        return Stop(
+            True,
+            f"the sources' marginal is within {_MARGINAL_TOLERANCE:.0%} of its optimum, and every target's duality gap "
+            f"is below {_GAP_TOLERANCE:g}",
+        )
 
 
-def partner_shares(costs: Tensor, partners: Tensor, x: Tensor, y: Tensor, a: Tensor, setting: Setting) -> Tensor:
-    """Return the shares of the targets `y` in their `partners` among the sources `x`, whose weights are `a`."""
-    logits = (costs[:, :1] - costs) / blurs(costs) + a.log()[partners]
-    if setting.balance:
-        logits += _source_potential(logits, partners, a, setting.balance)[partners]
-    if setting.centring:
+def partner_shares(
+    costs: Tensor, partners: Tensor, x: Tensor, y: Tensor, a: Tensor, parameters: MatchingParameters
+) -> PartnerShares:
+    """Return the shares of the targets `y` in their `partners` among the sources `x`, whose weights are `a`.
+
+    Each row of `costs` is in rising order.
+    """
+    logits = (costs[:, :1] - costs) / _epsilons(costs) + a.log()[partners]
+    marginal_error = 0.0
+    if parameters.balance:
+        potential, marginal_error = _source_potential(logits, partners, a, parameters.balance)
+        logits += potential[partners]
+    gaps = logits.new_zeros(len(y))
+    if parameters.centring:
         for rows in blocks(len(y), 4 * partners.shape[1] * x.shape[1], device=x.device):
-            logits[rows] = _centred(logits[rows], x[partners[rows]] - y[rows, None], setting.centring)
-    return logits.softmax(1)
+            offsets = x[partners[rows]] - y[rows, None]
+            logits[rows], gaps[rows] = _solve_barycentric(logits[rows], offsets, parameters.centring)
+    return PartnerShares(logits.softmax(1), marginal_error, float(gaps.max()))
 
 
-def _source_potential(logits: Tensor, partners: Tensor, a: Tensor, balance: float) -> Tensor:
+def _epsilons(costs: Tensor) -> Tensor:
+    """Return each target's weight of the entropy. It is smaller where the sources are dense."""
+    return ((costs[:, -1:] - costs[:, :1]) / _COST_RANGE).clamp(min=1e-6)
+
+
+def _source_potential(logits: Tensor, partners: Tensor, a: Tensor, balance: float) -> tuple[Tensor, float]:
+    """Run unbalanced Sinkhorn (Chizat et al. 2018). Return the sources' potential f, and the error of their marginal.
+
+    At the optimum, that marginal is proportional to ``a * exp(-f * (1 - balance) / balance)``.
+    """
     potential = torch.zeros_like(a)
-    for _ in range(_BALANCING_STEPS):
+    for iteration in range(_MAX_ITER + 1):
         shares = (logits + potential[partners]).softmax(1)
-        sent = torch.zeros_like(a).index_add_(0, partners.flatten(), shares.flatten()) / len(shares)
-        potential = balance * (potential - (sent / a).clamp(min=1e-9).log())
-    return potential
+        marginal = torch.zeros_like(a).index_add_(0, partners.flatten(), shares.flatten()) / len(shares)
+        optimal = (a.log() - potential * (1 - balance) / balance).softmax(0)
+        error = float((marginal - optimal).abs().sum())
+        if error <= _MARGINAL_TOLERANCE or iteration == _MAX_ITER:
+            break
+        potential = balance * (potential - (marginal / a).clamp(min=1e-9).log())
+    return potential, error
 
 
-def _centred(logits: Tensor, offsets: Tensor, centring: float) -> Tensor:
-    """Tilt the logits so that the mean of each target's offsets to its partners shrinks."""
-    dual = torch.zeros_like(offsets[:, 0])
-    for _ in range(_CENTRING_STEPS):
+def _solve_barycentric(logits: Tensor, offsets: Tensor, centring: float) -> tuple[Tensor, Tensor]:
+    """Return the logits with the barycentric term, and each target's duality gap. `offsets` holds the x_i - y.
+
+    The shares are ``softmax(logits + offsets @ u)``, where each target's u maximises the concave dual
+
+        -logsumexp(logits + offsets @ u) - |u|^2 / (2 centring).
+
+    The duality gap is ``centring / 2 * |gradient|^2``. The ascent is by conjugate gradients (Hestenes and Stiefel).
+    """
+    all_logits, all_gaps = logits.clone(), logits.new_zeros(len(logits))
+    rows = torch.arange(len(logits), device=logits.device)
+    dual, direction, previous_gradient = offsets.new_zeros(3, len(offsets), offsets.shape[2])
+    for iteration in range(_MAX_ITER + 1):
         shares = logits.softmax(1)
         gradient = -(shares[:, None] @ offsets)[:, 0] - dual / centring
-        tilt = (gradient[:, None] @ offsets.mT)[:, 0]
-        tilt -= (shares * tilt).sum(1, keepdim=True)
-        slope = gradient.square().sum(1, keepdim=True)
-        curvature = (shares * tilt.square()).sum(1, keepdim=True) + slope / centring
-        step = _DAMPING * slope * reciprocal(curvature)
-        dual += step * gradient
-        logits = logits + step * tilt
-    return logits
+        gaps = centring / 2 * gradient.square().sum(1)
+        is_active = gaps > _GAP_TOLERANCE
+        n_active = int(is_active.sum()) if iteration < _MAX_ITER else 0
+        # Dropping the targets that have converged copies the offsets, so it waits until they are half of the rest.
+        if 2 * n_active <= len(rows):
+            all_logits[rows], all_gaps[rows] = logits, gaps
+            if not n_active:
+                break
+            kept = is_active.nonzero()[:, 0]
+            rows, is_active, logits, shares, offsets = (v[kept] for v in (rows, is_active, logits, shares, offsets))
+            dual, direction, gradient, previous_gradient = (
+                v[kept] for v in (dual, direction, gradient, previous_gradient)
+            )
+
+        change = gradient - previous_gradient
+        beta = (_dot(gradient, change) * reciprocal(-_dot(direction, change))).clamp(min=0)
+        direction = gradient + beta * direction
+        direction = torch.where(_dot(direction, gradient) > 0, direction, gradient)
+
+        logit_change = (direction[:, None] @ offsets.mT)[:, 0]
+        logit_change -= _dot(shares, logit_change)
+        curvature = _dot(shares, logit_change.square()) + _dot(direction, direction) / centring
+        newton_step = _dot(direction, gradient) * reciprocal(curvature)
+        # Along the direction, the curvature grows by at most exp(step * largest). This step maximises the lower bound
+        # that follows, so the dual never falls. Newton's own step overshoots where `centring` is large.
+        largest = logit_change.amax(1, keepdim=True).clamp(min=1e-12)
+        step = torch.log1p(largest * newton_step) / largest * is_active[:, None]
+        dual, logits, previous_gradient = dual + step * direction, logits + step * logit_change, gradient
+    return all_logits, all_gaps
 
 
-def averages(shares: Tensor, partners: Tensor, values: Tensor) -> Tensor:
-    """Return each target's mean of its partners' rows of `values`."""
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    """Return the inner products of the rows, as a column."""
+    return (first * second).sum(1, keepdim=True)
+
+
+def partner_means(shares: Tensor, partners: Tensor, values: Tensor) -> Tensor:
+    """Return each target's weighted mean of its partners' rows of `values`."""
     return torch.nn.functional.embedding_bag(partners, values, per_sample_weights=shares, mode="sum")
 
 
-def shortened(points: Tensor, power: float) -> Tensor:
+def normalize_lengths(points: Tensor, power: float) -> Tensor:
     """Return the points, each divided by a power of its length."""
     return points / points.norm(dim=1, keepdim=True).clamp(min=1e-12) ** power
-
-
-# A later value must raise the mean correlation by this much.
-_LEAST_GAIN = 3e-4
-# A target's partners are at most this share of the sources, or it could not tell even large cell types apart.
-_MOST_SOURCES = 1 / 8
-# Beyond 32 a target, the plan has at most this many of them. More gain little, and are most of the time and memory.
-_MOST_ENTRIES = 5_000_000
 
 
 def correlations(predicted: Tensor, measured: Tensor) -> Tensor:
@@ -119,101 +203,102 @@ def correlations(predicted: Tensor, measured: Tensor) -> Tensor:
     return (first * second).sum(0)
 
 
-def choose_setting(
+def choose_parameters(
     features: tuple[Tensor, Tensor],
     genes: tuple[Tensor, Tensor],
     a: Tensor,
     neighbors: Tensor | None,
     grid: dict[str, Sequence[Any]],
     rng: np.random.Generator,
-) -> tuple[Setting, float]:
-    """Return the best setting of a grid, and the held-out genes' mean correlation under it.
+) -> tuple[MatchingParameters, float]:
+    """Return the parameters of a grid that predict the held-out `genes` best, and the mean correlation under them.
 
-    Tuples are sources, then targets.
+    The grid is searched two parameters at a time. Tuples hold the sources, then the targets.
     """
     x, y = features
-    most = min(_MOST_SOURCES * len(x), max(_MOST_ENTRIES / len(y), 32))
+    source_genes, target_genes = genes
+    max_partners = min(_MAX_PARTNER_SHARE * len(x), max(_MAX_ENTRIES / len(y), _PARTNERS_ALWAYS_ALLOWED))
     counts = sorted(min(count, len(x)) for count in grid["n_partners"])
     if len(counts) > 1:
-        counts = [count for count in counts if count <= most] or [max(min(counts[0], int(most)), 1)]
+        counts = [count for count in counts if count <= max_partners] or [max(min(counts[0], int(max_partners)), 1)]
     scored = torch.from_numpy(rng.permutation(len(y))[:PROBED_CELLS]).to(y.device)
     # The scored targets come first, and then those of their neighbours that are not among them.
     around = scored[:0] if neighbors is None else neighbors[scored].unique()
     targets = torch.cat([scored, around[~torch.isin(around, scored)]])
-    places = targets.new_zeros(len(y)).index_copy_(0, targets, torch.arange(len(targets), device=y.device))
+    positions = targets.new_zeros(len(y)).index_copy_(0, targets, torch.arange(len(targets), device=y.device))
 
     @cache
-    def support(length_power: float) -> tuple[Tensor, Tensor]:
-        distances, partners = nearest(shortened(x, length_power), shortened(y[targets], length_power), counts[-1])
+    def costs_and_partners(length_power: float) -> tuple[Tensor, Tensor]:
+        sources, queries = normalize_lengths(x, length_power), normalize_lengths(y[targets], length_power)
+        distances, partners = nearest(sources, queries, counts[-1])
         return distances.square(), partners
 
     @cache
-    def predicted(setting: Setting, n_targets: int) -> Tensor:
-        costs, partners = (part[:n_targets, : setting.n_partners] for part in support(setting.length_power))
-        return averages(partner_shares(costs, partners, x, y[targets[:n_targets]], a, setting), partners, genes[0])
+    def predict(parameters: MatchingParameters, n_targets: int) -> Tensor:
+        costs, partners = (z[:n_targets, : parameters.n_partners] for z in costs_and_partners(parameters.length_power))
+        shares = partner_shares(costs, partners, x, y[targets[:n_targets]], a, parameters).shares
+        return partner_means(shares, partners, source_genes)
 
-    def score_alone(setting: Setting) -> float:
-        return float(correlations(predicted(setting, len(scored)), genes[1][scored]).mean())
+    def score(parameters: MatchingParameters) -> float:
+        return float(correlations(predict(parameters, len(scored)), target_genes[scored]).mean())
 
-    def score_together(setting: Setting) -> float:
-        values = predicted(replace(setting, smoothing=0.0), len(targets))
-        own = values[: len(scored)]
-        smoothed = own if neighbors is None else own.lerp(values[places[neighbors[scored]]].mean(1), setting.smoothing)
-        return float(correlations(smoothed, genes[1][scored]).mean())
+    def score_with_neighbors(parameters: MatchingParameters) -> float:
+        unsmoothed = predict(replace(parameters, smoothing=0.0), len(targets))
+        predicted = unsmoothed[: len(scored)]
+        if neighbors is not None:
+            predicted = predicted.lerp(unsmoothed[positions[neighbors[scored]]].mean(1), parameters.smoothing)
+        return float(correlations(predicted, target_genes[scored]).mean())
 
-    def trials(setting: Setting, *names: str, **values: Sequence[Any]) -> list[Setting]:
-        tried = {name: grid[name] for name in names} | values
-        return [replace(setting, **dict(zip(tried, point, strict=True))) for point in product(*tried.values())]
+    def varied(parameters: MatchingParameters, **values: Sequence[Any]) -> list[MatchingParameters]:
+        return [replace(parameters, **dict(zip(values, point, strict=True))) for point in product(*values.values())]
 
-    setting = _best(score_alone, trials(Setting(), "length_power", n_partners=counts))
-    # Centring sharpens a plan, so it may want more partners.
-    wider = [count for count in counts if setting.n_partners <= count <= 4 * setting.n_partners]
-    setting = _best(score_alone, trials(setting, "centring", n_partners=wider))
-    setting = _best(score_together, trials(setting, "balance", "smoothing"))
-    return setting, score_together(setting)
-
-
-def _best(score: Callable[[Setting], float], settings: Iterable[Setting]) -> Setting:
-    scores = {setting: score(setting) for setting in settings}
-    return next(setting for setting, value in scores.items() if value >= max(scores.values()) - _LEAST_GAIN)
+    best = _best(score, varied(MatchingParameters(), length_power=grid["length_power"], n_partners=counts))
+    # Centring sharpens a plan, so up to four times as many partners are tried with it.
+    wider = [count for count in counts if best.n_partners <= count <= 4 * best.n_partners]
+    best = _best(score, varied(best, centring=grid["centring"], n_partners=wider))
+    best = _best(score_with_neighbors, varied(best, balance=grid["balance"], smoothing=grid["smoothing"]))
+    return best, score_with_neighbors(best)
 
 
-# Every source gives this share of its weight to its nearest targets, so that one which no target picks has a place.
-_TRACE = 3e-3
-# A neighbour passes on this many of its partners, which keeps the plan sparse.
-_PASSED_ON = 24
+def _best(score: Callable[[MatchingParameters], float], candidates: Iterable[MatchingParameters]) -> MatchingParameters:
+    scores = {candidate: score(candidate) for candidate in candidates}
+    return next(candidate for candidate, value in scores.items() if value >= max(scores.values()) - _SCORE_TOLERANCE)
 
 
-def soft_plan(
-    features: tuple[Tensor, Tensor], weights: tuple[Tensor, Tensor], neighbors: Tensor | None, setting: Setting
+def solve_mixture(
+    features: tuple[Tensor, Tensor],
+    weights: tuple[Tensor, Tensor],
+    neighbors: Tensor | None,
+    parameters: MatchingParameters,
 ) -> Solved:
     """Return the plan that gives each target its weight.
 
-    Tuples are sources, then targets. `neighbors` holds other targets near each one.
+    Tuples hold the sources, then the targets. `neighbors` holds other targets near each one.
     """
     start = time.perf_counter()
     x, y = features
     a, b = weights
     # A source with no weight is nobody's partner.
     used = a.nonzero()[:, 0]
-    sources, targets = (shortened(z, setting.length_power) for z in features)
-    distances, partners = nearest(sources[used], targets, setting.n_partners)
+    sources, targets = (normalize_lengths(z, parameters.length_power) for z in features)
+    distances, partners = nearest(sources[used], targets, parameters.n_partners)
     costs = distances.square()
-    shares = partner_shares(costs, partners, x[used], y, a[used], setting)
+    solution = partner_shares(costs, partners, x[used], y, a[used], parameters)
+    shares, partners = solution.shares, used[partners]
     cost = float(b @ (shares * costs).sum(1))
 
-    partners = used[partners]
-    placed = _placed(sources, partners, b > 0)
-    if setting.smoothing and neighbors is not None:
-        passed_on = _from_neighbors(shares, partners, neighbors)
-        partners = torch.cat([partners, passed_on], dim=1)
-        theirs = torch.full_like(passed_on, setting.smoothing / passed_on.shape[1], dtype=shares.dtype)
-        shares = torch.cat([shares * (1 - setting.smoothing), theirs], dim=1)
-    shares = shares * placed[partners]
-    matrix = _rows(shares * (b / shares.sum(1))[:, None], partners, len(x))
+    presence = _presence(sources, partners[b > 0])
+    if parameters.smoothing and neighbors is not None:
+        borrowed = _partners_of_neighbors(shares, partners, neighbors)
+        borrowed_shares = torch.full_like(borrowed, parameters.smoothing / borrowed.shape[1], dtype=shares.dtype)
+        partners = torch.cat([partners, borrowed], dim=1)
+        shares = torch.cat([shares * (1 - parameters.smoothing), borrowed_shares], dim=1)
+    shares = shares * presence[partners]
+    matrix = _sparse_rows(shares * (b / shares.sum(1))[:, None], partners, len(x))
     weighted = b.nonzero()[:, 0]
-    homes = weighted[nearest(targets[weighted], sources, 4)[1]]
-    matrix += _rows((_TRACE * a * placed / homes.shape[1])[:, None].expand(homes.shape), homes, len(y)).T
+    fallbacks = weighted[nearest(targets[weighted], sources, _N_FALLBACK_TARGETS)[1]]
+    fallback_mass = _FALLBACK_SHARE * a * presence / fallbacks.shape[1]
+    matrix += _sparse_rows(fallback_mass[:, None].expand(fallbacks.shape), fallbacks, len(y)).T
     received = np.asarray(matrix.sum(1, dtype=np.float64)).ravel()
     a, b = a.cpu(), b.cpu()
     matrix = sp.diags(b.numpy() / np.where(received > 0, received, 1)).astype(np.float32) @ matrix
@@ -221,12 +306,12 @@ def soft_plan(
 
     marginals = plan.sums()
     error = float((marginals[1] - b).abs().sum())
-    stop = Stop(True, "each target's shares were found in a fixed number of steps")
+    stop = solution.stop()
     diagnostics = Diagnostics(
         solver="auto",
         algorithm="mixture",
         device=str(x.device).removesuffix(":0"),
-        converged=True,
+        converged=stop.converged,
         stop_reason=stop.reason,
         cost=cost,
         objective=cost,
@@ -237,25 +322,28 @@ def soft_plan(
         seconds=time.perf_counter() - start,
         history={"objective": np.array([cost]), "marginal_error": np.array([error])},
     )
-    return Solved(plan, diagnostics, stop, {"epsilon": np.array([float(blurs(costs).median())])})
+    return Solved(plan, diagnostics, stop, {"epsilon": np.array([float(_epsilons(costs).median())])})
 
 
-def _placed(sources: Tensor, partners: Tensor, is_weighted: Tensor) -> Tensor:
-    """Return 1 for a source that has a place, and next to 0 for one of a kind that the targets lack.
+def _presence(sources: Tensor, partners: Tensor) -> Tensor:
+    """Return 1 for a source of a kind that the targets hold, and nearly 0 for the others.
 
-    Few targets cannot pick every source. So a source is judged together with those most like it: they have no place if
-    they are among a target's nearest less than a tenth as often as their number would give.
+    A few targets cannot pick every source. So a source is judged together with those most like it: they are absent if
+    they are among a target's nearest far less often than their number would give.
     """
-    picks = partners[is_weighted, :8].flatten()
-    sample = sources[:: len(sources) // 5000 + 1]
-    alike = nearest(sample, sample, min(30, len(sample) // 10 + 1))[1]
-    own = nearest(sample, sources, 1)[1][:, 0]
-    found = own[picks].bincount(minlength=len(sample))[alike].sum(1)
-    expected = own.bincount(minlength=len(sample))[alike].sum(1) * len(picks) / len(sources)
-    return torch.where(found + 1 < expected / 10, 1e-6, 1.0)[own]
+    n_nearest = 8  # the fewest partners that the default tries, so that its choice does not change the verdict
+    group_size = 30  # enough for a steady count; a small reference is cut into ten groups instead
+    rarity = 10  # sampling alone does not make a kind this many times rarer
+    picks = partners[:, :n_nearest].flatten()
+    sample = sources[:: len(sources) // SAMPLE_SIZE + 1]
+    groups = nearest(sample, sample, min(group_size, len(sample) // 10 + 1))[1]
+    representatives = nearest(sample, sources, 1)[1][:, 0]
+    observed = representatives[picks].bincount(minlength=len(sample))[groups].sum(1)
+    expected = representatives.bincount(minlength=len(sample))[groups].sum(1) * len(picks) / len(sources)
+    return torch.where(observed + 1 < expected / rarity, 1e-6, 1.0)[representatives]
 
 
-def _rows(values: Tensor, columns: Tensor, width: int) -> sp.csr_matrix:
+def _sparse_rows(values: Tensor, columns: Tensor, width: int) -> sp.csr_matrix:
     """Return, on the host, the matrix with these entries in each row."""
     starts = np.arange(len(values) + 1) * values.shape[1]
     entries = values.cpu().numpy().flatten(), columns.int().cpu().numpy().flatten(), starts
@@ -264,14 +352,13 @@ def _rows(values: Tensor, columns: Tensor, width: int) -> sp.csr_matrix:
     return matrix
 
 
-def _from_neighbors(shares: Tensor, partners: Tensor, neighbors: Tensor) -> Tensor:
-    """Return some partners of each target's neighbours, which stand for all of them in equal parts."""
-    # The partners at even steps of a neighbour's cumulative share are without bias.
-    count = min(shares.shape[1], _PASSED_ON)
+def _partners_of_neighbors(shares: Tensor, partners: Tensor, neighbors: Tensor) -> Tensor:
+    """Return a systematic sample of the partners of each target's neighbours, drawn in proportion to their shares."""
+    count = min(shares.shape[1], _N_BORROWED_PARTNERS)
     cumulative = shares.cumsum(1)
     columns = []
-    for place, rows in enumerate(neighbors.T):
-        steps = (torch.arange(count, device=shares.device) + (place + 0.5) / neighbors.shape[1]) / count
+    for position, rows in enumerate(neighbors.T):
+        steps = (torch.arange(count, device=shares.device) + (position + 0.5) / neighbors.shape[1]) / count
         picks = torch.searchsorted(cumulative, steps.repeat(len(shares), 1)).clamp_(max=shares.shape[1] - 1)
         columns.append(partners.gather(1, picks)[rows])
     return torch.cat(columns, dim=1)

@@ -7,27 +7,30 @@ from typing import Any, Literal, Self
 import pandas as pd
 from anndata import AnnData
 
-from lrot_sc._utils.arrays import ArrayLike
+from lrot_sc._utils.arrays import Array, ArrayLike
 from lrot_sc._utils.docstrings import ANALYSIS, documented
 from lrot_sc.base import labels as _labels
 from lrot_sc.base import link as _link
 from lrot_sc.base import problem as _problem
 from lrot_sc.base import transitions as _transitions
 from lrot_sc.base import transport as _transport
-from lrot_sc.base.link import Link, Matrix
+from lrot_sc.base.link import End, Link, Matrix
 from lrot_sc.base.problem import Problem
 from lrot_sc.base.transport import Transport
 from lrot_sc.base.workflow import Workflow
+from lrot_sc.io.annotations import annotation
 from lrot_sc.io.fields import check_adata
 from lrot_sc.io.layouts import PairedStore
-from lrot_sc.mapping.labels import unmatched_side
-from lrot_sc.ot.coupling import Coupling
+from lrot_sc.io.store import commit
+from lrot_sc.mapping.data import own_features
+from lrot_sc.mapping.labels import is_mixture
+from lrot_sc.ot.coupling import Coupling, is_unmatched
 from lrot_sc.ot.path import RegularizationPath
 
 
 @documented(ANALYSIS)
 class PairedProblem(Problem):
-    """One pair. With ``forward=False`` an analysis runs from the target to the source."""
+    """The base of the problems between two objects. With ``forward=False``, a question runs from target to source."""
 
     solve = _problem.solve
     tune = _problem.tune
@@ -223,7 +226,16 @@ class PairedProblem(Problem):
         --------
         >>> mp.unmatched().mean()
         """
-        return unmatched_side(self._results(), int(not forward), key_added)
+        results = self._results()
+        side = int(not forward)
+        flags = is_unmatched(results.plan((0, 1)).marginals[side], results.weights(side, side))
+        if not forward and is_mixture(results):
+            # A mixture gives every target its weight, also one that is like no source.
+            flags = flags | _labels.is_foreign(results.cell_array("matched", 0), results.cell_array("matched", 1))
+        end = End.of(results, side)
+        if key_added is not None:
+            commit([annotation(end.adata, key_added, end.rows, flags)])
+        return pd.Series(flags, end.names, name="unmatched")
 
     def regularization_path(self, *, relaxed: Literal["both", "source", "target"] = "both") -> RegularizationPath:
         """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small objects.
@@ -241,3 +253,17 @@ class PairedProblem(Problem):
         method = self._default_method(data, {"alpha": 0})
         assert isinstance(method, Transport)
         return _transport.path_along(data, replace(method, alpha=0), (0, 1), relaxed)
+
+    def _barycentric_projection(self, forward: bool, key_added: str | None) -> Array:
+        """Return each source at the mean of its partners' own features; if not `forward`, each target."""
+        results = self._results()
+        link = Link.of_two(results, not forward)
+        points = own_features(results, int(forward))
+        if not points.shape[1]:
+            raise ValueError("The targets have no places, since `prepare` got spatial_key=None.")
+        # The means are taken in float32, which would lose digits far from the origin.
+        origin = points.mean(0)
+        projected = _link.transfer_values(link.plan, points - origin) + origin
+        if key_added is not None:
+            commit([annotation(link.target.adata, key_added, link.target.rows, projected)])
+        return projected

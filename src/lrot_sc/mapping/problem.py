@@ -1,6 +1,7 @@
 """The problem classes of mapping and of translation."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -9,14 +10,15 @@ from anndata import AnnData
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.docstrings import PREPARE, documented
 from lrot_sc._utils.validation import MissingKeyError, check_flag
+from lrot_sc.base import link as _link
 from lrot_sc.base.method import Method
 from lrot_sc.base.transport import Transport
 from lrot_sc.io.features import FeatureSpec
 from lrot_sc.io.values import Stated
-from lrot_sc.mapping import data as _data
 from lrot_sc.mapping import proportions as _proportions
 from lrot_sc.mapping.checks import mapping_checks
-from lrot_sc.mapping.data import MappingArguments, TranslationArguments
+from lrot_sc.mapping.data import MappingArguments, TranslationArguments, own_features
+from lrot_sc.mapping.deconvolution import Deconvolution
 from lrot_sc.mapping.methods import GromovWasserstein, Mixture
 from lrot_sc.mapping.paired import PairedProblem
 
@@ -28,8 +30,9 @@ class MappingProblem(PairedProblem):
     By default each spot is a :class:`~lrot_sc.methods.Mixture` of the cells most like it, and the section may hold any
     part of the reference. For :meth:`proportions`, the reference may also be one profile for each type.
 
-    Naming `alpha` in :meth:`solve` gives low-rank FGW between expression and physical distance instead, by default with
-    ``tau_a=0.5``. ``alpha=0.1`` is a good start.
+    Naming `alpha` in :meth:`solve` asks for :class:`~lrot_sc.methods.Transport` instead: low-rank FGW between
+    expression and physical distance, by default with ``tau_a=0.5``. ``alpha=0.1`` is a good start. No other argument
+    changes the method. A mixture has no `rank`, for example, so that is refused without `alpha` or `method`.
 
     Parameters
     ----------
@@ -56,6 +59,10 @@ class MappingProblem(PairedProblem):
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
         return Transport(tau_a=0.5) if "alpha" in named else Mixture()
 
+    @cached_property
+    def _deconvolutions(self) -> _proportions.FitCache:
+        return {}
+
     def prepare(
         self,
         *,
@@ -68,6 +75,7 @@ class MappingProblem(PairedProblem):
         values: Stated = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
+        use_raw: bool = False,
     ) -> Self:
         """Read and check the data. Nothing is written.
 
@@ -87,6 +95,9 @@ class MappingProblem(PairedProblem):
             effect, and spots of different sections are never neighbours.
         a, b
             Columns of the cells' and the section's ``obs`` with weights.
+        use_raw
+            Whether to read the shared genes from the ``.raw`` of each object that has one, both for the plan and for
+            :meth:`proportions`. At least one must have it. `values` then says what ``.raw`` holds.
 
         Returns
         -------
@@ -106,6 +117,7 @@ class MappingProblem(PairedProblem):
             values=values,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
+            use_raw=check_flag("use_raw", use_raw),
         )
         self._workflow.prepare(arguments)
         return self
@@ -128,10 +140,15 @@ class MappingProblem(PairedProblem):
         --------
         >>> mp.locate(key_added="X_spatial")
         """
-        return _data.translate(self._results(), True, key_added)
+        return self._barycentric_projection(True, key_added)
 
-    def proportions(self, key: str, *, mixed: bool | None = None, key_added: str | None = None) -> pd.DataFrame:
+    def proportions(
+        self, key: str, *, mixed: bool | None = None, key_added: str | None = None, method: Deconvolution | None = None
+    ) -> pd.DataFrame:
         """Return each spot's shares of the cell types, counted in cells.
+
+        The problem keeps the fit in memory, so further calls of this, :meth:`proportion_errors` and :meth:`split` with
+        the same `key` and `method` read it. It is fitted again if the labels, the counts or the plan have changed.
 
         Parameters
         ----------
@@ -142,6 +159,8 @@ class MappingProblem(PairedProblem):
             False takes the shares of a spot's partners in the plan instead, which is all that an embedding allows.
         key_added
             Also write the table to the section's ``obsm[key_added]``.
+        method
+            A :class:`~lrot_sc.methods.Deconvolution`, by default with its default fields.
 
         Returns
         -------
@@ -152,9 +171,9 @@ class MappingProblem(PairedProblem):
         >>> shares = mp.proportions("cell_type", mixed=False, key_added="shares")
         """
         mixed = None if mixed is None else check_flag("mixed", mixed)
-        return _proportions.proportions(self._results(), key, mixed, key_added)
+        return _proportions.proportions(self._results(), self._deconvolutions, key, mixed, method, key_added)
 
-    def proportion_errors(self, key: str) -> pd.DataFrame:
+    def proportion_errors(self, key: str, *, method: Deconvolution | None = None) -> pd.DataFrame:
         """Return the standard errors of :meth:`proportions`.
 
         They grow with few counts, with types that are alike, and where a spot is badly explained. They also allow for
@@ -164,6 +183,8 @@ class MappingProblem(PairedProblem):
         ----------
         key
             A column of the cells' ``obs``.
+        method
+            A :class:`~lrot_sc.methods.Deconvolution`, by default with its default fields.
 
         Returns
         -------
@@ -175,9 +196,9 @@ class MappingProblem(PairedProblem):
         >>> unmixed = lr.MappingProblem(reference, wells).prepare(spatial_key=None).solve()
         >>> unmixed.proportion_errors("cell_type").median()
         """
-        return _proportions.proportion_errors(self._results(), key)
+        return _proportions.proportion_errors(self._results(), self._deconvolutions, key, method)
 
-    def split(self, key: str) -> AnnData:
+    def split(self, key: str, *, method: Deconvolution | None = None) -> AnnData:
         """Return each type's part of each spot's counts, to compare one type's expression between regions.
 
         A gene's count is divided by how much of it each type in the spot is expected to give. So a change in a gene
@@ -187,6 +208,8 @@ class MappingProblem(PairedProblem):
         ----------
         key
             A column of the cells' ``obs``.
+        method
+            A :class:`~lrot_sc.methods.Deconvolution`, by default with its default fields.
 
         Returns
         -------
@@ -198,16 +221,17 @@ class MappingProblem(PairedProblem):
         --------
         >>> parts = unmixed.split("cell_type")
         """
-        return _proportions.split(self._results(), key)
+        return _proportions.split(self._results(), self._deconvolutions, key, method)
 
 
 @documented(PREPARE)
 class TranslationProblem(PairedProblem):
-    """Matches the cells of two modalities by their inner geometry (GW), and by shared features if there are any (FGW).
+    """Matches the cells of two modalities by the features that they share, or else by the distances within each (GW).
 
-    Without shared features this is GW. With them, the default is the soft plan of :class:`~lrot_sc.MappingProblem`, and
-    naming any option of :meth:`solve` gives FGW instead, by default with ``alpha=0.5``. For GW and FGW, the other
-    defaults are ``tau_a=tau_b=1`` and ``refine=False``.
+    Without shared features, the default is :class:`~lrot_sc.methods.GromovWasserstein`. With them it is a
+    :class:`~lrot_sc.methods.Mixture`, as in :class:`~lrot_sc.MappingProblem`, and naming `alpha` in :meth:`solve` asks
+    for FGW instead. No other argument changes the method. A mixture has no `rank`, for example, so that is refused
+    without `alpha` or `method`. For GW and FGW, the defaults are ``tau_a=tau_b=1`` and ``refine=False``.
 
     Parameters
     ----------
@@ -343,7 +367,7 @@ class TranslationProblem(PairedProblem):
         --------
         >>> tr.translate(key_added="X_rna")
         """
-        return _data.translate(self._results(), forward, key_added)
+        return self._barycentric_projection(forward, key_added)
 
     def foscttm(self, *, forward: bool = True) -> float:
         """Return the fraction of samples closer than the true match, after :meth:`translate`: 0 at best, 0.5 by chance.
@@ -363,4 +387,10 @@ class TranslationProblem(PairedProblem):
         --------
         >>> tr.foscttm()
         """
-        return _data.foscttm(self._results(), forward)
+        results = self._results()
+        moved, fixed = (_link.End.of(results, side).names for side in ((0, 1) if forward else (1, 0)))
+        common = moved.intersection(fixed)
+        if len(common) < 2 or not (moved.is_unique and fixed.is_unique):
+            raise ValueError("FOSCTTM needs `obs_names` that are unique, and that name the same cells in both objects.")
+        translated = self.translate(forward=forward)[moved.get_indexer(common)]
+        return _link.foscttm(translated, own_features(results, int(forward))[fixed.get_indexer(common)])

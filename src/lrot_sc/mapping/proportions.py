@@ -1,13 +1,14 @@
 """The shares of cell types in the spots of a section, their errors, and each type's part of the counts."""
 
+import zlib
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-import torch
 from anndata import AnnData
-from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, reciprocal, shares, to_host
+from lrot_sc._utils.arrays import Array, shares
 from lrot_sc._utils.devices import working_on
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.settings import running_clock
@@ -15,108 +16,117 @@ from lrot_sc._utils.validation import warn
 from lrot_sc.base.link import End, Link, at_places_of, transfer_values
 from lrot_sc.base.method import device_of
 from lrot_sc.io.annotations import annotation
+from lrot_sc.io.expression import open_expression, rows_of
+from lrot_sc.io.features import locate
 from lrot_sc.io.fields import in_memory
+from lrot_sc.io.results import Results
 from lrot_sc.io.store import commit
-from lrot_sc.mapping.deconvolution import NO_COUNTS, TYPE_SIZE_ERROR, Mapped, Section, Unmixed, read_counts, unmix
+from lrot_sc.io.values import Reading, molecules, stated_for
+from lrot_sc.mapping.data import MappingArguments, id_order, own_features
+from lrot_sc.mapping.deconvolution import Deconvolution, DeconvolutionFit, ReferenceCells, Spots, deconvolve
 from lrot_sc.mapping.labels import calibrated, can_calibrate
+from lrot_sc.mapping.shared_genes import usable_genes
 
-# The relative error in the mean size of a spot's cells: about five of them, whose sizes vary by 40%.
-_CELL_SIZE_ERROR = 0.18
-_MOST_AMBIENT = 0.3
+MappingResults = Results[MappingArguments]
+# For each column of labels and method, the last fit and the checksums of what it was fitted to.
+FitCache = dict[tuple[str, Deconvolution], tuple[list[Any], DeconvolutionFit]]
+
+_NO_COUNTS = "Mixtures of cells add up in counts, and the shared features are an embedding or have negative values."
+_NAME_COUNTS = "In `prepare`, name the counts in `joint_attr`, or pass use_raw=True if they are in `.raw`."
+# In `split`, a type with less than this share of a spot's molecules is taken to be absent. That keeps it sparse.
+_MIN_SHARE = 0.01
 
 
-def proportions(results: Mapped, key: str, mixed: bool | None, key_added: str | None) -> pd.DataFrame:
+class _DeconvolutionInput(NamedTuple):
+    """Both objects with their rows in the order of their ids, so that a fit does not depend on the present order."""
+
+    cells: ReferenceCells
+    spots: Spots
+    spot_positions: Array  # the row in `spots` of each of the section's present rows
+    var: Any  # of the spots' genes
+
+
+def proportions(
+    results: MappingResults,
+    cache: FitCache,
+    key: str,
+    mixed: bool | None,
+    method: Deconvolution | None,
+    key_added: str | None,
+) -> pd.DataFrame:
     """Return each spot's shares of the labels: from its counts, or if not `mixed` from its partners in the plan."""
-    spots = End.of(results, 1)
+    if mixed is False and method is not None:
+        raise ValueError("`method` says how the counts are divided, but mixed=False reads the plan. Pass only one.")
     labels = _labels(results, key)
-    unmixed = None if mixed is False else _unmixed(results, labels, is_needed=bool(mixed))
-    if unmixed is None:
-        values = _by_partners(results, labels)
+    data = None if mixed is False else _read_input(results, labels, required=bool(mixed) or method is not None)
+    if data is None:
+        table = _table(results, labels, _shares_of_partners(results, labels))
+        table.attrs["mixed"] = False
     else:
-        values = np.zeros((len(spots.rows), len(labels.categories)))
-        for section in unmixed.sections:
-            with working_on(section.amounts.device):
-                cells = to_host(_shares(unmixed, section))
-            values[section.rows, : cells.shape[1]] = shares(cells, 1)
-    table = pd.DataFrame(values, spots.names, list(labels.categories))
-    table.attrs["mixed"] = unmixed is not None
-    if unmixed is not None:
-        table.attrs["smoothing"] = [section.smoothing for section in unmixed.sections]
+        fit = _fit_once(results, cache, key, data, method)
+        table = _table(results, labels, fit.proportions[data.spot_positions])
+        table.attrs |= {"mixed": True, "smoothing": list(fit.smoothing)}
     if key_added is not None:
-        commit([annotation(spots.adata, key_added, spots.rows, table)])
+        section = End.of(results, 1)
+        commit([annotation(section.adata, key_added, section.rows, table)])
     return table
 
 
-def proportion_errors(results: Mapped, key: str) -> pd.DataFrame:
+def proportion_errors(results: MappingResults, cache: FitCache, key: str, method: Deconvolution | None) -> pd.DataFrame:
     """Return the standard errors of the shares."""
-    spots = End.of(results, 1)
     labels = _labels(results, key)
-    unmixed = _unmixed(results, labels, is_needed=True)
-    assert unmixed is not None
-    errors = np.zeros((len(spots.rows), len(labels.categories)))
-    with working_on(device_of(results)):
-        for section in unmixed.sections:
-            variances = _counting_errors(unmixed, section).square() + _variances_beyond_counts(unmixed, section)
-            errors[section.rows, : unmixed.reference.types.shape[1]] = to_host(variances.sqrt().clamp(max=0.5))
-    return pd.DataFrame(errors, spots.names, list(labels.categories))
+    data = _read_input(results, labels, required=True)
+    assert data is not None
+    return _table(results, labels, _fit_once(results, cache, key, data, method).errors[data.spot_positions])
 
 
-def split(results: Mapped, key: str) -> AnnData:
+def split(results: MappingResults, cache: FitCache, key: str, method: Deconvolution | None) -> AnnData:
     """Return each type's expected part of each spot's counts, given their sum."""
-    spots = End.of(results, 1)
     labels = _labels(results, key)
-    unmixed = _unmixed(results, labels, is_needed=True)
-    assert unmixed is not None
-    reference, counts = unmixed.reference, unmixed.counts
-    types = to_host(reference.types)
+    data = _read_input(results, labels, required=True)
+    assert data is not None
+    fit = _fit_once(results, cache, key, data, method)
+    counts, membership = data.spots.counts, fit.membership
     # A gene's factor is the same for all types, and cancels. A gene that the reference lacks follows all molecules.
-    profiles = np.ones((len(types), counts.spots.shape[1]))
-    profiles[:, counts.shared] = to_host(reference.profiles)
+    profiles = np.ones((len(membership), counts.shape[1]))
+    profiles[:, data.spots.shared_genes] = fit.profiles
 
-    amounts = np.empty((len(spots.rows), len(types)))
-    for section in unmixed.sections:
-        amounts[section.rows] = to_host(section.amounts)
-    # A type with under a hundredth of a spot's molecules is taken to be absent, which keeps the result sparse.
-    of_types = shares(amounts @ types, 1)
-    is_present = of_types >= np.minimum(0.01, of_types.max(1, keepdims=True))
-    amounts *= is_present @ types.T
+    amounts = fit.amounts[data.spot_positions].astype(np.float64)
+    type_shares = shares(amounts @ membership, 1)
+    is_present = type_shares >= np.minimum(_MIN_SHARE, type_shares.max(1, keepdims=True))
+    amounts *= is_present @ membership.T
 
     parts = []
     for rows in blocks(len(amounts), 16 * profiles.shape[1]):
-        ratios = sp.csr_matrix(counts.spots[rows].multiply(1 / (amounts[rows] @ profiles)))
-        pieces = [ratios.multiply((amounts[rows] * own) @ profiles).tocsr() for own in types.T]
-        places, codes = np.nonzero(is_present[rows])
-        parts.append(sp.vstack(pieces, format="csr")[codes * ratios.shape[0] + places].astype(np.float32))
-    places, codes = np.nonzero(is_present)
+        ratios = sp.csr_matrix(counts[data.spot_positions[rows]].multiply(1 / (amounts[rows] @ profiles)))
+        by_type = [ratios.multiply((amounts[rows] * is_member) @ profiles).tocsr() for is_member in membership.T]
+        spots, types = np.nonzero(is_present[rows])
+        parts.append(sp.vstack(by_type, format="csr")[types * ratios.shape[0] + spots].astype(np.float32))
+    spots, types = np.nonzero(is_present)
 
-    obs = in_memory(spots.adata.obs.iloc[spots.rows[places]]).copy()
-    obs["spot"] = spots.names[places]
-    obs[key] = pd.Categorical.from_codes(codes, dtype=labels.dtype)
-    obs["share"] = shares(amounts @ types, 1)[places, codes]
+    section = End.of(results, 1)
+    obs = in_memory(section.adata.obs.iloc[section.rows[spots]]).copy()
+    obs["spot"] = section.names[spots]
+    obs[key] = pd.Categorical.from_codes(types, dtype=labels.dtype)
+    obs["share"] = shares(amounts @ membership, 1)[spots, types]
     obs.index = np.arange(len(obs)).astype(str)
-    drawn = at_places_of(spots, sp.csr_matrix((len(spots.rows), 0)), pd.DataFrame(index=pd.Index([], dtype=str)))
-    obsm = {name: values[places] for name, values in drawn.obsm.items()}
-    return AnnData(sp.vstack(parts, format="csr"), obs, in_memory(spots.adata.var).copy(), dict(drawn.uns), obsm=obsm)
+    spatial = at_places_of(section, sp.csr_matrix((len(section.rows), 0)), pd.DataFrame(index=pd.Index([], dtype=str)))
+    obsm = {name: values[spots] for name, values in spatial.obsm.items()}
+    return AnnData(sp.vstack(parts, format="csr"), obs, in_memory(data.var).copy(), dict(spatial.uns), obsm=obsm)
 
 
-def _labels(results: Mapped, key: str) -> pd.Categorical:
+def _labels(results: MappingResults, key: str) -> pd.Categorical:
     results.check((0, 1))
     return End.of(results, 0).labels(key).remove_unused_categories()
 
 
-def _unmixed(results: Mapped, labels: pd.Categorical, is_needed: bool) -> Unmixed | None:
-    counts = read_counts(results)
-    if counts is None and is_needed:
-        raise ValueError(f"{NO_COUNTS} Name counts in the `joint_attr` of `prepare`.")
-    if counts is None:
-        warn(f"{NO_COUNTS} Each spot is taken for one cell. Name counts in `joint_attr`, or pass mixed=False.")
-        return None
-    device = device_of(results)
-    with running_clock("unmixing"), working_on(device):
-        return unmix(results, counts, labels, device)
+def _table(results: MappingResults, labels: pd.Categorical, values: Array) -> pd.DataFrame:
+    """Return a table of spots by labels. Labels beyond the columns of `values` have no cell with a weight."""
+    padded = np.pad(values, ((0, 0), (0, len(labels.categories) - values.shape[1])))
+    return pd.DataFrame(padded, End.of(results, 1).names, list(labels.categories))
 
 
-def _by_partners(results: Mapped, labels: pd.Categorical) -> Array:
+def _shares_of_partners(results: MappingResults, labels: pd.Categorical) -> Array:
     indicators = pd.get_dummies(labels).to_numpy(np.float32)
     # A spot with no labelled partner gets the labels' overall shares.
     votes = transfer_values(Link.of_two(results).plan, indicators).astype(np.float64) + 1e-20 * indicators.mean(0)
@@ -124,46 +134,74 @@ def _by_partners(results: Mapped, labels: pd.Categorical) -> Array:
     return calibrated(results, labels, votes) if can_calibrate(results, labels) else votes
 
 
-def _shares(unmixed: Unmixed, section: Section) -> Tensor:
-    """Return the shares in cells. A spot is of one type if all others together are small, and within their error."""
-    cells = section.amounts @ unmixed.reference.types / unmixed.sizes(section)
-    found = cells / cells.sum(1, keepdim=True)
-    largest, types = found.max(1, keepdim=True)
-    is_pure = 1 - largest < (3 * _counting_errors(unmixed, section).gather(1, types)).clamp(max=0.2)
-    return torch.where(is_pure, torch.zeros_like(found).scatter_(1, types, 1), found)
+def _read_input(results: MappingResults, labels: pd.Categorical, *, required: bool) -> _DeconvolutionInput | None:
+    """Return what the deconvolution is fitted to. Without counts, raise if they are `required`, and else warn."""
+    objects = results.arguments.expression_objects(results.store.objects)
+    counts = _read_counts(results, objects)
+    if counts is None:
+        if required:
+            raise ValueError(f"{_NO_COUNTS} {_NAME_COUNTS}")
+        warn(f"{_NO_COUNTS} Each spot is taken for one cell, as with mixed=False. {_NAME_COUNTS}")
+        return None
+    cell_counts, spot_counts, shared_genes = counts
+    weights = results.weights(0, 0)
+    types = np.where(weights > 0, labels.codes, -1)
+    if types.max() < 0:
+        raise ValueError("No cell with a label has any weight.")
+    sections = results.cell_array("batches", 1)[:, 0] if results.has("batches") else np.zeros(spot_counts.shape[0])
+
+    cell_order, spot_order = id_order(results, 0), id_order(results, 1)
+    cells = ReferenceCells(*_reordered(cell_order, cell_counts, types, weights, results.cell_array("features", 0)))
+    spot_counts, sections, coordinates = _reordered(spot_order, spot_counts, sections, own_features(results, 1))
+    spots = Spots(spot_counts, shared_genes, sections, coordinates)
+    return _DeconvolutionInput(cells, spots, np.argsort(spot_order), objects[1].var)
 
 
-def _variances_beyond_counts(unmixed: Unmixed, section: Section) -> Tensor:
-    """Return the part of the shares' variances that deeper sequencing would not remove."""
-    cells = section.amounts @ unmixed.reference.types / unmixed.sizes(section)
-    found = cells / cells.sum(1, keepdim=True)
-    # A share of molecules is not quite one of cells. Single cells differ in size, and so do the types.
-    of_cells = _CELL_SIZE_ERROR**2 * found * (1 - found)
-    of_types = (TYPE_SIZE_ERROR * found).square() * (1 - 2 * found + found.square().sum(1, keepdim=True))
-    # Ambient RNA draws every spot towards the mean, so it is at most what all spots have in common.
-    ambient = found.sort(0).values[len(found) // 10].sum().clamp(max=_MOST_AMBIENT)
-    return of_cells + of_types + (ambient / (1 - ambient) * (found - found.mean(0))).square()
+def _read_counts(results: MappingResults, objects: list[AnnData]) -> tuple[sp.csr_matrix, sp.csr_matrix, Array] | None:
+    """Return the cells' counts of the shared genes, the spots' of all genes, and the shared genes' columns in those.
+
+    Normalised values are turned back into counts where that can be done. None means that nothing adds up.
+    """
+    arguments = results.arguments
+    location = locate(objects[0], arguments.joint_attr)
+    if location.attr == "obsm":
+        return None
+    expressions, matrices = [], []
+    for side, adata in enumerate(objects):
+        end = End.of(results, side)
+        assert end.samples is not None
+        expressions.append(open_expression(adata, location.layer, end.samples(), stated_for(arguments.values, side)))
+        matrices.append(rows_of(expressions[side].matrix, end.rows))
+    columns, _ = usable_genes(objects, expressions, location.layer, arguments.held_out_genes)
+    if any(matrix.min() < 0 for matrix in matrices):
+        return None
+    # Values of no known kind, such as intensities, are taken to add up as they are.
+    readings = [Reading("counts") if side.reading.kind == "other" else side.reading for side in expressions]
+    cells, spots = map(molecules, readings, matrices)
+    return cells[:, columns[0]], spots, columns[1]
 
 
-def _counting_errors(unmixed: Unmixed, section: Section) -> Tensor:
-    """Apply the delta method to the weighted regression of a spot on the types' mean profiles."""
-    model, types = section.model, unmixed.reference.types
-    mixing = types * model.start[:, None]
-    profiles = (mixing * reciprocal(mixing.sum(0))).T @ model.profiles
-    sizes = unmixed.sizes(section)
-    inverse = torch.linalg.pinv(((profiles / model.typical) @ profiles.T).cpu(), rtol=1e-6, hermitian=True).to(sizes)
-    covariance = inverse / sizes / sizes[:, None]
+def _reordered(order: Array, *arrays: Any) -> list[Any]:
+    """Return the arrays with their rows in this order. They are not copied if they have it already."""
+    return [array[order] for array in arrays] if (np.diff(order) < 0).any() else list(arrays)
 
-    def of_block(part: slice, counts: Tensor) -> Tensor:
-        amounts = section.amounts[part]
-        squares = ((counts - amounts @ model.profiles).square() / model.typical).sum(1, keepdim=True)
-        noise = squares / max(len(model.typical) - len(sizes), 1)
-        cells = amounts @ types / sizes
-        number = cells.sum(1, keepdim=True)
-        own = cells / number
-        variances = covariance.diag() - 2 * own * covariance.sum(1) + own.square() * covariance.sum()
-        # No share is less sure than a coin, and that of an empty spot is no surer.
-        found = ((variances * noise).clamp(min=0).sqrt() / number).clamp(max=0.5)
-        return torch.where(counts.any(1, keepdim=True), found, 0.5)
 
-    return unmixed.each_block(section, of_block) * types.any(0)
+def _fit_once(
+    results: MappingResults, cache: FitCache, key: str, data: _DeconvolutionInput, method: Deconvolution | None
+) -> DeconvolutionFit:
+    """Return the cached fit, or a new one if the plan or any input has changed, even in place."""
+    method = Deconvolution() if method is None else method
+    if not isinstance(method, Deconvolution):
+        raise TypeError(f"`method` must be a `lrot_sc.methods.Deconvolution`, not {method!r}.")
+    plan = results.stored((0, 1))
+    checksums = [results.record.fingerprint, plan.method, plan.checksum, *map(_checksum, (*data.cells, *data.spots))]
+    if (key, method) not in cache or cache[key, method][0] != checksums:
+        device = device_of(results)
+        with running_clock("unmixing"), working_on(device):
+            cache[key, method] = checksums, deconvolve(data.cells, data.spots, method, device)
+    return cache[key, method][1]
+
+
+def _checksum(array: Any) -> tuple[Any, ...]:
+    parts = (array.data, array.indices, array.indptr) if sp.issparse(array) else (array,)
+    return array.shape, array.dtype, *(zlib.crc32(np.ravel(part).data) for part in parts)

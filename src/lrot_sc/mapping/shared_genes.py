@@ -1,9 +1,7 @@
-"""The genes that two objects share, on one scale whatever their technologies.
+"""Reads the genes that two objects share, and corrects them for the difference between the technologies.
 
-Puts the genes of two technologies on one scale, without assuming that they measured the same cell types.
-
-Standardising each side on its own would also remove real differences in composition. So each gene of the target gets
-the mean and spread that it has among the sources that the targets are matched with.
+Standardising each side separately would also remove real differences in composition. So each gene of the targets gets
+the mean and spread that it has among the sources that they are matched with. `Mixture` states the correction.
 """
 
 from collections.abc import Iterable, Sequence
@@ -44,11 +42,30 @@ from lrot_sc.io.expression import (
 from lrot_sc.io.features import FeatureSpec, Location, locate, principal_components, read_embedding
 from lrot_sc.io.genes import match_genes, shared_genes
 from lrot_sc.io.values import Stated, in_best_form, stated_for
-from lrot_sc.mapping.matching import shortened
+from lrot_sc.mapping.matching import normalize_lengths
+
+# Every fifth gene by variance is held out to choose parameters on, up to a number that is cheap to store.
+_MAX_HELD_OUT = 60
+# The targets are scaled to at most this multiple of their median depth. Beyond it, the logarithm would turn their few
+# counts into large differences.
+_MAX_UPSCALING = 2
+
+# The following were tuned on the mapping and annotation data that the manual reports.
+# Genes are divided by this power of their spread. At 0 the highly expressed genes would dominate, and at 1 the noise.
+_SPREAD_POWER = 0.5
+# This share of the mean variance is added to each gene's, so that the noise of a rare gene is not amplified.
+_VARIANCE_FLOOR = 0.02
+# The matches and the correction are renewed this many times.
+_N_ROUNDS = 3
+# Two sides are of one technology if the squared distance between their matched means is less than this share of the
+# variance. Halves of one data set have under 0.02, and two technologies over 0.1.
+_SAME_TECHNOLOGY = 0.05
+# The uncorrected matches are not trusted if they leave more than this share of the squared distance between the means.
+_MAX_UNEXPLAINED = 1 / 3
 
 
 @dataclass(frozen=True)
-class Shared:
+class SharedFeatures:
     """What two objects both measured: genes on a log scale, or an embedding."""
 
     values: tuple[Any, Any]  # genes that are too many for memory stay on disk, as a `LazyMatrix`
@@ -61,7 +78,7 @@ class Shared:
     def joint_features(self, n_comps: int) -> Array:
         """Return features for the cells of both.
 
-        An embedding is taken as it is. Expression gets one PCA; then each side is centred and scaled on its own,
+        An embedding is taken as it is. Expression gets one PCA; then each side is centred and scaled separately,
         because two technologies differ in both.
         """
         if self.columns is None:
@@ -84,35 +101,38 @@ class Shared:
 
 def read_shared(
     sides: Sequence[AnnData], spec: FeatureSpec, held_out: Iterable[str] | None, stated: Stated, batches: Array
-) -> Shared:
+) -> SharedFeatures:
     """Read the embedding that `spec` names, or the genes that both objects measured and that are not held out.
 
     `batches` numbers the samples of the second object.
     """
-    where = locate(sides[0], spec)
+    location = locate(sides[0], spec)
     used = [np.ones(adata.n_obs, dtype=bool) for adata in sides]
-    if where.attr == "obsm":
+    if location.attr == "obsm":
         if held_out is not None:
-            raise ValueError(f"Genes cannot be held out of `obsm[{where.key!r}]`. Pass joint_attr='X', or a layer.")
-        parts = [read_embedding(adata, where.key, cells) for adata, cells in zip(sides, used, strict=True)]
+            raise ValueError(f"Genes cannot be held out of `obsm[{location.key!r}]`. Pass joint_attr='X', or a layer.")
+        parts = [read_embedding(adata, location.key, cells) for adata, cells in zip(sides, used, strict=True)]
         if parts[0].shape[1] != parts[1].shape[1]:
-            raise ValueError(f"`obsm[{where.key!r}]` has {parts[0].shape[1]} and {parts[1].shape[1]} columns.")
+            raise ValueError(f"`obsm[{location.key!r}]` has {parts[0].shape[1]} and {parts[1].shape[1]} columns.")
         if are_separate_pcas(np.concatenate(parts), np.repeat([0, 1], [len(part) for part in parts])):
-            warn(f"`obsm[{where.key!r}]` of the two objects {SEPARATE_FITS} Pass joint_attr='X' for a joint PCA.")
-        return Shared((parts[0], parts[1]), where, None)
+            warn(f"`obsm[{location.key!r}]` of the two objects {SEPARATE_FITS} Pass joint_attr='X' for a joint PCA.")
+        return SharedFeatures((parts[0], parts[1]), location, None)
     samples = np.zeros(sides[0].n_obs, dtype=int), batches
-    both = [open_expression(sides[side], where.layer, samples[side], stated_for(stated, side)) for side in (0, 1)]
-    columns, names = visible_genes(sides, both, where.layer, held_out)
+    expressions = [
+        open_expression(sides[side], location.layer, samples[side], stated_for(stated, side)) for side in (0, 1)
+    ]
+    columns, names = usable_genes(sides, expressions, location.layer, held_out)
     # Each side may have been normalised over other genes, so both get one total over those that they share. It is the
-    # sources', unless that is far above the targets': the logarithm would turn their few counts into large differences.
+    # sources' median, unless that is far above the targets'.
     depths, total = None, 0.0
-    if all(own.reading.has_amounts for own in both):
-        parts = list(map(depths_over, both, columns))
+    if all(expression.reading.has_amounts for expression in expressions):
+        parts = list(map(depths_over, expressions, columns))
         depths = np.concatenate(parts)
-        ours, theirs = (float(np.median(own[own > 0])) if own.any() else 0.0 for own in parts)
-        total = min(ours, 2 * theirs)
-    first, second = (_on_log_scale(expression, own, total) for expression, own in zip(both, columns, strict=True))
-    return Shared((first, second), where, names, columns[0], tuple(own.reading.kind for own in both), depths)
+        source_depth, target_depth = (float(np.median(part[part > 0])) if part.any() else 0.0 for part in parts)
+        total = min(source_depth, _MAX_UPSCALING * target_depth)
+    first, second = (_on_log_scale(expressions[side], columns[side], total) for side in (0, 1))
+    kinds = tuple(expression.reading.kind for expression in expressions)
+    return SharedFeatures((first, second), location, names, columns[0], kinds, depths)
 
 
 def _on_log_scale(expression: Expression, columns: Array, total: float) -> Any:
@@ -123,15 +143,15 @@ def _on_log_scale(expression: Expression, columns: Array, total: float) -> Any:
     return logged if isinstance(logged, LazyMatrix) else in_best_form(logged)
 
 
-def visible_genes(
-    sides: Sequence[AnnData], both: Sequence[Expression], layer: str | None, held_out: Iterable[str] | None
+def usable_genes(
+    sides: Sequence[AnnData], expressions: Sequence[Expression], layer: str | None, held_out: Iterable[str] | None
 ) -> tuple[tuple[Array, Array], list[str] | None]:
     """Return each object's columns of the genes that both measured and that are not held out, and those held out."""
     first, second = shared_genes(sides[0], sides[1], layer)
-    unmeasured = both[1].unmeasured[:, second].any(0)
-    if all(own.reading.kind != "other" for own in both):
+    unmeasured = expressions[1].unmeasured[:, second].any(0)
+    if all(expression.reading.kind != "other" for expression in expressions):
         # The two objects may be the halves of one outer join.
-        samples = [sample_of(own.matrix) for own in both]
+        samples = [sample_of(expression.matrix) for expression in expressions]
         detected = [
             detections(cells, np.zeros(cells.shape[0], dtype=int), 1)[0, columns]
             for cells, columns in zip(samples, (first, second), strict=True)
@@ -153,22 +173,8 @@ def visible_genes(
     return (first[kept], second[kept]), list(hidden)
 
 
-# Every fifth gene by variance is held out to choose on, up to a number that is cheap to store.
-_MOST_HELD_OUT = 60
-# These were tuned on the mapping and annotation data that the manual reports.
-# Genes are divided by this power of their spread. At 0 the loud genes would rule, and at 1 the noisy ones.
-_SPREAD_POWER = 0.5
-# The matches are renewed this many times.
-_ROUNDS = 3
-# Two sides are of one technology if matching leaves less than this share of the variance between their means. Halves of
-# one data set leave under 0.02, and two technologies over 0.1.
-_SAME_TECHNOLOGY = 0.05
-# This share of the mean variance is added to each gene's, so that a nearly silent gene is not blown up.
-_VARIANCE_FLOOR = 0.02
-
-
 @dataclass(frozen=True, eq=False)
-class Correction:
+class _GeneCorrection:
     """A scale and a shift for each gene."""
 
     scale: Tensor
@@ -179,11 +185,11 @@ class Correction:
         return torch.addcmul(self.shift, values, self.scale)
 
 
-_UNCHANGED = Correction(torch.ones(1, device="cpu"), torch.zeros(1, device="cpu"))
+_NO_CORRECTION = _GeneCorrection(torch.ones(1, device="cpu"), torch.zeros(1, device="cpu"))
 
 
-def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str, Array]:
-    """Return, for the sources and then the targets, features to match on, and features and genes to choose on.
+def comparable_arrays(shared: SharedFeatures, batches: Array, n_comps: int) -> dict[str, Array]:
+    """Return the corrected arrays "matched", "trial" and "held" of `PairedData`: the sources' rows, then the targets'.
 
     `batches` numbers the targets' sections, each of which gets its own correction.
     """
@@ -197,8 +203,8 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
     sources = _sample(x, np.arange(x.shape[0]), PAIRED_CELLS, rng)
     members = [np.flatnonzero(batches == batch) for batch in np.unique(batches)]
     samples = [_sample(y, rows, PAIRED_CELLS // 2, rng) for rows in members]
-    matcher = _Matcher(sources, is_held, n_comps)
-    corrections = [matcher.correction(sample) for sample in samples]
+    fitter = _CorrectionFitter(sources, is_held, n_comps)
+    corrections = [fitter.fit(sample) for sample in samples]
 
     corrected = [
         correct(sample[: PAIRED_CELLS // len(samples) + 1])
@@ -207,14 +213,14 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
     both = torch.cat([sources, *corrected])
     held = torch.eye(x.shape[1])[:, is_held if is_held.any() else ~is_held]
     maps = {
-        "matched": _axes(both, torch.ones_like(is_held), n_comps),
-        "trial": _axes(both, ~is_held, n_comps),
+        "matched": _principal_map(both, torch.ones_like(is_held), n_comps),
+        "trial": _principal_map(both, ~is_held, n_comps),
         "held": held,
     }
     origin = both.mean(0)
     all_axes = torch.cat(list(maps.values()), dim=1)
     values = np.empty((x.shape[0] + y.shape[0], all_axes.shape[1]), np.float32)
-    parts = [(x, np.arange(x.shape[0]), 0, _UNCHANGED)]
+    parts = [(x, np.arange(x.shape[0]), 0, _NO_CORRECTION)]
     parts += [(y, rows, x.shape[0], correct) for rows, correct in zip(members, corrections, strict=True)]
     for matrix, rows, offset, correct in parts:
         project = partial(_projected, correct, origin, all_axes)
@@ -224,7 +230,7 @@ def comparable_arrays(shared: Shared, batches: Array, n_comps: int) -> dict[str,
     return {name: part.copy() for name, part in zip(maps, np.split(values, ends[:-1], axis=1), strict=True)}
 
 
-def _projected(correct: Correction, origin: Tensor, axes: Tensor, cells: Any) -> Array:
+def _projected(correct: _GeneCorrection, origin: Tensor, axes: Tensor, cells: Any) -> Array:
     # The correction is linear, so it goes into the axes, and the cells are read once.
     slopes, offsets = axes * correct.scale[:, None], (correct.shift - origin) @ axes
     parts = blocks(cells.shape[0], 12 * cells.shape[1])
@@ -232,57 +238,60 @@ def _projected(correct: Correction, origin: Tensor, axes: Tensor, cells: Any) ->
     return torch.cat(projected).numpy()
 
 
-class _Matcher:
-    """Matches samples of targets with a sample of the sources, on the genes that are not held out."""
+class _CorrectionFitter:
+    """Fits a section's correction, by matching it with a sample of the sources on the genes that are not held out."""
 
     def __init__(self, sources: Tensor, is_held: Tensor, n_comps: int) -> None:
         self._sources = sources
         self._weights = _floored(sources.var(0, correction=0)) ** (-_SPREAD_POWER / 2)
         self._origin = sources.mean(0)
-        self._axes = _axes(sources, ~is_held, n_comps)
+        self._axes = _principal_map(sources, ~is_held, n_comps)
         self._directions = self._directions_of(sources)
 
-    def correction(self, targets: Tensor) -> Correction:
+    def fit(self, targets: Tensor) -> _GeneCorrection:
         """Return the correction under which the targets have the mean and spread of the sources that they match.
 
         Other cell types alone also change a gene's mean. So nothing is corrected if the matched sources explain it.
         """
-        correction = _like(targets, self._sources, self._votes(targets))
+        correction = _match_moments(targets, self._sources, self._match_counts(targets))
         mean = targets.mean(0)
-        unexplained, whole = (((own - mean) * self._weights).square().sum() for own in (correction(mean), self._origin))
+        unexplained, total = (
+            ((other - mean) * self._weights).square().sum() for other in (correction(mean), self._origin)
+        )
         if unexplained < _SAME_TECHNOLOGY * (self._sources * self._weights).var(0, correction=0).sum():
-            return _UNCHANGED
-        if unexplained > whole / 3:
-            # These matches explain little, so they are worthless. Both sides are first taken to hold the same types.
-            correction = _like(targets, self._sources)
-        for _ in range(_ROUNDS):
-            correction = _like(targets, self._sources, self._votes(correction(targets)))
+            return _NO_CORRECTION
+        if unexplained > _MAX_UNEXPLAINED * total:
+            # Start instead from the assumption that both sides hold the same types.
+            correction = _match_moments(targets, self._sources)
+        for _ in range(_N_ROUNDS):
+            correction = _match_moments(targets, self._sources, self._match_counts(correction(targets)))
         return correction
 
-    def _votes(self, targets: Tensor) -> Tensor:
+    def _match_counts(self, targets: Tensor) -> Tensor:
         """Return how often each source is among a target's nearest."""
+        # Of a small reference, a target takes at most a tenth, so that its matches are still of its own type.
         count = min(N_NEIGHBORS, len(self._sources) // 10 + 1)
         matches = (self._directions_of(targets) @ self._directions.T).topk(count, sorted=False).indices
         return matches.flatten().bincount(minlength=len(self._sources)).float()
 
     def _directions_of(self, cells: Tensor) -> Tensor:
-        return shortened((cells - self._origin) @ self._axes, 1.0)
+        return normalize_lengths((cells - self._origin) @ self._axes, 1.0)
 
 
-def _like(targets: Tensor, sources: Tensor, weights: Tensor | None = None) -> Correction:
+def _match_moments(targets: Tensor, sources: Tensor, weights: Tensor | None = None) -> _GeneCorrection:
     """Return the correction that gives each column of the targets the weighted sources' mean and spread."""
     weights = torch.ones(len(sources)) if weights is None else weights
     mean = weights @ sources / weights.sum()
-    wanted = weights @ (sources - mean).square() / weights.sum()
-    scale = (_floored(wanted) / _floored(targets.var(0, correction=0))).sqrt()
-    return Correction(scale, mean - scale * targets.mean(0))
+    variance = weights @ (sources - mean).square() / weights.sum()
+    scale = (_floored(variance) / _floored(targets.var(0, correction=0))).sqrt()
+    return _GeneCorrection(scale, mean - scale * targets.mean(0))
 
 
 def _floored(variances: Tensor) -> Tensor:
     return variances + (_VARIANCE_FLOOR * float(variances.mean()) or 1.0)
 
 
-def _axes(cells: Tensor, genes: Tensor, n_comps: int) -> Tensor:
+def _principal_map(cells: Tensor, genes: Tensor, n_comps: int) -> Tensor:
     """Return the matrix from centred genes to principal components with a total variance of 1. It uses only `genes`."""
     weights = genes * _floored(cells.var(0, correction=0)) ** (-_SPREAD_POWER / 2)
     _, axes, variances = principal_axes(cells * weights, min(n_comps, *cells.shape))
@@ -299,8 +308,9 @@ def _from_embedding(x: Array, y: Array) -> dict[str, Array]:
 
 
 def _held_out(n_genes: int) -> Tensor:
-    places = torch.arange(n_genes)
-    return (places % N_FOLDS == N_FOLDS - 1) & (places < N_FOLDS * _MOST_HELD_OUT)
+    """Flag the genes to hold out, of some that are in falling order of their variance."""
+    ranks = torch.arange(n_genes)
+    return (ranks % N_FOLDS == N_FOLDS - 1) & (ranks < N_FOLDS * _MAX_HELD_OUT)
 
 
 def _variable_genes(x: Any, rng: np.random.Generator) -> Array:
@@ -313,5 +323,5 @@ def _variable_genes(x: Any, rng: np.random.Generator) -> Array:
 
 
 def _sample(matrix: Any, rows: Array, size: int, rng: np.random.Generator) -> Tensor:
-    ascending, places = np.unique(rng.permutation(rows)[:size], return_inverse=True)
-    return dense_tensor(rows_of(matrix, ascending)[places])
+    ascending, positions = np.unique(rng.permutation(rows)[:size], return_inverse=True)
+    return dense_tensor(rows_of(matrix, ascending)[positions])
