@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from lrot_sc.numerics.calibration import fit_calibration
 
 import lrot_sc as lr
+from lrot_sc.base.labels import fit_calibration
 
 
 def overlapping_kinds():

@@ -2,12 +2,9 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-import torch
-from scipy.optimize import minimize
 
 import lrot_sc as lr
-from lrot_sc.mapping import matching as shares
-from lrot_sc.mapping.labels import _scarcity
+from lrot_sc.mapping.labels import _prior_factors
 from tests.helpers import distance, through_file
 
 N_GENES = 60
@@ -40,9 +37,11 @@ def test_a_section_may_hold_any_part_of_the_reference(present):
     assert np.isfinite(problem.locate()).all()
 
 
-def test_naming_an_option_gives_fgw():
+def test_only_alpha_asks_for_fgw():
     problem = lr.MappingProblem(reference(), cells_of(np.arange(100) % 5, 3)).prepare()
     assert {"epsilon", "tau_a", "smoothing"} <= set(problem.solve().summary())
+    with pytest.raises(ValueError, match="Mixture has no `rank`"):
+        problem.solve(rank=5)
     assert problem.solve(alpha=0.1).coupling.rank == 100
 
 
@@ -61,22 +60,22 @@ def test_a_label_that_wins_no_target_loses_its_prior():
     prior = np.array([0.5, 0.3, 0.2])
     sure = 0.94 * np.eye(3) + 0.02
     nearly_the_same, one_missing = (np.repeat(sure, counts, axis=0) for counts in ([48, 33, 19], [50, 50, 0]))
-    np.testing.assert_allclose(_scarcity(nearly_the_same, sure, np.arange(3), prior), 1, atol=0.06)
-    np.testing.assert_allclose(_scarcity(one_missing, np.eye(3), np.arange(3), prior), [1, 1, 0], atol=0.06)
+    np.testing.assert_allclose(_prior_factors(nearly_the_same, sure, np.arange(3), prior), 1, atol=0.06)
+    np.testing.assert_allclose(_prior_factors(one_missing, np.eye(3), np.arange(3), prior), [1, 1, 0], atol=0.06)
 
 
 def test_a_label_that_is_hard_to_tell_apart_keeps_its_prior():
     """It wins a fifth of its own cells, among the sources as among the targets."""
     probabilities = np.repeat([[0.9, 0.1], [0.6, 0.4], [0.45, 0.55]], [70, 24, 6], axis=0)
     truth = np.repeat([0, 1], [70, 30])
-    np.testing.assert_allclose(_scarcity(probabilities, probabilities, truth, np.array([0.7, 0.3])), 1)
+    np.testing.assert_allclose(_prior_factors(probabilities, probabilities, truth, np.array([0.7, 0.3])), 1)
 
 
 def test_flat_probabilities_do_not_drive_out_the_commonest_label():
     """Across technologies, the commonest type's cells are less sure of it than its prior is."""
     prior = np.array([0.55, 0.25, 0.2])
     probabilities = np.repeat([[0.45, 0.3, 0.25], [0.1, 0.8, 0.1], [0.1, 0.1, 0.8]], [70, 20, 10], axis=0)
-    found = (probabilities * _scarcity(probabilities, np.eye(3), np.arange(3), prior)).argmax(1)
+    found = (probabilities * _prior_factors(probabilities, np.eye(3), np.arange(3), prior)).argmax(1)
     np.testing.assert_array_equal(np.bincount(found), [70, 20, 10])
 
 
@@ -152,22 +151,6 @@ def test_translation_does_not_depend_on_the_depth_of_rows():
     assert distance(*plans) < 1e-3
 
 
-def test_shares_reach_the_minimum_of_their_objective(monkeypatch):
-    monkeypatch.setattr(shares, "_CENTRING_STEPS", 200)
-    x = torch.from_numpy(np.random.default_rng(0).normal(size=(12, 3)))
-    y = x[:1] + 0.5
-    costs, partners = torch.cdist(y, x).square().sort()
-    found = shares.partner_shares(costs, partners, x, y, x.new_ones(12), shares.Setting(centring=5.0))[0].numpy()
-    scaled, points = (costs / shares.blurs(costs))[0].numpy(), (x[partners[0]] - y).numpy()
-
-    def objective(logits):
-        p = np.exp(logits) / np.exp(logits).sum()
-        return p @ (scaled + np.log(p)) + 2.5 * np.square(p @ points).sum()
-
-    best = np.exp(minimize(objective, np.zeros(12)).x)
-    np.testing.assert_allclose(found, best / best.sum(), atol=1e-3)
-
-
 def test_a_field_may_hold_several_values_to_try():
     problem = lr.MappingProblem(reference(), cells_of(np.arange(200) % 5, 3, EFFICIENCIES)).prepare()
     found = problem.solve(method=lr.methods.Mixture(n_partners=[1, 20], centring=3, balance=None)).method
@@ -176,3 +159,17 @@ def test_a_field_may_hold_several_values_to_try():
     assert found.balance in lr.methods.Mixture().balance
     with pytest.raises(ValueError, match="`centring` is empty"):
         lr.methods.Mixture(centring=[])
+
+
+@pytest.mark.parametrize(("field", "value"), [("centring", 120), ("balance", 0.8)])
+def test_convergence_is_tested_and_reported(field, value, monkeypatch):
+    method = lr.methods.Mixture(**{"n_partners": 16, "centring": 0, "balance": 0, "smoothing": 0, field: value})
+
+    def state():
+        problem = lr.MappingProblem(reference(), cells_of(np.arange(100) % 5, 3, EFFICIENCIES)).prepare()
+        return problem.solve(method=method).summary()["state"][0]
+
+    assert state() == "converged"
+    monkeypatch.setattr("lrot_sc.mapping.matching._MAX_ITER", 1)
+    with pytest.warns(lr.ConvergenceWarning, match=f"lower `{field}`"):
+        assert state() == "not converged"

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 import lrot_sc as lr
+from lrot_sc.mapping import proportions
+from tests.helpers import through_file
 from tests.studies import N_GENES, PROFILES, cells, logged
 
 FACTORS = np.random.default_rng(1).lognormal(0, 0.5, N_GENES)
@@ -82,3 +84,106 @@ def test_a_missing_type_is_unknown_and_empty_cells_are_unsure():
 def test_wells_have_no_place():
     with pytest.raises(ValueError, match="no places"):
         mapped(pooled()[0]).locate()
+
+
+def test_answers_do_not_depend_on_the_order_of_the_rows():
+    """Each label holds two types, so it is cut into states. Both objects are large enough to be sampled."""
+    reference, section = cells(np.arange(2100) % 4, 100), cells(np.arange(1100) % 4, 100, 5, PROFILES * FACTORS)
+    reference.obs["label"] = np.where(np.arange(2100) % 4 < 2, "a", "b")
+    section.obsm["spatial"] = np.column_stack(np.divmod(np.arange(1100), 40)).astype(float)
+    method = lr.methods.Mixture(n_partners=8, length_power=1, centring=0, balance=0, smoothing=0)
+    first = lr.MappingProblem(reference, section).prepare().solve(method=method)
+    rng = np.random.default_rng(0)
+    second = lr.MappingProblem.from_adata(
+        *(adata[rng.permutation(len(adata))].copy() for adata in (reference, section))
+    )
+
+    def answers(problem):
+        parts = problem.split("label")
+        by_spot = parts.to_df().set_index([parts.obs["spot"], parts.obs["label"]])
+        tables = [problem.proportions("label", mixed=mixed) for mixed in (True, False)]
+        return [table.sort_index() for table in (*tables, problem.proportion_errors("label"), by_spot)]
+
+    for before, after in zip(answers(first), answers(second), strict=True):
+        pd.testing.assert_frame_equal(after, before, atol=1e-5)
+
+
+def test_the_fit_is_reused_until_its_input_changes(monkeypatch):
+    fits = []
+    deconvolve = proportions.deconvolve
+    monkeypatch.setattr(proportions, "deconvolve", lambda *arguments: fits.append(1) or deconvolve(*arguments))
+    wells, reference = pooled()[0], cells(np.arange(400) % 4)
+    problem = mapped(wells, reference)
+    first = problem.proportions("type", key_added="shares").copy()
+    edited = problem.proportions("type")
+    edited.iloc[:] = 0
+    problem.proportion_errors("type", method=lr.methods.Deconvolution())
+    problem.split("type")
+    pd.testing.assert_frame_equal(problem.proportions("type"), first)
+    assert len(fits) == 1
+
+    wells.X[[0, 1]] = wells.X[[1, 0]]
+    np.testing.assert_allclose(problem.proportions("type")[:2], first.iloc[[1, 0]], atol=1e-3)
+    reference.obs["type"] = pd.Categorical(3 - np.arange(400) % 4)
+    assert problem.proportions("type")[2:].corrwith(first.set_axis([3, 2, 1, 0], axis=1)).min() > 0.99
+    reference.X[0, 0] += 1
+    problem.split("type")
+    problem.solve(seed=1).proportions("type")
+    assert len(fits) == 5
+
+
+@pytest.mark.parametrize(
+    "change", [{"max_states": 1}, {"n_genes": 50}, {"factor_shrinkage": 1}, {"smoothing": 0.5}, {"seed": 1}]
+)
+def test_every_field_of_the_method_is_used(change):
+    wells, reference = pooled()[0], cells(np.arange(400) % 4)
+    wells.obsm["spatial"] = np.random.default_rng(0).random((200, 2))
+    reference.obs["label"] = np.arange(400) % 2
+    problem = lr.MappingProblem(reference, wells).prepare().solve(method=lr.methods.Mixture(centring=0, balance=0))
+    changed = problem.proportions("label", method=lr.methods.Deconvolution(**change))
+    assert np.abs(changed - problem.proportions("label")).to_numpy().max() > 1e-3
+
+
+def test_a_method_that_cannot_be_used_is_refused():
+    problem = mapped(pooled()[0])
+    with pytest.raises(ValueError, match="mixed=False"):
+        problem.proportions("type", mixed=False, method=lr.methods.Deconvolution())
+    with pytest.raises(TypeError, match="Deconvolution"):
+        problem.split("type", method=lr.methods.Mixture())
+    with pytest.raises(ValueError, match="factor_shrinkage"):
+        lr.methods.Deconvolution(factor_shrinkage=2)
+
+
+def scaled_with_raw(adata):
+    """As scanpy's workflow leaves it: some genes in `.X`, scaled, and all counts in `.raw`."""
+    adata.raw = adata.copy()
+    adata = adata[:, :50].copy()
+    adata.X = logged(adata.X) - logged(adata.X).mean(0)
+    return adata
+
+
+@pytest.mark.parametrize("in_both", [False, True])
+def test_counts_in_raw_give_what_they_give_in_x(in_both, tmp_path):
+    expected = mapped(pooled()[0])
+    reference, wells = scaled_with_raw(cells(np.arange(400) % 4)), pooled()[0]
+    wells = scaled_with_raw(wells) if in_both else wells
+    mapped(wells, reference, use_raw=True, values="counts")
+    reference = through_file(reference, tmp_path)
+    problem = lr.MappingProblem.from_adata(reference, through_file(wells, tmp_path))
+    np.testing.assert_allclose(problem.coupling.to_dense(), expected.coupling.to_dense(), atol=1e-7)
+    np.testing.assert_allclose(problem.proportions("type"), expected.proportions("type"), atol=1e-5)
+    assert problem.split("type").n_vars == N_GENES
+    assert problem.transfer_expression().n_vars == 50
+    del reference.raw
+    with pytest.raises(ValueError, match="raw"):
+        problem.proportions("type")
+
+
+def test_use_raw_needs_a_raw_and_no_layer():
+    wells, reference = pooled()[0], cells(np.arange(400) % 4)
+    with pytest.raises(ValueError, match="neither object has a `.raw`"):
+        mapped(wells, reference, use_raw=True)
+    reference.raw = reference.copy()
+    reference.layers["counts"], wells.layers["counts"] = reference.X, wells.X
+    with pytest.raises(ValueError, match="not both"):
+        mapped(wells, reference, use_raw=True, joint_attr="counts")

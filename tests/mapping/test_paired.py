@@ -26,10 +26,12 @@ def modalities(sizes=(90, 50, 20), centres=((0, 0), (6, 0), (0, 11))):
     return first, second[rng.permutation(len(labels))].copy()
 
 
-@pytest.mark.parametrize("arguments", [{}, {"cost": "sqeuclidean"}, {"joint_attr": "hint"}])
-def test_translation_finds_the_planted_kinds(arguments):
+@pytest.mark.parametrize(
+    ("arguments", "alpha"), [({}, None), ({"cost": "sqeuclidean"}, None), ({"joint_attr": "hint"}, 0.5)]
+)
+def test_translation_finds_the_planted_kinds(arguments, alpha):
     first, second = modalities()
-    problem = lr.TranslationProblem(first, second).prepare(**arguments).solve(rank=20)
+    problem = lr.TranslationProblem(first, second).prepare(**arguments).solve(rank=20, alpha=alpha)
     np.testing.assert_allclose(problem.cell_transition("kind"), np.eye(3), atol=0.06)
     labels = problem.transfer_labels("kind", forward=False, key_added="found")
     assert (first.obs["found"] == first.obs["kind"]).mean() > 0.95
@@ -74,7 +76,8 @@ def test_clusters_that_geometry_cannot_tell_apart_get_a_warning():
 def test_both_objects_are_saved_and_shuffled(tmp_path, options, suffix):
     first, second = modalities()
     first.obs["w"] = np.arange(160) % 3
-    dense = lr.TranslationProblem(first, second).prepare(joint_attr="hint", a="w").solve(**options).coupling.to_dense()
+    problem = lr.TranslationProblem(first, second).prepare(joint_attr="hint", a="w")
+    dense = problem.solve(method=lr.methods.GromovWasserstein(alpha=0.5), **options).coupling.to_dense()
     order = np.random.default_rng(1).permutation(160)
     first, second = (
         through_file(first, tmp_path, suffix)[order].copy(),
@@ -142,7 +145,7 @@ def test_mapping_imputes_labels_and_locates(cells_and_section, tmp_path):
 
 def test_tune_by_held_out_genes(cells_and_section):
     problem = lr.MappingProblem(*cells_and_section).prepare(held_out_genes=["gene10", "gene11"])
-    table = problem.tune({"rank": [2, 30]})
+    table = problem.tune({"rank": [2, 30]}, method=lr.methods.Transport(alpha=0.1, tau_a=0.5))
     assert (list(table["best"]), problem.coupling.rank) == ([False, True], 30)
     assert table["score"].max() == pytest.approx(problem.score_expression()["pearson"].mean(), abs=1e-4)
 
@@ -163,8 +166,9 @@ def test_a_rise_of_the_objective_does_not_unsettle_the_states(real_data):
     real_data("151673.h5ad")
     adata = lr.datasets.dlpfc()
     sections = (adata[adata.obs["section"] == name].copy() for name in ("151673", "151674"))
+    method = lr.methods.Transport(alpha=0.1, tau_a=0.5, solver=lr.solvers.Auto(tolerance=0, max_iter=7))
     with pytest.warns(lr.ConvergenceWarning):
-        problem = lr.MappingProblem(*sections).prepare().solve(solver=lr.solvers.Auto(tolerance=0, max_iter=7))
+        problem = lr.MappingProblem(*sections).prepare().solve(method=method)
     values = problem.coupling.diagnostics.history["objective"]
     assert (values < 1.01 * np.minimum.accumulate(values)).all()
     assert values[-1] < 1.01 * values.min()
