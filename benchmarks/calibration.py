@@ -93,8 +93,8 @@ def course(seed: int, ratio: float = 1, n_embryos: int = 1, n_cells: int = 1000)
     return ad.concat(parts, index_unique="-")
 
 
-def pseudobulk_power(adata: ad.AnnData, is_paired: bool) -> float:
-    """Return the share of the changed genes that PyDESeq2 finds, given the true type."""
+def pydeseq2_scores(adata: ad.AnnData, is_paired: bool) -> tuple[float, float]:
+    """Return PyDESeq2's share of false discoveries and its power, in the true type 0 alone."""
     from pydeseq2.dds import DeseqDataSet
     from pydeseq2.ds import DeseqStats
 
@@ -106,7 +106,8 @@ def pseudobulk_power(adata: ad.AnnData, is_paired: bool) -> float:
     fitted.deseq2()
     tests = DeseqStats(fitted, ["condition", "drug", "ctrl"], quiet=True, n_cpus=1)
     tests.summary()
-    return float((tests.results_df["padj"][:N_CHANGED] < 0.05).mean())
+    is_called = (tests.results_df["padj"] < 0.05).to_numpy()
+    return is_called[N_CHANGED:].sum() / max(is_called.sum(), 1), is_called[:N_CHANGED].mean()
 
 
 def narrow(device: str, n_studies: int = 100) -> None:
@@ -124,7 +125,7 @@ def _treatments(device: str, n_studies: int, is_wide: bool) -> None:
     warnings.simplefilter("ignore")
     lr.settings.checks = False
     scores = "genes covered", "abundance covered", "response covered", "FDR", "power", "power within the type"
-    header("design", "depth", "logged", *scores, "PyDESeq2's")
+    header("design", "depth", "logged", *scores, "PyDESeq2's FDR", "its power")
     for (design, (control, treated)), (ratio, is_logged) in product(DESIGNS.items(), INPUTS):
         found, theirs = [], []
         for seed in range(n_studies):
@@ -147,9 +148,9 @@ def _treatments(device: str, n_studies: int, is_wide: bool) -> None:
                 )
             )
             if donors and not is_logged and seed < 25:
-                theirs.append(pseudobulk_power(adata, control == treated))
+                theirs.append(pydeseq2_scores(adata, control == treated))
         means = (f"{value:.3f}" for value in np.mean(found, 0))
-        row(design, ratio, is_logged, *means, f"{np.mean(theirs):.2f}" if theirs else "")
+        row(design, ratio, is_logged, *means, *(np.mean(theirs, 0).round(2) if theirs else ["", ""]))
 
 
 def drivers(device: str, n_studies: int = 30) -> None:

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 import scanpy as sc
 
-import lrot_sc as lr
 from tests.pitfalls.cases import CASES, cases, tissue
 from tests.studies import cells, logged, normalised, screen, treated
 
@@ -82,18 +81,12 @@ def integrated():
     return adata
 
 
-def test_an_integration_that_removed_the_treatment_is_not_used():
-    response = treated(integrated()).responses("drug", "type")["response"]
-    assert response[0] > 3 * response[1:].max()
-
-
-def test_an_integration_that_was_named_or_spans_times_is_kept_with_a_warning():
+@pytest.mark.parametrize("is_scaled", [False, True])
+def test_an_integration_that_removed_the_treatment_is_not_used(is_scaled):
     adata = integrated()
-    adata.obs["day"] = adata.obs["condition"].cat.codes
-    with pytest.warns(UserWarning, match="integration.*pass joint_attr='X'"):
-        assert "values" not in treated(adata, joint_attr="X_pca").summary()
-    with pytest.warns(UserWarning, match="integration.*pass joint_attr='X'"):
-        assert "values" not in lr.TemporalProblem(adata).prepare("day").summary()
+    adata.X = sc.pp.scale(adata.X) if is_scaled else adata.X
+    response = treated(adata).responses("drug", "type")["response"]
+    assert response[0] > 3 * response[1:].max()
 
 
 @cases(only=["partition", "mapping", "alignment", "spatiotemporal"])

@@ -18,5 +18,3 @@ VARIABLE_GENES = 2000
 N_NEIGHBORS = 10
 # One part in this many is held out at a time.
 N_FOLDS = 5
-# About as many groups as a figure can show.
-SHOWN_GROUPS = 12

@@ -150,7 +150,8 @@ def solver_checks(case: Case) -> Iterator[Check]:
     found = {pair: stored.diagnostics for pair, stored in record.solved.items()}
 
     unconverged = [record.groups.pair_name(pair) for pair, diagnostics in found.items() if not diagnostics.converged]
-    advice = f"The solver stopped early on {', '.join(unconverged[:5])}. Raise `epsilon`, or try another `seed`."
+    names = ", ".join(unconverged[:5])
+    advice = f"The solver stopped early on {names}. Try another `seed`, or a larger `epsilon` if the method has one."
     error = max(diagnostics.marginal_error for diagnostics in found.values())
     yield Check("solver: it converged (error in the marginals)", error, float("nan"), not unconverged, advice)
 

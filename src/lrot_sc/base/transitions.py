@@ -8,7 +8,6 @@ import pandas as pd
 
 from lrot_sc._utils.arrays import Array, shares
 from lrot_sc._utils.settings import progress_bar
-from lrot_sc._utils.sizes import SHOWN_GROUPS
 from lrot_sc._utils.validation import check_integer, check_number, warn
 from lrot_sc.base.link import End, Link
 from lrot_sc.base.method import Rerun, field_names
@@ -20,6 +19,9 @@ from lrot_sc.ot.auto.solver import Auto
 from lrot_sc.ot.coupling import LazyCoupling, LowRankCoupling, is_unmatched
 from lrot_sc.ot.low_rank_plans import StatePlan
 from lrot_sc.ot.options import checked_rank
+
+# About as many latent states as a figure can show.
+_SHOWN_STATES = 12
 
 Keys = tuple[str, str | None]  # the columns with the sources' and the targets' labels; None for the same
 
@@ -194,10 +196,10 @@ def latent_map(
         embedding = read_embedding(adata, basis, np.isin(results.codes(), ends))
         points = [embedding[side_rows] for side_rows in rows]
     has_few_states = isinstance(plan, LowRankCoupling | LazyCoupling) and (
-        not isinstance(plan.operator, StatePlan) or plan.rank <= SHOWN_GROUPS
+        not isinstance(plan.operator, StatePlan) or plan.rank <= _SHOWN_STATES
     )
     if n_states is not None or not has_few_states:
-        rank = checked_rank(SHOWN_GROUPS if n_states is None else n_states)
+        rank = checked_rank(_SHOWN_STATES if n_states is None else n_states)
         rerun = Rerun.of(results, route, filled=True)
         changes = {"rank": rank, "refine": False, "solver": Auto()}
         plan = rerun.with_fields(

@@ -92,6 +92,9 @@ def _trials(objects: Sequence[AnnData], rerun: Rerun, client: Client | None) -> 
                 for side, adata in enumerate(objects)
             )
         layer = locate(objects[0], arguments.joint_attr).layer
+        source, target = (
+            end.genes(Matrix(layer, arguments.reads_raw(side))) for side, end in enumerate((source, target))
+        )
         return score_expression(Link(plan, source, target), arguments, None, Matrix(layer))["pearson"].mean()
 
     if arguments.held_out_genes is not None:

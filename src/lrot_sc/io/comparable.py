@@ -4,7 +4,7 @@ import warnings
 from contextlib import suppress
 from functools import partial
 from itertools import combinations
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,8 +13,7 @@ from anndata import AnnData
 from lrot_sc._utils.arrays import Array, sampled_rows
 from lrot_sc._utils.lazy import LazyMatrix, dense_block, loaded
 from lrot_sc._utils.memory import blocks
-from lrot_sc._utils.neighbors import nearest
-from lrot_sc._utils.sizes import N_NEIGHBORS, PAIRED_CELLS, PROBED_CELLS
+from lrot_sc._utils.sizes import PAIRED_CELLS, PROBED_CELLS
 from lrot_sc._utils.validation import warn
 from lrot_sc.io.expression import canonical, open_expression, rows_of
 from lrot_sc.io.features import Features, FeatureSpec, read_features
@@ -33,8 +32,6 @@ _UNCORRELATED = 0.003
 _CENTRED = 0.25
 # A component's loadings are known well enough if two halves of a group agree on them to this cosine.
 _RELIABLE = 0.7
-# What the difference between the groups is to the user: the answer, a part of it, or a batch effect.
-Difference: TypeAlias = Literal["wanted", "part", "nuisance"]
 
 
 def are_separate_pcas(values: Any, codes: Array) -> bool:
@@ -116,7 +113,6 @@ def read_comparable_features(
     groups: Groups,
     codes: Array,
     samples: Array,
-    difference: Difference,
     **options: Any,
 ) -> Features:
     """Return `read_features` for the cells that have a group. A default embedding with a fault gives way to genes."""
@@ -126,15 +122,17 @@ def read_comparable_features(
             _warn_of_mixed_kinds(adata, features, groups, codes)
         return features
     place = f"`adata.obsm[{features.location.key!r}]`"
+    is_pca_in_memory = features.location.key == "X_pca" and not isinstance(features.values, LazyMatrix)
     if are_separate_pcas(features.values, codes) or _have_opposite_loadings(adata, features.values, codes):
-        fault, advice, may_replace = SEPARATE_FITS, "Compute one PCA of all the cells together", True
-    elif found := _fault_against_genes(adata, features, codes, samples, difference, options.get("stated")):
-        fault, advice, may_replace = found
+        fault, advice = SEPARATE_FITS, "Compute one PCA of all the cells together"
+    elif is_pca_in_memory and _has_unmeasured_genes(adata, samples, options.get("stated")):
+        fault = "rests on genes that some groups never measured, as after an outer join."
+        advice = "Compute it on the genes that all groups share"
     else:
         return features
-    if may_replace and spec is None and adata.X is not None and adata.n_vars:
+    if spec is None and adata.X is not None and adata.n_vars:
         warn(f"{place} {fault} A joint PCA of `adata.X` is used instead. To insist, name it in `joint_attr`.")
-        return read_comparable_features(adata, "X", groups, codes, samples, difference, **options)
+        return read_comparable_features(adata, "X", groups, codes, samples, **options)
     warn(f"{place} {fault} {advice}, or pass joint_attr='X'.")
     return features
 
@@ -149,51 +147,16 @@ def some_cells(adata: AnnData, rows: Array, layer: str | None = None) -> AnnData
         return AnnData(canonical(loaded(matrix[rows])), var=in_memory(adata.var))
 
 
-def _fault_against_genes(
-    adata: AnnData, features: Features, codes: Array, samples: Array, difference: Difference, stated: str | None
-) -> tuple[str, str, bool] | None:
-    """Return what is wrong with an embedding, what to do, and whether the genes are surely the better features."""
-    is_pca = features.location.key == "X_pca"
-    if isinstance(features.values, LazyMatrix) or not (is_pca or difference == "wanted"):
-        return None
-    rows = np.flatnonzero(codes >= 0)
+def _has_unmeasured_genes(adata: AnnData, samples: Array, stated: str | None) -> bool:
+    """Whether some samples lack genes of `.X` that others have."""
+    rows = np.flatnonzero(samples >= 0)
     rows = rows[sampled_rows(len(rows), PAIRED_CELLS)]
     # The user did not ask for `.X`, so what is wrong with it is no reason to stop, or to warn.
     with suppress(ValueError, TypeError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if (cells := some_cells(adata, rows)) is None:
-            return None
-        if is_pca and open_expression(cells, None, samples[rows], stated).unmeasured.any():
-            fault = "rests on genes that some groups never measured, as after an outer join."
-            return fault, "Compute it on the genes that all groups share", True
-        embedding = features.values[rows]
-        if difference == "nuisance" or _is_pca_of(cells, adata.varm.get("PCs"), embedding):
-            return None
-        genes = read_features(cells, "X", samples[rows], min(embedding.shape[1], 50), stated=stated).values
-        (in_genes, noise), (in_embedding, _) = (_segregation(points, codes[rows]) for points in (genes, embedding))
-        if in_genes - in_embedding > max(in_genes / 2, 5 * noise):
-            fault = (
-                "shows little of the difference between the groups that their genes show. An integration or batch "
-                "correction has probably removed it."
-            )
-            return fault, "Use an embedding that was not corrected for these groups", difference == "wanted"
-    return None
-
-
-def _is_pca_of(cells: AnnData, loadings: Any, embedding: Array) -> bool:
-    """Whether scanpy's stored loadings still give the embedding, which spares a closer look."""
-    if not isinstance(loadings, np.ndarray) or loadings.shape[1] < embedding.shape[1]:
-        return False
-    errors = np.asarray(cells.X @ loadings[:, : embedding.shape[1]]) - embedding
-    return bool(errors.var(0).sum() < 1e-4 * embedding.var(0).sum())
-
-
-def _segregation(points: Array, codes: Array) -> tuple[float, float]:
-    """Return how much more often than by chance a cell's neighbours are of its own group, and the standard error."""
-    neighbors = nearest(points, points, N_NEIGHBORS + 1)[1][:, 1:].numpy()
-    chance = (np.bincount(codes)[codes] - 1) / (len(codes) - 1)
-    excess = (codes[neighbors] == codes[:, None]).mean(1) - chance
-    return float(excess.mean()), float(excess.std() / np.sqrt(len(codes)))
+        if (cells := some_cells(adata, rows)) is not None:
+            return bool(open_expression(cells, None, samples[rows], stated).unmeasured.any())
+    return False
 
 
 def _warn_of_mixed_kinds(adata: AnnData, features: Features, groups: Groups, codes: Array) -> None:

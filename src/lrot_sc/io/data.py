@@ -17,7 +17,7 @@ from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.lazy import Client, LazyMatrix, is_lazy
 from lrot_sc._utils.neighbors import find_populations
 from lrot_sc._utils.sizes import PROBED_CELLS
-from lrot_sc.io.comparable import Difference, read_comparable_features
+from lrot_sc.io.comparable import read_comparable_features
 from lrot_sc.io.features import FeatureSpec, Projection
 from lrot_sc.io.fields import read_batches, samples_of
 from lrot_sc.io.genes import match_genes
@@ -45,7 +45,6 @@ class Arguments(ABC):
     data_type: ClassVar[type[Data]]
     directed: ClassVar[bool] = True  # whether targets descend from sources
     streams: ClassVar[bool] = False  # whether the features may stay in a Dask array
-    difference: ClassVar[Difference] = "part"  # what the difference between its groups is to the user
 
     @abstractmethod
     def read(self, objects: Sequence[AnnData]) -> Data:
@@ -54,6 +53,10 @@ class Arguments(ABC):
     def deciding(self) -> dict[str, Any]:
         """Return the values that change the plans, other than through the arrays. They enter the checksum."""
         return {}
+
+    def reads_raw(self, side: int) -> bool:
+        """Whether an object's genes are read from its `.raw`."""
+        return False
 
     def stated_kind(self, side: int, layer: str | None) -> str | None:
         """Return what the user said that a matrix holds. `values` speaks for the features' matrix, or else for `.X`."""
@@ -191,7 +194,6 @@ def read_groups(
         groups,
         paired_codes,
         samples,
-        arguments.difference,
         n_comps=arguments.n_comps,
         held_out=columns,
         stated=stated,

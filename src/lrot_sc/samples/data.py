@@ -19,14 +19,14 @@ from lrot_sc._utils.neighbors import find_populations
 from lrot_sc._utils.sizes import PROBED_CELLS, SAMPLE_SIZE
 from lrot_sc._utils.validation import check_integer, warn
 from lrot_sc.base.design import covariate_names, read_covariates
-from lrot_sc.io.comparable import Difference, read_comparable_features, some_cells
+from lrot_sc.io.comparable import read_comparable_features, some_cells
 from lrot_sc.io.data import Arguments, Data, in_obsm, read_groups, readings
 from lrot_sc.io.depth import Measurements, depth_proxy, kept_shares, thinned
 from lrot_sc.io.expression import Expression, open_expression, row_blocks, rows_of
 from lrot_sc.io.features import Location
 from lrot_sc.io.fields import field, read_batches, read_labels, refuse_cells
 from lrot_sc.io.groups import Groups, Label, plain_label, read_conditions
-from lrot_sc.io.values import Stated, checked_kinds, proven_kind, stated_for
+from lrot_sc.io.values import checked_kinds, stated_for
 from lrot_sc.ot.shared_states.fit import without_batches
 
 # Depths with a smaller coefficient of variation have been normalised away, and the true ones are not known.
@@ -73,7 +73,7 @@ class SampleArguments(Arguments):
         groups = Groups(", ".join(self.keys), [" / ".join(map(str, name)) for name in names])
         n_comps = check_integer("n_comps", self.n_comps, at_least=1)
         options: dict[str, Any] = {"n_comps": n_comps, "stated": checked_kinds(self.values, 1), "lazy": True}
-        features = read_comparable_features(adata, self.joint_attr, groups, samples, samples, "nuisance", **options)
+        features = read_comparable_features(adata, self.joint_attr, groups, samples, samples, **options)
         joint_attr = features.location.as_argument()
         return SampleData(
             arguments=replace(self, batch_key=self.keys, samples=names, joint_attr=joint_attr, n_comps=n_comps),
@@ -123,11 +123,10 @@ def levels_of(names: Sequence[Sequence[Label]]) -> Array:
     return np.column_stack([pd.factorize(np.array(column, object))[0] for column in zip(*names, strict=True)])
 
 
-def _holds_counts(adata: AnnData, rows: Array, stated: Stated) -> bool:
-    """Whether `.X` surely holds counts, or what was made of them by normalising and taking the logarithm."""
+def _has_expression(adata: AnnData, rows: Array) -> bool:
+    """Whether `.X` holds measurements, and is not just a placeholder beside an embedding."""
     cells = some_cells(adata, rows[sampled_rows(len(rows), PROBED_CELLS)])
-    reading = None if cells is None or stated == "other" else proven_kind(cells.X)
-    return reading is not None and reading.has_amounts
+    return cells is not None and bool(cells.X.max() > cells.X.min())
 
 
 def _equalize_depth(adata: AnnData, data: Data, rows: Array, samples: Array) -> dict[str, Array]:
@@ -229,7 +228,6 @@ class ConditionArguments(Arguments):
     problem: ClassVar[str] = "PerturbationProblem"
     default_key: ClassVar[str] = "lrot_perturbation"
     data_type: ClassVar[type[Data]] = ConditionData
-    difference: ClassVar[Difference] = "wanted"
 
     def read(self, objects: Sequence[AnnData]) -> Data:
         (adata,) = objects
@@ -242,7 +240,7 @@ class ConditionArguments(Arguments):
         covariates = read_covariates(adata, names, rows)
         _refuse_confounded(covariates, codes[rows], groups.labels)
         # Only the genes can be brought to equal depth, and no integration has taken the treatment out of them.
-        features = "X" if self.joint_attr is None and _holds_counts(adata, rows, self.values) else self.joint_attr
+        features = "X" if self.joint_attr is None and _has_expression(adata, rows) else self.joint_attr
         data = read_groups(replace(self, joint_attr=features), adata, groups, codes, pairs, self.batch_key)
         assert isinstance(data, ConditionData)
         data = data.with_arguments(control=controls if is_several else controls[0], covariates=names or None)

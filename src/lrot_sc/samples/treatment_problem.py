@@ -93,9 +93,9 @@ class PerturbationProblem(GroupedProblem):
             Columns of ``adata.obs`` that every test adjusts for: numbers or labels, of cells (a cell-cycle score) or
             of whole samples (sex). Do not name one that the treatment itself changes.
         joint_attr
-            The features: a key of ``adata.obsm``, or a layer or ``"X"``, reduced by one PCA. By default ``"X"`` if it
-            holds counts or their normalised or logged values, since these can be brought to equal depth. Else
-            ``"X_pca"`` if it is there.
+            The features: a key of ``adata.obsm``, or a layer or ``"X"``, reduced by one PCA. By default ``"X"``, since
+            genes can be brought to equal depth, and an integration may have taken the treatment out of an embedding.
+            Without expression in ``.X``, it is ``"X_pca"``.
 
         Returns
         -------

@@ -9,7 +9,6 @@ from anndata import AnnData
 
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.validation import check_flag, check_number
-from lrot_sc.io.comparable import Difference
 from lrot_sc.io.coordinates import read_coordinates, warn_of_stacked_samples
 from lrot_sc.io.data import Arguments, Data, read_groups
 from lrot_sc.io.groups import Label, read_sections, section_pairs
@@ -60,7 +59,6 @@ class SectionArguments(SpatialArguments):
     default_key: ClassVar[str] = "lrot_alignment"
     data_type: ClassVar[type[Data]] = Data
     directed: ClassVar[bool] = False
-    difference: ClassVar[Difference] = "nuisance"
 
     def read(self, objects: Sequence[AnnData]) -> Data:
         (adata,) = objects
