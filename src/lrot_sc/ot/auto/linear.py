@@ -1,21 +1,14 @@
-"""The linear case: anneal on a sample, then go on to larger ones and to all the cells.
-
-Gives new cells to states that relaxed marginals have emptied.
-
-An empty state's two barycentres can lie in different populations. Pairs that cross the other way then seem to cost less
-than nothing, and one step could move all the mass there. And a population with no state left would never get one back.
-"""
+"""The linear case: anneal on a sample, then go on to larger ones and to all the cells."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.special import softmax
 from torch import Tensor
 
 from lrot_sc._utils.arrays import Array, to_host
-from lrot_sc._utils.kmeans import draw, group_means, group_sums
+from lrot_sc._utils.kmeans import group_means, group_sums
 from lrot_sc._utils.products import contract
 from lrot_sc._utils.sizes import PAIRED_CELLS
 from lrot_sc.ot.auto.cells import Assignment, Cells, LazyCells, Side
@@ -196,38 +189,6 @@ def _choose(losses: Array, gains: Array) -> list[tuple[int, int, int]]:
     return moves
 
 
-# A state is abandoned if either side gives it less than this share of an average state's mass.
-_ABANDONED = 1e-3
-# Pairs are looked for among this many cells a side.
-_CANDIDATES = 256
-
-
-def revive_abandoned(states: States, gradient: FactoredGradient, sample: list[Cells], rng: np.random.Generator) -> None:
-    """Put each abandoned state on a cheap pair of cells.
-
-    The states' last step must have run on `sample`.
-    """
-    rank = len(states.masses)
-    held = np.minimum(*(assignment.mass for assignment in states.sides))
-    abandoned = np.flatnonzero(held < _ABANDONED / rank)
-    if not len(abandoned):
-        return
-    rows = [draw(cells.weights, _CANDIDATES, rng)[0] for cells in sample]
-    features = [to_host(sample[side].features[rows[side]]) for side in SIDES]
-    offsets = [to_host(sample[side].offset[rows[side]]) for side in SIDES]
-    costs = gradient.coefficient * features[0] @ features[1].T + offsets[0][:, None] + offsets[1]
-    # The mass that is worth moving between two cells falls with their cost at this rate.
-    chances = softmax(-costs / (sample[0].penalty + sample[1].penalty))
-    pairs = np.divmod(rng.choice(costs.size, len(abandoned), p=chances.ravel()), costs.shape[1])
-    for side in SIDES:
-        # Each side's potentials are known only up to a constant, which the new ones must share.
-        level = states.masses @ states.reduced_potentials[side] - states.sides[side].offset
-        gradient.means[side][abandoned] = features[side][pairs[side]]
-        states.reduced_potentials[side, abandoned] = offsets[side][pairs[side]] + level
-    states.masses[abandoned] = 1 / rank
-    states.masses /= states.masses.sum()
-
-
 # The schedule was tuned on the flow cytometry and the simulated mixtures that the manual reports.
 # Temperatures are in units of the scatter within the first states, above which states melt into each other.
 _HOT = 2.0
@@ -327,8 +288,6 @@ def _place_states(
         run.step(states, temperature, keep=step in _MOVE_STEPS)
         if step in _MOVE_STEPS:
             merge_and_split(states, gradient, coordinates, rng)
-        elif math.isfinite(max(run.transport.penalties)):
-            revive_abandoned(states, gradient, samples[0], rng)
     for sample in samples[1:]:
         gradient.cells = sample
         run.descend(states, _COLD * scatter)

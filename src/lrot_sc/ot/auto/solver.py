@@ -55,14 +55,8 @@ def solve_quadratic(run: Run, rank: int, rng: np.random.Generator) -> tuple[Run,
 def _from_best_start(run: Run, rank: int, rng: np.random.Generator, *, is_cautious: bool) -> States:
     transport = run.transport
     settle = partial(_settle, run, rank=rank, rng=rng, is_cautious=is_cautious)
-    if (start_cost := transport.start_cost()) is not None:
-        _, states, temperature = settle(start_cost)
-        run.finish(states, temperature)
-        return states
-    score, states, temperature = settle(transport.shape_gradient(search_starts(transport, rng)[0][1]))
-    again = settle(transport.shape_gradient(states.plan()))
-    if again[0] < score:
-        _, states, temperature = again
+    cost = transport.start_cost() or transport.shape_gradient(search_starts(transport, rng)[0][1])
+    _, states, temperature = settle(cost)
     run.finish(states, temperature)
     return states
 

@@ -27,9 +27,6 @@ _LEAST_DAMPING = 1e-8
 _FIRST_DAMPING = 1e-3
 # With a larger mismatch than this, barycentres mislead, so no search may end there.
 MOST_MISMATCH = 0.1
-# One that does had to move the potentials by very many temperatures. It is repeated at these multiples of the
-# temperature, each from the last one's result.
-_REHEATING = (4096, 1024, 256, 64, 16, 4, 1)
 
 
 @dataclass
@@ -42,14 +39,7 @@ class Newton:
         self, assign_at: Callable[[Array, float], BothSides], sides: BothSides, temperature: float, tolerance: float
     ) -> tuple[Array, BothSides]:
         """Return a shift and its assignments. `assign_at` takes a shift and a temperature; `sides` is with no shift."""
-        no_shift = np.zeros_like(sides[0].mass)
-        shift, sides = self._search(assign_at, no_shift, sides, temperature, tolerance)
-        if mismatch(sides) > MOST_MISMATCH:
-            shift = no_shift
-            tolerance = min(tolerance, ROUGH_ERROR)
-            for warmer in temperature * np.array(_REHEATING):
-                shift, sides = self._search(assign_at, shift, assign_at(shift, warmer), warmer, tolerance)
-        return shift, sides
+        return self._search(assign_at, np.zeros_like(sides[0].mass), sides, temperature, tolerance)
 
     def _search(
         self,
