@@ -14,13 +14,11 @@ from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
 from lrot_sc._utils import sparse
-from lrot_sc._utils import sparse as sparse_loops
 from lrot_sc._utils.threads import side_by_side
 from lrot_sc.ot.auto import cells
-from lrot_sc.ot.auto import cells as fused
 from lrot_sc.ot.factored_costs import on_pattern
-from lrot_sc.ot.refine import duals as coarse
 from lrot_sc.ot.refine import pricing
+from lrot_sc.ot.refine.duals import _log_sums_by_group
 from lrot_sc.time import costs as _tree
 from lrot_sc.time.trees import read_tree
 from tests.helpers import blobs
@@ -45,7 +43,7 @@ def test_a_pass_over_the_cells(penalty, has_slopes, monkeypatch):
     expected = side.assign(*arguments, keep=True)
     monkeypatch.setattr(cells, "DENSE_ENTRIES", 0)
     monkeypatch.setattr(cells, "assign_tile", None)
-    monkeypatch.setattr(fused, "TILE_BYTES", 2000)
+    monkeypatch.setattr(cells, "TILE_BYTES", 2000)
     found = side.assign(*arguments)
     for name in ("mass", "means", "offset", "curvature", "dual_value", "divergence", "log_total"):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-3, atol=1e-5, err_msg=name)
@@ -60,7 +58,7 @@ def test_pricing_finds_each_cells_cheapest_pairs(n, m, duplicates):
     duals = [torch.from_numpy(rng.random(size, "f4") * (not duplicates)) for size in (n, m)]
     y = y.round() if duplicates else y
     block = torch.arange(n), torch.arange(m)
-    keys, _ = pricing.cheapest_in_blocks(lr.costs.sqeuclidean(x, y), duals, [block], 4)
+    keys, _ = pricing._price_compiled(lr.costs.sqeuclidean(x, y), duals, [block], 4)
     reduced = cdist(x, y, "sqeuclidean") - duals[0].numpy()[:, None] - duals[1].numpy()
     for found, matrix in zip(keys, (reduced, reduced.T), strict=True):
         assert len(found.unique()) == len(found)
@@ -75,16 +73,16 @@ def test_loops_over_a_sparse_matrix(monkeypatch):
     cost = lr.costs.sqeuclidean(torch.rand(200, 5), torch.rand(90, 5))
 
     def results():
-        logs = coarse._log_sums_by_group(matrix, groups, 4)
+        logs = _log_sums_by_group(matrix, groups, 4)
         on_entries = matrix.plus(by_row, by_column).values, on_pattern(cost, matrix.pattern).values
         return matrix @ by_column, matrix.row_maxima(), logs, *on_entries
 
     expected = results()
     monkeypatch.setattr(sparse, "SPARSE_ENTRIES", 0)
-    monkeypatch.setattr(sparse_loops, "BLOCK_BYTES", 800)
+    monkeypatch.setattr(sparse, "BLOCK_BYTES", 800)
     assert matrix.pattern.is_fused(matrix.values)
-    for found, own in zip(results(), expected, strict=True):
-        np.testing.assert_allclose(found, own, atol=1e-5)
+    for found, wanted in zip(results(), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-5)
     np.testing.assert_array_equal(matrix.T.to_scipy().toarray(), given.T.toarray())
 
 

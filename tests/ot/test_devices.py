@@ -12,7 +12,7 @@ import torch
 import lrot_sc as lr
 from lrot_sc._utils.devices import working_on
 from lrot_sc._utils.products import inner_products
-from lrot_sc.ot.auto.cells import TOTALS, Softmax, assign_tile
+from lrot_sc.ot.auto.cells import N_TOTALS, Softmax, assign_tile
 from lrot_sc.solvers import FRLC, LOT, MM, Sinkhorn
 from tests.helpers import blobs, distance, time_course
 from tests.simulated_gpu import SimulatedGPU
@@ -58,7 +58,7 @@ def test_the_kernel_runs_on_tensors_without_values(width, penalty):
     rule = Softmax(None if width is None else np.ones((5, width)), np.ones(5), 0.1, penalty, 2)
     shapes = (5, (width or 0) + 1), (4100, width or 5), (4100,), (4100,), (5, 4100)
     sums = assign_tile(rule, *(torch.empty(shape, device="meta") for shape in shapes))
-    assert (sums.device.type, len(sums)) == ("meta", TOTALS + 5 + 25 + 5 * (width or 0))
+    assert (sums.device.type, len(sums)) == ("meta", N_TOTALS + 5 + 25 + 5 * (width or 0))
 
 
 CASES = {
@@ -83,7 +83,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_solvers_keep_to_the_device(case, kind, gpu, monkeypatch):
     if "blocks" in case:
-        monkeypatch.setattr("lrot_sc.ot.refine.pricing.ALL_PAIRS", 100)
+        monkeypatch.setattr("lrot_sc.ot.refine.pricing.MAX_PRICED_PAIRS", 100)
     expected = fused(device="cpu", **CASES[case])
     with gpu(kind):
         plan = fused(device=kind, **CASES[case])

@@ -25,8 +25,8 @@ def test_the_gap_bounds_the_distance_to_the_optimum(n, width):
 
 
 def test_after_pricing_in_blocks_the_gap_is_called_an_estimate(monkeypatch):
-    monkeypatch.setattr(pricing, "ALL_PAIRS", 1000)
-    monkeypatch.setattr(pricing, "_LEAST_BLOCK", 10)
+    monkeypatch.setattr(pricing, "MAX_PRICED_PAIRS", 1000)
+    monkeypatch.setattr(pricing, "_MIN_BLOCK", 10)
     x, y = np.random.default_rng(0).normal(size=(2, 900, 10))
     plan = lr.solve(lr.costs.sqeuclidean(x, y), rank=30, refine=True)
     excess = 1 - ot.emd2([], [], cdist(x, y, "sqeuclidean")) / plan.cost

@@ -6,7 +6,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
-from lrot_sc.ot.auto import solver as linearised
+from lrot_sc.ot.auto import solver
 from lrot_sc.ot.low_rank_plans import LowRankPlan
 from lrot_sc.ot.options import Options, ScaledProblem, Task
 from tests.helpers import blobs
@@ -28,11 +28,11 @@ def dense_cost(plan, alpha):
 
 @pytest.mark.parametrize("alpha", [0.3, 1])
 def test_the_gradient_is_the_objectives(alpha):
-    transport = ScaledProblem.of(Task(*costs(X, Y)), Options.checked(alpha=alpha, tau_a=0.5, tau_b=0.5)).transport
+    problem = ScaledProblem.of(Task(*costs(X, Y)), Options.checked(alpha=alpha, tau_a=0.5, tau_b=0.5)).problem
     q, r, latent = torch.rand(900, 3), torch.rand(700, 3), torch.rand(3, 3)
     plan = LowRankPlan(q**8, r**8, latent / latent.sum())
-    found = linearised.gradient_on_all_cells(transport, transport, plan, 0.7)
-    np.testing.assert_allclose(found.dense(), 0.7 * transport.objective.gradient(plan).dense(), atol=2e-4, rtol=1e-4)
+    found = solver._gradient_on_all_cells(problem, problem, plan, 0.7)
+    np.testing.assert_allclose(found.dense(), 0.7 * problem.objective.gradient(plan).dense(), atol=2e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("tau", [1, 0.5])
@@ -40,8 +40,8 @@ def test_a_sample_leads_to_as_good_a_plan(tau, monkeypatch):
     linear, quadratic = costs(X, Y)
     options = {"quadratic": quadratic, "rank": 4, "tau_a": tau, "tau_b": tau}
     whole = lr.solve(linear, **options)
-    monkeypatch.setattr(linearised, "SAMPLE_SIZE", 400)
-    monkeypatch.setattr(linearised, "_LEAST_SAVING", 1)
+    monkeypatch.setattr(solver, "SAMPLE_SIZE", 400)
+    monkeypatch.setattr(solver, "_MIN_SAVING", 1)
     plan = lr.solve(linear, **options)
     assert plan.diagnostics.history["n_cells"].max() <= 800
     assert plan.diagnostics.objective <= 1.03 * whole.diagnostics.objective

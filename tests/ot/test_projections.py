@@ -7,9 +7,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from lrot_sc.numerics.scaling import Kernel, Marginal, scale
 
 from lrot_sc.ot.lot import project
+from lrot_sc.ot.scaling import Kernel, Marginal, scale
 
 strengths = st.sampled_from([0.5, 5.0, math.inf])
 

@@ -43,14 +43,14 @@ def test_mass_that_must_cross_between_clusters_unsettles_no_round(seed):
 
 
 def test_pricing_in_blocks_comes_as_close(monkeypatch):
-    monkeypatch.setattr(pricing, "ALL_PAIRS", 1000)
-    monkeypatch.setattr(pricing, "_LEAST_BLOCK", 40)
+    monkeypatch.setattr(pricing, "MAX_PRICED_PAIRS", 1000)
+    monkeypatch.setattr(pricing, "_MIN_BLOCK", 40)
     assert lr.solve(lr.costs.sqeuclidean(X, Y), rank=30, refine=True).cost <= 1.03 * ot.emd2([], [], MATRIX)
 
 
 def test_duplicates_in_blocks(monkeypatch):
-    monkeypatch.setattr(pricing, "ALL_PAIRS", 1000)
-    monkeypatch.setattr(pricing, "_LEAST_BLOCK", 20)
+    monkeypatch.setattr(pricing, "MAX_PRICED_PAIRS", 1000)
+    monkeypatch.setattr(pricing, "_MIN_BLOCK", 20)
     plan = lr.solve(lr.costs.sqeuclidean(np.repeat(X[:3], 100, 0), np.repeat(Y[:3], 80, 0)), rank=30, refine=True)
     assert plan.cost == pytest.approx(np.diag(MATRIX)[:3].mean(), rel=0.01)
 

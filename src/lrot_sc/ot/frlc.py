@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from lrot_sc._utils.validation import check_choice, check_integer, check_number
-from lrot_sc.ot import starts as _starts
+from lrot_sc.ot import starts
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.low_rank_plans import LowRankPlan
-from lrot_sc.ot.objective import Transport
+from lrot_sc.ot.objective import OTProblem
 from lrot_sc.ot.scaling import CLOSE_ERROR, Kernel, Marginal, floored_exp_, safe_log, scale, with_marginals
 from lrot_sc.ot.solver import History, Solution, Solver, Stop, has_settled, is_at_saddle
 
-# The objective may rise for some steps before it falls again; the class's description says why.
+# A run ends after this many steps without a better plan. The objective can rise for a while, as `FRLC` explains.
 _PATIENCE = 25
 
 
@@ -72,15 +72,15 @@ class FRLC(Solver):
             check_choice("init", self.init, ["auto", "random"])
 
 
-def solve_frlc(options: FRLC, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
+def solve_frlc(options: FRLC, problem: OTProblem, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
     """Minimise the objective at ``P = Q diag(1/g_Q) T diag(1/g_R) R.T``, by turns in (Q, R) and in T.
 
     This is Algorithm 4 of Halmos, Liu, Gold and Raphael (2024), "Low-rank optimal transport through factor relaxation
     with latent coupling". It runs on a plan of mass 1, because the best total mass has a closed form.
     """
-    objective = transport.objective
-    epsilon = transport.epsilon
-    q, r, latent = _start(options, transport, rank, rng)
+    objective = problem.objective
+    epsilon = problem.epsilon
+    q, r, latent = _start(options, problem, rank, rng)
     history = History()
     criteria: list[float] = []
     mass = 1.0
@@ -92,12 +92,12 @@ def solve_frlc(options: FRLC, transport: Transport, rank: tuple[int, int], rng: 
         weight = mass ** (objective.degree - 1)
         gradients = factor_gradients(objective.gradient(plan).scaled(weight), plan)
         if objective.degree == 2:
-            # A held marginal makes a row's mean irrelevant, and in GW it is large enough to stifle the step.
+            # A held marginal makes a row's mean irrelevant, and in GW it is so large that it would shrink the step.
             pairs = zip(gradients, objective.held, strict=True)
             gradients = [part if held is None else part - part.mean(1, keepdim=True) for part, held in pairs]
         gamma = _step_size(options, gradients, epsilon)
         change = q.values.new_zeros(())
-        for factor, gradient, rows in zip((q, r), gradients, transport.marginals(1 / gamma), strict=True):
+        for factor, gradient, rows in zip((q, r), gradients, problem.marginals(1 / gamma), strict=True):
             columns = Marginal.of(factor.values.sum(0), gamma * options.inner_penalty)
             change += factor.descend(gradient, gamma, epsilon, rows, columns, options.max_inner_iter)
 
@@ -105,18 +105,18 @@ def solve_frlc(options: FRLC, transport: Transport, rank: tuple[int, int], rng: 
         plan = _plan(q, r, latent)
         gradient = weight * objective.gradient(plan).between(*plan.members)
         latent_gamma = _step_size(options, [gradient], epsilon)
-        change += latent.descend(gradient, latent_gamma, epsilon, *_sums(q, r), 2 * options.max_inner_iter)
+        change += latent.descend(gradient, latent_gamma, epsilon, *_state_marginals(q, r), 2 * options.max_inner_iter)
 
         plan = LowRankPlan(q.values, r.values, with_marginals(latent.values, q.values.sum(0), r.values.sum(0)))
-        divergences = transport.divergences([q.values.sum(1), r.values.sum(1)])
-        mass, value = transport.with_best_mass(float(objective.value(plan)), divergences)
+        divergences = problem.divergences([q.values.sum(1), r.values.sum(1)])
+        mass, value = problem.with_best_mass(float(objective.value(plan)), divergences)
         criteria.append(float(change) / gamma**2)
         history.add(objective=value, marginal_error=latent.error, criterion=criteria[-1], step=gamma)
         if value < best.value:
             best = _Iterate(value, iteration, plan, mass)
         has_stalled = iteration - best.iteration >= _PATIENCE
         if has_stalled or has_settled(criteria, options.tolerance):
-            at_saddle = is_at_saddle(plan, transport)
+            at_saddle = is_at_saddle(plan, problem)
             if not at_saddle:
                 break
     if at_saddle:
@@ -134,39 +134,41 @@ def _step_size(options: FRLC, gradients: list[Tensor], epsilon: float) -> float:
     return min(gamma, 1 / epsilon) if epsilon else gamma
 
 
-def _start(options: FRLC, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> list[_Factor]:
+def _start(options: FRLC, problem: OTProblem, rank: tuple[int, int], rng: np.random.Generator) -> list[_Factor]:
     """Scale random matrices to their marginals (Algorithm 6), or take a given plan's."""
-    like = transport.weights[0]
-    plan = _given_start(options, transport, rank)
+    like = problem.weights[0]
+    plan = _given_start(options, problem, rank)
     if plan is not None:
-        logits = list(_starts.plan_logits(plan, transport, rank))
+        logits = list(starts.plan_logits(plan, problem, rank))
         given = (plan.latent / plan.latent.sum()).to(like)
-        logits.append(safe_log(given + _starts.TRACE * given.mean()))
+        logits.append(safe_log(given + starts.SMOOTHING * given.mean()))
         masses = [Marginal(matrix.logsumexp(0) - matrix.logsumexp((0, 1))) for matrix in logits[:2]]
     else:
-        shapes = [*zip(transport.shape, rank, strict=True), rank]
-        logits = [_starts.random_logits(like, shape, rng) for shape in shapes]
-        full = [side for side in (0, 1) if transport.shape[side] == rank[0] == rank[1]]
-        if full and transport.objective.degree == 2:
-            # Three random factors multiply to the independent plan, a saddle that GW may never leave. A side with a
-            # state for each of its points loses nothing if it starts with just that.
-            logits[full[-1]] = logits[2] = safe_log(torch.eye(rank[0], device=like.device).to(like) + _starts.TRACE)
+        shapes = [*zip(problem.shape, rank, strict=True), rank]
+        logits = [starts.random_logits(like, shape, rng) for shape in shapes]
+        full = [side for side in (0, 1) if problem.shape[side] == rank[0] == rank[1]]
+        if full and problem.objective.degree == 2:
+            # Three random factors multiply to the independent plan, a saddle that GW may never leave. A side with as
+            # many states as points can start from the identity instead, which restricts nothing.
+            logits[full[-1]] = logits[2] = safe_log(torch.eye(rank[0], device=like.device).to(like) + starts.SMOOTHING)
         masses = [Marginal.of(like.new_full((size,), 1 / size)) for size in rank]
-    sides = zip(logits[:2], transport.balanced().marginals(1.0), masses, strict=True)
+    sides = zip(logits[:2], problem.balanced().marginals(1.0), masses, strict=True)
     q, r = (_Factor(*side, options.max_inner_iter) for side in sides)
-    return [q, r, _Factor(logits[2], *_sums(q, r), 2 * options.max_inner_iter)]
+    return [q, r, _Factor(logits[2], *_state_marginals(q, r), 2 * options.max_inner_iter)]
 
 
-def _given_start(options: FRLC, transport: Transport, rank: tuple[int, int]) -> LowRankPlan | None:
+def _given_start(options: FRLC, problem: OTProblem, rank: tuple[int, int]) -> LowRankPlan | None:
     if isinstance(options.init, Coupling):
-        return _starts.given_plan(options.init)
-    own = transport.start
-    if options.init == "auto" and isinstance(own, LowRankPlan) and own.latent.shape == rank:
-        return own
+        return starts.given_plan(options.init)
+    start = problem.start
+    if options.init == "auto" and isinstance(start, LowRankPlan) and start.latent.shape == rank:
+        return start
     return None
 
 
 class _Iterate(NamedTuple):
+    """A plan of mass 1, with its best mass and the objective there."""
+
     value: float
     iteration: int
     plan: LowRankPlan
@@ -199,7 +201,7 @@ class _Factor:
         self._log = kernel.scaled(log_u - (log_u + kernel.log_row_sums(log_v)).logsumexp(0), log_v)
         self.values = floored_exp_(self._log.clone())
         # The sums were taken in the log domain, where float32 leaves them a little off.
-        wanted = (rows.demand(log_u) - rows.demand(log_u).logsumexp(0)).exp()
+        wanted = (rows.optimal_log_sums(log_u) - rows.optimal_log_sums(log_u).logsumexp(0)).exp()
         self.values *= (wanted / self.values.sum(1))[:, None]
 
 
@@ -217,5 +219,5 @@ def _plan(q: _Factor, r: _Factor, latent: _Factor) -> LowRankPlan:
     return LowRankPlan(q.values, r.values, latent.values)
 
 
-def _sums(q: _Factor, r: _Factor) -> tuple[Marginal, Marginal]:
+def _state_marginals(q: _Factor, r: _Factor) -> tuple[Marginal, Marginal]:
     return Marginal.of(q.values.sum(0)), Marginal.of(r.values.sum(0))

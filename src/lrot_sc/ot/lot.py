@@ -10,19 +10,28 @@ import torch
 from torch import Tensor
 
 from lrot_sc._utils.validation import check_choice, check_integer, check_number
-from lrot_sc.ot import starts as _starts
+from lrot_sc.ot import starts
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.gw_starts import search_starts
 from lrot_sc.ot.low_rank_plans import LowRankPlan
-from lrot_sc.ot.objective import Objective, Transport, mean_cost
-from lrot_sc.ot.scaling import CHECK_EVERY, FINE_ERROR, Kernel, Marginal, floored_exp_
+from lrot_sc.ot.objective import Objective, OTProblem, mean_cost
+from lrot_sc.ot.scaling import CHECK_EVERY, Kernel, Marginal, floored_exp_
 from lrot_sc.ot.solver import History, Solution, Solver, Stop, has_settled, is_at_saddle
+
+# The last projection is taken further than the others, so that the plan's marginals hold: to this L1 error, in up to
+# this many times `max_inner_iter` passes.
+_FINAL_TOLERANCE = 1e-5
+_FINAL_ITERATION_FACTOR = 4
+# A stronger penalty would amplify the rounding errors in a translation. A shorter translation is still an ascent step.
+_MAX_TRANSLATION_STRENGTH = 1e3
+# The lower bound's problem only gives a start, so it is solved roughly.
+_LOWER_BOUND_ITERATIONS = 50
 
 
 @dataclass(frozen=True)
-class Projection:
-    """The logarithms of the projected Q, R and g, and how the projection went."""
+class ProjectedFactors:
+    """The logarithms of the projected Q, R and g, with the projection's duals, error and number of passes."""
 
     logs: tuple[Tensor, Tensor, Tensor]
     log_v: list[Tensor]
@@ -39,7 +48,7 @@ def project(
     translate: bool = True,
     tolerance: float,
     max_iter: int,
-) -> Projection:
+) -> ProjectedFactors:
     """Project the kernels ``exp(logits)`` of Q, R and g, starting from the column scalings `log_v`.
 
     This is Dykstra's algorithm written on its duals: Algorithm 2 of Scetbon et al. (2021), and for relaxed marginals
@@ -66,9 +75,11 @@ def project(
         log_g = (logits[2] + sums[0] + sums[1]) / 3
         shifts: Sequence[Tensor | float] = (0.0, 0.0)
         if translate:
-            demands = [marginal.demand(u).logsumexp(0) for marginal, u in zip(marginals, rows, strict=True)]
+            side_log_masses = [
+                marginal.optimal_log_sums(u).logsumexp(0) for marginal, u in zip(marginals, rows, strict=True)
+            ]
             shifts = _translation(
-                demands, [marginal.strength for marginal in marginals], log_g.clamp(min=floor).logsumexp(0)
+                side_log_masses, [marginal.strength for marginal in marginals], log_g.clamp(min=floor).logsumexp(0)
             )
             log_g = log_g + (shifts[0] + shifts[1]) / 3
         log_g = log_g.clamp(min=floor)
@@ -77,22 +88,25 @@ def project(
             for kernel, v in zip(kernels, columns, strict=True):
                 kernel.stabilise(v)
     q, r = (kernel.scaled(u, v) for kernel, u, v in zip(kernels, rows, columns, strict=True))
-    return Projection((q, r, log_g), columns, error, iteration)
+    return ProjectedFactors((q, r, log_g), columns, error, iteration)
 
 
-def _translation(demands: Sequence[Tensor], strengths: Sequence[float], log_mass: Tensor) -> list[Tensor]:
-    """Return what to add to each side's log row scalings, so that both demand the mass that g then has.
+def _translation(side_log_masses: Sequence[Tensor], strengths: Sequence[float], log_mass: Tensor) -> list[Tensor]:
+    """Return what to add to each side's log row scalings, so that both sides' optimal masses equal that of g.
 
-    Adding s lowers a side's log demand by s / strength, and raises log g by s / 3.
+    Adding s lowers the logarithm of a side's optimal mass by s / strength, and raises log g by s / 3.
     """
-    # A very strong penalty would multiply the rounding in its demand; any shorter translation is still an ascent.
-    strengths = [strength if math.isinf(strength) else min(strength, 1e3) for strength in strengths]
+    strengths = [
+        strength if math.isinf(strength) else min(strength, _MAX_TRANSLATION_STRENGTH) for strength in strengths
+    ]
     if all(map(math.isfinite, strengths)):
-        common = (3 * log_mass + strengths[0] * demands[0] + strengths[1] * demands[1]) / (3 + sum(strengths))
-        return [strength * (demand - common) for strength, demand in zip(strengths, demands, strict=True)]
+        common = (3 * log_mass + strengths[0] * side_log_masses[0] + strengths[1] * side_log_masses[1]) / (
+            3 + sum(strengths)
+        )
+        return [strength * (side - common) for strength, side in zip(strengths, side_log_masses, strict=True)]
     held = int(math.isinf(strengths[1]))
-    relaxed_shift = strengths[1 - held] * (demands[1 - held] - demands[held])
-    held_shift = 3 * (demands[held] - log_mass) - relaxed_shift
+    relaxed_shift = strengths[1 - held] * (side_log_masses[1 - held] - side_log_masses[held])
+    held_shift = 3 * (side_log_masses[held] - log_mass) - relaxed_shift
     return [relaxed_shift, held_shift] if held else [held_shift, relaxed_shift]
 
 
@@ -158,35 +172,35 @@ class LOT(Solver):
             check_choice("init", self.init, ["auto", "kmeans", "random", "rank2", "lower_bound"])
 
 
-def solve_lot(options: LOT, transport: Transport, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
+def solve_lot(options: LOT, problem: OTProblem, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
     """Minimise the objective at ``P = Q diag(1/g) R.T``, over Q and R whose column sums are both g.
 
     This is Algorithm 3 of Scetbon, Cuturi and Peyré (2021), "Low-rank Sinkhorn factorization". Each step multiplies
     Q, R and g by ``exp(-gamma * gradient)``, and projects them back on the constraints in the KL divergence.
     """
-    _check(options, transport, rank)
+    _check(options, problem, rank)
     history = History()
     criteria: list[float] = []
-    iterate = _start(options, transport, rank[0], rng)
+    iterate = _start(options, problem, rank[0], rng)
     factors = [floored_exp_(log.clone()) for log in iterate.logs]
     gamma: float | None = None
     at_saddle = False
     for _ in range(options.max_iter):
-        gradients = factor_gradients(transport.objective.gradient(_plan(factors)), factors)
-        value = float((gradients[0] * factors[0]).sum()) / transport.objective.degree
-        value += transport.penalty_of([factor.sum(1) for factor in factors[:2]])
+        gradients = factor_gradients(problem.objective.gradient(_plan(factors)), factors)
+        value = float((gradients[0] * factors[0]).sum()) / problem.objective.degree
+        value += problem.penalty_of([factor.sum(1) for factor in factors[:2]])
 
         # The mirror step gives the kernels xi_1, xi_2 and xi_3, here as logarithms.
         last_gamma = gamma
-        gamma = _step_size(options, gradients, transport.epsilon)
+        gamma = _step_size(options, gradients, problem.epsilon)
         log_kernels = [
-            gradient.mul_(-gamma).add_(log, alpha=1 - gamma * transport.epsilon)
+            gradient.mul_(-gamma).add_(log, alpha=1 - gamma * problem.epsilon)
             for gradient, log in zip(gradients, iterate.logs, strict=True)
         ]
 
         # The last step's duals are a good start for the projection.
         log_v = None if last_gamma is None else [v * (gamma / last_gamma) for v in iterate.log_v]
-        moved = _project(options, log_kernels, transport, gamma, log_v)
+        moved = _project(options, log_kernels, problem, gamma, log_v)
         moved_factors = [floored_exp_(log.clone()) for log in moved.logs]
 
         changes = zip(moved_factors, factors, moved.logs, iterate.logs, strict=True)
@@ -202,21 +216,22 @@ def solve_lot(options: LOT, transport: Transport, rank: tuple[int, int], rng: np
         iterate = moved
         factors = moved_factors
         if has_settled(criteria, options.tolerance):
-            at_saddle = is_at_saddle(_plan(factors), transport)
+            at_saddle = is_at_saddle(_plan(factors), problem)
             if not at_saddle:
                 break
     assert gamma is not None
-    # The last projection is taken further than the others, so that the plan's marginals hold.
-    finer = replace(options, inner_tolerance=FINE_ERROR / 10, max_inner_iter=4 * options.max_inner_iter)
-    iterate = _project(finer, log_kernels, transport, gamma, iterate.log_v)
+    finer = replace(
+        options, inner_tolerance=_FINAL_TOLERANCE, max_inner_iter=_FINAL_ITERATION_FACTOR * options.max_inner_iter
+    )
+    iterate = _project(finer, log_kernels, problem, gamma, iterate.log_v)
     stop = Stop.at_saddle() if at_saddle else Stop.by_criterion(criteria, options.tolerance, iterate.error)
     return Solution(_plan([floored_exp_(log) for log in iterate.logs]), stop, history)
 
 
-def _check(options: LOT, transport: Transport, rank: tuple[int, int]) -> None:
+def _check(options: LOT, problem: OTProblem, rank: tuple[int, int]) -> None:
     if rank[0] != rank[1]:
         raise ValueError("solver='lot' has one set of states. Give one `rank`, or use solver='frlc' or 'auto'.")
-    if options.projection == "bregman" and not transport.epsilon:
+    if options.projection == "bregman" and not problem.epsilon:
         raise ValueError("projection='bregman' needs `epsilon` above 0 to keep g away from 0.")
     if options.min_mass * rank[0] >= 1:
         raise ValueError(f"`min_mass` must be below 1 / rank = {1 / rank[0]:.3g}.")
@@ -232,11 +247,11 @@ def _step_size(options: LOT, gradients: Sequence[Tensor], epsilon: float) -> flo
 
 
 def _project(
-    options: LOT, log_kernels: Sequence[Tensor], transport: Transport, gamma: float, log_v: Sequence[Tensor] | None
-) -> Projection:
+    options: LOT, log_kernels: Sequence[Tensor], problem: OTProblem, gamma: float, log_v: Sequence[Tensor] | None
+) -> ProjectedFactors:
     return project(
         log_kernels,
-        transport.marginals(1 / gamma),
+        problem.marginals(1 / gamma),
         log_v=log_v,
         min_mass=options.min_mass if options.projection == "dykstra" else 0,
         translate=options.translation_invariant,
@@ -245,35 +260,35 @@ def _project(
     )
 
 
-def _start(options: LOT, transport: Transport, rank: int, rng: np.random.Generator) -> Projection:
+def _start(options: LOT, problem: OTProblem, rank: int, rng: np.random.Generator) -> ProjectedFactors:
     """Return the first Q, R and g, projected on balanced marginals."""
-    like = transport.weights[0]
+    like = problem.weights[0]
     log_g = like.new_full((rank,), -np.log(rank))
     if isinstance(options.init, Coupling) or options.init == "lower_bound":
         is_given = isinstance(options.init, Coupling)
-        plan = _starts.given_plan(options.init) if is_given else _lower_bound_plan(options, transport, rank, rng)
-        q, r = _starts.plan_logits(plan.to_diagonal(), transport, (rank, rank))
+        plan = starts.given_plan(options.init) if is_given else _lower_bound_plan(options, problem, rank, rng)
+        q, r = starts.plan_logits(plan.to_diagonal(), problem, (rank, rank))
         log_g = q.logsumexp(0)
     elif options.init == "random":
-        q, r = (_starts.random_logits(like, (size, rank), rng) for size in transport.shape)
+        q, r = (starts.random_logits(like, (size, rank), rng) for size in problem.shape)
     elif options.init == "rank2":
-        q, r = _starts.rank_two_logits(transport, rank)
-    elif options.init == "auto" and transport.objective.linear is None:
-        cost = transport.start_cost() or transport.objective.gradient(search_starts(transport, rng)[0][1])
-        q, r = _starts.kmeans_logits(replace(transport, objective=Objective(cost)), rank, rng)
+        q, r = starts.rank_two_logits(problem, rank)
+    elif options.init == "auto" and problem.objective.linear is None:
+        cost = problem.start_cost() or problem.objective.gradient(search_starts(problem, rng)[0][1])
+        q, r = starts.kmeans_logits(replace(problem, objective=Objective(cost)), rank, rng)
     else:
-        q, r = _starts.kmeans_logits(transport, rank, rng)
-    return _project(options, (q, r, log_g), transport.balanced(), 1.0, None)
+        q, r = starts.kmeans_logits(problem, rank, rng)
+    return _project(options, (q, r, log_g), problem.balanced(), 1.0, None)
 
 
-def _lower_bound_plan(options: LOT, transport: Transport, rank: int, rng: np.random.Generator) -> LowRankPlan:
+def _lower_bound_plan(options: LOT, problem: OTProblem, rank: int, rng: np.random.Generator) -> LowRankPlan:
     """Solve, roughly, the linear problem that bounds GW from below."""
-    if transport.objective.quadratic is None:
+    if problem.objective.quadratic is None:
         raise ValueError("init='lower_bound' is for problems with a quadratic term.")
-    balanced = transport.balanced()
-    bound = _starts.lower_bound_cost(transport.objective.quadratic, transport.weights)
+    balanced = problem.balanced()
+    bound = starts.lower_bound_cost(problem.objective.quadratic, problem.weights)
     bound = bound.scaled(1 / (mean_cost(bound, *balanced.weights) or 1))
-    rough = replace(options, init="kmeans", max_iter=50, projection="dykstra")
+    rough = replace(options, init="kmeans", max_iter=_LOWER_BOUND_ITERATIONS, projection="dykstra")
     plan = solve_lot(rough, replace(balanced, objective=Objective(bound), epsilon=0), (rank, rank), rng).plan
     assert isinstance(plan, LowRankPlan)
     return plan

@@ -1,4 +1,7 @@
-"""A transport problem as the algorithms see it: its units, its objective and its marginals."""
+"""A transport problem as the solvers see it: its units, its objective and its marginals.
+
+A marginal is *held* if it is a hard constraint, and *relaxed* if a KL penalty pulls it towards its weights.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,6 @@ from lrot_sc._utils.arrays import ArrayLike, as_matrix
 from lrot_sc._utils.devices import CPU, widest_float
 from lrot_sc._utils.memory import blocks, require_dense
 from lrot_sc._utils.products import contract
-from lrot_sc._utils.sizes import SAMPLE_SIZE
 from lrot_sc.ot.cost import ALL, Cost, DenseCost, dense_columns
 from lrot_sc.ot.factored_costs import FactoredCost, LazyCost, total
 from lrot_sc.ot.low_rank_plans import LazyPlan, LowRankPlan
@@ -25,9 +27,25 @@ from lrot_sc.ot.scaling import Marginal
 
 Scale: TypeAlias = Literal["mean", "max"] | float | None
 
+# The entries that are read to estimate the magnitude of a cost.
+_N_SAMPLED_ENTRIES = 5000
+# The search for a cost's largest entry starts from this many columns, and goes to their rows and back this often.
+_N_SEARCHED_COLUMNS = 32
+_N_SEARCH_ROUNDS = 3
+# Rounding can leave a distance below 0, by up to this share of the largest.
+_NEGATIVE_ROUNDING = 1e-3
+# Products with a symmetric cost and with its transpose round differently, by up to this many units in the last place.
+_SYMMETRY_ULPS = 300
+
+# For a quadratic objective: a plan of mass 1 to start from, or "linear" if the linear term alone gives a good one.
+Start: TypeAlias = LowRankPlan | Literal["linear"] | None
+
+# A plan with less mass than this would leave the range of float32.
+_MIN_LOG_MASS = math.log(1e-12)
+
 
 def require_cost(cost: object) -> Cost:
-    """Return `cost` if it is one."""
+    """Return `cost`, or raise a TypeError if it is not a `Cost`."""
     if not isinstance(cost, Cost):
         raise TypeError(f"A cost must come from `lrot_sc.costs`, not be a {type(cost).__name__}; see `costs.dense`.")
     return cost
@@ -81,35 +99,35 @@ def mean_cost(cost: Cost, a: Tensor, b: Tensor) -> float:
     return float(cost.between(a[:, None], b[:, None]))
 
 
-def some_entries(cost: Cost) -> Tensor:
-    """Return entries that show the size of a cost. They are always the same ones."""
+def sample_entries(cost: Cost) -> Tensor:
+    """Return a deterministic sample of a cost's entries, to estimate its magnitude."""
     n, m = cost.shape
     device = cost.like.device
     if not isinstance(cost, FactoredCost | DenseCost | LazyCost):
-        # Any other cost pays a whole product for each column.
+        # With any other cost, each column takes a whole matrix product.
         return dense_columns(cost, torch.zeros(1, dtype=torch.long, device=device)).ravel()
-    if n * m <= SAMPLE_SIZE:
+    if n * m <= _N_SAMPLED_ENTRIES:
         return cost.dense().ravel()
-    # Steps of the golden ratio spread the columns evenly, and in no step with the rows.
-    steps = torch.arange(SAMPLE_SIZE, dtype=torch.float64, device=CPU)
-    rows = steps * (n / SAMPLE_SIZE)
+    # Steps of the golden ratio spread the columns evenly, and independently of the rows.
+    steps = torch.arange(_N_SAMPLED_ENTRIES, dtype=torch.float64, device=CPU)
+    rows = steps * (n / _N_SAMPLED_ENTRIES)
     columns = steps * ((5**0.5 - 1) / 2) % 1 * m
     return cost.gather(rows.long().to(device), columns.long().to(device))
 
 
 def _mean_magnitude(cost: Cost, a: Tensor, b: Tensor) -> float:
     """Return the cost of the independent plan. If entries are negative, that may be near 0: use their size instead."""
-    entries = some_entries(cost)
-    is_positive = entries.min() >= -1e-3 * entries.max()  # rounding can leave a distance a little below 0
+    entries = sample_entries(cost)
+    is_positive = entries.min() >= -_NEGATIVE_ROUNDING * entries.max()
     return mean_cost(cost, a, b) if is_positive else float(entries.abs().mean())
 
 
 def _largest_magnitude(cost: Cost) -> float:
-    """Climb from some columns to their largest rows and back. That is linear in time, but may miss the maximum."""
+    """Estimate the largest entry by maximising over rows and columns in turn. It takes linear time, and may miss."""
     largest = 0.0
     like = cost.like
-    picks = torch.linspace(0, cost.shape[1] - 1, min(32, cost.shape[1]), device=like.device).long()
-    for operator in (cost, cost.T) * 3:
+    picks = torch.linspace(0, cost.shape[1] - 1, min(_N_SEARCHED_COLUMNS, cost.shape[1]), device=like.device).long()
+    for operator in (cost, cost.T) * _N_SEARCH_ROUNDS:
         values, picks = dense_columns(operator, picks).abs_().max(0)
         largest = max(largest, float(values.max()))
     return largest
@@ -125,7 +143,7 @@ class Objective:
     linear: Cost | None
     quadratic: tuple[Cost, Cost] | None = None
     alpha: float = 0.0
-    # For a side whose marginal is held, its weights. That side's own part of the quadratic term is then computed once.
+    # For a side whose marginal is held, its weights. Its term ``p A^2 p`` is then computed only once.
     held: tuple[Tensor | None, Tensor | None] = (None, None)
 
     @property
@@ -152,12 +170,12 @@ class Objective:
         if self.quadratic is None:
             return torch.stack([zero + 1, linear, zero, zero, zero])
         marginals = plan.sums()
-        own = [(self._own_gradient(side, p) * p).sum() / 2 for side, p in enumerate(marginals)]
+        squares = [(self._marginal_gradient(side, p) * p).sum() / 2 for side, p in enumerate(marginals)]
         if isinstance(plan, LazyPlan):
             cross = plan.inner_of_structures(*self.quadratic)
         else:
             cross = plan.inner(_cross_term(*self.quadratic, plan))
-        return torch.stack([marginals[0].sum(), linear, *own, cross])
+        return torch.stack([marginals[0].sum(), linear, *squares, cross])
 
     def combine(self, terms: Tensor) -> Tensor:
         """Return the objective, given its `terms`."""
@@ -174,7 +192,7 @@ class Objective:
             parts = [_cross_term(first, second, plan).scaled(-4 * self.alpha)]
         else:
             parts = [_cross_term(a, b, plan).scaled(-2 * self.alpha) for a, b in ((first, second), (first.T, second.T))]
-        rows, columns = (self.alpha * self._own_gradient(side, p) for side, p in enumerate(marginals))
+        rows, columns = (self.alpha * self._marginal_gradient(side, p) for side, p in enumerate(marginals))
         if self.linear is not None:
             parts.append(self.linear.scaled((1 - self.alpha) * float(marginals[0].sum())))
             rows = rows + (1 - self.alpha) * plan.inner(self.linear)
@@ -192,7 +210,8 @@ class Objective:
             for side, weights in enumerate(self.held)
         ]
 
-    def _own_gradient(self, side: int, marginal: Tensor) -> Tensor:
+    def _marginal_gradient(self, side: int, marginal: Tensor) -> Tensor:
+        """Return the derivative of ``p A^2 p`` with respect to a side's marginal p."""
         held = self._held_gradients[side]
         return self._squared_both_ways(side, marginal) if held is None else held
 
@@ -204,7 +223,7 @@ class Objective:
 
 
 class GradientDamping:
-    """A quadratic objective that is not concave can swing between two plans. Averaging their gradients stops that."""
+    """A quadratic objective that is not concave can oscillate between two plans. Averaging the gradients stops it."""
 
     def __init__(self) -> None:
         self.is_on = False  # the solver sets it once the objective has risen
@@ -243,19 +262,13 @@ def is_symmetric(cost: Cost) -> bool:
         cost.shape[0], 2, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device=CPU
     ).to(cost.like)
     forward = cost.apply(probe)
-    # The two products round differently, by up to a few hundred units in the last place.
-    return bool((forward - cost.T.apply(probe)).norm() <= 300 * torch.finfo(probe.dtype).eps * forward.norm())
-
-
-# For a quadratic objective: a plan of mass 1 to start from, or "linear" if the linear term alone gives a good one.
-Start: TypeAlias = LowRankPlan | Literal["linear"] | None
-
-# A plan with less mass than this would leave the range of float32.
-_LEAST_LOG_MASS = math.log(1e-12)
+    return bool(
+        (forward - cost.T.apply(probe)).norm() <= _SYMMETRY_ULPS * torch.finfo(probe.dtype).eps * forward.norm()
+    )
 
 
 @dataclass(frozen=True)
-class Transport:
+class OTProblem:
     """Minimise ``objective(P) + sum of penalty * KL(marginal | weights)``. An infinite penalty holds its marginal.
 
     The weights of a marginal that is held add up to 1.
@@ -295,7 +308,7 @@ class Transport:
     def penalty_of(self, marginals: Sequence[Tensor]) -> float:
         """Return the penalty that a plan with these marginals pays."""
         pairs = zip(self.penalties, marginals, self.weights, strict=True)
-        return self.penalty([float(divergence(p, w)) if math.isfinite(rho) else 0 for rho, p, w in pairs])
+        return self.penalty([float(_kl_divergence(p, w)) if math.isfinite(rho) else 0 for rho, p, w in pairs])
 
     def marginal_error(self, marginals: Sequence[Tensor]) -> float:
         """Return the largest L1 error of a marginal that is held."""
@@ -308,7 +321,7 @@ class Transport:
         return math.isfinite(sum(self.penalties))
 
     @property
-    def is_plain(self) -> bool:
+    def is_balanced_linear(self) -> bool:
         """Whether the objective is linear and both marginals are held."""
         return self.objective.degree == 1 and math.isinf(min(self.penalties))
 
@@ -321,7 +334,7 @@ class Transport:
         first, second = (Marginal.of(w, rho / temperature) for w, rho in zip(self.weights, self.penalties, strict=True))
         return first, second
 
-    def on_cells(self, cells: Sequence[Tensor], weights: Sequence[Tensor]) -> Transport:
+    def subset(self, cells: Sequence[Tensor], weights: Sequence[Tensor]) -> OTProblem:
         """Return the problem between some of the cells, in any order and with new weights. It is in memory."""
         rows, columns = cells
         a, b = weights
@@ -335,27 +348,27 @@ class Transport:
         objective = Objective(linear, quadratic, old.alpha, held)
         return replace(self, objective=objective, weights=(a, b), start=start, stream_to=None)
 
-    def balanced(self) -> Transport:
+    def balanced(self) -> OTProblem:
         """Return the problem with both marginals held, at mass 1."""
         a, b = (weights / weights.sum() for weights in self.weights)
         return replace(self, weights=(a, b), penalties=(math.inf, math.inf))
 
-    # The shape of the best plan can be found at mass 1, because the best multiple of any plan has a closed form.
+    # Solvers can work on plans of mass 1, because the best multiple of any plan has a closed form.
 
     def divergences(self, marginals: Sequence[Tensor]) -> list[float]:
         """Return the divergences of relaxed marginals of mass 1 from the normalised weights."""
         sides = zip(self.penalties, marginals, self.weights, self.totals, strict=True)
-        return [float(divergence(p, w / total)) if math.isfinite(rho) else 0 for rho, p, w, total in sides]
+        return [float(_kl_divergence(p, w / total)) if math.isfinite(rho) else 0 for rho, p, w, total in sides]
 
     def start_cost(self) -> Cost | None:
-        """Return the linear cost that leads to the given start, if there is one."""
+        """Return a linear cost whose solution is the given start, or None if there is no start."""
         if isinstance(self.start, LowRankPlan):
             parts = (part.to(self.weights[0]) for part in (self.start.q, self.start.r, self.start.latent))
-            return self.shape_gradient(LowRankPlan(*parts))
+            return self.gradient_at_best_mass(LowRankPlan(*parts))
         return self.objective.linear if self.start else None
 
-    def shape_gradient(self, plan: Plan) -> Cost:
-        """Return the cost that the shape of a plan of mass 1 feels when the plan has its best mass."""
+    def gradient_at_best_mass(self, plan: Plan) -> Cost:
+        """Given a plan of mass 1, return the objective's gradient at the best multiple of it."""
         gradient = self.objective.gradient(plan)
         if self.objective.degree == 1 or not self.mass_is_free:
             return gradient
@@ -364,7 +377,7 @@ class Transport:
         return gradient.scaled(self.with_best_mass(value, divergences)[0])
 
     def with_best_mass(self, value: float, divergences: Sequence[float]) -> tuple[float, float]:
-        """Return the best multiple of a plan of mass 1, given its objective and `divergences`, and the total there."""
+        """Given the objective and `divergences` of a plan of mass 1, return its best mass and penalised objective."""
         slope = self.penalty([kl - math.log(total) for kl, total in zip(divergences, self.totals, strict=True)])
         total_penalty = self.penalty([1, 1])
         degree = self.objective.degree
@@ -374,23 +387,23 @@ class Transport:
             log_shrinkage = value / total_penalty
             if degree == 2:
                 log_shrinkage = float(wrightomega(math.log(max(2 * log_shrinkage, 1e-300)) - slope / total_penalty))
-            log_mass = min(max(-log_shrinkage - slope / total_penalty, _LEAST_LOG_MASS), -_LEAST_LOG_MASS)
+            log_mass = min(max(-log_shrinkage - slope / total_penalty, _MIN_LOG_MASS), -_MIN_LOG_MASS)
         mass = math.exp(log_mass)
         return mass, mass**degree * value + mass * (slope + total_penalty * (log_mass - 1)) + self.penalty(self.totals)
 
     def per_unit_mass(self, mass: float, value: float, divergences: Sequence[float]) -> float:
-        """Return what the shape of a plan minimises at a given mass."""
+        """Return the penalised objective per unit of `mass`, without the terms that depend on the mass alone."""
         return mass ** (self.objective.degree - 1) * value + self.penalty(divergences)
 
 
-def divergence(found: Tensor, prior: Tensor) -> Tensor:
+def _kl_divergence(found: Tensor, prior: Tensor) -> Tensor:
     """Return the KL divergence between two arrays of masses."""
     # In blocks, because the float64 terms of millions of cells would be the peak of a solve from disk.
     parts = blocks(len(found), row_bytes=64, device=found.device)
-    return torch.stack([_divergence(found[rows], prior[rows]) for rows in parts]).sum()
+    return torch.stack([_kl_of_block(found[rows], prior[rows]) for rows in parts]).sum()
 
 
-def _divergence(found: Tensor, prior: Tensor) -> Tensor:
+def _kl_of_block(found: Tensor, prior: Tensor) -> Tensor:
     found, prior = (masses.to(widest_float(masses.device)) for masses in (found, prior))
     tiny = torch.finfo(found.dtype).tiny
     return (found * (found.clamp(min=tiny).log() - prior.clamp(min=tiny).log()) - found + prior).sum()

@@ -1,4 +1,4 @@
-"""Checks the arguments of `solve`, and takes the user's units out of a problem."""
+"""The arguments of `solve`: their checks, and the scaling of a problem's costs and weights."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ from lrot_sc.ot.lot import LOT, solve_lot
 from lrot_sc.ot.mm import MM, solve_mm
 from lrot_sc.ot.objective import (
     Objective,
+    OTProblem,
     Scale,
     Start,
-    Transport,
     cost_unit,
     normalise_weights,
     read_weights,
@@ -34,15 +34,22 @@ from lrot_sc.ot.objective import (
 from lrot_sc.ot.sinkhorn import Sinkhorn, solve_sinkhorn
 from lrot_sc.ot.solver import Solution, Solver
 
+Rank: TypeAlias = Literal["auto"] | int | tuple[int, int]
+
+# Chosen on the held-out times and the clones that the manual reports: higher ranks scored no better.
+AUTO_RANK = 100
+# A refined plan hardly depends on the rank of its start.
+_AUTO_RANK_TO_REFINE = 30
+
 
 @dataclass(frozen=True)
 class Algorithm:
-    """`run` takes the options, the scaled problem, the two ranks and a random generator."""
+    """A solver's name, options and function. `run` takes the options, the problem, the two ranks and a generator."""
 
     name: str
     options: type[Solver]
     run: Callable[..., Solution]
-    dtype: torch.dtype | None = None  # None computes in the cost's own type
+    dtype: torch.dtype | None = None  # None computes in the cost's type
 
 
 ALGORITHMS = {
@@ -65,17 +72,9 @@ def algorithm_of(solver: Solver) -> Algorithm:
     raise TypeError(f"`solver` must be one of {', '.join(map(repr, ALGORITHMS))}, or its options, not {solver!r}.")
 
 
-Rank: TypeAlias = Literal["auto"] | int | tuple[int, int]
-
-# Chosen on the held-out times and the clones that the manual reports: higher ranks scored no better.
-AUTO_RANK = 100
-# A refined plan hardly depends on the rank of its start.
-_AUTO_RANK_TO_REFINE = 30
-
-
 @dataclass(frozen=True)
 class Options:
-    """See `lrot_sc.solve`."""
+    """The checked options of :func:`lrot_sc.solve`, which documents them."""
 
     rank: Rank
     alpha: float | None
@@ -136,7 +135,7 @@ class Options:
         return first, second
 
     def ranks(self, sizes: tuple[int, int]) -> tuple[int, int]:
-        """Return the numbers of latent states, lowered to what sides of these sizes can fill."""
+        """Return the numbers of latent states, which cannot exceed the sizes of the two sides."""
         if isinstance(self.rank, tuple):
             return min(self.rank[0], sizes[0]), min(self.rank[1], sizes[1])
         automatic = _AUTO_RANK_TO_REFINE if self.refine else AUTO_RANK
@@ -169,9 +168,9 @@ class Task:
 
 @dataclass(frozen=True)
 class ScaledProblem:
-    """A `Transport`, with what its costs and weights were divided by."""
+    """An `OTProblem`, with what its costs and weights were divided by."""
 
-    transport: Transport
+    problem: OTProblem
     units: tuple[float, float, float]  # of the linear cost, and of the two quadratic ones
     total: float
     cost_error: float
@@ -179,22 +178,19 @@ class ScaledProblem:
     @classmethod
     def of(cls, task: Task, options: Options) -> ScaledProblem:
         """Check and scale a problem, and move it to its device."""
-        cost = task.cost
-        quadratic = task.quadratic
-        a = task.a
-        b = task.b
-        shape = _shape(cost, quadratic)
-        alpha = _alpha(options.alpha, cost, quadratic)
+        cost, quadratic = task.cost, task.quadratic
+        shape = _checked_shape(cost, quadratic)
+        alpha = _checked_alpha(options.alpha, cost, quadratic)
         a, b, total = normalise_weights(
-            read_weights(a, shape[0], "a"), read_weights(b, shape[1], "b"), options.penalties
+            read_weights(task.a, shape[0], "a"), read_weights(task.b, shape[1], "b"), options.penalties
         )
         given = [cost if alpha < 1 else None, *(quadratic if quadratic and alpha > 0 else (None, None))]
         streamed = _is_streamed(given, task, options)
         given = [part if part is None or streamed else part.loaded() for part in given]
         used = [part for part in given if part is not None]
-        wide = any(part.like.dtype == torch.float64 for part in used)
+        has_float64 = any(part.like.dtype == torch.float64 for part in used)
         device = torch.device("cpu") if streamed else options.device
-        dtype = options.algorithm.dtype or (widest_float(device) if wide else torch.float32)
+        dtype = options.algorithm.dtype or (widest_float(device) if has_float64 else torch.float32)
         units = [1.0] * 3
         scaled = given.copy()
         for slot, (part, weights) in enumerate(zip(given, [(a, b), (a, a), (b, b)], strict=True)):
@@ -204,28 +200,28 @@ class ScaledProblem:
         if task.prior is not None:
             if scaled[0] is None:
                 raise ValueError("Penalties and clones are part of the linear term, which alpha=1 leaves out.")
-            size = 1.0 if options.scale_cost == "mean" else _mean_size(given, units, a, b)
+            size = 1.0 if options.scale_cost == "mean" else _prior_unit(given, units, a, b)
             scaled[0] = total_cost([scaled[0], task.prior.scaled(size).to(device, dtype)])
         a, b = a.to(device, dtype), b.to(device, dtype)
         held = (a if options.tau_a == 1 else None, b if options.tau_b == 1 else None)
         linear, first, second = scaled
         objective = Objective(linear, None if first is None or second is None else (first, second), alpha, held)
         stream_to = options.device if streamed else None
-        transport = Transport(objective, (a, b), options.penalties, options.epsilon, task.start, stream_to)
+        problem = OTProblem(objective, (a, b), options.penalties, options.epsilon, task.start, stream_to)
         total = 1.0 if math.isclose(total, 1, rel_tol=1e-12) else total
-        return cls(transport, (units[0], units[1], units[2]), total, max(part.error for part in used))
+        return cls(problem, (units[0], units[1], units[2]), total, max(part.error for part in used))
 
-    def users_cost(self, terms: Tensor) -> float:
+    def unscaled_cost(self, terms: Tensor) -> float:
         """Return the transport cost in the user's units, given the scaled objective's terms."""
         (_, linear, first, second, cross) = terms.tolist()
         (unit, first_unit, second_unit) = self.units
         energy = first * first_unit**2 + second * second_unit**2 - 2 * cross * first_unit * second_unit
-        alpha = self.transport.objective.alpha
+        alpha = self.problem.objective.alpha
         return (1 - alpha) * linear * unit * self.total + alpha * energy * self.total**2
 
 
-def _mean_size(costs: list[Cost | None], units: list[float], a: Tensor, b: Tensor) -> float:
-    """Return the mean of the scaled linear cost, or the like for the quadratic term if that would drown a prior."""
+def _prior_unit(costs: list[Cost | None], units: list[float], a: Tensor, b: Tensor) -> float:
+    """Return the unit of a prior: the scaled linear cost's mean, or a quadratic cost's squared mean if that is more."""
     linear, first, second = (
         0.0 if cost is None else cost_unit(cost, *weights, "mean") / unit
         for cost, unit, weights in zip(costs, units, [(a, b), (a, a), (b, b)], strict=True)
@@ -236,8 +232,8 @@ def _mean_size(costs: list[Cost | None], units: list[float], a: Tensor, b: Tenso
 def _is_streamed(costs: list[Cost | None], task: Task, options: Options) -> bool:
     """Whether the cells pass through the device in blocks. Only the default solver can do that."""
     cost, first, second = costs
-    plain = task.prior is None and not options.refine and not isinstance(options.rank, tuple)
-    if not (plain and isinstance(options.solver, Auto)):
+    needs_cells_in_memory = task.prior is not None or options.refine or isinstance(options.rank, tuple)
+    if needs_cells_in_memory or not isinstance(options.solver, Auto):
         return False
     if first is not None and second is not None:
         # FGW is better on cells in memory, so it stays lazy only if they do not fit.
@@ -253,7 +249,7 @@ def _is_streamed(costs: list[Cost | None], task: Task, options: Options) -> bool
     return options.device.type != "cpu" and cost.left.is_cpu and needed > device_budget(options.device)
 
 
-def _shape(cost: Cost | None, quadratic: tuple[Cost, Cost] | None) -> tuple[int, int]:
+def _checked_shape(cost: Cost | None, quadratic: tuple[Cost, Cost] | None) -> tuple[int, int]:
     if quadratic is not None and (not isinstance(quadratic, tuple | list) or len(quadratic) != 2):
         raise TypeError("`quadratic` must be two costs: one among the sources and one among the targets.")
     for part in [*([] if cost is None else [cost]), *(quadratic or [])]:
@@ -271,10 +267,10 @@ def _shape(cost: Cost | None, quadratic: tuple[Cost, Cost] | None) -> tuple[int,
     return shape
 
 
-def _alpha(alpha: float | None, cost: Cost | None, quadratic: tuple[Cost, Cost] | None) -> float:
+def _checked_alpha(alpha: float | None, cost: Cost | None, quadratic: tuple[Cost, Cost] | None) -> float:
     if cost is not None and quadratic is not None:
         return 0.5 if alpha is None else alpha
-    only = float(cost is None)
-    if alpha not in (None, only):
+    implied = float(cost is None)
+    if alpha not in (None, implied):
         raise ValueError(f"alpha={alpha} needs {'a linear cost' if cost is None else '`quadratic` costs'} too.")
-    return only
+    return implied

@@ -23,9 +23,17 @@ from lrot_sc.ot.coupling import Coupling, Diagnostics, is_unmatched
 from lrot_sc.ot.objective import read_weights, require_cost
 from lrot_sc.ot.plans import SparsePlan
 
+# Masses and costs below this share of the total mass and of the largest cost are rounding errors.
+_ROUNDING = 1e-13
+# A path with more steps than this for each pair is cycling.
+_MAX_STEPS_PER_PAIR = 100
+
+# Breakpoints closer than this, relative to their size, differ only by the rounding of sums along a tree.
+_TIE_TOLERANCE = 1e-11
+
 
 @dataclass(frozen=True)
-class Tree:
+class _TreeSolution:
     """The solution on one tree. Edge k joins ``nodes[k + 1]`` to its parent."""
 
     nodes: Array
@@ -34,14 +42,14 @@ class Tree:
     flows: Array  # constant and slope x edges
 
 
-class Forest:
-    """Edges that can be switched on and off."""
+class _Forest:
+    """The support of a plan: a forest between the sources and the targets, whose edges can be added and removed."""
 
     def __init__(self, weights: tuple[Array, Array], relaxed: tuple[bool, bool]) -> None:
         self.n, self.m = len(weights[0]), len(weights[1])
         self._signs = np.repeat([1.0, -1.0], [self.n, self.m])
         self._supply = self._signs * np.concatenate(weights)
-        self._gives = np.repeat(np.array(relaxed, dtype=float), [self.n, self.m])
+        self._is_relaxed = np.repeat(np.array(relaxed, dtype=float), [self.n, self.m])
         self._neighbors: list[dict[int, float]] = [{} for _ in range(self.n + self.m)]
 
     def ends(self, edge: int) -> tuple[int, int]:
@@ -57,7 +65,7 @@ class Forest:
         self._neighbors[source][target] = self._neighbors[target][source] = cost
         return True
 
-    def trees(self) -> list[Tree]:
+    def trees(self) -> list[_TreeSolution]:
         """Solve every tree."""
         found = []
         seen = np.zeros(self.n + self.m, dtype=bool)
@@ -67,7 +75,7 @@ class Forest:
                 seen[found[-1].nodes] = True
         return found
 
-    def tree(self, root: int) -> Tree:
+    def tree(self, root: int) -> _TreeSolution:
         """Solve the tree of a node.
 
         The duals of an edge's ends add up to gamma times its cost, and a relaxed node falls short of its weight by its
@@ -77,33 +85,29 @@ class Forest:
         parents = [0]
         slopes = [0.0]
         for place, node in enumerate(order):
-            above = order[parents[place]]
+            parent = order[parents[place]]
             slope = slopes[place]
             for neighbor, cost in self._neighbors[node].items():
-                if neighbor != above:
+                if neighbor != parent:
                     order.append(neighbor)
                     parents.append(place)
                     slopes.append(cost - slope)
         nodes = np.array(order)
         signs = self._signs[nodes]
-        gives = self._gives[nodes]
+        is_relaxed = self._is_relaxed[nodes]
         supply = self._supply[nodes]
         signed = signs * slopes
-        level = supply.sum() / gives.sum()
-        signed -= gives @ signed / gives.sum()
-        constant = (supply - gives * level).tolist()
-        slope_sums = (-gives * signed).tolist()
+        level = supply.sum() / is_relaxed.sum()
+        signed -= is_relaxed @ signed / is_relaxed.sum()
+        constant = (supply - is_relaxed * level).tolist()
+        slope_sums = (-is_relaxed * signed).tolist()
         for place in range(len(order) - 1, 0, -1):
             constant[parents[place]] += constant[place]
             slope_sums[parents[place]] += slope_sums[place]
-        above_nodes = nodes[parents[1:]]
-        edges = np.minimum(nodes[1:], above_nodes) * self.m + np.maximum(nodes[1:], above_nodes) - self.n
+        parent_nodes = nodes[parents[1:]]
+        edges = np.minimum(nodes[1:], parent_nodes) * self.m + np.maximum(nodes[1:], parent_nodes) - self.n
         flows = signs[1:] * np.array([constant[1:], slope_sums[1:]])
-        return Tree(nodes, np.array([signs * level, signs * signed]), edges, flows)
-
-
-# Breakpoints closer than this, relative to their size, differ only by the rounding of sums along a tree.
-_TIE = 1e-11
+        return _TreeSolution(nodes, np.array([signs * level, signs * signed]), edges, flows)
 
 
 class RegularizationPath:
@@ -160,7 +164,7 @@ class RegularizationPath:
         start = time.perf_counter()
         gamma = 0.0 if lam == math.inf else 1 / check_number("lam", lam, above=0)
         steps = int((self._gammas >= gamma).sum())
-        forest = Forest(self._weights, self._relaxed)
+        forest = _Forest(self._weights, self._relaxed)
         costs = dict(zip(self._edges[:steps].tolist(), self._costs[:steps].tolist(), strict=True))
         edges, toggles = np.unique(self._edges[:steps], return_counts=True)
         for edge in edges[toggles % 2 == 1].tolist():
@@ -245,17 +249,18 @@ def regularization_path(
 
 
 class _Tracer:
-    """Keeps, for every pair, the gamma at which it would enter or leave; a step redoes only one or two trees.
+    """Follows the path from one breakpoint to the next.
 
-    The steps are many and small, which numpy does faster than torch.
+    It keeps, for every pair, the gamma at which the pair would enter or leave the support, so a step recomputes only
+    one or two trees. The steps are many and small, which numpy does faster than torch.
     """
 
     def __init__(self, cost: Array, weights: tuple[Array, Array], relaxed: tuple[bool, bool]) -> None:
         self._cost = cost
-        self._forest = Forest(weights, relaxed)
+        self._forest = _Forest(weights, relaxed)
         (n, m) = cost.shape
-        self._mass_noise = 1e-13 * (weights[0].sum() + weights[1].sum())
-        self._cost_noise = 1e-13 * np.abs(cost).max()
+        self._mass_noise = _ROUNDING * (weights[0].sum() + weights[1].sum())
+        self._cost_noise = _ROUNDING * np.abs(cost).max()
         self._duals = np.zeros((2, n + m))
         self._events = np.zeros((n, m))
         # As lam goes to 0, each node that is held takes its cheapest partner.
@@ -271,21 +276,21 @@ class _Tracer:
         """Return the gammas, descending, and the edge that is switched at each."""
         gamma = math.inf
         gammas = [math.inf] * len(self._edges)
-        self._rescan(self._forest.trees())
+        self._update_events(self._forest.trees())
         while (latest := float(self._events.max())) > 0:
-            if latest < gamma * (1 - _TIE):
+            if latest < gamma * (1 - _TIE_TOLERANCE):
                 gamma = latest
             # Under ties, always taking the first edge cannot cycle (the least-index rule).
-            edge = int((self._events >= gamma * (1 - _TIE)).argmax())
+            edge = int((self._events >= gamma * (1 - _TIE_TOLERANCE)).argmax())
             gammas.append(gamma)
             self._edges.append(edge)
             joined = self._forest.toggle(edge, float(self._cost.flat[edge]))
-            self._rescan([self._forest.tree(node) for node in self._forest.ends(edge)[: 1 if joined else 2]])
-            if len(gammas) > 100 * (self._events.size + 10):
+            self._update_events([self._forest.tree(node) for node in self._forest.ends(edge)[: 1 if joined else 2]])
+            if len(gammas) > _MAX_STEPS_PER_PAIR * (self._events.size + 10):
                 raise FloatingPointError("The path cycles among nearly tied costs. Round them, or add a little noise.")
         return np.array(gammas), np.array(self._edges, dtype=np.int64)
 
-    def _rescan(self, trees: list[Tree]) -> None:
+    def _update_events(self, trees: list[_TreeSolution]) -> None:
         n = self._forest.n
         nodes = np.concatenate([tree.nodes for tree in trees])
         self._duals[:, nodes] = np.concatenate([tree.duals for tree in trees], axis=1)

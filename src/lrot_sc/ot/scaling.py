@@ -1,6 +1,7 @@
 """Matrix scaling: the KL projection onto two marginals, each held or relaxed.
 
-Leading dimensions are a batch. A marginal's *strength* is its penalty divided by the temperature.
+Leading dimensions are a batch. The *temperature* is the weight of the entropy, Sinkhorn's epsilon. A marginal's
+*strength* is its penalty divided by the temperature.
 """
 
 from __future__ import annotations
@@ -14,12 +15,25 @@ from torch import Tensor
 
 # A product of two such exponentials is near the least normal float32. Denormal floats are many times slower.
 _LOWEST_LOGIT = -55.0
+# Higher and lower floors: for a softmax, whose result is divided further, and for a scaling, which is used as it is.
+_LOWEST_SOFTMAX_LOGIT = -30.0
+_LOWEST_LOG_SCALING = -80.0
 # If the scalings move further than this from the absorbed ones, entries at that floor could count in a sum.
-_MOST_DRIFT = 25.0
+_MAX_DRIFT = 25.0
 # The first iterations may change the scalings without bound, since the start can be far off.
 _FREE_ITERATIONS = 3
 # A check waits for the device, so it is not made in every iteration.
 CHECK_EVERY = 5
+# Overrelaxation can diverge on long steps, so it extends only this much of a step in a log scaling.
+_MAX_EXTENDED_STEP = 0.5
+
+# Epsilon-scaling in `entropic_plan`. Each stage divides the temperature by this.
+_COOLING_FACTOR = 3
+# In the first stage, the mean cost above each row's cheapest is at most this many temperatures.
+_INITIAL_COST_RANGE = 8
+# The marginal error of the stages before the last, which only give the next one its start.
+_STAGE_ERROR = 0.02
+_OVERRELAXATION = 0.8
 
 # The L1 errors, as shares of the mass, that a marginal is brought to. Each tenfold costs about as much again.
 ROUGH_ERROR = 1e-2  # while the problem still changes; a solve that ends with more has not converged
@@ -49,12 +63,12 @@ class Kernel:
 
     def log_row_sums(self, log_v: Tensor) -> Tensor:
         """Return ``log(K @ v)``."""
-        v, shift = shifted_exp(log_v - self._absorbed)
+        v, shift = _shifted_exp(log_v - self._absorbed)
         return (self._matrix @ v[..., None])[..., 0].log_() + self._top + shift
 
     def log_column_sums(self, log_u: Tensor) -> Tensor:
         """Return ``log(K.T @ u)``."""
-        u, shift = shifted_exp(log_u + self._top)
+        u, shift = _shifted_exp(log_u + self._top)
         return (u[..., None, :] @ self._matrix)[..., 0, :].log_() - self._absorbed + shift
 
     def stabilise(self, log_v: Tensor) -> None:
@@ -75,29 +89,29 @@ class Kernel:
 
 @dataclass(frozen=True)
 class Marginal:
-    """What one side's sums should be, and how firmly."""
+    """One side's weights, and the strength of the penalty on leaving them. An infinite strength is a constraint."""
 
     log_weights: Tensor
     strength: float = math.inf
 
     @classmethod
     def of(cls, weights: Tensor, strength: float = math.inf) -> Marginal:
-        """Take a weight of 0 for a very small one."""
+        """Build a marginal from weights, of which any that is 0 becomes very small."""
         return cls(safe_log(weights), strength)
 
     def fit(self, log_sums: Tensor) -> Tensor:
         """Return the best log scaling, given the sums without it."""
         return (self.log_weights - log_sums).mul_(1 / (1 + 1 / self.strength))
 
-    def demand(self, log_scaling: Tensor) -> Tensor:
+    def optimal_log_sums(self, log_scaling: Tensor) -> Tensor:
         """Return the log sums at which a scaling is optimal."""
         return self.log_weights if math.isinf(self.strength) else self.log_weights - log_scaling / self.strength
 
     def error(self, log_scaling: Tensor, log_sums: Tensor) -> Tensor:
-        """Return the L1 distance between the sums and the demand, as a share of the mass."""
-        demand = self.demand(log_scaling)
-        log_mass = demand.logsumexp(-1, keepdim=True)
-        return ((log_scaling + log_sums - log_mass).exp_() - (demand - log_mass).exp_()).abs_().sum(-1).max()
+        """Return the L1 distance between the sums and the optimal sums, as a share of the mass."""
+        optimal = self.optimal_log_sums(log_scaling)
+        log_mass = optimal.logsumexp(-1, keepdim=True)
+        return ((log_scaling + log_sums - log_mass).exp_() - (optimal - log_mass).exp_()).abs_().sum(-1).max()
 
 
 def scale(
@@ -114,20 +128,18 @@ def scale(
 
     With a relaxed marginal each iteration also takes the best translation of the duals. It is taken in the weights,
     because it can be too large for float32, so the scalings are optimal up to a translation. An `overrelaxation`
-    below 1 carries each update further, which speeds up cold problems.
+    below 1 carries each update further, which speeds up problems with a small epsilon.
     """
-    softness = 1 / rows.strength + 1 / columns.strength
+    inverse_strength = 1 / rows.strength + 1 / columns.strength
     period = CHECK_EVERY * (2 if overrelaxation else 1)
 
     def overrelaxed(new: Tensor, old: Tensor | None) -> Tensor:
         if old is None or not overrelaxation:
             return new
         step = new - old
-        step += step.clamp(-0.5, 0.5).mul_(overrelaxation)
+        step += step.clamp(-_MAX_EXTENDED_STEP, _MAX_EXTENDED_STEP).mul_(overrelaxation)
         # Between two checks, no scaling may leave the range in which the kernel is accurate.
-        return old + (
-            step if iteration < _FREE_ITERATIONS else step.clamp_(-_MOST_DRIFT / period, _MOST_DRIFT / period)
-        )
+        return old + (step if iteration < _FREE_ITERATIONS else step.clamp_(-_MAX_DRIFT / period, _MAX_DRIFT / period))
 
     log_u = None
     for iteration in range(max_iter + 1):
@@ -140,9 +152,12 @@ def scale(
             if error <= tolerance or iteration == max_iter:
                 break
         log_v = overrelaxed(columns.fit(log_sums), log_v)
-        if softness:
-            masses = rows.demand(log_u).logsumexp(-1, keepdim=True), columns.demand(log_v).logsumexp(-1, keepdim=True)
-            translation = (masses[0] - masses[1]) / softness
+        if inverse_strength:
+            masses = (
+                rows.optimal_log_sums(log_u).logsumexp(-1, keepdim=True),
+                columns.optimal_log_sums(log_v).logsumexp(-1, keepdim=True),
+            )
+            translation = (masses[0] - masses[1]) / inverse_strength
             rows = Marginal(rows.log_weights - translation / rows.strength, rows.strength)
             columns = Marginal(columns.log_weights + translation / columns.strength, columns.strength)
         if checking or iteration < _FREE_ITERATIONS:
@@ -161,24 +176,24 @@ def floored_exp_(logits: Tensor) -> Tensor:
 
 
 def softmax_(logits: Tensor) -> Tensor:
-    """Normalise the last axis in place. torch's own is slow where the result is denormal."""
-    shares = logits.sub_(logits.amax(-1, keepdim=True)).clamp_(min=-30).exp_()
+    """Normalise the last axis in place. ``torch.softmax`` is slow where the result is denormal."""
+    shares = logits.sub_(logits.amax(-1, keepdim=True)).clamp_(min=_LOWEST_SOFTMAX_LOGIT).exp_()
     return shares.div_(shares.sum(-1, keepdim=True))
 
 
-def shifted_exp(logs: Tensor) -> tuple[Tensor, Tensor]:
+def _shifted_exp(logs: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``exp(logs - shift)`` and the shift, for which the largest is 1."""
     shift = logs.amax(-1, keepdim=True)
-    return (logs - shift).clamp_(min=-80).exp_(), shift
+    return (logs - shift).clamp_(min=_LOWEST_LOG_SCALING).exp_(), shift
 
 
 def has_drifted(change: Tensor) -> bool:
     """Whether scalings have moved so far since they were absorbed that floored entries could matter."""
-    return bool((change.amax(-1) - change.amin(-1)).max() > _MOST_DRIFT)
+    return bool((change.amax(-1) - change.amin(-1)).max() > _MAX_DRIFT)
 
 
 def with_marginals(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """Return a nearby matrix with exactly these sums."""
+    """Round a matrix to exactly these sums: scale down what is too large, and spread what is then missing."""
     matrix = matrix * (rows / matrix.sum(1)).clamp(max=1)[:, None]
     matrix = matrix * (columns / matrix.sum(0)).clamp(max=1)
     short_rows = (rows - matrix.sum(1)).clamp(min=0)
@@ -197,15 +212,15 @@ def entropic_plan(
 ) -> tuple[Tensor, float]:
     """Return the logarithm of the plan between weights of sum 1, scaled to mass 1, and its columns' error.
 
-    It minimises ``<C, P> + epsilon KL(P | a b.T)``, plus each penalty times the KL divergence of that marginal. A cold
-    problem is reached through warmer ones, each of which brings the potential most of the way.
+    It minimises ``<C, P> + epsilon KL(P | a b.T)``, plus each penalty times the KL divergence of that marginal. A small
+    epsilon is reached through larger ones, each of which gives the next its start (epsilon-scaling).
     """
     log_a, log_b = map(safe_log, weights)
     potential = torch.zeros_like(log_b)
     spread = float((cost - cost.amin(-1, keepdim=True)).mean())
-    coolings = math.ceil(math.log(max(spread / (8 * epsilon), 1), 3))
-    for level in range(coolings, -1, -1):
-        temperature = epsilon * 3**level
+    n_stages = math.ceil(math.log(max(spread / (_INITIAL_COST_RANGE * epsilon), 1), _COOLING_FACTOR))
+    for stage in range(n_stages, -1, -1):
+        temperature = epsilon * _COOLING_FACTOR**stage
         kernel = Kernel((cost / -temperature).add_(log_a[..., None]).add_(log_b[..., None, :]), potential / temperature)
         rows, columns = Marginal(log_a, penalties[0] / temperature), Marginal(log_b, penalties[1] / temperature)
         log_u, log_v, error = scale(
@@ -213,9 +228,9 @@ def entropic_plan(
             rows,
             columns,
             potential / temperature,
-            tolerance=max(tolerance, 0.02) if level else tolerance,
+            tolerance=max(tolerance, _STAGE_ERROR) if stage else tolerance,
             max_iter=max_iter,
-            overrelaxation=0.8,
+            overrelaxation=_OVERRELAXATION,
         )
         potential = log_v * temperature
     logits = kernel.scaled(log_u, log_v)

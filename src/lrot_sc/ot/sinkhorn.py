@@ -10,13 +10,21 @@ from torch import Tensor
 from lrot_sc._utils.memory import require_dense
 from lrot_sc._utils.validation import check_integer, check_number
 from lrot_sc.ot.low_rank_plans import LowRankPlan
-from lrot_sc.ot.objective import Transport
+from lrot_sc.ot.objective import OTProblem
 from lrot_sc.ot.plans import DensePlan
 from lrot_sc.ot.scaling import CLOSE_ERROR, ROUGH_ERROR, Kernel, floored_exp_, safe_log, scale
 from lrot_sc.ot.solver import History, Solution, Solver, Stop, has_settled
 
 # While the linearisation still changes, more passes would be wasted.
 _ROUGH_PASSES = 100
+# Epsilon-scaling: each stage divides the temperature by this.
+_COOLING_FACTOR = 3.0
+# In the first stage, the largest cost is at most this many temperatures.
+_INITIAL_COST_RANGE = 30
+# A projection is accurate to this share of the mass that the last step moved.
+_RELATIVE_INNER_ERROR = 0.1
+# Rounding can leave a marginal error of this many units in the last place.
+_ROUNDING_ULPS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,20 +68,18 @@ class Sinkhorn(Solver):
         check_number("proximal", self.proximal, above=0)
 
 
-def solve_sinkhorn(
-    options: Sinkhorn, transport: Transport, rank: tuple[int, int], rng: np.random.Generator
-) -> Solution:
+def solve_sinkhorn(options: Sinkhorn, problem: OTProblem, rank: tuple[int, int], rng: np.random.Generator) -> Solution:
     """Linearise the objective at the plan, and scale ``exp(-gradient / epsilon)`` to the marginals, until it settles.
 
     With a linear cost this is one run of Sinkhorn's iteration. With a quadratic term it is Algorithms 1 and 2 of
     Scetbon, Peyré and Cuturi (2022), "Linear-time Gromov Wasserstein distances using low rank couplings and costs".
     """
-    require_dense_plan(transport, "sinkhorn")
-    epsilon = transport.epsilon
-    objective = transport.objective
-    log_prior = safe_log(transport.weights[0])[:, None] + safe_log(transport.weights[1])
-    projector = _Projector(transport)
-    log_plan = start_logits(transport, log_prior)
+    require_dense_plan(problem, "sinkhorn")
+    epsilon = problem.epsilon
+    objective = problem.objective
+    log_prior = safe_log(problem.weights[0])[:, None] + safe_log(problem.weights[1])
+    projector = _Projector(problem)
+    log_plan = start_logits(problem, log_prior)
     plan = DensePlan(log_plan.exp())
     proximal = 0.0 if epsilon else options.proximal
     is_one_step = objective.degree == 1 and epsilon > 0
@@ -86,23 +92,23 @@ def solve_sinkhorn(
         largest = float(gradient.abs().max())
         temperature = epsilon + proximal
         if is_one_step:
-            # Warmer problems are quick, and each brings the potential most of the way for the next.
-            stages = math.ceil(math.log(largest / epsilon / 30 + 1, 3))
-            for warmer in epsilon * 3.0 ** np.arange(stages, 0, -1):
+            # Epsilon-scaling: problems with a larger epsilon converge quickly, and each gives the next its start.
+            stages = math.ceil(math.log(largest / epsilon / _INITIAL_COST_RANGE + 1, _COOLING_FACTOR))
+            for warmer in epsilon * _COOLING_FACTOR ** np.arange(stages, 0, -1):
                 projector.project(log_prior - gradient / warmer, warmer, ROUGH_ERROR, _ROUGH_PASSES)
 
         logits = (proximal * log_plan).add_(log_prior, alpha=epsilon).sub_(gradient).div_(temperature)
         log_moved, error = projector.project(logits, temperature, tolerance, min(options.max_inner_iter, _ROUGH_PASSES))
         moved = DensePlan(floored_exp_(log_moved.clone()))
         criteria.append(0.0 if is_one_step else temperature * moved_share(moved.matrix, plan.matrix))
-        moved_value = transport.value(moved)
+        moved_value = problem.value(moved)
         history.add(objective=moved_value, marginal_error=error, criterion=criteria[-1])
 
         moved_value += epsilon * float((moved.matrix * (log_moved - log_prior - 1)).sum())
         noise = 2 * max(error, tolerance) * largest
         if objective.degree == 2 and moved_value > value + noise:
             proximal += temperature  # the objective is not concave here, so take shorter steps
-        tolerance = min(CLOSE_ERROR, max(0.1 * criteria[-1] / temperature, options.inner_tolerance))
+        tolerance = min(CLOSE_ERROR, max(_RELATIVE_INNER_ERROR * criteria[-1] / temperature, options.inner_tolerance))
         log_plan = log_moved
         plan = moved
         value = moved_value
@@ -111,8 +117,8 @@ def solve_sinkhorn(
 
     log_plan, error = projector.project(logits, temperature, options.inner_tolerance, options.max_inner_iter)
     plan = DensePlan(floored_exp_(log_plan))
-    history.add(objective=transport.value(plan), marginal_error=error, criterion=criteria[-1])
-    if error > max(options.inner_tolerance, 100 * torch.finfo(log_plan.dtype).eps):
+    history.add(objective=problem.value(plan), marginal_error=error, criterion=criteria[-1])
+    if error > max(options.inner_tolerance, _ROUNDING_ULPS * torch.finfo(log_plan.dtype).eps):
         reason = f"Sinkhorn's iteration needed more than `max_inner_iter` = {options.max_inner_iter} passes"
         stop = Stop(False, reason, "max_inner_iter")
     elif is_one_step:
@@ -123,37 +129,37 @@ def solve_sinkhorn(
 
 
 class _Projector:
-    """Scales kernels to the marginals, each time from the targets' potential of the time before."""
+    """Scales kernels to the marginals, each time starting from the targets' last potential."""
 
-    def __init__(self, transport: Transport) -> None:
-        self._transport = transport
-        self._potential = torch.zeros_like(transport.weights[1])
+    def __init__(self, problem: OTProblem) -> None:
+        self._problem = problem
+        self._potential = torch.zeros_like(problem.weights[1])
 
     def project(self, logits: Tensor, temperature: float, tolerance: float, max_iter: int) -> tuple[Tensor, float]:
         """Return the logarithm of the scaled kernel, and its marginal error."""
         start = self._potential / temperature
         kernel = Kernel(logits, start)
-        marginals = self._transport.marginals(temperature)
+        marginals = self._problem.marginals(temperature)
         log_u, log_v, error = scale(kernel, *marginals, start, tolerance=tolerance, max_iter=max_iter)
         self._potential = log_v * temperature
         return kernel.scaled(log_u, log_v), error
 
 
-def require_dense_plan(transport: Transport, name: str) -> None:
+def require_dense_plan(problem: OTProblem, name: str) -> None:
     """Refuse a problem whose working copies of the plan would not fit."""
     require_dense(
-        transport.shape,
-        10 * transport.weights[0].element_size(),
+        problem.shape,
+        10 * problem.weights[0].element_size(),
         what=f"solver={name!r} on a pair",
         way_out="Use solver='auto', whose memory is linear in the cells.",
     )
 
 
-def start_logits(transport: Transport, log_prior: Tensor) -> Tensor:
+def start_logits(problem: OTProblem, log_prior: Tensor) -> Tensor:
     """Return the logarithm of the first plan: the independent one, mixed with a start if the problem has one."""
-    if not isinstance(transport.start, LowRankPlan):
+    if not isinstance(problem.start, LowRankPlan):
         return log_prior.clone()
-    return torch.logaddexp(safe_log(transport.start.rows(slice(None)).to(log_prior)), log_prior) - math.log(2)
+    return torch.logaddexp(safe_log(problem.start.rows(slice(None)).to(log_prior)), log_prior) - math.log(2)
 
 
 def moved_share(after: Tensor, before: Tensor) -> float:

@@ -16,7 +16,6 @@ from lrot_sc._utils.arrays import Array, ArrayLike
 from lrot_sc._utils.devices import working_on
 from lrot_sc._utils.lazy import Client, computing_on, results
 from lrot_sc._utils.products import contract
-from lrot_sc._utils.sizes import PAIRED_CELLS
 from lrot_sc._utils.validation import ConvergenceWarning, UninformativePlanWarning, warn
 from lrot_sc.ot.auto.solver import Auto
 from lrot_sc.ot.cost import Cost
@@ -24,15 +23,20 @@ from lrot_sc.ot.coupling import Coupling, Diagnostics, as_coupling, count_unmatc
 from lrot_sc.ot.factored_costs import LazyCost, embed
 from lrot_sc.ot.gw_starts import search_starts
 from lrot_sc.ot.low_rank_plans import LatentPlan, LowRankPlan
-from lrot_sc.ot.objective import Scale, Transport
+from lrot_sc.ot.objective import OTProblem, Scale
 from lrot_sc.ot.options import ALGORITHMS, Options, Rank, ScaledProblem, Task
 from lrot_sc.ot.plans import Descent, Plan
-from lrot_sc.ot.refine.rounds import can_solve_exactly, solve_exactly
-from lrot_sc.ot.refine.rounds import refine as refine_solution
+from lrot_sc.ot.refine.rounds import can_solve_exactly, refine_solution, solve_exactly
 from lrot_sc.ot.solver import LEAST_DEPENDENCE, Solution, Solver, Stop
 
 # Up to this many cells of both sides, a low-rank solve is mostly the annealing of its first sample.
 _FEW_CELLS = 30_000
+# Up to this many, the tensors of a refinement are small too.
+_FEW_CELLS_TO_REFINE = 4000
+
+# Two matchings differ if the mean squared distance between their images of a cell is this share of the targets'
+# variance. That is about what swapping two small clusters does.
+_DIFFERENT_MATCHING = 0.15
 
 
 def solve(
@@ -139,7 +143,7 @@ class Solved:
     plan: Plan
     diagnostics: Diagnostics
     stop: Stop
-    details: dict[str, Array] = field(default_factory=dict)  # what a method found out on the way, such as a pose
+    details: dict[str, Array] = field(default_factory=dict)  # a method's other results, such as a pose
 
     @property
     def coupling(self) -> Coupling:
@@ -147,11 +151,11 @@ class Solved:
         return as_coupling(self.plan, self.diagnostics)
 
     def with_details(self, details: dict[str, Array]) -> Solved:
-        """Return the same with more details."""
+        """Return a copy with more details."""
         return replace(self, details=self.details | details)
 
     def with_descent(self, weights: Tensor) -> Solved:
-        """Return the same, marked as a plan whose targets may get less than these weights."""
+        """Record in the plan that its targets may receive less than these weights, and return this result."""
         self.plan.descent = Descent(weights=weights.cpu())
         return self
 
@@ -159,7 +163,11 @@ class Solved:
 def solved_on_states(
     plan: LatentPlan, weights: tuple[Tensor, Tensor], stop: Stop, error: float, cost: Tensor, unit: float, start: float
 ) -> Solved:
-    """Describe a plan whose latent coupling was scaled. `cost` is that between the states, in multiples of `unit`."""
+    """Add diagnostics to a plan that was solved between states.
+
+    `cost` is that between the states, in multiples of `unit`. `error` is the marginal error, and `start` the value of
+    ``time.perf_counter()`` when the solve began.
+    """
     objective = float((plan.latent.to(cost) * cost).sum())
     diagnostics = Diagnostics(
         solver="auto",
@@ -179,45 +187,45 @@ def solved_on_states(
 
 
 def find_plan(task: Task, options: Options) -> Solved:
-    """Solve, and leave it to the caller to `report`."""
+    """Solve a task without warnings. The caller passes the result to `report` for those."""
     start = time.perf_counter()
     with working_on(options.device, small=_is_small(task, options)):
-        problem = ScaledProblem.of(task, options)
-        transport = problem.transport
-        solution, algorithm = _solution(transport, options)
-        diagnostics = _diagnose(problem, solution, options)
-        plan = solution.plan.exported(problem.total)
+        scaled = ScaledProblem.of(task, options)
+        problem = scaled.problem
+        solution, algorithm = _solution(problem, options)
+        diagnostics = _diagnose(scaled, solution, options)
+        plan = solution.plan.exported(scaled.total)
         if options.tau_b < 1:
-            plan.descent = Descent(weights=transport.weights[1].cpu())
+            plan.descent = Descent(weights=problem.weights[1].cpu())
     seconds = time.perf_counter() - start
     diagnostics = replace(diagnostics, algorithm=algorithm, seconds=seconds)
     return Solved(plan, diagnostics, solution.stop)
 
 
-def _solution(transport: Transport, options: Options) -> tuple[Solution, str]:
-    """Return the solution, and the name of the way that led to it."""
-    is_open = options.refine and options.rank == "auto" and isinstance(options.solver, Auto)
-    if is_open and can_solve_exactly(transport) and (exact := solve_exactly(transport)) is not None:
+def _solution(problem: OTProblem, options: Options) -> tuple[Solution, str]:
+    """Return the solution, and the name of the algorithm that found it."""
+    may_be_exact = options.refine and options.rank == "auto" and isinstance(options.solver, Auto)
+    if may_be_exact and can_solve_exactly(problem) and (exact := solve_exactly(problem)) is not None:
         return exact, "exact"
-    n_sources, n_targets = (int(weights.count_nonzero()) for weights in transport.weights)
+    n_sources, n_targets = (int(weights.count_nonzero()) for weights in problem.weights)
     rng = np.random.default_rng(options.seed)
-    solution = options.algorithm.run(options.solver, transport, options.ranks((n_sources, n_targets)), rng)
+    solution = options.algorithm.run(options.solver, problem, options.ranks((n_sources, n_targets)), rng)
     if options.refine:
-        return refine_solution(transport, solution, rng), "refined"
-    return solution, options.algorithm.name if transport.stream_to is None else "in blocks"
+        return refine_solution(problem, solution, rng), "refined"
+    return solution, options.algorithm.name if problem.stream_to is None else "in blocks"
 
 
 def _is_small(task: Task, options: Options) -> bool:
     """Whether a solve consists of operations on small tensors."""
     costs = [task.cost, *(task.quadratic if isinstance(task.quadratic, tuple | list) else ())]
     n_cells = max((sum(cost.shape) for cost in costs if isinstance(cost, Cost)), default=0)
-    return isinstance(options.solver, Auto) and n_cells <= (2 * PAIRED_CELLS if options.refine else _FEW_CELLS)
+    return isinstance(options.solver, Auto) and n_cells <= (_FEW_CELLS_TO_REFINE if options.refine else _FEW_CELLS)
 
 
-def _diagnose(problem: ScaledProblem, solution: Solution, options: Options) -> Diagnostics:
-    transport = problem.transport
+def _diagnose(scaled: ScaledProblem, solution: Solution, options: Options) -> Diagnostics:
+    problem = scaled.problem
     # With the marginals that the plan has, not those it should have.
-    objective = replace(transport.objective, held=(None, None))
+    objective = replace(problem.objective, held=(None, None))
     terms = objective.terms(solution.plan, solution.inner)
     marginals = solution.plan.sums()
     value = float(objective.combine(terms))
@@ -228,12 +236,12 @@ def _diagnose(problem: ScaledProblem, solution: Solution, options: Options) -> D
         device=str(options.device),
         converged=bool(solution.stop.converged),
         stop_reason=solution.stop.reason,
-        cost=problem.users_cost(terms),
-        cost_error=problem.cost_error,
-        objective=value + transport.penalty_of(marginals) if solution.objective is None else solution.objective,
-        marginal_error=transport.marginal_error(marginals),
+        cost=scaled.unscaled_cost(terms),
+        cost_error=scaled.cost_error,
+        objective=value + problem.penalty_of(marginals) if solution.objective is None else solution.objective,
+        marginal_error=problem.marginal_error(marginals),
         dependence=solution.plan.dependence(),
-        n_unmatched=count_unmatched(marginals, transport.weights),
+        n_unmatched=count_unmatched(marginals, problem.weights),
         seconds=0.0,
         gap=max(value - solution.lower_bound, 0) / abs(value or 1) if solution.lower_bound is not None else math.nan,
         history=solution.history.arrays(),
@@ -246,7 +254,7 @@ def is_uninformative(diagnostics: Diagnostics, shape: tuple[int, int]) -> bool:
 
 
 def report(solved: Solved, subject: str) -> None:
-    """Warn of what the user must know about a plan."""
+    """Warn if a plan did not converge, or is nearly the independent one. `subject` names it in the messages."""
     diagnostics = solved.diagnostics
     if not solved.stop.converged:
         advice = "Raise `epsilon`"
@@ -267,44 +275,40 @@ def report(solved: Solved, subject: str) -> None:
         )
 
 
-# Two matchings differ if the mean squared distance between their images of a cell is this share of the targets'
-# variance. That is about what swapping two small clusters does.
-_DIFFERENT = 0.15
-
-
 def choose_matching(tasks: Iterable[Task], options: Options, bonuses: Sequence[float]) -> tuple[int, Task, float]:
-    """Pick the task whose best start leaves the least share of its independent plan's objective, less its bonus.
+    """Search starts for several GW tasks, and pick the task with the best one.
 
-    Return its position, the task with that start, and how the best different start scores as a share of that one.
+    A start's gain is the share of the independent plan's objective that it saves. A task scores its best gain plus its
+    bonus. Return the best task's index, the task with its best start, and the gain of its best different matching as a
+    share of the best gain.
     """
-    results = []
+    candidates = []
     for index, task in enumerate(tasks):
         rng = np.random.default_rng(options.seed)
-        transport = ScaledProblem.of(task, replace(options, solver=Auto(), epsilon=0)).transport
-        starts = search_starts(transport, rng)
-        independent = transport.with_best_mass(transport.independent_value, [0, 0])[1]
+        problem = ScaledProblem.of(task, replace(options, solver=Auto(), epsilon=0)).problem
+        starts = search_starts(problem, rng)
+        independent = problem.with_best_mass(problem.independent_value, [0, 0])[1]
         values = [
-            transport.with_best_mass(float(transport.objective.value(p)), transport.divergences(p.sums()))[1]
+            problem.with_best_mass(float(problem.objective.value(p)), problem.divergences(p.sums()))[1]
             for _, p in starts
         ]
         order = np.argsort(values)
         plans = [starts[i][1] for i in order]
-        improvements = [1 - values[i] / (independent or 1) for i in order]
-        rival = _first_different(transport, plans, rng)
-        runner_up = improvements[rival] / improvements[0] if rival and improvements[0] > 0 else 0.0
-        results.append((improvements[0] + bonuses[index], index, replace(task, start=plans[0]), runner_up))
-        results = [max(results, key=lambda result: result[0])]
-    return results[0][1:]
+        gains = [1 - values[i] / (independent or 1) for i in order]
+        second_best = _first_different(problem, plans, rng)
+        runner_up = gains[second_best] / gains[0] if second_best and gains[0] > 0 else 0.0
+        candidates.append((gains[0] + bonuses[index], index, replace(task, start=plans[0]), runner_up))
+        candidates = [max(candidates, key=lambda candidate: candidate[0])]  # frees the other task's costs
+    return candidates[0][1:]
 
 
-def _first_different(transport: Transport, plans: list[LowRankPlan], rng: np.random.Generator) -> int:
-    """Return the first plan that sends the cells to other places than the first plan does, or 0."""
-    assert transport.objective.quadratic is not None
-    points = embed(transport.objective.quadratic[1], rng).to(transport.weights[1])
+def _first_different(problem: OTProblem, plans: list[LowRankPlan], rng: np.random.Generator) -> int:
+    """Return the index of the first plan that maps the cells elsewhere than ``plans[0]`` does, or 0 if none does."""
+    assert problem.objective.quadratic is not None
+    points = embed(problem.objective.quadratic[1], rng).to(problem.weights[1])
     centres = contract(plans[0].members[1], points)
     images = [plan.latent @ centres / plan.latent.sum(1, keepdim=True).clamp(min=1e-30) for plan in plans]
     masses = plans[0].latent.sum(1)
     spread = torch.var(points, 0, correction=0).sum()
-    return next(
-        (i for i, image in enumerate(images) if masses @ (image - images[0]).square().sum(1) > _DIFFERENT * spread), 0
-    )
+    distances = (masses @ (image - images[0]).square().sum(1) for image in images)
+    return next((index for index, distance in enumerate(distances) if distance > _DIFFERENT_MATCHING * spread), 0)

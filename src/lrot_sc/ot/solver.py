@@ -1,4 +1,4 @@
-"""What every algorithm has in common."""
+"""What all solvers share: the base class of their options, the history, the stopping tests and the result."""
 
 from __future__ import annotations
 
@@ -10,12 +10,16 @@ import numpy as np
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.settings import on_step
 from lrot_sc._utils.validation import check_integer, check_number
-from lrot_sc.ot.objective import Transport
+from lrot_sc.ot.objective import OTProblem
 from lrot_sc.ot.plans import Plan
 from lrot_sc.ot.scaling import CLOSE_ERROR
 
 # A chi-squared statistic below this leaves every cell within about a fifth of the independent plan's proportions.
 LEAST_DEPENDENCE = 0.05
+# A criterion below this share of the tolerance means that the iterate no longer moves at all.
+_NEGLIGIBLE_SHARE = 1e-6
+# A criterion has passed its peak once it is this many times smaller.
+_DECLINE_FROM_PEAK = 4
 
 
 class History:
@@ -48,12 +52,12 @@ class Stop:
 
     @classmethod
     def at_saddle(cls) -> Stop:
-        """Judge a run that never left the independent plan."""
+        """Return the outcome of a run that never left the independent plan."""
         return cls(False, "it was still at the independent plan at `max_iter`", "max_iter")
 
     @classmethod
     def by_criterion(cls, criteria: Sequence[float], tolerance: float, marginal_error: float = 0.0) -> Stop:
-        """Judge a run that followed a stationarity criterion, and whose last projection left `marginal_error`."""
+        """Return the outcome of a run, given its stationarity criteria and the error of its last projection."""
         if not has_settled(criteria, tolerance):
             return cls(False, f"the stationarity criterion was still {criteria[-1]:.1e} at `max_iter`", "max_iter")
         if not marginal_error <= CLOSE_ERROR:
@@ -70,20 +74,20 @@ class Solution:
     history: History
     objective: float | None = None  # only where the penalty is not the problem's KL
     inner: float | None = None  # <C, P> of a linear problem, where the algorithm knows it without another pass
-    lower_bound: float | None = None  # a proven one, on the objective of any plan with these marginals
+    lower_bound: float | None = None  # on the objective of any plan with these marginals
 
 
-def is_at_saddle(plan: Plan, transport: Transport) -> bool:
-    """Whether a plan is the independent one, with no entropy to hold it there. Every criterion is small there."""
-    return plan.rank > 1 and not transport.epsilon and plan.dependence() < LEAST_DEPENDENCE
+def is_at_saddle(plan: Plan, problem: OTProblem) -> bool:
+    """Whether a plan without entropy is nearly the independent one: a saddle point, where every criterion is small."""
+    return plan.rank > 1 and not problem.epsilon and plan.dependence() < LEAST_DEPENDENCE
 
 
 def has_settled(criteria: Sequence[float], tolerance: float) -> bool:
     """Whether a criterion is small and past its peak. Near the independent plan, a saddle, it is small but growing."""
     last = criteria[-1]
-    if last <= 1e-6 * tolerance:  # so small that the iterate has stopped moving
+    if last <= _NEGLIGIBLE_SHARE * tolerance:
         return True
-    is_falling = len(criteria) > 2 and last <= min(criteria[-2], max(criteria[1:]) / 4)
+    is_falling = len(criteria) > 2 and last <= min(criteria[-2], max(criteria[1:]) / _DECLINE_FROM_PEAK)
     return last <= tolerance and is_falling
 
 

@@ -1,4 +1,8 @@
-"""Starting factors for the papers' low-rank solvers."""
+"""Initial factors for LOT and FRLC, and the common embedding of both sides in which low-rank solvers cluster."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -10,14 +14,57 @@ from lrot_sc._utils.kmeans import cluster, group_means
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.factored_costs import SKETCH_WIDTH, FactoredCost, embed, sketch, squared_distances
-from lrot_sc.ot.gw_starts import CommonCoordinates
 from lrot_sc.ot.low_rank_plans import LowRankPlan
-from lrot_sc.ot.objective import Transport
+from lrot_sc.ot.objective import OTProblem
 from lrot_sc.ot.scaling import safe_log
 
 Logits = tuple[Tensor, Tensor]
-# A mirror step multiplies, so an entry that starts at 0 would stay there. It gets this share of a usual one.
-TRACE = 1e-4
+
+# A mirror step multiplies, so an entry that starts at 0 would stay there. This share of the mean entry is added to it.
+SMOOTHING = 1e-4
+# As a share of the mean squared distance. A cell then goes mostly to its nearest centre, and can still leave it.
+_KMEANS_TEMPERATURE = 0.1
+
+
+@dataclass(frozen=True)
+class CommonCoordinates:
+    """An embedding of the sources and the targets in one space, derived from a factored cost.
+
+    Up to terms of one side alone, the cost between cells i and j is ``-<points[0][i], points[1][j]>``.
+
+    The coordinates come from the singular vectors of the centred cost. So they do not depend on how the cost was
+    factored, and a shift or a stretch between the two sides is gone. All of it is on the host.
+    """
+
+    points: list[Tensor]
+    features: list[Tensor]
+    weights: list[Tensor]
+    spread: float  # the largest variance of a coordinate; 0 if the cost prefers no plan to another
+
+    @classmethod
+    def of(cls, features: list[Tensor], weights: list[Tensor], coefficient: float) -> CommonCoordinates:
+        """Embed both sides, for the cost ``coefficient * features[0] @ features[1].T``."""
+        features, weights = [side.cpu() for side in features], [side.cpu() for side in weights]
+        (first, first_root), (second, second_root) = map(_whiten, features, weights)
+        left, values, right = torch.linalg.svd(-coefficient * first_root.T @ second_root)
+        used = max(1, int((values > 1e-6 * values[0]).sum()))
+        axes = (left[:, :used], right.T[:, :used])
+        points = [
+            (white @ (axis * values[:used].sqrt())).float() for white, axis in zip((first, second), axes, strict=True)
+        ]
+        return cls(points, features, weights, float(values[0]))
+
+
+def _whiten(features: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Return coordinates of unit covariance, and ``root``, such that the centred features are ``z @ root.T``."""
+    weights = weights.double() / weights.double().sum()
+    centred = features.double() - features[weights.argmax()]
+    centred -= weights @ centred
+    unit = (weights @ centred.square()).sqrt()
+    centred /= torch.where(unit > 0, unit, 1)
+    variances, axes = torch.linalg.eigh(centred.T @ (centred * weights[:, None]))
+    roots = torch.where(variances > 1e-10, variances, 0).sqrt()
+    return centred @ (axes * torch.where(roots > 0, 1 / roots, 0)), unit[:, None] * axes * roots
 
 
 def random_logits(like: Tensor, shape: tuple[int, int], rng: np.random.Generator) -> Tensor:
@@ -25,9 +72,9 @@ def random_logits(like: Tensor, shape: tuple[int, int], rng: np.random.Generator
     return torch.from_numpy(rng.random(shape, dtype=np.float32)).to(like)
 
 
-def rank_two_logits(transport: Transport, rank: int) -> Logits:
+def rank_two_logits(problem: OTProblem, rank: int) -> Logits:
     """Mix two outer products, as Scetbon et al. (2021) do."""
-    g = transport.weights[0].new_full((rank,), 1 / rank)
+    g = problem.weights[0].new_full((rank,), 1 / rank)
 
     def factor(weights: Tensor) -> Tensor:
         weights = weights / weights.sum()
@@ -37,16 +84,17 @@ def rank_two_logits(transport: Transport, rank: int) -> Logits:
         rest = torch.outer(weights - share * ramp, g - share * states) / (1 - share)
         return safe_log(share * torch.outer(ramp, states) + rest)
 
-    return factor(transport.weights[0]), factor(transport.weights[1])
+    return factor(problem.weights[0]), factor(problem.weights[1])
 
 
-def kmeans_logits(transport: Transport, rank: int, rng: np.random.Generator) -> Logits:
-    """Give each cell softly to its nearest k-means centre (Scetbon and Cuturi 2022).
+def kmeans_logits(problem: OTProblem, rank: int, rng: np.random.Generator) -> Logits:
+    """Assign each cell softly to its nearest k-means centre (Scetbon and Cuturi 2022).
 
-    With a linear cost both sides share the sources' centres. Without one, each has its own, paired by eccentricity.
+    With a linear cost both sides share the sources' centres. Otherwise the sides are clustered separately, and their
+    centres are paired in the order of their distances from the origin.
     """
-    objective = transport.objective
-    weights = [(side / side.sum()).cpu().float() for side in transport.weights]
+    objective = problem.objective
+    weights = [(side / side.sum()).cpu().float() for side in problem.weights]
 
     def centres_of(points: Tensor, side: int) -> Tensor:
         return group_means(points, weights[side], cluster(points, weights[side], rank, rng), rank)
@@ -59,12 +107,12 @@ def kmeans_logits(transport: Transport, rank: int, rng: np.random.Generator) -> 
         assert objective.quadratic is not None
         points = [embed(cost, rng) for cost in objective.quadratic]
         centres = [centres_of(z, side) for side, z in enumerate(points)]
-        centres = [own[own.norm(dim=1).argsort()] for own in centres]
-    first, second = (
-        torch.cdist(z, own).square_().to(transport.weights[0]) for z, own in zip(points, centres, strict=True)
+        centres = [means[means.norm(dim=1).argsort()] for means in centres]
+    distances = (
+        torch.cdist(z, means).square_().to(problem.weights[0]) for z, means in zip(points, centres, strict=True)
     )
-    # At a tenth of the mean squared distance, a cell goes mostly to its nearest centre, and can still leave it.
-    return first / (-0.1 * first.mean() - 1e-30), second / (-0.1 * second.mean() - 1e-30)
+    first, second = (squared / (-_KMEANS_TEMPERATURE * squared.mean() - 1e-30) for squared in distances)
+    return first, second
 
 
 def given_plan(start: object) -> LowRankPlan:
@@ -74,20 +122,20 @@ def given_plan(start: object) -> LowRankPlan:
     return start.operator
 
 
-def plan_logits(plan: LowRankPlan, transport: Transport, rank: tuple[int, int]) -> Logits:
-    """Return the factors of a plan, blurred a little, because mirror descent cannot move a zero."""
-    if plan.shape != transport.shape or plan.latent.shape != rank:
+def plan_logits(plan: LowRankPlan, problem: OTProblem, rank: tuple[int, int]) -> Logits:
+    """Return the logarithms of a plan's factors, smoothed a little, because mirror descent cannot move a zero."""
+    if plan.shape != problem.shape or plan.latent.shape != rank:
         raise ValueError(
             f"The start has shape {plan.shape} and {tuple(plan.latent.shape)} states, but the problem has shape "
-            f"{transport.shape} and {rank} states. Pass the start's `rank`."
+            f"{problem.shape} and {rank} states. Pass the start's `rank`."
         )
-    q, r = (factor.to(transport.weights[0]) for factor in (plan.q, plan.r))
-    first, second = (safe_log((f + TRACE * f.mean(1, keepdim=True)) * reciprocal(f.sum())) for f in (q, r))
+    q, r = (factor.to(problem.weights[0]) for factor in (plan.q, plan.r))
+    first, second = (safe_log((f + SMOOTHING * f.mean(1, keepdim=True)) * reciprocal(f.sum())) for f in (q, r))
     return first, second
 
 
 def lower_bound_cost(quadratic: tuple[Cost, Cost], weights: tuple[Tensor, Tensor]) -> FactoredCost:
-    """Return the cost between eccentricities, whose transport bounds GW from below (Scetbon et al. 2022)."""
+    """Return the cost between eccentricities, whose problem bounds GW from below (Scetbon et al. 2022)."""
     first, second = (
         cost.apply_squared(side / side.sum()).clamp(min=0).sqrt()[:, None]
         for cost, side in zip(quadratic, weights, strict=True)

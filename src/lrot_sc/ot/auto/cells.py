@@ -1,4 +1,8 @@
-"""One pass over the cells of one side, in torch, in compiled loops or on Dask's workers."""
+"""One pass over the cells of one side, which assigns them to the states: in torch, in numba or on Dask's workers.
+
+A pass works on tiles of cells. Each tile gives one *row of sums*, and the rows add up. A row holds four totals, the
+states' masses, their overlap (states x states, for the curvature), and the sums of their cells' features.
+"""
 
 from __future__ import annotations
 
@@ -18,20 +22,28 @@ from lrot_sc._utils.kmeans import draw
 from lrot_sc._utils.lazy import LazyMatrix
 from lrot_sc._utils.memory import BLOCK_BYTES, TILE_BYTES, blocks, tall_empty
 from lrot_sc._utils.products import inner_products
-from lrot_sc._utils.sizes import SAMPLE_SIZE
 from lrot_sc._utils.threads import DENSE_ENTRIES, compiled, side_by_side
 
 # Smaller exponentials would turn into denormal floats in later products, which are many times slower.
-LOWEST_LOGIT = -25.0
+_LOWEST_LOGIT = -25.0
 
-# A row of sums starts with these. All after the first are multiples of exp(shift).
+# The totals at the start of a row of sums. All of the row after the first is in units of exp(shift).
 SHIFT, LOG_SUM, MASS, OFFSET = range(4)
-TOTALS = 4  # how many they are
+N_TOTALS = 4
+
+# The coefficients of the exponential's Taylor series, highest power first.
+_EXP_SERIES = tuple(np.float32(1 / math.factorial(power)) for power in range(6, -1, -1))
+
+# Newton's method needs only a rough curvature, which is estimated from at least this many cells, in all and per state.
+_CURVATURE_CELLS = 5000
+_CURVATURE_CELLS_PER_STATE = 40
+# With a longer stride than this, the few cells between two states would be missed.
+_MAX_STRIDE = 8
 
 
 @dataclass(frozen=True)
 class Softmax:
-    """A cell's shares are a softmax of ``(potential - slopes @ features) / temperature``.
+    """The rule of an assignment: a cell's shares are a softmax of ``(potential - slopes @ features) / temperature``.
 
     Without `slopes`, the features are the costs to the states themselves.
     """
@@ -40,12 +52,187 @@ class Softmax:
     potential: Array
     temperature: float
     penalty: float
-    stride: int  # the curvature is estimated from every so many cells
+    stride: int  # the curvature is estimated from one cell in this many
 
     def on(self, device: torch.device) -> Tensor:
         """Return the states' slopes, and in the last column their intercepts."""
         columns = [self.potential[:, None]] if self.slopes is None else [-self.slopes, self.potential[:, None]]
         return torch.from_numpy((np.hstack(columns) / self.temperature).astype(np.float32)).to(device)
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """One side's soft assignment to the states, summarised by sums over its cells. Their masses add up to 1."""
+
+    cells: Side
+    softmax: Softmax
+    log_total: float  # of the masses before they were scaled to 1
+    mass: Array  # of each state
+    means: Array  # of each state's features
+    offset: float  # the cells' mean
+    curvature: Array  # how the masses respond to the potentials
+    dual_value: float  # the part of the dual value that depends on the cells
+    divergence: float  # KL of the cells' masses from their weights
+    kept: Tensor | None  # the factor, if the pass stored it
+
+    def factor(self) -> Any:
+        """Return cells x states. If the pass did not keep it, this takes another pass."""
+        return self.cells.factor(self.softmax, self.log_total) if self.kept is None else self.kept
+
+
+class Side(ABC):
+    """The cells of one side. A cell's cost to a state is its features times the state's slopes, plus its offset."""
+
+    weights: Tensor  # with a sum of 1
+    penalty: float
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def assign(self, slopes: Array | None, potential: Array, temperature: float, *, keep: bool = False) -> Assignment:
+        """Assign each cell to the states by a `Softmax`. `keep` says that the factor is likely to be wanted."""
+        rank = len(potential)
+        penalty = self.penalty
+        stride = min(max(1, len(self) // max(_CURVATURE_CELLS, _CURVATURE_CELLS_PER_STATE * rank)), _MAX_STRIDE)
+        softmax = Softmax(slopes, potential, temperature, penalty, stride)
+        sums, kept = self.sums(softmax, keep)
+        shift, log_sum, total, offset = sums[:N_TOTALS]
+        mass, overlap, moments = np.split(sums[N_TOTALS:] / total, [rank, rank + rank * rank])
+        mass = np.maximum(mass, 1e-30)
+        overlap = overlap.reshape(rank, rank)
+        log_total = shift + math.log(total)
+        # From the off-diagonal alone, because the diagonal of `overlap` is nearly `mass` and the difference is noise.
+        np.fill_diagonal(overlap, 0)
+        curvature = (np.diag(overlap.sum(1)) - overlap) / temperature + (np.diag(mass) - np.outer(mass, mass)) / penalty
+        if math.isinf(penalty):
+            dual_value = -log_sum
+            divergence = 0.0
+        else:
+            dual_value = -penalty * log_total
+            divergence = log_sum / total - math.log(total)
+        means = moments.reshape(rank, -1) / mass[:, None]
+        return Assignment(
+            self, softmax, log_total, mass, means, offset / total, curvature, dual_value, divergence, kept
+        )
+
+    def sample(self, size: int, rng: np.random.Generator) -> Cells:
+        """Return about `size` cells, on the device, whose weighted sums are unbiased for these cells'."""
+        if size >= len(self):
+            return self.take(torch.arange(len(self), device=self.weights.device), self.weights)
+        return self.take(*draw(self.weights, size, rng))
+
+    @abstractmethod
+    def take(self, rows: Tensor, weights: Tensor) -> Cells:
+        """Return some cells with new weights, on the device."""
+
+    @abstractmethod
+    def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, Tensor | None]:
+        """Return the row of sums over all tiles, and the factor if `keep` is set and it fits in memory."""
+
+    @abstractmethod
+    def factor(self, softmax: Softmax, log_total: float) -> Any:
+        """Return cells x states."""
+
+
+class Cells(Side):
+    """Cells in memory. If that is not the memory of `device`, they stream through it and the factor comes back."""
+
+    def __init__(
+        self, features: Tensor, offset: Tensor, weights: Tensor, penalty: float, device: torch.device | None = None
+    ) -> None:
+        self.features = features
+        self.offset = offset
+        self.weights = weights
+        self.penalty = penalty
+        self.device = features.device if device is None else device
+        self.may_compile = True
+
+    def take(self, rows: Tensor, weights: Tensor) -> Cells:
+        features, offset = (part.index_select(0, rows).to(self.device) for part in (self.features, self.offset))
+        return Cells(features, offset, weights.to(self.device), self.penalty)
+
+    def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, Tensor | None]:
+        factor = tall_empty((len(softmax.potential), len(self)), self.features) if keep else None
+        sums, shifts = self._pass(softmax, factor)
+        if factor is None:
+            return sums, None
+        return sums, self._normalised(factor, shifts, sums[SHIFT] + math.log(sums[MASS] or 1))
+
+    def factor(self, softmax: Softmax, log_total: float) -> Tensor:
+        factor = tall_empty((len(softmax.potential), len(self)), self.features)
+        return self._normalised(factor, self._pass(softmax, factor)[1], log_total)
+
+    def _normalised(self, factor: Tensor, shifts: list[tuple[slice, float]], log_total: float) -> Tensor:
+        """Undo each tile's shift, so that the side's masses add up to 1. Return cells x states."""
+        if math.isfinite(self.penalty):
+            for rows, shift in shifts:
+                factor[:, rows] *= math.exp(shift - log_total)
+        return factor.T
+
+    def _pass(self, softmax: Softmax, factor: Tensor | None) -> tuple[Array, list[tuple[slice, float]]]:
+        """Return the row of sums, and each tile's rows and shift. The tiles' masses go into `factor`, if given."""
+        parts = self.features, self.offset, self.weights
+        is_cpu_float32 = self.device.type == "cpu" and all(part.dtype == torch.float32 for part in parts)
+        if is_cpu_float32 and self.may_compile and len(self) * len(softmax.potential) >= DENSE_ENTRIES:
+            return _compiled_pass(softmax, *parts, factor)
+        matrix = softmax.on(self.device)
+        rank = len(softmax.potential)
+        # Each tile leaves rank x rank sums behind, so at high ranks the tiles must grow.
+        tiles = blocks(len(self), 4 * rank, block_bytes=max(4 * TILE_BYTES, 32 * rank**2), device=self.device)
+        scratch = matrix.new_empty(rank * tiles[0].stop)  # fresh memory for each tile would cost page faults
+        total, shifts = None, []
+        for rows in tiles:
+            features, offset, weights = (part[rows].to(self.device) for part in parts)
+            masses = scratch[: rank * len(weights)].view(rank, -1)
+            sums = to_host(assign_tile(softmax, matrix, features, offset, weights, masses))
+            total = sums if total is None else _add_sums(np.stack([total, sums]))
+            shifts.append((rows, sums[SHIFT]))
+            if factor is not None:
+                factor[:, rows] = masses
+        assert total is not None
+        return total, shifts
+
+
+class LazyCells(Side):
+    """One side of a `LazyCost`, whose offsets are multiplied by `unit`."""
+
+    def __init__(self, matrix: LazyMatrix, unit: float, weights: Tensor, penalty: float, device: torch.device) -> None:
+        self._matrix = matrix
+        self.weights = weights
+        self.penalty = penalty
+        self._cells_of_block = partial(_cells_of_block, unit, penalty, device)
+
+    def take(self, rows: Tensor, weights: Tensor) -> Cells:
+        cells = self._cells_of_block(self._matrix.take(rows).numpy(), weights.numpy())
+        sample = cells.take(torch.arange(len(rows), device=CPU), weights)
+        # Only this sample is solved outside the workers. It is not worth the memory that numba takes.
+        sample.may_compile = False
+        return sample
+
+    def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, None]:
+        rows = self._matrix.each(partial(_sums_of_block, self._cells_of_block, softmax), self.weights.numpy())
+        return _add_sums(np.stack(rows)), None
+
+    def factor(self, softmax: Softmax, log_total: float) -> LazyMatrix:
+        block_factor = partial(_factor_of_block, self._cells_of_block, softmax, log_total)
+        return self._matrix.map(block_factor, self.weights.numpy(), width=len(softmax.potential))
+
+
+def _cells_of_block(unit: float, penalty: float, device: torch.device, block: Array, weights: Array) -> Cells:
+    columns = torch.from_numpy(block)
+    return Cells(columns[:, :-2], columns[:, -2] * unit, as_tensor(weights, "weights"), penalty, device)
+
+
+def _sums_of_block(to_cells: partial[Cells], softmax: Softmax, *block: Array) -> Array:
+    cells = to_cells(*block)
+    with working_on(cells.device):
+        return cells.sums(softmax, keep=False)[0]
+
+
+def _factor_of_block(to_cells: partial[Cells], softmax: Softmax, log_total: float, *block: Array) -> Array:
+    cells = to_cells(*block)
+    with working_on(cells.device):
+        return cells.factor(softmax, log_total).numpy()
 
 
 def assign_tile(
@@ -57,7 +244,7 @@ def assign_tile(
     else:
         torch.addmm(matrix[:, -1:], matrix[:, :-1], features.T, out=logits)
     top = logits.amax(0)
-    total = logits.sub_(top).clamp_(min=LOWEST_LOGIT).exp_().sum(0)
+    total = logits.sub_(top).clamp_(min=_LOWEST_LOGIT).exp_().sum(0)
     soft_max = total.log().add_(top).mul_(softmax.temperature)
     if math.isinf(softmax.penalty):
         mass = weights
@@ -68,7 +255,7 @@ def assign_tile(
         log_mass = weights.to(log_ratio).log() + log_ratio
         shift = log_mass.amax().clamp_(min=-1e30)
         log_mass -= shift
-        mass = torch.where(log_mass > 2 * LOWEST_LOGIT, log_mass.exp(), 0)
+        mass = torch.where(log_mass > 2 * _LOWEST_LOGIT, log_mass.exp(), 0)
         totals = [shift, (mass * (log_ratio - shift)).sum(), mass.sum(), (mass * offset).sum()]
     shares = logits[:, :: softmax.stride] / total[:: softmax.stride]
     logits.mul_(mass.to(total) / total)
@@ -78,7 +265,7 @@ def assign_tile(
     return torch.cat([torch.stack(totals), logits.sum(1), overlap.ravel(), *moments])
 
 
-def added(rows: Array) -> Array:
+def _add_sums(rows: Array) -> Array:
     """Return the row of sums of several tiles together."""
     shift = rows[:, SHIFT].max()
     scales = np.exp(rows[:, SHIFT] - shift)
@@ -88,49 +275,48 @@ def added(rows: Array) -> Array:
     return total
 
 
-# Taylor's series of the exponential, highest power first.
-_SERIES = tuple(np.float32(1 / math.factorial(power)) for power in range(6, -1, -1))
-
-
-def fused_pass(
+def _compiled_pass(
     softmax: Softmax, features: Tensor, offset: Tensor, weights: Tensor, factor: Tensor | None
 ) -> tuple[Array, list[tuple[slice, float]]]:
-    """Return the row of sums over all cells, and each tile's rows and shift. The masses go into `factor`, if given."""
+    """Return the row of sums over all cells, and each tile's rows and shift. The masses go into `factor`, if given.
+
+    This is the compiled path, for float32 on the CPU.
+    """
     rank = len(softmax.potential)
     matrix = softmax.on(features.device)
     slopes, intercepts = matrix[:, :-1].contiguous(), matrix[:, -1].contiguous().numpy()
     offsets, all_weights = offset.contiguous().numpy(), weights.contiguous().numpy()
     scalars = float(softmax.temperature), float(softmax.penalty), softmax.stride
     tiles = blocks(len(weights), 4 * rank, block_bytes=max(TILE_BYTES, 32 * rank**2))
-    overlap = slice(TOTALS + rank, TOTALS + rank + rank * rank)
+    overlap = slice(N_TOTALS + rank, N_TOTALS + rank + rank * rank)
 
-    def assign(share: list[slice]) -> tuple[Array, Array]:
+    def assign(chunk: list[slice]) -> tuple[Array, Array]:
         scratch = features.new_empty(rank * tiles[0].stop)
-        sums = np.zeros((len(share), overlap.stop + slopes.numel()))
-        for rows, row in zip(share, sums, strict=True):
-            own = features[rows]
-            logits = scratch[: rank * len(own)].view(rank, -1)
+        sums = np.zeros((len(chunk), overlap.stop + slopes.numel()))
+        for rows, row in zip(chunk, sums, strict=True):
+            tile = features[rows]
+            logits = scratch[: rank * len(tile)].view(rank, -1)
             if softmax.slopes is None:
-                torch.mul(own.T, -1 / softmax.temperature, out=logits)
+                torch.mul(tile.T, -1 / softmax.temperature, out=logits)
             else:
-                torch.mm(slopes, own.T, out=logits)
-            shares = features.new_empty(2, rank, math.ceil(len(own) / softmax.stride))
-            _softmax(logits.numpy(), intercepts, offsets[rows], all_weights[rows], *scalars, shares.numpy(), row)
+                torch.mm(slopes, tile.T, out=logits)
+            shares = features.new_empty(2, rank, math.ceil(len(tile) / softmax.stride))
+            _softmax_tile(logits.numpy(), intercepts, offsets[rows], all_weights[rows], *scalars, shares.numpy(), row)
             row[overlap] = (shares[0] @ shares[1].T).numpy().ravel()
             if softmax.slopes is not None:
-                row[overlap.stop :] = (own.T @ logits.T).numpy().T.ravel()
+                row[overlap.stop :] = (tile.T @ logits.T).numpy().T.ravel()
             if factor is not None:
                 factor[:, rows] = logits
-        return added(sums), sums[:, SHIFT].copy()
+        return _add_sums(sums), sums[:, SHIFT].copy()
 
     count = BLOCK_BYTES // TILE_BYTES
     found = side_by_side(assign, [tiles[first : first + count] for first in range(0, len(tiles), count)])
-    shifts = np.concatenate([own for _, own in found])
-    return added(np.stack([sums for sums, _ in found])), list(zip(tiles, shifts.tolist(), strict=True))
+    shifts = np.concatenate([tile_shifts for _, tile_shifts in found])
+    return _add_sums(np.stack([sums for sums, _ in found])), list(zip(tiles, shifts.tolist(), strict=True))
 
 
 @compiled
-def _softmax(
+def _softmax_tile(
     logits: Array,
     intercepts: Array,
     offset: Array,
@@ -163,10 +349,10 @@ def _softmax(
         intercept = intercepts[state]
         for cell in range(n):
             logit = logits[state, cell] + intercept - top[cell]
-            # The library's exponential takes one number at a time. This is the 32nd power of that of a 32nd.
-            small = (logit if logit > np.float32(LOWEST_LOGIT) else np.float32(LOWEST_LOGIT)) * np.float32(1 / 32)
+            # np.exp is not vectorised here. So take exp(logit / 32) from its series, and square it five times.
+            small = (logit if logit > np.float32(_LOWEST_LOGIT) else np.float32(_LOWEST_LOGIT)) * np.float32(1 / 32)
             value = np.float32(0)
-            for coefficient in _SERIES:
+            for coefficient in _EXP_SERIES:
                 value = value * small + coefficient
             for _ in range(5):
                 value *= value
@@ -187,7 +373,7 @@ def _softmax(
             mass[cell] = np.log(np.float64(weights[cell])) + (top[cell] - offset[cell]) / penalty
             shift = max(shift, mass[cell])
         for cell in range(n):
-            mass[cell] = np.exp(mass[cell] - shift) if mass[cell] - shift > 2 * LOWEST_LOGIT else 0.0
+            mass[cell] = np.exp(mass[cell] - shift) if mass[cell] - shift > 2 * _LOWEST_LOGIT else 0.0
             log_sum += mass[cell] * ((top[cell] - offset[cell]) / penalty - shift)
     for cell in range(n):
         total_mass += mass[cell]
@@ -207,183 +393,4 @@ def _softmax(
         for cell in range(n):
             logits[state, cell] *= scale[cell]
             state_mass += logits[state, cell]
-        sums[TOTALS + state] = state_mass
-
-
-# Newton needs only a rough curvature, so it is taken from every few cells. With a longer stride than this, the few
-# cells between two states would be missed.
-_LONGEST_STRIDE = 8
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """One side's soft assignment to the states, known by sums over its cells. Their masses add up to 1."""
-
-    cells: Side
-    softmax: Softmax
-    log_total: float  # of the masses before they were scaled to 1
-    mass: Array  # of each state
-    means: Array  # of each state's features
-    offset: float  # the cells' mean
-    curvature: Array  # how the masses respond to the potentials
-    dual_value: float  # the part of the dual value that depends on the cells
-    divergence: float  # KL of the cells' masses from their weights
-    kept: Tensor | None
-
-    def factor(self) -> Any:
-        """Return cells x states. Unless the pass kept it, that takes another."""
-        return self.cells.factor(self.softmax, self.log_total) if self.kept is None else self.kept
-
-
-class Side(ABC):
-    """The cells of one side. A cell's cost to a state is its features times the state's slopes, plus its offset."""
-
-    weights: Tensor  # with a sum of 1
-    penalty: float
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def assign(self, slopes: Array | None, potential: Array, temperature: float, *, keep: bool = False) -> Assignment:
-        """Assign each cell to the states by a `Softmax`. `keep` says that the factor is likely to be wanted."""
-        rank = len(potential)
-        penalty = self.penalty
-        stride = min(max(1, len(self) // max(SAMPLE_SIZE, 40 * rank)), _LONGEST_STRIDE)
-        softmax = Softmax(slopes, potential, temperature, penalty, stride)
-        sums, kept = self.sums(softmax, keep)
-        shift, log_sum, total, offset = sums[:TOTALS]
-        mass, overlap, moments = np.split(sums[TOTALS:] / total, [rank, rank + rank * rank])
-        mass = np.maximum(mass, 1e-30)
-        overlap = overlap.reshape(rank, rank)
-        log_total = shift + math.log(total)
-        # From the off-diagonal alone, because the diagonal of `overlap` is nearly `mass` and the difference is noise.
-        np.fill_diagonal(overlap, 0)
-        curvature = (np.diag(overlap.sum(1)) - overlap) / temperature + (np.diag(mass) - np.outer(mass, mass)) / penalty
-        if math.isinf(penalty):
-            dual_value = -log_sum
-            divergence = 0.0
-        else:
-            dual_value = -penalty * log_total
-            divergence = log_sum / total - math.log(total)
-        means = moments.reshape(rank, -1) / mass[:, None]
-        return Assignment(
-            self, softmax, log_total, mass, means, offset / total, curvature, dual_value, divergence, kept
-        )
-
-    def sample(self, size: int, rng: np.random.Generator) -> Cells:
-        """Return about `size` cells, on the device, whose weighted sums are unbiased for these cells'."""
-        if size >= len(self):
-            return self.take(torch.arange(len(self), device=self.weights.device), self.weights)
-        return self.take(*draw(self.weights, size, rng))
-
-    @abstractmethod
-    def take(self, rows: Tensor, weights: Tensor) -> Cells:
-        """Return some cells with new weights, on the device."""
-
-    @abstractmethod
-    def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, Tensor | None]:
-        """Return the row of sums over all tiles, and perhaps the factor."""
-
-    @abstractmethod
-    def factor(self, softmax: Softmax, log_total: float) -> Any:
-        """Return cells x states."""
-
-
-class Cells(Side):
-    """Cells in memory. If that is not the memory of `device`, they stream through it and the factor comes back."""
-
-    def __init__(
-        self, features: Tensor, offset: Tensor, weights: Tensor, penalty: float, device: torch.device | None = None
-    ) -> None:
-        self.features = features
-        self.offset = offset
-        self.weights = weights
-        self.penalty = penalty
-        self.device = features.device if device is None else device
-        self.may_compile = True
-
-    def take(self, rows: Tensor, weights: Tensor) -> Cells:
-        features, offset = (part.index_select(0, rows).to(self.device) for part in (self.features, self.offset))
-        return Cells(features, offset, weights.to(self.device), self.penalty)
-
-    def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, Tensor | None]:
-        factor = tall_empty((len(softmax.potential), len(self)), self.features) if keep else None
-        sums, shifts = self._pass(softmax, factor)
-        if factor is None:
-            return sums, None
-        return sums, self._joined(factor, shifts, sums[SHIFT] + math.log(sums[MASS] or 1))
-
-    def factor(self, softmax: Softmax, log_total: float) -> Tensor:
-        factor = tall_empty((len(softmax.potential), len(self)), self.features)
-        return self._joined(factor, self._pass(softmax, factor)[1], log_total)
-
-    def _joined(self, factor: Tensor, shifts: list[tuple[slice, float]], log_total: float) -> Tensor:
-        """Take each tile's masses, of which the largest is 1, to their share of the side's. Return cells x states."""
-        if math.isfinite(self.penalty):
-            for rows, shift in shifts:
-                factor[:, rows] *= math.exp(shift - log_total)
-        return factor.T
-
-    def _pass(self, softmax: Softmax, factor: Tensor | None) -> tuple[Array, list[tuple[slice, float]]]:
-        """Return the row of sums, and each tile's rows and shift. The tiles' masses go into `factor`, if given."""
-        parts = self.features, self.offset, self.weights
-        is_plain = self.device.type == "cpu" and all(part.dtype == torch.float32 for part in parts)
-        if is_plain and self.may_compile and len(self) * len(softmax.potential) >= DENSE_ENTRIES:
-            return fused_pass(softmax, *parts, factor)
-        matrix = softmax.on(self.device)
-        rank = len(softmax.potential)
-        # Each tile leaves rank x rank sums behind, so at high ranks the tiles must grow.
-        tiles = blocks(len(self), 4 * rank, block_bytes=max(4 * TILE_BYTES, 32 * rank**2), device=self.device)
-        scratch = matrix.new_empty(rank * tiles[0].stop)  # fresh memory for each tile would cost page faults
-        total, shifts = None, []
-        for rows in tiles:
-            features, offset, weights = (part[rows].to(self.device) for part in parts)
-            masses = scratch[: rank * len(weights)].view(rank, -1)
-            sums = to_host(assign_tile(softmax, matrix, features, offset, weights, masses))
-            total = sums if total is None else added(np.stack([total, sums]))
-            shifts.append((rows, sums[SHIFT]))
-            if factor is not None:
-                factor[:, rows] = masses
-        assert total is not None
-        return total, shifts
-
-
-class LazyCells(Side):
-    """One side of a `LazyCost`, whose offsets are multiplied by `unit`."""
-
-    def __init__(self, matrix: LazyMatrix, unit: float, weights: Tensor, penalty: float, device: torch.device) -> None:
-        self._matrix = matrix
-        self.weights = weights
-        self.penalty = penalty
-        self._cells = partial(_cells, unit, penalty, device)
-
-    def take(self, rows: Tensor, weights: Tensor) -> Cells:
-        cells = self._cells(self._matrix.take(rows).numpy(), weights.numpy())
-        sample = cells.take(torch.arange(len(rows), device=CPU), weights)
-        # Only this sample is solved outside the workers. It is not worth the memory that numba takes.
-        sample.may_compile = False
-        return sample
-
-    def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, None]:
-        return added(np.stack(self._matrix.each(partial(_sums, self._cells, softmax), self.weights.numpy()))), None
-
-    def factor(self, softmax: Softmax, log_total: float) -> LazyMatrix:
-        block_factor = partial(_factor, self._cells, softmax, log_total)
-        return self._matrix.map(block_factor, self.weights.numpy(), width=len(softmax.potential))
-
-
-def _cells(unit: float, penalty: float, device: torch.device, block: Array, weights: Array) -> Cells:
-    columns = torch.from_numpy(block)
-    return Cells(columns[:, :-2], columns[:, -2] * unit, as_tensor(weights, "weights"), penalty, device)
-
-
-def _sums(make: partial[Cells], softmax: Softmax, *block: Array) -> Array:
-    cells = make(*block)
-    with working_on(cells.device):
-        return cells.sums(softmax, keep=False)[0]
-
-
-def _factor(make: partial[Cells], softmax: Softmax, log_total: float, *block: Array) -> Array:
-    cells = make(*block)
-    with working_on(cells.device):
-        return cells.factor(softmax, log_total).numpy()
+        sums[N_TOTALS + state] = state_mass

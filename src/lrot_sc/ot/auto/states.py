@@ -1,4 +1,4 @@
-"""The latent states, their start, and the steps that assign both sides to them."""
+"""The latent states: their initialisation, the step that assigns both sides to them, and a run of such steps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,64 +10,77 @@ import torch
 from lrot_sc._utils.arrays import Array, to_host
 from lrot_sc._utils.kmeans import group_means, seed_labels
 from lrot_sc.ot.auto.cells import Assignment, Cells, Side
-from lrot_sc.ot.gw_starts import CommonCoordinates
 from lrot_sc.ot.low_rank_plans import LowRankPlan
-from lrot_sc.ot.objective import Transport
+from lrot_sc.ot.objective import OTProblem
 from lrot_sc.ot.scaling import CLOSE_ERROR, FINE_ERROR, ROUGH_ERROR, with_marginals
 from lrot_sc.ot.solver import History, Stop
+from lrot_sc.ot.starts import CommonCoordinates
 
-BothSides = tuple[Assignment, Assignment]
+_BothSides = tuple[Assignment, Assignment]
 
 # This only ends a search that rounding keeps from its tolerance.
-_MOST_TRIALS = 60
+_MAX_NEWTON_STEPS = 60
+# Newton's steps are damped as in the Levenberg-Marquardt method.
+_INITIAL_DAMPING = 0.02
+_MAX_DAMPING = 10
 # Adding one number to all potentials changes nothing, so without damping the system would be singular.
-_LEAST_DAMPING = 1e-8
-# Each call starts with at least this much, because the states have moved since the last. Less diverges where
-# clusters lie far apart.
-_FIRST_DAMPING = 1e-3
-# With a larger mismatch than this, barycentres mislead, so no search may end there.
-MOST_MISMATCH = 0.1
+_MIN_DAMPING = 1e-8
+# Each search starts with at least this much, because the states have moved since the last. With less, it diverges
+# where clusters lie far apart.
+_RESTART_DAMPING = 1e-3
+# An exact Newton step on a quadratic gains half of what its slope predicts. A step that gains more than the first share
+# lowers the damping, and one that gains less than the second raises it.
+_GOOD_GAIN = 0.45
+_POOR_GAIN = 0.2
+# The factors by which the damping then changes: after a good step, a poor one, and one that is rejected.
+_DAMPING_DECAY = 0.25
+_DAMPING_GROWTH = 2
+_DAMPING_GROWTH_ON_REJECTION = 6
+# With a larger L1 mismatch between the two sides' masses, the barycentres are unreliable.
+_MAX_MISMATCH = 0.1
+
+SIDES = (0, 1)
+# A sample has this many cells for each state, so that rare populations have a chance to be drawn.
+SAMPLED_CELLS_PER_STATE = 100
+# An empty state keeps this much mass, so that its logarithm is finite and it can fill again.
+_MIN_MASS = 1e-9
+
+# A quadratic objective can oscillate around an optimum. A run ends after this many steps without a better plan.
+_PATIENCE = 8
 
 
 @dataclass
 class Newton:
-    """The variable is a shift, added to the first side's potentials and taken from the second's."""
+    """Damped Newton's method on the dual, which makes both sides give the same masses to the states.
 
-    damping: float = 0.02
+    The variable is a shift, which is added to the first side's potentials and subtracted from the second's.
+    """
+
+    damping: float = _INITIAL_DAMPING
 
     def balance(
-        self, assign_at: Callable[[Array, float], BothSides], sides: BothSides, temperature: float, tolerance: float
-    ) -> tuple[Array, BothSides]:
-        """Return a shift and its assignments. `assign_at` takes a shift and a temperature; `sides` is with no shift."""
-        return self._search(assign_at, np.zeros_like(sides[0].mass), sides, temperature, tolerance)
-
-    def _search(
-        self,
-        assign_at: Callable[[Array, float], BothSides],
-        shift: Array,
-        sides: BothSides,
-        temperature: float,
-        tolerance: float,
-    ) -> tuple[Array, BothSides]:
-        """Start from a shift and its `sides`. Return the last accepted ones."""
-        self.damping = max(self.damping, _FIRST_DAMPING)
-        for _ in range(_MOST_TRIALS):
-            if mismatch(sides) <= tolerance:
+        self, assign_at: Callable[[Array], _BothSides], sides: _BothSides, temperature: float, tolerance: float
+    ) -> tuple[Array, _BothSides]:
+        """Return a shift and its assignments. `assign_at` takes a shift, and `sides` is its result with no shift."""
+        shift = np.zeros_like(sides[0].mass)
+        self.damping = max(self.damping, _RESTART_DAMPING)
+        for _ in range(_MAX_NEWTON_STEPS):
+            if _mismatch(sides) <= tolerance:
                 break
-            step = _direction(sides, temperature, self.damping)
-            trial = assign_at(shift + step, temperature)
-            slope, end_slope = step @ _gap(sides), step @ _gap(trial)
+            step = _newton_step(sides, temperature, self.damping)
+            trial = assign_at(shift + step)
+            slope, end_slope = step @ _mass_difference(sides), step @ _mass_difference(trial)
             rise = sum(new.dual_value - old.dual_value for new, old in zip(trial, sides, strict=True))
             # Concavity puts the rise between the two slopes. Outside them it is rounding noise.
             if not end_slope <= rise <= slope:
                 rise = (slope + end_slope) / 2
-            # An exact Newton step on a quadratic rises by half its slope. The closer to that, the less damping.
-            if rise > 0.45 * slope:
-                self.damping = max(self.damping / 4, _LEAST_DAMPING)
-            elif rise < 0.2 * slope:
+            if rise > _GOOD_GAIN * slope:
+                self.damping = max(self.damping * _DAMPING_DECAY, _MIN_DAMPING)
+            elif rise < _POOR_GAIN * slope:
                 # The damping that alone would have given this step. Much less than that would not shorten it.
                 effective = slope * temperature / (step**2 @ (sides[0].mass + sides[1].mass) / 2)
-                self.damping = min(max(self.damping, effective / 4) * (2 if rise > 0 else 6), 10)
+                growth = _DAMPING_GROWTH if rise > 0 else _DAMPING_GROWTH_ON_REJECTION
+                self.damping = min(max(self.damping, effective * _DAMPING_DECAY) * growth, _MAX_DAMPING)
             if rise > 0:
                 shift = shift + step
                 sides = trial
@@ -75,7 +88,7 @@ class Newton:
 
     def match(
         self,
-        assign_at: Callable[[Array, float], Assignment],
+        assign_at: Callable[[Array], Assignment],
         assignment: Assignment,
         masses: Array,
         temperature: float,
@@ -86,68 +99,62 @@ class Newton:
             assignment, mass=masses, curvature=np.zeros_like(assignment.curvature), dual_value=0.0, kept=None
         )
         shift, (assignment, _) = self.balance(
-            lambda shift, at: (assign_at(shift, at), replace(fixed, dual_value=float(shift @ masses))),
+            lambda shift: (assign_at(shift), replace(fixed, dual_value=float(shift @ masses))),
             (assignment, fixed),
             temperature,
             tolerance,
         )
         return shift, assignment
 
-    def forecast(self, sides: BothSides, temperature: float) -> Array:
-        """Return a step that is short enough to take without a check."""
-        return _direction(sides, temperature, max(self.damping, _FIRST_DAMPING))
+    def extrapolate(self, sides: _BothSides, temperature: float) -> Array:
+        """Return one more step, short enough to take without evaluating it."""
+        return _newton_step(sides, temperature, max(self.damping, _RESTART_DAMPING))
 
 
-def mismatch(sides: BothSides) -> float:
+def _mismatch(sides: _BothSides) -> float:
     """Return the L1 distance between the masses that the two sides give to the states."""
-    return float(np.abs(_gap(sides)).sum())
+    return float(np.abs(_mass_difference(sides)).sum())
 
 
-def _gap(sides: BothSides) -> Array:
+def _mass_difference(sides: _BothSides) -> Array:
     return sides[1].mass - sides[0].mass
 
 
-def _direction(sides: BothSides, temperature: float, damping: float) -> Array:
+def _newton_step(sides: _BothSides, temperature: float, damping: float) -> Array:
     """Return Newton's step. With a damping of 2 and no curvature it would be Sinkhorn's."""
-    gap = _gap(sides)
+    difference = _mass_difference(sides)
     log_ratio = np.log(sides[1].mass / sides[0].mass)
+    # The logarithmic mean of the two masses, with its limit where they are nearly equal.
     apart = np.abs(log_ratio) > 1e-3
-    log_mean = np.where(apart, gap / np.where(apart, log_ratio, 1), sides[0].mass)
-    # The further a state's two masses are apart, the less its curvature says.
+    log_mean = np.where(apart, difference / np.where(apart, log_ratio, 1), sides[0].mass)
+    # The further a state's two masses are apart, the less reliable its curvature is.
     regularisation = damping * (1 + np.minimum(log_ratio**2, 10)) * log_mean / temperature
     curvature = sides[0].curvature + sides[1].curvature + np.diag(regularisation)
     # Through torch, because numpy's threads would compete with torch's.
-    return torch.linalg.solve_ex(torch.from_numpy(curvature), torch.from_numpy(gap)).result.numpy()
-
-
-SIDES = (0, 1)
-# A sample gives each state this many cells, and so rare populations a chance to be drawn.
-CELLS_A_BARYCENTRE = 100
-# An empty state keeps this much mass, so that its logarithm is finite and it can fill again.
-LEAST_MASS = 1e-9
+    return torch.linalg.solve_ex(torch.from_numpy(curvature), torch.from_numpy(difference)).result.numpy()
 
 
 class StateGradient(ABC):
     """The objective's gradient in a factor: the cost from each cell to each state, given the other side's members."""
 
     needs_factors: bool
-    pace = 1.0  # the share of a full step that the last one took
+    step_share = 1.0  # the last step's length, as a share of a full one
 
     @abstractmethod
     def costs_of(self, side: int) -> tuple[Side, Array | None]:
         """Return a side's cells and the states' slopes, from which `Side.assign` computes the costs."""
 
     @abstractmethod
-    def own_costs(self, side: int) -> Array:
-        """Return the mean cost from each state's present members to it, among the costs last asked for."""
+    def mean_costs(self, side: int) -> Array:
+        """Return each state's mean cost from its members, under the costs that `costs_of` last gave for this side."""
 
     def potential_sums(self) -> Array:
-        """Return what each state's two potentials add up to at a stationary point. Ask for both sides' costs first."""
-        return self.own_costs(1)
+        """Return what each state's two potentials add up to at a stationary point. Call `costs_of` for both first."""
+        return self.mean_costs(1)
 
     @abstractmethod
     def accept(self, side: int, assignment: Assignment) -> None:
-        """Take a side's new assignment."""
+        """Update the states with a side's new assignment."""
 
     @abstractmethod
     def value(self, masses: Array) -> float:
@@ -158,18 +165,18 @@ class StateGradient(ABC):
 
 
 @dataclass
-class States:
-    """What a run knows of its latent states. It is small, so it carries over from a sample to all the cells.
+class LatentStates:
+    """The states' masses and potentials. These are small, so they carry over from a sample to all the cells.
 
-    At a stationary point a state's two potentials add up to its own cost. That is held at every step, so the states'
-    masses need no step of their own: they are whatever the two sides agree on.
+    At a stationary point a state's two potentials add up to its members' mean cost. Every step enforces that, so the
+    masses g need no separate update: they are whatever the two sides agree on.
     """
 
     gradient: StateGradient
     masses: Array
-    # For each side and state, the potential less the state's own cost. This changes little as the states move.
+    # For each side and state, the potential less the members' mean cost. This changes little as the states move.
     reduced_potentials: Array
-    sides: BothSides = field(init=False)
+    sides: _BothSides = field(init=False)
     _newton: Newton = field(default_factory=Newton)
 
     def step(self, temperature: float, *, tolerance: float, keep: bool = False) -> None:
@@ -179,34 +186,31 @@ class States:
             del self.sides  # frees the last factors before the next are made
         keep = keep or gradient.needs_factors
 
-        assign_sources = self._assigner(0, keep)
-        start = (gradient.own_costs(0) + self.reduced_potentials[0] - self.reduced_potentials[1]) / 2
+        assign_sources = self._assigner(0, temperature, keep)
+        start = (gradient.mean_costs(0) + self.reduced_potentials[0] - self.reduced_potentials[1]) / 2
         shift, sources = self._newton.match(
-            lambda shift, at: assign_sources(start + shift, at),
-            assign_sources(start, temperature),
+            lambda shift: assign_sources(start + shift),
+            assign_sources(start),
             self.masses,
             temperature,
-            MOST_MISMATCH,
+            _MAX_MISMATCH,
         )
         gradient.accept(0, sources)
 
-        assign_targets = self._assigner(1, keep)
+        assign_targets = self._assigner(1, temperature, keep)
         source_potential = start + shift
         target_potential = gradient.potential_sums() - start - shift
         shift, self.sides = self._newton.balance(
-            lambda shift, at: (
-                assign_sources(source_potential + shift, at),
-                assign_targets(target_potential - shift, at),
-            ),
-            (sources, assign_targets(target_potential, temperature)),
+            lambda shift: (assign_sources(source_potential + shift), assign_targets(target_potential - shift)),
+            (sources, assign_targets(target_potential)),
             temperature,
             tolerance,
         )
 
-        shift += self._newton.forecast(self.sides, temperature)
+        shift += self._newton.extrapolate(self.sides, temperature)
         for side, potential in enumerate((source_potential + shift, target_potential - shift)):
             gradient.accept(side, self.sides[side])
-            self.reduced_potentials[side] = potential - gradient.own_costs(side)
+            self.reduced_potentials[side] = potential - gradient.mean_costs(side)
         self._average_masses()
 
     def lift(self, temperature: float, *, tolerance: float) -> None:
@@ -214,10 +218,10 @@ class States:
         gradient = self.gradient
         sources, source_slopes = gradient.costs_of(0)
         targets, target_slopes = gradient.costs_of(1)
-        potentials = [gradient.own_costs(side) + self.reduced_potentials[side] for side in SIDES]
+        potentials = [gradient.mean_costs(side) + self.reduced_potentials[side] for side in SIDES]
         least_mismatch = np.inf
 
-        def assign_at(shift: Array, temperature: float) -> BothSides:
+        def assign_at(shift: Array) -> _BothSides:
             nonlocal least_mismatch
             # Only the last pass should spend time on storing the factors, and after a small mismatch one more will do.
             keep = least_mismatch <= ROUGH_ERROR
@@ -226,10 +230,10 @@ class States:
                 sources.assign(source_slopes, potentials[0] + prior + shift, temperature, keep=keep),
                 targets.assign(target_slopes, potentials[1] + prior - shift, temperature, keep=keep),
             )
-            least_mismatch = min(least_mismatch, mismatch(sides))
+            least_mismatch = min(least_mismatch, _mismatch(sides))
             return sides
 
-        first = assign_at(np.zeros_like(self.masses), temperature)
+        first = assign_at(np.zeros_like(self.masses))
         _, self.sides = Newton(damping=0).balance(assign_at, first, temperature, tolerance)
         for side in SIDES:
             gradient.accept(side, self.sides[side])
@@ -244,7 +248,7 @@ class States:
     @property
     def mismatch(self) -> float:
         """The L1 distance between the masses that the two sides give to the states."""
-        return mismatch(self.sides)
+        return _mismatch(self.sides)
 
     @property
     def latent(self) -> torch.Tensor:
@@ -257,19 +261,22 @@ class States:
         q, r = (assignment.factor() for assignment in self.sides)
         return LowRankPlan(q, r, self.latent.to(q))
 
-    def _assigner(self, side: int, keep: bool) -> Callable[[Array, float], Assignment]:
-        """Return the function from a side's potential and a temperature to its assignment, under the present costs."""
+    def _assigner(self, side: int, temperature: float, keep: bool) -> Callable[[Array], Assignment]:
+        """Return the function from a side's potential to its assignment, under the present costs."""
         cells, slopes = self.gradient.costs_of(side)
-        log_masses = np.log(self.masses)
-        return lambda potential, at: cells.assign(slopes, potential + at * log_masses, at, keep=keep)
+        prior = temperature * np.log(self.masses)
+        return lambda potential: cells.assign(slopes, potential + prior, temperature, keep=keep)
 
     def _average_masses(self) -> None:
-        self.masses = np.maximum((self.sides[0].mass + self.sides[1].mass) / 2, LEAST_MASS)
+        self.masses = np.maximum((self.sides[0].mass + self.sides[1].mass) / 2, _MIN_MASS)
 
 
 @dataclass
 class FactoredGradient(StateGradient):
-    """Nothing here but `cells` grows with the data, and they can be swapped for a larger sample at any step."""
+    """The gradient of a linear cost with thin factors, for which a state is the mean of its members' features.
+
+    Only `cells` grows with the data, and it can be swapped for a larger sample at any step.
+    """
 
     cells: Sequence[Side]
     coefficient: float
@@ -284,7 +291,7 @@ class FactoredGradient(StateGradient):
         self._slopes[side] = self.coefficient * self.means[1 - side]
         return self.cells[side], self._slopes[side]
 
-    def own_costs(self, side: int) -> Array:
+    def mean_costs(self, side: int) -> Array:
         return (self.means[side] * self._slopes[side]).sum(1)
 
     def accept(self, side: int, assignment: Assignment) -> None:
@@ -304,10 +311,10 @@ class FactoredGradient(StateGradient):
 
 def seed_states(
     cells: list[Cells], coefficient: float, coordinates: CommonCoordinates, rank: int, rng: np.random.Generator
-) -> tuple[States, FactoredGradient, float]:
+) -> tuple[LatentStates, FactoredGradient, float]:
     """Put the states on k-means++ centres of both sides together.
 
-    Also return the largest variance within the states. Below about that temperature, states hold apart.
+    Also return the largest variance within the states. Below about that temperature, the states stay distinct.
     """
     points = torch.cat(coordinates.points)
     weights = torch.cat(coordinates.weights) / 2
@@ -319,7 +326,7 @@ def seed_states(
     origins, means = [], []
     for z, features, w in zip(coordinates.points, coordinates.features, coordinates.weights, strict=True):
         origin = w @ features
-        # Each side's features, regressed on the common coordinates, give the centres in its own terms.
+        # Each side's features, regressed on the common coordinates, give the centres in its feature space.
         slopes = (z * w[:, None]).T @ (features - origin) / (w @ z.square()).clamp(min=1e-30)[:, None]
         origins.append(to_host(origin))
         means.append(to_host(origin + centres @ slopes))
@@ -327,25 +334,24 @@ def seed_states(
     reduced_potentials = [
         to_host(centres.square().sum(1)) / 2 - coefficient * (means[side] * origins[1 - side]).sum(1) for side in SIDES
     ]
-    masses = np.bincount(labels.numpy(), weights.numpy(), minlength=rank) + LEAST_MASS
+    masses = np.bincount(labels.numpy(), weights.numpy(), minlength=rank) + _MIN_MASS
     gradient = FactoredGradient(cells, coefficient, means)
     # With about as many states as cells there is no scatter left to measure.
     return (
-        States(gradient, masses / masses.sum(), np.stack(reduced_potentials)),
+        LatentStates(gradient, masses / masses.sum(), np.stack(reduced_potentials)),
         gradient,
         max(scatter, coordinates.spread / rank**2),
     )
 
 
-# A quadratic objective can circle an optimum for ever. After this many steps without a better plan, it has arrived.
-_PATIENCE = 8
-
-
 @dataclass
-class Run:
-    """One solve. Changes of the objective are measured against its distance from the independent plan's."""
+class AutoRun:
+    """The history and the stopping tests of one solve.
 
-    transport: Transport
+    `change` is the last step's change of the objective, as a share of its gain over the independent plan.
+    """
+
+    problem: OTProblem
     tolerance: float
     max_iter: int
     history: History = field(default_factory=History)
@@ -355,33 +361,35 @@ class Run:
     mass: float = 1.0
     objective: float = float("inf")
     largest_rise: float = 0.0  # of the objective in one step
-    _improvement: float = 0.0
-    _last: float = float("inf")
-    _states: States | None = None
+    _gain: float = 0.0
+    _last_unit_objective: float = float("inf")
+    _last_states: LatentStates | None = None
 
-    def step(self, states: States, temperature: float, *, tolerance: float = MOST_MISMATCH, keep: bool = False) -> None:
+    def step(
+        self, states: LatentStates, temperature: float, *, tolerance: float = _MAX_MISMATCH, keep: bool = False
+    ) -> None:
         """Take one step and record it."""
-        temperature = max(temperature, self.transport.epsilon)
+        temperature = max(temperature, self.problem.epsilon)
         states.step(temperature, tolerance=tolerance, keep=keep)
         self._record(states, temperature)
 
-    def _record(self, states: States, temperature: float) -> None:
-        transport = self.transport
+    def _record(self, states: LatentStates, temperature: float) -> None:
+        problem = self.problem
         before = self.objective
         divergences = [assignment.divergence for assignment in states.sides]
-        self.mass, self.objective = transport.with_best_mass(states.value, divergences)
+        self.mass, self.objective = problem.with_best_mass(states.value, divergences)
         # Per unit of mass, so that the test holds however little is transported.
-        unit_objective = transport.per_unit_mass(self.mass, states.value, divergences)
-        independent = transport.per_unit_mass(self.mass, transport.independent_value, [0, 0])
-        improvement = max(abs(independent - unit_objective), temperature)
-        # A braked step changes little, however far the optimum is.
-        self.change = abs(unit_objective - self._last) / improvement / states.gradient.pace
-        if self._states is states and self.objective - before > self.tolerance * improvement * self.mass:
+        unit_objective = problem.per_unit_mass(self.mass, states.value, divergences)
+        independent = problem.per_unit_mass(self.mass, problem.independent_value, [0, 0])
+        gain = max(abs(independent - unit_objective), temperature)
+        # A shortened step changes little, however far the optimum is.
+        self.change = abs(unit_objective - self._last_unit_objective) / gain / states.gradient.step_share
+        if self._last_states is states and self.objective - before > self.tolerance * gain * self.mass:
             states.gradient.damp()
             self.largest_rise = max(self.largest_rise, self.objective - before)
-        self._last = unit_objective
-        self._states = states
-        self._improvement = improvement * self.mass
+        self._last_unit_objective = unit_objective
+        self._last_states = states
+        self._gain = gain * self.mass
         self.history.add(
             objective=self.objective,
             marginal_error=states.mismatch,
@@ -391,42 +399,42 @@ class Run:
 
     def value_of(self, plan: LowRankPlan) -> float:
         """Return the objective of a plan at the run's mass."""
-        return self.transport.value(plan.with_mass(self.mass))
+        return self.problem.value(plan.with_mass(self.mass))
 
-    def descend(self, states: States, temperature: float) -> None:
-        """Take two steps on a larger sample."""
+    def adapt(self, states: LatentStates, temperature: float) -> None:
+        """Take two steps, which adapt the states to new cells or a new gradient."""
         self.step(states, temperature, tolerance=ROUGH_ERROR)
         self.step(states, temperature, tolerance=ROUGH_ERROR)
 
-    def settle(self, states: States, temperature: float) -> None:
-        """Step on a sample until the objective stands still."""
+    def converge_on_sample(self, states: LatentStates, temperature: float) -> None:
+        """Step on a sample until the objective has converged."""
         for _ in range(self.max_iter):
             if self.change <= self.tolerance:
                 return
             self.step(states, temperature, tolerance=ROUGH_ERROR)
 
-    def lift(self, states: States, temperature: float) -> None:
+    def lift(self, states: LatentStates, temperature: float) -> None:
         """Finish on all the cells with states that have settled on a large sample."""
-        temperature = max(temperature, self.transport.epsilon)
+        temperature = max(temperature, self.problem.epsilon)
         change = self.change
         states.lift(temperature, tolerance=CLOSE_ERROR)
         self._record(states, temperature)
         self.change = change  # the difference between the sample and the whole says nothing
         self.converged = change <= self.tolerance and states.mismatch <= ROUGH_ERROR
 
-    def finish(self, states: States, temperature: float) -> None:
-        """Step until the objective stands still, or no longer falls. The last step keeps its factors."""
-        is_exact = False
+    def finish(self, states: LatentStates, temperature: float) -> None:
+        """Step until the objective has converged, or no longer falls. The last step keeps its factors."""
+        is_final = False
         best = float("inf")
         steps_since_best = 0
         for step in range(self.max_iter):
-            is_exact = is_exact or step == self.max_iter - 1
+            is_final = is_final or step == self.max_iter - 1
             change_before = self.change
-            self.step(states, temperature, tolerance=FINE_ERROR if is_exact else ROUGH_ERROR, keep=is_exact)
+            self.step(states, temperature, tolerance=FINE_ERROR if is_final else ROUGH_ERROR, keep=is_final)
             steps_since_best = 0 if self.objective < best else steps_since_best + 1
             best = min(best, self.objective)
-            if is_exact:
-                is_near_best = self.objective <= best + self.tolerance * self._improvement
+            if is_final:
+                is_near_best = self.objective <= best + self.tolerance * self._gain
                 self.has_stalled = steps_since_best >= _PATIENCE and is_near_best
                 has_settled = self.change <= self.tolerance and states.mismatch <= ROUGH_ERROR
                 self.converged = has_settled or self.has_stalled
@@ -434,7 +442,7 @@ class Run:
                     return
             # The first step may be on other cells than the one before it, so its change says nothing.
             change = change_before if step == 0 else self.change
-            is_exact = is_exact or change <= 2 * self.tolerance or steps_since_best >= _PATIENCE - 1
+            is_final = is_final or change <= 2 * self.tolerance or steps_since_best >= _PATIENCE - 1
 
     def stop(self) -> Stop:
         """Say why the run ended."""

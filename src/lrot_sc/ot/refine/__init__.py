@@ -1,1 +1,5 @@
-"""Our own way from a low-rank plan to a sparse one: scaling on a small support, and pricing of the missing pairs."""
+"""Refinement of a low-rank plan into a sparse one, by column generation.
+
+Each round adds the pairs with the lowest reduced costs to a sparse support (`pricing`), and runs Sinkhorn's iteration
+on that support (`duals`) at a lower temperature (`rounds`).
+"""
