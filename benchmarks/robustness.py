@@ -35,14 +35,14 @@ def split(device: str) -> None:
     spots = ad.AnnData((members @ cells.X).astype(np.float32), var=cells.var)
     problem = lr.MappingProblem(reference, spots).prepare(spatial_key=None).solve(device=device)
     parts, shares = problem.split("cell_line"), problem.proportions("cell_line")
-    errors = np.zeros(2)
+    misses = np.zeros(2)
     for line in shares:
         truth = members * (cells.obs["cell_line"] == line).to_numpy() @ cells.X
         own = parts[parts.obs["cell_line"] == line]
         found = pd.DataFrame(own.X.toarray(), own.obs["spot"]).reindex(spots.obs_names, fill_value=0).to_numpy()
-        errors += [np.abs(guess - truth).sum() for guess in (found, spots.X * shares[[line]].to_numpy())]
+        misses += [np.abs(guess - truth).sum() for guess in (found, spots.X * shares[[line]].to_numpy())]
     header("molecules given to the wrong type: `split`", "dividing by the proportions")
-    row(*(f"{error / 2 / spots.X.sum():.3f}" for error in errors))
+    row(*(f"{error / 2 / spots.X.sum():.3f}" for error in misses))
 
 
 def _domain_score(section: ad.AnnData, device: str, seed: int = 0, outlying: float = 0.0) -> float:
@@ -64,6 +64,20 @@ def _domain_score(section: ad.AnnData, device: str, seed: int = 0, outlying: flo
     return adjusted_rand_score(scored["label"], scored["partition"])
 
 
+def errors(device: str) -> None:
+    """Hold the errors of the proportions against real mixtures whose shares are known."""
+    header("mixtures", "shares within two errors", "of types that are present")
+    for name, batch in (("mix_cells", "celseq2"), ("mix_cells", "dropseq"), ("mix_seqfish", None), ("mix_abis", None)):
+        both = read(name)
+        cells, spots = (both[both.obs["role"] == role].copy() for role in ("reference", "mixture"))
+        cells = cells if batch is None else cells[cells.obs["batch"] == batch].copy()
+        problem = lr.MappingProblem(cells, spots).prepare(spatial_key=None).solve(device=device)
+        shares = problem.proportions("label")
+        truth = spots.obsm["truth"][shares.columns]
+        is_covered = ((shares - truth).abs() <= 2 * problem.proportion_errors("label")).to_numpy()
+        row(f"{name} {batch or ''}", f"{is_covered.mean():.2f}", f"{is_covered[truth.to_numpy() > 0].mean():.2f}")
+
+
 def domains(device: str) -> None:
     sections = {name: read(f"space_{name}") for name in ("breast", "dlpfc_151510", "dlpfc_151671")}
     sections |= {f"her2st {name}": read("space_her2st_a_to_d", section=name) for name in ("A1", "B1", "C1", "D1")}
@@ -76,4 +90,4 @@ def domains(device: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(labels, split, domains)
+    run_sections(labels, split, errors, domains)

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
 from lrot_sc._utils import sparse
-from lrot_sc._utils.threads import side_by_side
+from lrot_sc._utils.threads import parallel_map
 from lrot_sc.ot.auto import cells
 from lrot_sc.ot.factored_costs import on_pattern
 from lrot_sc.ot.refine import pricing
@@ -80,7 +80,7 @@ def test_loops_over_a_sparse_matrix(monkeypatch):
     expected = results()
     monkeypatch.setattr(sparse, "SPARSE_ENTRIES", 0)
     monkeypatch.setattr(sparse, "BLOCK_BYTES", 800)
-    assert matrix.pattern.is_fused(matrix.values)
+    assert matrix.pattern.uses_compiled_loops(matrix.values)
     for found, wanted in zip(results(), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-5)
     np.testing.assert_array_equal(matrix.T.to_scipy().toarray(), given.T.toarray())
@@ -106,10 +106,10 @@ def test_a_whole_refinement(monkeypatch):
 
 
 def test_threads_keep_the_order_and_leave_torchs_setting_alone():
-    assert side_by_side(lambda share: (share, torch.get_num_threads()), range(9)) == [(share, 1) for share in range(9)]
+    assert parallel_map(lambda share: (share, torch.get_num_threads()), range(9)) == [(share, 1) for share in range(9)]
     assert torch.get_num_threads() == 2
     with pytest.raises(ZeroDivisionError):
-        side_by_side(lambda share: 1 / share, range(9))
+        parallel_map(lambda share: 1 / share, range(9))
 
 
 def test_a_small_solve_waits_for_no_compiler():

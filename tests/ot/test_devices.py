@@ -166,7 +166,7 @@ def test_tf32_cannot_spoil_the_marginals(solver, gpu, monkeypatch, request):
     assert getattr(torch.backends.cuda.matmul, switch) == on
     if solver == "sinkhorn":  # without the guard the simulation does spoil them
         monkeypatch.setattr("lrot_sc.ot.solve.working_on", lambda *_, **__: nullcontext())
-        monkeypatch.setattr("lrot_sc.ot.solve.report", lambda *_: None)
+        monkeypatch.setattr("lrot_sc.ot.solve.warn_about_plan", lambda *_: None)
         assert error() > 1e-4
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrot_sc._utils.devices import CPU
-from lrot_sc.ot.shared_states.fit import Settings, fit_samples
+from lrot_sc.ot.shared_states.fit import SharedStateOptions, fit_samples
 from lrot_sc.ot.shared_states.model import Moments, corrected, estimate_shrinkage, fit_shifts
 
 N_FEATURES = 10
@@ -105,7 +105,7 @@ def planted(counts, shifts, seed=0):
 
 def fit(points, samples, levels=None, atlas=None):
     levels = np.arange(samples.max() + 1)[:, None] if levels is None else levels
-    return fit_samples(points, samples, levels, Settings(), np.random.default_rng(0), CPU, atlas)
+    return fit_samples(points, samples, levels, SharedStateOptions(), np.random.default_rng(0), CPU, atlas)
 
 
 @pytest.mark.parametrize("size", [0.7, 30.0], ids=["overlapping", "far apart"])

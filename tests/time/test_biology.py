@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
 from lrot_sc.base import cells as _cells
-from lrot_sc.ot.sampling import sampled_rows
+from lrot_sc.ot.sampling import sample_transition_matrix
 from tests.helpers import through_file, time_course
 
 GROWTH_GENES = [[f"{kind}_{i}" for i in range(10)] for kind in ("PROLIFERATION", "apoptosis")]
@@ -88,7 +88,7 @@ def test_entropy_and_cost_against_the_dense_plan(course, monkeypatch):
 @pytest.mark.parametrize("target", [4, 6])
 def test_drawn_partners_follow_the_plan(course, target):
     plan, kinds = course[2, target], pd.get_dummies(at(course, target).obs["cell_type"]).to_numpy("f8")
-    drawn = sampled_rows(plan.operator, 400, np.random.default_rng(0))
+    drawn = sample_transition_matrix(plan.operator, 400, np.random.default_rng(0))
     np.testing.assert_allclose(drawn @ kinds, plan.pull(kinds) / plan.marginals[0][:, None], atol=0.12)
 
 

@@ -9,9 +9,9 @@ SAMPLE_SIZE = 5000
 # For a model with many parameters, such as a PCA: ten cells for each gene that it uses.
 FITTED_CELLS = 20_000
 # With fewer cells, a check or a calibration has no power.
-LEAST_CELLS = 50
+MIN_CELLS = 50
 # The fewest cells whose mean stands for a state.
-CELLS_A_STATE = 20
+MIN_CELLS_PER_STATE = 20
 # The usual number of variable genes in scanpy and Seurat.
 VARIABLE_GENES = 2000
 # The cells that are taken to be like a given one.

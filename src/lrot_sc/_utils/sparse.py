@@ -19,7 +19,7 @@ from torch import Tensor
 
 from lrot_sc._utils.arrays import Array, as_tensor
 from lrot_sc._utils.memory import BLOCK_BYTES, tall_empty
-from lrot_sc._utils.threads import SPARSE_ENTRIES, compiled, side_by_side
+from lrot_sc._utils.threads import SPARSE_ENTRIES, compiled, parallel_map
 
 # Exponents are clipped here. Smaller ones add nothing to a sum, and would give subnormal numbers, which are slow.
 _MIN_EXPONENT = -50
@@ -70,7 +70,9 @@ def sampled_product(
 
 
 @compiled
-def pool(first: int, last: int, starts: Array, columns: Array, logs: Array, groups: Array, out: Array) -> None:
+def logsumexp_by_group(
+    first: int, last: int, starts: Array, columns: Array, logs: Array, groups: Array, out: Array
+) -> None:
     """Take the log-sum-exp of each row's entries in each group of columns. `out` starts at minus infinity."""
     sums = np.empty(out.shape[1], np.float32)
     for row in range(first, last):
@@ -138,7 +140,7 @@ class Pattern:
         starts, indices, order = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
         return Pattern.of(starts, indices, shape), order
 
-    def is_fused(self, *operands: Tensor) -> bool:
+    def uses_compiled_loops(self, *operands: Tensor) -> bool:
         """Whether to use the compiled loops: the pattern is large, and the operands are float32 on the CPU."""
         is_plain = all(part.is_cpu and part.dtype == torch.float32 and not part.requires_grad for part in operands)
         return is_plain and len(self.indices) >= SPARSE_ENTRIES and self.indices.dtype == torch.int32
@@ -150,7 +152,7 @@ class Pattern:
         arrays = [part.contiguous().numpy() for part in (*operands, out)]
         n_blocks = 8 * len(self.indices) // BLOCK_BYTES + 1
         cuts = np.linspace(0, self.shape[0], n_blocks + 1).astype(int).tolist()
-        side_by_side(lambda rows: loop(*rows, *pattern, *arrays), list(pairwise(cuts)))
+        parallel_map(lambda rows: loop(*rows, *pattern, *arrays), list(pairwise(cuts)))
         return out
 
     def _repeat_by_row(self, by_row: Tensor) -> Tensor:
@@ -188,7 +190,7 @@ class SparseMatrix:
         pattern = self.pattern
         values = self.values.to(dtype)
         dense = dense.to(dtype).contiguous()
-        if dense.ndim == 1 and pattern.is_fused(values, dense):
+        if dense.ndim == 1 and pattern.uses_compiled_loops(values, dense):
             return pattern.filled_by(_matvec, dense.new_empty(pattern.shape[0]), values, dense)
         if values.is_mps:  # which has no sparse product
             terms = dense[pattern.columns] * values.reshape(-1, *[1] * (dense.ndim - 1))
@@ -205,7 +207,7 @@ class SparseMatrix:
             values.new_zeros(size) if term is None else term
             for term, size in zip((by_row, by_column), pattern.shape, strict=True)
         ]
-        if pattern.is_fused(values, *terms):
+        if pattern.uses_compiled_loops(values, *terms):
             out = values if in_place else tall_empty(values.shape, values)
             return self.with_values(pattern.filled_by(_add_offsets, out, values, *terms))
         values = values if in_place else values.clone()
@@ -218,9 +220,9 @@ class SparseMatrix:
     def row_maxima(self) -> Tensor:
         """Return the largest entry of each row; minus infinity if it has none."""
         pattern = self.pattern
-        if pattern.is_fused(self.values):
+        if pattern.uses_compiled_loops(self.values):
             return pattern.filled_by(_row_maxima, self.values.new_empty(pattern.shape[0]), self.values)
-        return largest_of(self.values, pattern.rows, pattern.shape[0])
+        return group_maxima(self.values, pattern.rows, pattern.shape[0])
 
     def with_values(self, values: Tensor) -> SparseMatrix:
         """Return other values on the same pattern."""
@@ -260,7 +262,7 @@ class SparseMatrix:
         return result
 
 
-def largest_of(values: Tensor, owners: Tensor, count: int) -> Tensor:
+def group_maxima(values: Tensor, owners: Tensor, count: int) -> Tensor:
     """Return the maximum of the values in each of `count` groups, where `owners` has each value's group."""
     return torch.scatter_reduce(values.new_full((count,), -math.inf), 0, owners, values, "amax")
 

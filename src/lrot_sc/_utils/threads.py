@@ -63,7 +63,7 @@ def _set_torch_threads(count: int) -> None:
         torch.set_num_threads(count)
 
 
-def side_by_side(function: Callable[[S], T], tasks: Sequence[S]) -> list[T]:
+def parallel_map(function: Callable[[S], T], tasks: Sequence[S]) -> list[T]:
     """Return the function's result for each task, on as many threads as the present solve may use.
 
     Each thread takes the next task when it is free, so a slow one delays only its own. torch's threads would all wait
@@ -82,7 +82,7 @@ def in_blocks(function: Callable[[S], T], parts: Sequence[S], device: torch.devi
     """
     if device.type != "cpu" or len(parts) < _MIN_PARALLEL_BLOCKS:
         return [function(part) for part in parts]
-    return side_by_side(function, parts)
+    return parallel_map(function, parts)
 
 
 @cache

@@ -16,13 +16,13 @@ from torch import Tensor
 from lrot_sc._utils.arrays import Array, as_tensor, sampled_rows
 from lrot_sc._utils.lazy import LazyMatrix, dense_block
 from lrot_sc._utils.neighbors import nearest, others_near
-from lrot_sc._utils.sizes import FITTED_CELLS, LEAST_CELLS
+from lrot_sc._utils.sizes import FITTED_CELLS, MIN_CELLS
 from lrot_sc._utils.validation import FailedCheckWarning, warn
 from lrot_sc.base.link import transfer_values
 from lrot_sc.base.method import Method, run, stored_method
 from lrot_sc.io.results import Results
 from lrot_sc.ot.solve import is_uninformative
-from lrot_sc.ot.solver import LEAST_DEPENDENCE
+from lrot_sc.ot.solver import MIN_DEPENDENCE
 
 # Of a long course or a screen, this many pairs are solved again.
 _MOST_PAIRS = 8
@@ -39,7 +39,7 @@ class Check(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Case:
+class SolvedProblem:
     """A solved problem."""
 
     results: Results[Any]
@@ -69,7 +69,7 @@ def warn_of_failures(rows: list[list[Any]]) -> None:
         warn(f"The result failed {len(failed)} of its {len(rows)} checks. See `check()`.{lines}", FailedCheckWarning)
 
 
-def some_cells(case: Case, groups: Array, each: int) -> tuple[Tensor, Array]:
+def some_cells(case: SolvedProblem, groups: Array, each: int) -> tuple[Tensor, Array]:
     """Return the centred features of at most `each` cells of every group, and their groups."""
     rows = some_rows(groups, each)
     return centred(case, case.data.features[rows]), groups[rows]
@@ -82,7 +82,7 @@ def some_rows(groups: Array, each: int) -> Array:
     return np.sort(rows[pd.Series(groups[rows]).groupby(groups[rows]).cumcount() < each])
 
 
-def centred(case: Case, features: Any) -> Tensor:
+def centred(case: SolvedProblem, features: Any) -> Tensor:
     """Return features about their mean, on the device."""
     values = np.concatenate(features.each(dense_block)) if isinstance(features, LazyMatrix) else features
     return as_tensor(values - values.mean(0), "features").to(case.device, torch.float32)
@@ -90,7 +90,7 @@ def centred(case: Case, features: Any) -> Tensor:
 
 def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iterator[Check]:
     """Compare the differences in the groups' means, spreads and neighbours with those of shuffled groups."""
-    if len(points) < LEAST_CELLS:
+    if len(points) < MIN_CELLS:
         return
     squares = (points / points.square().mean().sqrt().clamp(min=1e-30)).square().clamp(max=25)
     codes = np.unique(groups, return_inverse=True)[1]
@@ -118,7 +118,7 @@ def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str)
     rng = np.random.default_rng(0)
     logs = []
     for ours, theirs in pairs:
-        if ours.shape[1] > 1 and min(len(ours), len(theirs)) >= LEAST_CELLS:
+        if ours.shape[1] > 1 and min(len(ours), len(theirs)) >= MIN_CELLS:
             ours, theirs = ours - ours.mean(0), theirs - theirs.mean(0)
             shuffled = theirs.gather(0, torch.from_numpy(rng.random(theirs.shape).argsort(0)).to(theirs.device))
             real, null = (
@@ -132,7 +132,7 @@ def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str)
         yield Check(name, ratio, by_chance, ratio < by_chance, advice)
 
 
-def coverage(case: Case, most: float, advice: str) -> Iterator[Check]:
+def coverage(case: SolvedProblem, most: float, advice: str) -> Iterator[Check]:
     """Yield the largest share of a pair's cells that have no partner."""
     record = case.results.record
     shares = {
@@ -144,7 +144,7 @@ def coverage(case: Case, most: float, advice: str) -> Iterator[Check]:
     yield Check("coverage: few cells are unmatched", shares[worst], most, shares[worst] <= most, advice)
 
 
-def solver_checks(case: Case) -> Iterator[Check]:
+def solver_checks(case: SolvedProblem) -> Iterator[Check]:
     """Yield a row for each property, with its worst value over the pairs."""
     record = case.results.record
     found = {pair: stored.diagnostics for pair, stored in record.solved.items()}
@@ -165,13 +165,13 @@ def solver_checks(case: Case) -> Iterator[Check]:
         ]
         advice = f"In {', '.join(flat[:5])} all cells have the same partners. Check that the features vary."
         least = min(diagnostics.dependence for diagnostics in between_cells.values())
-        yield Check("solver: the plan is far from independence", least, LEAST_DEPENDENCE, not flat, advice)
+        yield Check("solver: the plan is far from independence", least, MIN_DEPENDENCE, not flat, advice)
 
 
-def plan_stability(case: Case) -> Iterator[Check]:
+def plan_stability(case: SolvedProblem) -> Iterator[Check]:
     """Compare where the two solves put each target: at the mean of its sources."""
     data, results = case.data, case.results
-    pairs = [pair for pair in results.pairs if min(data.sizes[group] for group in pair) >= LEAST_CELLS]
+    pairs = [pair for pair in results.pairs if min(data.sizes[group] for group in pair) >= MIN_CELLS]
     scores = {}
     for pair in pairs[:: len(pairs) // _MOST_PAIRS + 1]:
         kept = [most_of(data.sizes[group]) for group in pair]
@@ -195,7 +195,7 @@ def most_of(size: int) -> Array:
     return np.sort(np.random.default_rng(1).permutation(size)[: min(size * 4 // 5, FITTED_CELLS)])
 
 
-def reseeded(case: Case) -> Method:
+def reseeded(case: SolvedProblem) -> Method:
     """Return the method with another seed. If it can, it chooses its open fields anew."""
     method = stored_method(case.results, filled=case.method._chooses_from_all_pairs)
     return replace(method, seed=method.seed + 1 if isinstance(method.seed, int) else 1)

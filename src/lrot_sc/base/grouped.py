@@ -16,7 +16,7 @@ from lrot_sc.base import new_cells as _new_cells
 from lrot_sc.base import problem as _problem
 from lrot_sc.base import transitions as _transitions
 from lrot_sc.base import transport as _transport
-from lrot_sc.base.link import Link, Matrix
+from lrot_sc.base.link import CoupledGroups, MatrixChoice
 from lrot_sc.base.problem import Problem
 from lrot_sc.base.transitions import LatentMap
 from lrot_sc.base.transport import Transport
@@ -101,7 +101,7 @@ class GroupedProblem(Problem):
         >>> tp.push(0, 8, "cell_type", key_added="descendants")
         """
         results = self._results()
-        return _link.carry_along(results, results.route(source, target), data, subset, normalize, key_added)
+        return _link.push_along(results, results.route(source, target), data, subset, normalize, key_added)
 
     def pull(
         self,
@@ -130,7 +130,7 @@ class GroupedProblem(Problem):
         >>> tp.pull(0, 8, "cell_type", subset="A1")
         """
         results = self._results()
-        return _link.carry_along(results, results.route(source, target)[::-1], data, subset, normalize, key_added)
+        return _link.push_along(results, results.route(source, target)[::-1], data, subset, normalize, key_added)
 
     def cell_transition(
         self,
@@ -204,7 +204,7 @@ class GroupedProblem(Problem):
         >>> tp.transfer_labels(8, 6, "cell_type", key_added="later_type")
         """
         results = self._results()
-        link = Link.between(results, source, target)
+        link = CoupledGroups.between(results, source, target)
         groups = results.groups.find(source), results.groups.find(target)
         return _labels.transfer_labels(results, link, groups, key, calibrate, key_added)
 
@@ -236,7 +236,9 @@ class GroupedProblem(Problem):
         --------
         >>> tp.transfer_expression(8, 6, ["A_driver_0"])
         """
-        return _link.transfer_expression(Link.between(self._results(), source, target), genes, Matrix(layer, use_raw))
+        return _link.transfer_expression(
+            CoupledGroups.between(self._results(), source, target), genes, MatrixChoice(layer, use_raw)
+        )
 
     def score_expression(
         self,
@@ -266,7 +268,7 @@ class GroupedProblem(Problem):
         """
         results = self._results()
         return _link.score_expression(
-            Link.between(results, source, target), results.arguments, genes, Matrix(layer, use_raw)
+            CoupledGroups.between(results, source, target), results.arguments, genes, MatrixChoice(layer, use_raw)
         )
 
     def unmatched(self, *, key_added: str | None = None) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._utils.neighbors import nearest
 from lrot_sc._utils.sizes import N_NEIGHBORS, SAMPLE_SIZE
 from lrot_sc._utils.validation import check_flag, warn
-from lrot_sc.base.link import End, Link
+from lrot_sc.base.link import CellGroup, CoupledGroups
 from lrot_sc.io.annotations import annotation, label_annotation
 from lrot_sc.io.data import Arguments
 from lrot_sc.io.results import Results
@@ -77,7 +77,7 @@ def _log_terms(votes: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
     return (shares + frequencies / 10).log(), frequencies.log()
 
 
-def is_foreign(known: Array, new: Array) -> Array:
+def is_novel(known: Array, new: Array) -> Array:
     """Flag the `new` cells that lie far from all `known` ones, in features that both share.
 
     A cell's distance to its nearest known cells is measured twice: in those cells' distances to theirs, and in its own
@@ -106,7 +106,7 @@ def is_foreign(known: Array, new: Array) -> Array:
 
 def transfer_labels(
     results: Results[Any],
-    link: Link,
+    link: CoupledGroups,
     groups: tuple[int, int],
     key: str,
     calibrate: bool,
@@ -125,17 +125,21 @@ def transfer_labels(
     labels = pd.Categorical.from_codes(codes, dtype=known.dtype)
     is_unknown = (codes < 0) | _unknown(results, link, groups, known)
     return label_table(
-        link.target, labels, doubted(confidence, is_unknown) if calibrate else confidence, is_unknown, key_added
+        link.target,
+        labels,
+        halved_if_unknown(confidence, is_unknown) if calibrate else confidence,
+        is_unknown,
+        key_added,
     )
 
 
-def doubted(confidence: Array, is_unknown: Array) -> Array:
+def halved_if_unknown(confidence: Array, is_unknown: Array) -> Array:
     """Halve the confidence of cells that may be of a type which has no label."""
     return np.where(is_unknown, confidence / 2, confidence)
 
 
 def label_table(
-    target: End, labels: pd.Categorical, confidence: Array, unknown: Array, key_added: str | None
+    target: CellGroup, labels: pd.Categorical, confidence: Array, unknown: Array, key_added: str | None
 ) -> pd.DataFrame:
     """Return what every `transfer_labels` returns, and write it if asked."""
     if key_added is not None:
@@ -149,7 +153,7 @@ def label_table(
     return pd.DataFrame({"label": labels, "confidence": confidence, "unknown": unknown}, target.names)
 
 
-def _unknown(results: Results[Any], link: Link, groups: tuple[int, int], labels: pd.Categorical) -> Array:
+def _unknown(results: Results[Any], link: CoupledGroups, groups: tuple[int, int], labels: pd.Categorical) -> Array:
     """Flag the targets that the plan leaves without a partner, or that resemble no labelled source."""
     side = int(any(target == groups[1] for _, target in results.pairs))
     flags = np.asarray(is_unmatched(link.plan.marginals[1], results.weights(groups[1], side)))
@@ -160,7 +164,7 @@ def _unknown(results: Results[Any], link: Link, groups: tuple[int, int], labels:
                 results.cell_array("matched", group) if results.has("matched") else results.features(group)
                 for group in groups
             )
-            flags = flags | is_foreign(known[labels.codes >= 0], new)
+            flags = flags | is_novel(known[labels.codes >= 0], new)
     return flags
 
 

@@ -32,7 +32,7 @@ Parts = Sequence[tuple[Array, Any]]  # for some groups, their rows and a series 
 Values: TypeAlias = pd.Series | pd.DataFrame
 
 
-class Matrix(NamedTuple):
+class MatrixChoice(NamedTuple):
     """Which expression matrix is meant."""
 
     layer: str | None = None
@@ -40,7 +40,7 @@ class Matrix(NamedTuple):
 
 
 @dataclass(frozen=True)
-class End:
+class CellGroup:
     """Some rows of an AnnData."""
 
     adata: AnnData
@@ -51,7 +51,7 @@ class End:
     stated: Callable[[str | None], str | None] = lambda layer: None  # what the user said that a layer holds
 
     @classmethod
-    def of(cls, results: Results[Any], group: int, rows: Array | None = None) -> End:
+    def of(cls, results: Results[Any], group: int, rows: Array | None = None) -> CellGroup:
         """Return the cells of a group, or other `rows` under its name."""
         objects = results.store.objects
         label = results.groups.labels[group]
@@ -74,10 +74,10 @@ class End:
             raise ValueError(f"No cell {self.place} has a label in `obs[{key!r}]`.")
         return labels
 
-    def genes(self, matrix: Matrix) -> End:
+    def genes(self, matrix: MatrixChoice) -> CellGroup:
         """Return these cells in the AnnData that holds the matrix: this one, or its `.raw`."""
         adata = with_raw(self.adata, matrix.layer, matrix.use_raw)
-        return self if adata is self.adata else End(adata, self.rows, self.place, self.samples)
+        return self if adata is self.adata else CellGroup(adata, self.rows, self.place, self.samples)
 
     def expression(self, layer: str | None) -> Expression:
         """Return `.X` or a layer. It is read for all solved cells, so that every group gets the same reading."""
@@ -97,34 +97,34 @@ def _samples(results: Results[Any], side: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Link:
+class CoupledGroups:
     """A plan's rows are the cells of `source`, and its columns those of `target`."""
 
     plan: Coupling
-    source: End
-    target: End
+    source: CellGroup
+    target: CellGroup
 
     @classmethod
-    def along(cls, results: Results[Any], route: Sequence[int]) -> Link:
-        """Return the link from the first group of a route to the last."""
-        return cls(results.chain(route), End.of(results, route[0]), End.of(results, route[-1]))
+    def along(cls, results: Results[Any], route: Sequence[int]) -> CoupledGroups:
+        """Return the plan from the first group of a route to the last."""
+        return cls(results.chain(route), CellGroup.of(results, route[0]), CellGroup.of(results, route[-1]))
 
     @classmethod
-    def between(cls, results: Results[Any], source: Label, target: Label) -> Link:
-        """Return the link between two groups, also against the direction of time."""
+    def between(cls, results: Results[Any], source: Label, target: Label) -> CoupledGroups:
+        """Return the plan between two groups, also against the direction of time."""
         if results.directed and results.groups.find(source) > results.groups.find(target):
             return cls.along(results, results.route(target, source)).reversed()
         return cls.along(results, results.route(source, target))
 
     @classmethod
-    def of_two(cls, results: Results[Any], forward: bool = True) -> Link:
-        """Return the link between two objects."""
+    def of_two(cls, results: Results[Any], forward: bool = True) -> CoupledGroups:
+        """Return the plan between two objects."""
         link = cls.along(results, (0, 1))
         return link if forward else link.reversed()
 
-    def reversed(self) -> Link:
-        """Return the link from the targets to the sources."""
-        return Link(self.plan.T, self.target, self.source)
+    def reversed(self) -> CoupledGroups:
+        """Return the plan from the targets to the sources."""
+        return CoupledGroups(self.plan.T, self.target, self.source)
 
 
 def joined(adata: AnnData, parts: Parts) -> tuple[Array, Any]:
@@ -143,7 +143,7 @@ def per_cell(adata: AnnData, parts: Parts, key_added: str | None) -> pd.DataFram
     return table
 
 
-def carry(link: Link, data: Any, subset: Any, normalize: bool, key_added: str | None) -> Values:
+def push_values(link: CoupledGroups, data: Any, subset: Any, normalize: bool, key_added: str | None) -> Values:
     """Return what the targets of a link receive."""
     held = _held(link.source, data, subset, normalize)
     result = _named(link.plan.push(held.to_numpy()), link.target, held, normalize)
@@ -152,14 +152,14 @@ def carry(link: Link, data: Any, subset: Any, normalize: bool, key_added: str | 
     return result
 
 
-def carry_along(
+def push_along(
     results: Results[Any], route: Sequence[int], data: Any, subset: Any, normalize: bool, key_added: str | None
 ) -> Values:
     """Return what the last group of a route receives from the first. `key_added` gets every group on the way."""
     if key_added is None:
-        return carry(Link.along(results, route), data, subset, normalize, None)
+        return push_values(CoupledGroups.along(results, route), data, subset, normalize, None)
     steps = [results.plan(pair) for pair in pairwise(route)]
-    ends = [End.of(results, group) for group in route]
+    ends = [CellGroup.of(results, group) for group in route]
     held = _held(ends[0], data, subset, normalize)
     values = [held.to_numpy()] + [chain(*steps[:count]).push(held.to_numpy()) for count in range(1, len(route))]
     parts = [(end.rows, _named(masses, end, held, normalize)) for end, masses in zip(ends, values, strict=True)]
@@ -167,14 +167,14 @@ def carry_along(
     return parts[-1][1]
 
 
-def _held(end: End, data: Any, subset: Any, normalize: bool) -> Values:
+def _held(end: CellGroup, data: Any, subset: Any, normalize: bool) -> Values:
     values = read_values(end.adata, data, subset, end.rows)
     if normalize and values.to_numpy().min() < 0:
         raise ValueError("`data` has negative values, so it cannot be scaled to a sum of 1. Pass normalize=False.")
     return values
 
 
-def _named(values: Array, end: End, like: Values, normalize: bool) -> Values:
+def _named(values: Array, end: CellGroup, like: Values, normalize: bool) -> Values:
     """Return values under the cells' names, and under the name or the columns of `like`."""
     values = shares(values, axis=0) if normalize else values
     if like.ndim == 1:
@@ -255,7 +255,7 @@ def foscttm(moved: Array, fixed: Array) -> float:
     return float(closer - len(moved)) / (2 * len(moved) * (len(moved) - 1))
 
 
-def transfer_expression(link: Link, genes: str | Iterable[str] | None, matrix: Matrix) -> AnnData:
+def transfer_expression(link: CoupledGroups, genes: str | Iterable[str] | None, matrix: MatrixChoice) -> AnnData:
     """Return the sources' expression at the targets."""
     source, target = link.source.genes(matrix), link.target
     columns = slice(None) if genes is None else find_genes(source.adata, genes, "genes to transfer", matrix.layer)[1]
@@ -267,7 +267,7 @@ def transfer_expression(link: Link, genes: str | Iterable[str] | None, matrix: M
     return at_places_of(target, moved, in_memory(source.adata.var).iloc[columns])
 
 
-def at_places_of(end: End, values: Array, genes: pd.DataFrame) -> AnnData:
+def at_places_of(end: CellGroup, values: Array, genes: pd.DataFrame) -> AnnData:
     """Return an AnnData of these cells, with what scanpy and squidpy need to draw it. Images are not copied."""
     adata = end.adata
     obsm = {"spatial": np.asarray(adata.obsm["spatial"])[end.rows]} if "spatial" in adata.obsm else {}
@@ -276,7 +276,7 @@ def at_places_of(end: End, values: Array, genes: pd.DataFrame) -> AnnData:
 
 
 def score_expression(
-    link: Link, arguments: Arguments, genes: str | Iterable[str] | None, matrix: Matrix
+    link: CoupledGroups, arguments: Arguments, genes: str | Iterable[str] | None, matrix: MatrixChoice
 ) -> pd.DataFrame:
     """Return how well transferred genes agree with the targets' own; by default the genes that were held out."""
     genes = arguments.held_out_genes if genes is None else genes
@@ -295,7 +295,7 @@ def score_expression(
     return pd.DataFrame(gene_correlations(transfer_values(link.plan, known), measured), names)
 
 
-def _logged_genes(end: End, layer: str | None, columns: Any) -> Array:
+def _logged_genes(end: CellGroup, layer: str | None, columns: Any) -> Array:
     """Return some genes on a log scale, dense. One that some of the cells never measured is NaN."""
     expression = end.expression(layer)
     return np.where(expression.lacking(end.rows)[columns], np.nan, dense_block(expression.logged(end.rows)[:, columns]))

@@ -56,7 +56,7 @@ class Description(NamedTuple):
     references: list[str]
 
 
-class Doubt(NamedTuple):
+class PairWarning(NamedTuple):
     """A warning about a pair, as the rest of a sentence that starts with the pair's name."""
 
     text: str
@@ -119,7 +119,7 @@ class Method(ABC):
         """Return what a filled method and its pair's details add to the summary."""
         return {}
 
-    def _doubts(self, details: Details) -> list[Doubt]:
+    def _warnings(self, details: Details) -> list[PairWarning]:
         """Return what to warn of in a pair's details."""
         return []
 
@@ -142,9 +142,9 @@ def jobs_of(
     return method._jobs(data, pairs, device, client)
 
 
-def doubts_of(fit: Fit) -> list[Doubt]:
+def warnings_of(fit: Fit) -> list[PairWarning]:
     """Return what to warn of."""
-    return fit.method._doubts(fit.solved.details)
+    return fit.method._warnings(fit.solved.details)
 
 
 def field_names(method: Method | type[Method]) -> list[str]:

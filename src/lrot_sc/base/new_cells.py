@@ -13,7 +13,7 @@ from lrot_sc._utils.neighbors import nearest
 from lrot_sc._utils.sizes import FITTED_CELLS, N_NEIGHBORS, PAIRED_CELLS
 from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc._utils.validation import check_integer, warn
-from lrot_sc.base.link import End, Link
+from lrot_sc.base.link import CellGroup, CoupledGroups
 from lrot_sc.io.comparable import own_spectra, some_cells
 from lrot_sc.io.data import Arguments
 from lrot_sc.io.features import Location, Projection, read_embedding, read_features
@@ -26,18 +26,20 @@ from lrot_sc.ot.plans import ChainedPlan, SparsePlan
 
 def place(results: Results[Arguments], new: AnnData, source: Label, target: Label, n_neighbors: int) -> Coupling:
     """Return the plan from new cells of one group to the solved cells of another."""
-    plan = Link.between(results, source, target).plan
+    plan = CoupledGroups.between(results, source, target).plan
     count = check_integer("n_neighbors", n_neighbors, at_least=1)
     features = common_features(results, new_cells(results, new), results.groups.find(source))
     return _through_neighbors(*features, plan, count)
 
 
-def new_cells(results: Results[Arguments], new: AnnData) -> End:
+def new_cells(results: Results[Arguments], new: AnnData) -> CellGroup:
     """Return all cells of `new`. What the user said of the solved cells' values holds for theirs too."""
-    return End(check_adata(new, "new"), np.arange(new.n_obs), "", stated=partial(results.arguments.stated_kind, 0))
+    return CellGroup(
+        check_adata(new, "new"), np.arange(new.n_obs), "", stated=partial(results.arguments.stated_kind, 0)
+    )
 
 
-def common_features(results: Results[Arguments], new: End, group: int) -> tuple[Array, Array]:
+def common_features(results: Results[Arguments], new: CellGroup, group: int) -> tuple[Array, Array]:
     """Return features of the new cells and of a solved group, between which distances have a meaning."""
     ours, solved = _features_of_both(results, new, group)
     if ours.shape[1] != solved.shape[1]:
@@ -45,14 +47,14 @@ def common_features(results: Results[Arguments], new: End, group: int) -> tuple[
     return ours, solved
 
 
-def _features_of_both(results: Results[Arguments], new: End, group: int) -> tuple[Array, Array]:
+def _features_of_both(results: Results[Arguments], new: CellGroup, group: int) -> tuple[Array, Array]:
     solved = results.features(group)
     where = Location(**cast(dict[str, str], results.arguments.joint_attr))
     if where.attr != "obsm":
         projection = Projection.from_arrays(results.record.arrays, results.adata.var_names)
         return projection(new.adata, new.expression(where.layer), where.layer, new.rows), solved
 
-    old = End.of(results, group)
+    old = CellGroup.of(results, group)
     if where.key not in new.adata.obsm and new.adata.X is not None and old.adata.X is not None:
         return _by_genes(new, old, solved.shape[1])
     given = read_embedding(new.adata, where.key, np.ones(len(new.rows), dtype=bool))
@@ -74,7 +76,7 @@ def _features_of_both(results: Results[Arguments], new: End, group: int) -> tupl
     return given, solved
 
 
-def in_solved_features(results: Results[Arguments], new: End) -> Array:
+def in_solved_features(results: Results[Arguments], new: CellGroup) -> Array:
     """Return new cells in the very features that were solved on."""
     where = Location(**cast(dict[str, str], results.arguments.joint_attr))
     if where.attr != "obsm":
@@ -93,12 +95,12 @@ def in_solved_features(results: Results[Arguments], new: End) -> Array:
             raise ValueError(f"{complaint} Project them onto the solved cells' PCA, or give both the same genes.")
         warn(f"{complaint} Their genes are used instead.")
     # The embedding is taken for a linear function of the genes' principal components, as a PCA is.
-    ours, theirs = _by_genes(new, End.of(results, 0, rows), 50)
+    ours, theirs = _by_genes(new, CellGroup.of(results, 0, rows), 50)
     weights = np.linalg.lstsq(np.c_[theirs, np.ones(len(theirs))], solved, rcond=None)[0]
     return (ours @ weights[:-1] + weights[-1]).astype(solved.dtype)
 
 
-def _by_genes(new: End, old: End, n_comps: int) -> tuple[Array, Array]:
+def _by_genes(new: CellGroup, old: CellGroup, n_comps: int) -> tuple[Array, Array]:
     """Return both sets of cells on principal axes of the solved ones' `.X`."""
     fitted = some_cells(old.adata, old.rows[sampled_rows(len(old.rows), FITTED_CELLS)])
     if fitted is None:

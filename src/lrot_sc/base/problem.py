@@ -12,7 +12,7 @@ from anndata import AnnData
 from lrot_sc._utils.docstrings import SOLVE, documented
 from lrot_sc._utils.lazy import Client
 from lrot_sc.base import summary as _summary
-from lrot_sc.base.checks import Case, Check, plan_stability
+from lrot_sc.base.checks import Check, SolvedProblem, plan_stability
 from lrot_sc.base.method import Method, stored_method
 from lrot_sc.base.workflow import Workflow
 from lrot_sc.io.data import Arguments
@@ -30,8 +30,8 @@ class Problem:
 
     _arguments_type: ClassVar[type[Arguments]]
     _methods: ClassVar[tuple[type[Method], ...]]  # that it can be solved with
-    _quick_checks: ClassVar[Callable[[Case], Iterator[Check]]]  # every `solve` runs these
-    _stability_checks: ClassVar[Callable[[Case], Iterator[Check]]] = plan_stability  # these solve again
+    _quick_checks: ClassVar[Callable[[SolvedProblem], Iterator[Check]]]  # every `solve` runs these
+    _stability_checks: ClassVar[Callable[[SolvedProblem], Iterator[Check]]] = plan_stability  # these solve again
 
     def __init__(self, adata: AnnData, *, key: str | None = None) -> None:
         store = SingleStore(check_adata(adata), self._arguments_type.default_key if key is None else key)

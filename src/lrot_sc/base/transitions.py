@@ -9,7 +9,7 @@ import pandas as pd
 from lrot_sc._utils.arrays import Array, shares
 from lrot_sc._utils.settings import progress_bar
 from lrot_sc._utils.validation import check_integer, check_number, warn
-from lrot_sc.base.link import End, Link
+from lrot_sc.base.link import CellGroup, CoupledGroups
 from lrot_sc.base.method import Rerun, field_names
 from lrot_sc.io.data import Arguments, Data
 from lrot_sc.io.features import read_embedding
@@ -26,7 +26,7 @@ _SHOWN_STATES = 12
 Keys = tuple[str, str | None]  # the columns with the sources' and the targets' labels; None for the same
 
 
-def cell_transition(link: Link, keys: Keys, forward: bool = True, normalize: bool = True) -> pd.DataFrame:
+def cell_transition(link: CoupledGroups, keys: Keys, forward: bool = True, normalize: bool = True) -> pd.DataFrame:
     """Return the mass from each source label to each target label."""
     source_key = keys[0]
     target_key = keys[1] or source_key
@@ -45,7 +45,7 @@ def transition_along(
     results: Results[Arguments], route: Sequence[int], keys: Keys, forward: bool, normalize: bool
 ) -> pd.DataFrame:
     """Return the table between a route's ends, and warn of labels whose shares are those of next to no mass."""
-    link = Link.along(results, route)
+    link = CoupledGroups.along(results, route)
     table = cell_transition(link, keys, forward, normalize=False)
     if not normalize:
         return table
@@ -67,7 +67,7 @@ def all_transitions(results: Results[Arguments], keys: Keys) -> pd.DataFrame:
     """Return a row for each solved pair and each two labels."""
     parts = []
     for pair in results.pairs:
-        masses = cell_transition(Link.along(results, pair), keys, normalize=False)
+        masses = cell_transition(CoupledGroups.along(results, pair), keys, normalize=False)
         columns = {
             "source": results.groups.labels[pair[0]],
             "target": results.groups.labels[pair[1]],
@@ -106,7 +106,7 @@ def intervals(
     level = check_number("level", level, above=0, at_most=1)
     rerun = Rerun.of(results, route, filled=True)
     rng = np.random.default_rng(seed)
-    estimate = cell_transition(Link.along(results, route), keys)
+    estimate = cell_transition(CoupledGroups.along(results, route), keys)
     draws = []
     with progress_bar(n_samples, "sample") as bar:
         for _ in range(n_samples):
@@ -151,8 +151,8 @@ def _solved_table(
 ) -> pd.DataFrame:
     """Return the table from solving on some rows only."""
     rerun = rerun.on(rows)
-    source, target = (End.of(results, group, rows[rerun.data.rows(group)]) for group in (route[0], route[-1]))
-    return cell_transition(Link(rerun.chain(route), source, target), keys)
+    source, target = (CellGroup.of(results, group, rows[rerun.data.rows(group)]) for group in (route[0], route[-1]))
+    return cell_transition(CoupledGroups(rerun.chain(route), source, target), keys)
 
 
 @dataclass(frozen=True, eq=False)

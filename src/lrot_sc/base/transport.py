@@ -10,7 +10,7 @@ import torch
 from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.docstrings import SOLVE, documented
 from lrot_sc.base import references as _references
-from lrot_sc.base.method import Description, Details, Doubt, Fit, Method, is_backwards
+from lrot_sc.base.method import Description, Details, Fit, Method, PairWarning, is_backwards
 from lrot_sc.io.data import Data, corrected_features
 from lrot_sc.io.groups import Pair
 from lrot_sc.ot.auto.solver import Auto
@@ -92,8 +92,8 @@ class Transport(Method):
             return Fit(solved, self)
         return Fit(solved, replace(self, rank=options.ranks(solved.plan.shape)[0]))
 
-    def _doubts(self, details: Details) -> list[Doubt]:
-        return doubts_of_priors(details)
+    def _warnings(self, details: Details) -> list[PairWarning]:
+        return warnings_of_priors(details)
 
 
 def _task_of(method: Transport, data: Data, pair: Pair, device: torch.device) -> tuple[Task, Details]:
@@ -130,11 +130,11 @@ def forbidden_share(data: Data, plan: Coupling, pair: Pair) -> Details:
     return {}
 
 
-def doubts_of_priors(details: Details) -> list[Doubt]:
-    """Return a doubt if edits may be undone, or more mass takes forbidden transitions than a blur explains."""
+def warnings_of_priors(details: Details) -> list[PairWarning]:
+    """Return a warning if edits may be undone, or more mass takes forbidden transitions than a blur explains."""
     if "edits_ignored" in details:
         text = "has a low-rank plan, whose states mix clades, so it may undo shared edits. Pass refine=True."
-        return [Doubt(text, UserWarning)]
+        return [PairWarning(text, UserWarning)]
     share = details["forbidden"][0] if "forbidden" in details else 0
     if share <= 1e-3:
         return []
@@ -142,7 +142,7 @@ def doubts_of_priors(details: Details) -> list[Doubt]:
         f"sends {share:.1%} of its mass through forbidden transitions, because the marginals leave it no other "
         "way. Lower `tau_a` or `tau_b`."
     )
-    return [Doubt(text, UserWarning)]
+    return [PairWarning(text, UserWarning)]
 
 
 def path_along(

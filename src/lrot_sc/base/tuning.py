@@ -17,7 +17,7 @@ from anndata import AnnData
 
 from lrot_sc._utils.lazy import Client, results
 from lrot_sc._utils.settings import progress_bar
-from lrot_sc.base.link import End, Link, Matrix, score_expression
+from lrot_sc.base.link import CellGroup, CoupledGroups, MatrixChoice, score_expression
 from lrot_sc.base.method import Method, Rerun
 from lrot_sc.io.data import Data
 from lrot_sc.io.features import locate
@@ -85,17 +85,19 @@ def _trials(objects: Sequence[AnnData], rerun: Rerun, client: Client | None) -> 
     def gene_score(pair: Pair, plan: Coupling) -> float:
         if len(objects) == 1:
             stated = partial(arguments.stated_kind, 0)
-            source, target = (End(objects[0], data.rows(group), "", lambda: data.codes, stated) for group in pair)
+            source, target = (CellGroup(objects[0], data.rows(group), "", lambda: data.codes, stated) for group in pair)
         else:
             source, target = (
-                End(adata, np.arange(adata.n_obs), "", stated=partial(arguments.stated_kind, side))
+                CellGroup(adata, np.arange(adata.n_obs), "", stated=partial(arguments.stated_kind, side))
                 for side, adata in enumerate(objects)
             )
         layer = locate(objects[0], arguments.joint_attr).layer
         source, target = (
-            end.genes(Matrix(layer, arguments.reads_raw(side))) for side, end in enumerate((source, target))
+            end.genes(MatrixChoice(layer, arguments.reads_raw(side))) for side, end in enumerate((source, target))
         )
-        return score_expression(Link(plan, source, target), arguments, None, Matrix(layer))["pearson"].mean()
+        return score_expression(CoupledGroups(plan, source, target), arguments, None, MatrixChoice(layer))[
+            "pearson"
+        ].mean()
 
     if arguments.held_out_genes is not None:
         for pair in data.pairs:

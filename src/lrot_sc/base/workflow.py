@@ -21,18 +21,18 @@ from lrot_sc._utils.devices import CPU, resolve_device, working_on
 from lrot_sc._utils.lazy import Client, computing_on, results
 from lrot_sc._utils.settings import progress_bar, running_clock, settings
 from lrot_sc._utils.validation import MissingKeyError, warn
-from lrot_sc.base.checks import Case, as_rows, as_table, solver_checks, warn_of_failures
+from lrot_sc.base.checks import SolvedProblem, as_rows, as_table, solver_checks, warn_of_failures
 from lrot_sc.base.method import (
     Method,
     asked_devices,
     device_of,
-    doubts_of,
     encode,
     field_names,
     for_pair,
     is_solved_by,
     jobs_of,
     stored_method,
+    warnings_of,
 )
 from lrot_sc.base.tuning import Grid, combinations, tune
 from lrot_sc.io.data import Arguments, Data
@@ -40,7 +40,7 @@ from lrot_sc.io.groups import Pair
 from lrot_sc.io.record import Record, is_record
 from lrot_sc.io.results import Results, is_stored_whole, record_of, stored_data
 from lrot_sc.io.store import ChangedError, NewPlan, SolvedCells, Store
-from lrot_sc.ot.solve import report
+from lrot_sc.ot.solve import warn_about_plan
 
 if TYPE_CHECKING:
     from lrot_sc.base.problem import Problem
@@ -202,7 +202,7 @@ class Workflow:
         found = self.results()
         for pair in found.pairs:
             found.check(pair)
-        case = Case(found, self.data(range(len(found.record.sizes))), stored_method(found), device_of(found))
+        case = SolvedProblem(found, self.data(range(len(found.record.sizes))), stored_method(found), device_of(found))
         with running_clock("checking"), working_on(case.device):
             return as_table(
                 (found.record.checks or self._quick_rows(case)) + as_rows(self._problem._stability_checks(case))
@@ -268,21 +268,21 @@ class Workflow:
                 # Storing rewrites the earlier pairs, so the many small pairs of a screen are stored in batches.
                 if time.perf_counter() - stored_at > _SECONDS_TO_STORE_A_PAIR * len(record.solved):
                     store()
-                report(fit.solved, f"The plan {name}")
-                for doubt in doubts_of(fit):
-                    warn(f"The pair {name} {doubt.text}", doubt.category)
+                warn_about_plan(fit.solved, f"The plan {name}")
+                for warning in warnings_of(fit):
+                    warn(f"The pair {name} {warning.text}", warning.category)
                 bar.update()
         return record
 
     def _check_quickly(self, prepared: Prepared, record: Record, device: torch.device) -> None:
         found = self._results(self.store, prepared.record, record)
         with running_clock("checking"), working_on(device):
-            rows = self._quick_rows(Case(found, prepared.data, stored_method(found), device))
+            rows = self._quick_rows(SolvedProblem(found, prepared.data, stored_method(found), device))
         self.store.save(replace(record, checks=rows))
         self._adopt(prepared)
         warn_of_failures(rows)
 
-    def _quick_rows(self, case: Case) -> list[list[Any]]:
+    def _quick_rows(self, case: SolvedProblem) -> list[list[Any]]:
         return as_rows(chain(self._problem._quick_checks(case), solver_checks(case)))
 
     def _warn_of_replacing(self, stored: Record | None, record: Record) -> None:

@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from lrot_sc._utils.arrays import Array, sampled_rows
 from lrot_sc._utils.neighbors import nearest
-from lrot_sc._utils.sizes import CELLS_A_STATE, PROBED_CELLS
+from lrot_sc._utils.sizes import MIN_CELLS_PER_STATE, PROBED_CELLS
 from lrot_sc._utils.validation import warn
 from lrot_sc.io.features import read_embedding
 from lrot_sc.io.fields import field, numbers, require_finite
@@ -43,7 +43,7 @@ def warn_of_stacked_samples(adata: AnnData, points: Array, sections: Array, advi
     samples count only if it joins them.
     """
     rows = np.flatnonzero(sections >= 0)
-    if len(rows) < CELLS_A_STATE:
+    if len(rows) < MIN_CELLS_PER_STATE:
         return
     # A coordinate of its own keeps each section apart in one search.
     places = np.c_[points[rows], sections[rows] * (1 + 2 * np.ptp(points[rows]))]
@@ -59,7 +59,7 @@ def warn_of_stacked_samples(adata: AnnData, points: Array, sections: Array, advi
             labels = pd.factorize(field(adata, "obs", name))[0]
             differs = (labels[cells] != labels[others]) & is_joined
             explains_repeats = is_repeat.mean() > 0.1 and differs[is_repeat].mean() > 0.99
-            if labels.max() < len(rows) / CELLS_A_STATE and (
+            if labels.max() < len(rows) / MIN_CELLS_PER_STATE and (
                 explains_repeats or (is_named_so and differs.mean() > 0.1)
             ):
                 warn(f"The samples of `obs[{name!r}]` overlap in space, so their cells count as neighbours. {advice}")

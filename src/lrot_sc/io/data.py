@@ -23,7 +23,7 @@ from lrot_sc.io.fields import read_batches, samples_of
 from lrot_sc.io.genes import match_genes
 from lrot_sc.io.groups import Groups, Label, Pair, read_weights
 from lrot_sc.io.values import Stated, checked_kinds, stated_for
-from lrot_sc.ot.shared_states.fit import Settings, fit_samples
+from lrot_sc.ot.shared_states.fit import SharedStateOptions, fit_samples
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,13 +44,13 @@ class Arguments(ABC):
     default_key: ClassVar[str]
     data_type: ClassVar[type[Data]]
     directed: ClassVar[bool] = True  # whether targets descend from sources
-    streams: ClassVar[bool] = False  # whether the features may stay in a Dask array
+    allows_lazy_features: ClassVar[bool] = False  # whether the features may stay in a Dask array
 
     @abstractmethod
     def read(self, objects: Sequence[AnnData]) -> Data:
         """Read and check the data."""
 
-    def deciding(self) -> dict[str, Any]:
+    def cost_parameters(self) -> dict[str, Any]:
         """Return the values that change the plans, other than through the arrays. They enter the checksum."""
         return {}
 
@@ -110,9 +110,9 @@ class Data:
         """Return the same with plain values for some arguments."""
         return replace(self, arguments=replace(self.arguments, **plain))
 
-    def deciding(self) -> dict[str, Any]:
+    def cost_parameters(self) -> dict[str, Any]:
         """Return the values that change the plans, other than through the cells' arrays."""
-        return self.arguments.deciding()
+        return self.arguments.cost_parameters()
 
     def summaries(self, ids: Array) -> dict[str, Array]:
         """Return a row for each cell that stands, in the checksum, for an input that is not stored."""
@@ -197,7 +197,7 @@ def read_groups(
         n_comps=arguments.n_comps,
         held_out=columns,
         stated=stated,
-        lazy=arguments.streams,
+        lazy=arguments.allows_lazy_features,
     )
     joint_attr = features.location.as_argument()
     return arguments.data_type(
@@ -257,7 +257,9 @@ def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Gene
     shifts = np.zeros((batches.max() + 1, features.shape[1]))
     present, samples = np.unique(batches[rows], return_inverse=True)
     if len(present) > 1:
-        model = fit_samples(features[rows], samples, np.arange(len(present))[:, None], Settings(), rng, CPU).model
+        model = fit_samples(
+            features[rows], samples, np.arange(len(present))[:, None], SharedStateOptions(), rng, CPU
+        ).model
         shifts[present] = -to_host(model.overall_shifts())
         # The cells as a whole stay where they are.
         shifts[present] -= shifts[present][samples].mean(0)

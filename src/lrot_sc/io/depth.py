@@ -14,7 +14,7 @@ from scipy.special import gammaln
 
 from lrot_sc._utils.arrays import Array, shares
 from lrot_sc._utils.lazy import dense_block
-from lrot_sc._utils.sizes import CELLS_A_STATE
+from lrot_sc._utils.sizes import MIN_CELLS_PER_STATE
 from lrot_sc.io.expression import Expression, each_block, rows_of
 from lrot_sc.io.features import Projection
 from lrot_sc.io.values import LogScale, Reading, molecules
@@ -104,7 +104,7 @@ def kept_shares(depths: Array, samples: Array, populations: Array) -> Array:
     for _ in range(10):
         of_populations = (shares(sizes, 0) * (means - of_samples)).sum(0)
         of_samples = (sizes * (means - of_populations)).sum(1, keepdims=True) / (sizes.sum(1, keepdims=True) + 1)
-    logs = of_samples + (means - of_populations - of_samples) * sizes / (sizes + CELLS_A_STATE)
+    logs = of_samples + (means - of_populations - of_samples) * sizes / (sizes + MIN_CELLS_PER_STATE)
     errors = np.nan_to_num((table["log"] - grouped.transform("mean")).std()) / np.sqrt(np.maximum(sizes, 1))
     # Thinning adds noise. So a few cells that seem shallow set no standard, and what may be chance is left alone.
     least = np.where(sizes > 0, logs + 2 * errors, np.inf).argmin(0), np.arange(sizes.shape[1])

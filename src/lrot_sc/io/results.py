@@ -218,10 +218,12 @@ def record_of(data: Data, ids: Array) -> Record:
         checksums = feature_checksums(data.features, ids, codes, n_groups)
     return Record(
         problem=data.arguments.problem,
-        fingerprint=fingerprint(data.groups, data.deciding(), group_checksums(codes, ids, codes, n_groups), sums),
+        fingerprint=fingerprint(
+            data.groups, data.cost_parameters(), group_checksums(codes, ids, codes, n_groups), sums
+        ),
         arguments=asdict(data.arguments),
         groups=data.groups,
-        cost_model=data.deciding(),
+        cost_model=data.cost_parameters(),
         sizes=data.sizes,
         pairs=data.pairs,
         cell_arrays=sorted(name for name in arrays if name not in borrowed),
@@ -253,7 +255,10 @@ def stored_data(results: Results[Arguments], groups: Sequence[int]) -> Data:
 
 
 def _of_all_cells(results: Results[Arguments], name: str) -> Any:
-    parts = [slot.array(name, lazy=results.arguments.streams and name == "features") for slot in results.store.slots]
+    parts = [
+        slot.array(name, lazy=results.arguments.allows_lazy_features and name == "features")
+        for slot in results.store.slots
+    ]
     if is_lazy(parts[0]):
         return LazyMatrix.of(parts[0])
     return np.concatenate(parts) if len(parts) > 1 else np.asarray(parts[0])

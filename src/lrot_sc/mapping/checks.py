@@ -7,9 +7,9 @@ import torch
 from torch.nn.functional import normalize
 
 from lrot_sc._utils.arrays import sampled_rows
-from lrot_sc._utils.sizes import LEAST_CELLS, PAIRED_CELLS, PROBED_CELLS
-from lrot_sc.base.checks import Case, Check
-from lrot_sc.base.labels import is_foreign
+from lrot_sc._utils.sizes import MIN_CELLS, PAIRED_CELLS, PROBED_CELLS
+from lrot_sc.base.checks import Check, SolvedProblem
+from lrot_sc.base.labels import is_novel
 from lrot_sc.mapping.matching import correlations
 from lrot_sc.mapping.methods import NEAR_TIE, GromovWasserstein, Mixture
 
@@ -22,7 +22,7 @@ _UNRELATED_CORRELATION = 0.13
 _MAX_UNKNOWN = 0.25
 
 
-def mapping_checks(case: Case) -> Iterator[Check]:
+def mapping_checks(case: SolvedProblem) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     data, method = case.data, case.method
     details = case.results.stored((0, 1)).arrays
@@ -30,7 +30,7 @@ def mapping_checks(case: Case) -> Iterator[Check]:
         score = float(details["runner_up_score"][0])
         advice = "The shapes alone do not tell some clusters apart. Check with markers, or give shared features."
         yield Check("signal: no other matching gains as much as the best", score, NEAR_TIE, score < NEAR_TIE, advice)
-    if data.held is None or min(data.sizes) < LEAST_CELLS:
+    if data.held is None or min(data.sizes) < MIN_CELLS:
         return
 
     if isinstance(method, Mixture):
@@ -58,6 +58,6 @@ def mapping_checks(case: Case) -> Iterator[Check]:
         yield Check(name, agreement, _UNRELATED_CORRELATION, agreement > _UNRELATED_CORRELATION, advice)
 
     # Half of each sample is enough to estimate a share.
-    unknown = float(is_foreign(*(data.matched[rows[::2]] for rows in samples)).mean())
+    unknown = float(is_novel(*(data.matched[rows[::2]] for rows in samples)).mean())
     advice = "Many targets are like no source. See `unknown` in `transfer_labels`, and find a fuller reference."
     yield Check("coverage: few targets are of an unknown kind", unknown, _MAX_UNKNOWN, unknown <= _MAX_UNKNOWN, advice)

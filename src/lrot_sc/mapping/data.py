@@ -44,8 +44,8 @@ class PairedData(Data):
         """Return a side's own features, without their padding."""
         return self.own[self.rows(side), : self.widths[side]]
 
-    def deciding(self) -> dict[str, Any]:
-        return {"widths": self.widths.tolist()} | super().deciding()
+    def cost_parameters(self) -> dict[str, Any]:
+        return {"widths": self.widths.tolist()} | super().cost_parameters()
 
 
 def _paired_data(
@@ -206,7 +206,7 @@ class TranslationArguments(Arguments):
             data = _with_shared(data, shared, samples[1])
         return data
 
-    def deciding(self) -> dict[str, Any]:
+    def cost_parameters(self) -> dict[str, Any]:
         normalizing = {} if self.normalize is False else {"normalize": self.normalize}
         return {"cost": self.cost, "n_neighbors": self.n_neighbors} | normalizing
 

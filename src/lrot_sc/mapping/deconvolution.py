@@ -21,7 +21,7 @@ from lrot_sc._utils.lazy import dense_tensor
 from lrot_sc._utils.memory import TILE_BYTES, blocks
 from lrot_sc._utils.neighbors import others_near
 from lrot_sc._utils.pca import axes_above_noise
-from lrot_sc._utils.sizes import CELLS_A_STATE, PROBED_CELLS, SAMPLE_SIZE, VARIABLE_GENES
+from lrot_sc._utils.sizes import MIN_CELLS_PER_STATE, PROBED_CELLS, SAMPLE_SIZE, VARIABLE_GENES
 from lrot_sc._utils.threads import in_blocks
 from lrot_sc._utils.validation import check_integer, check_number
 from lrot_sc.mapping.matching import N_SPATIAL_NEIGHBORS
@@ -208,7 +208,7 @@ class _ReferenceStates(NamedTuple):
         for code in np.unique(cells.types[cells.types >= 0]):
             rows = np.flatnonzero(cells.types == code)
             points = dense_tensor(cells.features[rows] - cells.features[rows].mean(0)).to(device)
-            n_states = max(min(len(rows) // CELLS_A_STATE, _MAX_TOTAL_STATES // n_types, method.max_states), 1)
+            n_states = max(min(len(rows) // MIN_CELLS_PER_STATE, _MAX_TOTAL_STATES // n_types, method.max_states), 1)
             # States that only cut noise would fit noise.
             n_states = n_states if axes_above_noise(points).shape[1] else 1
             labels = cluster(points, points.new_ones(len(rows)), n_states, rng).unique(return_inverse=True)[1].cpu()

@@ -13,7 +13,7 @@ import torch
 from lrot_sc._utils.arrays import Array, sampled_rows, shares
 from lrot_sc._utils.devices import on_host
 from lrot_sc._utils.neighbors import nearest
-from lrot_sc._utils.sizes import LEAST_CELLS, PAIRED_CELLS
+from lrot_sc._utils.sizes import MIN_CELLS, PAIRED_CELLS
 from lrot_sc.base.labels import fit_calibration, label_probabilities
 from lrot_sc.base.link import transfer_values
 from lrot_sc.base.method import decode
@@ -35,7 +35,7 @@ def is_mixture(results: Results[Any]) -> bool:
 
 def can_calibrate(results: Results[Any], labels: pd.Categorical) -> bool:
     """Whether the plan is a `Mixture`'s, and there are enough labelled sources and not too many labels."""
-    return is_mixture(results) and len(labels.categories) <= _MAX_LABELS and labels.notna().sum() >= LEAST_CELLS
+    return is_mixture(results) and len(labels.categories) <= _MAX_LABELS and labels.notna().sum() >= MIN_CELLS
 
 
 @label_probabilities.register(MappingArguments)

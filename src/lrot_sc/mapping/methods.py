@@ -16,7 +16,7 @@ from lrot_sc._utils.docstrings import SOLVE, documented
 from lrot_sc._utils.neighbors import others_near
 from lrot_sc._utils.validation import check_choice, check_flag, check_integer, check_number
 from lrot_sc.base import references as _references
-from lrot_sc.base.method import Description, Details, Doubt, Fit, Method
+from lrot_sc.base.method import Description, Details, Fit, Method, PairWarning
 from lrot_sc.base.transport import Transport, costs_between
 from lrot_sc.io.groups import Pair
 from lrot_sc.mapping.data import PairedData, TranslationArguments
@@ -305,7 +305,7 @@ class GromovWasserstein(Transport):
             "runner_up": details["runner_up_score"][0],
         }
 
-    def _doubts(self, details: Details) -> list[Doubt]:
+    def _warnings(self, details: Details) -> list[PairWarning]:
         score = details["runner_up_score"][0] if self.alpha else 0
         if score < NEAR_TIE:
             return []
@@ -313,7 +313,7 @@ class GromovWasserstein(Transport):
             f"has a quite different matching that gains {score:.0%} as much as the best. The geometry alone may "
             "not tell some clusters apart: check with markers, or give shared features in `joint_attr`."
         )
-        return [Doubt(text)]
+        return [PairWarning(text)]
 
     def _normalizations(self, x: Array, y: Array) -> list[bool]:
         """Return the ways to try: with rows of unit length, without, or both."""

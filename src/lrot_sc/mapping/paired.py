@@ -14,7 +14,7 @@ from lrot_sc.base import link as _link
 from lrot_sc.base import problem as _problem
 from lrot_sc.base import transitions as _transitions
 from lrot_sc.base import transport as _transport
-from lrot_sc.base.link import End, Link, Matrix
+from lrot_sc.base.link import CellGroup, CoupledGroups, MatrixChoice
 from lrot_sc.base.problem import Problem
 from lrot_sc.base.transport import Transport
 from lrot_sc.base.workflow import Workflow
@@ -89,7 +89,7 @@ class PairedProblem(Problem):
         --------
         >>> mp.push("cell_type")
         """
-        return _link.carry(Link.of_two(self._results()), data, subset, normalize, key_added)
+        return _link.push_values(CoupledGroups.of_two(self._results()), data, subset, normalize, key_added)
 
     def pull(
         self,
@@ -114,7 +114,9 @@ class PairedProblem(Problem):
         --------
         >>> mp.pull("domain")
         """
-        return _link.carry(Link.of_two(self._results(), forward=False), data, subset, normalize, key_added)
+        return _link.push_values(
+            CoupledGroups.of_two(self._results(), forward=False), data, subset, normalize, key_added
+        )
 
     def cell_transition(
         self, source_groups: str, target_groups: str | None = None, *, forward: bool = True, normalize: bool = True
@@ -136,7 +138,7 @@ class PairedProblem(Problem):
         --------
         >>> mp.cell_transition("cell_type", "domain")
         """
-        link = Link.of_two(self._results())
+        link = CoupledGroups.of_two(self._results())
         return _transitions.cell_transition(link, (source_groups, target_groups), forward, normalize)
 
     def transfer_labels(
@@ -160,7 +162,9 @@ class PairedProblem(Problem):
         """
         results = self._results()
         groups = (0, 1) if forward else (1, 0)
-        return _labels.transfer_labels(results, Link.of_two(results, forward), groups, key, calibrate, key_added)
+        return _labels.transfer_labels(
+            results, CoupledGroups.of_two(results, forward), groups, key, calibrate, key_added
+        )
 
     def transfer_expression(
         self,
@@ -180,7 +184,9 @@ class PairedProblem(Problem):
         --------
         >>> imputed = mp.transfer_expression(cells.var_names[:3])
         """
-        return _link.transfer_expression(Link.of_two(self._results(), forward), genes, Matrix(layer, use_raw))
+        return _link.transfer_expression(
+            CoupledGroups.of_two(self._results(), forward), genes, MatrixChoice(layer, use_raw)
+        )
 
     def score_expression(
         self,
@@ -206,7 +212,9 @@ class PairedProblem(Problem):
         >>> mp.score_expression(cells.var_names[:3])
         """
         results = self._results()
-        return _link.score_expression(Link.of_two(results, forward), results.arguments, genes, Matrix(layer, use_raw))
+        return _link.score_expression(
+            CoupledGroups.of_two(results, forward), results.arguments, genes, MatrixChoice(layer, use_raw)
+        )
 
     def unmatched(self, *, forward: bool = True, key_added: str | None = None) -> pd.Series:
         """Flag the source's cells that the plan leaves with less than a thousandth of their share of the mass.
@@ -231,8 +239,8 @@ class PairedProblem(Problem):
         flags = is_unmatched(results.plan((0, 1)).marginals[side], results.weights(side, side))
         if not forward and is_mixture(results):
             # A mixture gives every target its weight, also one that is like no source.
-            flags = flags | _labels.is_foreign(results.cell_array("matched", 0), results.cell_array("matched", 1))
-        end = End.of(results, side)
+            flags = flags | _labels.is_novel(results.cell_array("matched", 0), results.cell_array("matched", 1))
+        end = CellGroup.of(results, side)
         if key_added is not None:
             commit([annotation(end.adata, key_added, end.rows, flags)])
         return pd.Series(flags, end.names, name="unmatched")
@@ -257,7 +265,7 @@ class PairedProblem(Problem):
     def _barycentric_projection(self, forward: bool, key_added: str | None) -> Array:
         """Return each source at the mean of its partners' own features; if not `forward`, each target."""
         results = self._results()
-        link = Link.of_two(results, not forward)
+        link = CoupledGroups.of_two(results, not forward)
         points = own_features(results, int(forward))
         if not points.shape[1]:
             raise ValueError("The targets have no places, since `prepare` got spatial_key=None.")

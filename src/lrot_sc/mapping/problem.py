@@ -388,7 +388,7 @@ class TranslationProblem(PairedProblem):
         >>> tr.foscttm()
         """
         results = self._results()
-        moved, fixed = (_link.End.of(results, side).names for side in ((0, 1) if forward else (1, 0)))
+        moved, fixed = (_link.CellGroup.of(results, side).names for side in ((0, 1) if forward else (1, 0)))
         common = moved.intersection(fixed)
         if len(common) < 2 or not (moved.is_unique and fixed.is_unique):
             raise ValueError("FOSCTTM needs `obs_names` that are unique, and that name the same cells in both objects.")

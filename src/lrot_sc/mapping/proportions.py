@@ -13,7 +13,7 @@ from lrot_sc._utils.devices import working_on
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.settings import running_clock
 from lrot_sc._utils.validation import warn
-from lrot_sc.base.link import End, Link, at_places_of, transfer_values
+from lrot_sc.base.link import CellGroup, CoupledGroups, at_places_of, transfer_values
 from lrot_sc.base.method import device_of
 from lrot_sc.io.annotations import annotation
 from lrot_sc.io.expression import open_expression, rows_of
@@ -67,7 +67,7 @@ def proportions(
         table = _table(results, labels, fit.proportions[data.spot_positions])
         table.attrs |= {"mixed": True, "smoothing": list(fit.smoothing)}
     if key_added is not None:
-        section = End.of(results, 1)
+        section = CellGroup.of(results, 1)
         commit([annotation(section.adata, key_added, section.rows, table)])
     return table
 
@@ -104,7 +104,7 @@ def split(results: MappingResults, cache: FitCache, key: str, method: Deconvolut
         parts.append(sp.vstack(by_type, format="csr")[types * ratios.shape[0] + spots].astype(np.float32))
     spots, types = np.nonzero(is_present)
 
-    section = End.of(results, 1)
+    section = CellGroup.of(results, 1)
     obs = in_memory(section.adata.obs.iloc[section.rows[spots]]).copy()
     obs["spot"] = section.names[spots]
     obs[key] = pd.Categorical.from_codes(types, dtype=labels.dtype)
@@ -117,19 +117,21 @@ def split(results: MappingResults, cache: FitCache, key: str, method: Deconvolut
 
 def _labels(results: MappingResults, key: str) -> pd.Categorical:
     results.check((0, 1))
-    return End.of(results, 0).labels(key).remove_unused_categories()
+    return CellGroup.of(results, 0).labels(key).remove_unused_categories()
 
 
 def _table(results: MappingResults, labels: pd.Categorical, values: Array) -> pd.DataFrame:
     """Return a table of spots by labels. Labels beyond the columns of `values` have no cell with a weight."""
     padded = np.pad(values, ((0, 0), (0, len(labels.categories) - values.shape[1])))
-    return pd.DataFrame(padded, End.of(results, 1).names, list(labels.categories))
+    return pd.DataFrame(padded, CellGroup.of(results, 1).names, list(labels.categories))
 
 
 def _shares_of_partners(results: MappingResults, labels: pd.Categorical) -> Array:
     indicators = pd.get_dummies(labels).to_numpy(np.float32)
     # A spot with no labelled partner gets the labels' overall shares.
-    votes = transfer_values(Link.of_two(results).plan, indicators).astype(np.float64) + 1e-20 * indicators.mean(0)
+    votes = transfer_values(CoupledGroups.of_two(results).plan, indicators).astype(
+        np.float64
+    ) + 1e-20 * indicators.mean(0)
     votes = shares(votes, 1)
     return calibrated(results, labels, votes) if can_calibrate(results, labels) else votes
 
@@ -168,7 +170,7 @@ def _read_counts(results: MappingResults, objects: list[AnnData]) -> tuple[sp.cs
         return None
     expressions, matrices = [], []
     for side, adata in enumerate(objects):
-        end = End.of(results, side)
+        end = CellGroup.of(results, side)
         assert end.samples is not None
         expressions.append(open_expression(adata, location.layer, end.samples(), stated_for(arguments.values, side)))
         matrices.append(rows_of(expressions[side].matrix, end.rows))

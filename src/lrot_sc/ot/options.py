@@ -161,7 +161,7 @@ class Task:
     quadratic: tuple[Cost, Cost] | None = None
     a: ArrayLike | None = None
     b: ArrayLike | None = None
-    one_unit: bool = False  # whether the quadratic costs are in the same unit, and must be scaled alike
+    same_units: bool = False  # whether the quadratic costs are in the same unit, and must be scaled alike
     start: Start = None
     prior: Cost | None = None  # added to the linear cost; in mean costs, whatever `scale_cost` is
 
@@ -195,7 +195,9 @@ class ScaledProblem:
         scaled = given.copy()
         for slot, (part, weights) in enumerate(zip(given, [(a, b), (a, a), (b, b)], strict=True)):
             if part is not None:
-                units[slot] = units[1] if task.one_unit and slot == 2 else cost_unit(part, *weights, options.scale_cost)
+                units[slot] = (
+                    units[1] if task.same_units and slot == 2 else cost_unit(part, *weights, options.scale_cost)
+                )
                 scaled[slot] = part.scaled(1 / units[slot]).to(device, dtype)
         if task.prior is not None:
             if scaled[0] is None:

@@ -102,7 +102,7 @@ def _draw_from(plan: Plan, rows: Array, rng: np.random.Generator) -> Array:
     return result
 
 
-def sampled_rows(plan: Plan, count: int, rng: np.random.Generator) -> sp.csr_matrix:
+def sample_transition_matrix(plan: Plan, count: int, rng: np.random.Generator) -> sp.csr_matrix:
     """Return a sparse transition matrix from `count` draws a row. Its expectation is the row-normalised plan.
 
     The largest entries would not do for a low-rank plan: all sources of a state share them, and most targets get none.

@@ -27,7 +27,7 @@ from lrot_sc.ot.objective import OTProblem, Scale
 from lrot_sc.ot.options import ALGORITHMS, Options, Rank, ScaledProblem, Task
 from lrot_sc.ot.plans import Descent, Plan
 from lrot_sc.ot.refine.rounds import can_solve_exactly, refine_solution, solve_exactly
-from lrot_sc.ot.solver import LEAST_DEPENDENCE, Solution, Solver, Stop
+from lrot_sc.ot.solver import MIN_DEPENDENCE, Solution, Solver, Stop
 
 # Up to this many cells of both sides, a low-rank solve is mostly the annealing of its first sample.
 _FEW_CELLS = 30_000
@@ -132,7 +132,7 @@ def solve(
     workers = None if any(isinstance(part, LazyCost) for part in costs) else client
     with computing_on(client):
         (solved,) = results([partial(find_plan, Task(cost, quadratic, a, b), options)], workers)
-    report(solved, "The plan")
+    warn_about_plan(solved, "The plan")
     return solved.coupling
 
 
@@ -250,14 +250,14 @@ def _diagnose(scaled: ScaledProblem, solution: Solution, options: Options) -> Di
 
 def is_uninformative(diagnostics: Diagnostics, shape: tuple[int, int]) -> bool:
     """Whether a plan is nearly the independent one, although there are others."""
-    return diagnostics.dependence < LEAST_DEPENDENCE and min(shape) > 1
+    return diagnostics.dependence < MIN_DEPENDENCE and min(shape) > 1
 
 
-def report(solved: Solved, subject: str) -> None:
+def warn_about_plan(solved: Solved, subject: str) -> None:
     """Warn if a plan did not converge, or is nearly the independent one. `subject` names it in the messages."""
     diagnostics = solved.diagnostics
     if not solved.stop.converged:
-        advice = "Raise `epsilon`"
+        advice = "Raise `epsilon` if the method has one"
         if solved.stop.limit is not None:
             options = ALGORITHMS[diagnostics.solver].options.__name__
             advice = f"Raise that limit or `tolerance` in `solver=lrot_sc.solvers.{options}(...)`, raise `epsilon`"

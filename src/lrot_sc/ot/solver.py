@@ -15,7 +15,7 @@ from lrot_sc.ot.plans import Plan
 from lrot_sc.ot.scaling import CLOSE_ERROR
 
 # A chi-squared statistic below this leaves every cell within about a fifth of the independent plan's proportions.
-LEAST_DEPENDENCE = 0.05
+MIN_DEPENDENCE = 0.05
 # A criterion below this share of the tolerance means that the iterate no longer moves at all.
 _NEGLIGIBLE_SHARE = 1e-6
 # A criterion has passed its peak once it is this many times smaller.
@@ -79,7 +79,7 @@ class Solution:
 
 def is_at_saddle(plan: Plan, problem: OTProblem) -> bool:
     """Whether a plan without entropy is nearly the independent one: a saddle point, where every criterion is small."""
-    return plan.rank > 1 and not problem.epsilon and plan.dependence() < LEAST_DEPENDENCE
+    return plan.rank > 1 and not problem.epsilon and plan.dependence() < MIN_DEPENDENCE
 
 
 def has_settled(criteria: Sequence[float], tolerance: float) -> bool:

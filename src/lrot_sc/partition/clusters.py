@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from lrot_sc._utils.arrays import Array, sampled_rows
 from lrot_sc._utils.arrays import shares as normalised
 from lrot_sc._utils.neighbors import separations
-from lrot_sc._utils.sizes import LEAST_CELLS, PAIRED_CELLS, SAMPLE_SIZE
+from lrot_sc._utils.sizes import MIN_CELLS, PAIRED_CELLS, SAMPLE_SIZE
 from lrot_sc._utils.validation import check_integer
-from lrot_sc.base.checks import Case, Check, reseeded, shared_structure
-from lrot_sc.base.link import End
+from lrot_sc.base.checks import Check, SolvedProblem, reseeded, shared_structure
+from lrot_sc.base.link import CellGroup
 from lrot_sc.base.method import run
 from lrot_sc.io.annotations import annotation, label_annotation
 from lrot_sc.io.features import read_embedding
@@ -101,7 +101,7 @@ def markers(results: Results[Any], layer: str | None, n_genes: int) -> pd.DataFr
 
     n_genes = check_integer("n_genes", n_genes, at_least=1)
     labels = _masses(results).argmax(1).astype(str)
-    nodes = End.of(results, 0)
+    nodes = CellGroup.of(results, 0)
     names = [name for name, size in pd.Series(labels).value_counts().items() if size > 1]
     if len(names) < 2:
         raise ValueError("Markers need two clusters of two cells or more.")
@@ -118,11 +118,11 @@ def _masses(results: Results[Any]) -> Array:
     return plan.pull(np.eye(plan.shape[1], dtype=np.float32))
 
 
-def partition_checks(case: Case) -> Iterator[Check]:
+def partition_checks(case: SolvedProblem) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     details = case.results.stored((0, 1)).arrays
     data = case.data
-    if len(data.codes) < LEAST_CELLS:
+    if len(data.codes) < MIN_CELLS:
         return
     if "autocorrelation" in details:
         value, error = details["autocorrelation"]
@@ -150,7 +150,7 @@ def _modularity_check(links: Array, degrees: Array) -> Check:
     return Check("signal: the modularity is above a random graph's", value, null, value > null, advice)
 
 
-def _embedding_checks(case: Case, labels: Array) -> Iterator[Check]:
+def _embedding_checks(case: SolvedProblem, labels: Array) -> Iterator[Check]:
     """Check that a gap divides the clusters in the embedding, and that its features are not noise."""
     rows = sampled_rows(len(labels), SAMPLE_SIZE)
     points = read_embedding(case.results.adata, case.data.arguments.use_rep, np.ones(len(labels), bool))[rows]
@@ -176,12 +176,12 @@ def _depth_check(depths: Array, labels: Array) -> Check:
     return Check(name, value, _MAX_DEPTH_SHARE, value < _MAX_DEPTH_SHARE, advice)
 
 
-def partition_stability(case: Case) -> Iterator[Check]:
+def partition_stability(case: SolvedProblem) -> Iterator[Check]:
     """Compare the clusters with those of another seed on nine tenths of the nodes."""
     from sklearn.metrics import adjusted_rand_score
 
     data = case.data
-    if len(data.codes) < LEAST_CELLS:
+    if len(data.codes) < MIN_CELLS:
         return
     rows = np.sort(np.random.default_rng(1).permutation(len(data.codes))[: len(data.codes) * 9 // 10])
     part = replace(data.restricted(rows), graph=data.graph[rows][:, rows])

@@ -184,7 +184,7 @@ class GraphArguments(Arguments):
             **arrays,
         )
 
-    def deciding(self) -> dict[str, Any]:
+    def cost_parameters(self) -> dict[str, Any]:
         return {"structure": self.structure, "t": self.t}
 
     def _neighbor_count(self, adata: AnnData) -> int:

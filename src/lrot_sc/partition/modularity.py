@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import entr
 
 from lrot_sc._utils.arrays import Array, shares
-from lrot_sc._utils.threads import compiled, side_by_side
+from lrot_sc._utils.threads import compiled, parallel_map
 from lrot_sc.ot.solver import Stop
 
 # Below this range only groups that hardly touch remain, and they are always stable. Above it, modularity cuts noise.
@@ -80,7 +80,7 @@ def consensus_clusters(
 
     # Runs on the same graph can all make the same narrow decision. On resampled edges it falls both ways.
     mean_weight = adjacency.data.mean()
-    resampled = side_by_side(
+    resampled = parallel_map(
         lambda run_rng: leiden(_bootstrap(coarse, mean_weight, run_rng), resolution, run_rng), rng.spawn(n_runs)
     )
     votes = _co_membership(resampled, patches, labels)
@@ -228,7 +228,7 @@ def _most_stable_runs(
         # With the generators of the nearest level, naming the resolution that was chosen repeats the result.
         rngs = {resolution: list(rngs.values())[np.abs(_RESOLUTIONS - resolution).argmin()]}
     jobs = [(level, run_rng) for level in rngs for run_rng in rngs[level]]
-    found = side_by_side(lambda job: leiden(adjacency, *job), jobs)
+    found = parallel_map(lambda job: leiden(adjacency, *job), jobs)
     runs_by_level = [found[first : first + n_runs] for first in range(0, len(found), n_runs)]
 
     agreements = [_agreements(runs, volumes) for runs in runs_by_level]

@@ -7,10 +7,10 @@ import torch
 
 from lrot_sc._utils.arrays import Array, to_host
 from lrot_sc._utils.kmeans import fit_centres, nearest_centre
-from lrot_sc._utils.sizes import LEAST_CELLS
+from lrot_sc._utils.sizes import MIN_CELLS
 from lrot_sc.base.checks import (
-    Case,
     Check,
+    SolvedProblem,
     centred,
     concordance,
     coverage,
@@ -41,7 +41,7 @@ _MOST_UNMATCHED = 0.5
 _LEAST_CONCORDANCE = 0.9
 
 
-def integration_checks(case: Case) -> Iterator[Check]:
+def integration_checks(case: SolvedProblem) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     masses = case.results.details((0, 1))["masses"]
     if len(masses) == 1:
@@ -62,10 +62,10 @@ def integration_checks(case: Case) -> Iterator[Check]:
     yield Check(name, exclusive, _MOST_UNMATCHED, exclusive <= _MOST_UNMATCHED, advice)
 
 
-def embedding_stability(case: Case) -> Iterator[Check]:
+def embedding_stability(case: SolvedProblem) -> Iterator[Check]:
     """Compare the embedding with that of another seed on a part of the cells."""
     model, data = solved_model(case.results)
-    if len(data.codes) < LEAST_CELLS:
+    if len(data.codes) < MIN_CELLS:
         return
     # Every sample must keep a cell.
     part = data.restricted(np.union1d(most_of(len(data.codes)), np.unique(data.samples, return_index=True)[1]))
@@ -77,7 +77,7 @@ def embedding_stability(case: Case) -> Iterator[Check]:
     yield Check(name, score, _LEAST_CONCORDANCE, score > _LEAST_CONCORDANCE, advice)
 
 
-def treatment_checks(case: Case) -> Iterator[Check]:
+def treatment_checks(case: SolvedProblem) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     data = case.data
     advice = "No condition stands out in the features. A few genes may still change: see `differential_genes`."
@@ -101,7 +101,7 @@ def treatment_checks(case: Case) -> Iterator[Check]:
         yield Check("design: every condition has more than one donor", counts.min(), 1, counts.min() > 1, advice)
 
 
-def _p_values_between_donors(case: Case) -> list[float]:
+def _p_values_between_donors(case: SolvedProblem) -> list[float]:
     """Return two p-values for each condition, or none if one of them has too few donors.
 
     One is for the samples' means. The other is for their means within clusters, which do not depend on the donors'

@@ -60,7 +60,7 @@ class SampleArguments(Arguments):
     default_key: ClassVar[str] = "lrot_integration"
     data_type: ClassVar[type[Data]] = SampleData
     directed: ClassVar[bool] = False
-    streams: ClassVar[bool] = True
+    allows_lazy_features: ClassVar[bool] = True
 
     @property
     def keys(self) -> list[str]:
@@ -87,7 +87,7 @@ class SampleArguments(Arguments):
             borrows_features=features.projection is None,
         )
 
-    def deciding(self) -> dict[str, Any]:
+    def cost_parameters(self) -> dict[str, Any]:
         return {"levels": levels_of(self.samples).tolist()}
 
 

@@ -14,7 +14,7 @@ from lrot_sc._utils.devices import working_on
 from lrot_sc._utils.lazy import dense_block
 from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._utils.validation import AmbiguousMatchWarning, check_integer, warn
-from lrot_sc.base.link import End, Matrix, at_places_of
+from lrot_sc.base.link import CellGroup, MatrixChoice, at_places_of
 from lrot_sc.base.method import device_of
 from lrot_sc.base.new_cells import common_features, neighbor_weights, new_cells
 from lrot_sc.io.depth import Measurements, kept_shares, thinned
@@ -85,9 +85,9 @@ class _ComparedGenes:
     scale: SolvedScale
 
     @classmethod
-    def of(cls, results: TreatmentResults, group: int, matching: Matching, genes: Genes, matrix: Matrix) -> Self:
+    def of(cls, results: TreatmentResults, group: int, matching: Matching, genes: Genes, matrix: MatrixChoice) -> Self:
         """Read the expression. Counts are scaled to the median total of all solved cells."""
-        all_cells = End.of(results, 0, np.flatnonzero(results.codes() >= 0)).genes(matrix)
+        all_cells = CellGroup.of(results, 0, np.flatnonzero(results.codes() >= 0)).genes(matrix)
         adata = all_cells.adata
         expression = all_cells.expression(matrix.layer)
         scale = expression.log_scale(all_cells.rows)
@@ -116,7 +116,7 @@ class _ComparedGenes:
             yield part, dense_block(before[:, part]), dense_block(after[:, part])
 
 
-def effects(results: TreatmentResults, condition: Label, genes: Genes, matrix: Matrix) -> AnnData:
+def effects(results: TreatmentResults, condition: Label, genes: Genes, matrix: MatrixChoice) -> AnnData:
     """Return each control cell's change in each gene."""
     group = treated_group(results, condition)
     matching = matching_of(results, group)
@@ -125,11 +125,11 @@ def effects(results: TreatmentResults, condition: Label, genes: Genes, matrix: M
     for part, before, after in compared.blocks():
         values[:, part] = matching.changes(before, after)[0]
     values[:, ~compared.is_measured] = np.nan
-    return at_places_of(End.of(results, 0), values, compared.genes)
+    return at_places_of(CellGroup.of(results, 0), values, compared.genes)
 
 
 def predict(
-    results: TreatmentResults, new: AnnData, condition: Label, genes: Genes, matrix: Matrix, n_neighbors: int
+    results: TreatmentResults, new: AnnData, condition: Label, genes: Genes, matrix: MatrixChoice, n_neighbors: int
 ) -> AnnData:
     """Return the expression of new control cells after the treatment."""
     cells = new_cells(results, new)
@@ -174,7 +174,7 @@ def predict(
     return at_places_of(cells, predicted, compared.genes)
 
 
-def _without_donors(results: TreatmentResults, cells: End) -> tuple[Array, Array]:
+def _without_donors(results: TreatmentResults, cells: CellGroup) -> tuple[Array, Array]:
     """Return the new cells and the controls without their donors' shifts. The new cells count as one more donor."""
     new, controls = common_features(results, cells, 0)
     donors = results.cell_array("batches", 0)[:, 0] if results.has("batches") else np.zeros(len(controls))

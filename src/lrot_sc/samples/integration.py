@@ -15,8 +15,8 @@ from lrot_sc._utils.lazy import LazyMatrix
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.neighbors import nearest
 from lrot_sc._utils.sizes import N_FOLDS, N_NEIGHBORS, SAMPLE_SIZE
-from lrot_sc.base.labels import doubted, fit_calibration, is_foreign, label_table
-from lrot_sc.base.link import End
+from lrot_sc.base.labels import fit_calibration, halved_if_unknown, is_novel, label_table
+from lrot_sc.base.link import CellGroup
 from lrot_sc.base.method import device_of, stored_method
 from lrot_sc.base.new_cells import in_solved_features, new_cells
 from lrot_sc.io.annotations import annotation
@@ -216,7 +216,7 @@ def transfer_labels(
 ) -> pd.DataFrame:
     """Return labels for the cells that lack one, or for new cells."""
     model, data = solved_model(results)
-    cells = End.of(results, 0)
+    cells = CellGroup.of(results, 0)
     labels = cells.labels(key)
     is_known = labels.codes >= 0
 
@@ -230,17 +230,17 @@ def transfer_labels(
     elif is_known.all():
         raise ValueError(f"Every cell has a label in `obs[{key!r}]`. Set those to be filled in to NaN, or pass `new`.")
     else:
-        target, queries = End.of(results, 0, cells.rows[~is_known]), embedded(np.flatnonzero(~is_known))
+        target, queries = CellGroup.of(results, 0, cells.rows[~is_known]), embedded(np.flatnonzero(~is_known))
     voters = np.flatnonzero(is_known)[sampled_rows(int(is_known.sum()), _MOST_VOTERS)]
     known = embedded(voters)
     found, confidence = _labels_by_neighbors(known, labels[voters], data.samples[cells.rows[voters]], queries)
-    is_unknown = is_foreign(known, queries)
+    is_unknown = is_novel(known, queries)
     if new is not None:
-        is_unknown |= _is_foreign_by_genes(results, cells.rows[voters], new, batch_key)
-    return label_table(target, found, doubted(confidence, is_unknown), is_unknown, key_added)
+        is_unknown |= _is_novel_by_genes(results, cells.rows[voters], new, batch_key)
+    return label_table(target, found, halved_if_unknown(confidence, is_unknown), is_unknown, key_added)
 
 
-def _is_foreign_by_genes(results: IntegrationResults, known: Array, new: AnnData, batch_key: Any) -> Array:
+def _is_novel_by_genes(results: IntegrationResults, known: Array, new: AnnData, batch_key: Any) -> Array:
     """Flag the new cells that a mapping would find to be like none of the `known` rows.
 
     The atlas has no axis for what sets apart a type that it lacks, so its embedding puts that type among the others.
@@ -256,4 +256,4 @@ def _is_foreign_by_genes(results: IntegrationResults, known: Array, new: AnnData
     shared = read_shared([atlas, new], where.layer or "X", None, arguments.values, batches)
     with on_host():
         features = comparable_arrays(shared, batches, arguments.n_comps)["matched"]
-    return is_foreign(features[: atlas.n_obs], features[atlas.n_obs :])
+    return is_novel(features[: atlas.n_obs], features[atlas.n_obs :])

@@ -22,7 +22,7 @@ from lrot_sc.io.groups import Pair
 from lrot_sc.ot.factored_costs import squared_distances
 from lrot_sc.ot.low_rank_plans import Members, StatePlan
 from lrot_sc.ot.scaling import entropic_plan, floored_exp_
-from lrot_sc.ot.shared_states.fit import Fitted, Settings, fit_samples
+from lrot_sc.ot.shared_states.fit import SharedStateFit, SharedStateOptions, fit_samples
 from lrot_sc.ot.solve import Solved, solved_on_states
 from lrot_sc.ot.solver import Stop
 from lrot_sc.samples.data import ConditionData, SampleData, levels_of
@@ -39,7 +39,7 @@ _INDEPENDENT_SHARE = 1e-5
 _CONVERGED_CHANGE = 0.1
 
 
-def _plan_to_condition(data: ConditionData, pair: Pair, states: Array, fitted: Fitted, start: float) -> Solved:
+def _plan_to_condition(data: ConditionData, pair: Pair, states: Array, fitted: SharedStateFit, start: float) -> Solved:
     """Return the plan from the control to one condition, given each cell's shared state.
 
     The plan's states are pairs of a donor and a shared state, and its details name the shared state of each. A treated
@@ -128,8 +128,8 @@ class SharedStates(Method):
     """
 
     n_states: int | None = None
-    epsilon: float = Settings.epsilon
-    tau: float = Settings.tau
+    epsilon: float = SharedStateOptions.epsilon
+    tau: float = SharedStateOptions.tau
     shrinkage: float | None = None
 
     def _description(self) -> Description:
@@ -206,12 +206,12 @@ class SharedStates(Method):
         return {"samples": len(details["masses"]), "shrinkage": self.shrinkage}
 
 
-def settings_of(method: SharedStates) -> Settings:
+def settings_of(method: SharedStates) -> SharedStateOptions:
     """Return what the solver needs of the method."""
-    return Settings(method.n_states, method.epsilon, method.tau, method.shrinkage)
+    return SharedStateOptions(method.n_states, method.epsilon, method.tau, method.shrinkage)
 
 
-def _plan_to_states(fitted: Fitted, start: float) -> Solved:
+def _plan_to_states(fitted: SharedStateFit, start: float) -> Solved:
     """Return each cell's most likely state as the plan. The soft assignments are computed from the model on demand."""
     count = len(fitted.model.means)
     cells = Members(fitted.states.long(), torch.full((len(fitted.states),), 1 / len(fitted.states)), count)
@@ -224,7 +224,9 @@ def _plan_to_states(fitted: Fitted, start: float) -> Solved:
     return solved.with_details(fitted.model.to_arrays())
 
 
-def _solved(fitted: Fitted, plan: StatePlan, weights: tuple[Tensor, Tensor], cost: Tensor, start: float) -> Solved:
+def _solved(
+    fitted: SharedStateFit, plan: StatePlan, weights: tuple[Tensor, Tensor], cost: Tensor, start: float
+) -> Solved:
     change = fitted.changes[-1]
     stop = Stop(change < _CONVERGED_CHANGE, f"{change:.1%} of the mass changed its state in the last step")
     return solved_on_states(plan, weights, stop, 0.0, cost, float(fitted.model.radius) ** 2, start)

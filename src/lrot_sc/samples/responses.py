@@ -20,7 +20,7 @@ from lrot_sc.base.design import (
     weighted_q_values,
 )
 from lrot_sc.base.gene_tests import compare_genes, sums_of
-from lrot_sc.base.link import End, Matrix
+from lrot_sc.base.link import CellGroup, MatrixChoice
 from lrot_sc.io.depth import Measurements, depth_proxy
 from lrot_sc.io.expression import warn_of_unmeasured
 from lrot_sc.io.fields import read_labels
@@ -263,12 +263,12 @@ def _holds_marginals(results: TreatmentResults, group: int) -> bool:
 
 
 def differential_genes(
-    results: TreatmentResults, condition: Label, key: str | None, genes: Genes, matrix: Matrix, level: float
+    results: TreatmentResults, condition: Label, key: str | None, genes: Genes, matrix: MatrixChoice, level: float
 ) -> pd.DataFrame:
     """Return each gene's change in each group. All genes are tested, whichever are asked for."""
     level = check_number("level", level, above=0, at_most=1)
     group = treated_group(results, condition)
-    end = End.of(results, 0).genes(matrix)
+    end = CellGroup.of(results, 0).genes(matrix)
     expression = end.expression(matrix.layer)
     shown = slice(None) if genes is None else find_genes(end.adata, genes, "genes", matrix.layer)[1]
     matching = matching_of(results, group)

@@ -9,7 +9,7 @@ from anndata import AnnData
 from lrot_sc._utils.docstrings import ANALYSIS, PREPARE, documented
 from lrot_sc._utils.lazy import Client
 from lrot_sc.base.grouped import GroupedProblem
-from lrot_sc.base.link import Matrix
+from lrot_sc.base.link import MatrixChoice
 from lrot_sc.base.method import Method
 from lrot_sc.base.transport import Transport
 from lrot_sc.io.features import FeatureSpec
@@ -144,7 +144,7 @@ class PerturbationProblem(GroupedProblem):
         --------
         >>> pp.effects("stim").to_df().mean().nlargest(10)
         """
-        return _effects.effects(self._results(), condition, genes, Matrix(layer, use_raw))
+        return _effects.effects(self._results(), condition, genes, MatrixChoice(layer, use_raw))
 
     def predict(
         self,
@@ -175,7 +175,7 @@ class PerturbationProblem(GroupedProblem):
         >>> new_cells = lr.datasets.simulate_time_course(20, seed=1)
         >>> treated = pp.predict(new_cells, "stim")
         """
-        return _effects.predict(self._results(), new, condition, genes, Matrix(layer, use_raw), n_neighbors)
+        return _effects.predict(self._results(), new, condition, genes, MatrixChoice(layer, use_raw), n_neighbors)
 
     def responses(self, condition: Label, key: str, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """Return how strongly each cell type responds, and how its abundance changes.
@@ -264,7 +264,9 @@ class PerturbationProblem(GroupedProblem):
         --------
         >>> lr.pl.volcano(pp.differential_genes("stim"))
         """
-        return _responses.differential_genes(self._results(), condition, key, genes, Matrix(layer, use_raw), level)
+        return _responses.differential_genes(
+            self._results(), condition, key, genes, MatrixChoice(layer, use_raw), level
+        )
 
     def distances(
         self, key: str | None = None, *, n_cells: int | None = None, seed: int = 0, client: Client | None = None

@@ -35,8 +35,8 @@ class SpatialArguments(Arguments):
             "smoothing": check_number("smoothing", self.smoothing, at_least=0, at_most=1),
         }
 
-    def deciding(self) -> dict[str, Any]:
-        return super().deciding() | self.spatial_options()
+    def cost_parameters(self) -> dict[str, Any]:
+        return super().cost_parameters() | self.spatial_options()
 
     def with_coordinates(self, data: D, points: Array) -> D:
         """Return the data with the coordinates and the checked options."""

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from lrot_sc._utils.docstrings import PREPARE, SOLVE, documented
-from lrot_sc._utils.sizes import LEAST_CELLS
+from lrot_sc._utils.sizes import MIN_CELLS
 from lrot_sc._utils.validation import check_flag, check_number
 from lrot_sc.base import references as _references
-from lrot_sc.base.checks import Case, Check, coverage
-from lrot_sc.base.method import Description, Details, Doubt
+from lrot_sc.base.checks import Check, SolvedProblem, coverage
+from lrot_sc.base.method import Description, Details, PairWarning
 from lrot_sc.base.transport import Transport
 from lrot_sc.io.data import Data, corrected_features
 from lrot_sc.io.groups import Pair
@@ -108,7 +108,7 @@ class Alignment(Transport):
             details["rival_scores"] = np.array(rival_scores(source, target, pose))
         penalty = None if data.arguments.directed else self.outside_penalty
         cost = overlay.cost(reach=self.reach, smoothing=self.smoothing, outside_penalty=penalty)
-        return Task(cost, overlay.distances(), *data.weights(pair), start="linear", one_unit=True), details
+        return Task(cost, overlay.distances(), *data.weights(pair), start="linear", same_units=True), details
 
     def _columns(self, details: Details) -> dict[str, Any]:
         pose = Transform(details["pose"])
@@ -121,8 +121,8 @@ class Alignment(Transport):
             "runner_up": details["runner_up_score"][0],
         }
 
-    def _doubts(self, details: Details) -> list[Doubt]:
-        return _pose_doubts(details) + super()._doubts(details)
+    def _warnings(self, details: Details) -> list[PairWarning]:
+        return _pose_warnings(details) + super()._warnings(details)
 
 
 class _Overlay:
@@ -175,7 +175,7 @@ def pose_between(method: Alignment, source: Section, target: Section) -> Pose:
     return search.find(source, target)
 
 
-def _pose_doubts(details: Details) -> list[Doubt]:
+def _pose_warnings(details: Details) -> list[PairWarning]:
     """Return a warning if a mirror image fits clearly better, or a second pose nearly as well."""
     mirror, chance = details.get("rival_scores", np.zeros(2)) / (details["pose_score"][0] or 1)
     if mirror > CLEARLY_BETTER * max(chance, 1):
@@ -183,7 +183,7 @@ def _pose_doubts(details: Details) -> list[Doubt]:
             f"fits {mirror:.1f} times as well as mirror images. One section may lie face down, or have x and y "
             "swapped. Pass allow_reflection=True to `prepare`, or False to silence this."
         )
-        return [Doubt(text)]
+        return [PairWarning(text)]
     score = details["runner_up_score"][0]
     if score < _CLOSE_SECOND:
         return []
@@ -191,17 +191,17 @@ def _pose_doubts(details: Details) -> list[Doubt]:
         f"has a second pose that scores {score:.0%} of the best: {Transform(details['runner_up'])} beside "
         f"{Transform(details['pose'])}. The tissue may be symmetric, or have little pattern; look at the result."
     )
-    return [Doubt(text)]
+    return [PairWarning(text)]
 
 
-def section_checks(case: Case) -> Iterator[Check]:
+def section_checks(case: SolvedProblem) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     results = case.results
     # Where the search was in doubt, it has also scored the best pose with one section's cells shuffled.
     scores = {}
     for pair in results.pairs:
         details = results.stored(pair).arrays
-        if "pose_score" in details and min(results.record.sizes[group] for group in pair) >= LEAST_CELLS:
+        if "pose_score" in details and min(results.record.sizes[group] for group in pair) >= MIN_CELLS:
             scores[pair] = float(details["pose_score"][0]), max(details.get("rival_scores", [0, 0])[1], _CHANCE_SCORE)
     if scores:
         failed = [results.groups.pair_name(pair) for pair, (score, null) in scores.items() if score <= 2 * null]

@@ -9,7 +9,7 @@ from anndata import AnnData
 from lrot_sc._utils.docstrings import ANALYSIS, PREPARE, documented
 from lrot_sc.base import cells as _cells
 from lrot_sc.base.grouped import GroupedProblem
-from lrot_sc.base.link import Matrix
+from lrot_sc.base.link import MatrixChoice
 from lrot_sc.base.method import Method
 from lrot_sc.io.features import FeatureSpec
 from lrot_sc.io.groups import Label
@@ -334,7 +334,7 @@ class SpatialAlignmentProblem(GroupedProblem):
         --------
         >>> pooled = sp.consensus()
         """
-        return _stack.consensus(self._results(), reference, genes, Matrix(layer, use_raw))
+        return _stack.consensus(self._results(), reference, genes, MatrixChoice(layer, use_raw))
 
     def confidence(
         self, source: Label | None = None, target: Label | None = None, *, key_added: str | None = None

@@ -14,7 +14,7 @@ from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._utils.validation import MissingKeyError, check_choice, check_flag, check_number
 from lrot_sc.base.cells import match_confidence
 from lrot_sc.base.labels import compared_points
-from lrot_sc.base.link import End, Link, Matrix, at_places_of, transfer_values
+from lrot_sc.base.link import CellGroup, CoupledGroups, MatrixChoice, at_places_of, transfer_values
 from lrot_sc.base.method import for_pair, stored_method
 from lrot_sc.io.annotations import aligned_key_of, annotation, map_name
 from lrot_sc.io.coordinates import read_coordinates
@@ -224,11 +224,11 @@ def _position_and_expression(arguments: SpatialArguments, results: Results[Any],
 
 
 def consensus(
-    results: SectionResults, reference: Label | None, genes: str | Iterable[str] | None, matrix: Matrix
+    results: SectionResults, reference: Label | None, genes: str | Iterable[str] | None, matrix: MatrixChoice
 ) -> AnnData:
     """Return the mean over the sections at each cell of the reference. A section counts where it has partners."""
     centre = _reference_index(results, reference)
-    base = End.of(results, centre)
+    base = CellGroup.of(results, centre)
     gene_source = base.genes(matrix)
     columns = slice(None) if genes is None else find_genes(gene_source.adata, genes, "genes to pool", matrix.layer)[1]
     expression = gene_source.expression(matrix.layer)
@@ -238,7 +238,7 @@ def consensus(
     weights = [np.ones(len(total))]
     measured = [~expression.lacking(base.rows)[columns]]
     for route in list(results.routes(centre).values())[1:]:
-        link = Link.along(results, route[::-1])
+        link = CoupledGroups.along(results, route[::-1])
         side = 0 if (centre, route[1]) in results.pairs else 1
         weights.append(match_confidence(link.plan.marginals[1], results.weights(centre, side)))
         measured.append(~expression.lacking(link.source.rows)[columns])

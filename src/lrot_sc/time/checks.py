@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from lrot_sc.base.checks import Case, Check, coverage, groups_differ, shared_structure, some_cells
+from lrot_sc.base.checks import Check, SolvedProblem, coverage, groups_differ, shared_structure, some_cells
 from lrot_sc.ot.low_rank_plans import LazyPlan
 
 # The checks of the signal use this many cells of each time. That of the structure uses only the last times.
@@ -16,7 +16,7 @@ _MOST_UNMATCHED = 0.5
 _LEAST_ANCESTOR_SHARE = 0.1
 
 
-def course_checks(case: Case) -> Iterator[Check]:
+def course_checks(case: SolvedProblem) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     data = case.data
     points, groups = some_cells(case, np.where(np.isin(data.codes, data.pairs), data.codes, -1), _CELLS_PER_TIME)
@@ -38,7 +38,7 @@ def course_checks(case: Case) -> Iterator[Check]:
         yield _batches_not_confounded(case)
 
 
-def _batches_not_confounded(case: Case) -> Check:
+def _batches_not_confounded(case: SolvedProblem) -> Check:
     """Count the pairs whose two times each consist of one batch, and not of the same one."""
     data = case.data
     batches = {group: np.unique(data.batches[data.rows(group)]) for group in np.unique(data.pairs)}
@@ -54,7 +54,7 @@ def _batches_not_confounded(case: Case) -> Check:
     return Check("design: no pair confounds batch with time", len(confounded), 0, not confounded, advice)
 
 
-def _enough_ancestors(case: Case) -> Iterator[Check]:
+def _enough_ancestors(case: SolvedProblem) -> Iterator[Check]:
     """Yield the smallest effective share of a time's cells that has descendants (Kish's effective sample size)."""
     shares = {}
     for pair in case.results.pairs:

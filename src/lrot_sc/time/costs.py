@@ -14,7 +14,7 @@ from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, LINE_ENTRIES, blocks
 from lrot_sc._utils.pca import principal_axes
 from lrot_sc._utils.sparse import SparseMatrix
-from lrot_sc._utils.threads import SPARSE_ENTRIES, compiled, side_by_side
+from lrot_sc._utils.threads import SPARSE_ENTRIES, compiled, parallel_map
 from lrot_sc.ot.cost import Cost, Index
 from lrot_sc.ot.factored_costs import FactoredCost, factored, total
 
@@ -255,7 +255,7 @@ class TreeCost(Cost):
         def fill(part: slice) -> None:
             result[:, part] = torch.from_numpy(_tree_product(*tree, values[:, part].contiguous().numpy()))
 
-        side_by_side(fill, blocks(values.shape[1], 1, block_bytes=LINE_ENTRIES))
+        parallel_map(fill, blocks(values.shape[1], 1, block_bytes=LINE_ENTRIES))
         return result
 
     def _apply_ancestor_depths(self, values: Tensor, power: int) -> Tensor:

@@ -206,8 +206,8 @@ class CourseArguments(Arguments):
             data = replace(data, clones=_read_clones(adata, self.clone_key))
         return data if self.batch_key is None else with_batches(data, adata, self.batch_key)
 
-    def deciding(self) -> dict[str, Any]:
-        values = super().deciding()
+    def cost_parameters(self) -> dict[str, Any]:
+        values = super().cost_parameters()
         if self.penalties is not None:
             values["penalties"] = penalties_by_code(self.penalties)
         if self.clone_key is not None:
@@ -223,14 +223,14 @@ class TemporalArguments(CourseArguments):
 
     problem: ClassVar[str] = "TemporalProblem"
     default_key: ClassVar[str] = "lrot_temporal"
-    streams: ClassVar[bool] = True
+    allows_lazy_features: ClassVar[bool] = True
 
     def read(self, objects: Sequence[AnnData]) -> CourseData:
         check_choice("cost", self.cost, COST_NAMES)
         return super().read(objects)
 
-    def deciding(self) -> dict[str, Any]:
-        return super().deciding() | {"cost": self.cost}
+    def cost_parameters(self) -> dict[str, Any]:
+        return super().cost_parameters() | {"cost": self.cost}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -266,10 +266,10 @@ class LineageArguments(CourseArguments):
         nodes[used, 0] = tree.nodes_of(adata.obs_names[used])
         return replace(data, nodes=nodes)
 
-    def deciding(self) -> dict[str, Any]:
+    def cost_parameters(self) -> dict[str, Any]:
         if self.tree is not None:
-            return super().deciding() | {name: self.tree[name] for name in ("parents", "lengths")}
-        return super().deciding() | ({"zero_is_uncut": True} if self.zero_is_uncut else {})
+            return super().cost_parameters() | {name: self.tree[name] for name in ("parents", "lengths")}
+        return super().cost_parameters() | ({"zero_is_uncut": True} if self.zero_is_uncut else {})
 
 
 def _read_growth(adata: AnnData, key: str, data: Data) -> Array:

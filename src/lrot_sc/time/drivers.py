@@ -25,7 +25,7 @@ from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc._utils.validation import check_number
 from lrot_sc.base.design import Design, covariate_names, q_values, read_covariates, spline_basis
 from lrot_sc.base.gene_tests import Sums, compare_genes, squared, sums_of
-from lrot_sc.base.link import End, Matrix
+from lrot_sc.base.link import CellGroup, MatrixChoice
 from lrot_sc.io.depth import Measurements, depth_proxy
 from lrot_sc.io.expression import row_blocks
 from lrot_sc.io.genes import find_genes
@@ -72,7 +72,7 @@ def driver_genes(
     source: Label,
     target: Label | None,
     covariates: str | Iterable[str] | None,
-    matrix: Matrix,
+    matrix: MatrixChoice,
     level: float,
 ) -> pd.DataFrame:
     """Return the genes' correlations with one fate, and their tests."""
@@ -86,7 +86,7 @@ def driver_genes(
     probabilities = fated[has_descendants] / total[has_descendants]
     fates = _Fates(probabilities, has_descendants, results.chain(route), masses[route[-1]][:, 0].var())
 
-    end = End.of(results, route[0]).genes(matrix)
+    end = CellGroup.of(results, route[0]).genes(matrix)
     rows = end.rows[has_descendants]
     expression = end.expression(matrix.layer)
     cells = Measurements.of(expression, rows)
@@ -206,12 +206,12 @@ def gene_trends(
     key: str,
     end_states: Iterable[Any] | None,
     target: Label | None,
-    matrix: Matrix,
+    matrix: MatrixChoice,
 ) -> pd.DataFrame:
     """Return the genes' means among each end state's ancestors."""
     names, masses = ancestor_masses(results, key, end_states, target)
     all_rows = np.flatnonzero(np.isin(results.codes(), list(masses)))
-    cells = End.of(results, 0, all_rows).genes(matrix)
+    cells = CellGroup.of(results, 0, all_rows).genes(matrix)
     found, columns = find_genes(cells.adata, genes, "genes", matrix.layer)
     expression = cells.expression(matrix.layer)
     values = expression.logged(all_rows)[:, columns]

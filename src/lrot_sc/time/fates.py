@@ -26,7 +26,7 @@ from lrot_sc.io.values import Kind, checked_kinds
 from lrot_sc.ot.coupling import Coupling, is_unmatched
 from lrot_sc.ot.low_rank_plans import StatePlan
 from lrot_sc.ot.plans import Plan, inherited_mass
-from lrot_sc.ot.sampling import sampled_rows
+from lrot_sc.ot.sampling import sample_transition_matrix
 
 # A cell has no fate if a smaller share of its descendants reaches the target. That little comes from the entropy alone.
 _LEAST_SURVIVAL = 0.05
@@ -196,7 +196,7 @@ def real_time_kernel(results: Results[Any], n_partners: int, seed: int) -> Any:
     labels = results.groups.labels
     rng = np.random.default_rng(seed)
     couplings = {
-        (step, step + 1): sampled_rows(results.chain(results.route(*pair)).operator, count, rng)
+        (step, step + 1): sample_transition_matrix(results.chain(results.route(*pair)).operator, count, rng)
         for step, pair in enumerate(pairwise(labels))
     }
     codes = results.codes()

@@ -16,7 +16,7 @@ from lrot_sc._utils.kmeans import cluster
 from lrot_sc._utils.lazy import Client
 from lrot_sc._utils.sizes import PAIRED_CELLS
 from lrot_sc._utils.validation import check_integer, check_number
-from lrot_sc.base.link import Link
+from lrot_sc.base.link import CoupledGroups
 from lrot_sc.base.method import Rerun
 from lrot_sc.base.tuning import Trial, trials_without_genes
 from lrot_sc.io.data import Arguments
@@ -37,7 +37,7 @@ _N_DISPLACEMENTS = 10
 
 def cells_between(results: Results[Any], route: Sequence[int], time: float, n_cells: int | None, seed: int) -> AnnData:
     """Return cells drawn at a time between the ends of a route."""
-    link = Link.along(results, route)
+    link = CoupledGroups.along(results, route)
     start = results.groups.time(route[0])
     gap = results.groups.gap((route[0], route[-1]))
     fraction = (check_number("time", time, at_least=start, at_most=start + gap) - start) / gap

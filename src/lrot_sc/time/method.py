@@ -20,8 +20,8 @@ from lrot_sc._utils.lazy import Client, LazyMatrix
 from lrot_sc._utils.sizes import SAMPLE_SIZE
 from lrot_sc._utils.validation import check_number
 from lrot_sc.base import references as _references
-from lrot_sc.base.method import Description, Details, Doubt, Fit, Job, Method, for_pair
-from lrot_sc.base.transport import doubts_of_priors, forbidden_share, with_priors
+from lrot_sc.base.method import Description, Details, Fit, Job, Method, PairWarning, for_pair
+from lrot_sc.base.transport import forbidden_share, warnings_of_priors, with_priors
 from lrot_sc.io.data import Data, corrected_features
 from lrot_sc.io.groups import Pair
 from lrot_sc.ot.auto.solver import Auto
@@ -331,8 +331,8 @@ class LatentTransport(Method):
         drift = np.linalg.norm(details["drift"])
         return {"tau_a": self.tau_a, "tau_b": self.tau_b, "epsilon": self.epsilon, "drift": drift}
 
-    def _doubts(self, details: Details) -> list[Doubt]:
-        return doubts_of_priors(details)
+    def _warnings(self, details: Details) -> list[PairWarning]:
+        return warnings_of_priors(details)
 
 
 def _factor(parts: _Parts, weights: Tensor, state_weights: Tensor, tau: float) -> Members:

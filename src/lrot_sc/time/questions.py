@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from lrot_sc._utils.docstrings import ANALYSIS, documented
-from lrot_sc.base.link import Matrix
+from lrot_sc.base.link import MatrixChoice
 from lrot_sc.base.problem import Problem
 from lrot_sc.io.groups import Label
 from lrot_sc.io.values import Kind
@@ -169,7 +169,7 @@ def driver_genes(
     >>> tp.driver_genes("cell_type", "A1", source=4).head()
     """
     return _drivers.driver_genes(
-        self._results(), key, end_state, source, target, covariates, Matrix(layer, use_raw), level
+        self._results(), key, end_state, source, target, covariates, MatrixChoice(layer, use_raw), level
     )
 
 
@@ -203,7 +203,7 @@ def gene_trends(
     --------
     >>> tp.gene_trends(["A_driver_0"], "cell_type", ["A1", "B1"])
     """
-    return _drivers.gene_trends(self._results(), genes, key, end_states, target, Matrix(layer, use_raw))
+    return _drivers.gene_trends(self._results(), genes, key, end_states, target, MatrixChoice(layer, use_raw))
 
 
 @documented(ANALYSIS)

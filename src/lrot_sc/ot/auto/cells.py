@@ -22,7 +22,7 @@ from lrot_sc._utils.kmeans import draw
 from lrot_sc._utils.lazy import LazyMatrix
 from lrot_sc._utils.memory import BLOCK_BYTES, TILE_BYTES, blocks, tall_empty
 from lrot_sc._utils.products import inner_products
-from lrot_sc._utils.threads import DENSE_ENTRIES, compiled, side_by_side
+from lrot_sc._utils.threads import DENSE_ENTRIES, compiled, parallel_map
 
 # Smaller exponentials would turn into denormal floats in later products, which are many times slower.
 _LOWEST_LOGIT = -25.0
@@ -310,7 +310,7 @@ def _compiled_pass(
         return _add_sums(sums), sums[:, SHIFT].copy()
 
     count = BLOCK_BYTES // TILE_BYTES
-    found = side_by_side(assign, [tiles[first : first + count] for first in range(0, len(tiles), count)])
+    found = parallel_map(assign, [tiles[first : first + count] for first in range(0, len(tiles), count)])
     shifts = np.concatenate([tile_shifts for _, tile_shifts in found])
     return _add_sums(np.stack([sums for sums, _ in found])), list(zip(tiles, shifts.tolist(), strict=True))
 

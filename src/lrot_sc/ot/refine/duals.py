@@ -11,7 +11,7 @@ from torch import Tensor
 from lrot_sc._utils.arrays import to_host
 from lrot_sc._utils.kmeans import draw
 from lrot_sc._utils.memory import TILE_BYTES, blocks, tall_empty
-from lrot_sc._utils.sparse import SparseMatrix, largest_of, pool
+from lrot_sc._utils.sparse import SparseMatrix, group_maxima, logsumexp_by_group
 from lrot_sc.ot.auto.cells import Cells
 from lrot_sc.ot.auto.states import Newton
 from lrot_sc.ot.cost import ALL, Cost
@@ -120,10 +120,10 @@ def _log_sums_by_group(log_plan: SparseMatrix, groups: Tensor, count: int) -> Te
     """Return the logarithm of the mass that each source sends to each group."""
     pattern, logs = log_plan.pattern, log_plan.values
     n = pattern.shape[0]
-    if pattern.is_fused(logs):
-        return pattern.filled_by(pool, tall_empty((n, count), logs).fill_(-math.inf), logs, groups)
+    if pattern.uses_compiled_loops(logs):
+        return pattern.filled_by(logsumexp_by_group, tall_empty((n, count), logs).fill_(-math.inf), logs, groups)
     owners = pattern.rows * count + groups[pattern.columns]
-    top = largest_of(logs, owners, n * count)
+    top = group_maxima(logs, owners, n * count)
     sums = torch.zeros_like(top).index_add_(0, owners, floored_exp_(logs - top[owners]))
     return sums.log_().add_(top).view(n, count)
 

@@ -16,8 +16,8 @@ from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.kmeans import cluster
 from lrot_sc._utils.memory import TILE_BYTES, blocks
 from lrot_sc._utils.neighbors import smallest
-from lrot_sc._utils.sparse import SparseMatrix, largest_of
-from lrot_sc._utils.threads import DENSE_ENTRIES, compiled, side_by_side
+from lrot_sc._utils.sparse import SparseMatrix, group_maxima
+from lrot_sc._utils.threads import DENSE_ENTRIES, compiled, parallel_map
 from lrot_sc.ot.cost import ALL, Cost
 from lrot_sc.ot.factored_costs import FactoredCost, shifted, sketch
 from lrot_sc.ot.low_rank_plans import LowRankPlan
@@ -119,7 +119,7 @@ def _price_compiled(
         for side in (0, 1):
             cells, others = members[side], members[1 - side]
             chunks += [(side, cells[rows], others) for rows in blocks(len(cells), 2 * len(others))]
-    found = side_by_side(price, chunks)
+    found = parallel_map(price, chunks)
     return [torch.from_numpy(keys) for keys, _ in found], [torch.from_numpy(gaps) for _, gaps in found]
 
 
@@ -240,7 +240,7 @@ class Layout:
             count = int(states.max()) + 1
             for part in blocks(len(representatives), 8 * len(states), block_bytes=2**27):
                 for closeness in duals[side] - oriented.take(ALL, representatives[part]).T.dense():
-                    closest |= closeness >= largest_of(closeness, states, count)[states]
+                    closest |= closeness >= group_maxima(closeness, states, count)[states]
             rows = closest.nonzero()[:, 0]
             found.append(rows[:: len(rows) // _MAX_BOUNDARY_CELLS + 1])
         return found[0], found[1]

@@ -71,7 +71,7 @@ _MIN_OFFSET_CELLS = 20
 
 
 @dataclass(frozen=True)
-class Settings:
+class SharedStateOptions:
     """The hyperparameters of the fit, as `lrot_sc.methods.SharedStates` describes them."""
 
     n_states: int | None = None
@@ -80,11 +80,11 @@ class Settings:
     shrinkage: float | None = None
 
 
-class Fitted(NamedTuple):
+class SharedStateFit(NamedTuple):
     """The result of `fit_samples`."""
 
     model: SampleModel
-    settings: Settings  # with every None replaced by the value that was used
+    settings: SharedStateOptions  # with every None replaced by the value that was used
     states: Tensor  # each cell's likeliest state
     scatter: float  # the mean squared distance of a cell from its state, in the model's units
     changes: list[float]  # the share of the mass that changed its state in each step
@@ -94,11 +94,11 @@ def fit_samples(
     features: Any,
     samples: Array,
     levels: Array,
-    settings: Settings,
+    settings: SharedStateOptions,
     rng: np.random.Generator,
     device: torch.device,
     atlas: SampleModel | None = None,
-) -> Fitted:
+) -> SharedStateFit:
     """Fit the model to cells, given the index of each cell's sample.
 
     `levels` is samples x covariates, with each sample's level of each covariate. With an `atlas`, its states stay fixed
@@ -148,7 +148,7 @@ def fit_samples(
     shifts = fit_shifts(moments, covariates, shrinkage, fixed)
     model = replace(model, means=shifts.means, shifts=shifts.by_state, overall=shifts.overall, masses=moments.masses)
     scatter = float(within_state_variance(moments))
-    return Fitted(model, settings, torch.cat([states for _, states in parts]), scatter, changes)
+    return SharedStateFit(model, settings, torch.cat([states for _, states in parts]), scatter, changes)
 
 
 def without_batches(features: Array, batches: Array, device: torch.device) -> Array:
@@ -157,12 +157,12 @@ def without_batches(features: Array, batches: Array, device: torch.device) -> Ar
     if len(names) == 1:
         return features
     levels = np.arange(len(names))[:, None]
-    model = fit_samples(features, samples, levels, Settings(), np.random.default_rng(0), device).model
+    model = fit_samples(features, samples, levels, SharedStateOptions(), np.random.default_rng(0), device).model
     return corrected(model, features, samples)
 
 
 def _anneal(
-    chunks: Chunks, means: Tensor, levels: Tensor, settings: Settings, atlas: SampleModel | None
+    chunks: Chunks, means: Tensor, levels: Tensor, settings: SharedStateOptions, atlas: SampleModel | None
 ) -> tuple[Tensor, Tensor, Shifts, Moments, list[float]]:
     """Run EM, and return the model's keys and biases, the last shifts and moments, and each step's change.
 
