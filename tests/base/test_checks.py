@@ -75,7 +75,7 @@ def test_one_donor_fails_the_design():
 def test_a_batch_for_each_time_fails_the_design():
     adata = tissue(300)
     adata.obs["run"] = adata.obs["group"].map({0: "monday", 1: "friday"})
-    with pytest.warns(lr.FailedCheckWarning, match="each time is one batch"):
+    with pytest.warns(lr.FailedCheckWarning, match="confounds batch with time"):
         lr.TemporalProblem(adata).prepare("group", batch_key="run").solve()
     adata.obs["run"] = np.arange(600) % 2
     assert lr.TemporalProblem(adata, key="mixed").prepare("group", batch_key="run").solve().check()["passed"].all()

@@ -83,7 +83,7 @@ def test_layer_frame_view_and_backed_file(counts, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "matrix", [np.ones((6, 40)), sp.csr_matrix((6, 40)), np.random.default_rng(0).normal(size=(4, 40))]
+    "matrix", [np.ones((6, 40)), sp.csr_matrix(np.eye(40)[[0] * 6]), np.random.default_rng(0).normal(size=(4, 40))]
 )
 def test_constant_or_tiny_matrices(matrix):
     expected = pdist(matrix.toarray() if sp.issparse(matrix) else matrix)

@@ -38,6 +38,9 @@ _DAMPING_GROWTH = 2
 _DAMPING_GROWTH_ON_REJECTION = 6
 # With a larger L1 mismatch between the two sides' masses, the barycentres are unreliable.
 _MAX_MISMATCH = 0.1
+# A search that ends above that had to move the potentials by very many temperatures. It is repeated at these multiples
+# of the temperature, each from the last result, as in the epsilon-scaling of Sinkhorn's algorithm.
+_TEMPERATURE_SCALING = (4096, 1024, 256, 64, 16, 4, 1)
 
 SIDES = (0, 1)
 # A sample has this many cells for each state, so that rare populations have a chance to be drawn.
@@ -59,16 +62,31 @@ class Newton:
     damping: float = _INITIAL_DAMPING
 
     def balance(
-        self, assign_at: Callable[[Array], _BothSides], sides: _BothSides, temperature: float, tolerance: float
+        self, assign_at: Callable[[Array, float], _BothSides], sides: _BothSides, temperature: float, tolerance: float
     ) -> tuple[Array, _BothSides]:
-        """Return a shift and its assignments. `assign_at` takes a shift, and `sides` is its result with no shift."""
-        shift = np.zeros_like(sides[0].mass)
+        """Return a shift and its assignments. `assign_at` takes a shift and a temperature, and gave `sides` at 0."""
+        no_shift = np.zeros_like(sides[0].mass)
+        shift, sides = self._search(assign_at, no_shift, sides, temperature, tolerance)
+        if _mismatch(sides) > _MAX_MISMATCH:
+            shift, tolerance = no_shift, min(tolerance, ROUGH_ERROR)
+            for higher in temperature * np.array(_TEMPERATURE_SCALING):
+                shift, sides = self._search(assign_at, shift, assign_at(shift, higher), higher, tolerance)
+        return shift, sides
+
+    def _search(
+        self,
+        assign_at: Callable[[Array, float], _BothSides],
+        shift: Array,
+        sides: _BothSides,
+        temperature: float,
+        tolerance: float,
+    ) -> tuple[Array, _BothSides]:
         self.damping = max(self.damping, _RESTART_DAMPING)
         for _ in range(_MAX_NEWTON_STEPS):
             if _mismatch(sides) <= tolerance:
                 break
             step = _newton_step(sides, temperature, self.damping)
-            trial = assign_at(shift + step)
+            trial = assign_at(shift + step, temperature)
             slope, end_slope = step @ _mass_difference(sides), step @ _mass_difference(trial)
             rise = sum(new.dual_value - old.dual_value for new, old in zip(trial, sides, strict=True))
             # Concavity puts the rise between the two slopes. Outside them it is rounding noise.
@@ -88,7 +106,7 @@ class Newton:
 
     def match(
         self,
-        assign_at: Callable[[Array], Assignment],
+        assign_at: Callable[[Array, float], Assignment],
         assignment: Assignment,
         masses: Array,
         temperature: float,
@@ -99,7 +117,7 @@ class Newton:
             assignment, mass=masses, curvature=np.zeros_like(assignment.curvature), dual_value=0.0, kept=None
         )
         shift, (assignment, _) = self.balance(
-            lambda shift: (assign_at(shift), replace(fixed, dual_value=float(shift @ masses))),
+            lambda shift, at: (assign_at(shift, at), replace(fixed, dual_value=float(shift @ masses))),
             (assignment, fixed),
             temperature,
             tolerance,
@@ -186,23 +204,26 @@ class LatentStates:
             del self.sides  # frees the last factors before the next are made
         keep = keep or gradient.needs_factors
 
-        assign_sources = self._assigner(0, temperature, keep)
+        assign_sources = self._assigner(0, keep)
         start = (gradient.mean_costs(0) + self.reduced_potentials[0] - self.reduced_potentials[1]) / 2
         shift, sources = self._newton.match(
-            lambda shift: assign_sources(start + shift),
-            assign_sources(start),
+            lambda shift, at: assign_sources(start + shift, at),
+            assign_sources(start, temperature),
             self.masses,
             temperature,
             _MAX_MISMATCH,
         )
         gradient.accept(0, sources)
 
-        assign_targets = self._assigner(1, temperature, keep)
+        assign_targets = self._assigner(1, keep)
         source_potential = start + shift
         target_potential = gradient.potential_sums() - start - shift
         shift, self.sides = self._newton.balance(
-            lambda shift: (assign_sources(source_potential + shift), assign_targets(target_potential - shift)),
-            (sources, assign_targets(target_potential)),
+            lambda shift, at: (
+                assign_sources(source_potential + shift, at),
+                assign_targets(target_potential - shift, at),
+            ),
+            (sources, assign_targets(target_potential, temperature)),
             temperature,
             tolerance,
         )
@@ -221,7 +242,7 @@ class LatentStates:
         potentials = [gradient.mean_costs(side) + self.reduced_potentials[side] for side in SIDES]
         least_mismatch = np.inf
 
-        def assign_at(shift: Array) -> _BothSides:
+        def assign_at(shift: Array, temperature: float) -> _BothSides:
             nonlocal least_mismatch
             # Only the last pass should spend time on storing the factors, and after a small mismatch one more will do.
             keep = least_mismatch <= ROUGH_ERROR
@@ -233,7 +254,7 @@ class LatentStates:
             least_mismatch = min(least_mismatch, _mismatch(sides))
             return sides
 
-        first = assign_at(np.zeros_like(self.masses))
+        first = assign_at(np.zeros_like(self.masses), temperature)
         _, self.sides = Newton(damping=0).balance(assign_at, first, temperature, tolerance)
         for side in SIDES:
             gradient.accept(side, self.sides[side])
@@ -261,11 +282,11 @@ class LatentStates:
         q, r = (assignment.factor() for assignment in self.sides)
         return LowRankPlan(q, r, self.latent.to(q))
 
-    def _assigner(self, side: int, temperature: float, keep: bool) -> Callable[[Array], Assignment]:
-        """Return the function from a side's potential to its assignment, under the present costs."""
+    def _assigner(self, side: int, keep: bool) -> Callable[[Array, float], Assignment]:
+        """Return the function from a side's potential and a temperature to its assignment, under the present costs."""
         cells, slopes = self.gradient.costs_of(side)
-        prior = temperature * np.log(self.masses)
-        return lambda potential: cells.assign(slopes, potential + prior, temperature, keep=keep)
+        log_masses = np.log(self.masses)
+        return lambda potential, at: cells.assign(slopes, potential + at * log_masses, at, keep=keep)
 
     def _average_masses(self) -> None:
         self.masses = np.maximum((self.sides[0].mass + self.sides[1].mass) / 2, _MIN_MASS)
