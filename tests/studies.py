@@ -3,6 +3,7 @@
 import anndata as ad
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 import lrot_sc as lr
 
@@ -35,3 +36,33 @@ def normalised(counts, total=1e4):
 
 def logged(counts, total=1e4):
     return np.log1p(normalised(counts, total))
+
+
+def embryos(seed, share=0.5, *, n_cells=(200, 200), n_embryos=4, apart=8, progenitors=(0.6, 0.6), design="caught"):
+    """Return two days of a wild type and a mutant. Progenitors P become A or B, and the types S and T stay.
+
+    `share` is that of A in the mutant, beside 0.5 in the wild type. Each embryo has its own shift, and its own shares.
+    By the `design`, an embryo is "caught" on one day, "followed" through both, or the start is "shared" by the
+    genotypes.
+    """
+    rng = np.random.default_rng(seed)
+    centres = np.eye(20)[:5] * apart / 2**0.5
+    centres[1:3] += centres[0]
+    features, tables = [], []
+    for genotype, name in enumerate(["wild", "mutant"]):
+        for embryo, day in np.ndindex(n_embryos, 2):
+            if design != "followed" or day == 0:
+                shift = rng.normal(size=20) * 0.3
+                of_p, of_a = expit(logit([progenitors[genotype], (0.5, share)[genotype]]) + rng.normal(size=2) * 0.25)
+            shares = np.r_[of_p * np.array([0, of_a, 1 - of_a] if day else [1, 0, 0]), [(1 - of_p) / 2] * 2]
+            kinds = rng.choice(5, n_cells[genotype], p=shares)
+            features.append(centres[kinds] + shift + rng.normal(size=(len(kinds), 20)))
+            columns = {
+                "day": day,
+                "genotype": None if design == "shared" and day == 0 else name,
+                "embryo": f"{name} {embryo} {day * (design != 'followed')}",
+                "type": np.array(list("PABST"))[kinds],
+            }
+            tables.append(pd.DataFrame(columns))
+    obs = pd.concat(tables, ignore_index=True).rename(index=str)
+    return ad.AnnData(obs=obs, obsm={"X_pca": np.concatenate(features).astype(np.float32)})

@@ -25,6 +25,7 @@ ROOT = Path(__file__).parents[1]
                 "two-datasets",
                 "treatments",
                 "lineages",
+                "transport",
                 "solvers",
                 "contributing",
             )

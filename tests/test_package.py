@@ -33,6 +33,14 @@ def test_a_missing_dask_extra_is_named(monkeypatch):
         lr.solve(lr.costs.dense([[0.0, 1], [1, 0]]), client=object())
 
 
+def test_an_extra_that_fails_to_import_is_not_called_missing(monkeypatch, tmp_path):
+    (tmp_path / "distributed.py").write_text("import a_module_that_is_gone")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "distributed", raising=False)
+    with pytest.raises(ImportError, match="No module named 'a_module_that_is_gone'"):
+        lr.solve(lr.costs.dense([[0.0, 1], [1, 0]]), client=object())
+
+
 def test_the_oldest_versions_tested_are_the_lower_bounds():
     root = Path(__file__).parents[1]
     bounds = tomllib.loads((root / "pyproject.toml").read_text())["project"]["dependencies"]

@@ -1,13 +1,14 @@
-"""Draws overview.png and the gallery. The benchmarks draw the other figures."""
+"""Draws the gallery and two more figures: `python -m docs.figures.draw`. The benchmarks draw the other figures."""
 
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from anndata import AnnData
+from anndata import AnnData, read_h5ad
 
 import lrot_sc as lr
+from benchmarks.common import local_file
 
 HERE = Path(__file__).parent
 
@@ -40,6 +41,13 @@ def overview() -> None:
     for panel, title in zip((flows, *samples, tissue), titles, strict=True):
         panel.set_title(title)
     figure.savefig(HERE / "overview.png", dpi=80)
+
+
+def worm_tree() -> None:
+    """Draw the tree of the worm's ciliated neurons, which no loader serves."""
+    problem = lr.TemporalProblem(read_h5ad(local_file("panel/time_worm.h5ad"))).prepare("time").solve()
+    lr.pl.state_tree(problem, "label").set_xlabel("minutes since the first cleavage")
+    plt.savefig(HERE / "worm_tree.png", dpi=80)
 
 
 def dosed_screen() -> lr.PerturbationProblem:
@@ -77,6 +85,8 @@ def gallery() -> None:
         "pull": (tp, 2, 6, "cell_type"),
         "growth": (tp,),
         "latent_map": (tp, 4, 6, "cell_type"),
+        "state_tree": (tp, "cell_type"),
+        "velocity": (tp, "emb", "cell_type"),
         "gene_trends": (tp, ["Elane", "Ngp"], "cell_type", ["Neutrophil", "Monocyte"]),
         "convergence": (tp,),
         "alignment": (sp,),
@@ -110,3 +120,4 @@ def gallery() -> None:
 if __name__ == "__main__":
     gallery()
     overview()
+    worm_tree()

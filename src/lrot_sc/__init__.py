@@ -10,6 +10,7 @@ from lrot_sc._utils.validation import (
     FailedCheckWarning,
     UninformativePlanWarning,
 )
+from lrot_sc.base.transport_problem import TransportProblem
 from lrot_sc.mapping.problem import MappingProblem, TranslationProblem
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.solve import solve
@@ -35,6 +36,7 @@ __all__ = [
     "SpatioTemporalProblem",
     "TemporalProblem",
     "TranslationProblem",
+    "TransportProblem",
     "UninformativePlanWarning",
     "analysis",
     "costs",

@@ -91,6 +91,7 @@ class Case:
 # The check against a mirror image has tests of its own, and would double the time of every alignment here.
 CASES = {
     "temporal": Case(lr.TemporalProblem, {"time_key": "day"}),
+    "transport": Case(lr.TransportProblem, {"group_key": "day"}),
     "spatiotemporal": Case(lr.SpatioTemporalProblem, {"time_key": "day", "allow_scaling": False}),
     "alignment": Case(lr.SpatialAlignmentProblem, {"batch_key": "day", "smoothing": 0.2, "allow_reflection": False}),
     "perturbation": Case(lr.PerturbationProblem, {"condition_key": "day", "control": 0}, transport={"alpha": 0}),

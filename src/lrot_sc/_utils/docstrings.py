@@ -50,6 +50,12 @@ PREPARE = {
     "subset": """The ``(source, target)`` pairs of ``policy="explicit"``.""",
     "a": "A column of ``obs`` with each cell's weight as a source; by default equal. Each group's add up to 1.",
     "b": "The same for its weight as a target.",
+    "cost": (
+        """``"sqeuclidean"``, ``"cosine"``, ``"euclidean"`` or ``"geodesic"``, between the features. Or one's own: a """
+        "key of ``adata.obsp``, for the number of edges on the shortest path in that graph; a matrix or a "
+        ":class:`~lrot_sc.costs.Cost`, between all cells or for the only pair; or a mapping from each ``(source, "
+        "target)`` to one. Rows and columns are in the AnnData's order. One's own cost is stored with the plans."
+    ),
     "growth_key": (
         "A column of ``adata.obs`` with each cell's expected growth factor for one unit of time, such as that of "
         "``score_growth``. A source's weight is multiplied by it, to the power of the pair's gap."
@@ -96,6 +102,7 @@ ANALYSIS = {
     ),
     "subset": "A label, or several, of the column `data`. Only the cells that have one hold mass.",
     "normalize": "Whether to scale the result to a sum of 1. If not, it is in masses.",
+    "threshold": "A flow is an edge of the tree if it makes up at least this part of the smaller of its two states.",
     "genes": "One gene or several; by default all.",
     "layer": "The layer to read; by default ``.X``.",
     "use_raw": "Whether to read ``.raw`` instead. None reads it if it is there and no layer is named, as in scanpy.",

@@ -3,11 +3,16 @@
 scikit-learn's k-means runs only on the CPU, and its initialisation takes two to four times as long at our sizes.
 """
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.memory import TILE_BYTES, blocks
+from lrot_sc._utils.arrays import as_tensor
+from lrot_sc._utils.lazy import LazyMatrix
+from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, TILE_BYTES, blocks
 
 # The centres are fitted on a sample of this many points for each, which is enough for an initialisation.
 _POINTS_PER_CENTRE = 50
@@ -51,6 +56,20 @@ def nearest_centre(points: Tensor, centres: Tensor) -> Tensor:
         # numpy's search uses vector instructions, and is several times faster than torch's on the CPU.
         labels[rows] = torch.from_numpy(scores.numpy().argmin(1)) if scores.is_cpu else scores.argmin(1)
     return labels
+
+
+def nearest_centres_of_cells(features: Any, centres: Tensor) -> Tensor:
+    """Return each cell's nearest centre. The cells pass through the device in blocks."""
+    if isinstance(features, LazyMatrix):
+        parts = features.each(partial(_nearest_in_block, centres.cpu()))
+    else:
+        row_blocks = blocks(len(features), 8 * features.shape[1], block_bytes=LARGE_BLOCK_BYTES, device=centres.device)
+        parts = [_nearest_in_block(centres, features[rows]) for rows in row_blocks]
+    return torch.cat(parts).to(centres.device)
+
+
+def _nearest_in_block(centres: Tensor, block: Any) -> Tensor:
+    return nearest_centre(as_tensor(block, "features").to(centres), centres)
 
 
 def squares_to_nearest(points: Tensor, centres: Tensor) -> Tensor:

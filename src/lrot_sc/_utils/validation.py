@@ -67,10 +67,12 @@ class MissingKeyError(KeyError):
 
 
 def require(module: str, *, extra: str) -> Any:
-    """Return the module, or raise an error that names the extra."""
+    """Return the module, or raise an error that names the extra. A module that is there but fails to import says why."""
     try:
         return import_module(module)
-    except ImportError as error:
+    except ModuleNotFoundError as error:
+        if not f"{module}.".startswith(f"{error.name}."):
+            raise
         raise ImportError(
             f"This needs {module}. Install lrot-sc with its `{extra}` extra; in a clone: pip install '.[{extra}]'."
         ) from error

@@ -16,11 +16,15 @@ from lrot_sc.base import new_cells as _new_cells
 from lrot_sc.base import problem as _problem
 from lrot_sc.base import transitions as _transitions
 from lrot_sc.base import transport as _transport
+from lrot_sc.base.conditions import by_condition
+from lrot_sc.base.latent_map import LatentMap, latent_map
 from lrot_sc.base.link import CoupledGroups, MatrixChoice
 from lrot_sc.base.problem import Problem
-from lrot_sc.base.transitions import LatentMap
+from lrot_sc.base.transitions import LabelSpec
 from lrot_sc.base.transport import Transport
+from lrot_sc.io.annotations import table_annotation
 from lrot_sc.io.groups import Label
+from lrot_sc.io.store import commit
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.path import RegularizationPath
 
@@ -136,20 +140,27 @@ class GroupedProblem(Problem):
         self,
         source: Label,
         target: Label,
-        source_groups: str,
-        target_groups: str | None = None,
+        source_groups: LabelSpec,
+        target_groups: LabelSpec | None = None,
         *,
         forward: bool = True,
         normalize: bool = True,
+        key_added: str | None = None,
     ) -> pd.DataFrame:
         """Return how much of each kind of cell becomes each other kind.
 
         Parameters
         ----------
+        source_groups, target_groups
+            The columns of ``obs`` that label the two sides; by default the same for both. Cells without a label count
+            as ``"NA"``. As in moscot, ``{"cell_type": ["A", "B"]}`` keeps only those labels, and the shares are then
+            taken among them.
         forward
             Whether each row sums to 1 (where a source label goes), or each column (where a target label came from).
         normalize
             If false, the entries are masses.
+        key_added
+            Also write the table to ``adata.uns[key_added]``.
 
         Returns
         -------
@@ -162,7 +173,10 @@ class GroupedProblem(Problem):
         """
         results = self._results()
         keys = source_groups, target_groups
-        return _transitions.transition_along(results, results.route(source, target), keys, forward, normalize)
+        table = _transitions.transition_along(results, results.route(source, target), keys, forward, normalize)
+        if key_added is not None:
+            commit([table_annotation(self.adata, key_added, table)])
+        return table
 
     def cell_transitions(self, source_groups: str, target_groups: str | None = None) -> pd.DataFrame:
         """Return the transitions of all solved pairs as one long table, for seaborn or a spreadsheet.
@@ -348,7 +362,7 @@ class GroupedProblem(Problem):
         basis: str | None = None,
         n_states: int | tuple[int, int] | None = None,
     ) -> LatentMap:
-        """Return a few cell states in each of two groups, and the flows between them.
+        """Return a few cell states in each of two groups, and the mass that the plan moves between them.
 
         Parameters
         ----------
@@ -357,8 +371,8 @@ class GroupedProblem(Problem):
         basis
             The key of ``adata.obsm`` in which to give the barycentres; by default the features.
         n_states
-            Solve this pair again at this rank, without storing it. By default a stored low-rank plan is described.
-            For any other plan, and for a time course's many small states, 12 states are solved for.
+            The number of states, or one for each group. By default as many as the features support. They are those of
+            :meth:`~lrot_sc.TemporalProblem.state_tree`.
 
         Returns
         -------
@@ -369,14 +383,15 @@ class GroupedProblem(Problem):
         >>> tp.latent_map(4, 6, "cell_type", n_states=4).flows
         """
         results = self._results()
-        return _transitions.latent_map(results, results.route(source, target), key, basis, n_states)
+        return latent_map(results, results.route(source, target), key, basis, n_states)
 
     def compare_conditions(
         self, source: Label, target: Label, source_groups: str, target_groups: str | None = None, *, condition_key: str
     ) -> pd.DataFrame:
         """Solve each genotype or treatment apart, with the values of ``method``, and return its transition table.
 
-        All conditions share the features, and nothing is stored.
+        All conditions share the features, and nothing is stored. They also share an earlier group that holds none of
+        them, such as an untreated first time.
 
         Parameters
         ----------
@@ -394,7 +409,7 @@ class GroupedProblem(Problem):
         """
         results = self._results()
         keys = source_groups, target_groups
-        return _transitions.by_condition(results, results.route(source, target), keys, condition_key)
+        return by_condition(results, results.route(source, target), keys, condition_key)
 
     def transition_intervals(
         self,

@@ -150,6 +150,7 @@ def solve(
     scale_cost: Scale = "mean",
     solver: str | Solver = "auto",
     refine: bool | None = None,
+    max_iterations: int | None = None,
     device: str | torch.device = "auto",
     seed: int | None = None,
     client: Client | None = None,
@@ -158,6 +159,14 @@ def solve(
 
     Most data need no argument. The description of the class names its default method, and afterwards ``method``
     shows every value that was used. The quick checks of ``check`` run at the end, and warn if one fails.
+
+    Parameters
+    ----------
+    rank
+        The number of latent states, each a population that the plan can tell apart. As in moscot, -1 asks for a plan
+        between single cells: Sinkhorn's if `epsilon` is named, and else a refined one.
+    max_iterations
+        The most iterations that the solver may take.
 
     Returns
     -------
@@ -179,6 +188,7 @@ def solve(
         "scale_cost": scale_cost,
         "solver": solver,
         "refine": refine,
+        "max_iterations": max_iterations,
         "seed": seed,
     }
     self._workflow.solve(arguments, device, client)

@@ -1,28 +1,23 @@
-"""Which kinds of cell become which: by their labels, or by a plan's latent states."""
+"""Which kinds of cell become which: tables between labels, and their intervals."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lrot_sc._utils.arrays import Array, shares
 from lrot_sc._utils.settings import progress_bar
-from lrot_sc._utils.validation import check_integer, check_number, warn
+from lrot_sc._utils.validation import MissingKeyError, check_integer, check_number, warn
 from lrot_sc.base.link import CellGroup, CoupledGroups
-from lrot_sc.base.method import Rerun, field_names
+from lrot_sc.base.method import Rerun
 from lrot_sc.io.data import Arguments, Data
-from lrot_sc.io.features import read_embedding
-from lrot_sc.io.fields import field, read_labels
+from lrot_sc.io.fields import read_labels
 from lrot_sc.io.results import Results
-from lrot_sc.ot.auto.solver import Auto
-from lrot_sc.ot.coupling import LazyCoupling, LowRankCoupling, is_unmatched
-from lrot_sc.ot.low_rank_plans import StatePlan
-from lrot_sc.ot.options import checked_rank
+from lrot_sc.ot.coupling import is_unmatched
 
-# About as many latent states as a figure can show.
-_SHOWN_STATES = 12
-
+# A column of labels, or as in moscot a mapping from one column to some of its labels.
+LabelSpec = str | Mapping[str, Sequence[Any]]
 Keys = tuple[str, str | None]  # the columns with the sources' and the targets' labels; None for the same
 
 
@@ -38,29 +33,54 @@ def cell_transition(link: CoupledGroups, keys: Keys, forward: bool = True, norma
         index=f"from {source_key} {link.source.place}", columns=f"to {target_key} {link.target.place}"
     )
     table.attrs["normalization"] = "mass"
-    return _normalised(table, forward) if normalize else table
+    return normalised(table, forward) if normalize else table
 
 
 def transition_along(
-    results: Results[Arguments], route: Sequence[int], keys: Keys, forward: bool, normalize: bool
+    results: Results[Arguments],
+    route: Sequence[int],
+    specs: tuple[LabelSpec, LabelSpec | None],
+    forward: bool,
+    normalize: bool,
 ) -> pd.DataFrame:
     """Return the table between a route's ends, and warn of labels whose shares are those of next to no mass."""
     link = CoupledGroups.along(results, route)
-    table = cell_transition(link, keys, forward, normalize=False)
+    keys, picked = zip(*map(_column_and_labels, (specs[0], specs[1] or specs[0])), strict=True)
+    table = cell_transition(link, (keys[0], keys[1]), forward, normalize=False)
+    places = tuple(map(_places, table.axes, picked))
     if not normalize:
-        return table
+        return table.iloc[places]
     if results.directed:
         side = 0 if forward else 1
         end = (link.source, link.target)[side]
-        labels = read_labels(end.adata, keys[side] or keys[0], end.rows)
+        labels = read_labels(end.adata, keys[side], end.rows)
         weights = np.bincount(labels.codes, results.weights(route[-side], side))
         masses = table.to_numpy().sum(1 - side)
-        if lost := list(labels.categories[is_unmatched(masses, weights) & (weights > 0)]):
+        is_lost = is_unmatched(masses, weights) & (weights > 0)
+        if lost := list(labels.categories[places[side]][is_lost[places[side]]]):
             warn(
                 f"The cells labelled {lost} {end.place} have next to no {'descendants' if forward else 'ancestors'}. "
                 "Their shares are 0, or only show what lies nearest. See `unmatched`, or pass normalize=False."
             )
-    return _normalised(table, forward)
+    return normalised(table.iloc[places], forward)
+
+
+def _column_and_labels(spec: LabelSpec) -> tuple[str, Sequence[Any] | None]:
+    if not isinstance(spec, Mapping):
+        return spec, None
+    if len(spec) != 1:
+        raise ValueError(f"A mapping of labels must have one column of `obs` as its key, not {list(spec)}.")
+    ((key, labels),) = spec.items()
+    return key, [labels] if isinstance(labels, str) else labels
+
+
+def _places(present: pd.Index, labels: Sequence[Any] | None) -> list[int]:
+    """Return where the picked labels are among a table's rows or columns."""
+    names = list(map(str, present))
+    for label in () if labels is None else labels:
+        if str(label) not in names:
+            raise MissingKeyError(label, f"the labels {present.name}", names)
+    return list(range(len(names))) if labels is None else [names.index(str(label)) for label in labels]
 
 
 def all_transitions(results: Results[Arguments], keys: Keys) -> pd.DataFrame:
@@ -80,24 +100,6 @@ def all_transitions(results: Results[Arguments], keys: Keys) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def by_condition(results: Results[Arguments], route: Sequence[int], keys: Keys, condition_key: str) -> pd.DataFrame:
-    """Solve each condition apart, and return the tables one below the other."""
-    conditions = pd.Categorical(field(results.adata, "obs", condition_key)).remove_unused_categories()
-    rerun = Rerun.of(results, route, filled=True)
-    tables = {}
-    with progress_bar(len(conditions.categories), "condition") as bar:
-        for name in conditions.categories:
-            rows = np.flatnonzero(conditions == name)
-            if absent := [results.groups.labels[group] for group in route if group not in rerun.data.codes[rows]]:
-                warn(f"The condition {name!r} has no cells at {absent}, and is left out.")
-            else:
-                tables[name] = _solved_table(results, rerun, route, keys, rows)
-            bar.update()
-    if not tables:
-        raise ValueError(f"No condition of {condition_key!r} has cells in all the groups on the way.")
-    return pd.concat(tables, names=[condition_key]).fillna(0.0)
-
-
 def intervals(
     results: Results[Arguments], route: Sequence[int], keys: Keys, n_samples: int, level: float, seed: int
 ) -> pd.DataFrame:
@@ -112,7 +114,7 @@ def intervals(
         for _ in range(n_samples):
             counts = _resampled_counts(rerun.data, route, rng)
             resampled = rerun.weighted(counts).with_fields(seed=int(rng.integers(2**31)))
-            table = _solved_table(results, resampled, route, keys, np.flatnonzero(counts))
+            table = normalised(solved_table(results, resampled, route, keys, np.flatnonzero(counts)), forward=True)
             # A source label that was not drawn says nothing; a target label that was not drawn got nothing.
             draws.append(table.reindex(columns=estimate.columns, fill_value=0).reindex(estimate.index).to_numpy())
             bar.update()
@@ -124,7 +126,8 @@ def intervals(
     return pd.DataFrame({"estimate": estimate.to_numpy().ravel(), "low": low.ravel(), "high": high.ravel()}, index)
 
 
-def _normalised(masses: pd.DataFrame, forward: bool) -> pd.DataFrame:
+def normalised(masses: pd.DataFrame, forward: bool) -> pd.DataFrame:
+    """Return the table with rows, or else columns, that sum to 1."""
     table = pd.DataFrame(shares(masses.to_numpy(), axis=1 if forward else 0), masses.index, masses.columns)
     table.attrs["normalization"] = "rows sum to 1" if forward else "columns sum to 1"
     return table
@@ -146,81 +149,11 @@ def _resampled_counts(data: Data, route: Sequence[int], rng: np.random.Generator
     return np.bincount(np.concatenate(parts), minlength=len(data.codes))
 
 
-def _solved_table(
+def solved_table(
     results: Results[Arguments], rerun: Rerun, route: Sequence[int], keys: Keys, rows: Array
 ) -> pd.DataFrame:
-    """Return the table from solving on some rows only."""
+    """Return the masses between the labels, from solving on some rows only."""
+    rows = np.sort(rows)
     rerun = rerun.on(rows)
     source, target = (CellGroup.of(results, group, rows[rerun.data.rows(group)]) for group in (route[0], route[-1]))
-    return cell_transition(CoupledGroups(rerun.chain(route), source, target), keys)
-
-
-@dataclass(frozen=True, eq=False)
-class LatentMap:
-    """The latent states of a plan, and the flows between them.
-
-    Attributes
-    ----------
-    source_states, target_states
-        A row for each state: its ``"size"`` as a share of the mass, its commonest ``"label"`` and that label's
-        ``"purity"`` if labels were given, and its barycentre in the columns ``"x0"``, ``"x1"`` and so on.
-    flows
-        The share of the mass that goes from each source state to each target state.
-
-    Examples
-    --------
-    >>> tp.latent_map(4, 6, "cell_type", n_states=4).source_states
-    """
-
-    source_states: pd.DataFrame
-    target_states: pd.DataFrame
-    flows: pd.DataFrame
-
-
-def latent_map(
-    results: Results[Arguments],
-    route: Sequence[int],
-    key: str | None,
-    basis: str | None,
-    n_states: int | tuple[int, int] | None,
-) -> LatentMap:
-    """Describe the stored plan between a route's ends if it has few states, and else one that is solved for this."""
-    adata = results.adata
-    ends = route[0], route[-1]
-    plan = results.chain(route)
-    rows = [results.rows(group) for group in ends]
-    labels = None if key is None else [read_labels(adata, key, side_rows) for side_rows in rows]
-    if basis is None:
-        points = [results.features(group) for group in ends]
-    else:
-        embedding = read_embedding(adata, basis, np.isin(results.codes(), ends))
-        points = [embedding[side_rows] for side_rows in rows]
-    has_few_states = isinstance(plan, LowRankCoupling | LazyCoupling) and (
-        not isinstance(plan.operator, StatePlan) or plan.rank <= _SHOWN_STATES
-    )
-    if n_states is not None or not has_few_states:
-        rank = checked_rank(_SHOWN_STATES if n_states is None else n_states)
-        rerun = Rerun.of(results, route, filled=True)
-        changes = {"rank": rank, "refine": False, "solver": Auto()}
-        plan = rerun.with_fields(
-            **{name: changes[name] for name in field_names(rerun.method) if name in changes}
-        ).direct(route)
-    plan = plan.to_memory() if isinstance(plan, LazyCoupling) else plan
-    assert isinstance(plan, LowRankCoupling)
-    return _described(plan, points, labels)
-
-
-def _described(plan: LowRankCoupling, points: list[Array], labels: list[pd.Categorical] | None) -> LatentMap:
-    """Describe the states that have any mass."""
-    tables = []
-    for side, (factor, centres) in enumerate(zip((plan.q, plan.r), plan.barycenters(*points), strict=True)):
-        columns: dict[str, object] = {"size": shares(factor.sum(0), 0)}
-        if labels is not None:
-            votes = np.stack(
-                [np.bincount(labels[side].codes, state, len(labels[side].categories)) for state in factor.T]
-            )
-            columns |= {"label": labels[side].categories[votes.argmax(1)], "purity": shares(votes, 1).max(1)}
-        table = pd.DataFrame(columns | {f"x{axis}": column for axis, column in enumerate(centres.T)})
-        tables.append(table[table["size"] > 1e-6])
-    sources, targets = tables
-    return LatentMap(sources, targets, pd.DataFrame(plan.latent / plan.latent.sum()).loc[sources.index, targets.index])
+    return cell_transition(CoupledGroups(rerun.chain(route), source, target), keys, normalize=False)

@@ -1,6 +1,6 @@
 """Optimal transport as the papers state it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import singledispatch
 from typing import Any, Literal
@@ -10,13 +10,15 @@ import torch
 from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.docstrings import SOLVE, documented
 from lrot_sc.base import references as _references
+from lrot_sc.base.given_costs import DataWithCosts
 from lrot_sc.base.method import Description, Details, Fit, Method, PairWarning, is_backwards
 from lrot_sc.io.data import Data, corrected_features
 from lrot_sc.io.groups import Pair
 from lrot_sc.ot.auto.solver import Auto
+from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.factored_costs import total
-from lrot_sc.ot.metric_costs import named_cost
+from lrot_sc.ot.metric_costs import COST_NAMES, named_cost
 from lrot_sc.ot.mm import MM
 from lrot_sc.ot.objective import Scale, cost_unit, read_weights
 from lrot_sc.ot.options import Options, Rank, Task
@@ -24,6 +26,9 @@ from lrot_sc.ot.path import RegularizationPath, regularization_path
 from lrot_sc.ot.sinkhorn import Sinkhorn
 from lrot_sc.ot.solve import find_plan
 from lrot_sc.ot.solver import Solver
+
+# Beyond this many cells in a group, refining is too slow for a default.
+_MOST_REFINED_CELLS = 5000
 
 
 @documented(SOLVE)
@@ -104,17 +109,32 @@ def _task_of(method: Transport, data: Data, pair: Pair, device: torch.device) ->
     return task, details | of_priors
 
 
+def refines_by_default(data: Data, named: Mapping[str, Any], has_clones: bool) -> bool:
+    """Whether a `Transport` that stands in for a class's default is refined, given the named arguments of `solve`.
+
+    A low-rank plan cannot keep more clones or donors apart than it has states, so one with those is refined at any
+    size.
+    """
+    return not named.keys() & {"rank", "solver"} and (has_clones or max(data.sizes) <= _MOST_REFINED_CELLS)
+
+
 @singledispatch
 def costs_between(data: Data, pair: Pair, alpha: float, seed: int) -> Task:
     """Return a pair's costs and weights. A cost that `alpha` does not weigh may be None. Each job may have its own."""
     return costs_of_features(data, pair, alpha, seed, "sqeuclidean")
 
 
-def costs_of_features(data: Data, pair: Pair, alpha: float, seed: int, name: str) -> Task:
-    """Return the named distance between the groups' features, and within each."""
+def costs_of_features(data: Data, pair: Pair, alpha: float, seed: int, name: object) -> Task:
+    """Return the costs between and within the groups: those that were given, or else the named distance."""
+    name = str(name) if name in COST_NAMES else "sqeuclidean"
     x, y = (corrected_features(data, group) for group in pair)
-    between = named_cost(name, x, y, seed) if alpha < 1 else None
-    within = (named_cost(name, x, None, seed), named_cost(name, y, None, seed)) if alpha > 0 else None
+
+    def cost(groups: Pair, first: Any, second: Any) -> Cost:
+        given = data.given_cost(groups) if isinstance(data, DataWithCosts) else None
+        return named_cost(name, first, second, seed) if given is None else given
+
+    between = cost(pair, x, y) if alpha < 1 else None
+    within = (cost((pair[0], pair[0]), x, None), cost((pair[1], pair[1]), y, None)) if alpha > 0 else None
     return Task(between, within, *data.weights(pair))
 
 

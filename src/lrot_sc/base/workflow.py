@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -20,7 +21,7 @@ from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.devices import CPU, resolve_device, working_on
 from lrot_sc._utils.lazy import Client, computing_on, results
 from lrot_sc._utils.settings import progress_bar, running_clock, settings
-from lrot_sc._utils.validation import MissingKeyError, warn
+from lrot_sc._utils.validation import MissingKeyError, check_integer, warn
 from lrot_sc.base.checks import SolvedProblem, as_rows, as_table, solver_checks, warn_of_failures
 from lrot_sc.base.method import (
     Method,
@@ -40,6 +41,10 @@ from lrot_sc.io.groups import Pair
 from lrot_sc.io.record import Record, is_record
 from lrot_sc.io.results import Results, is_stored_whole, record_of, stored_data
 from lrot_sc.io.store import ChangedError, NewPlan, SolvedCells, Store
+from lrot_sc.ot.auto.solver import Auto
+from lrot_sc.ot.mm import MM
+from lrot_sc.ot.options import Options
+from lrot_sc.ot.sinkhorn import Sinkhorn
 from lrot_sc.ot.solve import warn_about_plan
 
 if TYPE_CHECKING:
@@ -53,13 +58,32 @@ _UNNAMED = {"rank": "auto", "scale_cost": "mean", "solver": "auto"}
 def _method_for(problem: type[Problem], data: Data, arguments: Mapping[str, Any]) -> Method:
     """Return the method that these arguments of `solve` ask for."""
     named = {name: value for name, value in arguments.items() if _is_named(name, value)}
+    named = _in_our_spelling(named)
     given = named.pop("method", None)
     method = problem._default_method(data, named) if given is None else _suited(problem, given)
+    if "max_iterations" in named and "solver" in field_names(method):
+        solver = Options.checked(solver=named.get("solver", vars(method)["solver"]), device=CPU).solver
+        # The limit is that of the last step: a solver between single cells, if one runs.
+        if "max_iterations" not in field_names(method) or solver != Auto():
+            limit = check_integer("max_iterations", named.pop("max_iterations"), at_least=1)
+            named["solver"] = replace(solver, **{"max_iter": limit})
     for name in named.keys() - field_names(method):
         others = [f"`method=lr.methods.{kind.__name__}(...)`" for kind in problem._methods if name in field_names(kind)]
         advice = f"It is a field of {' or '.join(others)}." if others else f"It has {', '.join(field_names(method))}."
         raise ValueError(f"The method {type(method).__name__} has no `{name}`. {advice}")
     return replace(method, **named)
+
+
+def _in_our_spelling(named: dict[str, Any]) -> dict[str, Any]:
+    """Translate moscot's ``scale_cost="max_cost"``, and its ``rank=-1`` for a plan between single cells."""
+    if named.get("scale_cost") == "max_cost":
+        named = named | {"scale_cost": "max"}
+    if isinstance(named.get("rank"), Integral) and named["rank"] == -1:
+        named = {name: value for name, value in named.items() if name != "rank"}
+        if not isinstance(Options.checked(solver=named.get("solver", "auto"), device=CPU).solver, Sinkhorn | MM):
+            is_entropic = named.get("epsilon") and not named.keys() & {"solver", "refine"}
+            named |= {"solver": "sinkhorn"} if is_entropic else {"refine": True}
+    return named
 
 
 def candidates(

@@ -15,6 +15,7 @@ from lrot_sc.datasets._public import (
     snare_seq,
 )
 from lrot_sc.datasets._simulated import simulate_lineage, simulate_sections, simulate_time_course
+from lrot_sc.datasets._tree import simulate_tree
 
 __all__ = [
     "breast_cancer",
@@ -27,5 +28,6 @@ __all__ = [
     "simulate_lineage",
     "simulate_sections",
     "simulate_time_course",
+    "simulate_tree",
     "snare_seq",
 ]

@@ -46,6 +46,14 @@ def label_annotation(adata: AnnData, key: str, rows: Array, labels: pd.Categoric
     return Change(adata, "obs", key, column)
 
 
+def table_annotation(adata: AnnData, key: str, table: pd.DataFrame) -> Change:
+    """Return the change that writes a table to `uns`, with labels that a file can keep. It replaces only a table."""
+    if not isinstance(adata.uns.get(check_key("key_added", key), table), pd.DataFrame):
+        raise ValueError(f"`adata.uns[{key!r}]` holds something else than a table. Choose another `key_added`.")
+    stored = pd.DataFrame(table.to_numpy(copy=True), list(map(str, table.index)), _storable_names(table.columns))
+    return Change(adata, "uns", key, stored)
+
+
 def _storable_names(labels: Sequence[object]) -> list[str]:
     """Return distinct column names for users' labels. Files take a slash for a folder, so it gets a look-alike."""
     names: list[str] = []

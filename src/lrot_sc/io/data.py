@@ -35,8 +35,8 @@ class Arguments(ABC):
 
     joint_attr: FeatureSpec = None
     n_comps: int = 30
-    a: str | None = None
-    b: str | None = None
+    a: Any = None
+    b: Any = None
     held_out_genes: Iterable[str] | None = None
     values: Stated = None
 

@@ -126,6 +126,11 @@ def require_finite_blocks(matrix: LazyMatrix, adata: ad.AnnData, used: Array, pl
     refuse_cells(faulty & used, adata, f"{place} has a NaN or an infinite value")
 
 
+def basis_key(adata: AnnData, basis: str) -> str:
+    """Return the key of `obsm` for an embedding that is named with or without its "X_", as in scanpy."""
+    return f"X_{basis}" if basis not in adata.obsm and f"X_{basis}" in adata.obsm else basis
+
+
 def read_labels(adata: AnnData, key: str, rows: Array) -> pd.Categorical:
     """Return the labels of some cells, with only the categories they have. Unlabelled cells form one of their own."""
     labels = pd.Categorical(field(adata, "obs", key).array[rows])

@@ -205,7 +205,7 @@ def _warn_of_missing(codes: Array, key: str) -> None:
 
 def time_pairs(groups: Groups, policy: str, subset: Sequence[tuple[object, object]] | None) -> list[Pair]:
     """Return the pairs of a time course, each from an earlier to a later time."""
-    check_choice("policy", policy, ["sequential", "all_pairs", "explicit"])
+    check_choice("policy", policy, ["sequential", "all_pairs", "triu", "explicit"])
     if (policy == "explicit") != (subset is not None):
         raise ValueError("policy='explicit' and `subset=[(source, target), ...]` go together: give both or neither.")
     if subset is None:

@@ -201,14 +201,27 @@ def geodesic(
         graph.data[:] = 1
     # scipy's search is the faster one on the CPU.
     search = _path_lengths if weighted or first.is_cpu else partial(_hop_counts, first.device)
-    n = len(first)
-    targets = slice(len(points) - len(second), None)
+    targets = np.arange(len(points) - len(second), len(points))
+    return path_cost(graph, len(first), targets, n_landmarks, seed, search).to(first.device, first.dtype)
+
+
+def path_cost(
+    graph: sp.csr_matrix,
+    n: int,
+    targets: Array,
+    n_landmarks: int | Literal["auto"] = "auto",
+    seed: int = 0,
+    search: Callable[[sp.csr_matrix, Array, Array | slice], Tensor] | None = None,
+) -> Cost:
+    """Return the shortest paths from a graph's first `n` nodes to the `targets`, as :func:`geodesic` describes."""
+    search = search or _path_lengths
+    n_nodes = graph.shape[0]
     count = AUTO_LANDMARKS if n_landmarks == "auto" else check_integer("n_landmarks", n_landmarks, at_least=2)
-    if count >= len(points) or (n_landmarks == "auto" and n * len(second) <= EXACT_COLUMNS**2):
-        return DenseCost(search(graph, np.arange(n), targets).to(first))
+    if count >= n_nodes or (n_landmarks == "auto" and n * len(targets) <= EXACT_COLUMNS**2):
+        return DenseCost(search(graph, np.arange(n), targets))
 
     rng = np.random.default_rng(seed)
-    landmarks = rng.choice(len(points), count, replace=False)
+    landmarks = rng.choice(n_nodes, count, replace=False)
     checked = rng.choice(n, _ERROR_ROWS)
     paths = search(graph, np.r_[landmarks, checked], ALL).cpu()
     values, vectors = torch.linalg.eigh(paths[:count, landmarks].double())
@@ -216,15 +229,15 @@ def geodesic(
     kept = values.abs() > max(values.abs().median(), 1e-9 * values.abs().max())
     features = paths[:count].T @ (vectors[:, kept] / values[kept].abs().sqrt()).float()
     if not kept.any():
-        features = features.new_zeros(len(points), 1)
+        features = features.new_zeros(n_nodes, 1)
         values = values[:1]
         kept = kept.new_ones(1)
     cost = FactoredCost.from_product(features[:n], features[targets] * values[kept].sign().float())
     part = cost.take(torch.from_numpy(checked), ALL)
-    return _with_error(cost, part, paths[count:, targets]).to(first.device, first.dtype)
+    return _with_error(cost, part, paths[count:, targets])
 
 
-def _path_lengths(graph: sp.csr_matrix, sources: Array, targets: slice) -> Tensor:
+def _path_lengths(graph: sp.csr_matrix, sources: Array, targets: Array | slice) -> Tensor:
     """Return the lengths of the shortest paths. An unreachable target gets the longest length found."""
     parts = blocks(len(sources), 8 * graph.shape[0])
     lengths = np.concatenate([dijkstra(graph, indices=sources[part])[:, targets].astype(np.float32) for part in parts])
@@ -233,7 +246,7 @@ def _path_lengths(graph: sp.csr_matrix, sources: Array, targets: slice) -> Tenso
     return torch.from_numpy(lengths)
 
 
-def _hop_counts(device: torch.device, graph: sp.csr_matrix, sources: Array, targets: slice) -> Tensor:
+def _hop_counts(device: torch.device, graph: sp.csr_matrix, sources: Array, targets: Array | slice) -> Tensor:
     """Count the edges of the shortest paths, by a breadth-first search from all sources at once."""
     edges = SparseMatrix.from_scipy(graph, "graph").to(device, torch.float32)
     reached = (torch.arange(graph.shape[0])[:, None] == torch.from_numpy(sources)).to(device)

@@ -1,6 +1,7 @@
-"""Plots of what a problem stored. Each takes ``ax=`` and returns the axes it drew on."""
+"""Plots of what a problem stored. Each takes ``ax``, ``title``, ``figsize`` and ``save``, and returns its axes."""
 
 from lrot_sc.pl._cells import growth, latent_map, pull, push
+from lrot_sc.pl._courses import state_tree, velocity
 from lrot_sc.pl._curves import convergence, gene_trends, regularization_path, tuning
 from lrot_sc.pl._partitions import cluster_graph, evidence, merge_tree
 from lrot_sc.pl._samples import composition, distance_map, distances, dose_responses, integration, responses, volcano
@@ -31,6 +32,8 @@ __all__ = [
     "responses",
     "sankey",
     "stack",
+    "state_tree",
     "tuning",
+    "velocity",
     "volcano",
 ]

@@ -9,7 +9,6 @@ import numpy as np
 from anndata import AnnData
 
 from lrot_sc._utils.arrays import Array, shares
-from lrot_sc._utils.docstrings import PLOT, documented
 from lrot_sc._utils.validation import check_choice
 from lrot_sc.io.fields import read_values
 from lrot_sc.io.groups import Label
@@ -20,6 +19,7 @@ from lrot_sc.pl._style import (
     label_legend,
     panels,
     plain,
+    plot,
     read_basis,
     route_of,
     rows_of,
@@ -32,15 +32,11 @@ if TYPE_CHECKING:
 
 # A colour scale ends at this quantile, so that a few extreme cells do not wash out the rest.
 _COLOR_QUANTILE = 0.98
-_GROWTH_LABELS = {
-    "posterior": "log2 posterior growth or sampling",
-    "prior": "log2 prior growth",
-    "offspring": "log2 offspring",
-    "extinction": "chance of no descendant",
-}
+# The colours of growth run from a loss to a gain by this factor, over the typical gap between two times.
+_GROWTH_RANGE = 10
 
 
-@documented(PLOT)
+@plot
 def push(
     problem: Any,
     source: Label,
@@ -60,7 +56,7 @@ def push(
         A solved problem with groups.
     basis
         A key of ``adata.obsm``, with or without its ``"X_"``. With ``"spatial"`` in its name, a panel shows
-        only its centres time.
+        only the cells of its time.
 
     Returns
     -------
@@ -73,7 +69,7 @@ def push(
     return _draw_masses(problem, route_of(problem, source, target), data, subset, basis, cmap, ax, forward=True)
 
 
-@documented(PLOT)
+@plot
 def pull(
     problem: Any,
     source: Label,
@@ -98,9 +94,13 @@ def pull(
     return _draw_masses(problem, route_of(problem, source, target), data, subset, basis, cmap, ax, forward=False)
 
 
-@documented(PLOT)
-def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax: Axes | None = None) -> Axes:
+@plot
+def growth(
+    problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax: Axes | Sequence[Axes] | None = None
+) -> Axes | list[Axes]:
     """Draw a column of :meth:`lrot_sc.TemporalProblem.growth`. Cells of the last time are grey.
+
+    The colours run from a tenfold loss to a tenfold gain between two times.
 
     Parameters
     ----------
@@ -108,31 +108,45 @@ def growth(problem: Any, *, quantity: str = "posterior", basis: str = "umap", ax
         A solved time course.
     quantity
         ``"posterior"``, ``"prior"``, ``"offspring"`` or ``"extinction"``.
+    basis
+        A key of ``adata.obsm``, with or without its ``"X_"``. With ``"spatial"`` in its name, each time has a panel.
 
     Returns
     -------
-    The axes.
+    The axes, or those of all panels.
 
     Examples
     --------
     >>> lr.pl.growth(tp, basis="tree")
     """
-    check_choice("quantity", quantity, _GROWTH_LABELS)
-    adata = problem.adata
+    from matplotlib.colors import LogNorm
+
+    check_choice("quantity", quantity, ["posterior", "prior", "offspring", "extinction"])
+    adata, groups, table = problem.adata, groups_of(problem), problem.growth()
     points = read_basis(adata, basis)
-    rows = np.sort(np.concatenate([rows_of(problem, label) for label in {source for source, _ in problem.pairs}]))
+    rows_at = {source: rows_of(problem, source) for source, _ in problem.pairs}
+    rows = np.sort(np.concatenate(list(rows_at.values())))
     values = np.zeros(adata.n_obs)
-    values[rows] = problem.growth()[quantity]
-    style: dict[str, Any] = {"cmap": "magma_r", "vmin": 0, "vmax": 1}
+    values[rows] = table[quantity]
+    style: dict[str, Any] = {"label": "chance of no descendant", "cmap": "magma_r", "vmin": 0, "vmax": 1}
     if quantity != "extinction":
-        values = np.log2(np.maximum(values, 1e-3))
-        limit = max(float(np.quantile(np.abs(values[rows]), _COLOR_QUANTILE)), 0.1)
-        style = {"cmap": "coolwarm", "vmin": -limit, "vmax": limit}
-    ax = axes(ax, (5.5, 4.2))
+        label, limit = "descendants at the next time", float(_GROWTH_RANGE)
+        if quantity != "offspring":
+            label = f"{quantity} growth, as a {table.attrs['unit']}"
+            limit **= 1 if groups.times is None else 1 / max(np.median(np.diff(groups.times)), 0.01)
+        values = values.clip(1 / limit, limit)
+        style = {"label": plain(label), "cmap": "coolwarm", "norm": LogNorm(1 / limit, limit)}
+
+    if "spatial" in basis:
+        found = panels(ax, len(rows_at), (3.3, 2.9))
+        for panel, time, rows in zip(found, rows_at, map(shown_rows, rows_at.values()), strict=True):
+            scatter(panel, points[rows], adata, values, rows, legend=panel is found[-1], **style)
+            panel.set_title(plain(f"{groups.key} {time}"))
+        return found
+    (panel,) = panels(ax, 1, (5.5, 4.2))
     rows = shown_rows(rows)
-    size = _backdrop(ax, adata, points)
-    scatter(ax, points[rows], adata, values, rows, label=_GROWTH_LABELS[quantity], s=size, **style)
-    return ax
+    scatter(panel, points[rows], adata, values, rows, s=_backdrop(panel, adata, points), **style)
+    return panel
 
 
 def _draw_masses(
@@ -193,7 +207,7 @@ def _backdrop(ax: Axes, adata: AnnData, points: Array) -> float:
     return size
 
 
-@documented(PLOT)
+@plot
 def latent_map(
     problem: Any,
     source: Label,
@@ -201,7 +215,7 @@ def latent_map(
     key: str,
     *,
     basis: str = "umap",
-    n_states: int | None = 12,
+    n_states: int | None = None,
     threshold: float = 0.002,
     ax: Axes | None = None,
 ) -> Axes:
@@ -214,7 +228,7 @@ def latent_map(
     threshold
         Leave out flows with less than this share of the mass.
     n_states
-        The number of states to solve for. None draws those of a stored low-rank plan.
+        The number of states in each group. By default as many as the features support.
 
     Returns
     -------
@@ -226,9 +240,7 @@ def latent_map(
     """
     adata = problem.adata
     points = read_basis(adata, basis)
-    found = problem.latent_map(
-        source, target, key, basis=basis if basis in adata.obsm else f"X_{basis}", n_states=n_states
-    )
+    found = problem.latent_map(source, target, key, basis=basis, n_states=n_states)
     ax = axes(ax, (6, 4.6))
     tables = (found.source_states, found.target_states)
     places = [table[["x0", "x1"]].to_numpy() for table in tables]

@@ -8,12 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lrot_sc._utils.docstrings import PLOT, documented
 from lrot_sc._utils.validation import MissingKeyError, check_choice
 from lrot_sc.io.groups import Label
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.path import RegularizationPath
-from lrot_sc.pl._style import axes, default_palette, groups_of, label_colors, label_legend, open_frame, panels, plain
+from lrot_sc.pl._style import (
+    axes,
+    default_palette,
+    groups_of,
+    label_colors,
+    label_legend,
+    open_frame,
+    panels,
+    plain,
+    plot,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +30,7 @@ if TYPE_CHECKING:
 _MAX_AXIS_LETTERS = 30  # about as many as fit along a panel's time axis
 
 
-@documented(PLOT)
+@plot
 def gene_trends(
     problem: Any,
     genes: str | Iterable[str],
@@ -81,7 +90,7 @@ def _label_times(ax: Axes, places: Sequence[float], times: Sequence[Label]) -> N
         ax.tick_params("x", labelrotation=90)
 
 
-@documented(PLOT)
+@plot
 def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw the scores that ``tune`` returned, a line for each setting of the other arguments. A star marks the best.
 
@@ -122,7 +131,7 @@ def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None)
     return ax
 
 
-@documented(PLOT)
+@plot
 def regularization_path(
     path: RegularizationPath, *, side: str = "target", labels: Any = None, ax: Axes | None = None
 ) -> Axes:
@@ -169,7 +178,7 @@ def regularization_path(
     return ax
 
 
-@documented(PLOT)
+@plot
 def convergence(problem: Any, *, quantity: str = "objective", ax: Axes | None = None) -> Axes:
     """Draw the solver's history, a line for each pair. A line ends in a dot if it converged, and in a cross if not.
 

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+import functools
+import inspect
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from lrot_sc._utils.arrays import Array
-from lrot_sc.io.fields import field, numbers, read_labels
+from lrot_sc._utils.docstrings import PLOT, documented
+from lrot_sc.io.fields import basis_key, field, numbers, read_labels
 from lrot_sc.io.groups import Groups, Label, plain_label, shortest_routes
 
 if TYPE_CHECKING:
@@ -29,6 +33,43 @@ LEGEND_ROWS = 20
 MAX_LEGEND_LABELS = 60
 # Placing a name is slow, so no more than this many are tried.
 _MAX_NAME_TRIALS = 100
+
+A = TypeVar("A")
+
+_FIGURE_ARGUMENTS = {
+    "title": "A title for the plot.",
+    "figsize": "The figure's width and height, in inches.",
+    "save": 'A file to write the figure to, such as ``"plot.png"`` or ``"plot.pdf"``.',
+}
+
+
+def plot(draw: Callable[..., A]) -> Callable[..., A]:
+    """Give a function that draws and returns axes the arguments `title`, `figsize` and `save`, and document all."""
+
+    @functools.wraps(draw)
+    def with_figure_arguments(
+        *args: Any,
+        title: str | None = None,
+        figsize: tuple[float, float] | None = None,
+        save: str | os.PathLike[str] | None = None,
+        **kwargs: Any,
+    ) -> A:
+        drawn = draw(*args, **kwargs)
+        first, *others = np.ravel(np.asarray(drawn, dtype=object))
+        if title is not None:
+            (first.figure.suptitle if others else first.set_title)(plain(title))
+        if figsize is not None:
+            first.figure.set_size_inches(figsize)
+        if save is not None:
+            first.figure.savefig(save, bbox_inches="tight")
+        return drawn
+
+    signature = inspect.signature(draw)
+    added = inspect.signature(with_figure_arguments, follow_wrapped=False).parameters
+    parameters = [*signature.parameters.values(), *(added[name] for name in _FIGURE_ARGUMENTS)]
+    in_order = sorted(parameters, key=lambda parameter: parameter.kind)
+    vars(with_figure_arguments)["__signature__"] = signature.replace(parameters=in_order)
+    return documented(PLOT, _FIGURE_ARGUMENTS)(with_figure_arguments)
 
 
 def axes(ax: Axes | None, size: tuple[float, float], **options: Any) -> Any:
@@ -172,6 +213,8 @@ def scatter(
     **style: Any,
 ) -> None:
     """Draw the cells in `rows` at `points`. `color` is a column of `obs`, or a value for every cell."""
+    from matplotlib.colors import LogNorm
+
     style = {"s": float(np.clip(25_000 / len(rows), 0.3, 25)), "linewidths": 0, "rasterized": True, **style}
     if isinstance(color, str) and not pd.api.types.is_float_dtype(field(adata, "obs", color)):
         labels = read_labels(adata, color, rows)
@@ -183,7 +226,12 @@ def scatter(
         values = numbers(field(adata, "obs", color), color) if isinstance(color, str) else color
         drawn = ax.scatter(*points.T, c=values[rows], **style)
         if legend:
-            ax.figure.colorbar(drawn, ax=ax, label=plain(color if isinstance(color, str) else label), shrink=0.7)
+            bar = ax.figure.colorbar(drawn, ax=ax, label=plain(color) if isinstance(color, str) else label, shrink=0.7)
+            if isinstance(drawn.norm, LogNorm):
+                low, high = drawn.get_clim()
+                ticks = np.geomspace(low, high, 5)
+                bar.set_ticks(ticks, labels=[f"\u00d7{tick:.3g}" for tick in ticks])
+                bar.minorticks_off()
     ax.set(xticks=[], yticks=[])
     ax.grid(False)
     if points.shape[1] == 2:
@@ -193,8 +241,7 @@ def scatter(
 
 def read_basis(adata: AnnData, basis: str) -> Array:
     """Return the first two columns of ``obsm[basis]`` or of ``obsm["X_" + basis]``."""
-    key = f"X_{basis}" if basis not in adata.obsm and f"X_{basis}" in adata.obsm else basis
-    points = numbers(field(adata, "obsm", key), "`basis`")
+    points = numbers(field(adata, "obsm", basis_key(adata, basis)), "`basis`")
     if points.ndim != 2 or points.shape[1] < 2:
         raise ValueError(f"`basis` must have at least two columns, but {basis!r} has shape {points.shape}.")
     return points[:, :2]

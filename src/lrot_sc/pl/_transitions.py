@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from lrot_sc._utils.arrays import Array
-from lrot_sc._utils.docstrings import PLOT, documented
 from lrot_sc._utils.validation import warn
 from lrot_sc.io.fields import field
 from lrot_sc.io.groups import Label
+from lrot_sc.pl._layers import ranks_in_columns
 from lrot_sc.pl._style import (
     LEGEND_ROWS,
     MAX_LEGEND_LABELS,
@@ -24,6 +24,7 @@ from lrot_sc.pl._style import (
     label_colors,
     label_legend,
     name_ticks,
+    plot,
     tick_names,
 )
 
@@ -39,9 +40,10 @@ _LUMA = (0.3, 0.59, 0.11)
 
 _HALF_BAR_WIDTH = 0.04  # half a bar's width, where two times are 1 apart
 _TOTAL_GAP = 0.2  # the height shared out among a column's gaps; the bars have a height of 1
+_NAME_HEIGHT = 0.035  # of a line of text, in the same unit
 
 
-@documented(PLOT)
+@plot
 def cell_transition(
     problem: Any, *args: Any, annotate: bool | None = None, cmap: str = "Blues", ax: Axes | None = None, **kwargs: Any
 ) -> Axes:
@@ -93,14 +95,14 @@ def cell_transition(
     return ax
 
 
-@documented(PLOT)
+@plot
 def sankey(
     problem: Any, key: str, *, times: Sequence[Label] | None = None, threshold: float = 0.002, ax: Axes | None = None
 ) -> Axes:
     """Draw the mass that flows between labels from each time to the next.
 
     A ribbon's width is its share of the pair's mass. A bar is as high as the larger of what enters and what leaves it,
-    so a type that grows sends more than it got.
+    so a type that grows sends more than it got. The bars are ordered so that the ribbons cross little.
 
     Parameters
     ----------
@@ -130,7 +132,13 @@ def sankey(
         [flow.sum(axis=0) for flow in flows[step - 1 : step]] + [flow.sum(axis=1) for flow in flows[step : step + 1]]
         for step in range(len(times))
     ]
-    heights = [pd.Series(np.max(sums, axis=0), list(sums[0].index)) for sums in marginals]
+    ranks = ranks_in_columns({(step, step + 1): flow.to_numpy() for step, flow in enumerate(flows)})
+    orders = [np.argsort(rank) for rank in ranks.values()]
+    heights = [
+        pd.Series(np.max(sums, axis=0), list(sums[0].index)).iloc[order]
+        for sums, order in zip(marginals, orders, strict=True)
+    ]
+    flows = [flow.iloc[rows, columns] for flow, (rows, columns) in zip(flows, pairwise(orders), strict=True)]
     tops = [(bars + _TOTAL_GAP / len(bars)).cumsum() - bars - (bars.sum() + _TOTAL_GAP) / 2 for bars in heights]
     order = [
         *pd.Categorical(field(problem.adata, "obs", key)).categories,
@@ -148,6 +156,7 @@ def sankey(
             _ribbon(ax, step, starts[i, j], ends[i, j], masses[i, j], colors[flow.index[i]])
     for step, (bars, top) in enumerate(zip(heights, tops, strict=True)):
         ax.bar(step, bars, 2 * _HALF_BAR_WIDTH, top, color=[colors[label] for label in bars.index], zorder=2)
+        _name_bars(ax, step, bars, top + bars / 2, is_last=step == len(flows))
     label_legend(ax, present, np.array(list(colors.values())))
     name_ticks(ax.xaxis, tick_names(times), groups.key, rotation=90 if len(times) > 15 else 0)
     ax.set_yticks([])
@@ -156,6 +165,26 @@ def sankey(
     ax.spines[:].set_visible(False)
     ax.grid(False)
     return ax
+
+
+def _name_bars(ax: Axes, step: int, bars: pd.Series, middles: pd.Series, is_last: bool) -> None:
+    """Name the bars from the highest down. One whose name would cover another is left to the legend."""
+    from matplotlib.patheffects import withStroke
+
+    named: list[float] = []
+    side = -1 if is_last else 1
+    for place in np.argsort(-bars.to_numpy(), kind="stable"):
+        if all(abs(middles.iloc[place] - other) > _NAME_HEIGHT for other in named):
+            named.append(middles.iloc[place])
+            ax.text(
+                step + 1.5 * side * _HALF_BAR_WIDTH,
+                named[-1],
+                tick_names(bars.index[[place]])[0],
+                ha="right" if is_last else "left",
+                va="center",
+                fontsize="x-small",
+                path_effects=[withStroke(linewidth=1.5, foreground="white")],
+            )
 
 
 def _ribbon(ax: Axes, step: int, start: float, end: float, width: float, color: Array) -> None:

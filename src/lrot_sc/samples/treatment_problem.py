@@ -11,7 +11,7 @@ from lrot_sc._utils.lazy import Client
 from lrot_sc.base.grouped import GroupedProblem
 from lrot_sc.base.link import MatrixChoice
 from lrot_sc.base.method import Method
-from lrot_sc.base.transport import Transport
+from lrot_sc.base.transport import Transport, refines_by_default
 from lrot_sc.io.features import FeatureSpec
 from lrot_sc.io.groups import Label
 from lrot_sc.io.values import Kind
@@ -22,7 +22,6 @@ from lrot_sc.samples.checks import treatment_checks
 from lrot_sc.samples.data import ConditionArguments
 from lrot_sc.samples.method import SharedStates
 from lrot_sc.time.method import LatentTransport
-from lrot_sc.time.problem import MOST_REFINED_CELLS
 
 
 @documented(ANALYSIS, PREPARE)
@@ -56,11 +55,7 @@ class PerturbationProblem(GroupedProblem):
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
         if "alpha" not in named:
             return SharedStates()
-        # A low-rank plan cannot keep many donors apart, so a plan with donors is refined at any size.
-        refine = not named.keys() & {"rank", "solver"} and (
-            data.batches is not None or max(data.sizes) <= MOST_REFINED_CELLS
-        )
-        return Transport(refine=refine)
+        return Transport(refine=refines_by_default(data, named, data.batches is not None))
 
     def prepare(
         self,

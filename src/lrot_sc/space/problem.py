@@ -20,7 +20,7 @@ from lrot_sc.space.data import SectionArguments, SpatioTemporalArguments
 from lrot_sc.space.method import Alignment, section_checks
 from lrot_sc.space.spatialdata import Scene, read_scene, warn_of_moved_sections, write_alignment
 from lrot_sc.space.transform import Transform
-from lrot_sc.time import questions as _questions
+from lrot_sc.time.questions import CourseProblem
 
 # The key of `obsm` for the centres of a SpatialData object's cells. The table's own "spatial" is left alone.
 _CENTRES = "spatialdata"
@@ -361,7 +361,7 @@ class SpatialAlignmentProblem(GroupedProblem):
 
 
 @documented(PREPARE)
-class SpatioTemporalProblem(GroupedProblem):
+class SpatioTemporalProblem(CourseProblem):
     """Couples sections of a growing tissue over time, by expression and by position.
 
     Each pair gets the pose search and the fused cost of :class:`lrot_sc.SpatialAlignmentProblem`, and the result has
@@ -390,15 +390,6 @@ class SpatioTemporalProblem(GroupedProblem):
     @staticmethod
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
         return Alignment(tau_a=0.1, tau_b=1.0, **data.arguments.spatial_options())
-
-    score_growth = _questions.score_growth
-    growth = _questions.growth
-    fate_probabilities = _questions.fate_probabilities
-    driver_genes = _questions.driver_genes
-    gene_trends = _questions.gene_trends
-    interpolate = _questions.interpolate
-    leave_one_out = _questions.leave_one_out
-    to_cellrank = _questions.to_cellrank
 
     def prepare(
         self,

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,13 @@ from anndata import AnnData
 
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.lazy import is_lazy, loaded
-from lrot_sc._utils.validation import MissingKeyError, check_choice, check_number, warn
+from lrot_sc._utils.validation import MissingKeyError, check_number, warn
+from lrot_sc.base.given_costs import CostSpec, DataWithCosts, plain_name, read_costs, with_costs
 from lrot_sc.io.data import Arguments, Data, in_obsm, read_groups, with_batches
 from lrot_sc.io.fields import field, numbers, refuse_cells, require_finite
 from lrot_sc.io.groups import read_times, time_pairs
-from lrot_sc.ot.metric_costs import COST_NAMES
 from lrot_sc.time.trees import read_tree
+from lrot_sc.time.within import read_within
 
 
 def _read_penalties(adata: AnnData, key: str | None, penalties: Any) -> tuple[Array, list[list[Any]]]:
@@ -158,13 +159,14 @@ def _split_into_sites(column: Array, adata: AnnData, place: str) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class CourseData(Data):
+class CourseData(DataWithCosts):
     """Cells at several times, and what is known of their descent."""
 
     arguments: CourseArguments
 
     growth: Array | None = in_obsm()  # the expected factor for one unit of time
     kinds: Array | None = in_obsm()  # the codes of the labels that have penalties
+    within: Array | None = in_obsm()  # the codes of the labels that descendants keep; 0 for a start that all share
     clones: Array | None = in_obsm()  # each cell's barcodes, padded with -1
     barcodes: Array | None = in_obsm()  # each cell's state at each editable site
     nodes: Array | None = in_obsm()  # each cell's node in the tree
@@ -219,15 +221,31 @@ class CourseArguments(Arguments):
 class TemporalArguments(CourseArguments):
     """Cells that are compared by their features alone."""
 
-    cost: str = "sqeuclidean"
+    cost: CostSpec | None = "sqeuclidean"
+    within: str | None = None
 
     problem: ClassVar[str] = "TemporalProblem"
     default_key: ClassVar[str] = "lrot_temporal"
     allows_lazy_features: ClassVar[bool] = True
 
     def read(self, objects: Sequence[AnnData]) -> CourseData:
-        check_choice("cost", self.cost, COST_NAMES)
-        return super().read(objects)
+        (adata,) = objects
+        if isinstance(self.a, bool) or isinstance(self.b, bool):
+            return self._without_flags(adata).read(objects)
+        data = super().read(objects)
+        if self.within is not None:
+            within, a, b = read_within(adata, self.within, data)
+            data = replace(data, within=within, a=a, b=b)
+        costs = read_costs(adata, data, self.cost, data.pairs, "cost")
+        return with_costs(data, costs).with_arguments(cost=plain_name(self.cost))
+
+    def _without_flags(self, adata: AnnData) -> Self:
+        """In moscot, `a=True` weighs the sources by their prior growth. Any other flag means equal weights."""
+        growth_key = self.growth_key or ("prior_growth" if self.a is True else None)
+        if self.a is True and growth_key not in adata.obs:
+            raise ValueError(f"`a=True` needs `adata.obs[{growth_key!r}]`. Call `score_growth` first.")
+        a, b = (None if isinstance(key, bool) else key for key in (self.a, self.b))
+        return replace(self, a=a, b=b, growth_key=growth_key)
 
     def cost_parameters(self) -> dict[str, Any]:
         return super().cost_parameters() | {"cost": self.cost}

@@ -18,7 +18,7 @@ from lrot_sc._utils.docstrings import SOLVE, documented
 from lrot_sc._utils.kmeans import cluster, group_means
 from lrot_sc._utils.lazy import Client, LazyMatrix
 from lrot_sc._utils.sizes import SAMPLE_SIZE
-from lrot_sc._utils.validation import check_number
+from lrot_sc._utils.validation import check_integer, check_number
 from lrot_sc.base import references as _references
 from lrot_sc.base.method import Description, Details, Fit, Job, Method, PairWarning, for_pair
 from lrot_sc.base.transport import forbidden_share, warnings_of_priors, with_priors
@@ -39,6 +39,7 @@ from lrot_sc.ot.solver import Solver, Stop
 from lrot_sc.time.costs import clone_mismatch
 from lrot_sc.time.data import CourseData
 from lrot_sc.time.model import (
+    MOST_SCALING_ITERATIONS,
     Step,
     drop_missed_types,
     find_states,
@@ -49,7 +50,7 @@ from lrot_sc.time.model import (
 )
 from lrot_sc.time.priors import Clones, clones_of, cost_name, grown_weights, penalties_of
 
-# Clones divide the states of a pair into at most this many parts, the largest clones first.
+# Clones, the largest first, divide a pair's states into at most this many parts. So does `within`, for each time.
 _MOST_PARTS = 3000
 # Features are centred on the median of this many cells. Any point among the cells keeps float32 distances exact.
 _ORIGIN_CELLS = 9
@@ -63,7 +64,7 @@ def _fit_steps(data: Data, rank: int, seed: int, device: torch.device) -> dict[P
     states = {}
     for group in groups:
         rows = np.flatnonzero(sum(weights[pair][pair.index(group)] for pair in pairs if group in pair))
-        n_states = max(state_count(data.sizes[group]), rank)
+        n_states = max(_affordable_states(data, group), rank)
         states[group] = find_states(_points(data, group), rows, n_states, np.random.default_rng([seed, group]), device)
 
     steps = {}
@@ -84,6 +85,16 @@ def _fit_steps(data: Data, rank: int, seed: int, device: torch.device) -> dict[P
     times = data.groups.times or range(len(data.groups.labels))
     gaps = [times[target] - times[source] for source, target in pairs]
     return dict(zip(pairs, fit_course(list(steps.values()), gaps, times[groups[-1]] - times[groups[0]]), strict=True))
+
+
+def _affordable_states(data: Data, group: int) -> int:
+    """Return the default number of states, or fewer if the labels of `within` would divide them into too many parts."""
+    n_states = state_count(data.sizes[group])
+    if not isinstance(data, CourseData) or data.within is None:
+        return n_states
+    sizes = np.bincount(data.within[data.rows(group), 0].astype(int))
+    n_parts = np.minimum.outer(np.arange(1, n_states + 1), sizes).sum(1)
+    return int(np.count_nonzero(n_parts <= _MOST_PARTS))
 
 
 def _cell_weights(data: Data, pair: Pair) -> list[Array]:
@@ -234,6 +245,8 @@ class LatentTransport(Method):
         and their rank is 100 by default.
     refine
         Whether to sharpen the plan into one between single cells, again with the same drift and marginals.
+    max_iterations
+        The most iterations of the scaling that finds :math:`T`.
 
     Examples
     --------
@@ -247,6 +260,7 @@ class LatentTransport(Method):
     scale_cost: Scale = "mean"
     solver: str | Solver = field(default_factory=Auto)
     refine: bool = False
+    max_iterations: int = MOST_SCALING_ITERATIONS
 
     _chooses_from_all_pairs: ClassVar[bool] = True
 
@@ -265,13 +279,16 @@ class LatentTransport(Method):
         if self.epsilon is not None:
             check_number("epsilon", self.epsilon, above=0)
         named = {name: value for name, value in vars(self).items() if value is not None or name == "scale_cost"}
+        max_iterations = check_integer("max_iterations", named.pop("max_iterations", None), at_least=1)
         options = Options.checked(**named, device=CPU)
-        return {name: getattr(options, name) for name in named}
+        return {name: getattr(options, name) for name in named} | {"max_iterations": max_iterations}
 
     def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
         return next(self._jobs(replace(data, pairs=[pair]), [pair], device, None))()[0]
 
     def _jobs(self, data: Data, pairs: Sequence[Pair], device: torch.device, client: Client | None) -> Iterator[Job]:
+        if isinstance(data, CourseData) and data.has_given_costs:
+            raise ValueError("LatentTransport compares the features, so it cannot use a given `cost`. Use `Transport`.")
         start = time.perf_counter()
         methods = {pair: for_pair(self, data.labels(pair)) for pair in data.pairs}
         rank = max(1 if method.rank == "auto" else int(np.max(method.rank)) for method in methods.values())
@@ -303,12 +320,15 @@ class LatentTransport(Method):
             if clones is not None:
                 cost = _with_clone_costs(cost, parts, clones, step.epsilon)
             filled = self._filled(step, scale)
-            options = replace(Options.checked(**vars(filled), device=CPU), device=cost.device)
+            named = {name: value for name, value in vars(filled).items() if name != "max_iterations"}
+            options = replace(Options.checked(**named, device=CPU), device=cost.device)
 
             a, b = (torch.from_numpy(side).to(cost) for side in _cell_weights(data, pair))
             sources, targets = map(_factor, parts, (a, b), step.weights, (options.tau_a, options.tau_b))
             weights = sources.totals(), targets.totals()
-            latent, error = latent_coupling(cost / scale, weights, options.epsilon, options.penalties, CLOSE_ERROR)
+            latent, error = latent_coupling(
+                cost / scale, weights, options.epsilon, options.penalties, CLOSE_ERROR, self.max_iterations
+            )
             plan = StatePlan.between(sources, targets, latent)
 
             if self.refine or self.solver != Auto():

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +13,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from lrot_sc._utils.arrays import Array, as_tensor, reciprocal
-from lrot_sc._utils.kmeans import fit_centres, nearest_centre
-from lrot_sc._utils.lazy import LazyMatrix
-from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, blocks
+from lrot_sc._utils.kmeans import fit_centres, nearest_centre, nearest_centres_of_cells
 from lrot_sc._utils.neighbors import find_populations, nearest
 from lrot_sc.ot.factored_costs import squared_distances
 from lrot_sc.ot.scaling import ROUGH_ERROR, entropic_plan, floored_exp_, safe_log
@@ -45,7 +43,7 @@ _REACH, _REACH_OF_GAIN = 0.4, 0.5
 _LEAST_MISSED_DISTANCE = 0.1
 # Couplings and parameters are updated in turn until the gain in variance changes by less than the tolerance.
 _MOST_ROUNDS, _GAIN_TOLERANCE = 10, 0.01
-_MOST_SCALING_ITERATIONS = 2000
+MOST_SCALING_ITERATIONS = 2000
 
 # The flows of clones are smoothed over the states within about this squared distance, in mean costs.
 _CLONE_BANDWIDTH = 0.05
@@ -119,22 +117,8 @@ def find_states(
     alike_sizes = are_alike * labels.bincount().to(centres)
     denoised = alike_sizes @ centres / alike_sizes.sum(1, keepdim=True)
     uncertainty, populations = noise / are_alike.sum(1), find_populations(centres, rng)
-    labels = _nearest_states(features, centres)
+    labels = nearest_centres_of_cells(features, centres)
     return TimeStates(labels, centres, denoised, noise, uncertainty, scatter, populations, influence)
-
-
-def _nearest_states(features: Any, centres: Tensor) -> Tensor:
-    """Return each cell's nearest centre. The cells pass through the device in blocks."""
-    if isinstance(features, LazyMatrix):
-        parts = features.each(partial(_nearest_in_block, centres.cpu()))
-    else:
-        row_blocks = blocks(len(features), 8 * features.shape[1], block_bytes=LARGE_BLOCK_BYTES, device=centres.device)
-        parts = [_nearest_in_block(centres, features[rows]) for rows in row_blocks]
-    return torch.cat(parts).to(centres.device)
-
-
-def _nearest_in_block(centres: Tensor, block: Any) -> Tensor:
-    return nearest_centre(as_tensor(block, "features").to(centres), centres)
 
 
 @dataclass(frozen=True)
@@ -230,14 +214,17 @@ def fit_course(steps: Sequence[Step], gaps: Sequence[float], duration: float) ->
 
 
 def latent_coupling(
-    cost: Tensor, weights: Sequence[Tensor], epsilon: float, rho: tuple[float, float], tolerance: float
+    cost: Tensor,
+    weights: Sequence[Tensor],
+    epsilon: float,
+    rho: tuple[float, float],
+    tolerance: float,
+    max_iter: int = MOST_SCALING_ITERATIONS,
 ) -> tuple[Tensor, float]:
     """Return the unbalanced entropic coupling, of mass 1, and the error at which its scaling ended."""
     rows, columns = weights[0].nonzero(), weights[1].nonzero()[:, 0]
     a, b = (side[side > 0] / side.sum() for side in weights)
-    logs, error = entropic_plan(
-        cost[rows, columns], (a, b), epsilon, rho, tolerance=tolerance, max_iter=_MOST_SCALING_ITERATIONS
-    )
+    logs, error = entropic_plan(cost[rows, columns], (a, b), epsilon, rho, tolerance=tolerance, max_iter=max_iter)
     return torch.zeros_like(cost).index_put_((rows, columns), floored_exp_(logs)), error
 
 

@@ -17,6 +17,7 @@ from lrot_sc.io.groups import Pair
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.factored_costs import FactoredCost, sqeuclidean, total
+from lrot_sc.ot.metric_costs import COST_NAMES
 from lrot_sc.ot.options import Task
 from lrot_sc.time.costs import TreeCost, clone_mismatch, edit_distances, founder_mismatch, lost_edits
 from lrot_sc.time.data import CourseData, LineageArguments, TemporalArguments, penalties_by_code
@@ -40,19 +41,31 @@ def clones_of(data: Data, pair: Pair) -> Clones | None:
     return None
 
 
-def penalties_of(data: Data, pair: Pair) -> tuple[Array, Sequence[Array]]:
-    """Return the table of penalties, and the codes of both sides' cells. Without penalties it is a single 0."""
-    if isinstance(data, CourseData) and data.kinds is not None:
-        return _penalty_table(data, FORBIDDEN_COST), data.sides(data.kinds[:, 0].astype(np.int64), pair)
-    return np.zeros((1, 1), np.float32), [np.zeros(data.sizes[group], np.int64) for group in pair]
+def penalties_of(data: Data, pair: Pair, forbidden_cost: float = FORBIDDEN_COST) -> tuple[Array, Sequence[Array]]:
+    """Return the table of penalties, and the codes of both sides' cells. Without penalties it is a single 0.
+
+    A cell's code combines its label under `penalty_key` with that under `within`.
+    """
+    table, codes = np.zeros((1, 1), np.float32), [np.zeros(data.sizes[group], np.int64) for group in pair]
+    if not isinstance(data, CourseData):
+        return table, codes
+    if data.kinds is not None:
+        table, codes = _penalty_table(data, forbidden_cost), list(data.sides(data.kinds[:, 0].astype(np.int64), pair))
+    if data.within is not None:
+        labels = data.sides(data.within[:, 0].astype(np.int64), pair)
+        apart = np.where(np.eye(max(side.max() for side in labels) + 1), 0, forbidden_cost).astype(np.float32)
+        apart[0] = 0
+        codes = [label * len(table) + code for label, code in zip(labels, codes, strict=True)]
+        table = np.maximum(apart[:, None, :, None], table[:, None]).reshape(len(apart) * len(table), -1)
+    return table, codes
 
 
 @with_priors.register(CourseData)
 def with_course_priors(data: Data, task: Task, pair: Pair, is_between_cells: bool) -> tuple[Task, Details]:
     """Return the task with growth in its weights, and the other priors as a cost."""
     terms: list[Cost] = []
-    if isinstance(data, CourseData) and data.kinds is not None:
-        table, (rows, columns) = penalties_of(data, pair)
+    table, (rows, columns) = penalties_of(data, pair)
+    if table.any():
         indicators = np.eye(len(table), dtype=np.float32)[rows]
         terms.append(FactoredCost.from_product(torch.from_numpy(indicators), torch.from_numpy(table.T[columns])))
     if (clones := clones_of(data, pair)) is not None:
@@ -96,10 +109,10 @@ def grown_weights(data: Data, pair: Pair) -> Array | None:
 
 @forbidden_share.register
 def _forbidden_share(data: CourseData, plan: Coupling, pair: Pair) -> Details:
-    if data.kinds is None:
+    table, (rows, columns) = penalties_of(data, pair, np.inf)
+    if not table.any():
         return {}
-    forbidden = np.isinf(_penalty_table(data, np.inf))
-    rows, columns = data.sides(data.kinds[:, 0].astype(int), pair)
+    forbidden = np.isinf(table)
     sent = plan.pull(np.eye(len(forbidden), dtype=np.float32)[columns])
     return {"forbidden": np.array([sent[forbidden[rows]].sum() / sent.sum()])}
 
@@ -132,7 +145,8 @@ def _costs_of_course(data: CourseData, pair: Pair, alpha: float, seed: int) -> T
 
 def cost_name(data: Data) -> str:
     """Return the name of the distance between cells."""
-    return data.arguments.cost if isinstance(data.arguments, TemporalArguments) else "sqeuclidean"
+    name = data.arguments.cost if isinstance(data.arguments, TemporalArguments) else None
+    return str(name) if name in COST_NAMES else "sqeuclidean"
 
 
 def _kinship(data: CourseData, arguments: LineageArguments, group: int, features: Array) -> Cost:

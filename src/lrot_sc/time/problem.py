@@ -5,31 +5,28 @@ from os import PathLike
 from typing import Any, Literal, Self
 
 from lrot_sc._utils.docstrings import PREPARE, documented
-from lrot_sc.base.grouped import GroupedProblem
+from lrot_sc.base.given_costs import CostSpec
 from lrot_sc.base.method import Method
-from lrot_sc.base.transport import Transport
+from lrot_sc.base.transport import Transport, refines_by_default
 from lrot_sc.io.features import FeatureSpec
 from lrot_sc.io.groups import Label
 from lrot_sc.io.values import Kind
 from lrot_sc.io.write_back import write_back
-from lrot_sc.time import questions as _questions
 from lrot_sc.time.checks import course_checks
 from lrot_sc.time.data import LineageArguments, TemporalArguments
 from lrot_sc.time.method import LatentTransport
 from lrot_sc.time.priors import lost_edits_of
-
-# Up to this many cells in a group, a `Transport` that `alpha` asks for is refined by default. Beyond, that is slow.
-MOST_REFINED_CELLS = 5000
+from lrot_sc.time.questions import CourseProblem
 
 
 @documented(PREPARE)
-class TemporalProblem(GroupedProblem):
+class TemporalProblem(CourseProblem):
     """Couples the cells of each time point with their likely descendants.
 
     The default is :class:`~lrot_sc.methods.LatentTransport`, and each argument of :meth:`solve` sets its field of that
-    name. Only naming `alpha` asks for another method: plain :class:`~lrot_sc.methods.Transport`. Its taus are 1
-    by default, except that `tau_a` is 0.9 with a prior on growth. Unless a rank or a solver is named, that plan is
-    refined if no time has more than 5,000 cells, or if clones are given.
+    name. Only naming `alpha`, or giving a cost of one's own, asks for plain :class:`~lrot_sc.methods.Transport`. Its
+    taus are 1 by default, except that `tau_a` is 0.9 with a prior on growth. Unless a rank or a solver is named, that
+    plan is refined if no time has more than 5,000 cells, or if clones or `within` are given.
 
     Parameters
     ----------
@@ -52,34 +49,23 @@ class TemporalProblem(GroupedProblem):
 
     @staticmethod
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
-        if "alpha" not in named:
+        if "alpha" not in named and not data.has_given_costs:
             return LatentTransport()
-        # A low-rank plan cannot follow more clones than it has states, so a plan with clones is refined at any size.
-        refine = not named.keys() & {"rank", "solver"} and (
-            data.clones is not None or max(data.sizes) <= MOST_REFINED_CELLS
-        )
+        refine = refines_by_default(data, named, data.clones is not None or data.within is not None)
         # A prior on growth is rough, so the plan may correct it.
         return Transport(tau_a=1.0 if data.growth is None else 0.9, refine=refine)
-
-    score_growth = _questions.score_growth
-    growth = _questions.growth
-    fate_probabilities = _questions.fate_probabilities
-    driver_genes = _questions.driver_genes
-    gene_trends = _questions.gene_trends
-    interpolate = _questions.interpolate
-    leave_one_out = _questions.leave_one_out
-    to_cellrank = _questions.to_cellrank
 
     def prepare(
         self,
         time_key: str,
-        *,
         joint_attr: FeatureSpec = None,
+        *,
         policy: Literal["sequential", "all_pairs", "explicit"] = "sequential",
         subset: Sequence[tuple[Label, Label]] | None = None,
-        cost: str = "sqeuclidean",
-        a: str | None = None,
-        b: str | None = None,
+        cost: CostSpec = "sqeuclidean",
+        within: str | None = None,
+        a: str | bool | None = None,
+        b: str | bool | None = None,
         growth_key: str | None = None,
         penalties: Mapping[tuple[Any, Any], float] | None = None,
         penalty_key: str | None = None,
@@ -96,8 +82,13 @@ class TemporalProblem(GroupedProblem):
 
         Parameters
         ----------
-        cost
-            ``"sqeuclidean"``, ``"cosine"``, ``"euclidean"`` or ``"geodesic"``; see :mod:`lrot_sc.costs`.
+        within
+            A column of ``adata.obs``, such as a donor, a line or a genotype. Cells descend only from cells with the
+            same label, and all labels share the states. Each label gets the same weight at every time. A first time in
+            which no cell has a label is the start of all.
+        a
+            A column of ``obs`` with each cell's weight as a source; by default equal. True stands for
+            ``growth_key="prior_growth"``, as in moscot.
 
         Returns
         -------
@@ -124,6 +115,7 @@ class TemporalProblem(GroupedProblem):
             n_comps=n_comps,
             held_out_genes=held_out_genes,
             cost=cost,
+            within=within,
         )
         self._workflow.prepare(arguments)
         return self
@@ -150,7 +142,7 @@ class TemporalProblem(GroupedProblem):
 
 
 @documented(PREPARE)
-class LineageProblem(GroupedProblem):
+class LineageProblem(CourseProblem):
     """Couples time points so that relatives get related ancestors: FGW on expression and on kinship.
 
     It has the analyses of :class:`~lrot_sc.TemporalProblem`. The defaults of :meth:`solve` are ``alpha=0.9``,
@@ -181,15 +173,6 @@ class LineageProblem(GroupedProblem):
         refine = can_refine and any(lost_edits_of(data, pair) is not None for pair in data.pairs)
         # Clades grow unequally by chance alone, so the sources' marginal is relaxed.
         return Transport(alpha=0.9, tau_a=0.1, refine=refine)
-
-    score_growth = _questions.score_growth
-    growth = _questions.growth
-    fate_probabilities = _questions.fate_probabilities
-    driver_genes = _questions.driver_genes
-    gene_trends = _questions.gene_trends
-    interpolate = _questions.interpolate
-    leave_one_out = _questions.leave_one_out
-    to_cellrank = _questions.to_cellrank
 
     def prepare(
         self,
