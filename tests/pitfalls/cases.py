@@ -64,6 +64,9 @@ class Case:
         """Solve with the default, as users get it, unless an option of a plan is named."""
         if self.transport and options.keys() & {"rank", "refine", "epsilon", "tau_a", "tau_b", "solver"}:
             options = self.transport | options
+        if self.kind is lr.TransportProblem:
+            # Its default rank would be the number of cells here, where many plans are equally good local optima.
+            options = {"rank": 3} | options
         return problem.solve(**({"n_clusters": 3} if self.graph else {}) | options)
 
     def low_rank(self, rank=3):

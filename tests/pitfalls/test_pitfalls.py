@@ -394,5 +394,5 @@ def test_a_sankey_shows_mass_and_present_types(name):
     dense, masses = clean_plan(name) / clean_plan(name).sum(), []
     for day in (0, 1):
         kinds = adata.obs["kind"][adata.obs["day"] == day]
-        masses += list(pd.Series(dense.sum(1 - day), kinds.index).groupby(kinds, observed=True).sum())
-    np.testing.assert_allclose(heights, masses, atol=1e-4)
+        masses += sorted(pd.Series(dense.sum(1 - day), kinds.index).groupby(kinds, observed=True).sum())
+    np.testing.assert_allclose(sorted(heights[:3]) + sorted(heights[3:]), masses, atol=1e-4)

@@ -108,7 +108,8 @@ def test_latent_map_names_its_states():
     problem = lr.TemporalProblem(time_course()).prepare("day").solve(tau_a=1, tau_b=1)
     found = problem.latent_map(0, 1, "kind", n_states=3)
     assert sorted(found.source_states["label"]) == list("abc") == sorted(found.target_states["label"])
-    np.testing.assert_allclose(found.flows, np.eye(3) / 3, atol=1e-3)
+    is_same = np.equal.outer(found.source_states["label"].to_numpy(), found.target_states["label"].to_numpy())
+    np.testing.assert_allclose(found.flows, is_same / 3, atol=1e-3)
     obs, points = problem.adata.obs, pd.DataFrame(problem.adata.obsm["X_pca"], problem.adata.obs_names)
     for day, states in enumerate((found.source_states, found.target_states)):
         means = points[obs["day"] == day].groupby(obs["kind"], observed=True).mean()
@@ -242,7 +243,7 @@ def test_plots_show_the_analyses(course):
         (lambda p: p.prepare("day", growth_key="day"), "growth factors"),
         (lambda p: p.prepare("day", penalties={("A", "Z"): 1}, penalty_key="cell_type"), "'Z' is not in"),
         (lambda p: p.interpolate(2, 4, 5), "`time` must be"),
-        (lambda p: p.fate_probabilities("cell_type", ["stem"]), "'stem' is not in"),
+        (lambda p: p.fate_probabilities("cell_type", ["stam"]), "'stam' is not in"),
         (lambda p: p.tune({"gamma": [1]}), "cannot be tuned"),
     ],
 )

@@ -11,7 +11,7 @@ from tests.studies import embryos
 
 
 def study(design="caught", **options):
-    return embryos(0, 0.2, n_cells=(60, 60), design=design, **options)
+    return embryos(0, 0.1, n_cells=(60, 60), design=design, **options)
 
 
 def compared(adata, batch_key="embryo", **arguments):

@@ -148,7 +148,7 @@ def test_cells_filtered_between_prepare_and_solve():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda p: p.solve(rank=-1), "`rank`"),
+        (lambda p: p.solve(rank=-2), "`rank`"),
         (lambda p: p[2, 1], "must come before"),
         (lambda p: p[1], "a source and a target"),
         (lambda p: p.push(0, 1, "kind", subset="z", key_added="x"), "'z' is not in"),

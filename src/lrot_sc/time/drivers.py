@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
+import torch
 from scipy import linalg
 
-from lrot_sc._utils.arrays import Array, shares
+from lrot_sc._utils.arrays import Array, sampled_rows, shares
+from lrot_sc._utils.lazy import dense_block
 from lrot_sc._utils.pca import principal_axes
-from lrot_sc._utils.sizes import N_FOLDS, VARIABLE_GENES
-from lrot_sc._utils.sparse import SparseMatrix
+from lrot_sc._utils.sizes import N_FOLDS, SAMPLE_SIZE, VARIABLE_GENES
 from lrot_sc._utils.validation import check_number
 from lrot_sc.base.design import Design, covariate_names, q_values, read_covariates, spline_basis
 from lrot_sc.base.gene_tests import Sums, compare_genes, squared, sums_of
@@ -108,9 +108,14 @@ def _test_genes(
 ) -> pd.DataFrame:
     """Return each gene's correlation with the fate, its interval, its p-value and its effect."""
     n_cells, n_genes = logs.shape
-    means, squares = _weighted_moments(logs, np.full((n_cells, 1), 1 / n_cells))
+    sample = sampled_rows(n_cells, SAMPLE_SIZE)
+    means, squares = _weighted_moments(logs[sample], np.full((len(sample), 1), 1 / len(sample)))
     ranked = np.argsort(means[0] ** 2 - squares[0], kind="stable")
-    variable = logs[:, ranked[:VARIABLE_GENES]]
+    # Genes are dealt out to the folds by their rank. Columns are taken in ascending order, which keeps a matrix sorted.
+    fold_of = np.argsort(ranked) % N_FOLDS
+    columns = np.sort(ranked[:VARIABLE_GENES])
+    variable = logs[:, columns]
+    fitted = dense_block(variable[sample]).astype(np.float32, copy=False)
     # Cells count by their depths, as they do in a sum of counts.
     root_depths = np.sqrt(cells.depths)[:, None]
     divisors = np.where(root_depths, root_depths, 1)
@@ -121,12 +126,12 @@ def _test_genes(
 
     folds, genes, sizes = [], [], []
     for fold in range(min(N_FOLDS, n_genes)):
-        components = root_depths * _principal_components(variable[:, np.arange(variable.shape[1]) % N_FOLDS != fold])
+        components = root_depths * np.asarray(variable @ _principal_axes(fitted, fold_of[columns] != fold))
         axes = _residual_basis(components, nuisance)
         scores = _leave_one_out_fit(axes, root_depths * fates.probabilities[:, None], nuisance) / divisors[:, 0]
         design = replace(units, units=2 * replicates + (scores > 0))
         weights = _side_weights(scores)
-        genes.append(ranked[fold::N_FOLDS])
+        genes.append(np.flatnonzero(fold_of == fold))
         sizes.append(design.sizes(weights))
         folds.append(_fold_statistics(cells.genes(genes[-1]), design, weights, scores, axes / divisors, fates))
 
@@ -137,19 +142,19 @@ def _test_genes(
     found = compare_genes(sums, units, np.mean(sizes, 0), cells.are_counts, level, null_variances)
     changes = 2 * np.tanh(np.array(found[:3]) / 2) if cells.are_counts else np.array(found[:3])
     value, low, high = (changes * correlation_per_effect).clip(-1, 1)
-    columns = {"correlation": np.where(np.isnan(value), correlations, value), "p_value": found.p_value}
-    table = pd.DataFrame(columns | {"low": low, "high": high, "effect": found.value}, np.concatenate(genes))
+    tests = {"correlation": np.where(np.isnan(value), correlations, value), "p_value": found.p_value}
+    table = pd.DataFrame(tests | {"low": low, "high": high, "effect": found.value}, np.concatenate(genes))
     table.attrs = dict(units.about)
     return table.sort_index()
 
 
-def _principal_components(logs: Any) -> Array:
-    """Return the cells' principal components, at most one for `_CELLS_PER_COMPONENT` cells."""
-    count = min(_N_COMPONENTS, logs.shape[1], logs.shape[0] // _CELLS_PER_COMPONENT)
-    if not count:
-        return np.zeros((logs.shape[0], 0))
-    rows = SparseMatrix.from_scipy(sp.csr_matrix(logs, dtype=np.float32), "genes")
-    return np.asarray(logs @ principal_axes(rows, count)[1].double().numpy())
+def _principal_axes(cells: Array, is_used: Array) -> Array:
+    """Return the principal axes of some genes, at most one for `_CELLS_PER_COMPONENT` cells. Other genes load 0."""
+    count = min(_N_COMPONENTS, int(is_used.sum()), len(cells) // _CELLS_PER_COMPONENT)
+    axes = np.zeros((len(is_used), count), np.float32)
+    if count:
+        axes[is_used] = principal_axes(torch.from_numpy(cells.compress(is_used, axis=1)), count)[1].numpy()
+    return axes
 
 
 def _residual_basis(columns: Array, nuisance: Array) -> Array:
