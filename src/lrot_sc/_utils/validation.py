@@ -67,7 +67,7 @@ class MissingKeyError(KeyError):
 
 
 def require(module: str, *, extra: str) -> Any:
-    """Return the module, or raise an error that names the extra. A module that is there but fails to import says why."""
+    """Return the module, or raise an error that names the extra. One that is there but fails to import says why."""
     try:
         return import_module(module)
     except ModuleNotFoundError as error:
