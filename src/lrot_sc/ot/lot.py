@@ -131,7 +131,7 @@ class LOT(Solver):
     projection
         ``"dykstra"`` keeps ``g >= min_mass``. ``"bregman"`` has no bound, and needs ``epsilon > 0`` instead.
     min_mass
-        The lower bound on g.
+        The lower bound on g. Under a held marginal, ``1 / rank`` fixes g, as in the first paper's LOT-F.
     translation_invariant
         Whether the projection translates its duals, which saves iterations when a marginal is relaxed.
     inner_tolerance, max_inner_iter
@@ -233,8 +233,8 @@ def _check(options: LOT, problem: OTProblem, rank: tuple[int, int]) -> None:
         raise ValueError("solver='lot' has one set of states. Give one `rank`, or use solver='frlc' or 'auto'.")
     if options.projection == "bregman" and not problem.epsilon:
         raise ValueError("projection='bregman' needs `epsilon` above 0 to keep g away from 0.")
-    if options.min_mass * rank[0] >= 1:
-        raise ValueError(f"`min_mass` must be below 1 / rank = {1 / rank[0]:.3g}.")
+    if options.min_mass > 1 / rank[0]:
+        raise ValueError(f"`min_mass` must be at most 1 / rank = {1 / rank[0]:.3g}.")
 
 
 def _step_size(options: LOT, gradients: Sequence[Tensor], epsilon: float) -> float:
@@ -272,7 +272,7 @@ def _start(options: LOT, problem: OTProblem, rank: int, rng: np.random.Generator
     elif options.init == "random":
         q, r = (starts.random_logits(like, (size, rank), rng) for size in problem.shape)
     elif options.init == "rank2":
-        q, r = starts.rank_two_logits(problem, rank)
+        q, r = (starts.rank_two_logits(weights, log_g.exp()) for weights in problem.weights)
     elif options.init == "auto" and problem.objective.linear is None:
         cost = problem.start_cost() or problem.objective.gradient(search_starts(problem, rng)[0][1])
         q, r = starts.kmeans_logits(replace(problem, objective=Objective(cost)), rank, rng)

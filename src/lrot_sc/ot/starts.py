@@ -72,19 +72,14 @@ def random_logits(like: Tensor, shape: tuple[int, int], rng: np.random.Generator
     return torch.from_numpy(rng.random(shape, dtype=np.float32)).to(like)
 
 
-def rank_two_logits(problem: OTProblem, rank: int) -> Logits:
-    """Mix two outer products, as Scetbon et al. (2021) do."""
-    g = problem.weights[0].new_full((rank,), 1 / rank)
-
-    def factor(weights: Tensor) -> Tensor:
-        weights = weights / weights.sum()
-        ramp, states = (torch.arange(1, len(v) + 1, device=CPU).to(v) * (v > 0) for v in (weights, g))
-        ramp, states = ramp / ramp.sum(), states / states.sum()
-        share = torch.minimum(weights[weights > 0].min(), g[0]) / 2
-        rest = torch.outer(weights - share * ramp, g - share * states) / (1 - share)
-        return safe_log(share * torch.outer(ramp, states) + rest)
-
-    return factor(problem.weights[0]), factor(problem.weights[1])
+def rank_two_logits(weights: Tensor, g: Tensor) -> Tensor:
+    """Mix two outer products into a coupling of `weights` and `g`, as Scetbon et al. (2021) do in appendix E."""
+    weights = weights / weights.sum()
+    ramp, states = (torch.arange(1, len(v) + 1, device=CPU).to(v) * (v > 0) for v in (weights, g))
+    ramp, states = ramp / ramp.sum(), states / states.sum()
+    share = torch.minimum(weights[weights > 0].min(), g.min()) / 2
+    rest = torch.outer(weights - share * ramp, g - share * states) / (1 - share)
+    return safe_log(share * torch.outer(ramp, states) + rest)
 
 
 def kmeans_logits(problem: OTProblem, rank: int, rng: np.random.Generator) -> Logits:
