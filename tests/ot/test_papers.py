@@ -105,6 +105,15 @@ def test_the_largest_bound_on_g_gives_lot_f():
         solve(LOT(min_mass=0.34))
 
 
+@pytest.mark.parametrize("alpha", [0.3, 1])
+@pytest.mark.parametrize("tau", [0.1, 0.01])
+def test_lots_mass_settles_under_weak_penalties(alpha, tau):
+    found = solve(LOT(init="random"), alpha, (tau, tau))
+    assert found.diagnostics.dependence > 0.9
+    plan = found.to_dense()
+    assert objective(plan, alpha, (tau, tau)) < min(objective(c * plan, alpha, (tau, tau)) for c in (0.95, 1.05))
+
+
 def dense_frlc(alpha, taus, rank, gamma, tau, n_steps):
     """Algorithms 4 and 6 of Halmos et al. (2024). Comments mark the departures that docs/papers.md lists."""
 

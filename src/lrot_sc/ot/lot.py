@@ -124,7 +124,8 @@ class LOT(Solver):
     gamma
         The step size.
     adaptive
-        Whether to divide `gamma` by the square of the gradient's largest entry at each step.
+        Whether to divide `gamma` by the square of the gradient's largest entry at each step. In GW and FGW with both
+        marginals relaxed, the step is then also kept short enough for the plan's mass to settle.
     init
         ``"kmeans"``, ``"random"``, ``"rank2"``, GW's ``"lower_bound"``, or a low-rank coupling. ``"auto"`` is k-means
         if there is a linear cost, and else k-means for the gradient at the start that :class:`Auto` searches.
@@ -187,12 +188,12 @@ def solve_lot(options: LOT, problem: OTProblem, rank: tuple[int, int], rng: np.r
     at_saddle = False
     for _ in range(options.max_iter):
         gradients = factor_gradients(problem.objective.gradient(_plan(factors)), factors)
-        value = float((gradients[0] * factors[0]).sum()) / problem.objective.degree
-        value += problem.penalty_of([factor.sum(1) for factor in factors[:2]])
+        cost = float((gradients[0] * factors[0]).sum()) / problem.objective.degree
+        value = cost + problem.penalty_of([factor.sum(1) for factor in factors[:2]])
 
         # The mirror step gives the kernels xi_1, xi_2 and xi_3, here as logarithms.
         last_gamma = gamma
-        gamma = _step_size(options, gradients, problem.epsilon)
+        gamma = _step_size(options, problem, gradients, cost, factors[2])
         log_kernels = [
             gradient.mul_(-gamma).add_(log, alpha=1 - gamma * problem.epsilon)
             for gradient, log in zip(gradients, iterate.logs, strict=True)
@@ -205,7 +206,9 @@ def solve_lot(options: LOT, problem: OTProblem, rank: tuple[int, int], rng: np.r
 
         changes = zip(moved_factors, factors, moved.logs, iterate.logs, strict=True)
         symmetric_kl = sum(((new - old) * (log_new - log_old)).sum() for new, old, log_new, log_old in changes)
-        criteria.append(float(symmetric_kl / moved_factors[2].sum()) / gamma**2)
+        # The criterion is taken at mass 1. It grows with the mass, and with the square of the gradient.
+        mass_power = 2 * problem.objective.degree - 1
+        criteria.append(float(symmetric_kl) / float(moved_factors[2].sum()) ** mass_power / gamma**2)
         history.add(
             objective=value,
             marginal_error=moved.error,
@@ -237,13 +240,18 @@ def _check(options: LOT, problem: OTProblem, rank: tuple[int, int]) -> None:
         raise ValueError(f"`min_mass` must be at most 1 / rank = {1 / rank[0]:.3g}.")
 
 
-def _step_size(options: LOT, gradients: Sequence[Tensor], epsilon: float) -> float:
+def _step_size(options: LOT, problem: OTProblem, gradients: Sequence[Tensor], cost: float, g: Tensor) -> float:
     gamma = options.gamma
     if options.adaptive:
         largest = float(torch.stack([gradient.abs().max() for gradient in gradients]).max())
         gamma /= max(largest**2, 1e-6)
+        if problem.objective.degree == 2 and problem.mass_is_free:
+            # A step multiplies an error in the log mass by (3 - gamma * slope) / (3 + gamma * rho), where 3 counts the
+            # KL terms of Q, R and g. Unless that stays above -1, the mass swings ever wider.
+            slope, rho = 2 * cost / float(g.sum()), sum(problem.penalties)
+            gamma = min(gamma, 3 / (slope - rho)) if slope > rho else gamma
     # A longer step would give the last iterate a negative power.
-    return min(gamma, 1 / epsilon) if epsilon else gamma
+    return min(gamma, 1 / problem.epsilon) if problem.epsilon else gamma
 
 
 def _project(
