@@ -1,5 +1,7 @@
 """Scetbon, Peyré and Cuturi (2022), "Linear-time Gromov Wasserstein distances using low rank couplings and costs"."""
 
+import warnings
+
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
@@ -10,7 +12,7 @@ import lrot_sc as lr
 from benchmarks.common import header, mixture, row, timed
 from benchmarks.peers import gw_energy
 
-# The paper's start and step: its costs are divided by their largest entry, and its gamma is fixed.
+# The paper's start, and one of its fixed steps.
 PAPERS_LOT = lr.solvers.LOT(init="lower_bound", gamma=100, adaptive=False)
 
 
@@ -27,11 +29,13 @@ def compare(costs: list[lr.costs.Cost], y: np.ndarray, epsilons: tuple[float, ..
         settings |= {f"{name}, rank {rank}": {"solver": solver, "rank": rank} for rank in (10, 100)}
     header("solver", "energy", "FOSCTTM", "converged")
     for name, options in settings.items():
-        plan = lr.solve(quadratic=tuple(costs), scale_cost="max", device=device, **options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", lr.ConvergenceWarning)  # the table shows it
+            plan = lr.solve(quadratic=tuple(costs), scale_cost="max", device=device, **options)
         row(name, f"{plan.diagnostics.objective:.5f}", f"{foscttm(plan, y):.3f}", "yes" if plan.converged else "no")
 
 
-def isometry(device: str, n: int = 1000) -> None:
+def isometry(device: str, n: int = 2500) -> None:
     """Repeat appendix D.4 on a spiral and its rotated, shifted copy. The paper has 10,000 points."""
     rng = np.random.default_rng(0)
     angles = 3 * np.pi * np.sqrt(rng.random(n))

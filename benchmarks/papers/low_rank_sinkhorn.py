@@ -9,8 +9,8 @@ from benchmarks.common import header, row, timed
 from benchmarks.papers import FIGURES
 
 
-def cost_against_time(device: str, n: int = 5000, ranks: tuple[int, ...] = (10, 50, 100)) -> None:
-    """Repeat Figure 2: two Gaussians in the plane. The paper's ranks go up to 500."""
+def cost_against_time(device: str, n: int = 5000, ranks: tuple[int, ...] = (10, 50, 100, 500)) -> None:
+    """Repeat Figure 2: two Gaussians in the plane."""
     rng = np.random.default_rng(0)
     x, y = 1 + rng.normal(size=(n, 2)), 0.1**0.5 * rng.normal(size=(n, 2))
     exact, exact_seconds = timed(lambda: ot.emd2([], [], ot.dist(x, y), numItermax=10**9))
@@ -29,5 +29,5 @@ def cost_against_time(device: str, n: int = 5000, ranks: tuple[int, ...] = (10, 
     row("POT's simplex", "", 1, f"{exact_seconds:.2f}")
     ax.set(xscale="log", yscale="log", xlabel="seconds", ylabel="cost above the exact one, %")
     ax.margins(0.1)
-    ax.legend(title=f"{n:,} points a side", frameon=False)
+    figure.legend(loc="outside upper center", ncols=len(curves), frameon=False)
     figure.savefig(FIGURES / "cost_against_time.png", dpi=100)

@@ -104,6 +104,5 @@ def outliers(device: str) -> None:
         is_right = is_labelled & (digits[source][plan.argmax(0)] == digits[target])
         counts = is_labelled.sum(), is_outlier[is_labelled].sum()
         row(place, *counts, f"{is_right[is_labelled].mean():.2f}", f"{is_right.mean():.2f}")
-    print(
-        f"\nThe penalty at which a target enters finds outliers with an AUC of {roc_auc_score(is_outlier, path.entry_lambdas[1]):.2f}."
-    )
+    auc = roc_auc_score(is_outlier, path.entry_lambdas[1])
+    print(f"\nThe penalty at which a target enters finds outliers with an AUC of {auc:.2f}.")

@@ -53,9 +53,12 @@ def scores(plan: lr.Coupling, source: ad.AnnData, target: ad.AnnData) -> list[fl
 
 
 def sections(
-    device: str, ranks: tuple[int, ...] = (10, 50), penalties: tuple[float, ...] = (0.1, 1, 100), max_iter: int = 100
+    device: str,
+    ranks: tuple[int, ...] = (10, 50, 100),
+    penalties: tuple[float, ...] = (0.1, 1, 100),
+    max_iter: int = 100,
 ) -> None:
-    """Repeat Table 1 on other sections. The paper's grid also has rank 100, entropy, and two penalties that differ."""
+    """Repeat Table 1 on other sections. The paper's grid also has entropy, and two penalties that differ."""
     source, target = read_sections()
     costs = {
         "cost": lr.costs.sqeuclidean(source.obsm["X_pca"], target.obsm["X_pca"]),
