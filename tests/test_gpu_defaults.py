@@ -4,7 +4,8 @@ import torch
 
 import lrot_sc as lr
 from benchmarks.defaults import PREPARED
-from benchmarks.gpu_check import TOLERANCE, compare
+from benchmarks.gpu_check import SOLVERS, TOLERANCE, compare
+from lrot_sc.ot.options import ALGORITHMS
 from tests.simulated_gpu import simulated_machine
 
 
@@ -13,6 +14,11 @@ from tests.simulated_gpu import simulated_machine
 @pytest.mark.parametrize("name", PREPARED)
 def test_a_default_gives_the_cpus_answer_on_a_simulated_gpu(name, device):
     assert compare(name, 300, device, is_simulated=True)[0] < TOLERANCE
+
+
+def test_the_check_has_every_solver():
+    assert {options.get("solver", "auto") for options in SOLVERS.values()} == set(ALGORITHMS)
+    assert compare("sinkhorn", 100, "cuda", is_simulated=True)[0] < TOLERANCE
 
 
 def test_the_search_on_a_device_counts_the_edges_that_dijkstra_does():

@@ -10,8 +10,11 @@ import scipy.sparse as sp
 import torch
 
 import lrot_sc as lr
+from lrot_sc._utils.arrays import cumulative_sum, median
 from lrot_sc._utils.devices import working_on
+from lrot_sc._utils.memory import device_budget
 from lrot_sc._utils.products import inner_products
+from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc.ot.auto.cells import N_TOTALS, Softmax, assign_tile
 from lrot_sc.solvers import FRLC, LOT, MM, Sinkhorn
 from tests.helpers import blobs, distance, time_course
@@ -27,6 +30,7 @@ def gpu(monkeypatch):
         monkeypatch.setattr(torch.backends.mps, "is_available", lambda: kind == "mps")
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**33, 2**33))
         monkeypatch.setattr(torch.mps, "recommended_max_memory", lambda: 2**33, raising=False)
+        monkeypatch.setenv("PYTORCH_ENABLE_MPS_FALLBACK", "1")  # for the tests on the oldest torch
         return SimulatedGPU(kind)
 
     return install
@@ -49,6 +53,16 @@ def test_the_simulation_is_as_strict_as_a_gpu(gpu):
                 call()
         assert (float(there.sum()), there[1:].device.type, there.cpu().device.type) == (3, "mps", "cpu")
     assert simulated.waits.total() == 2
+
+
+def test_the_simulation_counts_launches_and_uploads(gpu):
+    with gpu() as simulated:
+        there = torch.ones(4, 4).to("cuda")  # an upload
+        there.T[1:].reshape(3, 4)[0].contiguous().to("cuda")  # views, and one launch for the copy
+        there.mul_(2)  # a launch
+        there[torch.arange(2)].sum().item()  # an upload, two launches and a wait
+        there.new_empty(3), there.shape, len(there), torch.ones(3) + 1
+    assert (simulated.launches, simulated.uploads, simulated.synchronisations) == (4, 2, 3)
 
 
 @pytest.mark.parametrize("penalty", [math.inf, 1.0])
@@ -209,3 +223,100 @@ def test_long_sums_on_mps_are_cut_into_short_pieces(gpu):
     with gpu("mps"):
         found = inner_products(left.to("mps"), left.to("mps")).cpu()
     np.testing.assert_allclose(found, left.double().T @ left.double(), rtol=1e-4)
+
+
+def test_mps_on_an_old_torch_is_refused_before_any_work(gpu, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.9.1"))
+    with gpu("mps"):
+        assert fused(alpha=0, device="mps").converged
+        monkeypatch.delenv("PYTORCH_ENABLE_MPS_FALLBACK")
+        with pytest.raises(RuntimeError, match="needs torch 2.10.*device='cpu'"):
+            fused(alpha=0, device="mps")
+
+
+@pytest.mark.parametrize("make", [lr.costs.sqeuclidean, lambda x, y: lr.costs.dense(torch.cdist(x, y))])
+def test_a_cost_on_mps_reaches_the_host_in_float64(make, gpu):
+    def end_of_path(device):
+        points = (torch.from_numpy(z[:8]).float().to(device) for z in (X, Y))
+        return lr.solvers.regularization_path(make(*points)).at(math.inf).cost
+
+    with gpu("mps"):
+        found = end_of_path("mps")
+    assert found == pytest.approx(end_of_path("cpu"), rel=1e-5)
+
+
+def test_float64_on_the_host_meets_tensors_on_mps(gpu):
+    class Product(lr.costs.Cost):
+        like = torch.zeros((), dtype=torch.float64)
+
+        def __init__(self, left, right):
+            self.left, self.right = left, right
+
+        shape = property(lambda self: (len(self.left), len(self.right)))
+        T = property(lambda self: Product(self.right, self.left))
+
+        def apply(self, values):
+            return self.left @ (self.right.T @ values)
+
+    own, solver = Product(torch.from_numpy(X), -torch.from_numpy(Y)), Sinkhorn()
+    expected = lr.solve(own, epsilon=0.1, solver=solver, device="cpu")
+    with gpu("mps"):
+        plan = lr.solve(own, epsilon=0.1, solver=solver, device="mps")
+        there = torch.from_numpy(Y).float().to("mps")
+        pulled = expected.pull(there).cpu()
+        mixed = [lr.costs.sqeuclidean(X, there).to_dense(), lr.costs.sqeuclidean(there, X).to_dense().T]
+    assert distance(plan, expected) < 1e-3
+    np.testing.assert_allclose(pulled, expected.pull(Y), atol=1e-6)
+    np.testing.assert_allclose(mixed, [lr.costs.sqeuclidean(X, Y).to_dense()] * 2, atol=1e-3)
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def test_medians_and_cumulative_sums_have_a_deterministic_form(gpu, deterministic):
+    values = torch.from_numpy(X).float()
+    gaps = values.where(values > -1, torch.nan)
+    with gpu():
+        with pytest.raises(RuntimeError, match="deterministic"):
+            values.to("cuda").cumsum(0)
+        found = cumulative_sum(values.to("cuda"), 0).cpu(), median(gaps.to("cuda"), 0).cpu()
+    torch.testing.assert_close(found, (values.cumsum(0), gaps.nanmedian(0, keepdim=True).values))
+
+
+@pytest.mark.parametrize("solver", ["sinkhorn", "mm", MM(penalty="l2")])
+def test_a_dense_solver_is_held_to_the_memory_of_its_card(solver, gpu, monkeypatch):
+    simulated = gpu()
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 2**33))
+    with simulated, pytest.raises(MemoryError, match="allowed on the GPU.*device='cpu'"):
+        fused(alpha=0, tau_a=0.9, tau_b=0.9, solver=solver)
+
+
+def test_torchs_cache_counts_as_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 10_000))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 9000)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2000)
+    assert device_budget(torch.device("cuda")) == (1000 + 7000) // 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "error"),
+    [("cuda", torch.cuda.OutOfMemoryError("CUDA out of memory.")), ("mps", RuntimeError("MPS backend out of memory"))],
+)
+def test_a_full_card_names_the_way_out(kind, error, gpu, monkeypatch):
+    def fill(*_, **__):
+        raise error
+
+    monkeypatch.setattr("lrot_sc.ot.solve._solution", fill)
+    with gpu(kind), pytest.raises(MemoryError, match="device='cpu'"):
+        fused(alpha=0, device=kind)
+
+
+def test_a_sparse_pattern_that_is_on_the_device_is_kept(gpu):
+    with gpu():
+        there = SparseMatrix.from_scipy(sp.eye(3), "matrix").to(torch.device("cuda"), torch.float32)
+        assert str(there.values.device) == "cuda:0"
+        assert there.to(torch.device("cuda"), torch.float64).pattern is there.pattern

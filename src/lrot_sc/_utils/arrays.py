@@ -71,7 +71,29 @@ def apply_to(operator: Callable[[Tensor], Tensor], values: ArrayLike, n_rows: in
     dtype = torch.float32 if device.type == "mps" else tensor.dtype
     result = operator((tensor[:, None] if tensor.ndim == 1 else tensor).to(device, dtype))
     result = result[:, 0] if tensor.ndim == 1 else result
-    return result.to(values.device) if isinstance(values, Tensor) else result.cpu().numpy()
+    if not isinstance(values, Tensor):
+        return result.cpu().numpy()
+    return result.to(values.device, torch.float32 if values.is_mps else result.dtype)
+
+
+def converted(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Return ``tensor.to(device, dtype)``. From MPS, a tensor must reach the host before it can become float64."""
+    return (tensor.to(device) if tensor.is_mps else tensor).to(device, dtype)
+
+
+def median(values: Tensor, dim: int) -> Tensor:
+    """Return the lower median along an axis, which is kept, and ignore NaN.
+
+    ``Tensor.median(dim)`` raises on CUDA under ``torch.use_deterministic_algorithms``.
+    """
+    return values.nanquantile(0.5, dim, keepdim=True, interpolation="lower")
+
+
+def cumulative_sum(values: Tensor, dim: int) -> Tensor:
+    """Return ``values.cumsum(dim)``. If torch must be deterministic, CUDA refuses floats, so the host adds them."""
+    if values.is_cuda and torch.are_deterministic_algorithms_enabled():
+        return values.cpu().cumsum(dim).to(values.device)
+    return values.cumsum(dim)
 
 
 def reciprocal(mass: Tensor) -> Tensor:

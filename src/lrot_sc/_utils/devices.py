@@ -1,5 +1,6 @@
 """Picks the device to compute on, and sets torch up for a solve without changing the user's settings for good."""
 
+import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
@@ -12,6 +13,9 @@ from lrot_sc._utils.validation import warn
 
 # Name it in every call that makes a tensor on the host: the user may have given torch another default device.
 CPU = torch.device("cpu")
+
+# Before this version, MPS lacks some operators that the solvers use.
+_OLDEST_TORCH_FOR_MPS = "2.10"
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -47,12 +51,19 @@ def _best_device() -> torch.device:
 
 def _device_error(device: torch.device) -> str | None:
     """Try a product, and return its error, if any. torch also counts cards that it has no kernels or driver for."""
+    if device.type == "mps" and torch.__version__ < _OLDEST_TORCH_FOR_MPS and not _mps_falls_back():
+        return f"it needs torch {_OLDEST_TORCH_FOR_MPS}, or PYTORCH_ENABLE_MPS_FALLBACK=1 in the environment"
     try:
         matrix = torch.ones(2, 2, dtype=torch.float32, device=device)
         float((matrix @ matrix).exp().sum())
     except Exception as error:
         return str(error).strip().partition("\n")[0] or type(error).__name__
     return None
+
+
+def _mps_falls_back() -> bool:
+    """Whether torch runs on the CPU the operators that MPS lacks."""
+    return os.environ.get("PYTORCH_ENABLE_MPS_FALLBACK", "0") != "0"
 
 
 def widest_float(device: torch.device) -> torch.dtype:
@@ -69,7 +80,8 @@ def for_factoring(matrix: torch.Tensor) -> torch.Tensor:
 def working_on(device: torch.device, *, small: bool = False) -> Iterator[None]:
     """Compute at full precision, on no more threads than the process has cores.
 
-    New tensors are made on the host and in float32, whatever defaults the user has given torch.
+    New tensors are made on the host and in float32, whatever defaults the user has given torch. A GPU that runs out
+    of memory ends in a `MemoryError`.
     """
     with limited_threads(small=small), ExitStack() as restore:
         if torch.empty(0).device != CPU:
@@ -80,7 +92,15 @@ def working_on(device: torch.device, *, small: bool = False) -> Iterator[None]:
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             restore.enter_context(torch.autocast(device.type, enabled=False))
         _use_exact_products(restore)
-        yield
+        try:
+            yield
+        except RuntimeError as error:
+            # Only CUDA's allocator has a class for this. Its driver and MPS raise a plain error with the same words.
+            if "out of memory" not in str(error):
+                raise
+            raise MemoryError(
+                "The GPU ran out of memory. Free some of it, lower `rank`, or pass device='cpu'."
+            ) from error
 
 
 def on_host() -> AbstractContextManager[None]:

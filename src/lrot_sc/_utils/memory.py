@@ -9,6 +9,7 @@ import psutil
 import torch
 from torch import Tensor
 
+from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.settings import parse_bytes, settings
 
 # The float32 entries in a cache line, or in the widest vector register.
@@ -37,8 +38,13 @@ def device_budget(device: torch.device) -> int:
     """Return the bytes that one step may use on a device."""
     if device.type == "cpu":
         return budget()
-    # Apple's GPUs share the host's memory. torch 2.4 refuses a CUDA device with no index, but takes None for it.
-    free = int(psutil.virtual_memory().available) if device.type == "mps" else torch.cuda.mem_get_info(device.index)[0]
+    if device.type == "mps":  # which shares the host's memory
+        free = int(psutil.virtual_memory().available)
+    else:
+        # torch 2.4 refuses a CUDA device with no index, but takes None for it.
+        cached = torch.cuda.memory_reserved(device.index) - torch.cuda.memory_allocated(device.index)
+        # The driver counts torch's cache as used, but torch hands it out again.
+        free = torch.cuda.mem_get_info(device.index)[0] + cached
     return free // 2 if settings.max_memory is None else min(free // 2, budget())
 
 
@@ -68,14 +74,20 @@ def blocks(
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
-def require_dense(shape: tuple[int, int], entry_bytes: int, *, what: str, way_out: str) -> None:
-    """Raise `MemoryError` unless `entry_bytes` for each entry of `shape` fit the budget."""
+def require_dense(
+    shape: tuple[int, int], entry_bytes: int, *, what: str, way_out: str, device: torch.device = CPU
+) -> None:
+    """Raise `MemoryError` unless `entry_bytes` for each entry of `shape` fit the budget of the device."""
     needed = shape[0] * shape[1] * entry_bytes
-    allowed = budget()
+    allowed = device_budget(device)
     if needed > allowed:
+        limit = "(`lrot_sc.settings.max_memory`)"
+        if device.type != "cpu":
+            limit = "on the GPU (half its free memory, and at most `lrot_sc.settings.max_memory`)"
+            way_out += " The host may have more room: pass device='cpu'."
         raise MemoryError(
             f"{what} of {shape[0]:,} x {shape[1]:,} needs {_format_bytes(needed)}, and {_format_bytes(allowed)} are "
-            f"allowed (`lrot_sc.settings.max_memory`). {way_out}"
+            f"allowed {limit}. {way_out}"
         )
 
 

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, as_tensor
+from lrot_sc._utils.arrays import Array, as_tensor, converted
 from lrot_sc._utils.memory import BLOCK_BYTES, tall_empty
 from lrot_sc._utils.threads import SPARSE_ENTRIES, compiled, parallel_map
 
@@ -239,9 +239,10 @@ class SparseMatrix:
     def to(self, device: torch.device, dtype: torch.dtype) -> SparseMatrix:
         """Return the matrix on a device and in a type."""
         pattern = self.pattern
-        if pattern.starts.device != device:
-            pattern = Pattern(pattern.starts.to(device), pattern.indices.to(device), pattern.shape)
-        return SparseMatrix(pattern, self.values.to(device, dtype))
+        # Devices cannot be compared: a tensor on "cuda" says "cuda:0". A pattern that stays keeps what it has cached.
+        if (starts := pattern.starts.to(device)) is not pattern.starts:
+            pattern = Pattern(starts, pattern.indices.to(device), pattern.shape)
+        return SparseMatrix(pattern, converted(self.values, device, dtype))
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Look entries up; those not stored are 0."""

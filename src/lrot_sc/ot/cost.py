@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, ArrayLike, apply_to, as_matrix
+from lrot_sc._utils.arrays import Array, ArrayLike, apply_to, as_matrix, converted
 from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, blocks, require_dense
 from lrot_sc._utils.products import contract, expand
@@ -330,7 +330,7 @@ class _ConvertedCost(Cost):
         return self.template
 
     def apply(self, values: Tensor) -> Tensor:
-        return self._converted(self.original.apply(values.to(self.original.like)))
+        return self._converted(self.original.apply(self._for_original(values)))
 
     def gather(self, rows: Tensor, columns: Tensor) -> Tensor:
         device = self.original.like.device
@@ -345,10 +345,13 @@ class _ConvertedCost(Cost):
         return _ConvertedCost(self.original.take(rows, columns), self.factor, self.template)
 
     def apply_squared(self, masses: Tensor) -> Tensor:
-        return self.factor * self._converted(self.original.apply_squared(masses.to(self.original.like)))
+        return self.factor * self._converted(self.original.apply_squared(self._for_original(masses)))
+
+    def _for_original(self, values: Tensor) -> Tensor:
+        return converted(values, self.original.like.device, self.original.like.dtype)
 
     def _converted(self, values: Tensor) -> Tensor:
-        return (values * self.factor).to(self.template)
+        return converted(values * self.factor, self.template.device, self.template.dtype)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -395,7 +398,7 @@ class DenseCost(Cost):
         if self.matrix.element_size() > dtype.itemsize:
             # The user's units may lie outside the range of the narrower type.
             return DenseCost(self.dense().to(device, dtype))
-        return DenseCost(self.matrix.to(device, dtype), self.coefficient)
+        return DenseCost(converted(self.matrix, device, dtype), self.coefficient)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -427,7 +430,7 @@ class WeightedCost(Cost):
         return WeightedCost(self.inner.scaled(factor), self.scales)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> WeightedCost:
-        return WeightedCost(self.inner.to(device, dtype), self.scales.to(device, dtype))
+        return WeightedCost(self.inner.to(device, dtype), converted(self.scales, device, dtype))
 
 
 def dense(matrix: ArrayLike) -> Cost:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, ArrayLike, as_matrix, as_tensor, first_non_finite_row
+from lrot_sc._utils.arrays import Array, ArrayLike, as_matrix, as_tensor, converted, first_non_finite_row
 from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.lazy import LazyMatrix, is_lazy
 from lrot_sc._utils.memory import TILE_BYTES, blocks, tall_empty
@@ -122,7 +122,8 @@ class FactoredCost(Cost):
             left = left / left_unit
             right = right / right_unit
             coefficient = coefficient * left_unit * right_unit
-        left, right, rows, columns = (t.to(device, dtype) for t in (left, right, self.row_offset, self.column_offset))
+        parts = left, right, self.row_offset, self.column_offset
+        left, right, rows, columns = (converted(part, device, dtype) for part in parts)
         return FactoredCost(left, right, rows, columns, coefficient, self.error)
 
 
@@ -140,8 +141,8 @@ def matching_matrices(x: ArrayLike, y: ArrayLike | None, names: tuple[str, str] 
     first = as_matrix(x, names[0])
     second = first if y is None else as_matrix(y, names[1])
     _require_same_width(first.shape[1], second.shape[1], names)
-    dtype = torch.promote_types(first.dtype, second.dtype)
-    return first.to(dtype), second.to(first.device, dtype)
+    dtype = torch.float32 if first.is_mps else torch.promote_types(first.dtype, second.dtype)
+    return first.to(dtype), converted(second, first.device, dtype)
 
 
 def _require_same_width(first: int, second: int, names: tuple[str, str] = ("x", "y")) -> None:

@@ -160,5 +160,6 @@ def _positive_numerators(cost: Cost, row_bounds: torch.Tensor, column_bounds: to
             80,
             what="solver='mm' on unpruned pairs",
             way_out="Lower `tau_a` and `tau_b`, or use solver='auto'.",
+            device=row_bounds.device,
         )
     return SparseMatrix(Pattern.from_keys(torch.cat(keys), cost.shape), torch.cat(values))

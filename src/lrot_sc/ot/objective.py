@@ -252,7 +252,8 @@ def _cross_term(first: Cost, second: Cost, plan: Plan) -> Cost:
         # Each factor is scaled to probabilities first, or the core would leave the range of float32.
         left, right = plan.members
         return FactoredCost.from_product(first.apply(left) @ plan.latent, second.apply(right))
-    require_dense(plan.shape, 24, what="The GW gradient", way_out="Use factored costs, or a low-rank plan.")
+    way_out = "Use factored costs, or a low-rank plan."
+    require_dense(plan.shape, 24, what="The GW gradient", way_out=way_out, device=plan.like.device)
     return DenseCost(first.apply(second.apply(plan.rows(ALL).T).T))
 
 

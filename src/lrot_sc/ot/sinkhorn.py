@@ -152,6 +152,7 @@ def require_dense_plan(problem: OTProblem, name: str) -> None:
         10 * problem.weights[0].element_size(),
         what=f"solver={name!r} on a pair",
         way_out="Use solver='auto', whose memory is linear in the cells.",
+        device=problem.weights[0].device,
     )
 
 

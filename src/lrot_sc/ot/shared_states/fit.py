@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from lrot_sc._utils.arrays import Array, to_host
+from lrot_sc._utils.arrays import Array, median, to_host
 from lrot_sc._utils.kmeans import cluster, fit_centres, squares_to_nearest
 from lrot_sc._utils.neighbors import nearest
 from lrot_sc._utils.sizes import FITTED_CELLS
@@ -231,7 +231,7 @@ def _stratified_rows(samples: Array, rng: np.random.Generator) -> Array:
 
 def _centre_and_radius(points: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean of the cells that are not outliers, and their typical distance from it."""
-    distances = (points - points[:: len(points) // _MEDIAN_CELLS + 1].median(0).values).norm(dim=1)
+    distances = (points - median(points[:: len(points) // _MEDIAN_CELLS + 1], 0)).norm(dim=1)
     centre = points[distances <= 4 * distances.quantile(0.9)].mean(0)
     radius = (points - centre).norm(dim=1).quantile(0.75, 0, keepdim=True)
     return centre, radius.where(radius > 0, 1)

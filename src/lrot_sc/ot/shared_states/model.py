@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from lrot_sc._utils.arrays import Array, as_tensor
+from lrot_sc._utils.arrays import Array, as_tensor, median
 from lrot_sc._utils.devices import CPU, for_factoring
 from lrot_sc._utils.lazy import LazyMatrix
 from lrot_sc._utils.memory import blocks
@@ -126,7 +126,7 @@ def _matches_atlas(moments: Moments, observed: Tensor, means: Tensor) -> Tensor:
     shifts = observed - means
     # A state counts towards the median from one cell on, or in a tiny sample from a quarter of the fullest state.
     is_filled = moments.masses >= moments.masses.amax(1, keepdim=True).clamp(max=4) / 4
-    typical = shifts.masked_fill(~is_filled[..., None], torch.nan).nanmedian(1, keepdim=True).values
+    typical = median(shifts.masked_fill(~is_filled[..., None], torch.nan), 1)
     return (shifts - typical).square().sum(2, keepdim=True) <= _MAX_DEVIATIONS**2 * within_state_variance(moments)
 
 
