@@ -15,7 +15,11 @@ def cost_against_time(device: str, n: int = 5000, ranks: tuple[int, ...] = (10, 
     x, y = 1 + rng.normal(size=(n, 2)), 0.1**0.5 * rng.normal(size=(n, 2))
     exact, exact_seconds = timed(lambda: ot.emd2([], [], ot.dist(x, y), numItermax=10**9))
     cost = lr.costs.sqeuclidean(x.astype("f4"), y.astype("f4"))
-    curves = {"lot": ("rank", ranks), "auto": ("rank", ranks), "sinkhorn": ("epsilon", (0.1, 0.02, 0.005, 0.002))}
+    curves = {
+        "lot": ("rank", ranks),
+        "auto": ("rank", ranks[:-1]),  # at rank 500 it can take minutes
+        "sinkhorn": ("epsilon", (0.1, 0.02, 0.005, 0.002)),
+    }
 
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
     header("solver", "setting", "cost over the exact cost", "seconds")
