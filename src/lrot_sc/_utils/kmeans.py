@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import as_tensor
+from lrot_sc._utils.arrays import as_tensor, cumulative_sum
 from lrot_sc._utils.lazy import LazyMatrix
 from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, TILE_BYTES, blocks
 
@@ -110,7 +110,7 @@ def _greedy_picks(points: Tensor, weights: Tensor, count: int, rng: np.random.Ge
 
 def _sample_indices(scores: Tensor, uniform: Tensor) -> Tensor:
     """Turn uniform random numbers into indices, drawn in proportion to `scores`."""
-    total = scores.cumsum(0)
+    total = cumulative_sum(scores, 0)
     return torch.searchsorted(total, uniform * total[-1]).clamp_(max=len(scores) - 1)
 
 

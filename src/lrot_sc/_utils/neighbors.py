@@ -15,7 +15,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, ArrayLike, as_tensor
+from lrot_sc._utils.arrays import Array, ArrayLike, as_tensor, converted
 from lrot_sc._utils.kmeans import fit_centres, group_means, nearest_centre
 from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, LINE_ENTRIES, TILE_BYTES, blocks
 from lrot_sc._utils.sizes import N_NEIGHBORS
@@ -43,7 +43,7 @@ _MAX_EDGE_RATIO = 2.5
 def nearest(points: ArrayLike, queries: ArrayLike, k: int) -> tuple[Tensor, Tensor]:
     """Return the distances to each query's `k` nearest points, in ascending order, and their rows."""
     points = as_tensor(points, "points")
-    queries = as_tensor(queries, "queries").to(points)
+    queries = converted(as_tensor(queries, "queries"), points.device, points.dtype)
     k = min(k, len(points))
     if points.is_cpu and points.shape[1] <= _MAX_TREE_DIMENSIONS:
         from scipy.spatial import KDTree

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from lrot_sc._utils.arrays import Array, as_tensor, reciprocal
+from lrot_sc._utils.arrays import Array, as_tensor, median, reciprocal
 from lrot_sc._utils.kmeans import fit_centres, nearest_centre, nearest_centres_of_cells
 from lrot_sc._utils.neighbors import find_populations, nearest
 from lrot_sc.ot.factored_costs import squared_distances
@@ -103,7 +103,7 @@ def find_states(
     centres = centres[used]
     scatter = float((sample - centres[labels]).square().sum(1).median())
 
-    squares = (centres - sample.median(0).values).square().sum(1)
+    squares = (centres - median(sample, 0)).square().sum(1)
     outlier_limit = _OUTLIER_RADII**2 * (squares[labels].quantile(0.9) + scatter)
     influence = torch.where(squares > outlier_limit, outlier_limit / squares, 1).clamp(min=1e-20)
 
