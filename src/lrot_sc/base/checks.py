@@ -19,7 +19,7 @@ from lrot_sc._utils.neighbors import nearest, others_near
 from lrot_sc._utils.sizes import FITTED_CELLS, MIN_CELLS
 from lrot_sc._utils.validation import FailedCheckWarning, warn
 from lrot_sc.base.link import transfer_values
-from lrot_sc.base.method import Method, run, stored_method
+from lrot_sc.base.method import Method, chooses_from_all_pairs, run, stored_method
 from lrot_sc.io.results import Results
 from lrot_sc.ot.solve import is_uninformative
 from lrot_sc.ot.solver import MIN_DEPENDENCE
@@ -150,21 +150,20 @@ def solver_checks(case: SolvedProblem) -> Iterator[Check]:
     found = {pair: stored.diagnostics for pair, stored in record.solved.items()}
 
     unconverged = [record.groups.pair_name(pair) for pair, diagnostics in found.items() if not diagnostics.converged]
-    names = ", ".join(unconverged[:5])
-    advice = f"The solver stopped early on {names}. Try another `seed`, or a larger `epsilon` if the method has one."
+    where = f" on {', '.join(unconverged[:5])}" if record.has_pairs else ""
+    advice = f"The solver stopped early{where}. Try another `seed`, or a larger `epsilon` if the method has one."
     error = max(diagnostics.marginal_error for diagnostics in found.values())
     yield Check("solver: it converged (error in the marginals)", error, float("nan"), not unconverged, advice)
 
-    # The targets of a partition are its clusters, and a single one is an answer of its own.
-    between_cells = {pair: diagnostics for pair, diagnostics in found.items() if record.sizes[pair[1]]}
-    if between_cells:
+    # A plan onto a single cluster or state is independent too, but it is an answer.
+    if record.has_pairs:
         flat = [
             record.groups.pair_name(pair)
-            for pair, diagnostics in between_cells.items()
+            for pair, diagnostics in found.items()
             if is_uninformative(diagnostics, (record.sizes[pair[0]], record.sizes[pair[1]]))
         ]
         advice = f"In {', '.join(flat[:5])} all cells have the same partners. Check that the features vary."
-        least = min(diagnostics.dependence for diagnostics in between_cells.values())
+        least = min(diagnostics.dependence for diagnostics in found.values())
         yield Check("solver: the plan is far from independence", least, MIN_DEPENDENCE, not flat, advice)
 
 
@@ -197,7 +196,7 @@ def most_of(size: int) -> Array:
 
 def reseeded(case: SolvedProblem) -> Method:
     """Return the method with another seed. If it can, it chooses its open fields anew."""
-    method = stored_method(case.results, filled=case.method._chooses_from_all_pairs)
+    method = stored_method(case.results, filled=chooses_from_all_pairs(case.method))
     return replace(method, seed=method.seed + 1 if isinstance(method.seed, int) else 1)
 
 

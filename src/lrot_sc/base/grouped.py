@@ -1,8 +1,7 @@
 """What can be asked of any problem whose groups are parts of one AnnData."""
 
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import pandas as pd
 from anndata import AnnData
@@ -15,11 +14,9 @@ from lrot_sc.base import link as _link
 from lrot_sc.base import new_cells as _new_cells
 from lrot_sc.base import problem as _problem
 from lrot_sc.base import transitions as _transitions
-from lrot_sc.base import transport as _transport
 from lrot_sc.base.link import CoupledGroups, MatrixChoice
 from lrot_sc.base.problem import Problem
 from lrot_sc.base.transitions import LatentMap
-from lrot_sc.base.transport import Transport
 from lrot_sc.io.groups import Label
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.path import RegularizationPath
@@ -31,27 +28,6 @@ class GroupedProblem(Problem):
 
     solve = _problem.solve
     tune = _problem.tune
-
-    @classmethod
-    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
-        """Return the problem that is stored in `adata`.
-
-        Parameters
-        ----------
-        adata
-            An AnnData that was solved. Its rows may have been reordered since.
-        key
-            The `key` that the problem was made with.
-
-        Returns
-        -------
-        The problem, with its plans.
-
-        Examples
-        --------
-        >>> again = lr.TemporalProblem.from_adata(tp.adata)
-        """
-        return cls._stored_in(adata, key=key)
 
     def __getitem__(self, pair: tuple[Label, Label]) -> Coupling:
         """Return the plan from one group to another, its rows and columns in the AnnData's order.
@@ -308,11 +284,7 @@ class GroupedProblem(Problem):
         --------
         >>> path = tp.regularization_path(0, 2)
         """
-        route = self._results().route(source, target)
-        data = self._workflow.data(route)
-        method = self._default_method(data, {"alpha": 0})
-        assert isinstance(method, Transport)
-        return _transport.path_along(data, replace(method, alpha=0), route, relaxed)
+        return self._regularization_path(self._results().route(source, target), relaxed)
 
     def cell_statistics(
         self, source: Label, target: Label, *, forward: bool = True, key_added: str | None = None

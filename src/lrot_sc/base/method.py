@@ -57,7 +57,7 @@ class Description(NamedTuple):
 
 
 class PairWarning(NamedTuple):
-    """A warning about a pair, as the rest of a sentence that starts with the pair's name."""
+    """A warning about a pair, as the rest of a sentence that starts with the name of its plan."""
 
     text: str
     category: type[Warning] = AmbiguousMatchWarning
@@ -145,6 +145,16 @@ def jobs_of(
 def warnings_of(fit: Fit) -> list[PairWarning]:
     """Return what to warn of."""
     return fit.method._warnings(fit.solved.details)
+
+
+def description_of(method: Method) -> Description:
+    """Return what a filled method did."""
+    return method._description()
+
+
+def chooses_from_all_pairs(method: Method) -> bool:
+    """Whether a single pair cannot fill the method's open fields."""
+    return method._chooses_from_all_pairs
 
 
 def field_names(method: Method | type[Method]) -> list[str]:

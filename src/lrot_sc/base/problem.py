@@ -1,9 +1,10 @@
-"""What every problem class has, and `solve` and `tune` for those whose plans are between cells."""
+"""What every problem class has, and what those have whose plans join pairs of groups."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import pandas as pd
 import torch
@@ -14,6 +15,7 @@ from lrot_sc._utils.lazy import Client
 from lrot_sc.base import summary as _summary
 from lrot_sc.base.checks import Check, SolvedProblem, plan_stability
 from lrot_sc.base.method import Method, stored_method
+from lrot_sc.base.transport import Transport, path_along
 from lrot_sc.base.workflow import Workflow
 from lrot_sc.io.data import Arguments
 from lrot_sc.io.fields import check_adata
@@ -22,16 +24,17 @@ from lrot_sc.io.layouts import SingleStore
 from lrot_sc.io.results import Results
 from lrot_sc.ot.objective import Scale
 from lrot_sc.ot.options import Rank
+from lrot_sc.ot.path import RegularizationPath
 from lrot_sc.ot.solver import Solver
 
 
-class Problem:
+class BaseProblem:
     """A subclass names the arguments of its `prepare`, its methods and its checks, and adds its questions."""
 
     _arguments_type: ClassVar[type[Arguments]]
     _methods: ClassVar[tuple[type[Method], ...]]  # that it can be solved with
     _quick_checks: ClassVar[Callable[[SolvedProblem], Iterator[Check]]]  # every `solve` runs these
-    _stability_checks: ClassVar[Callable[[SolvedProblem], Iterator[Check]]] = plan_stability  # these solve again
+    _stability_checks: ClassVar[Callable[[SolvedProblem], Iterator[Check]]]  # these solve again
 
     def __init__(self, adata: AnnData, *, key: str | None = None) -> None:
         store = SingleStore(check_adata(adata), self._arguments_type.default_key if key is None else key)
@@ -42,16 +45,31 @@ class Problem:
         """Return the method whose fields the `named` arguments of `solve` will set."""
         raise NotImplementedError
 
+    @classmethod
+    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
+        """Return the problem that is stored in `adata`.
+
+        Parameters
+        ----------
+        adata
+            An AnnData that was solved. Its rows may have been reordered since.
+        key
+            The `key` that the problem was made with.
+
+        Returns
+        -------
+        The problem, with its result.
+
+        Examples
+        --------
+        >>> again = lr.TemporalProblem.from_adata(tp.adata)
+        """
+        return cls._stored_in(adata, key=key)
+
     @property
     def adata(self) -> AnnData:
         """The AnnData that is read and written."""
         return self._workflow.store.objects[0]
-
-    @property
-    def pairs(self) -> list[tuple[Label, Label]]:
-        """The ``(source, target)`` pairs that are solved for."""
-        results = self._results()
-        return [(results.groups.labels[source], results.groups.labels[target]) for source, target in results.pairs]
 
     @property
     def method(self) -> Method:
@@ -61,7 +79,8 @@ class Problem:
     def check(self) -> pd.DataFrame:
         """Test whether there is anything here, and whether the answer would come out again.
 
-        ``solve`` has run the quick checks. The others solve again on a sample, and take about as long as that.
+        ``solve`` has run the quick checks. The others solve again on a sample, and take about as long as that. The
+        problem keeps their outcome until its plans change, so :meth:`report` does not repeat them.
 
         Returns
         -------
@@ -99,16 +118,18 @@ class Problem:
         return write_report(self, self._results(), path)
 
     def summary(self) -> pd.DataFrame:
-        """Return a row for each pair, with its sizes, rank, cost, unmatched cells, time and state.
+        """Return the sizes, rank, cost, unmatched cells, time and state of each plan.
 
-        The table's ``.attrs`` has the ``"group_key"``, the ``"groups"`` in order, their ``"times"``, whether the pairs
-        are ``"directed"``, and for sections the ``"coordinates_key"`` of ``obsm`` that holds the coordinates as solved.
+        Where plans join groups, a row starts with its ``"source"`` and ``"target"``. The table's ``.attrs`` then has
+        the ``"group_key"``, the ``"groups"`` in order, their ``"times"``, whether the pairs are ``"directed"``, and for
+        sections the ``"coordinates_key"`` of ``obsm`` that holds the coordinates as solved. An integration or a
+        partition has a single row, which starts with its numbers of cells and of states or clusters.
 
         Returns
         -------
         A table. The state is "converged", "not converged", "uninformative", "not solved", or "changed" if the AnnData
         no longer holds the cells or the plan that were solved. The rank of a plan between single cells is missing.
-        Further columns show what was found or chosen for the pair, such as a section's pose.
+        Further columns show what was found or chosen, such as a section's pose.
 
         Examples
         --------
@@ -132,6 +153,26 @@ class Problem:
 
     def _results(self) -> Results[Any]:
         return self._workflow.results()
+
+
+class Problem(BaseProblem):
+    """A problem with a plan for each of some pairs of groups."""
+
+    _stability_checks = plan_stability
+
+    @property
+    def pairs(self) -> list[tuple[Label, Label]]:
+        """The ``(source, target)`` pairs that are solved for."""
+        results = self._results()
+        return [(results.groups.labels[source], results.groups.labels[target]) for source, target in results.pairs]
+
+    def _regularization_path(
+        self, route: Sequence[int], relaxed: Literal["both", "source", "target"]
+    ) -> RegularizationPath:
+        data = self._workflow.data(route)
+        method = self._default_method(data, {"alpha": 0})
+        assert isinstance(method, Transport)
+        return path_along(data, replace(method, alpha=0), route, relaxed)
 
 
 P = TypeVar("P", bound=Problem)

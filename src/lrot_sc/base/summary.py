@@ -1,28 +1,32 @@
-"""How each pair was solved, as a table."""
+"""How each plan was solved, as a table."""
 
 import html
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lrot_sc.base.method import summary_columns
+from lrot_sc.base.method import Details, Method, decode, summary_columns
 from lrot_sc.io.data import Arguments
 from lrot_sc.io.groups import Pair
 from lrot_sc.io.results import Results
 from lrot_sc.ot.solve import is_uninformative
 
 # These columns span orders of magnitude. The others are shown with two decimals.
-_FORMATS = {"cost": ".4g", "tau_a": ".2g", "tau_b": ".2g", "epsilon": ".2g", "drift": ".3g"}
+_FORMATS = {"cost": ".4g", "tau_a": ".2g", "tau_b": ".2g", "tau": ".2g", "epsilon": ".2g", "drift": ".3g"}
 
 
 def summary(results: Results[Arguments]) -> pd.DataFrame:
-    """Return a row for each pair."""
-    groups = results.groups
+    """Return a row for each plan."""
     table = pd.DataFrame([_row(results, pair) for pair in results.pairs])
     table = table.astype({"rank": "Int64", "unmatched": "Int64"})
     if "values" in results.record.arrays:
         table["values"] = " / ".join(dict.fromkeys(results.record.arrays["values"]))
+    groups = results.groups
+    if not results.record.has_pairs:
+        counts = {"n_source": f"n_{groups.labels[0]}", "n_target": f"n_{groups.labels[1]}"}
+        return table.drop(columns=["source", "target"]).rename(columns=counts)
     table.attrs = {
         "group_key": groups.key,
         "groups": groups.labels,
@@ -62,8 +66,7 @@ def _row(results: Results[Arguments], pair: Pair) -> dict[str, Any]:
     stored = results.record.solved.get(pair)
     if stored is None:
         return row
-    # The targets of a partition are its clusters.
-    n_target = n_target or stored.arrays["latent"].shape[1]
+    n_target = n_target if results.record.has_pairs else stored.arrays["latent"].shape[1]
     found = stored.diagnostics
     if not results.is_intact(pair):
         state = "changed"
@@ -73,12 +76,19 @@ def _row(results: Results[Arguments], pair: Pair) -> dict[str, Any]:
         state = "uninformative" if is_uninformative(found, (n_source, n_target)) else "converged"
     row |= {"n_target": n_target, "rank": stored.rank if stored.form != "sparse" else None, "cost": found.cost}
     row |= {"unmatched": found.n_unmatched, "seconds": found.seconds, "state": state}
-    return row | summary_columns(stored) | {"algorithm": found.algorithm or found.solver}
+    row |= summary_columns(stored) | job_columns(results.arguments, decode(stored.method), stored.arrays)
+    return row | {"algorithm": found.algorithm or found.solver}
+
+
+@singledispatch
+def job_columns(arguments: Arguments, method: Method, details: Details) -> dict[str, Any]:
+    """Return what a job adds to the columns of a method that serves several jobs."""
+    return {}
 
 
 def title(results: Results[Arguments]) -> str:
     """Return the problem's class, and what its groups are."""
-    has_own_groups = len(results.store.objects) == 1 and all(results.record.sizes)
+    has_own_groups = len(results.store.objects) == 1 and results.record.has_pairs
     return f"{results.arguments.problem} over {results.groups.key!r}" if has_own_groups else results.arguments.problem
 
 
@@ -86,7 +96,7 @@ def formatted(results: Results[Arguments]) -> pd.DataFrame:
     """Return the summary with its numbers as text."""
     table = summary(results)
     shown = table.astype(object)
-    for name in table.columns[4:]:
+    for name in table.columns.drop(["source", "target"], errors="ignore"):
         spec = _FORMATS.get(name, ".2f") if pd.api.types.is_float_dtype(table[name]) else ""
         shown[name] = ["" if pd.isna(value) else format(value, spec) for value in table[name]]
     shown.loc[table["rank"].isna() & table["cost"].notna(), "rank"] = "full"

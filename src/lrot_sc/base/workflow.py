@@ -43,14 +43,14 @@ from lrot_sc.io.store import ChangedError, NewPlan, SolvedCells, Store
 from lrot_sc.ot.solve import warn_about_plan
 
 if TYPE_CHECKING:
-    from lrot_sc.base.problem import Problem
+    from lrot_sc.base.problem import BaseProblem
 
 _SECONDS_TO_STORE_A_PAIR = 0.02
 # What `solve` has for "not named", where that is not None.
 _UNNAMED = {"rank": "auto", "scale_cost": "mean", "solver": "auto"}
 
 
-def _method_for(problem: type[Problem], data: Data, arguments: Mapping[str, Any]) -> Method:
+def _method_for(problem: type[BaseProblem], data: Data, arguments: Mapping[str, Any]) -> Method:
     """Return the method that these arguments of `solve` ask for."""
     named = {name: value for name, value in arguments.items() if _is_named(name, value)}
     given = named.pop("method", None)
@@ -63,7 +63,7 @@ def _method_for(problem: type[Problem], data: Data, arguments: Mapping[str, Any]
 
 
 def candidates(
-    problem: type[Problem], data: Data, grid: Grid | None, fixed: Mapping[str, Any]
+    problem: type[BaseProblem], data: Data, grid: Grid | None, fixed: Mapping[str, Any]
 ) -> tuple[list[dict[str, Any]], list[Method]]:
     """Return the points of a grid, and for each the method that `solve` would take for it."""
     method = _method_for(problem, data, fixed)
@@ -90,7 +90,7 @@ def _is_named(name: str, value: Any) -> bool:
     return value is not None or name == "scale_cost"
 
 
-def _suited(problem: type[Problem], method: object) -> Method:
+def _suited(problem: type[BaseProblem], method: object) -> Method:
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be one of `lrot_sc.methods`, such as `Transport()`, not {method!r}.")
     # Other methods may build on `Transport`, but need data of their own.
@@ -117,7 +117,7 @@ class Workflow:
     If another problem takes the key over, this one goes on answering from the arrays that it had stored there.
     """
 
-    def __init__(self, store: Store, problem: type[Problem]) -> None:
+    def __init__(self, store: Store, problem: type[BaseProblem]) -> None:
         self.store = store
         self._problem = problem
         self._arguments_type = problem._arguments_type
@@ -253,24 +253,26 @@ class Workflow:
                 self._adopt(prepared)
             stored_at = time.perf_counter()
 
-        with progress_bar(len(pairs), "pair") as bar, closing(results(jobs, workers)) as outcomes, ExitStack() as end:
+        unit = "pair" if record.has_pairs else "fit"
+        with progress_bar(len(pairs), unit) as bar, closing(results(jobs, workers)) as outcomes, ExitStack() as end:
             end.callback(store)
             fits = chain.from_iterable(outcomes)
             for pair in pairs:
-                name = record.groups.pair_name(pair)
+                name = record.groups.pair_name(pair) if record.has_pairs else "solving"
                 bar.set_description(name, refresh=False)
                 try:
                     fit = next(fits)
                 except Exception as error:
-                    error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
+                    if record.has_pairs:
+                        error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
                     raise
                 waiting[pair] = NewPlan(fit.solved, encode(for_pair(method, data.labels(pair))), encode(fit.method))
                 # Storing rewrites the earlier pairs, so the many small pairs of a screen are stored in batches.
                 if time.perf_counter() - stored_at > _SECONDS_TO_STORE_A_PAIR * len(record.solved):
                     store()
-                warn_about_plan(fit.solved, f"The plan {name}")
+                warn_about_plan(fit.solved, f"The {record.plan_name(pair)}")
                 for warning in warnings_of(fit):
-                    warn(f"The pair {name} {warning.text}", warning.category)
+                    warn(f"The {record.plan_name(pair)} {warning.text}", warning.category)
                 bar.update()
         return record
 

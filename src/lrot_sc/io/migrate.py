@@ -2,7 +2,7 @@
 
 | Format | What differs from today's |
 |---|---|
-| 1 | no checksums of the plans or of a borrowed embedding |
+| 1 | no checksums of the plans or of a borrowed embedding; a translation never scaled its rows, and does not say so |
 | 1 and 2 | the arguments of `solve` in place of a method; only the total of the log scale |
 | 2 and 3 | plans of default methods that are gone. They are marked "is_retired", and today's default stands in |
 """
@@ -39,6 +39,11 @@ def migrated_pair(pair: dict[str, Any], arrays: dict[str, Array], problem: dict[
         return pair | _retired(method, _chosen_values(arrays))
     method = options["extra"] | problem["arguments"] | options | {"method": _named_method(problem)}
     return pair | {"options": method, "method": method}
+
+
+def migrated_details(arrays: dict[str, Array], problem: dict[str, Any]) -> dict[str, Array]:
+    """Return a pair's arrays in today's form."""
+    return {"normalized": np.array([False])} | arrays if problem["problem"] == "TranslationProblem" else arrays
 
 
 def migrated_arrays(arrays: dict[str, Array]) -> dict[str, Array]:

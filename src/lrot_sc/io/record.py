@@ -17,7 +17,7 @@ from lrot_sc._utils.lazy import LazyMatrix
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.products import contract
 from lrot_sc.io.groups import Groups, Pair
-from lrot_sc.io.migrate import agrees_with_diagnostics, migrated_arrays, migrated_pair
+from lrot_sc.io.migrate import agrees_with_diagnostics, migrated_arrays, migrated_details, migrated_pair
 from lrot_sc.ot.coupling import Diagnostics
 from lrot_sc.ot.low_rank_plans import LatentPlan, StatePlan
 from lrot_sc.ot.plans import Plan
@@ -74,6 +74,19 @@ class Record:
     solved: dict[Pair, PairRecord] = field(default_factory=dict)
     results: dict[str, Array] = field(default_factory=dict)  # derived from the plans, and dropped when one changes
     checks: list[list[Any]] | None = None  # the rows of those that `solve` ran, if it ran any
+
+    @property
+    def has_pairs(self) -> bool:
+        """Whether the plans join groups of cells.
+
+        An integration or a partition has instead one plan from all cells to its states or clusters. It is stored as if
+        those were a group without cells.
+        """
+        return all(self.sizes)
+
+    def plan_name(self, pair: Pair) -> str:
+        """Return what messages call a plan, without an article."""
+        return f"plan {self.groups.pair_name(pair)}" if self.has_pairs else "result"
 
     def unsolved(self) -> Record:
         """Return the record as it was before any pair was solved."""
@@ -139,7 +152,7 @@ def _decode(entry: Any) -> Record:
     solved = {}
     for name, part in entry.get("solved", {}).items():
         source, target = map(int, name.split("_"))
-        arrays = _arrays(part, "arrays")
+        arrays = migrated_details(_arrays(part, "arrays"), about)
         stored = migrated_pair(json.loads(str(part["about"])), arrays, about)
         stored["diagnostics"] = Diagnostics(**stored["diagnostics"], history=_arrays(part, "history"))
         solved[source, target] = PairRecord(**stored, arrays=arrays)

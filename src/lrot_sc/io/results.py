@@ -105,8 +105,8 @@ class Results(Generic[M]):
     def stored(self, pair: Pair) -> PairRecord:
         """Return a pair's record, unchecked."""
         if pair not in self.record.solved:
-            name = self.groups.pair_name(pair)
-            raise RuntimeError(f"The pair {name} is not solved for this input. Call `solve` first.")
+            name = f"pair {self.groups.pair_name(pair)}" if self.record.has_pairs else "problem"
+            raise RuntimeError(f"The {name} is not solved for this input. Call `solve` first.")
         return self.record.solved[pair]
 
     def check(self, pair: Pair) -> None:

@@ -132,10 +132,10 @@ class Slot:
         seen[cells[rows, 1]] = True
         distinct = np.count_nonzero(seen)
         if not len(rows) == distinct == record.sizes[group]:
+            name = repr(record.groups.labels[group]) if record.has_pairs else "it"
             raise ChangedError(
-                f"`adata` was subset or extended after solving: {record.groups.labels[group]!r} had "
-                f"{record.sizes[group]:,} cells, and now has {len(rows):,} ({distinct:,} distinct). Use the whole "
-                "AnnData, or prepare and solve this one."
+                f"`adata` was subset or extended after solving: {name} had {record.sizes[group]:,} cells, and now has "
+                f"{len(rows):,} ({distinct:,} distinct). Use the whole AnnData, or prepare and solve this one."
             )
         return rows
 
@@ -232,7 +232,7 @@ class Store(ABC):
             ]
             if not is_as_stored(plan, ids, record.solved[pair]):
                 raise ChangedError(
-                    f"The stored plan {record.groups.pair_name(pair)} has changed since it was solved. That happens "
+                    f"The stored {record.plan_name(pair)} has changed since it was solved. That happens "
                     "when solved objects are split and joined again, or mixed with others. Solve it again."
                 )
             intact.add(pair)

@@ -20,13 +20,13 @@ from lrot_sc.base.method import Description, Details, Fit, Method, PairWarning
 from lrot_sc.base.transport import Transport, costs_between
 from lrot_sc.io.groups import Pair
 from lrot_sc.mapping.data import PairedData, TranslationArguments
+from lrot_sc.mapping.geometry import choose_matching
 from lrot_sc.mapping.matching import N_SPATIAL_NEIGHBORS, MatchingParameters, choose_parameters, solve_mixture
 from lrot_sc.ot.auto.solver import Auto
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.factored_costs import sqeuclidean
 from lrot_sc.ot.metric_costs import AUTO_LANDMARKS, COST_NAMES, geodesic, named_cost
 from lrot_sc.ot.options import AUTO_RANK, Task
-from lrot_sc.ot.solve import choose_matching
 
 # A different matching that improves on the independent plan by this share of the best one's gain could as well be true.
 NEAR_TIE = 0.97
@@ -301,7 +301,7 @@ class GromovWasserstein(Transport):
             return {}
         return {
             "n_neighbors": int(details["n_neighbors"][0]) or None,
-            "normalized": bool(details.get("normalized", [False])[0]),
+            "normalized": bool(details["normalized"][0]),
             "runner_up": details["runner_up_score"][0],
         }
 

@@ -1,7 +1,6 @@
 """What can be asked of any problem between two AnnData objects."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, Literal, Self
 
 import pandas as pd
@@ -13,10 +12,8 @@ from lrot_sc.base import labels as _labels
 from lrot_sc.base import link as _link
 from lrot_sc.base import problem as _problem
 from lrot_sc.base import transitions as _transitions
-from lrot_sc.base import transport as _transport
 from lrot_sc.base.link import CellGroup, CoupledGroups, MatrixChoice
 from lrot_sc.base.problem import Problem
-from lrot_sc.base.transport import Transport
 from lrot_sc.base.workflow import Workflow
 from lrot_sc.io.annotations import annotation
 from lrot_sc.io.fields import check_adata
@@ -41,7 +38,7 @@ class PairedProblem(Problem):
         self._workflow = Workflow(store, type(self))
 
     @classmethod
-    def from_adata(cls, source: AnnData, target: AnnData, *, key: str | None = None) -> Self:
+    def from_adata(cls, source: AnnData, target: AnnData, *, key: str | None = None) -> Self:  # type: ignore[override]
         """Return the problem that is stored in two objects that were solved together. Their rows may be reordered.
 
         Parameters
@@ -257,10 +254,7 @@ class PairedProblem(Problem):
         >>> few = lr.MappingProblem(cells[:50].copy(), section[:50].copy()).prepare()
         >>> path = few.regularization_path()
         """
-        data = self._workflow.data((0, 1))
-        method = self._default_method(data, {"alpha": 0})
-        assert isinstance(method, Transport)
-        return _transport.path_along(data, replace(method, alpha=0), (0, 1), relaxed)
+        return self._regularization_path((0, 1), relaxed)
 
     def _barycentric_projection(self, forward: bool, key_added: str | None) -> Array:
         """Return each source at the mean of its partners' own features; if not `forward`, each target."""

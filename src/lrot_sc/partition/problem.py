@@ -5,13 +5,12 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 import torch
-from anndata import AnnData
 
 from lrot_sc._utils.docstrings import PREPARE, SOLVE, documented
 from lrot_sc._utils.lazy import Client
 from lrot_sc._utils.validation import check_integer
 from lrot_sc.base.method import Method
-from lrot_sc.base.problem import Problem
+from lrot_sc.base.problem import BaseProblem
 from lrot_sc.io.features import FeatureSpec
 from lrot_sc.io.store import check_key
 from lrot_sc.io.values import Kind
@@ -24,7 +23,7 @@ from lrot_sc.partition.methods import BlockModel, Communities, Domains
 
 
 @documented({"values": PREPARE["values"]}, SOLVE)
-class GraphPartitionProblem(Problem):
+class GraphPartitionProblem(BaseProblem):
     """Finds the domains of a section, or the clusters of a graph.
 
     With features the default is :class:`~lrot_sc.methods.Domains`, and without :class:`~lrot_sc.methods.Communities`.
@@ -54,27 +53,6 @@ class GraphPartitionProblem(Problem):
         if "alpha" in named or data.arguments.structure == "heat":
             return BlockModel()
         return Communities() if data.features is None else Domains()
-
-    @classmethod
-    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
-        """Return the problem that is stored in `adata`, whose rows may have been reordered.
-
-        Parameters
-        ----------
-        adata
-            An AnnData that was solved.
-        key
-            The `key` that the problem was made with.
-
-        Returns
-        -------
-        The problem, with its plans.
-
-        Examples
-        --------
-        >>> again = lr.GraphPartitionProblem.from_adata(gp.adata)
-        """
-        return cls._stored_in(adata, key=key)
 
     @classmethod
     def from_graph(cls, graph: Any, *, key: str | None = None) -> Self:

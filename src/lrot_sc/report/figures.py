@@ -157,11 +157,19 @@ def _partition(problem: Any, results: Results[Any]) -> Drawings:
 
     if key is not None:
         yield f"The clusters in {key}, and the confidence of each node's assignment.", 2, draw
-    details = results.details((0, 1))
-    if "evidence" in details:
+    if _has_answer(problem.evidence):
         yield "What each number of domains explains.", 1, lambda ax: pl.evidence(problem, ax=ax)
-    elif "tree" in details:
+    elif _has_answer(problem.merge_tree):
         yield "How the pieces of the graph merge.", 1, lambda ax: pl.merge_tree(problem, ax=ax)
+
+
+def _has_answer(question: Callable[[], Any]) -> bool:
+    """Whether the method that was solved with can answer a question."""
+    try:
+        question()
+    except ValueError:
+        return False
+    return True
 
 
 @_drawings.register(IntegrationProblem)

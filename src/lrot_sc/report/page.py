@@ -12,7 +12,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from lrot_sc.base import references
-from lrot_sc.base.method import Description, Method
+from lrot_sc.base.method import Description, Method, description_of
 from lrot_sc.base.summary import formatted, title
 from lrot_sc.io.record import Record
 from lrot_sc.io.results import Results
@@ -37,7 +37,7 @@ _ALGORITHMS = {
 
 def _paragraph(method: Method, record: Record, n_checks: int, n_passed: int) -> tuple[str, list[str]]:
     """Return the text and the references. Values that differ between pairs are left to the table."""
-    model, cited = method._description()
+    model, cited = description_of(method)
     values = ", ".join(
         f"{field} = {value:.3g}" if isinstance(value, float) else f"{field} = {value}"
         for field, value in vars(method).items()
@@ -88,9 +88,9 @@ def write_report(problem: Any, results: Results[Any], path: str | os.PathLike[st
 def _inputs(results: Results[Any]) -> dict[str, Any]:
     """Return the arguments of `prepare` that were used, and what the expression was read as."""
     record = results.record
-    sizes = {"cells": {label: size for label, size in zip(record.groups.labels, record.sizes, strict=True) if size}}
+    cells = dict(zip(record.groups.labels, record.sizes, strict=True)) if record.has_pairs else sum(record.sizes)
     kinds = {"values were read as": ", ".join(record.arrays["values"])} if "values" in record.arrays else {}
-    return sizes | kinds | {name: value for name, value in record.arguments.items() if value is not None}
+    return {"cells": cells} | kinds | {name: value for name, value in record.arguments.items() if value is not None}
 
 
 def _texts(values: dict[str, Any]) -> dict[str, str]:

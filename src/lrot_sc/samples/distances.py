@@ -7,7 +7,7 @@ unbiased maximum mean discrepancy (Gretton et al. 2012). For a small shift of al
 
 from collections.abc import Iterable, Iterator
 from itertools import combinations, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from lrot_sc._utils.arrays import Array, as_tensor, sampled_rows, shares, to_hos
 from lrot_sc._utils.devices import working_on
 from lrot_sc._utils.kmeans import fit_centres
 from lrot_sc._utils.validation import check_integer
-from lrot_sc.base.design import q_values
+from lrot_sc.base.design import Design, q_values
 from lrot_sc.base.method import device_of
 from lrot_sc.io.fields import read_labels
 from lrot_sc.io.results import stored_data
@@ -43,7 +43,7 @@ def distances(results: TreatmentResults, key: str | None, n_cells: int | None, s
     rows, conditions, values = _kernel_features(results, seed)
     if key is None:
         names = pd.Index(results.groups.labels, name=results.groups.key)
-        contrasts = _contrasts(conditions, _balancing_weights(results, conditions, n_cells, seed))
+        contrasts = _contrasts(conditions, _comparisons(results, conditions, n_cells, seed))
         found = _unbiased_distances(_without_donors(results, rows, conditions, values), conditions, contrasts)
     else:
         labels = read_labels(results.adata, key, rows)
@@ -59,13 +59,12 @@ def distance_test(results: TreatmentResults, n_cells: int | None, n_permutations
     """Return each condition's distance to the control, and how often shuffled units give one as large."""
     n_shuffles = check_integer("n_permutations", n_permutations, at_least=1)
     rows, conditions, values = _kernel_features(results, seed)
-    balanced = _balancing_weights(results, conditions, n_cells, seed)
-    contrasts = _contrasts(conditions, balanced)
+    comparisons = _comparisons(results, conditions, n_cells, seed)
+    contrasts = _contrasts(conditions, comparisons)
     lengths = _unbiased_distances(_without_donors(results, rows, conditions, values), conditions, contrasts)[0, 1:]
     rng = np.random.default_rng(seed)
     found = []
-    for group, (compared, weights) in enumerate(balanced, 1):
-        design = design_of(results, group, seed)
+    for design, compared, weights in comparisons:
         contrast = design.contrast(design.sizes(weights))
         if design.has_donors and contrast is not None:
             permuted = "donors"
@@ -141,25 +140,31 @@ def _subsample(n_cells: int | None, groups: Array, seed: int) -> Array:
     return positions < check_integer("n_cells", n_cells, at_least=2)
 
 
-def _balancing_weights(
-    results: TreatmentResults, conditions: Array, n_cells: int | None, seed: int
-) -> list[tuple[Array, Array]]:
-    """Return, for each treated condition, the controls' rows and its rows, with weights that balance covariates."""
+class _Comparison(NamedTuple):
+    """The control and one treated condition."""
+
+    design: Design
+    cells: Array  # the control's, and then the condition's
+    weights: Array  # of these cells, which balance the covariates
+
+
+def _comparisons(results: TreatmentResults, conditions: Array, n_cells: int | None, seed: int) -> list[_Comparison]:
+    """Return one for each treated condition."""
     kept = _subsample(n_cells, conditions, seed).astype(float)
     found = []
     for group in range(1, len(results.groups.labels)):
         compared = np.r_[np.flatnonzero(conditions == 0), np.flatnonzero(conditions == group)]
-        weights = kept[compared]
+        design, weights = design_of(results, group, seed), kept[compared]
         if results.has("covariates") or results.has("depths"):
-            weights = with_depths(results, group, design_of(results, group, seed)).balanced(weights)
-        found.append((compared, weights))
+            weights = with_depths(results, group, design).balanced(weights)
+        found.append(_Comparison(design, compared, weights))
     return found
 
 
-def _contrasts(conditions: Array, balanced: list[tuple[Array, Array]]) -> sp.csr_matrix:
+def _contrasts(conditions: Array, comparisons: list[_Comparison]) -> sp.csr_matrix:
     """Return the matrix that takes each condition's mean less the control's. The control's own row is 0."""
     rows = [sp.csr_matrix((1, len(conditions)))]
-    for cells, weights in balanced:
+    for _, cells, weights in comparisons:
         is_treated = conditions[cells] > 0
         signed = shares(weights * is_treated, 0) - shares(weights * ~is_treated, 0)
         rows.append(sp.csr_matrix((signed, cells, [0, len(cells)]), (1, len(conditions))))

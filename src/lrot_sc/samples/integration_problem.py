@@ -11,7 +11,7 @@ from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.docstrings import ANALYSIS, PREPARE, SOLVE, documented
 from lrot_sc._utils.lazy import Client
 from lrot_sc.base.method import Method
-from lrot_sc.base.problem import Problem
+from lrot_sc.base.problem import BaseProblem
 from lrot_sc.io.features import FeatureSpec
 from lrot_sc.io.values import Kind
 from lrot_sc.ot.coupling import Coupling
@@ -22,7 +22,7 @@ from lrot_sc.samples.method import SharedStates
 
 
 @documented(ANALYSIS, PREPARE, SOLVE)
-class IntegrationProblem(Problem):
+class IntegrationProblem(BaseProblem):
     """Puts any number of samples on shared states, and takes their batch effects out.
 
     A sample may lack a cell type, or be the only one that has it. The method is :class:`~lrot_sc.methods.SharedStates`.
@@ -49,27 +49,6 @@ class IntegrationProblem(Problem):
     @staticmethod
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
         return SharedStates()
-
-    @classmethod
-    def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
-        """Return the problem that is stored in `adata`, whose rows may have been reordered.
-
-        Parameters
-        ----------
-        adata
-            An AnnData that was solved.
-        key
-            The `key` that the problem was made with.
-
-        Returns
-        -------
-        The problem, with its model.
-
-        Examples
-        --------
-        >>> atlas = lr.IntegrationProblem.from_adata(ip.adata)
-        """
-        return cls._stored_in(adata, key=key)
 
     def prepare(
         self,

@@ -18,11 +18,13 @@ from lrot_sc._utils.neighbors import find_populations
 from lrot_sc._utils.pca import axes_above_noise
 from lrot_sc.base.design import summing
 from lrot_sc.base.link import transfer_values
+from lrot_sc.base.method import decode
 from lrot_sc.io.groups import Label
 from lrot_sc.io.results import Results
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.low_rank_plans import StatePlan
 from lrot_sc.samples.data import ConditionArguments, populations_of
+from lrot_sc.samples.method import SharedStates
 
 TreatmentResults = Results[ConditionArguments]
 
@@ -88,15 +90,15 @@ def treated_group(results: TreatmentResults, condition: Label) -> int:
 def matching_of(results: TreatmentResults, group: int) -> Matching:
     """Return the matching of a condition with the control: by shared states if its plan has them, else by the plan."""
     plan = results.plan((0, group))
-    details = results.details((0, group))
     donors = results.cell_array("batches", 0)[:, 0] if results.has("batches") else np.zeros(plan.shape[0])
-    if "source_states" not in details:
+    if not isinstance(decode(results.stored((0, group)).method), SharedStates):
         populations = populations_of(results.features(0), donors)
         indicators = np.eye(populations.max() + 1)[populations]
         return Matching(plan, [populations, transfer_values(plan, indicators).argmax(1)])
 
     assert isinstance(plan.operator, StatePlan)
     # The plan's states are pairs of a donor and a shared state. These arrays name the shared state of each.
+    details = results.details((0, group))
     shared = details["source_states"], details["target_states"]
     states = [names[side.states.numpy()] for names, side in zip(shared, plan.operator.sides, strict=True)]
     n_states = max(names.max() for names in shared) + 1

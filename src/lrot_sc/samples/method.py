@@ -17,6 +17,7 @@ from lrot_sc._utils.lazy import Client
 from lrot_sc._utils.validation import check_integer, check_number
 from lrot_sc.base import references as _references
 from lrot_sc.base.method import Description, Details, Fit, Job, Method, run_job
+from lrot_sc.base.summary import job_columns
 from lrot_sc.base.transport import with_priors
 from lrot_sc.io.groups import Pair
 from lrot_sc.ot.factored_costs import squared_distances
@@ -25,7 +26,7 @@ from lrot_sc.ot.scaling import entropic_plan, floored_exp_
 from lrot_sc.ot.shared_states.fit import SharedStateFit, SharedStateOptions, fit_samples
 from lrot_sc.ot.solve import Solved, solved_on_states
 from lrot_sc.ot.solver import Stop
-from lrot_sc.samples.data import ConditionData, SampleData, levels_of
+from lrot_sc.samples.data import ConditionArguments, ConditionData, SampleArguments, SampleData, levels_of
 from lrot_sc.time.priors import FORBIDDEN_COST, Clones, barcode_matrices, clones_of, with_course_priors
 
 # Cells are matched within their donors as long as a side has no more pairs of a donor and a state than this.
@@ -169,7 +170,7 @@ class SharedStates(Method):
             return list(self._fits(data, pairs, device))
 
     def _fits(self, data: SampleData | ConditionData, pairs: Sequence[Pair], device: torch.device) -> Iterator[Fit]:
-        """Yield the pairs' plans. An integration has one pair, and all treatments share one fit."""
+        """Yield the pairs' plans. An integration has a single one, and all treatments share one fit."""
         if isinstance(data, SampleData):
             yield self._fit_integration(data, device)
         else:
@@ -199,11 +200,17 @@ class SharedStates(Method):
             start = time.perf_counter()
 
     def _columns(self, details: Details) -> dict[str, Any]:
-        # Only `_fit_treatments` stores a drift, and a stored pair says nothing else about its kind of problem.
-        is_treatment = "drift" in details
-        if is_treatment:
-            return {"epsilon": self.epsilon, "tau_a": self.tau, "tau_b": 1.0, "drift": np.linalg.norm(details["drift"])}
-        return {"samples": len(details["masses"]), "shrinkage": self.shrinkage}
+        return {"epsilon": self.epsilon, "tau": self.tau, "shrinkage": self.shrinkage}
+
+
+@job_columns.register
+def _integration_columns(arguments: SampleArguments, method: Method, details: Details) -> dict[str, Any]:
+    return {"samples": len(arguments.samples)}
+
+
+@job_columns.register
+def _treatment_columns(arguments: ConditionArguments, method: Method, details: Details) -> dict[str, Any]:
+    return {"drift": np.linalg.norm(details["drift"])} if isinstance(method, SharedStates) else {}
 
 
 def settings_of(method: SharedStates) -> SharedStateOptions:

@@ -177,7 +177,8 @@ def _response_tables(
     types = _cell_types(results, group, matching, key)
     before, after = _compared_features(results, 0), _compared_features(results, group)
     origin = before.mean(0, dtype=np.float64)
-    covariates = with_depths(results, group, design_of(results, group, seed)).covariates
+    designs = [design_of(results, group, seed, kept) for kept in subsets]
+    covariates = with_depths(results, group, designs[0]).covariates
     residuals = _residuals(matching, before - origin, after - origin, covariates)
     # Types that share states are mistaken for each other. The controls show how often, so that can be undone.
     confusion = shares(types.members.T @ types.shares[: len(before)], 1)
@@ -185,8 +186,7 @@ def _response_tables(
     is_balanced = _holds_marginals(results, group)
 
     tables = []
-    for kept in subsets:
-        design = design_of(results, group, seed, kept)
+    for design in designs:
         abundances, is_reference = _abundances(design, design.balanced(np.ones(len(unmixed))), unmixed, level)
         design = with_depths(results, group, design)
         found = {
