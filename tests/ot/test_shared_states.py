@@ -140,3 +140,13 @@ def test_a_new_sample_is_placed_on_fixed_states_despite_a_type_that_they_lack():
     model = fit(*planted([[200, 100, 100, 100, 100]], shift, seed=2)[:2], atlas=atlas).model
     assert torch.equal(model.means, atlas.means)
     np.testing.assert_allclose(model.overall_shifts(), shift, atol=0.3)
+
+
+@pytest.mark.parametrize("counts", [[[50, 50], [10, 90]], [[150, 150, 150], [0, 150, 150]]])
+def test_at_a_tau_of_1_all_samples_have_the_same_shares(counts):
+    points, samples, _ = planted(counts, np.zeros((2, N_FEATURES)))
+    levels, options = np.arange(2)[:, None], SharedStateOptions(tau=1)
+    fitted = fit_samples(points, samples, levels, options, np.random.default_rng(0), CPU)
+    first, second = fitted.model.masses / fitted.model.masses.sum(1, keepdim=True)
+    assert (first - second).abs().sum() < 0.02
+    assert fitted.changes[-1] < 0.02

@@ -61,16 +61,7 @@ def test_a_killed_type_is_gone_and_changes_no_gene():
     assert not (problem.differential_genes(1)["effect"].abs() > 0.3).any()
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        lr.methods.Transport(refine=True),
-        # At a tau of 1, both samples must have the same shares. These differ so much that the fit does not converge.
-        pytest.param(
-            lr.methods.SharedStates(tau=1), marks=pytest.mark.filterwarnings("ignore::lrot_sc.ConvergenceWarning")
-        ),
-    ],
-)
+@pytest.mark.parametrize("method", [lr.methods.Transport(refine=True), lr.methods.SharedStates(tau=1)])
 def test_balanced_plans_report_no_abundance(method):
     problem = lr.PerturbationProblem(types([(50, 50), (10, 90)])).prepare("group", 0).solve(method=method)
     with pytest.warns(UserWarning, match="cannot show a change in abundance"):

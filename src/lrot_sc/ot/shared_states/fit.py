@@ -6,6 +6,7 @@ others at all is first moved onto them by an offset.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -46,8 +47,11 @@ _N_EM_STEPS = 15
 # Epsilon starts at this multiple of its final value, and falls geometrically over the first steps.
 _INITIAL_EPSILON_FACTOR = 4
 _N_ANNEALING_STEPS = 10
-# Iterations of unbalanced Sinkhorn in each E step. The scalings carry over to the next step.
-_N_SINKHORN_STEPS = 3
+# An E step runs unbalanced Sinkhorn from the last step's scalings, until their error has shrunk by this factor. The
+# scalings are absorbed into the kernel after each round of a few iterations.
+_ERROR_REDUCTION = 0.1
+_ITERATIONS_PER_ROUND = 3
+_MAX_ROUNDS = 30
 
 # The shrinkage during the EM steps, and the range of its estimate afterwards. A deviation needs a few cells to show.
 # Without a batch effect the estimate is unbounded, and at the upper limit next to nothing is moved.
@@ -179,10 +183,10 @@ def _anneal(
         epsilon = settings.epsilon * _INITIAL_EPSILON_FACTOR ** max(1 - step / _N_ANNEALING_STEPS, 0)
         # The squared distance between two unit vectors is 2 minus twice their inner product.
         keys = normalize(centres, dim=2) * (2 / epsilon)
-        kernel = softmax_(directions @ keys[chunks.samples].mT)
-        biases = _sinkhorn_steps(chunks, kernel, biases, settings.tau, atlas)
-        shares = kernel.mul_(biases.exp()[chunks.samples, None])
-        moments = compute_moments(chunks, shares.div_(shares.sum(2, keepdim=True)), n_samples)
+        logits = directions @ keys[chunks.samples].mT
+        for _ in range(_n_sinkhorn_rounds(settings.tau)):
+            shares, biases = _sinkhorn_round(chunks, logits, biases, settings.tau, atlas)
+        moments = compute_moments(chunks, shares, n_samples)
         shifts = fit_shifts(moments, levels, _EM_SHRINKAGE, None if atlas is None else atlas.means)
         centres = shifts.means + shifts.by_state
         changes.append((moments.masses - masses).abs().sum() / moments.masses.sum() / 2)
@@ -199,17 +203,29 @@ def _is_near_a_state(chunks: Chunks, means: Tensor, overall: Tensor) -> Tensor:
     return squares <= _NOVEL_CELL_RATIO * chunks.by_cell(squares).median()
 
 
-def _sinkhorn_steps(chunks: Chunks, kernel: Tensor, biases: Tensor, tau: float, atlas: SampleModel | None) -> Tensor:
-    """Take a few steps of unbalanced Sinkhorn, which pull each sample's masses towards the common shares."""
-    for _ in range(_N_SINKHORN_STEPS):
-        scalings = biases.exp()[chunks.samples]
+def _n_sinkhorn_rounds(tau: float) -> int:
+    """Return the rounds of an E step. An iteration is a contraction by `tau` (Chizat et al. 2018)."""
+    if tau == 1:
+        return _MAX_ROUNDS
+    return min(math.ceil(math.log(_ERROR_REDUCTION, tau) / _ITERATIONS_PER_ROUND), _MAX_ROUNDS)
+
+
+def _sinkhorn_round(
+    chunks: Chunks, logits: Tensor, absorbed: Tensor, tau: float, atlas: SampleModel | None
+) -> tuple[Tensor, Tensor]:
+    """Pull each sample's masses towards the common shares. Return the cells' shares, and the new biases."""
+    kernel = softmax_(logits + absorbed[chunks.samples, None])
+    biases = absorbed
+    for _ in range(_ITERATIONS_PER_ROUND):
+        scalings = (biases - absorbed).exp()[chunks.samples]
         per_cell = chunks.weights / (kernel @ scalings[..., None])[..., 0]
         masses = chunks.by_sample((per_cell[:, None] @ kernel)[:, 0] * scalings, len(biases))
         common = (masses if atlas is None else atlas.masses).sum(0)
         expected = masses.sum(1, keepdim=True) * common / common.sum()
         # A pseudocount of one cell bounds the scaling of a state that a sample lacks.
         biases = tau * (biases + ((expected + 1) / (masses + 1)).log())
-    return biases
+    shares = kernel.mul_((biases - absorbed).exp()[chunks.samples, None])
+    return shares.div_(shares.sum(2, keepdim=True)), biases
 
 
 def _block_moments(model: SampleModel, block: Any, samples: Array) -> tuple[Moments, Tensor]:
