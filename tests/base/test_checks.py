@@ -1,5 +1,6 @@
 """Checks pass where there is an answer and fail where there is none, and every class writes its page."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 
 import lrot_sc as lr
 from benchmarks.defaults import PREPARED, tissue
+from lrot_sc.base import checks
+from lrot_sc.base.method import run
 from tests.helpers import distance, through_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::lrot_sc.AmbiguousMatchWarning")
@@ -93,3 +96,31 @@ def test_labels_stay_text_in_the_page_of_a_reloaded_problem(hostile_page):
     page = hostile_page.read_text()
     assert "&lt;script&gt;" in page
     assert "<script" not in page
+
+
+def test_nothing_is_solved_again_until_the_plans_change(monkeypatch, tmp_path):
+    problem = PREPARED["treatment"](tissue(300)).solve()
+    runs = []
+    monkeypatch.setattr(checks, "run", lambda *arguments: runs.append(1) or run(*arguments))
+    problem.check()["passed"] = False
+    assert "passed all" in problem.report(tmp_path / "page.html").read_text()
+    assert len(runs) == 1
+    problem.solve(seed=1).check()
+    assert len(runs) == 2
+
+
+@pytest.mark.parametrize(("name", "counts"), [("integration", "n_cells n_states"), ("clusters", "n_nodes n_clusters")])
+def test_an_integration_and_a_partition_name_no_pair(name, counts, capsys, tmp_path):
+    lr.settings.progress = True
+    problem = PREPARED[name](tissue(300))
+    with pytest.raises(RuntimeError, match="problem is not solved"):
+        problem.check()
+    assert not hasattr(problem.solve(), "pairs")
+    assert list(problem.summary())[:2] == counts.split()
+    with pytest.raises(ValueError, match="it had") as caught:
+        type(problem).from_adata(problem.adata[1:].copy()).check()
+    page = re.sub(
+        r"<style>.*</style>|<(table|img) [^>]*>", "", problem.report(tmp_path / "a.html").read_text(), flags=re.S
+    )
+    for text in (repr(problem), capsys.readouterr().err, str(caught.value), page):
+        assert not re.search(r"pair|source|target|->|-&gt;", text)

@@ -4,10 +4,11 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 
 import lrot_sc as lr
 from lrot_sc.mapping import proportions
-from tests.helpers import through_file
+from tests.helpers import assert_same, snapshot, through_file
 from tests.studies import N_GENES, PROFILES, cells, logged
 
 FACTORS = np.random.default_rng(1).lognormal(0, 0.5, N_GENES)
@@ -108,7 +109,7 @@ def test_answers_do_not_depend_on_the_order_of_the_rows():
         pd.testing.assert_frame_equal(after, before, atol=1e-5)
 
 
-def test_the_fit_is_reused_until_its_input_changes(monkeypatch):
+def test_the_fit_is_stored_and_reused_until_its_input_changes(monkeypatch, tmp_path):
     fits = []
     deconvolve = proportions.deconvolve
     monkeypatch.setattr(proportions, "deconvolve", lambda *arguments: fits.append(1) or deconvolve(*arguments))
@@ -120,6 +121,8 @@ def test_the_fit_is_reused_until_its_input_changes(monkeypatch):
     problem.proportion_errors("type", method=lr.methods.Deconvolution())
     problem.split("type")
     pd.testing.assert_frame_equal(problem.proportions("type"), first)
+    again = lr.MappingProblem.from_adata(*(through_file(adata, tmp_path)[::-1].copy() for adata in (reference, wells)))
+    pd.testing.assert_frame_equal(again.proportions("type"), first[::-1])
     assert len(fits) == 1
 
     wells.X[[0, 1]] = wells.X[[1, 0]]
@@ -129,7 +132,44 @@ def test_the_fit_is_reused_until_its_input_changes(monkeypatch):
     reference.X[0, 0] += 1
     problem.split("type")
     problem.solve(seed=1).proportions("type")
-    assert len(fits) == 5
+    assert len(fits) == 4
+    assert len(wells.uns["lrot_mapping_target_deconvolutions"]) == 1
+
+
+@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+def test_a_fit_is_saved_under_any_column_name_and_not_by_a_failed_call(tmp_path, suffix):
+    wells, reference = pooled()[0], cells(np.arange(400) % 4)
+    reference.obs["T/NK"] = reference.obs["type"]
+    problem = mapped(wells, reference)
+    before = snapshot(wells)
+    with pytest.raises(ValueError, match="key_added"):
+        problem.proportions("T/NK", key_added="a/b")
+    assert_same(snapshot(wells), before)
+    errors = problem.proportion_errors("T/NK")
+    again = lr.MappingProblem.from_adata(reference, through_file(wells, tmp_path, suffix))
+    pd.testing.assert_frame_equal(again.proportion_errors("T/NK"), errors)
+
+
+def test_a_large_reference_stores_few_bytes_a_cell():
+    reference = cells(np.arange(6000) % 4, 100)
+    mapped(pooled()[0][:100].copy(), reference)
+    arrays = [
+        part
+        for value in reference.obsm.values()
+        for part in ((value.data, value.indices, value.indptr) if sp.issparse(value) else (value,))
+    ]
+    assert sum(array.nbytes for array in arrays) <= 200 * reference.n_obs
+
+
+def test_a_reloaded_mapping_is_checked_on_the_input_that_was_solved():
+    wells, reference = pooled()[0], cells(np.arange(400) % 4)
+    expected = mapped(wells, reference).transfer_labels("type")
+    reference.X = logged(reference.X)
+    assert lr.MappingProblem.from_adata(reference[::-1].copy(), wells).check()["passed"].iloc[-1]
+    problem = lr.MappingProblem.from_adata(reference[:, :100].copy(), wells)
+    pd.testing.assert_frame_equal(problem.transfer_labels("type"), expected)
+    with pytest.raises(ValueError, match="shared features have changed"):
+        problem.check()
 
 
 @pytest.mark.parametrize(

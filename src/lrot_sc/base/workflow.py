@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -111,6 +111,14 @@ class Prepared:
     ids: Array
 
 
+class _Snapshot(NamedTuple):
+    """What a problem last stored or reloaded, and the names that the cells had then."""
+
+    store: Store
+    record: Record
+    names: pd.Index
+
+
 class Workflow:
     """Results live in the AnnData, so a problem and its reloaded copy give the same answers.
 
@@ -123,7 +131,8 @@ class Workflow:
         self._arguments_type = problem._arguments_type
         self._record: Record | None = None  # with no pair solved
         self._prepared: Prepared | None = None
-        self._last_stored: tuple[Store, Record, pd.Index] | None = None  # a snapshot of what this problem last stored
+        self._snapshot: _Snapshot | None = None
+        self._last_checked: Record | None = None  # with the rows of all checks
 
     @property
     def is_prepared(self) -> bool:
@@ -160,24 +169,28 @@ class Workflow:
         """Return the plans that were solved for the prepared input."""
         record = self._prepared_record()
         stored = self.store.record()
-        if self._last_stored is not None and self._last_stored[1].fingerprint == record.fingerprint:
-            snapshot, last, names = self._last_stored
-            if stored is None or not stored.continues(last):
-                if not names.equals(self.store.names()):
-                    raise ChangedError(
-                        f"Another problem has replaced this one's results under {self.store.key!r}. Give each "
-                        "problem on one AnnData its own `key=`."
-                    )
-                return self._results(snapshot, record, last)
-            if stored is not last:
-                self._remember(stored)
-        return self._results(self.store, record, stored)
+        kept = self._snapshot
+        if kept is None or kept.record is stored or kept.record.fingerprint != record.fingerprint:
+            return self._results(self.store, record, stored)
+        if stored is not None and stored.continues(kept.record):
+            self._remember(stored)
+            return self._results(self.store, record, stored)
+        if not kept.names.equals(self.store.names()):
+            raise ChangedError(
+                f"Another problem has replaced this one's results under {self.store.key!r}. Give each problem on one "
+                "AnnData its own `key=`."
+            )
+        return self._results(kept.store, record, kept.record)
 
     def data(self, groups: Sequence[int]) -> Data:
-        """Return the data that were solved, or before that those that were prepared."""
+        """Return the data that were solved, if they are stored whole, and else those that `prepare` reads."""
         found = self.results()
-        is_stored = found.record.solved and found.arguments.data_type.is_stored_whole
-        return stored_data(found, groups) if is_stored else self._up_to_date().data
+        if found.record.solved and found.arguments.data_type.is_stored_whole:
+            return stored_data(found, groups)
+        data = self._up_to_date().data
+        if found.record.solved and data.sizes != found.record.sizes:
+            raise ChangedError("Cells were added or removed after solving. Solve again.")
+        return data
 
     def solve(self, arguments: Mapping[str, Any], device: str | torch.device, client: Client | None) -> None:
         """Solve the pairs that are not stored with the method that these arguments ask for."""
@@ -198,15 +211,18 @@ class Workflow:
         return table
 
     def check(self) -> pd.DataFrame:
-        """Return all checks. Those that `solve` stored are not run again."""
+        """Return all checks. None is run twice on the same plans."""
         found = self.results()
         for pair in found.pairs:
             found.check(pair)
-        case = SolvedProblem(found, self.data(range(len(found.record.sizes))), stored_method(found), device_of(found))
-        with running_clock("checking"), working_on(case.device):
-            return as_table(
-                (found.record.checks or self._quick_rows(case)) + as_rows(self._problem._stability_checks(case))
-            )
+        last = self._last_checked
+        if last is None or not found.record.is_same_solve(last):
+            data = self.data(range(len(found.record.sizes)))
+            case = SolvedProblem(found, data, stored_method(found), device_of(found))
+            with running_clock("checking"), working_on(case.device):
+                rows = (found.record.checks or self._quick_rows(case)) + as_rows(self._problem._stability_checks(case))
+            last = self._last_checked = replace(found.record, checks=rows)
+        return as_table(last.checks or [])
 
     def _solve(self, prepared: Prepared, method: Method, asked: str | torch.device, client: Client | None) -> None:
         device = resolve_device(asked)
@@ -239,7 +255,7 @@ class Workflow:
     ) -> Record:
         """Store the plans as they are found, and all that were found if the run is interrupted."""
         data = prepared.data
-        cells = SolvedCells(data.codes, prepared.ids, {name: getattr(data, name) for name in record.cell_arrays})
+        cells = SolvedCells(data.codes, prepared.ids, data.stored_arrays())
         jobs = jobs_of(method, data, pairs, device, workers)
         waiting: dict[Pair, NewPlan] = {}
         stored_at = time.perf_counter()
@@ -288,7 +304,7 @@ class Workflow:
         return as_rows(chain(self._problem._quick_checks(case), solver_checks(case)))
 
     def _warn_of_replacing(self, stored: Record | None, record: Record) -> None:
-        if stored is None or self._last_stored is not None or stored.fingerprint == record.fingerprint:
+        if stored is None or self._snapshot is not None or stored.fingerprint == record.fingerprint:
             return
         has_default_key = self.store.key == self._arguments_type.default_key
         if has_default_key and self._arguments_of(stored) != self._arguments_of(record):
@@ -333,7 +349,7 @@ class Workflow:
         self._remember(stored)
 
     def _remember(self, stored: Record) -> None:
-        self._last_stored = self.store.snapshot(stored), stored, self.store.names()
+        self._snapshot = _Snapshot(self.store.snapshot(stored), stored, self.store.names())
 
     def _prepared_record(self) -> Record:
         if self._record is None:

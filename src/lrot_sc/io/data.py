@@ -66,7 +66,7 @@ class Arguments(ABC):
 
 
 def in_obsm() -> Any:
-    """Declare a field that holds a matrix with a row for each cell. It is stored with the plans, under its name."""
+    """Declare a field that holds a matrix with a row for each cell. By default it is stored with the plans."""
     return field(default=None, metadata={"place": "obsm"})
 
 
@@ -105,6 +105,11 @@ class Data:
     def arrays_in(self, place: str) -> dict[str, Any]:
         """Return those of `names_in` that are filled."""
         return {name: getattr(self, name) for name in self.names_in(place) if getattr(self, name) is not None}
+
+    def stored_arrays(self) -> dict[str, Any]:
+        """Return what is stored for each cell. That is every field in "obsm", but for the user's own embedding."""
+        arrays = self.arrays_in("obsm")
+        return {name: values for name, values in arrays.items() if not (name == "features" and self.borrows_features)}
 
     def with_arguments(self, **plain: Any) -> Self:
         """Return the same with plain values for some arguments."""

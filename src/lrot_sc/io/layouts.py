@@ -244,7 +244,7 @@ class PairedStore(Store):
         found = []
         for first, second in product(self._filled_slots(0), self._filled_slots(1)):
             ours, theirs = first.record(), second.record()
-            if ours and theirs and ours.continues(theirs) and theirs.continues(ours):
+            if ours and theirs and ours.is_same_solve(theirs):
                 found.append([first, second])
         whole = [slots for slots in found if len(found) > 1 and all(map(self._is_whole, (0, 1), slots))]
         return next(iter(whole + found), None)

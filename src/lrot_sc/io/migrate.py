@@ -5,6 +5,7 @@
 | 1 | no checksums of the plans or of a borrowed embedding; a translation never scaled its rows, and does not say so |
 | 1 and 2 | the arguments of `solve` in place of a method; only the total of the log scale |
 | 2 and 3 | plans of default methods that are gone. They are marked "is_retired", and today's default stands in |
+| 1 to 3 | a mapping stores more arrays, and its "features" are uncorrected. The questions read them as they are |
 """
 
 import json

@@ -23,7 +23,7 @@ from lrot_sc.ot.low_rank_plans import LatentPlan, StatePlan
 from lrot_sc.ot.plans import Plan
 
 FORMAT = "lrot-sc"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SETUP = ("arguments", "groups", "cost_model", "borrowed")
 _ABOUT = ("problem", "fingerprint", "sizes", "pairs", "cell_arrays", "feature_checksums", "checks")
 # A plan's checksum is a few weighted sums, compared to this share of their size. Rounding changes them by far less,
@@ -97,6 +97,10 @@ class Record:
         return self.fingerprint == earlier.fingerprint and all(
             pair in self.solved and self.solved[pair].is_same_solve(stored) for pair, stored in earlier.solved.items()
         )
+
+    def is_same_solve(self, other: Record) -> bool:
+        """Whether both have the same input and the same plans."""
+        return self.continues(other) and other.continues(self)
 
 
 def encode(record: Record) -> dict[str, Any]:

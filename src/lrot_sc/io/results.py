@@ -199,7 +199,8 @@ def _dense_rows(values: Any, rows: Array | slice) -> Array:
         return np.asarray(LazyMatrix.of(values)[np.arange(values.shape[0])[rows]])
     values = loaded(values)
     array = values.toarray() if sp.issparse(values) else np.asarray(values)
-    return array.reshape(len(array), -1)[rows]
+    array = array.reshape(len(array), -1)[rows]
+    return array.astype(np.float32) if array.dtype == np.float16 else array
 
 
 def record_of(data: Data, ids: Array) -> Record:
@@ -226,7 +227,7 @@ def record_of(data: Data, ids: Array) -> Record:
         cost_model=data.cost_parameters(),
         sizes=data.sizes,
         pairs=data.pairs,
-        cell_arrays=sorted(name for name in arrays if name not in borrowed),
+        cell_arrays=sorted(data.stored_arrays()),
         borrowed=borrowed,
         feature_checksums=checksums,
         arrays=data.arrays_in("uns") | (data.projection.to_arrays() if data.projection else {}),

@@ -178,13 +178,13 @@ class Store(ABC):
     def __init__(self, objects: Sequence[AnnData], key: str) -> None:
         self.objects = tuple(objects)
         self.key = check_key("key", key)
-        self._snapshots: list[Slot] | None = None
+        self.snapshots: list[Slot] | None = None
         self._intact: tuple[list[Any], set[Pair]] = [], set()
 
     @property
     def slots(self) -> list[Slot]:
         """One for each AnnData."""
-        return self._snapshots or self._present_slots()
+        return self.snapshots or self._present_slots()
 
     def slots_to_write(self) -> list[Slot]:
         """Return the slots that a new solve goes to."""
@@ -213,12 +213,8 @@ class Store(ABC):
         """Return a store that keeps the present results, even if another problem's replace them."""
         self.checked_pairs(record)  # so that the copy shares the pairs that pass their check
         kept = copy(self)
-        kept.keep([slot.snapshot(record) for slot in self.slots])
+        kept.snapshots = [slot.snapshot(record) for slot in self.slots]
         return kept
-
-    def keep(self, snapshots: list[Slot]) -> None:
-        """Read from these slots from now on."""
-        self._snapshots = snapshots
 
     def plan(self, record: Record, pair: Pair, rows: Sequence[Array]) -> Plan:
         """Return a stored plan in the present order of the cells, or raise if it is not the one that was solved."""

@@ -1,4 +1,4 @@
-"""The quick checks of a problem between two objects."""
+"""The checks of a problem between two objects."""
 
 from collections.abc import Iterator
 
@@ -8,8 +8,9 @@ from torch.nn.functional import normalize
 
 from lrot_sc._utils.arrays import sampled_rows
 from lrot_sc._utils.sizes import MIN_CELLS, PAIRED_CELLS, PROBED_CELLS
-from lrot_sc.base.checks import Check, SolvedProblem
+from lrot_sc.base.checks import Check, SolvedProblem, plan_stability
 from lrot_sc.base.labels import is_novel
+from lrot_sc.io.store import ChangedError
 from lrot_sc.mapping.matching import correlations
 from lrot_sc.mapping.methods import NEAR_TIE, GromovWasserstein, Mixture
 
@@ -20,6 +21,8 @@ _SIGNIFICANCE = 3
 _UNRELATED_CORRELATION = 0.13
 # A reference fails its purpose if more than this share of the targets is like none of its cells.
 _MAX_UNKNOWN = 0.25
+# Normalising the counts, and undoing that, changes a cell's total by less than this share.
+_ROUNDING = 1e-3
 
 
 def mapping_checks(case: SolvedProblem) -> Iterator[Check]:
@@ -61,3 +64,14 @@ def mapping_checks(case: SolvedProblem) -> Iterator[Check]:
     unknown = float(is_novel(*(data.matched[rows[::2]] for rows in samples)).mean())
     advice = "Many targets are like no source. See `unknown` in `transfer_labels`, and find a fuller reference."
     yield Check("coverage: few targets are of an unknown kind", unknown, _MAX_UNKNOWN, unknown <= _MAX_UNKNOWN, advice)
+
+
+def mapping_stability(case: SolvedProblem) -> Iterator[Check]:
+    """Solve again on a sample. A reloaded mapping reads its input anew, which must be what was solved."""
+    if case.results.has("totals"):
+        solved = np.concatenate([case.results.cell_array("totals", side) for side in (0, 1)])
+        if np.abs(case.data.totals - solved).max() > _ROUNDING * np.abs(solved).max():
+            raise ChangedError(
+                "The shared features have changed since solving. Put them back, or prepare and solve again."
+            )
+    yield from plan_stability(case)

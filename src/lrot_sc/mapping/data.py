@@ -1,5 +1,7 @@
 """Reads the two objects of a mapping or of a translation."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -48,8 +50,31 @@ class PairedData(Data):
         return {"widths": self.widths.tolist()} | super().cost_parameters()
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MappingData(PairedData):
+    """A reference may have millions of cells, so only what the questions read is stored. Solving reads the objects."""
+
+    totals: Array | None = in_obsm()  # of each cell's shared values; they show whether the objects have changed
+
+    is_stored_whole: ClassVar[bool] = False
+
+    def stored_arrays(self) -> dict[str, Any]:
+        """Return the corrected features in place of all four kinds, to the three digits that finding neighbours needs.
+
+        "own" keeps the spots' coordinates, and as many of the cells' leading features, which the report draws.
+        """
+        assert self.matched is not None
+        arrays = {
+            name: values for name, values in super().stored_arrays().items() if name not in ("matched", "trial", "held")
+        }
+        return arrays | {
+            "features": self.matched.astype(np.float16),
+            "own": self.own[:, : max(self.widths[1], 2)].copy(),
+        }
+
+
 def _paired_data(
-    arguments: Arguments,
+    arguments: MappingArguments | TranslationArguments,
     objects: Sequence[AnnData],
     names: list[Label],
     separate: Sequence[Array],
@@ -67,7 +92,7 @@ def _paired_data(
         parts[side] = read_weights(objects[side], key, groups, np.full(sizes[side], side), [side])
         return np.concatenate(parts)[:, None]
 
-    return PairedData(
+    return arguments.data_type(
         arguments=arguments,
         groups=groups,
         codes=np.repeat([0, 1], sizes),
@@ -103,7 +128,7 @@ class MappingArguments(Arguments):
 
     problem: ClassVar[str] = "MappingProblem"
     default_key: ClassVar[str] = "lrot_mapping"
-    data_type: ClassVar[type[Data]] = PairedData
+    data_type: ClassVar[type[PairedData]] = MappingData
 
     def read(self, objects: Sequence[AnnData]) -> PairedData:
         cells, section = objects
@@ -136,7 +161,8 @@ class MappingArguments(Arguments):
             values=stated,
         )
         data = _paired_data(arguments, objects, ["cells", "section"], [cell_features, points], joint)
-        return _with_shared(data, shared, batches)
+        assert isinstance(data, MappingData)
+        return _with_shared(replace(data, totals=shared.totals()), shared, batches)
 
     def reads_raw(self, side: int) -> bool:
         """Whether an object's shared genes are read from its `.raw`."""
@@ -172,7 +198,7 @@ class TranslationArguments(Arguments):
 
     problem: ClassVar[str] = "TranslationProblem"
     default_key: ClassVar[str] = "lrot_translation"
-    data_type: ClassVar[type[Data]] = PairedData
+    data_type: ClassVar[type[PairedData]] = PairedData
 
     def read(self, objects: Sequence[AnnData]) -> PairedData:
         check_choice("cost", self.cost, COST_NAMES)
@@ -224,6 +250,11 @@ class TranslationArguments(Arguments):
 def own_features(results: Results[Any], side: int) -> Array:
     """Return a side's own features as they were solved."""
     return results.cell_array("own", side)[:, : results.record.arrays["widths"][side]]
+
+
+def matched_features(results: Results[Any], side: int) -> Array:
+    """Return a side's shared features after the correction between technologies. A mapping stores no others."""
+    return results.cell_array("matched" if results.has("matched") else "features", side)
 
 
 def id_order(results: Results[Any], side: int) -> Array:

@@ -159,7 +159,7 @@ class DeconvolutionFit(NamedTuple):
     amounts: Array  # spots x states: molecules, as the reference's technology would have counted them
     proportions: Array  # spots x types: shares of the cells
     errors: Array  # their standard errors
-    smoothing: list[float]  # of each section
+    smoothing: Array  # of each section
 
 
 def deconvolve(cells: ReferenceCells, spots: Spots, method: Deconvolution, device: torch.device) -> DeconvolutionFit:
@@ -185,8 +185,8 @@ def deconvolve(cells: ReferenceCells, spots: Spots, method: Deconvolution, devic
         amounts[rows] = of_states.cpu().numpy()
         proportions[rows], errors[rows] = shares(to_host(of_types), 1), to_host(standard_errors)
         smoothing.append(weight)
-    profiles, membership = to_host(states.profiles), to_host(states.membership)
-    return DeconvolutionFit(profiles, membership, amounts, proportions, errors, smoothing)
+    profiles, membership = states.profiles.cpu().numpy(), to_host(states.membership)
+    return DeconvolutionFit(profiles, membership, amounts, proportions, errors, np.array(smoothing))
 
 
 class _ReferenceStates(NamedTuple):

@@ -18,7 +18,7 @@ from lrot_sc.base.labels import fit_calibration, label_probabilities
 from lrot_sc.base.link import transfer_values
 from lrot_sc.base.method import decode
 from lrot_sc.io.results import Results
-from lrot_sc.mapping.data import MappingArguments, TranslationArguments, id_order
+from lrot_sc.mapping.data import MappingArguments, TranslationArguments, id_order, matched_features
 from lrot_sc.mapping.matching import MatchingParameters, normalize_lengths, partner_means, partner_shares
 from lrot_sc.mapping.methods import Mixture
 
@@ -107,7 +107,7 @@ def _leave_one_out(results: Results[Any], labels: pd.Categorical) -> tuple[Array
     labelled = np.flatnonzero(labels.codes >= 0)
     rows = labelled[sampled_rows(len(labelled), PAIRED_CELLS)]
     with on_host():
-        x = torch.from_numpy(results.cell_array("matched", 0)[order].astype(np.float32, copy=False))
+        x = torch.from_numpy(matched_features(results, 0)[order])
         points = normalize_lengths(x, parameters.length_power)
         distances, partners = (part[:, 1:] for part in nearest(points, points[rows], parameters.n_partners + 1))
         weights = partner_shares(distances.square(), partners, x, x[rows], x.new_ones(len(x)), parameters).shares

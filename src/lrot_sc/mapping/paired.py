@@ -19,7 +19,7 @@ from lrot_sc.io.annotations import annotation
 from lrot_sc.io.fields import check_adata
 from lrot_sc.io.layouts import PairedStore
 from lrot_sc.io.store import commit
-from lrot_sc.mapping.data import own_features
+from lrot_sc.mapping.data import matched_features, own_features
 from lrot_sc.mapping.labels import is_mixture
 from lrot_sc.ot.coupling import Coupling, is_unmatched
 from lrot_sc.ot.path import RegularizationPath
@@ -236,7 +236,7 @@ class PairedProblem(Problem):
         flags = is_unmatched(results.plan((0, 1)).marginals[side], results.weights(side, side))
         if not forward and is_mixture(results):
             # A mixture gives every target its weight, also one that is like no source.
-            flags = flags | _labels.is_novel(results.cell_array("matched", 0), results.cell_array("matched", 1))
+            flags = flags | _labels.is_novel(matched_features(results, 0), matched_features(results, 1))
         end = CellGroup.of(results, side)
         if key_added is not None:
             commit([annotation(end.adata, key_added, end.rows, flags)])

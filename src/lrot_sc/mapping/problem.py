@@ -1,7 +1,6 @@
 """The problem classes of mapping and of translation."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -16,7 +15,7 @@ from lrot_sc.base.transport import Transport
 from lrot_sc.io.features import FeatureSpec
 from lrot_sc.io.values import Stated
 from lrot_sc.mapping import proportions as _proportions
-from lrot_sc.mapping.checks import mapping_checks
+from lrot_sc.mapping.checks import mapping_checks, mapping_stability
 from lrot_sc.mapping.data import MappingArguments, TranslationArguments, own_features
 from lrot_sc.mapping.deconvolution import Deconvolution
 from lrot_sc.mapping.methods import GromovWasserstein, Mixture
@@ -54,14 +53,11 @@ class MappingProblem(PairedProblem):
     _arguments_type = MappingArguments
     _methods = (Mixture, Transport)
     _quick_checks = mapping_checks
+    _stability_checks = mapping_stability
 
     @staticmethod
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
         return Transport(tau_a=0.5) if "alpha" in named else Mixture()
-
-    @cached_property
-    def _deconvolutions(self) -> _proportions.FitCache:
-        return {}
 
     def prepare(
         self,
@@ -147,8 +143,9 @@ class MappingProblem(PairedProblem):
     ) -> pd.DataFrame:
         """Return each spot's shares of the cell types, counted in cells.
 
-        The problem keeps the fit in memory, so further calls of this, :meth:`proportion_errors` and :meth:`split` with
-        the same `key` and `method` read it. It is fitted again if the labels, the counts or the plan have changed.
+        The fit is stored in the section's ``uns``, so further calls of this, :meth:`proportion_errors` and
+        :meth:`split` read it, also after reloading. Each `key` keeps its last fit, which is replaced if the `method`,
+        the labels or the counts have changed.
 
         Parameters
         ----------
@@ -171,7 +168,7 @@ class MappingProblem(PairedProblem):
         >>> shares = mp.proportions("cell_type", mixed=False, key_added="shares")
         """
         mixed = None if mixed is None else check_flag("mixed", mixed)
-        return _proportions.proportions(self._results(), self._deconvolutions, key, mixed, method, key_added)
+        return _proportions.proportions(self._results(), key, mixed, method, key_added)
 
     def proportion_errors(self, key: str, *, method: Deconvolution | None = None) -> pd.DataFrame:
         """Return the standard errors of :meth:`proportions`.
@@ -196,7 +193,7 @@ class MappingProblem(PairedProblem):
         >>> unmixed = lr.MappingProblem(reference, wells).prepare(spatial_key=None).solve()
         >>> unmixed.proportion_errors("cell_type").median()
         """
-        return _proportions.proportion_errors(self._results(), self._deconvolutions, key, method)
+        return _proportions.proportion_errors(self._results(), key, method)
 
     def split(self, key: str, *, method: Deconvolution | None = None) -> AnnData:
         """Return each type's part of each spot's counts, to compare one type's expression between regions.
@@ -221,7 +218,7 @@ class MappingProblem(PairedProblem):
         --------
         >>> parts = unmixed.split("cell_type")
         """
-        return _proportions.split(self._results(), self._deconvolutions, key, method)
+        return _proportions.split(self._results(), key, method)
 
 
 @documented(PREPARE)

@@ -1,6 +1,8 @@
 """The shares of cell types in the spots of a section, their errors, and each type's part of the counts."""
 
+import json
 import zlib
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +22,7 @@ from lrot_sc.io.expression import open_expression, rows_of
 from lrot_sc.io.features import locate
 from lrot_sc.io.fields import in_memory
 from lrot_sc.io.results import Results
-from lrot_sc.io.store import commit
+from lrot_sc.io.store import Change, commit
 from lrot_sc.io.values import Reading, molecules, stated_for
 from lrot_sc.mapping.data import MappingArguments, id_order, own_features
 from lrot_sc.mapping.deconvolution import Deconvolution, DeconvolutionFit, ReferenceCells, Spots, deconvolve
@@ -28,8 +30,6 @@ from lrot_sc.mapping.labels import calibrated, can_calibrate
 from lrot_sc.mapping.shared_genes import usable_genes
 
 MappingResults = Results[MappingArguments]
-# For each column of labels and method, the last fit and the checksums of what it was fitted to.
-FitCache = dict[tuple[str, Deconvolution], tuple[list[Any], DeconvolutionFit]]
 
 _NO_COUNTS = "Mixtures of cells add up in counts, and the shared features are an embedding or have negative values."
 _NAME_COUNTS = "In `prepare`, name the counts in `joint_attr`, or pass use_raw=True if they are in `.raw`."
@@ -47,45 +47,45 @@ class _DeconvolutionInput(NamedTuple):
 
 
 def proportions(
-    results: MappingResults,
-    cache: FitCache,
-    key: str,
-    mixed: bool | None,
-    method: Deconvolution | None,
-    key_added: str | None,
+    results: MappingResults, key: str, mixed: bool | None, method: Deconvolution | None, key_added: str | None
 ) -> pd.DataFrame:
     """Return each spot's shares of the labels: from its counts, or if not `mixed` from its partners in the plan."""
     if mixed is False and method is not None:
         raise ValueError("`method` says how the counts are divided, but mixed=False reads the plan. Pass only one.")
     labels = _labels(results, key)
     data = None if mixed is False else _read_input(results, labels, required=bool(mixed) or method is not None)
+    changes: list[Change] = []
     if data is None:
         table = _table(results, labels, _shares_of_partners(results, labels))
         table.attrs["mixed"] = False
     else:
-        fit = _fit_once(results, cache, key, data, method)
+        fit, changes = _fit_once(results, key, data, method)
         table = _table(results, labels, fit.proportions[data.spot_positions])
-        table.attrs |= {"mixed": True, "smoothing": list(fit.smoothing)}
+        table.attrs |= {"mixed": True, "smoothing": fit.smoothing.tolist()}
     if key_added is not None:
         section = CellGroup.of(results, 1)
-        commit([annotation(section.adata, key_added, section.rows, table)])
+        changes.append(annotation(section.adata, key_added, section.rows, table))
+    commit(changes)
     return table
 
 
-def proportion_errors(results: MappingResults, cache: FitCache, key: str, method: Deconvolution | None) -> pd.DataFrame:
+def proportion_errors(results: MappingResults, key: str, method: Deconvolution | None) -> pd.DataFrame:
     """Return the standard errors of the shares."""
     labels = _labels(results, key)
     data = _read_input(results, labels, required=True)
     assert data is not None
-    return _table(results, labels, _fit_once(results, cache, key, data, method).errors[data.spot_positions])
+    fit, changes = _fit_once(results, key, data, method)
+    commit(changes)
+    return _table(results, labels, fit.errors[data.spot_positions])
 
 
-def split(results: MappingResults, cache: FitCache, key: str, method: Deconvolution | None) -> AnnData:
+def split(results: MappingResults, key: str, method: Deconvolution | None) -> AnnData:
     """Return each type's expected part of each spot's counts, given their sum."""
     labels = _labels(results, key)
     data = _read_input(results, labels, required=True)
     assert data is not None
-    fit = _fit_once(results, cache, key, data, method)
+    fit, changes = _fit_once(results, key, data, method)
+    commit(changes)
     counts, membership = data.spots.counts, fit.membership
     # A gene's factor is the same for all types, and cancels. A gene that the reference lacks follows all molecules.
     profiles = np.ones((len(membership), counts.shape[1]))
@@ -153,7 +153,7 @@ def _read_input(results: MappingResults, labels: pd.Categorical, *, required: bo
     sections = results.cell_array("batches", 1)[:, 0] if results.has("batches") else np.zeros(spot_counts.shape[0])
 
     cell_order, spot_order = id_order(results, 0), id_order(results, 1)
-    cells = ReferenceCells(*_reordered(cell_order, cell_counts, types, weights, results.cell_array("features", 0)))
+    cells = ReferenceCells(*_reordered(cell_order, cell_counts, types, weights, results.features(0)))
     spot_counts, sections, coordinates = _reordered(spot_order, spot_counts, sections, own_features(results, 1))
     spots = Spots(spot_counts, shared_genes, sections, coordinates)
     return _DeconvolutionInput(cells, spots, np.argsort(spot_order), objects[1].var)
@@ -189,21 +189,44 @@ def _reordered(order: Array, *arrays: Any) -> list[Any]:
 
 
 def _fit_once(
-    results: MappingResults, cache: FitCache, key: str, data: _DeconvolutionInput, method: Deconvolution | None
-) -> DeconvolutionFit:
-    """Return the cached fit, or a new one if the plan or any input has changed, even in place."""
+    results: MappingResults, key: str, data: _DeconvolutionInput, method: Deconvolution | None
+) -> tuple[DeconvolutionFit, list[Change]]:
+    """Return the stored fit. If there is none for this input, return a new one and the change that stores it."""
     method = Deconvolution() if method is None else method
     if not isinstance(method, Deconvolution):
         raise TypeError(f"`method` must be a `lrot_sc.methods.Deconvolution`, not {method!r}.")
-    plan = results.stored((0, 1))
-    checksums = [results.record.fingerprint, plan.method, plan.checksum, *map(_checksum, (*data.cells, *data.spots))]
-    if (key, method) not in cache or cache[key, method][0] != checksums:
-        device = device_of(results)
-        with running_clock("unmixing"), working_on(device):
-            cache[key, method] = checksums, deconvolve(data.cells, data.spots, method, device)
-    return cache[key, method][1]
+    slot = results.store.slot(1)
+    place = slot.name("deconvolutions")
+    fits = slot.adata.uns.get(place, {})
+    # The name of a user's column may not be one that a file can keep.
+    name = _digest(key.encode())
+    about = json.dumps(
+        {"key": key, "method": asdict(method), "input": list(map(_checksum, (*data.cells, *data.spots)))}
+    )
+    stored = fits.get(name, {})
+    if str(stored.get("about")) == about and stored.keys() >= set(DeconvolutionFit._fields):
+        return DeconvolutionFit(*(np.asarray(stored[field]) for field in DeconvolutionFit._fields)), []
+    device = device_of(results)
+    with running_clock("unmixing"), working_on(device):
+        fit = deconvolve(data.cells, data.spots, method, device)
+    # Writing to a view would copy the whole object.
+    changes = (
+        []
+        if slot.adata.is_view
+        else [Change(slot.adata, "uns", place, {**fits, name: {"about": about, **fit._asdict()}})]
+    )
+    return fit, changes
 
 
-def _checksum(array: Any) -> tuple[Any, ...]:
-    parts = (array.data, array.indices, array.indptr) if sp.issparse(array) else (array,)
-    return array.shape, array.dtype, *(zlib.crc32(np.ravel(part).data) for part in parts)
+def _checksum(array: Any) -> str:
+    """Return a checksum that does not depend on the width of a sparse matrix's indices, which files may change."""
+    parts = (
+        (array.data, array.indices.astype(np.int32, copy=False), array.indptr.astype(np.int64))
+        if sp.issparse(array)
+        else (array,)
+    )
+    return f"{array.shape} " + " ".join(_digest(np.ravel(part).data) for part in parts)
+
+
+def _digest(content: Any) -> str:
+    return f"{zlib.crc32(content):08x}"

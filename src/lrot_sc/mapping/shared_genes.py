@@ -98,6 +98,14 @@ class SharedFeatures:
             part /= np.sqrt(part.var(0).sum()) or 1
         return features
 
+    def totals(self) -> Array:
+        """Return a column with each cell's sum. Unlike the features, it does not depend on the order of the cells."""
+        return np.concatenate([np.asarray(each_block(side, _row_sums, 1)) for side in self.values])
+
+
+def _row_sums(cells: Any) -> Array:
+    return np.asarray(cells.sum(1), np.float32).reshape(-1, 1)
+
 
 def read_shared(
     sides: Sequence[AnnData], spec: FeatureSpec, held_out: Iterable[str] | None, stated: Stated, batches: Array

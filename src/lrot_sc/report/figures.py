@@ -18,6 +18,7 @@ from lrot_sc._utils.arrays import sampled_rows
 from lrot_sc.base.link import transfer_values
 from lrot_sc.io.features import read_embedding
 from lrot_sc.io.results import Results
+from lrot_sc.mapping.data import own_features
 from lrot_sc.mapping.problem import MappingProblem, TranslationProblem
 from lrot_sc.partition.problem import GraphPartitionProblem
 from lrot_sc.pl._style import default_palette, label_legend, leading_components, plain
@@ -118,13 +119,12 @@ def _sections(problem: Any, results: Results[Any]) -> Drawings:
 @_drawings.register(TranslationProblem)
 def _two_objects(problem: Any, results: Results[Any]) -> Drawings:
     def draw(axes: Any) -> None:
-        widths = results.record.arrays["widths"]
-        sources, targets = (results.cell_array("own", side)[:, : widths[side]] for side in (0, 1))
+        sources, targets = own_features(results, 0), own_features(results, 1)
         points = leading_components(sources)
         ranks = pd.DataFrame(points).rank(pct=True).to_numpy()
         colors = np.c_[ranks, np.full(len(points), 0.6)]
         transferred = transfer_values(results.plan((0, 1)), colors).clip(0, 1)
-        targets = targets if widths[1] else results.features(1)
+        targets = targets if targets.shape[1] else results.features(1)
         places = targets if targets.shape[1] == 2 else leading_components(targets)
         for ax, name, xy, shades in zip(
             axes, results.groups.labels, (points, places), (colors, transferred), strict=True
