@@ -1,3 +1,5 @@
+import tracemalloc
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import scipy.sparse as sp
 from scipy.spatial.distance import pdist
 
 import lrot_sc as lr
+from lrot_sc.io import components
 from lrot_sc.io.features import read_features
 from tests.helpers import assert_same, distance, snapshot, through_file, time_course
 
@@ -44,6 +47,41 @@ def test_raw_counts_get_scanpys_recipe(counts):
     np.testing.assert_allclose(pdist(features(counts)), expected, atol=1e-3)
     np.testing.assert_allclose(pdist(features(logged)), expected, atol=1e-3)
     assert distance(plan(logged), plan(counts)) < 1e-2
+
+
+@pytest.mark.parametrize("form", ["counts", "fractions", "logs", "many genes"])
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_components_of_some_cells_are_those_of_a_dense_svd(form, is_compiled, monkeypatch):
+    monkeypatch.setattr(components, "SPARSE_ENTRIES", 0 if is_compiled else np.inf)
+    monkeypatch.setattr(components, "VARIABLE_GENES", 40)
+    monkeypatch.setattr(components, "_MAX_COVARIANCE_GENES", 10 if form == "many genes" else 100)
+    lr.settings.max_memory = "20kB"
+    rng = np.random.default_rng(0)
+    values = rng.poisson(rng.lognormal(-1, 2, (6, 90))[rng.integers(6, size=300)]).astype("f4")
+    values *= rng.uniform(0.8, 1, values.shape) if form == "fractions" else 1
+    values[7] = 0
+    used = np.arange(300) % 100 != 50
+    depths = values[used, 3:].sum(1, keepdims=True, dtype="f8")
+    logs = np.log1p(values[used] / depths.clip(min=1) * np.median(depths[depths > 0]))
+    if form == "logs":
+        values[used] = logs
+    chosen = logs[:, 3:][:, np.argsort(-logs[:, 3:].var(0))[:40]]
+    left, lengths, _ = np.linalg.svd(chosen - chosen.mean(0), full_matrices=False)
+    stated = "other" if form == "logs" else "counts"
+    found = read_features(ad.AnnData(sp.csr_matrix(values)), "X", used - 1, 5, np.arange(3), stated=stated).values
+    np.testing.assert_allclose(pdist(found[used]), pdist(left[:, :5] * lengths[:5]), atol=1e-3)
+
+
+def test_sparse_counts_are_not_copied():
+    counts = np.random.default_rng(0).poisson(1.0, (1000, 600)).astype("f4")
+    adata = ad.AnnData(sp.vstack([sp.csr_matrix(counts)] * 40, "csr"))
+    features(adata[:2000].copy())  # loads the compiled loop
+    lr.settings.max_memory = "4MB"
+    tracemalloc.start()
+    features(adata)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < (adata.X.data.nbytes + adata.X.indices.nbytes) / 2
 
 
 def test_scaled_data_is_not_transformed(counts):

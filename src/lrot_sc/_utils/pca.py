@@ -1,4 +1,6 @@
-"""Principal axes of a dense or sparse matrix, which is never centred in memory."""
+"""Principal axes of a dense or sparse matrix, which is never centred in memory, or of a covariance matrix."""
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -18,10 +20,7 @@ _NOISE_CEILING = 2
 
 
 def principal_axes(matrix: Tensor | SparseMatrix, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the columns' means, the leading axes in columns, and the variances along them, in descending order.
-
-    Each axis has its largest entry positive, and none depends on the order of the rows.
-    """
+    """Return the columns' means, and their `leading_axes` and variances, which do not depend on the rows' order."""
     n, width = matrix.shape if isinstance(matrix, Tensor) else matrix.pattern.shape
     like = matrix if isinstance(matrix, Tensor) else matrix.values
     mean = matrix.mean(0) if isinstance(matrix, Tensor) else matrix.T @ like.new_full((n,), 1 / n)
@@ -35,6 +34,16 @@ def principal_axes(matrix: Tensor | SparseMatrix, count: int) -> tuple[Tensor, T
             total += inner_products(centred, centred @ vectors)
         return total.to(vectors) / n
 
+    return mean, *leading_axes(times_covariance, width, count, like)
+
+
+def leading_axes(
+    times_covariance: Callable[[Tensor], Tensor], width: int, count: int, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return a covariance's leading axes in columns, and the variances along them, in descending order.
+
+    Each axis has its largest entry positive.
+    """
     block = count + _N_OVERSAMPLES
     if width <= block * (_KRYLOV_STEPS + 1):
         basis = torch.eye(width, dtype=like.dtype, device=like.device)
@@ -52,7 +61,7 @@ def principal_axes(matrix: Tensor | SparseMatrix, count: int) -> tuple[Tensor, T
     variances, rotation = torch.linalg.eigh((basis.T @ images).cpu().double())
     axes = basis @ rotation.flip(1)[:, :count].to(like)
     signs = axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
-    return mean, axes * signs, variances.flip(0)[:count].clamp(min=0).to(like)
+    return axes * signs, variances.flip(0)[:count].clamp(min=0).to(like)
 
 
 def axes_above_noise(centred: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from anndata import AnnData
 
 from lrot_sc._utils.arrays import Array, sampled_rows
-from lrot_sc._utils.lazy import LazyMatrix, dense_block, loaded
+from lrot_sc._utils.lazy import LazyMatrix, loaded
 from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, blocks
 from lrot_sc._utils.sizes import FITTED_CELLS, PROBED_CELLS
 from lrot_sc._utils.validation import check_flag, warn
@@ -64,13 +64,14 @@ def zero_genes(detected: Array, sizes: Array) -> Array:
 
 def detections(matrix: Any, samples: Array, count: int) -> Array:
     """Return the number of cells in which each gene is detected, for each of `count` samples."""
-    row_bytes = 8 * (matrix.nnz // matrix.shape[0] + 1 if sp.issparse(matrix) else matrix.shape[1])
     counts = np.zeros((count, matrix.shape[1]))
-    for rows in blocks(matrix.shape[0], row_bytes):
-        cells = np.flatnonzero(samples[rows] >= 0)
-        entries = np.ones(len(cells), np.int32), (samples[rows][cells], cells)
-        members = sp.csr_matrix(entries, (count, rows.stop - rows.start))
-        counts += dense_block(members @ (matrix[rows] != 0))
+    for sample, rows in pd.Series(samples).groupby(samples).indices.items():
+        for block in blocks_of(matrix, rows) if sample >= 0 else ():
+            if sp.issparse(block):
+                genes = block.indices if block.data.all() else block.indices[block.data != 0]
+                counts[sample] += np.bincount(genes, minlength=block.shape[1])
+            else:
+                counts[sample] += np.count_nonzero(block, axis=0)
     return counts
 
 
@@ -119,7 +120,9 @@ class Expression:
         if not (needs_scaling and self.reading.has_amounts):
             return LogScale(self.reading)
         counted = None if is_counted.all() else np.flatnonzero(is_counted)
-        total = total or median_depth(self.reading, self.sample(rows), counted, in_molecules=True)
+        if not total:
+            cells = [self.sample(rows)] if isinstance(self.matrix, LazyMatrix) else blocks_of(self.matrix, rows)
+            total = median_depth(self.reading, cells, counted, in_molecules=True)
         return LogScale(self.reading, total, counted)
 
     def logged(self, rows: Array, scale: LogScale | None = None) -> Any:
@@ -186,6 +189,22 @@ def rows_of(matrix: Any, rows: Array) -> Any:
         return matrix if len(rows) == matrix.shape[0] else matrix[rows]
     parts = matrix[rows].each(canonical)
     return sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+
+
+def blocks_of(matrix: Any, rows: Array) -> Iterator[Any]:
+    """Yield ascending rows of a matrix in memory, a few at a time. Never write to them."""
+    width = matrix.nnz // matrix.shape[0] + 1 if sp.issparse(matrix) else matrix.shape[1]
+    for part in blocks(len(rows), 8 * width):
+        first, last = rows[part][[0, -1]]
+        if sp.issparse(matrix) and last - first == len(rows[part]) - 1:
+            # scipy's indexing, and its constructor too, would copy the entries.
+            starts = matrix.indptr[first : last + 2]
+            block = sp.csr_matrix((len(starts) - 1, matrix.shape[1]), dtype=matrix.dtype)
+            block.data, block.indices = (array[starts[0] : starts[-1]] for array in (matrix.data, matrix.indices))
+            block.indptr = starts - starts[0]
+            yield block
+        else:
+            yield matrix[rows[part]]
 
 
 def row_blocks(matrix: Any, n_rows: int) -> list[slice]:

@@ -8,85 +8,20 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from anndata import AnnData
 
-from lrot_sc._utils.arrays import Array, as_tensor, compact, sampled_rows, shares
+from lrot_sc._utils.arrays import Array, compact, sampled_rows, shares
 from lrot_sc._utils.lazy import LazyMatrix, is_lazy
-from lrot_sc._utils.memory import blocks, budget
-from lrot_sc._utils.pca import principal_axes
-from lrot_sc._utils.sizes import PAIRED_CELLS, VARIABLE_GENES
-from lrot_sc._utils.sparse import SparseMatrix
+from lrot_sc._utils.memory import budget
+from lrot_sc._utils.sizes import PAIRED_CELLS
 from lrot_sc._utils.validation import MissingKeyError, check_choice, check_integer, warn
-from lrot_sc.io.expression import Expression, canonical, is_flagged, open_expression, rows_of, warn_of_unmeasured
+from lrot_sc.io.components import LoggedCells, principal_components
+from lrot_sc.io.expression import Expression, is_flagged, open_expression, rows_of, warn_of_unmeasured
 from lrot_sc.io.fields import field, numbers, require_finite, require_finite_blocks
 from lrot_sc.io.genes import find_genes
-from lrot_sc.io.values import LogScale, Reading, in_best_form, is_whole, median_depth
+from lrot_sc.io.values import LogScale, Reading, is_whole, median_depth
 
-# Before genes are scaled, this share of the mean variance is added, so that one seen in a few cells is not blown up.
-_VARIANCE_FLOOR = 0.1
 FeatureSpec: TypeAlias = str | Mapping[str, str] | None
-
-
-@dataclass(frozen=True)
-class Components:
-    """Principal axes of some columns of a matrix on a log scale."""
-
-    columns: Array
-    mean: Array
-    loadings: Array  # columns x components
-
-    def __call__(self, block: Any) -> Array:
-        """Return the features of some cells."""
-        return np.asarray(canonical(block)[:, self.columns] @ self.loadings - self.mean @ self.loadings, np.float32)
-
-
-def principal_components(
-    matrix: Any, allowed: Array, preferred: Array, n_comps: int, scale: bool = False
-) -> tuple[Array, Components]:
-    """Return features for the rows of `matrix`. Of the `allowed` genes, the `preferred` or the most variable count."""
-    mean, variance = _column_moments(matrix)
-    chosen = allowed & preferred
-    if not chosen.any():
-        chosen = allowed & (variance >= np.sort(variance[allowed])[-VARIABLE_GENES:][0])
-    columns = np.flatnonzero(chosen & (variance > 0))
-    columns = columns if len(columns) else np.flatnonzero(allowed)[:1]
-    matrix = matrix[:, columns]
-    factors = np.ones(len(columns), np.float32)
-    if scale and variance[columns].all():
-        factors = ((variance[columns] + _VARIANCE_FLOOR * variance[columns].mean()) ** -0.5).astype(np.float32)
-        matrix = matrix @ sp.diags(factors) if sp.issparse(matrix) else matrix * factors
-    mean = mean[columns] * factors
-    loadings = np.eye(len(columns)) if len(columns) <= n_comps else _axes(matrix, min(n_comps, matrix.shape[0]))
-    # Dense values may lie far from 0, where subtracting the mean afterwards would lose digits.
-    features = (
-        matrix @ loadings - mean @ loadings if sp.issparse(matrix) else (matrix - mean.astype(matrix.dtype)) @ loadings
-    )
-    loadings = (loadings * factors[:, None]).astype(np.float32)
-    return np.asarray(features, np.float32), Components(columns, mean / factors, loadings)
-
-
-def _axes(matrix: Any, count: int) -> Array:
-    # The most variable genes are often hardly sparse, and then dense products are several times faster.
-    if sp.issparse(matrix) and matrix.nnz < 0.1 * np.prod(matrix.shape):
-        return principal_axes(SparseMatrix.from_scipy(matrix, "expression"), count)[1].numpy()
-    return principal_axes(as_tensor(matrix, "expression"), count)[1].numpy()
-
-
-def _column_moments(matrix: Any) -> tuple[Array, Array]:
-    """Return the columns' means and variances; the variance of a constant column is exactly 0."""
-    if not sp.issparse(matrix):
-        varies = matrix.max(0) > matrix.min(0)
-        mean = matrix.mean(0, dtype=np.float64)
-        squares = sum(np.square(matrix[rows] - mean).sum(0) for rows in blocks(len(matrix), 16 * matrix.shape[1]))
-        return mean, squares * varies / len(matrix)
-    n, width = matrix.shape
-    mean, second = np.zeros(width), np.zeros(width)
-    for part in blocks(matrix.nnz, 32):
-        values = matrix.data[part].astype(np.float64)
-        mean += np.bincount(matrix.indices[part], values, width) / n
-        second += np.bincount(matrix.indices[part], values**2, width) / n
-    return mean, np.where(second - mean**2 > 1e-12 * second, second - mean**2, 0)
 
 
 @dataclass(frozen=True)
@@ -113,7 +48,7 @@ class SolvedScale:
         common = scale.total or reading.total
         # Scaling takes a natural logarithm anew, whatever the base of the values was.
         reading = replace(reading, base=math.e) if scale.total and reading.base else reading
-        return cls(reading, genes, shares(sums, 0), common or median_depth(scale.reading, cells, None), bool(common))
+        return cls(reading, genes, shares(sums, 0), common or median_depth(scale.reading, [cells], None), bool(common))
 
     def for_cells(self, new: AnnData, expression: Expression, layer: str | None) -> LogScale:
         """Return the way onto this scale for new cells, which may have other genes, depths and kinds of value."""
@@ -127,7 +62,10 @@ class SolvedScale:
             total = self.total * float(self.shares[places].sum())
             if self.is_common:
                 return LogScale(theirs, total, columns, ours.base or math.e)
-            if theirs.kind == ours.kind and abs(math.log(total / (median_depth(theirs, cells, columns) or total))) > 1:
+            if (
+                theirs.kind == ours.kind
+                and abs(math.log(total / (median_depth(theirs, [cells], columns) or total))) > 1
+            ):
                 warn("The new cells seem to be normalised to another total than the solved ones. Treat both alike.")
         if theirs.kind != ours.kind:
             shown = "raw counts" if theirs.kind == "counts" else f"{theirs.kind} values"
@@ -276,12 +214,17 @@ def read_features(
     rows = np.flatnonzero(used)
     log_scale = expression.log_scale(rows, visible)
     warn_of_unmeasured(adata, expression.unmeasured)
-    fitted = in_best_form(log_scale(expression.sample(rows)))
-    if fitted.max() == fitted.min() == 0:
+    is_on_disk = isinstance(expression.matrix, LazyMatrix)
+    fitted = (
+        LoggedCells.of(expression.sample(rows), log_scale)
+        if is_on_disk
+        else LoggedCells.of(expression.matrix, log_scale, rows)
+    )
+    if not np.any(fitted.moments):
         raise ValueError(f"`adata.{where.attr}` holds only zeros for these cells, so there is nothing to compare.")
     allowed = visible & ~expression.lacking(rows)
     scores, axes = principal_components(fitted, allowed, is_flagged(adata, "highly_variable"), n_comps, scale)
-    if isinstance(expression.matrix, LazyMatrix):
+    if is_on_disk:
         values: Any = expression.matrix.map(log_scale, width=adata.n_vars).map(axes, width=scores.shape[1])
         values = values if lazy and 4 * np.prod(values.shape) > budget() else np.asarray(values)
     else:

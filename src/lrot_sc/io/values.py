@@ -1,12 +1,13 @@
 """The one rule that says what the values of an expression matrix are, and their way onto one log scale."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 from lrot_sc._utils.arrays import Array, compact
 from lrot_sc._utils.validation import check_choice, warn
@@ -68,7 +69,9 @@ class LogScale:
         if not (self.total or self.reading.is_linear):
             return block
         block = self.amounts(block)
-        block.data = np.log1p(block.data) / np.float32(math.log(self.base))
+        # In place, and with vector instructions, which numpy's log1p lacks on most processors.
+        torch.from_numpy(block.data).log1p_()
+        block.data /= np.float32(math.log(self.base))
         return block
 
     def amounts(self, block: Any) -> sp.csr_matrix:
@@ -76,9 +79,15 @@ class LogScale:
         # scanpy's normalisation would need an AnnData for each block, and its import on every Dask worker.
         block = self.reading.amounts(block)
         if self.total:
-            depths = _depths(block, self.counted)
-            block.data /= _each_entry(block, np.where(depths > 0, depths / self.total, 1))
+            block.data *= _each_entry(block, self.factors(block))
         return block
+
+    def factors(self, amounts: sp.csr_matrix) -> Array:
+        """Return what each cell's amounts are multiplied by."""
+        if not self.total:
+            return np.ones(amounts.shape[0], np.float32)
+        depths = _depths(amounts, self.counted).astype(np.float32)
+        return self.total / np.where(depths > 0, depths, self.total)
 
 
 def molecules(reading: Reading, cells: Any) -> sp.csr_matrix:
@@ -95,14 +104,16 @@ def molecules(reading: Reading, cells: Any) -> sp.csr_matrix:
     return amounts
 
 
-def median_depth(reading: Reading, cells: Any, counted: Array | None, *, in_molecules: bool = False) -> float:
-    """Return the median of the cells' amounts of the `counted` genes, leaving empty cells out.
+def median_depth(
+    reading: Reading, blocks: Iterable[Any], counted: Array | None, *, in_molecules: bool = False
+) -> float:
+    """Return the median amount of the `counted` genes in some blocks of cells, leaving empty cells out.
 
     With `in_molecules`, a cell whose normalisation can be undone has the depth that it was sequenced at. At a total far
     above that, the logarithm would turn depth into a difference in expression.
     """
-    amounts = molecules(reading, cells) if in_molecules else reading.amounts(cells)
-    depths = _depths(amounts, counted)
+    amounts = (molecules(reading, cells) if in_molecules else reading.amounts(cells) for cells in blocks)
+    depths = np.concatenate([_depths(block, counted) for block in amounts])
     return float(np.median(depths[depths > 0])) if depths.any() else 0.0
 
 
@@ -266,7 +277,9 @@ def _could_be_logs(cells: sp.csr_matrix) -> Array:
 
 
 def _depths(amounts: sp.csr_matrix, counted: Array | None) -> Array:
-    return np.asarray((amounts if counted is None else amounts[:, counted]).sum(1)).ravel()
+    if counted is None:
+        return np.asarray(amounts.sum(1)).ravel()
+    return amounts @ np.bincount(counted, minlength=amounts.shape[1]).astype(np.float32)
 
 
 def _each_entry(cells: sp.csr_matrix, by_cell: Array) -> Array:

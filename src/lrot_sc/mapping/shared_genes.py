@@ -24,6 +24,7 @@ from lrot_sc._utils.sizes import FITTED_CELLS, N_FOLDS, N_NEIGHBORS, PAIRED_CELL
 from lrot_sc._utils.threads import in_blocks
 from lrot_sc._utils.validation import check_integer, warn
 from lrot_sc.io.comparable import SEPARATE_FITS, are_separate_pcas
+from lrot_sc.io.components import LoggedCells, principal_components
 from lrot_sc.io.depth import depths_over
 from lrot_sc.io.expression import (
     MEASURED_KEY,
@@ -39,7 +40,7 @@ from lrot_sc.io.expression import (
     warn_of_unmeasured,
     zero_genes,
 )
-from lrot_sc.io.features import FeatureSpec, Location, locate, principal_components, read_embedding
+from lrot_sc.io.features import FeatureSpec, Location, locate, read_embedding
 from lrot_sc.io.genes import match_genes, shared_genes
 from lrot_sc.io.values import Stated, in_best_form, stated_for
 from lrot_sc.mapping.matching import normalize_lengths
@@ -90,7 +91,7 @@ class SharedFeatures:
             joined = np.vstack(samples)
         genes = np.ones(len(self.columns), dtype=bool)
         n_comps = check_integer("n_comps", n_comps, at_least=1)
-        features, axes = principal_components(in_best_form(joined), genes, ~genes, n_comps)
+        features, axes = principal_components(LoggedCells.of(joined), genes, ~genes, n_comps)
         if len(features) < sum(side.shape[0] for side in self.values):
             features = np.concatenate([np.asarray(each_block(side, axes, features.shape[1])) for side in self.values])
         for part in np.split(features, [self.values[0].shape[0]]):
