@@ -48,6 +48,6 @@ def test_partition():
 )
 def test_two_objects(kind, key):
     source = read("source")
-    np.testing.assert_allclose(
-        kind.from_adata(source, read("target")).coupling.to_dense(), source.uns["expected"][key], atol=1e-7
-    )
+    problem = kind.from_adata(source, read("target"))
+    np.testing.assert_allclose(problem.coupling.to_dense(), source.uns["expected"][key], atol=1e-7)
+    assert problem.summary()["state"][0] == "converged"

@@ -38,3 +38,10 @@ def test_a_reference_with_two_partners():
     assert "lrot_mapping_source2" in source.uns
     np.testing.assert_allclose(problem.coupling.to_dense(), source.uns["expected"]["MappingProblem"], atol=1e-7)
     np.testing.assert_array_equal(problem.transfer_labels("kind")["label"], target.obs["kind"])
+
+
+def test_a_mapping_that_is_solved_again_leaves_none_of_its_earlier_arrays():
+    source, target = read("source"), read("target")
+    problem = lr.MappingProblem.from_adata(source, target).solve()
+    assert not [key for key in target.obsm if key.endswith(("_matched", "_trial", "_held"))]
+    np.testing.assert_array_equal(problem.transfer_labels("kind")["label"], target.obs["kind"])

@@ -192,19 +192,19 @@ def rows_of(matrix: Any, rows: Array) -> Any:
 
 
 def blocks_of(matrix: Any, rows: Array) -> Iterator[Any]:
-    """Yield ascending rows of a matrix in memory, a few at a time. Never write to them."""
+    """Yield some rows of a matrix in memory, a few at a time. Never write to them."""
     width = matrix.nnz // matrix.shape[0] + 1 if sp.issparse(matrix) else matrix.shape[1]
     for part in blocks(len(rows), 8 * width):
-        first, last = rows[part][[0, -1]]
-        if sp.issparse(matrix) and last - first == len(rows[part]) - 1:
+        chosen = rows[part]
+        if sp.issparse(matrix) and (np.diff(chosen) == 1).all():
             # scipy's indexing, and its constructor too, would copy the entries.
-            starts = matrix.indptr[first : last + 2]
+            starts = matrix.indptr[chosen[0] : chosen[-1] + 2]
             block = sp.csr_matrix((len(starts) - 1, matrix.shape[1]), dtype=matrix.dtype)
             block.data, block.indices = (array[starts[0] : starts[-1]] for array in (matrix.data, matrix.indices))
             block.indptr = starts - starts[0]
             yield block
         else:
-            yield matrix[rows[part]]
+            yield matrix[chosen]
 
 
 def row_blocks(matrix: Any, n_rows: int) -> list[slice]:
