@@ -12,7 +12,7 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -48,14 +48,14 @@ from lrot_sc.ot.sinkhorn import Sinkhorn
 from lrot_sc.ot.solve import warn_about_plan
 
 if TYPE_CHECKING:
-    from lrot_sc.base.problem import Problem
+    from lrot_sc.base.problem import BaseProblem
 
 _SECONDS_TO_STORE_A_PAIR = 0.02
 # What `solve` has for "not named", where that is not None.
 _UNNAMED = {"rank": "auto", "scale_cost": "mean", "solver": "auto"}
 
 
-def _method_for(problem: type[Problem], data: Data, arguments: Mapping[str, Any]) -> Method:
+def _method_for(problem: type[BaseProblem], data: Data, arguments: Mapping[str, Any]) -> Method:
     """Return the method that these arguments of `solve` ask for."""
     named = {name: value for name, value in arguments.items() if _is_named(name, value)}
     named = _in_our_spelling(named)
@@ -87,7 +87,7 @@ def _in_our_spelling(named: dict[str, Any]) -> dict[str, Any]:
 
 
 def candidates(
-    problem: type[Problem], data: Data, grid: Grid | None, fixed: Mapping[str, Any]
+    problem: type[BaseProblem], data: Data, grid: Grid | None, fixed: Mapping[str, Any]
 ) -> tuple[list[dict[str, Any]], list[Method]]:
     """Return the points of a grid, and for each the method that `solve` would take for it."""
     method = _method_for(problem, data, fixed)
@@ -114,7 +114,7 @@ def _is_named(name: str, value: Any) -> bool:
     return value is not None or name == "scale_cost"
 
 
-def _suited(problem: type[Problem], method: object) -> Method:
+def _suited(problem: type[BaseProblem], method: object) -> Method:
     if not isinstance(method, Method):
         raise TypeError(f"`method` must be one of `lrot_sc.methods`, such as `Transport()`, not {method!r}.")
     # Other methods may build on `Transport`, but need data of their own.
@@ -135,19 +135,28 @@ class Prepared:
     ids: Array
 
 
+class _Snapshot(NamedTuple):
+    """What a problem last stored or reloaded, and the names that the cells had then."""
+
+    store: Store
+    record: Record
+    names: pd.Index
+
+
 class Workflow:
     """Results live in the AnnData, so a problem and its reloaded copy give the same answers.
 
     If another problem takes the key over, this one goes on answering from the arrays that it had stored there.
     """
 
-    def __init__(self, store: Store, problem: type[Problem]) -> None:
+    def __init__(self, store: Store, problem: type[BaseProblem]) -> None:
         self.store = store
         self._problem = problem
         self._arguments_type = problem._arguments_type
         self._record: Record | None = None  # with no pair solved
         self._prepared: Prepared | None = None
-        self._last_stored: tuple[Store, Record, pd.Index] | None = None  # a snapshot of what this problem last stored
+        self._snapshot: _Snapshot | None = None
+        self._last_checked: Record | None = None  # with the rows of all checks
 
     @property
     def is_prepared(self) -> bool:
@@ -184,24 +193,28 @@ class Workflow:
         """Return the plans that were solved for the prepared input."""
         record = self._prepared_record()
         stored = self.store.record()
-        if self._last_stored is not None and self._last_stored[1].fingerprint == record.fingerprint:
-            snapshot, last, names = self._last_stored
-            if stored is None or not stored.continues(last):
-                if not names.equals(self.store.names()):
-                    raise ChangedError(
-                        f"Another problem has replaced this one's results under {self.store.key!r}. Give each "
-                        "problem on one AnnData its own `key=`."
-                    )
-                return self._results(snapshot, record, last)
-            if stored is not last:
-                self._remember(stored)
-        return self._results(self.store, record, stored)
+        kept = self._snapshot
+        if kept is None or kept.record is stored or kept.record.fingerprint != record.fingerprint:
+            return self._results(self.store, record, stored)
+        if stored is not None and stored.continues(kept.record):
+            self._remember(stored)
+            return self._results(self.store, record, stored)
+        if not kept.names.equals(self.store.names()):
+            raise ChangedError(
+                f"Another problem has replaced this one's results under {self.store.key!r}. Give each problem on one "
+                "AnnData its own `key=`."
+            )
+        return self._results(kept.store, record, kept.record)
 
     def data(self, groups: Sequence[int]) -> Data:
-        """Return the data that were solved, or before that those that were prepared."""
+        """Return the data that were solved, if they are stored whole, and else those that `prepare` reads."""
         found = self.results()
-        is_stored = found.record.solved and found.arguments.data_type.is_stored_whole
-        return stored_data(found, groups) if is_stored else self._up_to_date().data
+        if found.record.solved and found.arguments.data_type.is_stored_whole:
+            return stored_data(found, groups)
+        data = self._up_to_date().data
+        if found.record.solved and data.sizes != found.record.sizes:
+            raise ChangedError("Cells were added or removed after solving. Solve again.")
+        return data
 
     def solve(self, arguments: Mapping[str, Any], device: str | torch.device, client: Client | None) -> None:
         """Solve the pairs that are not stored with the method that these arguments ask for."""
@@ -222,15 +235,18 @@ class Workflow:
         return table
 
     def check(self) -> pd.DataFrame:
-        """Return all checks. Those that `solve` stored are not run again."""
+        """Return all checks. None is run twice on the same plans."""
         found = self.results()
         for pair in found.pairs:
             found.check(pair)
-        case = SolvedProblem(found, self.data(range(len(found.record.sizes))), stored_method(found), device_of(found))
-        with running_clock("checking"), working_on(case.device):
-            return as_table(
-                (found.record.checks or self._quick_rows(case)) + as_rows(self._problem._stability_checks(case))
-            )
+        last = self._last_checked
+        if last is None or not found.record.is_same_solve(last):
+            data = self.data(range(len(found.record.sizes)))
+            case = SolvedProblem(found, data, stored_method(found), device_of(found))
+            with running_clock("checking"), working_on(case.device):
+                rows = (found.record.checks or self._quick_rows(case)) + as_rows(self._problem._stability_checks(case))
+            last = self._last_checked = replace(found.record, checks=rows)
+        return as_table(last.checks or [])
 
     def _solve(self, prepared: Prepared, method: Method, asked: str | torch.device, client: Client | None) -> None:
         device = resolve_device(asked)
@@ -263,7 +279,7 @@ class Workflow:
     ) -> Record:
         """Store the plans as they are found, and all that were found if the run is interrupted."""
         data = prepared.data
-        cells = SolvedCells(data.codes, prepared.ids, {name: getattr(data, name) for name in record.cell_arrays})
+        cells = SolvedCells(data.codes, prepared.ids, data.stored_arrays())
         jobs = jobs_of(method, data, pairs, device, workers)
         waiting: dict[Pair, NewPlan] = {}
         stored_at = time.perf_counter()
@@ -277,24 +293,26 @@ class Workflow:
                 self._adopt(prepared)
             stored_at = time.perf_counter()
 
-        with progress_bar(len(pairs), "pair") as bar, closing(results(jobs, workers)) as outcomes, ExitStack() as end:
+        unit = "pair" if record.has_pairs else "fit"
+        with progress_bar(len(pairs), unit) as bar, closing(results(jobs, workers)) as outcomes, ExitStack() as end:
             end.callback(store)
             fits = chain.from_iterable(outcomes)
             for pair in pairs:
-                name = record.groups.pair_name(pair)
+                name = record.groups.pair_name(pair) if record.has_pairs else "solving"
                 bar.set_description(name, refresh=False)
                 try:
                     fit = next(fits)
                 except Exception as error:
-                    error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
+                    if record.has_pairs:
+                        error.add_note(f"This was in the pair {name}. Pairs solved before it are stored.")
                     raise
                 waiting[pair] = NewPlan(fit.solved, encode(for_pair(method, data.labels(pair))), encode(fit.method))
                 # Storing rewrites the earlier pairs, so the many small pairs of a screen are stored in batches.
                 if time.perf_counter() - stored_at > _SECONDS_TO_STORE_A_PAIR * len(record.solved):
                     store()
-                warn_about_plan(fit.solved, f"The plan {name}")
+                warn_about_plan(fit.solved, f"The {record.plan_name(pair)}")
                 for warning in warnings_of(fit):
-                    warn(f"The pair {name} {warning.text}", warning.category)
+                    warn(f"The {record.plan_name(pair)} {warning.text}", warning.category)
                 bar.update()
         return record
 
@@ -310,7 +328,7 @@ class Workflow:
         return as_rows(chain(self._problem._quick_checks(case), solver_checks(case)))
 
     def _warn_of_replacing(self, stored: Record | None, record: Record) -> None:
-        if stored is None or self._last_stored is not None or stored.fingerprint == record.fingerprint:
+        if stored is None or self._snapshot is not None or stored.fingerprint == record.fingerprint:
             return
         has_default_key = self.store.key == self._arguments_type.default_key
         if has_default_key and self._arguments_of(stored) != self._arguments_of(record):
@@ -355,7 +373,7 @@ class Workflow:
         self._remember(stored)
 
     def _remember(self, stored: Record) -> None:
-        self._last_stored = self.store.snapshot(stored), stored, self.store.names()
+        self._snapshot = _Snapshot(self.store.snapshot(stored), stored, self.store.names())
 
     def _prepared_record(self) -> Record:
         if self._record is None:

@@ -105,8 +105,8 @@ class Results(Generic[M]):
     def stored(self, pair: Pair) -> PairRecord:
         """Return a pair's record, unchecked."""
         if pair not in self.record.solved:
-            name = self.groups.pair_name(pair)
-            raise RuntimeError(f"The pair {name} is not solved for this input. Call `solve` first.")
+            name = f"pair {self.groups.pair_name(pair)}" if self.record.has_pairs else "problem"
+            raise RuntimeError(f"The {name} is not solved for this input. Call `solve` first.")
         return self.record.solved[pair]
 
     def check(self, pair: Pair) -> None:
@@ -199,7 +199,8 @@ def _dense_rows(values: Any, rows: Array | slice) -> Array:
         return np.asarray(LazyMatrix.of(values)[np.arange(values.shape[0])[rows]])
     values = loaded(values)
     array = values.toarray() if sp.issparse(values) else np.asarray(values)
-    return array.reshape(len(array), -1)[rows]
+    array = array.reshape(len(array), -1)[rows]
+    return array.astype(np.float32) if array.dtype == np.float16 else array
 
 
 def record_of(data: Data, ids: Array) -> Record:
@@ -226,7 +227,7 @@ def record_of(data: Data, ids: Array) -> Record:
         cost_model=data.cost_parameters(),
         sizes=data.sizes,
         pairs=data.pairs,
-        cell_arrays=sorted(name for name in arrays if name not in borrowed),
+        cell_arrays=sorted(data.stored_arrays()),
         borrowed=borrowed,
         feature_checksums=checksums,
         arrays=data.arrays_in("uns") | (data.projection.to_arrays() if data.projection else {}),
