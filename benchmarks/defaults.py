@@ -28,6 +28,7 @@ def halves(adata: ad.AnnData) -> list[ad.AnnData]:
 
 PREPARED: dict[str, Callable[[ad.AnnData], Any]] = {
     "time course": lambda adata: lr.TemporalProblem(adata).prepare("group"),
+    "plain transport": lambda adata: lr.TransportProblem(adata).prepare("group"),
     "lineage": lambda adata: lr.LineageProblem(adata).prepare("group", barcodes_key="edits"),
     "treatment": lambda adata: lr.PerturbationProblem(adata).prepare("group", 0),
     "integration": lambda adata: lr.IntegrationProblem(adata).prepare("group"),

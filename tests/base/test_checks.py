@@ -78,7 +78,7 @@ def test_one_donor_fails_the_design():
 def test_a_batch_for_each_time_fails_the_design():
     adata = tissue(300)
     adata.obs["run"] = adata.obs["group"].map({0: "monday", 1: "friday"})
-    with pytest.warns(lr.FailedCheckWarning, match="confounds batch with time"):
+    with pytest.warns(lr.FailedCheckWarning, match="batch and time"):
         lr.TemporalProblem(adata).prepare("group", batch_key="run").solve()
     adata.obs["run"] = np.arange(600) % 2
     assert lr.TemporalProblem(adata, key="mixed").prepare("group", batch_key="run").solve().check()["passed"].all()
@@ -124,3 +124,17 @@ def test_an_integration_and_a_partition_name_no_pair(name, counts, capsys, tmp_p
     )
     for text in (repr(problem), capsys.readouterr().err, str(caught.value), page):
         assert not re.search(r"pair|source|target|->|-&gt;", text)
+
+
+def test_a_report_shows_the_users_labels_and_says_how_the_features_were_made(tmp_path):
+    adata = lr.datasets.simulate_time_course(60, n_genes=50)
+    problem = lr.TemporalProblem(adata).prepare("day", n_comps=10).solve()
+    before = list(adata.obs), list(adata.obsm), list(adata.uns)
+    page = problem.report(tmp_path / "page.html").read_text()
+    assert "between the labels in cell_type" in page
+    assert "Where cells go, in X_tree" in page
+    assert "log-transformed. Cells were compared by 10 principal components of 50 genes." in page
+    assert (list(adata.obs), list(adata.obsm), list(adata.uns)) == before
+    with pytest.raises(KeyError, match="cell_type"):
+        problem.report(tmp_path / "other.html", labels="celltype")
+    assert not (tmp_path / "other.html").exists()

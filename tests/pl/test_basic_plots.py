@@ -29,3 +29,10 @@ def test_convergence_shows_each_pairs_history(solved):
     assert lr.pl.convergence(solved[0, 1], quantity="marginal_error").get_yscale() == "log"
     with pytest.raises(ValueError, match="no history"):
         lr.pl.convergence(solved[0, 2])
+
+
+def test_convergence_of_problems_without_pairs():
+    adata = time_course()
+    clusters = lr.GraphPartitionProblem(adata).prepare(use_rep="X_pca").solve()
+    for problem in (clusters, lr.IntegrationProblem(adata).prepare("day").solve()):
+        assert [text.get_text() for text in lr.pl.convergence(problem).get_legend().texts] == ["fit"]

@@ -6,7 +6,7 @@ the user calls `check`.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,16 +26,30 @@ from lrot_sc.ot.solver import MIN_DEPENDENCE
 
 # Of a long course or a screen, this many pairs are solved again.
 _MOST_PAIRS = 8
+# Two solves give similar partners if their concordance correlation is above this.
+_LEAST_CONCORDANCE = 0.5
 
 
 class Check(NamedTuple):
     """One row of `problem.check()`."""
 
-    check: str  # as in "signal: held-out genes are predicted (2 -> 4)"
+    check: str  # the kind and a short name, as in "signal: held-out genes"
     value: float
     null: float  # the value on shuffled data, or the limit that the value is held against
     passed: bool
     advice: str  # what a failure means and what to try; it is shown only if the check fails
+    question: str = ""  # which "yes" answers if the check passes, and then what the value is
+    better: Literal["higher", "lower", ""] = ""
+
+
+def above(name: str, question: str, value: float, null: float, advice: str) -> Check:
+    """Return a check that passes if the value is higher than the null."""
+    return Check(name, value, null, value > null, advice, question, "higher")
+
+
+def at_most(name: str, question: str, value: float, null: float, advice: str) -> Check:
+    """Return a check that fails if the value is higher than the null."""
+    return Check(name, value, null, value <= null, advice, question, "lower")
 
 
 @dataclass(frozen=True)
@@ -51,8 +65,8 @@ class SolvedProblem:
 def as_rows(checks: Iterable[Check]) -> list[list[Any]]:
     """Return checks as a record keeps them. Only one that failed has advice."""
     return [
-        [name, float(value), float(null), bool(passed), "" if passed else advice]
-        for name, value, null, passed, advice in checks
+        [name, float(value), float(null), bool(passed), "" if passed else advice, question, better]
+        for name, value, null, passed, advice, question, better in checks
     ]
 
 
@@ -110,7 +124,8 @@ def groups_differ(points: Tensor, groups: Array, what: str, advice: str) -> Iter
     alike = (shuffles[:, neighbors] == shuffles[:, :, None]).float().mean((1, 2))
     found.append((float(alike[0] - alike[1:].mean()), float(4 * alike[1:].std())))
     value, null = max(found, key=lambda pair: pair[0] / max(pair[1], 1e-30))
-    yield Check(f"signal: the {what} differ more than shuffled ones", value, null, value > null, advice)
+    question = f"Do the {what} differ more than groups of shuffled cells do, in their means, spreads or neighbours?"
+    yield above(f"signal: {what} differ", question, value, null, advice)
 
 
 def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str) -> Iterator[Check]:
@@ -128,8 +143,11 @@ def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str)
     if logs:
         joined = torch.cat(logs)
         ratio, by_chance = float(joined.mean().exp()), float((-3 * joined.std() / len(joined) ** 0.5).exp())
-        name = f"signal: the {what} share their structure (nearest distance, relative to shuffled features)"
-        yield Check(name, ratio, by_chance, ratio < by_chance, advice)
+        question = (
+            f"Do the {what} have cell states in common? The value is a cell's distance to the nearest other, over that "
+            "after the features are shuffled."
+        )
+        yield at_most("signal: cell states", question, ratio, by_chance, advice)
 
 
 def coverage(case: SolvedProblem, most: float, advice: str) -> Iterator[Check]:
@@ -141,7 +159,8 @@ def coverage(case: SolvedProblem, most: float, advice: str) -> Iterator[Check]:
     }
     worst = max(shares, key=shares.__getitem__)
     advice = f"In {record.groups.pair_name(worst)}, {shares[worst]:.0%} of the cells have no partner. {advice}"
-    yield Check("coverage: few cells are unmatched", shares[worst], most, shares[worst] <= most, advice)
+    question = "Do most cells have a partner? The value is the largest share that has none."
+    yield at_most("coverage: unmatched cells", question, shares[worst], most, advice)
 
 
 def solver_checks(case: SolvedProblem) -> Iterator[Check]:
@@ -153,7 +172,8 @@ def solver_checks(case: SolvedProblem) -> Iterator[Check]:
     where = f" on {', '.join(unconverged[:5])}" if record.has_pairs else ""
     advice = f"The solver stopped early{where}. Try another `seed`, or a larger `epsilon` if the method has one."
     error = max(diagnostics.marginal_error for diagnostics in found.values())
-    yield Check("solver: it converged (error in the marginals)", error, float("nan"), not unconverged, advice)
+    question = "Did the solver finish? The value is the largest error in the cells' masses."
+    yield Check("solver: convergence", error, float("nan"), not unconverged, advice, question, "lower")
 
     # A plan onto a single cluster or state is independent too, but it is an answer.
     if record.has_pairs:
@@ -164,7 +184,8 @@ def solver_checks(case: SolvedProblem) -> Iterator[Check]:
         ]
         advice = f"In {', '.join(flat[:5])} all cells have the same partners. Check that the features vary."
         least = min(diagnostics.dependence for diagnostics in found.values())
-        yield Check("solver: the plan is far from independence", least, MIN_DEPENDENCE, not flat, advice)
+        question = "Do different cells have different partners? The value is 0 if all have the same."
+        yield Check("solver: informative plan", least, MIN_DEPENDENCE, not flat, advice, question, "higher")
 
 
 def plan_stability(case: SolvedProblem) -> Iterator[Check]:
@@ -182,11 +203,10 @@ def plan_stability(case: SolvedProblem) -> Iterator[Check]:
         weights = np.minimum(plan.marginals[1][kept[1]], again.marginals[1]) + 1e-30
         scores[pair] = concordance(first, second, weights)
     if scores:
-        failed = [results.groups.pair_name(pair) for pair, score in scores.items() if score <= 0.5]
+        failed = [results.groups.pair_name(pair) for pair, score in scores.items() if score <= _LEAST_CONCORDANCE]
         advice = f"In {', '.join(failed)}, a cell's partners depend on chance. Read the plan only for large groups."
-        yield Check(
-            "stability: another seed and subsample give similar partners", min(scores.values()), 0.5, not failed, advice
-        )
+        question = "Do another seed and a subsample give similar partners? The value is their correlation."
+        yield above("stability: partners", question, min(scores.values()), _LEAST_CONCORDANCE, advice)
 
 
 def most_of(size: int) -> Array:

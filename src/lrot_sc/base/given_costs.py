@@ -35,6 +35,7 @@ class DataWithCosts(Data):
     cost_values: Array | None = in_uns()  # the matrices and factors, flattened and joined in that order
 
     def cost_parameters(self) -> dict[str, Any]:
+        """Return the values that change the plans, with a checksum of the given costs."""
         if self.cost_layout is None or self.cost_values is None:
             return super().cost_parameters()
         digest = hashlib.sha256(self.cost_layout.tobytes() + self.cost_values.tobytes()).hexdigest()

@@ -84,8 +84,9 @@ class BaseProblem:
 
         Returns
         -------
-        A row for each ``"check"``, with its ``"value"``, the ``"null"`` that it must beat, whether it ``"passed"``, and
-        if not, ``"advice"``. The null is the value on shuffled data, or else a limit.
+        A row for each ``"check"``, with the ``"question"`` that it asks, its ``"value"``, the ``"null"`` that it must
+        beat, whether a higher or a lower value is ``"better"``, whether it ``"passed"``, and if not, ``"advice"``. The
+        null is the value on shuffled data, or else a limit.
 
         Examples
         --------
@@ -93,7 +94,7 @@ class BaseProblem:
         """
         return self._workflow.check()
 
-    def report(self, path: str | os.PathLike[str]) -> Path:
+    def report(self, path: str | os.PathLike[str], *, labels: str | None = None, basis: str | None = None) -> Path:
         """Write one HTML page that works offline, to send to a colleague.
 
         It has the verdict of :meth:`check`, the main figures, how the input was read, the method with every value, the
@@ -103,6 +104,10 @@ class BaseProblem:
         ----------
         path
             The file to write, such as ``"result.html"``.
+        labels
+            The column of ``obs`` with the cell types to show. By default one with a name like ``"cell_type"``.
+        basis
+            The key of ``obsm`` to draw the cells in. By default a UMAP or a similar embedding, if there is one.
 
         Returns
         -------
@@ -115,7 +120,7 @@ class BaseProblem:
         # The page draws with `pl`, which builds on the problem classes.
         from lrot_sc.report.page import write_report
 
-        return write_report(self, self._results(), path)
+        return write_report(self, self._results(), path, labels, basis)
 
     def summary(self) -> pd.DataFrame:
         """Return the sizes, rank, cost, unmatched cells, time and state of each plan.

@@ -54,7 +54,7 @@ def as_html(results: Results[Arguments]) -> str:
 def _verdict(results: Results[Arguments]) -> list[str]:
     """Return the outcome of the checks that `solve` ran, and the advice of those that failed."""
     checks = results.record.checks or []
-    advice = [text for *_, passed, text in checks if not passed]
+    advice = [text for _, _, _, passed, text, *_ in checks if not passed]
     return [f"Passed {len(checks) - len(advice)} of {len(checks)} quick checks.", *advice] if checks else []
 
 

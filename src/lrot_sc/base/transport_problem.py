@@ -11,7 +11,7 @@ from anndata import AnnData
 from lrot_sc._utils.arrays import ArrayLike
 from lrot_sc._utils.docstrings import PREPARE, documented
 from lrot_sc._utils.validation import check_choice
-from lrot_sc.base.checks import Check, SolvedProblem, coverage
+from lrot_sc.base.checks import Check, SolvedProblem, coverage, shared_structure, some_cells
 from lrot_sc.base.given_costs import CostSpec, DataWithCosts, plain_name, read_costs, with_costs
 from lrot_sc.base.grouped import GroupedProblem
 from lrot_sc.base.method import Method
@@ -28,6 +28,8 @@ Structure = str | Mapping[Label, Cost | ArrayLike] | None
 
 # A pair fails if more than this share of its cells is unmatched.
 _MOST_UNMATCHED = 0.5
+# The check of the signal uses this many cells of each group, in this many pairs.
+_CELLS_PER_GROUP, _MOST_PAIRS = 300, 10
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,6 +56,7 @@ class TransportArguments(Arguments):
     directed: ClassVar[bool] = False
 
     def read(self, objects: Sequence[AnnData]) -> TransportData:
+        """Read the groups, their features and any given costs."""
         (adata,) = objects
         groups, codes = read_sections(adata, self.group_key)
         pairs = self._pairs(groups)
@@ -68,6 +71,7 @@ class TransportArguments(Arguments):
         )
 
     def cost_parameters(self) -> dict[str, Any]:
+        """Return the name of the cost."""
         return {"cost": self.cost}
 
     def _pairs(self, groups: Groups) -> list[Pair]:
@@ -111,6 +115,12 @@ def _costs(data: TransportData, pair: Pair, alpha: float, seed: int) -> Task:
 
 
 def _transport_checks(case: SolvedProblem) -> Iterator[Check]:
+    data = case.data
+    if not data.has_given_costs and isinstance(case.method, Transport) and case.method.alpha < 1:
+        points, groups = some_cells(case, np.where(np.isin(data.codes, data.pairs), data.codes, -1), _CELLS_PER_GROUP)
+        sides = [(points[groups == source], points[groups == target]) for source, target in data.pairs[:_MOST_PAIRS]]
+        advice = "The groups have no cell types in common that the features show, so the plans follow noise."
+        yield from shared_structure(sides, "groups", advice)
     yield from coverage(case, _MOST_UNMATCHED, "Look at `unmatched()`, or raise `tau_a` and `tau_b`.")
 
 

@@ -5,6 +5,7 @@
 | 1 | no checksums of the plans or of a borrowed embedding; a translation never scaled its rows, and does not say so |
 | 1 and 2 | the arguments of `solve` in place of a method; only the total of the log scale |
 | 2 and 3 | plans of default methods that are gone. They are marked "is_retired", and today's default stands in |
+| 3 | a check has no question |
 | 1 to 3 | a mapping stores more arrays, and its "features" are uncorrected. The questions read them as they are |
 """
 
@@ -45,6 +46,11 @@ def migrated_pair(pair: dict[str, Any], arrays: dict[str, Array], problem: dict[
 def migrated_details(arrays: dict[str, Array], problem: dict[str, Any]) -> dict[str, Array]:
     """Return a pair's arrays in today's form."""
     return {"normalized": np.array([False])} | arrays if problem["problem"] == "TranslationProblem" else arrays
+
+
+def migrated_checks(rows: list[list[Any]] | None) -> list[list[Any]] | None:
+    """Return the rows of the checks in today's form. Older ones have no question, and do not say which way is good."""
+    return rows and [[*row, "", ""][:7] for row in rows]
 
 
 def migrated_arrays(arrays: dict[str, Array]) -> dict[str, Array]:

@@ -17,7 +17,13 @@ from lrot_sc._utils.lazy import LazyMatrix
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.products import contract
 from lrot_sc.io.groups import Groups, Pair
-from lrot_sc.io.migrate import agrees_with_diagnostics, migrated_arrays, migrated_details, migrated_pair
+from lrot_sc.io.migrate import (
+    agrees_with_diagnostics,
+    migrated_arrays,
+    migrated_checks,
+    migrated_details,
+    migrated_pair,
+)
 from lrot_sc.ot.coupling import Diagnostics
 from lrot_sc.ot.low_rank_plans import LatentPlan, StatePlan
 from lrot_sc.ot.plans import Plan
@@ -160,6 +166,7 @@ def _decode(entry: Any) -> Record:
         stored = migrated_pair(json.loads(str(part["about"])), arrays, about)
         stored["diagnostics"] = Diagnostics(**stored["diagnostics"], history=_arrays(part, "history"))
         solved[source, target] = PairRecord(**stored, arrays=arrays)
+    about["checks"] = migrated_checks(about.get("checks"))
     arrays = migrated_arrays(_arrays(entry, "arrays"))
     return Record(**about, arrays=arrays, solved=solved, results=_arrays(entry, "results"))
 

@@ -200,11 +200,9 @@ def convergence(problem: Any, *, quantity: str = "objective", ax: Axes | None = 
     if isinstance(problem, Coupling):
         runs = {} if problem.diagnostics is None else {"plan": problem.diagnostics}
     else:
-        runs = {}
-        for (source, target), state in zip(problem.pairs, problem.summary()["state"], strict=True):
-            if state != "not solved":
-                plan = problem[source, target] if hasattr(problem, "__getitem__") else problem.coupling
-                runs[f"{source} -> {target}"] = plan.diagnostics
+        record = problem._results().record  # noqa: SLF001
+        labels = {pair: record.groups.pair_name(pair) if record.has_pairs else "fit" for pair in record.pairs}
+        runs = {name: record.solved[pair].diagnostics for pair, name in labels.items() if pair in record.solved}
     if not runs:
         raise ValueError("There is no history to draw: solve the problem first. A chain of plans has none of its own.")
     for run in runs.values():

@@ -11,6 +11,8 @@ from lrot_sc._utils.sizes import MIN_CELLS
 from lrot_sc.base.checks import (
     Check,
     SolvedProblem,
+    above,
+    at_most,
     centred,
     concordance,
     coverage,
@@ -58,8 +60,8 @@ def integration_checks(case: SolvedProblem) -> Iterator[Check]:
 
     exclusive = float((masses * exclusive_states(masses)).sum() / masses.sum())
     advice = "Most cells are of populations that only one sample has, so their shifts are guesses. See `unmatched()`."
-    name = "coverage: few cells are in states that only one sample has"
-    yield Check(name, exclusive, _MOST_UNMATCHED, exclusive <= _MOST_UNMATCHED, advice)
+    question = "Are most cells of populations that several samples have? The value is the share that are not."
+    yield at_most("coverage: shared populations", question, exclusive, _MOST_UNMATCHED, advice)
 
 
 def embedding_stability(case: SolvedProblem) -> Iterator[Check]:
@@ -73,8 +75,8 @@ def embedding_stability(case: SolvedProblem) -> Iterator[Check]:
     first, second = (np.asarray(corrected(fitted, part.features, part.samples)) for fitted in (model, again))
     score = concordance(first, second, np.ones(len(first)))
     advice = "The samples' shifts depend on chance. Pool the small samples, or lower `n_states`."
-    name = "stability: another seed and subsample give the same embedding"
-    yield Check(name, score, _LEAST_CONCORDANCE, score > _LEAST_CONCORDANCE, advice)
+    question = "Do another seed and a subsample give the same embedding? The value is their correlation."
+    yield above("stability: embedding", question, score, _LEAST_CONCORDANCE, advice)
 
 
 def treatment_checks(case: SolvedProblem) -> Iterator[Check]:
@@ -83,8 +85,8 @@ def treatment_checks(case: SolvedProblem) -> Iterator[Check]:
     advice = "No condition stands out in the features. A few genes may still change: see `differential_genes`."
     if p_values := _p_values_between_donors(case):
         bonferroni = min(min(p_values) * len(p_values), 1)
-        name = "signal: a condition differs significantly from the control across donors"
-        yield Check(name, bonferroni, _SIGNIFICANCE, bonferroni < _SIGNIFICANCE, advice)
+        question = "Does any condition differ from the control, across donors? The value is an adjusted p-value."
+        yield at_most("signal: conditions differ", question, bonferroni, _SIGNIFICANCE, advice)
     else:
         rows = some_rows(data.codes, max(_CELLS_OF_CONDITIONS // len(data.groups.labels), _LEAST_CELLS_PER_GROUP))
         yield from groups_differ(centred(case, data.compared_features[rows]), data.codes[rows], "conditions", advice)
@@ -98,7 +100,7 @@ def treatment_checks(case: SolvedProblem) -> Iterator[Check]:
             f"{data.groups.labels[counts.argmin()]!r} has one donor, so its effect and that donor's cannot be told "
             "apart. Its tests cover only the drawing of cells."
         )
-        yield Check("design: every condition has more than one donor", counts.min(), 1, counts.min() > 1, advice)
+        yield above("design: donors", "Does every condition have more than one donor?", counts.min(), 1, advice)
 
 
 def _p_values_between_donors(case: SolvedProblem) -> list[float]:

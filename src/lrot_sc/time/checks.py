@@ -5,7 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from lrot_sc.base.checks import Check, SolvedProblem, coverage, groups_differ, shared_structure, some_cells
+from lrot_sc.base.checks import (
+    Check,
+    SolvedProblem,
+    above,
+    at_most,
+    coverage,
+    groups_differ,
+    shared_structure,
+    some_cells,
+)
 from lrot_sc.ot.low_rank_plans import LazyPlan
 
 # The checks of the signal use this many cells of each time. That of the structure uses only the last times.
@@ -29,7 +38,9 @@ def course_checks(case: SolvedProblem) -> Iterator[Check]:
     points = points @ torch.from_numpy(rotation).to(points)
     times = [points[torch.from_numpy(groups == group)] for group in np.unique(groups)[-_MOST_TIMES:]]
     advice = "The cells of each time differ only by noise, so no cell has particular descendants. Try other features."
-    yield from shared_structure([(cells[::2], cells[1::2]) for cells in times], "cells of a time", advice)
+    yield from shared_structure(
+        [(cells[::2], cells[1::2]) for cells in times], "two random halves of each time", advice
+    )
 
     advice = "Look at `unmatched()`, and check that the times share their features."
     yield from coverage(case, _MOST_UNMATCHED, advice)
@@ -51,7 +62,8 @@ def _batches_not_confounded(case: SolvedProblem) -> Check:
         f"In {', '.join(confounded[:5])} each time is a separate single batch, so a batch effect that differs between "
         "cell types is taken for change. Add replicates, or confirm the result by other means."
     )
-    return Check("design: no pair confounds batch with time", len(confounded), 0, not confounded, advice)
+    question = "Can batch be told from time? The value counts the pairs whose times are one batch each."
+    return at_most("design: batch and time", question, len(confounded), 0, advice)
 
 
 def _enough_ancestors(case: SolvedProblem) -> Iterator[Check]:
@@ -70,6 +82,5 @@ def _enough_ancestors(case: SolvedProblem) -> Iterator[Check]:
             f"In {case.results.groups.pair_name(worst)}, a few cells are the ancestors of all. Unless a bottleneck is "
             "expected, raise `tau_a`."
         )
-        share = shares[worst]
-        name = "coverage: the descendants come from more than a few cells"
-        yield Check(name, share, _LEAST_ANCESTOR_SHARE, share > _LEAST_ANCESTOR_SHARE, advice)
+        question = "Do the descendants come from more than a few cells? The value is the effective share that has any."
+        yield above("coverage: ancestors", question, shares[worst], _LEAST_ANCESTOR_SHARE, advice)
