@@ -62,10 +62,12 @@ def _read_rows(
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             gene, value = np.uint32(genes[entry]), np.float32(values[entry])
             if len(factors):
-                place = np.uint8(np.int64(value) % _TABULATED_COUNTS)
-                value = (
-                    table[place] if np.float32(place) == value else np.log1p(factors[index] * max(value, np.float32(0)))
-                )
+                count = int(value) % _TABULATED_COUNTS
+                if np.float32(count) == value:
+                    value = table[np.uint8(count)]
+                else:
+                    # In float64 this is as exact as log1p in float32, and quicker.
+                    value = np.float32(np.log(1.0 + factors[index] * max(value, np.float32(0))))
             if len(places):
                 dense[index, places[gene]] = value
             else:
