@@ -141,7 +141,8 @@ def velocity(
     scatter(ax, points[rows], adata, color, rows, alpha=0.55)
     widths = 0.3 + 1.2 * np.minimum(speeds / (np.quantile(speeds[np.isfinite(means[0])], 0.9) or 1), 1)
     ax.streamplot(x, y, *means, density=density, color="0.1", linewidth=widths, arrowsize=0.8, minlength=0.04)
-    ax.set(xlabel=plain(f"{basis} 1"), ylabel=plain(f"{basis} 2"))
+    name = plain(basis.removeprefix("X_"))
+    ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2")
     return ax
 
 

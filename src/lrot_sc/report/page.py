@@ -144,6 +144,8 @@ def _truncated(text: str) -> str:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, dict) and isinstance(value.get("attr"), str):
+        return f"{value['attr']}[{value['key']!r}]" if "key" in value else str(value["attr"])
     if isinstance(value, dict):
         return "; ".join(f"{_text(name)}: {_text(item)}" for name, item in value.items())
     if isinstance(value, list | tuple):
