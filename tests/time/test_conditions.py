@@ -34,7 +34,7 @@ def test_a_changed_branch_agrees_with_a_t_test_of_the_embryos(design):
     assert table.loc["PA", "reference_share"] == pytest.approx(shares["wild"].mean(), abs=0.03)
     assert set(table.query("q_value < 0.05").index) == {"PA", "PB"}
     assert table.attrs["resampled"] == "donors"
-    assert set(table["genotype"]) == {"mutant"}
+    assert set(table["condition"]) == {"mutant"}
 
 
 def test_without_replicates_the_table_says_so_and_one_replicate_is_refused():
@@ -84,3 +84,14 @@ def test_within_names_labels_that_cannot_be_followed():
         problem.prepare("day", within="day")
     with pytest.raises(ValueError, match="is missing"):
         lr.TemporalProblem(donors(donor=["a"] * 239 + [None])).prepare("day", within="donor")
+
+
+@pytest.mark.filterwarnings("ignore:The labels")
+def test_a_line_that_one_time_lacks_is_no_replicate():
+    adata = study("followed", n_embryos=3)
+    adata = adata[(adata.obs["embryo"] != "wild 0 0") | (adata.obs["day"] == 1)].copy()
+    problem = lr.TemporalProblem(adata).prepare("day", within="embryo", batch_key="embryo").solve()
+    table = problem.differential_transitions(0, 1, "type", condition_key="genotype", reference="wild")
+    later = adata.obs.query("day == 1 and type in ['A', 'B'] and embryo in ['wild 1 0', 'wild 2 0']")
+    share = table.query("source_label == 'P' and target_label == 'A'")["reference_share"].item()
+    assert share == pytest.approx((later["type"] == "A").mean(), abs=0.03)

@@ -134,3 +134,13 @@ def test_crossings_are_counted_by_mass():
     flows = {(0, 1): np.array([[1.0, 2], [3, 4]])}
     assert crossings(flows, {0: np.arange(2), 1: np.arange(2)}) == 6
     assert crossings(flows, {0: np.arange(2), 1: np.arange(2)[::-1]}) == 4
+
+
+def test_drivers_of_an_early_end_state_are_those_at_its_time():
+    problem = lr.TemporalProblem(lr.datasets.simulate_time_course(60, n_genes=50)).prepare("day").solve()
+    expected = problem.driver_genes("cell_type", "A", source=2, target=4)
+    pd.testing.assert_frame_equal(problem.driver_genes("cell_type", "A", source=2), expected)
+    with pytest.raises(ValueError, match="from 6 to 4"):
+        problem.driver_genes("cell_type", "A", source=6)
+    edges = problem.state_tree(60)
+    assert edges["target"].nunique() == 4 * 60

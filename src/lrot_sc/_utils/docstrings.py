@@ -102,7 +102,10 @@ ANALYSIS = {
     ),
     "subset": "A label, or several, of the column `data`. Only the cells that have one hold mass.",
     "normalize": "Whether to scale the result to a sum of 1. If not, it is in masses.",
-    "threshold": "A flow is an edge of the tree if it makes up at least this part of the smaller of its two states.",
+    "threshold": (
+        "A flow is an edge of the tree if it makes up at least this part of the smaller of its two states. Each state "
+        "also keeps its main parent."
+    ),
     "genes": "One gene or several; by default all.",
     "layer": "The layer to read; by default ``.X``.",
     "use_raw": "Whether to read ``.raw`` instead. None reads it if it is there and no layer is named, as in scanpy.",

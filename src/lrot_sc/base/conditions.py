@@ -42,7 +42,8 @@ def _cells_of_conditions(results: Results[Arguments], route: Sequence[int], key:
     An earlier group that holds none of these conditions, such as an untreated start, belongs to all of them.
     """
     labels = pd.Categorical(field(results.adata, "obs", key))
-    present = [set(labels.codes[results.rows(group)].tolist()) - {-1} for group in route]
+    weighted = [_weighted_rows(results, route, step) for step in range(len(route))]
+    present = [set(labels.codes[rows].tolist()) - {-1} for rows in weighted]
     is_shared = [not codes & present[-1] for codes in present]
     candidates = set().union(*(codes for codes, shared in zip(present, is_shared, strict=True) if not shared))
     conditions = {}
@@ -50,7 +51,7 @@ def _cells_of_conditions(results: Results[Arguments], route: Sequence[int], key:
         name = labels.categories[code]
         cells = [
             rows if shared else rows[labels.codes[rows] == code]
-            for rows, shared in zip(map(results.rows, route), is_shared, strict=True)
+            for rows, shared in zip(weighted, is_shared, strict=True)
         ]
         if absent := [results.groups.labels[group] for group, rows in zip(route, cells, strict=True) if not len(rows)]:
             warn(
@@ -62,6 +63,15 @@ def _cells_of_conditions(results: Results[Arguments], route: Sequence[int], key:
     if not conditions:
         raise ValueError(f"No condition of {key!r} has cells in all the groups on the way.")
     return conditions
+
+
+def _weighted_rows(results: Results[Arguments], route: Sequence[int], step: int) -> Array:
+    """Return a group's cells that have a weight in every pair of the route that the group is in."""
+    group, rows = route[step], results.rows(route[step])
+    has_weight = np.ones(len(rows), bool)
+    for neighbor in {*route[max(step - 1, 0) : step + 2]} - {group}:
+        has_weight &= results.weights(group, int((neighbor, group) in results.pairs)) > 0
+    return rows[has_weight]
 
 
 class _Replicate(NamedTuple):
@@ -121,7 +131,7 @@ def differential_transitions(
         if name != reference:
             design, rows = _compare(replicates[reference], replicates[name], given is not None, level)
             tables[name] = pd.concat({sources[i]: row.set_axis(targets) for i, row in rows.items()} or {"": _NO_ROWS})
-    table = pd.concat(tables, names=[condition_key, "source_label", "target_label"])
+    table = pd.concat(tables, names=["condition", "source_label", "target_label"])
     table = table[table["reference_share"] + table["share"] >= 2 * _LEAST_SHARE].reset_index()
     table["q_value"] = q_values(table["p_value"].to_numpy(float))
     table.attrs = design.about | {"reference": reference}

@@ -32,7 +32,7 @@ from lrot_sc.io.genes import find_genes
 from lrot_sc.io.groups import Label
 from lrot_sc.io.results import Results
 from lrot_sc.ot.coupling import Coupling
-from lrot_sc.time.fates import ancestor_masses, last_group
+from lrot_sc.time.fates import ancestor_masses, time_of_end_state
 
 # The fate is predicted from this many principal components.
 _N_COMPONENTS = 30
@@ -77,7 +77,8 @@ def driver_genes(
 ) -> pd.DataFrame:
     """Return the genes' correlations with one fate, and their tests."""
     level = check_number("level", level, above=0, at_most=1)
-    route = results.route(source, results.groups.labels[last_group(results, target)])
+    target = results.groups.labels[time_of_end_state(results, key, end_state, target)]
+    route = results.route(source, target)
     masses = ancestor_masses(results, key, [end_state], target)[1]
     fated, total = masses[route[0]].T
     has_descendants = total > 0

@@ -72,7 +72,19 @@ def _fates_of_new_cells(results: Results[Any], new: AnnData, fates: Mapping[int,
     return found
 
 
-def last_group(results: Results[Any], target: Label | None) -> int:
+def time_of_end_state(results: Results[Any], key: str, end_state: Any, target: Label | None) -> int:
+    """Return the last group that has an end state, up to the target."""
+    last = _last_group(results, target)
+    ends = _end_cells(results, key, [end_state], [*_following(results, last), last])[1]
+    return max(group for group, flags in ends.items() if flags.any())
+
+
+def _following(results: Results[Any], last: int) -> dict[int, int]:
+    """Return each group that leads to the last, with the next group on its way there."""
+    return {group: route[1] for group in range(last) if (route := results.routes(group).get(last))}
+
+
+def _last_group(results: Results[Any], target: Label | None) -> int:
     """Return the target's position; by default that of the last time."""
     return max(pair[1] for pair in results.pairs) if target is None else results.groups.find(target)
 
@@ -85,8 +97,8 @@ def ancestor_masses(
 
     A cell of an end state counts as one descendant, and what becomes of it later is not followed.
     """
-    last = last_group(results, target)
-    following = {group: route[1] for group in range(last) if (route := results.routes(group).get(last))}
+    last = _last_group(results, target)
+    following = _following(results, last)
     names, ends = _end_cells(results, key, end_states, [*following, last])
     # In float64, because growth compounds along a chain.
     masses = {last: np.c_[ends[last], np.maximum(ends[last].sum(1), 1)]}

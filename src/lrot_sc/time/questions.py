@@ -219,9 +219,9 @@ class CourseProblem(GroupedProblem):
 
         Returns
         -------
-        A row for each other condition, ``"source_label"`` and ``"target_label"``, if that transition takes at least 1%
-        of the source's descendants. The ``"effect"`` is its ``"share"`` less the ``"reference_share"``, both averaged
-        over the replicates, with an interval from ``"low"`` to ``"high"``, a ``"p_value"``, and Benjamini and
+        A row for each other ``"condition"``, ``"source_label"`` and ``"target_label"``, if that transition takes at
+        least 1% of the source's descendants. The ``"effect"`` is its ``"share"`` less the ``"reference_share"``, both
+        averaged over the replicates, with an interval from ``"low"`` to ``"high"``, a ``"p_value"``, and Benjamini and
         Hochberg's ``"q_value"``. A source label that too few replicates have is left out.
 
         Examples
@@ -300,7 +300,7 @@ class CourseProblem(GroupedProblem):
         end_state
             The label of the fate.
         target
-            The time of the fate; by default the last.
+            The time of the fate; by default the last that has it.
 
         Returns
         -------

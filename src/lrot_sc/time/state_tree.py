@@ -86,7 +86,9 @@ class StateTree:
             # A state that shrinks is measured by what it sends, unless that is next to nothing.
             sent = np.where(self.is_end(source), self.sizes[source], masses.sum(1))
             smaller = np.minimum.outer(sent, self.sizes[target])
-            for i, j in np.argwhere((masses >= threshold * smaller) & (masses > 0)).tolist():
+            # However spread its ancestors are, a state that has any keeps its main parent.
+            is_main = (masses == masses.max(0)) & (masses.sum(0) >= _LEAST_OFFSPRING * self.sizes[target])
+            for i, j in np.argwhere(((masses >= threshold * smaller) | is_main) & (masses > 0)).tolist():
                 yield Edge((source, i), (target, j), masses[i, j] / masses[i].sum(), masses[i, j])
 
     def name(self, group: int, state: int) -> Any:
