@@ -39,7 +39,9 @@ def test_a_section_may_hold_any_part_of_the_reference(present):
 
 def test_only_alpha_asks_for_fgw():
     problem = lr.MappingProblem(reference(), cells_of(np.arange(100) % 5, 3)).prepare()
-    assert {"epsilon", "tau_a", "smoothing"} <= set(problem.solve().summary())
+    shown = set(problem.solve().summary())
+    assert {"n_partners", "balance", "smoothing"} <= shown
+    assert not {"epsilon", "tau_a"} & shown
     with pytest.raises(ValueError, match="Mixture has no `rank`"):
         problem.solve(rank=5)
     assert problem.solve(alpha=0.1).coupling.rank == 100

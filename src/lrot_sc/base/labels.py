@@ -122,6 +122,8 @@ def transfer_labels(
         codes, confidence = _vote(link.plan, known)
         if calibrate and (points := _likeness(results, group)) is not None:
             confidence = _shares_of(codes, link.plan, _look_alikes(points, known))
+        if calibrate:
+            confidence = confidence_among_rivals(results.arguments, results, group, known, codes, confidence)
     labels = pd.Categorical.from_codes(codes, dtype=known.dtype)
     is_unknown = (codes < 0) | _unknown(results, link, groups, known)
     return label_table(
@@ -172,6 +174,14 @@ def _unknown(results: Results[Any], link: CoupledGroups, groups: tuple[int, int]
 def label_probabilities(arguments: Arguments, results: Results[Any], labels: pd.Categorical) -> Array | None:
     """Return each target's probability of each label, if the job has a model of them. No labelled partner gives 0."""
     return None
+
+
+@singledispatch
+def confidence_among_rivals(
+    arguments: Arguments, results: Results[Any], group: int, labels: pd.Categorical, codes: Array, confidence: Array
+) -> Array:
+    """Return the targets' confidence in their `codes`, lowered where another plan that fits alike disagrees."""
+    return confidence
 
 
 def _vote(plan: Coupling, labels: pd.Categorical) -> tuple[Array, Array]:

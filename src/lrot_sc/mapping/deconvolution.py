@@ -62,13 +62,13 @@ _MAX_ERROR = 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class Deconvolution:
-    r"""The counts of each spot are a sum over states of the reference's types, seen through a factor for each gene.
+    r"""Divides each spot's counts among the reference's cell types, allowing for each gene's capture efficiency.
 
     Pass it as ``method=`` to ``proportions``, ``proportion_errors`` or ``split`` of a :class:`~lrot_sc.MappingProblem`.
     It is fitted to the counts, and does not use the plan.
 
-    k-means cuts each type into states, whose genes have the shares :math:`\pi_{kg}`. The count :math:`y_{sg}` of gene
-    :math:`g` in a spot :math:`s` of depth :math:`n_s` has
+    k-means cuts each type into states. Gene :math:`g` has the share :math:`\pi_{kg}` of state :math:`k`'s molecules,
+    and a factor :math:`f_g` for the technology. Its count :math:`y_{sg}` in a spot :math:`s` of depth :math:`n_s` has
 
     .. math::
 
@@ -80,7 +80,7 @@ class Deconvolution:
     fixed number of the multiplicative updates of Chapel et al. (2021). A type's share of the cells is its amount over
     its molecules per cell, which are estimated too. A spot is called pure if all other types are within their error.
 
-    The factors :math:`f` and the section's mean composition can stand in for each other. So the first estimate
+    A gene may be low because it is poorly captured, or because its cell type is rare. So the factors' first estimate
     :math:`f^0` takes the composition that leaves the factors most even, as in RCTD (Cable et al. 2022). Then amounts
     and factors are fitted in turn. For given amounts, the quasi-likelihood of :math:`\log f_g` is about normal, with a
     mean :math:`\log \hat f_g` and a precision :math:`I_g`. Its prior is normal around :math:`\log f^0_g`, with the
@@ -91,20 +91,21 @@ class Deconvolution:
 
         \log f_g = (1 - \lambda) \log \hat f_g + \lambda \log f^0_g.
 
-    It fails where the technologies differ *and* the section holds a small part of the reference's types. A type that
-    the reference lacks is given to the most similar one.
+    It fails where the technologies differ *and* the section holds few of the reference's types. A type that the
+    reference lacks is counted as the most similar one.
 
     Parameters
     ----------
     max_states
-        The most states of one type. A type has fewer if it has under 20 cells for each, or if all types would have over
-        200, and one if its cells differ only by noise.
+        The most states that a type is cut into. A state needs 20 cells, and all types together get at most 200 states.
+        A type whose cells differ only by noise stays whole.
     n_genes
         How many of the shared genes are used: those that differ most between the states.
     factor_shrinkage
-        :math:`\lambda`. At 1 the factors stay at their first estimate. The default is empirical.
+        How closely the factors keep to their first estimate, :math:`\lambda`. At 1 they do not move. The
+        default is empirical.
     smoothing
-        The weight of a spot's six neighbours in its amounts. By default it is chosen for each section, by how well half
+        The weight of a spot's six neighbours in its shares. By default it is chosen for each section, by how well half
         of the genes predict the others.
     seed
         For the random numbers.
@@ -187,6 +188,31 @@ def deconvolve(cells: ReferenceCells, spots: Spots, method: Deconvolution, devic
         smoothing.append(weight)
     profiles, membership = states.profiles.cpu().numpy(), to_host(states.membership)
     return DeconvolutionFit(profiles, membership, amounts, proportions, errors, np.array(smoothing))
+
+
+def gain_over_constant(cells: ReferenceCells, spots: Spots, device: torch.device) -> float:
+    """Return how much better the fitted shares predict a section's counts than the same shares in every spot do.
+
+    Each half of the genes gives the amounts that predict the other half. Both predictions are scaled to each spot's
+    depth and each gene's total, which makes all constant mixtures predict the same. The result is 1 minus the ratio of
+    their chi-squared errors, so it is 0 for a constant mixture.
+    """
+    method = Deconvolution()
+    states = _ReferenceStates.fit(cells, np.ravel(spots.counts.sum(0))[spots.shared_genes] > 0, method, device)
+    counts = dense_tensor(spots.counts[:, spots.shared_genes[states.genes]]).to(device)
+    profiles = states.profiles[:, states.genes]
+    even, odd = slice(0, None, 2), slice(1, None, 2)
+    errors = counts.new_zeros(2)
+    for training, test in ((even, odd), (odd, even)):
+        model = _CountModel.fit(counts[:, training], profiles[:, training], states.molecules, method.factor_shrinkage)
+        observed = counts[:, test]
+        depths, totals = observed.sum(1, keepdim=True), observed.sum(0)
+        fitted = model.amounts(counts[:, training]) @ profiles[:, test]
+        fitted = fitted * depths * reciprocal(fitted.sum(1, keepdim=True))
+        fitted = fitted * totals * reciprocal(fitted.sum(0))
+        constant = depths * totals * reciprocal(totals.sum())
+        errors += ((torch.stack([fitted, constant]) - observed).square() * reciprocal(constant)).sum((1, 2))
+    return float((errors[1] - errors[0]) * reciprocal(errors[1]))
 
 
 class _ReferenceStates(NamedTuple):

@@ -1,7 +1,8 @@
-"""Turns the votes of a `Mixture`'s plan for labels into probabilities.
+"""Turns a plan's votes for labels into probabilities.
 
 A vote is a share of partners, so it is as blurred as the plan, and it favours labels that are frequent among the
 sources. The sources themselves show by how much: each is labelled from the others, and the truth is known.
+Gromov-Wasserstein has another doubt: a quite different matching may fit as well.
 """
 
 from typing import Any
@@ -10,15 +11,16 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lrot_sc._utils.arrays import Array, sampled_rows, shares
+from lrot_sc._utils.arrays import Array, as_tensor, sampled_rows, shares
 from lrot_sc._utils.devices import on_host
 from lrot_sc._utils.neighbors import nearest
 from lrot_sc._utils.sizes import MIN_CELLS, PAIRED_CELLS
-from lrot_sc.base.labels import fit_calibration, label_probabilities
+from lrot_sc.base.labels import confidence_among_rivals, fit_calibration, label_probabilities
 from lrot_sc.base.link import transfer_values
 from lrot_sc.base.method import decode
 from lrot_sc.io.results import Results
-from lrot_sc.mapping.data import MappingArguments, TranslationArguments, id_order, matched_features
+from lrot_sc.mapping.data import MappingArguments, TranslationArguments, id_order, matched_features, own_features
+from lrot_sc.mapping.geometry import scaled_rows
 from lrot_sc.mapping.matching import MatchingParameters, normalize_lengths, partner_means, partner_shares
 from lrot_sc.mapping.methods import Mixture
 
@@ -47,6 +49,38 @@ def _probabilities(arguments: Any, results: Results[Any], labels: pd.Categorical
     voted = votes.any(1)
     votes[voted] = calibrated(results, labels, shares(votes[voted], 1))
     return votes
+
+
+@confidence_among_rivals.register(TranslationArguments)
+def _confidence_among_rivals(
+    arguments: Any, results: Results[Any], group: int, labels: pd.Categorical, codes: Array, confidence: Array
+) -> Array:
+    """Give each label the weight of the best matching that votes for it. The solved plan's label weighs 1.
+
+    A mean over the matchings would depend on how many variants of each the search happened to find.
+    """
+    details = results.details((0, 1))
+    if "rivals" not in details:
+        return confidence
+    rivals = details["rivals"] if group else details["rivals"].transpose(0, 2, 1)
+    sources, targets = (_nearest_cluster(results, side) for side in (group, 1 - group))
+    # The last column is for the cells that have no label.
+    counts = np.zeros((rivals.shape[2], len(labels.categories) + 1))
+    np.add.at(counts, (sources, labels.codes), results.weights(group, group))
+    votes = rivals @ (counts / np.maximum(counts.sum(1, keepdims=True), 1e-30))[:, :-1]
+    votes *= rivals.sum((1, 2), keepdims=True) / np.maximum(votes.sum(2, keepdims=True), 1e-30)
+    support = votes.max(0)  # clusters of targets x labels
+    return np.minimum(confidence, 1 / (1 + support.sum(1)[targets] - support[targets, codes]))
+
+
+def _nearest_cluster(results: Results[Any], side: int) -> Array:
+    """Return each cell's cluster in the rival matchings."""
+    details = results.details((0, 1))
+    with on_host():
+        points = scaled_rows(as_tensor(own_features(results, side), "features"), bool(details["normalized"][0]))
+        origin = points.mean(0)
+        centres = torch.tensor(details[f"rival_centres_{side}"]) - origin
+        return nearest(centres.float(), (points - origin).float(), 1)[1][:, 0].numpy()
 
 
 def calibrated(results: Results[Any], labels: pd.Categorical, votes: Array) -> Array:

@@ -22,7 +22,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import reciprocal
+from lrot_sc._utils.arrays import cumulative_sum, reciprocal
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.neighbors import nearest
 from lrot_sc._utils.sizes import PROBED_CELLS, SAMPLE_SIZE
@@ -322,7 +322,7 @@ def solve_mixture(
         seconds=time.perf_counter() - start,
         history={"objective": np.array([cost]), "marginal_error": np.array([error])},
     )
-    return Solved(plan, diagnostics, stop, {"epsilon": np.array([float(_epsilons(costs).median())])})
+    return Solved(plan, diagnostics, stop)
 
 
 def _presence(sources: Tensor, partners: Tensor) -> Tensor:
@@ -355,7 +355,7 @@ def _sparse_rows(values: Tensor, columns: Tensor, width: int) -> sp.csr_matrix:
 def _partners_of_neighbors(shares: Tensor, partners: Tensor, neighbors: Tensor) -> Tensor:
     """Return a systematic sample of the partners of each target's neighbours, drawn in proportion to their shares."""
     count = min(shares.shape[1], _N_BORROWED_PARTNERS)
-    cumulative = shares.cumsum(1)
+    cumulative = cumulative_sum(shares, 1)
     columns = []
     for position, rows in enumerate(neighbors.T):
         steps = (torch.arange(count, device=shares.device) + (position + 0.5) / neighbors.shape[1]) / count

@@ -4,32 +4,30 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, as_tensor, reciprocal, sampled_rows
+from lrot_sc._utils.arrays import Array, as_tensor, sampled_rows
 from lrot_sc._utils.docstrings import SOLVE, documented
 from lrot_sc._utils.neighbors import others_near
+from lrot_sc._utils.products import contract
 from lrot_sc._utils.validation import check_choice, check_flag, check_integer, check_number
 from lrot_sc.base import references as _references
 from lrot_sc.base.method import Description, Details, Fit, Method, PairWarning
 from lrot_sc.base.transport import Transport, costs_between
 from lrot_sc.io.groups import Pair
 from lrot_sc.mapping.data import PairedData, TranslationArguments
-from lrot_sc.mapping.geometry import choose_matching
+from lrot_sc.mapping.geometry import NEAR_TIE, Geometry, Matchings, choose_matching, scaled_rows
 from lrot_sc.mapping.matching import N_SPATIAL_NEIGHBORS, MatchingParameters, choose_parameters, solve_mixture
 from lrot_sc.ot.auto.solver import Auto
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.factored_costs import sqeuclidean
-from lrot_sc.ot.metric_costs import AUTO_LANDMARKS, COST_NAMES, geodesic, named_cost
+from lrot_sc.ot.metric_costs import COST_NAMES
 from lrot_sc.ot.options import AUTO_RANK, Task
 
-# A different matching that improves on the independent plan by this share of the best one's gain could as well be true.
-NEAR_TIE = 0.97
 # Rows of unit length are tried if the lengths vary by this share of their mean, as sequencing depth makes them.
 _LENGTH_VARIATION = 0.2
 # In fewer dimensions, a row's length is too large a part of its information to be dropped.
@@ -39,29 +37,22 @@ _MIN_DIMENSIONS = 8
 _MAX_EXACT_CELLS = 1500
 
 
-class _Geometry(NamedTuple):
-    """How the distances within a modality are taken."""
-
-    normalize: bool  # whether rows are scaled to unit length first
-    n_neighbors: int  # of the geodesic; 0 for another cost
-
-
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class Mixture(Method):
-    r"""Each spot or cell is a mixture of the reference's cells, seen through a factor for each gene and its own depth.
+    r"""Models each spot or cell as a mixture of the reference's cells, after correcting for technology and depth.
 
-    The correction between the technologies is fitted once, in ``prepare``, and no field changes it. Both sides are
-    scaled to one depth and put on a log scale. In each section, the value :math:`v` of gene :math:`g` then becomes
+    The sources are the reference's cells, and the targets are the spots or cells that are mapped. ``prepare`` fits
+    the correction. It scales both to one depth and takes logarithms. A target's value :math:`v` of gene :math:`g` then
+    becomes
 
     .. math::
 
         m'_g + (v - m_g) \, s'_g / s_g.
 
-    :math:`m_g` and :math:`s_g` are the gene's mean and spread in the targets. :math:`m'_g` and :math:`s'_g` are those
-    in the sources, each counted as often as it is among a target's ten nearest, so a difference in composition is kept.
-    Matches and correction are renewed three times. Nothing is corrected where the first matches explain the targets'
-    mean, or in an embedding.
+    :math:`m_g` and :math:`s_g` are the gene's mean and spread in the target's section. :math:`m'_g` and :math:`s'_g`
+    are those of the targets' ten nearest sources, so a real difference in cell types is kept. Matching and correcting
+    alternate three times. An embedding is not corrected, nor are genes whose matched means agree from the start.
 
     In the principal components of the corrected genes, the shares :math:`p` of a target :math:`y` in its nearest
     sources :math:`x_i` minimise
@@ -76,24 +67,24 @@ class Mixture(Method):
     the partners average to the target. The plan has converged if that marginal is within 1% of its optimum, and every
     target's duality gap is below 0.05.
 
-    A field is one value, or several to try, with the simplest first. The values are taken under which the partners best
-    predict genes that are held out of the matching. Shares of cell types come from a :class:`Deconvolution` instead.
+    Give each parameter one value, or several to try, with the simplest first. Those that best predict held-out genes
+    are used. Shares of cell types come from a :class:`Deconvolution`, not from this method.
 
-    It fails where the technologies differ *and* the section holds a small part of the reference's types, because a
-    gene's factor and the composition can then stand in for each other.
+    It fails where the technologies differ *and* the section holds few of the reference's types. A gene may then be low
+    because it is poorly captured or because its cell type is absent, and the data cannot tell which.
 
     Parameters
     ----------
     n_partners
-        The number of sources that a target may mix. The cost of the farthest sets its :math:`\varepsilon`.
+        How many sources a target may be a mixture of. More give a smoother plan, with a larger :math:`\varepsilon`.
     length_power
-        The features are divided by this power of their length. At 1, only their directions are compared.
+        Each cell's features are divided by this power of their length. At 1, this gives the cosine distance.
     centring
-        :math:`\kappa`.
+        How strongly a target's partners must average to it: :math:`\kappa`.
     balance
-        :math:`\rho / (\rho + \varepsilon)` of the sources' marginal. At 0 it is free.
+        How evenly the sources must be used, from 0 (freely) to 1 (all alike): :math:`\rho / (\rho + \varepsilon)`.
     smoothing
-        The share of a spot's mass that follows its six neighbours.
+        The share of a spot's partners that it takes from its six neighbours.
 
     Examples
     --------
@@ -162,13 +153,8 @@ class Mixture(Method):
         return Fit(solved.with_details(details), replace(self, **asdict(parameters)))
 
     def _columns(self, details: Details) -> dict[str, Any]:
-        shown = {name: details[name][0] for name in ("n_partners", "epsilon", "centring", "smoothing")}
-        rho = shown["epsilon"] * details["balance"][0] / max(1 - details["balance"][0], 1e-9)
-        return shown | {
-            "tau_a": rho / (1 + rho),
-            "translated": False,
-            "held_out_score": details["held_out_score"][0],
-        }
+        shown = {field.name: details[field.name][0] for field in fields(MatchingParameters)}
+        return shown | {"translated": False, "held_out_score": details["held_out_score"][0]}
 
 
 def _sides(data: PairedData, values: Array | None, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -201,7 +187,7 @@ def _mapping_costs(data: PairedData, pair: Pair, alpha: float, seed: int) -> Tas
     if data.batches is not None and alpha:
         raise ValueError("Distances between sections mean nothing. With `batch_key`, `alpha` must be 0.")
     if alpha and not data.widths[1]:
-        raise ValueError("The targets have no places. With spatial_key=None, `alpha` must be 0.")
+        raise ValueError("With spatial_key=None the spots have no places in the tissue, so `alpha` must be 0.")
     within = (sqeuclidean(data.own_features(0)), sqeuclidean(data.own_features(1))) if data.widths[1] else None
     shared = data.features if data.batches is None else data.matched
     return Task(sqeuclidean(*data.sides(shared, pair)), within, *data.weights(pair), start="linear")
@@ -210,25 +196,24 @@ def _mapping_costs(data: PairedData, pair: Pair, alpha: float, seed: int) -> Tas
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class GromovWasserstein(Transport):
-    """Two modalities that need no feature in common: cells that are near in one should be near in the other.
+    """Matches modalities without shared features: cells that are close in one should be close in the other.
 
     It minimises the objective of :class:`Transport`, with :math:`A` and :math:`B` the distances within each modality,
-    and :math:`C` those in shared features if ``alpha`` is below 1. Of several neighbourhoods and starts it takes the
-    one that removes the largest share of the independent plan's objective. It fails where clusters can be swapped
-    without changing any distance, and warns if a quite different matching is nearly as good. See Scetbon et al. (2022).
+    and :math:`C` those in shared features if ``alpha`` is below 1. It tries several neighbourhood sizes and starts,
+    and keeps the best fit: the one that lowers the objective most, relative to a random matching. It cannot tell apart
+    clusters of like size and position. It then warns, and lowers the labels' confidence. See Scetbon et al. (2022).
 
     Parameters
     ----------
     cost
         The distance within a modality: ``"geodesic"``, ``"sqeuclidean"``, ``"euclidean"`` or ``"cosine"``.
     n_neighbors
-        The size of a geodesic's neighbourhoods, or several to try. By default those of ``prepare``.
+        The number of neighbours in the geodesic's graph, or several to try. By default those of ``prepare``.
     normalize
         Whether to scale each cell's own features to unit length. By default both ways are tried where depth varies.
     unit_bonus
-        Where both ways are tried, this is added to the score of unit length: the share of the objective that its
-        matching removes. Depth gives both modalities a long axis that can be matched, rightly or not. The default was
-        set on SNARE-seq.
+        Where both ways are tried, this is added to the fit at unit length. Without scaling, cells may be matched by
+        their depth, which fits well even if it is wrong. The default was set on SNARE-seq.
 
     Examples
     --------
@@ -268,7 +253,9 @@ class GromovWasserstein(Transport):
 
     def _costs(self, data: PairedData, pair: Pair, device: torch.device) -> tuple[Task, Details]:
         if data.features is None and self.alpha != 1:
-            raise ValueError("A linear term needs shared features: pass `joint_attr` to `prepare`, or keep alpha=1.")
+            raise ValueError(
+                "An `alpha` below 1 needs shared features: pass `joint_attr` to `prepare`, or keep alpha=1."
+            )
         if not self.alpha:
             return _linear_task(data, pair), {}
         assert isinstance(data.arguments, TranslationArguments)
@@ -276,25 +263,34 @@ class GromovWasserstein(Transport):
             np.atleast_1d(self.n_neighbors or data.arguments.n_neighbors).tolist() if self.cost == "geodesic" else [0]
         )
         x, y = (data.own_features(side) for side in pair)
-        geometries = [_Geometry(normalize, count) for normalize in self._normalizations(x, y) for count in counts]
+        geometries = [
+            Geometry(self.cost, normalize, count) for normalize in self._normalizations(x, y) for count in counts
+        ]
         if len(geometries) > 1 and max(data.sizes) > _MAX_EXACT_CELLS:
             rows = np.concatenate([data.rows(side)[sampled_rows(data.sizes[side], _MAX_EXACT_CELLS)] for side in pair])
             geometries = [self._best_geometry(data.restricted(rows), pair, geometries, device, use_landmarks=True)[0]]
-        best, task, runner_up = self._best_geometry(data, pair, geometries, device, use_landmarks=False)
-        details = {"n_neighbors": best.n_neighbors, "normalized": best.normalize, "runner_up_score": runner_up}
-        return task, {name: np.array([value]) for name, value in details.items()}
+        best, task, matchings = self._best_geometry(data, pair, geometries, device, use_landmarks=False)
+        found = {"n_neighbors": best.n_neighbors, "normalized": best.normalize, "runner_up_score": matchings.runner_up}
+        details = {name: np.array([value]) for name, value in found.items()}
+        return task, details | _rival_details(matchings, (x, y), best.normalize)
 
     def _best_geometry(
-        self, data: PairedData, pair: Pair, geometries: list[_Geometry], device: torch.device, *, use_landmarks: bool
-    ) -> tuple[_Geometry, Task, float]:
-        """Return the geometry whose best start gains most, its task with that start, and the runner-up's score."""
+        self, data: PairedData, pair: Pair, geometries: list[Geometry], device: torch.device, *, use_landmarks: bool
+    ) -> tuple[Geometry, Task, Matchings]:
+        """Return the geometry whose best start gains most, its task with that start, and its matchings."""
         task = _linear_task(data, pair)
         x, y = (as_tensor(data.own_features(side), "features") for side in pair)
-        within = partial(self._cost_within, device=device, use_landmarks=use_landmarks)
+
+        def within(points: Tensor, geometry: Geometry) -> Cost:
+            is_rough = use_landmarks or len(points) > _MAX_EXACT_CELLS
+            return geometry.distances(
+                scaled_rows(points, geometry.normalize), self.seed, device, use_landmarks=is_rough
+            )
+
         candidates = (replace(task, quadratic=(within(x, geometry), within(y, geometry))) for geometry in geometries)
         bonuses = [self.unit_bonus * geometry.normalize for geometry in geometries]
-        index, task, runner_up = choose_matching(candidates, self._options(device), bonuses)
-        return geometries[index], task, runner_up
+        index, task, matchings = choose_matching(candidates, self._options(device), bonuses)
+        return geometries[index], task, matchings
 
     def _columns(self, details: Details) -> dict[str, Any]:
         if not self.alpha:
@@ -310,7 +306,7 @@ class GromovWasserstein(Transport):
         if score < NEAR_TIE:
             return []
         text = (
-            f"has a quite different matching that gains {score:.0%} as much as the best. The geometry alone may "
+            f"has a quite different matching that fits {score:.0%} as well as the best. The shapes alone may "
             "not tell some clusters apart: check with markers, or give shared features in `joint_attr`."
         )
         return [PairWarning(text)]
@@ -324,16 +320,22 @@ class GromovWasserstein(Transport):
         is_wide = min(x.shape[1], y.shape[1]) >= _MIN_DIMENSIONS
         return [True, False] if is_uneven and is_wide and self.cost == "geodesic" else [False]
 
-    def _cost_within(self, points: Tensor, geometry: _Geometry, device: torch.device, use_landmarks: bool) -> Cost:
-        if geometry.normalize:
-            points = points * reciprocal(points.norm(dim=1, keepdim=True))
-        if self.cost != "geodesic":
-            return named_cost(self.cost, points, None, self.seed)
-        points = points if device.type == "cpu" else (points - points[0]).to(device, torch.float32)
-        n_landmarks: Any = AUTO_LANDMARKS if use_landmarks or len(points) > _MAX_EXACT_CELLS else "auto"
-        return geodesic(
-            points, n_neighbors=geometry.n_neighbors, weighted=False, n_landmarks=n_landmarks, seed=self.seed
-        )
+
+def _rival_details(matchings: Matchings, features: tuple[Array, Array], normalize: bool) -> Details:
+    """Return the matchings that fit about as well as the best, if there are any, for the labels' confidence.
+
+    Each is a plan between clusters, whose mass is its weight. The clusters are kept as centres, which stay valid when
+    the rows are reordered.
+    """
+    weighted = zip(matchings.plans[1:], matchings.weights()[1:], strict=True)
+    rivals = [float(weight) * plan.latent for plan, weight in weighted if weight]
+    if not rivals:
+        return {}
+    details = {"rivals": torch.stack(rivals)}
+    for side, members in enumerate(matchings.plans[0].members):
+        points = scaled_rows(as_tensor(features[side], "features"), normalize)
+        details[f"rival_centres_{side}"] = contract(members.cpu().to(points), points)
+    return {name: values.cpu().numpy() for name, values in details.items()}
 
 
 def _linear_task(data: PairedData, pair: Pair) -> Task:

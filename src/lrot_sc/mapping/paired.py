@@ -123,7 +123,7 @@ class PairedProblem(Problem):
         Parameters
         ----------
         forward
-            Whether each row sums to 1 (where a source label goes), or each column (where a target label came from).
+            If true, each row sums to 1 and says where a label goes. If false, each column says where one came from.
         normalize
             If false, the entries are masses.
 
@@ -214,7 +214,7 @@ class PairedProblem(Problem):
         )
 
     def unmatched(self, *, forward: bool = True, key_added: str | None = None) -> pd.Series:
-        """Flag the source's cells that the plan leaves with less than a thousandth of their share of the mass.
+        """Flag the source's cells that have no partner: the plan moves less than a thousandth of their weight.
 
         Parameters
         ----------
@@ -262,7 +262,7 @@ class PairedProblem(Problem):
         link = CoupledGroups.of_two(results, not forward)
         points = own_features(results, int(forward))
         if not points.shape[1]:
-            raise ValueError("The targets have no places, since `prepare` got spatial_key=None.")
+            raise ValueError("The spots have no places in the tissue, since `prepare` got spatial_key=None.")
         # The means are taken in float32, which would lose digits far from the origin.
         origin = points.mean(0)
         projected = _link.transfer_values(link.plan, points - origin) + origin

@@ -26,12 +26,12 @@ from lrot_sc.mapping.paired import PairedProblem
 class MappingProblem(PairedProblem):
     """Maps dissociated cells onto a section, by the genes that both measured.
 
-    By default each spot is a :class:`~lrot_sc.methods.Mixture` of the cells most like it, and the section may hold any
-    part of the reference. For :meth:`proportions`, the reference may also be one profile for each type.
+    By default each spot is a :class:`~lrot_sc.methods.Mixture` of the cells most like it. The section need not hold all
+    of the reference's cell types. For :meth:`proportions`, the reference may also be one profile for each type.
 
-    Naming `alpha` in :meth:`solve` asks for :class:`~lrot_sc.methods.Transport` instead: low-rank FGW between
-    expression and physical distance, by default with ``tau_a=0.5``. ``alpha=0.1`` is a good start. No other argument
-    changes the method. A mixture has no `rank`, for example, so that is refused without `alpha` or `method`.
+    ``solve(alpha=0.1)`` uses :class:`~lrot_sc.methods.Transport` instead, by default with ``tau_a=0.5``. That is fused
+    Gromov-Wasserstein (FGW), which also puts similar cells close together in space. Its options, such as `rank`, are
+    refused unless `alpha` or `method` is given.
 
     Parameters
     ----------
@@ -84,16 +84,15 @@ class MappingProblem(PairedProblem):
             ``"X"`` or a layer, for a PCA of the shared genes, or a key of both ``obsm``. Genes are matched in any
             letter case, by ``var_names`` or by any column of ``var``.
         source_attr
-            For FGW, the features whose distances among the cells are set against those in space; by default the shared
-            ones.
+            For FGW, the features that say which cells are similar; by default the shared ones.
         batch_key
             A column of the target's ``obs`` that tells several sections apart. Each is corrected for its own batch
             effect, and spots of different sections are never neighbours.
         a, b
             Columns of the cells' and the section's ``obs`` with weights.
         use_raw
-            Whether to read the shared genes from the ``.raw`` of each object that has one, both for the plan and for
-            :meth:`proportions`. At least one must have it. `values` then says what ``.raw`` holds.
+            Whether to read the shared genes from ``.raw``, in each object that has one. `values` then describes
+            ``.raw``.
 
         Returns
         -------
@@ -141,19 +140,18 @@ class MappingProblem(PairedProblem):
     def proportions(
         self, key: str, *, mixed: bool | None = None, key_added: str | None = None, method: Deconvolution | None = None
     ) -> pd.DataFrame:
-        """Return each spot's shares of the cell types, counted in cells.
+        """Return each cell type's share of the cells in each spot.
 
-        The fit is stored in the section's ``uns``, so further calls of this, :meth:`proportion_errors` and
-        :meth:`split` read it, also after reloading. Each `key` keeps its last fit, which is replaced if the `method`,
-        the labels or the counts have changed.
+        The fit is stored in the section's ``uns``, and :meth:`proportion_errors` and :meth:`split` reuse it. It is
+        repeated only if the `method`, the labels or the counts have changed.
 
         Parameters
         ----------
         key
             A column of the cells' ``obs``. Cells without a label are left out.
         mixed
-            By default each spot's counts are divided among the types, and a single cell is a mixture with one part.
-            False takes the shares of a spot's partners in the plan instead, which is all that an embedding allows.
+            By default each spot's counts are divided among the types. If false, each spot is taken for one cell, and
+            gets the probability of each type. An embedding has no counts, so it allows only that.
         key_added
             Also write the table to the section's ``obsm[key_added]``.
         method
@@ -198,8 +196,8 @@ class MappingProblem(PairedProblem):
     def split(self, key: str, *, method: Deconvolution | None = None) -> AnnData:
         """Return each type's part of each spot's counts, to compare one type's expression between regions.
 
-        A gene's count is divided by how much of it each type in the spot is expected to give. So a change in a gene
-        that several types express is shared among them.
+        Each type in a spot gets the part of a gene's count that it is expected to give. So if several types express
+        a gene, a change in one of them shows in all.
 
         Parameters
         ----------
@@ -226,9 +224,9 @@ class TranslationProblem(PairedProblem):
     """Matches the cells of two modalities by the features that they share, or else by the distances within each (GW).
 
     Without shared features, the default is :class:`~lrot_sc.methods.GromovWasserstein`. With them it is a
-    :class:`~lrot_sc.methods.Mixture`, as in :class:`~lrot_sc.MappingProblem`, and naming `alpha` in :meth:`solve` asks
-    for FGW instead. No other argument changes the method. A mixture has no `rank`, for example, so that is refused
-    without `alpha` or `method`. For GW and FGW, the defaults are ``tau_a=tau_b=1`` and ``refine=False``.
+    :class:`~lrot_sc.methods.Mixture`, and ``solve(alpha=0.5)`` uses both the features and the distances (fused GW).
+    With shared features, options such as `rank` are refused unless `alpha` or `method` is given. Both kinds of GW
+    default to ``tau_a=tau_b=1`` and ``refine=False``.
 
     Parameters
     ----------
@@ -314,11 +312,11 @@ class TranslationProblem(PairedProblem):
             The distance within a modality: ``"geodesic"`` (steps in a neighbour graph), ``"sqeuclidean"``,
             ``"euclidean"`` or ``"cosine"``.
         n_neighbors
-            The neighbourhood sizes of the geodesics to try; by default 2%, 5% and 10% of the cells, up to 100. The one
-            whose best matching leaves the least share of the independent plan's energy is used.
+            The numbers of neighbours to try in that graph; by default 2%, 5% and 10% of the cells, up to 100. The one
+            whose matching fits best is used.
         normalize
             Whether to scale each cell's own features to unit length before distances are taken. By default both ways
-            are tried, if the cost is geodesic and the lengths vary as sequencing depth makes them.
+            are tried if the cost is geodesic and the cells seem to differ in depth.
         a, b
             Columns of the source's and the target's ``obs`` with weights.
 
@@ -367,7 +365,7 @@ class TranslationProblem(PairedProblem):
         return self._barycentric_projection(forward, key_added)
 
     def foscttm(self, *, forward: bool = True) -> float:
-        """Return the fraction of samples closer than the true match, after :meth:`translate`: 0 at best, 0.5 by chance.
+        """Return the share of cells that are closer to a translated cell than its true match: 0 at best, 0.5 by chance.
 
         Cells with the same name in both objects are true matches. The solver never uses the names.
 

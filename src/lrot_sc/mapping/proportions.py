@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ from lrot_sc.mapping.shared_genes import usable_genes
 
 MappingResults = Results[MappingArguments]
 
-_NO_COUNTS = "Mixtures of cells add up in counts, and the shared features are an embedding or have negative values."
+_NO_COUNTS = "Dividing spots among cell types needs counts, but the shared features are an embedding or scaled."
 _NAME_COUNTS = "In `prepare`, name the counts in `joint_attr`, or pass use_raw=True if they are in `.raw`."
 # In `split`, a type with less than this share of a spot's molecules is taken to be absent. That keeps it sparse.
 _MIN_SHARE = 0.01
@@ -51,7 +52,7 @@ def proportions(
 ) -> pd.DataFrame:
     """Return each spot's shares of the labels: from its counts, or if not `mixed` from its partners in the plan."""
     if mixed is False and method is not None:
-        raise ValueError("`method` says how the counts are divided, but mixed=False reads the plan. Pass only one.")
+        raise ValueError("mixed=False does not divide the counts, so it cannot use a `method`. Pass only one of them.")
     labels = _labels(results, key)
     data = None if mixed is False else _read_input(results, labels, required=bool(mixed) or method is not None)
     changes: list[Change] = []
@@ -139,7 +140,7 @@ def _shares_of_partners(results: MappingResults, labels: pd.Categorical) -> Arra
 def _read_input(results: MappingResults, labels: pd.Categorical, *, required: bool) -> _DeconvolutionInput | None:
     """Return what the deconvolution is fitted to. Without counts, raise if they are `required`, and else warn."""
     objects = results.arguments.expression_objects(results.store.objects)
-    counts = _read_counts(results, objects)
+    counts = read_counts(results, (slice(None), slice(None)))
     if counts is None:
         if required:
             raise ValueError(f"{_NO_COUNTS} {_NAME_COUNTS}")
@@ -159,12 +160,15 @@ def _read_input(results: MappingResults, labels: pd.Categorical, *, required: bo
     return _DeconvolutionInput(cells, spots, np.argsort(spot_order), objects[1].var)
 
 
-def _read_counts(results: MappingResults, objects: list[AnnData]) -> tuple[sp.csr_matrix, sp.csr_matrix, Array] | None:
-    """Return the cells' counts of the shared genes, the spots' of all genes, and the shared genes' columns in those.
+def read_counts(
+    results: MappingResults, rows: Sequence[Array | slice]
+) -> tuple[sp.csr_matrix, sp.csr_matrix, Array] | None:
+    """Return some cells' counts of the shared genes, some spots' of all genes, and the shared genes' columns in those.
 
     Normalised values are turned back into counts where that can be done. None means that nothing adds up.
     """
     arguments = results.arguments
+    objects = arguments.expression_objects(results.store.objects)
     location = locate(objects[0], arguments.joint_attr)
     if location.attr == "obsm":
         return None
@@ -173,8 +177,8 @@ def _read_counts(results: MappingResults, objects: list[AnnData]) -> tuple[sp.cs
         end = CellGroup.of(results, side)
         assert end.samples is not None
         expressions.append(open_expression(adata, location.layer, end.samples(), stated_for(arguments.values, side)))
-        matrices.append(rows_of(expressions[side].matrix, end.rows))
-    columns, _ = usable_genes(objects, expressions, location.layer, arguments.held_out_genes)
+        matrices.append(rows_of(expressions[side].matrix, end.rows[rows[side]]))
+    columns = usable_genes(objects, expressions, location.layer, arguments.held_out_genes).columns
     if any(matrix.min() < 0 for matrix in matrices):
         return None
     # Values of no known kind, such as intensities, are taken to add up as they are.

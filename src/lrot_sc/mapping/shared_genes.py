@@ -7,7 +7,7 @@ the mean and spread that it has among the sources that they are matched with. `M
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -130,7 +130,8 @@ def read_shared(
     expressions = [
         open_expression(sides[side], location.layer, samples[side], stated_for(stated, side)) for side in (0, 1)
     ]
-    columns, names = usable_genes(sides, expressions, location.layer, held_out)
+    columns, names, is_unmeasured = usable_genes(sides, expressions, location.layer, held_out)
+    warn_of_unmeasured(sides[0], is_unmeasured[None])
     # Each side may have been normalised over other genes, so both get one total over those that they share. It is the
     # sources' median, unless that is far above the targets'.
     depths, total = None, 0.0
@@ -152,10 +153,18 @@ def _on_log_scale(expression: Expression, columns: Array, total: float) -> Any:
     return logged if isinstance(logged, LazyMatrix) else in_best_form(logged)
 
 
+class UsableGenes(NamedTuple):
+    """The genes that both objects measured and that are not held out, and why the others are left out."""
+
+    columns: tuple[Array, Array]  # in each object
+    held_out: list[str] | None
+    is_unmeasured: Array  # flags the first object's genes that both list, but only one measured
+
+
 def usable_genes(
     sides: Sequence[AnnData], expressions: Sequence[Expression], layer: str | None, held_out: Iterable[str] | None
-) -> tuple[tuple[Array, Array], list[str] | None]:
-    """Return each object's columns of the genes that both measured and that are not held out, and those held out."""
+) -> UsableGenes:
+    """Match the genes of the two objects."""
     first, second = shared_genes(sides[0], sides[1], layer)
     unmeasured = expressions[1].unmeasured[:, second].any(0)
     if all(expression.reading.kind != "other" for expression in expressions):
@@ -171,15 +180,15 @@ def usable_genes(
         )
     if unmeasured.all():
         raise ValueError(NO_GENE_IN_COMMON)
-    warn_of_unmeasured(sides[0], np.isin(np.arange(sides[0].n_vars), first[unmeasured])[None])
+    is_unmeasured = np.isin(np.arange(sides[0].n_vars), first[unmeasured])
     first, second = first[~unmeasured], second[~unmeasured]
     if held_out is None:
-        return (first, second), None
+        return UsableGenes((first, second), None, is_unmeasured)
     hidden = match_genes(sides[0], held_out, "held-out genes")
     kept = ~np.isin(first, np.concatenate(list(hidden.values())))
     if not kept.any():
         raise ValueError("All shared genes are held out.")
-    return (first[kept], second[kept]), list(hidden)
+    return UsableGenes((first[kept], second[kept]), list(hidden), is_unmeasured)
 
 
 @dataclass(frozen=True, eq=False)
