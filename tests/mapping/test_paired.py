@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
+from lrot_sc._utils.sizes import PROBED_CELLS
 from tests.helpers import assert_same, distance, snapshot, through_file
 
 
@@ -43,7 +44,8 @@ def test_paths_start_from_few_of_1700_cells(monkeypatch):
     starts = []
 
     def counting(graph, indices):
-        starts.append(len(indices))
+        if graph.shape[0] > PROBED_CELLS:  # The checks take a sample of this size, however many cells there are.
+            starts.append(len(indices))
         return dijkstra(graph, indices=indices)
 
     monkeypatch.setattr("lrot_sc.ot.metric_costs.dijkstra", counting)

@@ -199,6 +199,8 @@ def gain_over_constant(cells: ReferenceCells, spots: Spots, device: torch.device
     """
     method = Deconvolution()
     states = _ReferenceStates.fit(cells, np.ravel(spots.counts.sum(0))[spots.shared_genes] > 0, method, device)
+    if len(states.genes) < 2:
+        return 0.0
     counts = dense_tensor(spots.counts[:, spots.shared_genes[states.genes]]).to(device)
     profiles = states.profiles[:, states.genes]
     even, odd = slice(0, None, 2), slice(1, None, 2)
