@@ -162,7 +162,7 @@ def test_a_nan_is_named_before_any_work(where, bad):
         ({"policy": "explicit"}, "give both or neither"),
         ({"policy": "explicit", "subset": [(2, 0)]}, "does not come before"),
         ({"policy": "explicit", "subset": [(0, 7)]}, "7 is not in the groups of 'day'"),
-        ({"cost": "l7"}, "`cost` must be one of"),
+        ({"cost": "l7"}, "names of costs.*sqeuclidean"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):
