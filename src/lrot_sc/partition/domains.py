@@ -4,29 +4,22 @@ The features become spatial factors, which are smoothed on the graph. The mixtur
 Ward's tree of small pieces of the section tells how many domains they support.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, reciprocal, to_host
+from lrot_sc._utils.arrays import Array, as_tensor, to_host
 from lrot_sc._utils.kmeans import cluster
-from lrot_sc._utils.sizes import N_FOLDS, SAMPLE_SIZE
+from lrot_sc._utils.sizes import SAMPLE_SIZE
 from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc.ot.solver import Stop
+from lrot_sc.partition.data import GraphData
+from lrot_sc.partition.factors import SIGNIFICANT_Z, SpatialFactors
 from lrot_sc.partition.mixture import e_step, em_steps, fit_mixture, m_step, one_hot
 from lrot_sc.partition.tree import levels, merge_tree
 
-# Moran's I counts as a signal if it is this many standard errors above 0.
-SIGNIFICANT_Z = 4
-# The widest smoothing that is tried on held-out spots, in steps on the graph.
-_MAX_DIFFUSION_STEPS = 12
-# With more spots than this, one fold of the cross-validation is as good as all.
-_SPOTS_FOR_ONE_FOLD = 10_000
 # A piece has at least this many spots on average.
 _MIN_PIECE_SIZE = 5
 # One tree's gains depend on how k-means happened to cut the pieces, so those of several are averaged.
@@ -36,105 +29,24 @@ _N_BOOTSTRAPS = 4
 _REFIT_STEPS = 2
 
 
-@dataclass(frozen=True)
-class SpatialFactors:
-    """The maximum autocorrelation factors of the features, after outliers are clipped."""
-
-    graph: SparseMatrix
-    degrees: Tensor
-    values: Tensor
-    weights: Tensor  # a column: 1 for a usual spot, and less for an outlier or one with hardly any counts
-    autocorrelation: float  # the mean Moran's I of the whitened features
-    null_error: float  # its standard error if the spots were shuffled
-    relative_error: float  # the standard error of the factors' covariance between neighbours, as a share of it
-
-    @classmethod
-    def of(cls, graph: SparseMatrix, features: Tensor, weights: Tensor) -> SpatialFactors:
-        """Find the factors from the covariance between neighbours, which a spot's independent noise does not enter."""
-        centred = features - features.median(0).values
-        radii = centred.norm(dim=1, keepdim=True)
-        # Beside one large and tight domain all others lie far out, so at most a tenth of the spots count as outliers.
-        limit = max(3 * float(radii.median()), float(radii.flatten().kthvalue(len(radii) * 9 // 10 + 1).values))
-        shrinkage = ((limit or float(radii.max()) or 1.0) / radii).clamp(max=1)
-        weights = (weights[:, None] * shrinkage.square()).clamp(min=1e-6)
-        centred = centred * shrinkage
-        centred = centred - (centred * weights).sum(0) / weights.sum()
-        centred = centred / (float(centred.square().sum(1).mean().sqrt()) or 1)
-
-        degrees = graph @ torch.ones_like(weights)
-        weighted = centred * weights
-        neighbor_covariance = weighted.T @ (graph @ weighted) / degrees.sum()
-        covariance = weighted.T @ (weighted * degrees) / degrees.sum()
-        axes, correlations, variances = _autocorrelation_axes(neighbor_covariance, covariance)
-        total = float(variances.sum()) or 1.0
-        error_of_one_axis = float((2 * graph.values.square().sum()).sqrt() / degrees.sum())
-        null_error = error_of_one_axis * float(variances.norm()) / total
-        relative_error = error_of_one_axis / max(float(correlations.clamp(min=0).norm()), 1e-9)
-        autocorrelation = float(correlations.sum()) / total
-        return cls(graph, degrees, centred @ axes, weights, autocorrelation, null_error, relative_error)
-
-    def smoothed(self, weights: Tensor, reach: int) -> Tensor:
-        """Return the factors diffused for a quarter of `reach`, which keeps thin layers, and for all of it."""
-        steps = max(reach // 4, 1), reach
-        found = {step: means for step, means in enumerate(self._diffuse(weights, reach), 1) if step in steps}
-        return torch.cat([found[step] for step in steps], dim=1)
-
-    def choose_reach(self, rng: np.random.Generator) -> int:
-        """Return three times the steps of diffusion that predict held-out spots best, averaged over the factors.
-
-        Prediction also follows the variation within a domain, so it smooths less than a domain needs.
-        """
-        folds = torch.from_numpy(rng.permutation(len(self.values)) % N_FOLDS).to(self.values.device)
-        explained = self.values.new_zeros(_MAX_DIFFUSION_STEPS, self.values.shape[1])
-        for fold in range(1 if len(folds) > _SPOTS_FOR_ONE_FOLD else N_FOLDS):
-            is_held_out = folds == fold
-            truth = (self.values * self.weights)[is_held_out]
-            for step, means in enumerate(self._diffuse(self.weights * ~is_held_out[:, None], _MAX_DIFFUSION_STEPS)):
-                predicted = means[is_held_out]
-                products = (predicted * truth).sum(0).clamp(min=0)
-                explained[step] += products.square() * reciprocal(predicted.square().sum(0))
-        most_explained, best_steps = explained.max(0)
-        importance = most_explained.sqrt() + 1e-30
-        return round(3 * float(importance @ (best_steps + 1.0) / importance.sum()))
-
-    def default_least_gain(self) -> float:
-        """Return the share of the signal that one more domain must explain: five standard errors, within bounds."""
-        return min(max(0.02, 5 * self.relative_error), 0.1)
-
-    def explained(self, members: Tensor, together: Tensor) -> Tensor:
-        """Return the share of the covariance between neighbours that the groups' means explain, for each grouping.
-
-        `members` is spots x pieces. `together` is groupings x pieces x pieces, with a 1 for two pieces of one group.
-        """
-        values, members = self.values * self.weights, members * self.weights
-        adjacent = self.graph @ members
-        total = float((values * (self.graph @ values)).sum())
-        sums, sizes = members.T @ self.values, members.sum(0)
-        neighbor_sums, links = adjacent.T @ values, members.T @ adjacent
-        means = together @ sums * reciprocal(together @ sizes)[..., None]
-        return (means * (2 * neighbor_sums - links @ means)).sum((1, 2)) / max(total, 1e-30)
-
-    def _diffuse(self, weights: Tensor, n_steps: int) -> Iterator[Tensor]:
-        """Yield the weighted mean around each spot after each step. A spot counts as one of its neighbours."""
-        state = torch.cat([self.values * weights, weights], dim=1)
-        for _ in range(n_steps):
-            state = (self.graph @ state).add_(state).div_(self.degrees + 1)
-            yield state[:, :-1] * reciprocal(state[:, -1:])
-
-
-def _autocorrelation_axes(neighbor_covariance: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the axes of positive autocorrelation, each scaled so that its variance is its Moran's I.
-
-    So a direction counts by how much neighbours share it, however large its variance. Also return the Moran's I of all
-    axes, and the variances after whitening, which its ridge keeps below 1 for faint directions.
-    """
-    # These matrices are tiny, and not every device can factor them.
-    variances, axes = torch.linalg.eigh(covariance.cpu().double())
-    whitening = axes / (variances.clamp(min=0) + 0.01 * variances.mean() + 1e-30).sqrt()
-    correlations, rotation = torch.linalg.eigh(whitening.T @ neighbor_covariance.cpu().double() @ whitening)
-    n_axes = max(int((correlations > 0).sum()), 1)
-    spatial = (whitening @ rotation * correlations.clamp(min=1e-6).sqrt())[:, -n_axes:]
-    return spatial.to(covariance), correlations, variances * whitening.square().sum(0)
+def spatial_factors(data: GraphData, device: torch.device) -> SpatialFactors:
+    """Return the factors of the nodes' features, on the device."""
+    features = data.features if data.scaled is None else data.scaled
+    if features is None:
+        raise ValueError("Domains need features: name them in the `joint_attr` of `prepare`.")
+    if not data.graph.nnz:
+        raise ValueError("The graph has no edge between two different nodes.")
+    points = as_tensor(features - features[0], "features").to(device, torch.float32)
+    weights = np.ones(len(points))
+    if data.depths is not None:
+        # Under a tenth of the usual counts, a spot's profile is mostly noise.
+        weights = np.minimum(10 * data.depths[:, 0] / (np.median(data.depths) or 1), 1)
+    graph = SparseMatrix.from_scipy(data.graph, "graph").to(device, torch.float32)
+    if not data.has_types:
+        return SpatialFactors.of(graph, points, torch.from_numpy(weights).to(points))
+    # A cell of no type has no weight.
+    type_shares = as_tensor(features, "features").to(points)
+    return replace(SpatialFactors.of(graph, points, type_shares.sum(1)), type_shares=type_shares)
 
 
 def split_into_pieces(points: Tensor, labels: Tensor, n_pieces: int, rng: np.random.Generator) -> tuple[Tensor, Array]:

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from lrot_sc._utils.arrays import as_tensor
 from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.docstrings import SOLVE, documented
-from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc._utils.validation import check_integer, check_number
 from lrot_sc.base import references as _references
 from lrot_sc.base.method import Description, Details, Fit, Method
@@ -23,9 +21,9 @@ from lrot_sc.ot.solver import Solver
 from lrot_sc.partition.block_model import FREE_TAU
 from lrot_sc.partition.data import GraphData
 from lrot_sc.partition.domains import (
-    SpatialFactors,
     choose_n_domains,
     fit_domains,
+    spatial_factors,
     split_into_pieces,
     tree_and_evidence,
 )
@@ -107,7 +105,7 @@ class BlockModel(Method):
             raise ValueError("`alpha` weighs the graph against features; name those in the `joint_attr` of `prepare`.")
         options = self._options(device, 1.0 if data.features is None else _ALPHA_WITH_FEATURES)
         solved = solve_block_model(
-            data, options, n_clusters=self.n_clusters, resolution=self.resolution, temperature=self.temperature
+            data.nodes(), options, n_clusters=self.n_clusters, resolution=self.resolution, temperature=self.temperature
         )
         return Fit(solved, replace(self, alpha=options.alpha))
 
@@ -123,10 +121,14 @@ class Communities(Method):
 
         \sum_{ij} \left( A_{ij} - \gamma \frac{d_i d_j}{2m} \right) [c_i = c_j],
 
-    by moves of nodes and groups of nodes, as in the Leiden algorithm. This is no transport. Real groups come out alike
-    from every start, so the result is the majority of several runs, and a node's shares come from as many on resampled
-    edges. These runs use the CPU, whatever the device. With the number given, it is a :class:`BlockModel` of the graph
-    alone.
+    by moves of nodes and groups of nodes, as in the Leiden algorithm. This is no transport. Several runs on resampled
+    edges vote on the labels, and give a node's shares. They use the CPU, whatever the device. Modularity cuts large
+    clusters and absorbs small ones, so by default two steps follow that look only at the groups concerned:
+
+    - Two clusters merge if their normalised cut is above 0.1, and a resolution of 0.2 would join them.
+    - A part of a cluster is set apart if its cut from the rest is 2.5 times smaller than is usual for the other parts.
+
+    With the number given, it is a :class:`BlockModel` of the graph alone.
 
     It fails on a continuum, which it cuts all the same. A check says so.
 
@@ -135,10 +137,9 @@ class Communities(Method):
     n_clusters
         The most clusters.
     resolution
-        :math:`\gamma`. By default the one of six, from 0.15 to 0.65, at which the runs agree best for their number of
-        clusters.
+        :math:`\gamma`. By default 0.5. Naming it leaves out the two further steps.
     n_runs
-        The number of runs at each resolution.
+        The number of runs.
     least_share
         A group with a smaller share of the edges joins a larger one. Lower it to keep rarer types.
     neighbor_share
@@ -152,14 +153,15 @@ class Communities(Method):
 
     n_clusters: int | None = None
     resolution: float | None = None
-    n_runs: int = 16
+    n_runs: int = 8
     least_share: float = 0.002
     neighbor_share: float = 0.4
 
     def _description(self) -> Description:
         if self.n_clusters is not None:
             return self._as_block_model()._description()
-        return Description("Clusters were the consensus of several runs that maximised the modularity", [])
+        sentence = "Clusters were the consensus of several runs of the Leiden algorithm on resampled edges"
+        return Description(sentence + ("" if self.resolution else ", merged and divided by their normalised cuts"), [])
 
     def _checked(self) -> dict[str, Any]:
         checked = self._as_block_model()
@@ -175,7 +177,7 @@ class Communities(Method):
     def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
         if self.n_clusters is not None:
             solved = solve_block_model(
-                replace(data, features=None),
+                replace(data.nodes(), features=None),
                 self._as_block_model()._options(device, 1.0),
                 n_clusters=self.n_clusters,
                 resolution=self.resolution,
@@ -184,14 +186,14 @@ class Communities(Method):
             )
             return Fit(solved, self)
         solved = solve_communities(
-            data,
+            data.nodes(),
             self.seed,
             resolution=self.resolution,
             n_runs=self.n_runs,
             least_share=self.least_share,
             neighbor_share=self.neighbor_share,
         )
-        return Fit(solved, replace(self, resolution=float(solved.details["resolution"][0])))
+        return Fit(solved, self)
 
     def _columns(self, details: Details) -> dict[str, Any]:
         return {name: details[name][0] for name in ("resolution", "stability") if name in details}
@@ -200,20 +202,20 @@ class Communities(Method):
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class Domains(Method):
-    r"""A Gaussian mixture of the part of the expression that neighbours share.
+    r"""A Gaussian mixture of the part of the expression, or of the cell types, that neighbours share.
 
     A spot's features are taken for a smooth field plus independent noise. They are turned into factors of maximum
     autocorrelation, each weighted by the root of its Moran's I. The field :math:`z` holds those after diffusion on the
-    graph, at the reach and at a quarter of it. Outliers, and spots with hardly any counts, get almost no weight.
-    The domains maximise
+    graph, at the reach and at an eighth of it. Outliers, and spots with hardly any counts, get almost no weight. For
+    niches of cell types, :math:`z` holds the roots of the types' diffused shares. The domains maximise
 
     .. math::
 
         \sum_i \log \sum_k \pi_k \, \mathcal{N}(z_i \mid \mu_k, \Sigma),
 
-    whose E step is an entropic plan onto the :math:`\mu_k`, with masses that are pulled towards equal ones. It is no
-    Gromov-Wasserstein plan: for that, see :class:`BlockModel`. A spot's shares say how often it falls into each domain
-    when the spots are resampled. The fit has converged when a step of EM moves less than 0.1% of the mass.
+    whose E step is an entropic plan onto the :math:`\mu_k`. It is semi-relaxed: the masses :math:`\pi_k` are free. It
+    is no Gromov-Wasserstein plan: for that, see :class:`BlockModel`. A spot's shares say how often it falls into each
+    domain when the spots are resampled. The fit has converged when a step of EM moves less than 0.1% of the mass.
 
     It fails for domains thinner than a neighbourhood, and it cuts a gradient into bands.
 
@@ -225,7 +227,7 @@ class Domains(Method):
         The share of the covariance between neighbours that one more domain must account for. By default 0.02,
         and up to 0.1 where that covariance is weak.
     reach
-        The steps of diffusion. By default three times as many as predict held-out spots best.
+        The steps of diffusion. By default six times as many as predict held-out spots best.
     n_pieces
         The section is cut into about this many pieces for ``merge_tree``. That also bounds an open number of domains.
 
@@ -240,9 +242,7 @@ class Domains(Method):
     n_pieces: int = 30
 
     def _description(self) -> Description:
-        return Description(
-            "Domains were a Gaussian mixture of spatial factors of expression, smoothed on the graph", []
-        )
+        return Description("Domains were a Gaussian mixture of the spots' features, smoothed on the graph", [])
 
     def _checked(self) -> dict[str, Any]:
         values = super()._checked() | {"n_pieces": check_integer("n_pieces", self.n_pieces, at_least=1)}
@@ -255,7 +255,8 @@ class Domains(Method):
 
     def _run(self, data: GraphData, pair: Pair, device: torch.device) -> Fit:
         start = time.perf_counter()
-        factors = _spatial_factors(data, device)
+        data = data.nodes()
+        factors = spatial_factors(data, device)
         # Each step has a separate generator, so that naming a field does not change the later steps.
         reach_rng, number_rng, mixture_rng, pieces_rng = np.random.default_rng(self.seed).spawn(4)
         reach = self.reach or factors.choose_reach(reach_rng)
@@ -278,7 +279,6 @@ class Domains(Method):
             "tree": tree,
             "evidence": evidence,
             "links": edge_shares(data.graph, shares.argmax(1).cpu().numpy(), shares.shape[1]),
-            "autocorrelation": np.array([factors.autocorrelation, factors.null_error]),
         }
         solved = solved_on_states(plan, weights, stop, 0.0, unexplained, 1.0, start).with_details(details)
         solved = replace(solved, diagnostics=replace(solved.diagnostics, algorithm="mixture"))
@@ -286,21 +286,6 @@ class Domains(Method):
 
     def _columns(self, details: Details) -> dict[str, Any]:
         return {"reach": self.reach, "explained": details["evidence"][len(details["links"]) - 1]}
-
-
-def _spatial_factors(data: GraphData, device: torch.device) -> SpatialFactors:
-    features = data.features if data.scaled is None else data.scaled
-    if features is None:
-        raise ValueError("Domains need features: name them in the `joint_attr` of `prepare`.")
-    if not data.graph.nnz:
-        raise ValueError("The graph has no edge between two different nodes.")
-    points = as_tensor(features - features[0], "features").to(device, torch.float32)
-    weights = np.ones(len(points))
-    if data.depths is not None:
-        # Under a tenth of the usual counts, a spot's profile is mostly noise.
-        weights = np.minimum(10 * data.depths[:, 0] / (np.median(data.depths) or 1), 1)
-    graph = SparseMatrix.from_scipy(data.graph, "graph").to(device, torch.float32)
-    return SpatialFactors.of(graph, points, torch.from_numpy(weights).to(points))
 
 
 def _plan_through_pieces(shares: torch.Tensor, pieces: torch.Tensor, piece_domains: torch.Tensor) -> LowRankPlan:

@@ -1,8 +1,7 @@
 """A Gaussian mixture with one covariance for all components ("tied" in scikit-learn), fitted by EM.
 
-The E step is an entropic plan from the points onto the means, under the Mahalanobis cost. The marginal of the means is
-relaxed: a KL penalty as large as the entropy pulls it towards equal masses, so that no component shrinks onto a small
-pocket. In effect, a component's prior is the root of its mass.
+The E step is an entropic plan from the points onto the means, under the Mahalanobis cost. It is semi-relaxed: the
+means' marginal is free, so components may have any sizes.
 
 `shares` are the responsibilities: points x components. A leading dimension is a batch of fits to the same points.
 """
@@ -68,7 +67,7 @@ def m_step(points: Tensor, shares: Tensor, moments: Tensor | None = None) -> Tie
     cholesky = torch.linalg.cholesky_ex(for_factoring(covariance))[0]
     slopes = torch.cholesky_solve(for_factoring(means), cholesky).to(means)
     half_log_det = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(means)
-    return TiedGaussians(slopes, masses.log() / 2 - (means * slopes).sum(-2, keepdim=True) / 2, half_log_det)
+    return TiedGaussians(slopes, masses.log() - (means * slopes).sum(-2, keepdim=True) / 2, half_log_det)
 
 
 def e_step(points: Tensor, mixture: TiedGaussians) -> Tensor:

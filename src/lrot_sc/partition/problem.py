@@ -1,9 +1,10 @@
 """The problem class for the clusters of a graph and the domains of a section."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import pandas as pd
+import scipy.sparse as sp
 import torch
 from anndata import AnnData
 
@@ -13,17 +14,26 @@ from lrot_sc._utils.validation import check_integer
 from lrot_sc.base.method import Method
 from lrot_sc.base.problem import Problem
 from lrot_sc.io.features import FeatureSpec
+from lrot_sc.io.groups import Label
+from lrot_sc.io.results import Results
 from lrot_sc.io.store import check_key
 from lrot_sc.io.values import Kind
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.options import Rank
 from lrot_sc.ot.solver import Solver
-from lrot_sc.partition import clusters as _clusters
-from lrot_sc.partition.data import GraphArguments, graph_to_adata
+from lrot_sc.partition import abundance as _abundance
+from lrot_sc.partition import checks as _checks
+from lrot_sc.partition import questions as _questions
+from lrot_sc.partition.data import GraphArguments, GraphData, graph_to_adata
 from lrot_sc.partition.methods import BlockModel, Communities, Domains
 
+_PARTITION_KEY = {
+    "partition_key": "A column of ``adata.obs``, such as a :meth:`cut`. By default the solved clusters, under the "
+    "names that they now have there."
+}
 
-@documented({"values": PREPARE["values"]}, SOLVE)
+
+@documented({"values": PREPARE["values"]}, SOLVE, _PARTITION_KEY)
 class GraphPartitionProblem(Problem):
     """Finds the domains of a section, or the clusters of a graph.
 
@@ -46,8 +56,8 @@ class GraphPartitionProblem(Problem):
 
     _arguments_type = GraphArguments
     _methods = (Domains, Communities, BlockModel)
-    _quick_checks = _clusters.partition_checks
-    _stability_checks = _clusters.partition_stability
+    _quick_checks = _checks.partition_checks
+    _stability_checks = _checks.partition_stability
 
     @staticmethod
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
@@ -109,10 +119,13 @@ class GraphPartitionProblem(Problem):
         t: float = 3.0,
         joint_attr: FeatureSpec = None,
         batch_key: str | None = None,
+        restrict_to: tuple[str, Sequence[Label]] | None = None,
         values: Kind | None = None,
         n_comps: int = 30,
     ) -> Self:
         """Read and check the graph. Nothing is written. Directions and loops are dropped.
+
+        In a spatial graph, spots with a 0 in ``adata.obs["in_tissue"]`` are left out.
 
         Parameters
         ----------
@@ -127,12 +140,16 @@ class GraphPartitionProblem(Problem):
         t
             The diffusion time of ``structure="heat"``, at most 10,000. The work grows with its square root.
         batch_key
-            A column of ``adata.obs`` that names several sections, which get one set of domains. The shift between their
-            features is removed. No edge joins two sections, unless `use_rep` names coordinates that
-            :meth:`lrot_sc.SpatialAlignmentProblem.align` wrote.
+            A column of ``adata.obs`` that names several sections, cores or fields, which get one set of domains. The
+            shift between their features is removed, as far as their domains do not explain it. No edge joins two of
+            them, unless `use_rep` names coordinates that :meth:`lrot_sc.SpatialAlignmentProblem.align` wrote.
         joint_attr
-            Features of the nodes: a key of ``adata.obsm``, or a layer or ``"X"`` for a PCA; by default none. With a
-            spatial graph and expression, the clusters are spatial domains.
+            Features of the nodes; by default none. A key of ``adata.obsm``, or a layer or ``"X"`` for a PCA, gives
+            spatial domains. A column of cell types in ``adata.obs`` gives niches, as does a matrix whose rows are
+            proportions of types.
+        restrict_to
+            A column of ``adata.obs`` and some of its labels, as in ``("partition", ["2"])``. Only those cells are
+            divided, into ``"2,0"``, ``"2,1"`` and so on. The others keep their labels.
         n_comps
             The number of principal components.
 
@@ -152,6 +169,7 @@ class GraphPartitionProblem(Problem):
             t=t,
             joint_attr=joint_attr,
             batch_key=batch_key,
+            restrict_to=restrict_to,
             values=values,
             n_comps=n_comps,
         )
@@ -184,7 +202,7 @@ class GraphPartitionProblem(Problem):
         ----------
         n_clusters
             The most clusters; one that no node prefers is dropped. ``"auto"`` takes as many domains as the data
-            support, or the clusters that come out most alike from different starts.
+            support, or the clusters that a gap divides.
         resolution
             The resolution of the modularity, for a graph without features. Higher values give more clusters.
         key_added
@@ -218,7 +236,7 @@ class GraphPartitionProblem(Problem):
             "seed": seed,
         }
         self._workflow.solve(arguments, device, client)
-        _clusters.write_partition(self._results(), key_added)
+        _questions.write_partition(self._results(), key_added)
         return self
 
     @property
@@ -226,7 +244,7 @@ class GraphPartitionProblem(Problem):
         """The plan from the nodes, in the AnnData's order, to the clusters."""
         return self._results().plan((0, 1))
 
-    def cluster_graph(self) -> pd.DataFrame:
+    def cluster_graph(self, partition_key: str | None = None) -> pd.DataFrame:
         """Return the share of all edge weight that lies between, and on the diagonal within, the clusters.
 
         Returns
@@ -237,9 +255,10 @@ class GraphPartitionProblem(Problem):
         --------
         >>> gp.cluster_graph()
         """
-        return _clusters.cluster_graph(self._results())
+        results, partition = self._partition(partition_key)
+        return _questions.cluster_graph(results, partition, self._graph)
 
-    def merge_tree(self) -> pd.DataFrame:
+    def merge_tree(self, partition_key: str | None = None) -> pd.DataFrame:
         """Return the order in which the pieces of the graph merge, the most densely linked first.
 
         With p pieces, row i makes the group ``p + i``. Domains merge by Ward's rule instead, and their "resolution"
@@ -247,14 +266,14 @@ class GraphPartitionProblem(Problem):
 
         Returns
         -------
-        A row for each merge: the two groups, the resolution of modularity at which they merge, and the number of
-        clusters that are then left.
+        A row for each merge: the two groups, the resolution of modularity at which they merge, the number of clusters
+        that are then left, and the new group's ``"size"`` and the names of its ``"clusters"``.
 
         Examples
         --------
         >>> gp.merge_tree().tail()
         """
-        return _clusters.merge_tree(self._results())
+        return _questions.merge_tree(*self._partition(partition_key))
 
     def cut(self, n_clusters: int, *, key_added: str | None = None) -> pd.Series:
         """Return a coarser or finer partition from :meth:`merge_tree`, without solving again.
@@ -274,7 +293,7 @@ class GraphPartitionProblem(Problem):
         --------
         >>> gp.cut(3, key_added="coarse")
         """
-        return _clusters.cut_tree(self._results(), n_clusters, key_added)
+        return _questions.cut_tree(self._results(), n_clusters, key_added)
 
     def evidence(self) -> pd.Series:
         """Return, for each number of domains that :meth:`cut` can give, the share of the signal that they explain.
@@ -291,9 +310,9 @@ class GraphPartitionProblem(Problem):
         >>> domains = lr.GraphPartitionProblem(tissue).prepare(use_rep="spatial", joint_attr="X").solve()
         >>> domains.evidence()
         """
-        return _clusters.evidence(self._results())
+        return _questions.evidence(self._results())
 
-    def markers(self, *, layer: str | None = None, n_genes: int = 20) -> pd.DataFrame:
+    def markers(self, partition_key: str | None = None, *, layer: str | None = None, n_genes: int = 20) -> pd.DataFrame:
         """Return the genes that set each cluster apart, by ``scanpy.tl.rank_genes_groups``.
 
         There are no p-values: the clusters were found from these genes, so any would be far too small.
@@ -313,4 +332,98 @@ class GraphPartitionProblem(Problem):
         --------
         >>> domains.markers(n_genes=3)
         """
-        return _clusters.markers(self._results(), layer, n_genes)
+        return _questions.markers(*self._partition(partition_key), layer, n_genes)
+
+    def cell_types(self, key: str | None = None, *, partition_key: str | None = None) -> pd.DataFrame:
+        """Return which cell types make up each niche or domain.
+
+        Parameters
+        ----------
+        key
+            The column of ``adata.obs`` with the types; by default the `joint_attr` of :meth:`prepare`.
+
+        Returns
+        -------
+        A table of domains by types, whose rows sum to 1.
+
+        Examples
+        --------
+        >>> lr.pl.composition(gp.cell_types("cell_type"))
+        """
+        return _abundance.cell_types(*self._partition(partition_key), key)
+
+    def composition(self, sample_key: str | None = None, *, partition_key: str | None = None) -> pd.DataFrame:
+        """Return the share of each sample's cells in each domain or cluster.
+
+        Parameters
+        ----------
+        sample_key
+            The column of ``adata.obs`` with the samples; by default the `batch_key` of :meth:`prepare`.
+
+        Returns
+        -------
+        A table of samples by domains, whose rows sum to 1.
+
+        Examples
+        --------
+        >>> gp.adata.obs["donor"] = np.arange(gp.adata.n_obs) % 4
+        >>> gp.composition("donor")
+        """
+        return _abundance.composition(*self._partition(partition_key), sample_key)
+
+    def differential_abundance(
+        self,
+        condition_key: str,
+        control: Label,
+        treated: Label | None = None,
+        *,
+        sample_key: str | None = None,
+        covariates: str | Iterable[str] | None = None,
+        partition_key: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Test whether each domain or cluster takes up another share of the samples in one condition than in another.
+
+        The sample is the unit, and one that has both conditions is compared with itself. The shares sum to 1, so when
+        one domain grows, the others' shares fall.
+
+        Parameters
+        ----------
+        condition_key, control, treated
+            A column of ``adata.obs``, and two of its labels. With only two conditions, `treated` is the other one.
+        sample_key
+            The column of the independent samples; by default the `batch_key` of :meth:`prepare`. If a patient has
+            several cores, name the patients.
+        covariates
+            Columns of ``adata.obs`` to adjust for, such as sex or age.
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        A row for each domain: its mean share under ``"control"`` and ``"treated"``, the adjusted difference
+        ``"effect"`` between ``"low"`` and ``"high"``, and its ``"p_value"`` and ``"q_value"``.
+
+        Examples
+        --------
+        >>> gp.adata.obs["donor"] = np.arange(gp.adata.n_obs) % 4
+        >>> gp.adata.obs["is_ill"] = gp.adata.obs["donor"] >= 2
+        >>> gp.differential_abundance("is_ill", False, sample_key="donor")
+        """
+        return _abundance.differential_abundance(
+            *self._partition(partition_key),
+            condition_key,
+            (control, treated),
+            sample_key=sample_key,
+            covariates=covariates,
+            level=level,
+        )
+
+    def _partition(self, key: str | None) -> tuple[Results[Any], _questions.Partition]:
+        results = self._results()
+        return results, _questions.read_partition(results, key)
+
+    def _graph(self) -> sp.csr_matrix:
+        data = self._workflow.data([0])
+        assert isinstance(data, GraphData)
+        return data.nodes().graph

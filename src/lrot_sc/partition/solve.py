@@ -29,8 +29,9 @@ from lrot_sc.ot.plans import DensePlan
 from lrot_sc.ot.solve import Solved, find_plan
 from lrot_sc.ot.solver import History, Solution
 from lrot_sc.partition.block_model import FREE_TAU, GraphModel, fit_block_model, start_points
+from lrot_sc.partition.communities import DEFAULT_RESOLUTION, find_communities
 from lrot_sc.partition.data import GraphData
-from lrot_sc.partition.modularity import aggregate, consensus_clusters
+from lrot_sc.partition.leiden import aggregate
 from lrot_sc.partition.tree import largest_first, modularity_tree
 
 # Power iteration approaches the largest eigenvalue from below, so its estimate is raised by a margin.
@@ -76,16 +77,16 @@ def solve_communities(
     with working_on(CPU):
         padded = _regularised(torch.from_numpy(adjacency @ np.ones(adjacency.shape[0], np.float32)))
         weights = padded / padded.sum()
-        found = consensus_clusters(adjacency, resolution, n_runs, least_share, np.random.default_rng(seed))
+        found = find_communities(adjacency, resolution, n_runs, least_share, np.random.default_rng(seed))
         links = edge_shares(adjacency, found.clusters[found.shares.argmax(1)], found.clusters.max() + 1)
-        objective = found.resolution * float(links.sum(1) @ links.sum(1)) - float(links.trace())
+        objective = (resolution or DEFAULT_RESOLUTION) * float(links.sum(1) @ links.sum(1)) - float(links.trace())
         history = History()
-        history.add(objective=objective, marginal_error=0, criterion=found.moved_share)
+        history.add(objective=objective, marginal_error=0, criterion=0)
         masses = torch.from_numpy(found.shares).to(weights).mul_(weights[:, None])
         solved = _solved(Solution(DensePlan(masses), found.stop, history, objective), weights)
     masses = _mix_with_neighbors(adjacency, masses, neighbor_share)
     plan, details = _cluster_plan(adjacency, order, masses, weights, found.clusters)
-    details |= {"resolution": np.array([found.resolution]), "stability": np.array([found.stability])}
+    details |= {"resolution": np.array([resolution or DEFAULT_RESOLUTION]), "stability": np.array([found.stability])}
     return _with_plan(solved, plan, CPU, start).with_details(details)
 
 

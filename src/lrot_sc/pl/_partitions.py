@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from scipy.sparse.csgraph import shortest_path
 
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.docstrings import PLOT, documented
 from lrot_sc.partition.problem import GraphPartitionProblem
-from lrot_sc.pl._style import axes, default_palette, open_frame
+from lrot_sc.pl._style import axes, default_palette, label_colors, open_frame, tick_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,18 +22,22 @@ if TYPE_CHECKING:
 _MIN_RESOLUTION = 1e-3
 # With this added to every link, unlinked clusters lie about seven times as far apart as the most strongly linked.
 _LINK_FLOOR = 0.003
+# Lower forks lie too close together for their numbers.
+_MAX_NUMBERED_FORKS = 20
+# The share of the axes' height that the bar of clusters takes.
+_BAR_HEIGHT = 0.06
 
 
 @documented(PLOT)
 def cluster_graph(
-    problem: GraphPartitionProblem, *, partition_key: str = "partition", threshold: float = 0.01, ax: Axes | None = None
+    problem: GraphPartitionProblem, *, partition_key: str | None = None, threshold: float = 0.01, ax: Axes | None = None
 ) -> Axes:
-    """Draw the clusters as discs whose areas are their masses, joined by lines whose widths are their edge weight.
+    """Draw the clusters as discs whose areas are their sizes, joined by lines whose widths are their edge weight.
 
     Parameters
     ----------
     partition_key
-        The `key_added` of ``solve``, for the colours in ``adata.uns``.
+        A column of ``adata.obs``, such as a cut. By default the solved clusters.
     threshold
         Leave out a line that is less than this share of the edge weight of both its clusters. 0.05 keeps only
         the strong ones.
@@ -45,25 +52,34 @@ def cluster_graph(
     """
     from matplotlib.patheffects import withStroke
 
-    links = problem.cluster_graph().to_numpy()
-    masses = problem.coupling.marginals[1]
+    table = problem.cluster_graph(partition_key)
+    links, sizes = table.to_numpy(), np.array(table.attrs["sizes"])
     shares = links / np.maximum(np.minimum.outer(links.sum(1), links.sum(1)), 1e-30)
     places = _layout(shares)
     between = np.triu(links * (shares >= threshold), 1)
     ax = axes(ax, (5, 5))
     for i, j in np.argwhere(between > 0):
         ax.plot(*places[[i, j]].T, color="0.55", linewidth=0.3 + 5 * between[i, j] / between.max(), zorder=1)
-    colors = list(problem.adata.uns.get(f"{partition_key}_colors", []))
-    colors = colors[: len(masses)] if len(colors) >= len(masses) else default_palette(len(masses))
-    areas = masses / masses.max() * min(2500, 20_000 / len(masses))
+    colors = _colors(problem, table.attrs["partition_key"], table.index)
+    areas = sizes / sizes.max() * min(2500, 20_000 / len(sizes))
     ax.scatter(*places.T, s=areas, c=colors, edgecolors="white", zorder=2)
     outline = [withStroke(linewidth=2.5, foreground="white")]
-    for label, place in enumerate(places):
-        ax.annotate(str(label), place, ha="center", va="center", fontsize=12, path_effects=outline)
+    for name, place in zip(tick_names(table.index), places, strict=True):
+        ax.annotate(name, place, ha="center", va="center", fontsize=12, path_effects=outline)
     ax.margins(0.15)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     return ax
+
+
+def _colors(problem: GraphPartitionProblem, key: str | None, labels: Iterable[object]) -> Array:
+    """Return each label's colour: as in scanpy's plots, if the labels are in `obs`."""
+    from matplotlib.colors import to_rgba_array
+
+    if key is not None:
+        return label_colors(problem.adata, key, labels)
+    codes, names = pd.factorize(pd.Index(labels), sort=True)
+    return to_rgba_array(default_palette(len(names)))[codes]
 
 
 def _layout(shares: Array) -> Array:
@@ -77,8 +93,16 @@ def _layout(shares: Array) -> Array:
 
 
 @documented(PLOT)
-def merge_tree(problem: GraphPartitionProblem, *, ax: Axes | None = None) -> Axes:
-    """Draw :meth:`~lrot_sc.GraphPartitionProblem.merge_tree`, with a line where it was cut. Long branches are stable.
+def merge_tree(problem: GraphPartitionProblem, *, partition_key: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw :meth:`~lrot_sc.GraphPartitionProblem.merge_tree` above a bar of the clusters, as wide as they are large.
+
+    A number at a fork is the `n_clusters` at which :meth:`~lrot_sc.GraphPartitionProblem.cut` divides it. Long branches
+    are stable.
+
+    Parameters
+    ----------
+    partition_key
+        A column of ``adata.obs`` for the names and colours. By default the solved clusters.
 
     Returns
     -------
@@ -88,27 +112,37 @@ def merge_tree(problem: GraphPartitionProblem, *, ax: Axes | None = None) -> Axe
     --------
     >>> lr.pl.merge_tree(gp)
     """
-    tree = problem.merge_tree()
-    n_pieces = len(tree) + 1
+    tree = problem.merge_tree(partition_key)
+    labels, sizes = tree.attrs["piece_labels"], np.array(tree.attrs["piece_sizes"])
     resolutions = np.maximum(tree["resolution"].to_numpy(), _MIN_RESOLUTION)
-    heights = np.r_[np.full(n_pieces, 1.5 * resolutions.max(initial=1)), resolutions]
+    heights = np.r_[np.full(len(sizes), 1.5 * resolutions.max(initial=1)), resolutions]
     merges = tree[["first", "second"]].to_numpy()
-    leaves = [[piece] for piece in range(n_pieces)]
+    leaves = [[piece] for piece in range(len(sizes))]
     for first, second in merges:
         leaves.append(leaves[first] + leaves[second])
-    places = list(np.argsort(leaves[-1]).astype(float))
-    ax = axes(ax, (7, 4))
-    for (first, second), height in zip(merges, resolutions, strict=True):
+    order = leaves[-1]
+    starts = (np.cumsum(sizes[order]) - sizes[order])[np.argsort(order)]
+
+    ax = axes(ax, (8, 4.5))
+    places = list(starts + sizes / 2)
+    for (first, second), height, count in zip(merges, resolutions, tree["n_clusters"] + 1, strict=True):
         x = [places[first], places[first], places[second], places[second]]
         ax.plot(x, [heights[first], height, height, heights[second]], color="0.25", linewidth=1)
         places.append((places[first] + places[second]) / 2)
-    count = problem.coupling.shape[1]
-    if 1 < count < n_pieces:
-        level = np.sqrt(resolutions[-count] * resolutions[1 - count])
-        ax.axhline(level, color="tab:red", linestyle="--", linewidth=1)
-        ax.set_title(f"cut into {count} clusters", color="tab:red", loc="right", fontsize="medium")
-    ax.set(yscale="log", ylabel="resolution", xticks=[], xlabel=f"{n_pieces} pieces of the graph")
-    ax.invert_yaxis()
+        if count <= _MAX_NUMBERED_FORKS:
+            style = {"color": "tab:red", "fontsize": "small", "textcoords": "offset points"}
+            ax.annotate(str(count), (places[-1], height), (2, 2), **style)
+
+    # The bar stands on the x axis, and the limits let the leaves end on it.
+    colors = _colors(problem, tree.attrs["partition_key"], labels)
+    ax.bar(starts, _BAR_HEIGHT, sizes, align="edge", color=colors, transform=ax.get_xaxis_transform())
+    runs = [(label, list(pieces)) for label, pieces in groupby(order, labels.__getitem__)]
+    names = tick_names(f"{label} ({sizes[pieces].sum():,})" for label, pieces in runs)
+    ax.set_xticks([starts[pieces[0]] + sizes[pieces].sum() / 2 for _, pieces in runs], names, rotation=90)
+    ax.tick_params("x", labelsize="small")
+    top, bottom = heights.min() / 1.5, heights.max()
+    limits = bottom * (bottom / top) ** (_BAR_HEIGHT / (1 - _BAR_HEIGHT)), top
+    ax.set(yscale="log", ylabel="resolution", xlabel="cluster (cells)", xlim=(0, sizes.sum()), ylim=limits)
     open_frame(ax)
     return ax
 

@@ -75,12 +75,13 @@ def integration(
 
 @documented(PLOT)
 def composition(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = None) -> Axes:
-    """Draw each sample's shares in the states, with states that rise and fall together side by side.
+    """Draw each row's shares in the columns, with columns that rise and fall together side by side.
 
     Parameters
     ----------
     table
-        The result of :meth:`lrot_sc.IntegrationProblem.composition`.
+        Samples by states or domains, from ``composition``; or niches by types, from
+        :meth:`lrot_sc.GraphPartitionProblem.cell_types`.
 
     Returns
     -------
@@ -93,14 +94,17 @@ def composition(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None =
     from scipy.cluster.hierarchy import leaves_list, linkage
 
     if not isinstance(table, pd.DataFrame) or not np.allclose(table.sum(axis=1, numeric_only=True), 1):
-        raise TypeError("`table` must be what `IntegrationProblem.composition` returns.")
+        raise TypeError("`table` must be what `composition` or `cell_types` returns.")
     values = table.to_numpy()
     order = leaves_list(linkage((values / values.sum(0).clip(min=1e-30)).T, "average")) if values.shape[1] > 1 else [0]
-    ax = axes(ax, (8, 1.6 + 0.22 * min(len(table), MOST_NAMES)))
+    names = _names(table.columns[order])
+    longest = max(map(len, names))
+    width = max(8, 3 + 0.17 * min(len(names), MOST_NAMES))
+    ax = axes(ax, (width, 1.8 + 0.08 * longest + 0.22 * min(len(table), MOST_NAMES)))
     drawn = heat_map(ax, values[:, order], cmap=cmap, vmin=0, aspect="auto")
-    name_ticks(ax.yaxis, _names(table.index))
-    ax.set(xticks=[], xlabel=f"{values.shape[1]} states")
-    ax.figure.colorbar(drawn, ax=ax, label="share of the sample")
+    name_ticks(ax.yaxis, _names(table.index), table.index.name)
+    name_ticks(ax.xaxis, names, table.columns.name, rotation=90 if longest > 2 or len(names) > 30 else 0)
+    ax.figure.colorbar(drawn, ax=ax, label="share of the row")
     return ax
 
 
