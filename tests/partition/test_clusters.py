@@ -1,5 +1,6 @@
 """Partitions with the number of clusters open."""
 
+import anndata as ad
 import networkx as nx
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import roc_auc_score
 
 import lrot_sc as lr
-from lrot_sc.partition import modularity
+from lrot_sc.partition import communities, leiden
 from tests.simulated_gpu import simulated_machine
 
 SIZES = [300, 120, 60, 40, 30]
@@ -34,7 +35,7 @@ def networkx_modularity(graph, labels, resolution):
 def test_leiden_reaches_the_modularity_of_networkx(seed, n_edges, resolution):
     graph = nx.powerlaw_cluster_graph(150, n_edges, 0.5, seed=seed)
     adjacency = sp.csr_matrix(nx.to_scipy_sparse_array(graph), dtype="f4")
-    labels = modularity.leiden(adjacency, resolution, np.random.default_rng(0))
+    labels = leiden.leiden(adjacency, resolution, np.random.default_rng(0))
     theirs = nx.community.louvain_communities(graph, resolution=resolution, seed=0)
     best = nx.community.modularity(graph, theirs, resolution=resolution)
     assert networkx_modularity(graph, labels, resolution) >= best - 0.01
@@ -56,9 +57,9 @@ def test_converged_communities_are_a_local_maximum_of_the_modularity_of_networkx
 
 @pytest.mark.filterwarnings("ignore::lrot_sc.FailedCheckWarning")
 def test_communities_that_still_move_have_not_converged(monkeypatch):
-    monkeypatch.setattr(modularity, "_MAX_PASSES", 1)
-    monkeypatch.setattr(modularity, "_MAX_PATCHES", 300)
-    monkeypatch.setattr(modularity, "_PATCH_RESOLUTION", 10)
+    monkeypatch.setattr(leiden, "_MAX_PASSES", 1)
+    monkeypatch.setattr(communities, "_MAX_NODES", 300)
+    monkeypatch.setattr(communities, "_PATCH_RESOLUTION", 10)
     problem = lr.GraphPartitionProblem.from_graph(blobs_graph(3.2)).prepare()
     with pytest.warns(lr.ConvergenceWarning, match="still moved"):
         problem.solve(method=lr.methods.Communities(n_runs=4))
@@ -84,8 +85,8 @@ def test_isolated_nodes_do_not_each_get_a_piece():
 
 @pytest.mark.parametrize("most_nodes", [20_000, 300])
 def test_a_large_cluster_is_not_cut_and_small_ones_are_kept(most_nodes, monkeypatch):
-    monkeypatch.setattr(modularity, "_MAX_PATCHES", most_nodes)
-    monkeypatch.setattr(modularity, "_PATCH_RESOLUTION", 10)
+    monkeypatch.setattr(communities, "_MAX_NODES", most_nodes)
+    monkeypatch.setattr(communities, "_PATCH_RESOLUTION", 10)
     problem = lr.GraphPartitionProblem.from_graph(blobs_graph(5)).prepare().solve()
     found = problem.adata.obs["partition"]
     assert found.nunique() == 5
@@ -93,6 +94,39 @@ def test_a_large_cluster_is_not_cut_and_small_ones_are_kept(most_nodes, monkeypa
     assert problem.summary()["stability"][0] > 0.95
     assert ami(problem.cut(5), found) == pytest.approx(1)
     assert problem.cut(8).nunique() == 8
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 99), st.integers(1, 40))
+def test_the_graph_of_groups_is_the_dense_product(seed, count):
+    adjacency = sp.random(30, 30, 0.2, "csr", random_state=seed)
+    labels = np.random.default_rng(seed).integers(count, size=30)
+    members = np.eye(count)[labels]
+    found = leiden.aggregate(adjacency, labels, count).toarray()
+    np.testing.assert_allclose(found, members.T @ adjacency @ members, rtol=1e-5)
+
+
+def clusters_of(points):
+    adata = ad.AnnData(shape=(len(points), 0), obsm={"X_pca": points})
+    lr.GraphPartitionProblem(adata).prepare(use_rep="X_pca").solve()
+    return adata.obs["partition"].to_numpy()
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_a_type_of_one_percent_is_set_apart_and_one_cell_more_changes_little(seed):
+    rng = np.random.default_rng(seed)
+    types = np.repeat(range(6), [400, 400, 400, 400, 380, 20])
+    points = rng.normal(0, 1.5, (6, 20))[types] + rng.normal(size=(2000, 20))
+    found = clusters_of(points)
+    assert len(set(found)) == 6
+    assert np.mean(types[found == found[-1]] == 5) > 0.8
+    assert ami(found, clusters_of(np.r_[points, points[:1]])[:-1]) > 0.98
+
+
+@pytest.mark.filterwarnings("ignore::lrot_sc.FailedCheckWarning")
+def test_a_cluster_that_holds_most_cells_is_not_cut():
+    types = np.repeat(range(3), [2400, 200, 100])
+    assert ami(types, clusters_of(7 * np.eye(6)[types] + np.random.default_rng(0).normal(size=(2700, 6)))) > 0.98
 
 
 def test_confidence_is_low_where_nodes_go_wrong():

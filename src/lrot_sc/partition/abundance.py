@@ -49,7 +49,7 @@ def differential_abundance(
     sample_key = _sample_key(results, sample_key)
     adata, labels = results.adata, partition.labels
     is_control, is_treated = _sides(results, condition_key, *conditions)
-    samples = pd.factorize(field(adata, "obs", sample_key).array[results.rows(0)], sort=True)[0]
+    samples = pd.factorize(field(adata, "obs", sample_key).iloc[results.rows(0)], sort=True)[0]
     used = np.flatnonzero((is_control | is_treated) & (samples >= 0))
     columns = read_covariates(adata, covariate_names(covariates), results.rows(0)[used])
     design = Design.of(samples[used], is_treated[used], columns, has_donors=True)
@@ -97,7 +97,7 @@ def _sample_key(results: Results[Any], key: str | None) -> str:
 
 def _sides(results: Results[Any], key: str, control: Label, treated: Label | None) -> tuple[Array, Array]:
     """Flag the nodes of either condition."""
-    codes, labels = pd.factorize(field(results.adata, "obs", key).array[results.rows(0)], sort=True)
+    codes, labels = pd.factorize(field(results.adata, "obs", key).iloc[results.rows(0)], sort=True)
 
     def find(wanted: Label) -> int:
         for code, label in enumerate(labels):

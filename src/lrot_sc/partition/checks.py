@@ -73,8 +73,8 @@ def _overlay_check(case: SolvedProblem, data: GraphData, factors: Array) -> Iter
         means = summing(groups, 1 / sizes[groups], len(sizes)) @ factors
         products = ((factors[sources] - means[groups[sources]]) * (factors[targets] - means[groups[targets]])).sum(1)
         within, across = products[~is_across], products[is_across]
-        has_pattern = within.mean() > SIGNIFICANT_Z * np.sqrt(within.var() / len(within) + across.var() / len(across))
-        if has_pattern and is_across.mean() > _MIN_ACROSS:
+        error = np.linalg.norm(factors.var(0)) * np.sqrt(1 / len(within) + 1 / len(across))
+        if within.mean() > SIGNIFICANT_Z * error and is_across.mean() > _MIN_ACROSS:
             shared[name] = float(across.mean() / within.mean())
     if shared:
         name = min(shared, key=shared.__getitem__)

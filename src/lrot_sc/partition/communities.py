@@ -1,11 +1,9 @@
 """Clusters of a graph whose number is open.
 
-The normalised cut between two groups is the share of the first one's edges that lead to the second, plus the same from
-the second to the first. It does not depend on the rest of the graph, so it can tell what modularity cannot: that a
-large cluster was cut only for its size, or that a small one lies apart.
+Modularity cuts a large cluster for its size alone, and absorbs a small one however far apart it lies. So:
 
 1. Several runs of Leiden, each on resampled edges, vote on the clusters at one fixed resolution.
-2. Two clusters merge if no gap divides them: their cut is large, and a lower resolution would join them.
+2. Two clusters merge if the runs disagree on their border, and a lower resolution would join them.
 3. A piece of a cluster is set apart if its cut from the rest is clearly smaller than those of the other pieces.
 """
 
@@ -25,10 +23,10 @@ from lrot_sc.partition.tree import levels, merge_tree
 
 # This resolution and the three numbers after it were set on the data sets of clusters that the manual reports.
 DEFAULT_RESOLUTION = 0.5
-_MERGING_RESOLUTION = 0.2
-_MERGING_CUT = 0.1
+_MERGING_RESOLUTION = 0.18
+_MERGING_OVERLAP = 0.03
 # A cut is clearly smaller than the usual one if it is smaller by this factor.
-_GAP = 2.5
+_GAP = 3.0
 # Each cluster is cut into pieces as a graph of its own, at the standard resolution.
 _PIECE_RESOLUTION = 1.0
 # A graph of more nodes is first reduced to patches, at a resolution so high that none spans two clusters.
@@ -62,7 +60,7 @@ def find_communities(
     typical = _absorb_small(coarse, runs[agreements.sum(1).argmax()], least_share)
     labels = _renumbered(_votes(runs, np.arange(len(typical)), typical).argmax(1))
     if resolution is None:
-        labels = _merge_without_gap(coarse, labels)
+        labels = _merge_confused(coarse, labels, runs)
     pieces = _pieces(coarse, labels, least_share, rng)
     if resolution is None:
         # A piece that lies apart does so in every run, however the modularity treats it.
@@ -85,20 +83,20 @@ def find_communities(
     return Consensus(_shares_in_pieces(pieces, labels, clusters, votes), clusters, float(agreements.mean()), stop)
 
 
-def _normalised_cuts(links: Array, volumes: Array) -> Array:
-    inverse = 1 / np.maximum(volumes, 1e-9)
-    return links * np.add.outer(inverse, inverse)
+def _merge_confused(adjacency: sp.csr_matrix, labels: Array, runs: list[Array]) -> Array:
+    """Merge the most densely linked clusters first, as long as the runs disagree on their border."""
 
+    def resolutions(links: Array, overlaps: Array) -> Array:
+        volumes = links.sum(1) + 1e-9
+        directions = overlaps / (np.linalg.norm(overlaps, axis=1, keepdims=True) + 1e-9)
+        are_confused = directions @ directions.T > _MERGING_OVERLAP
+        return are_confused * links * volumes.sum() / np.outer(volumes, volumes)
 
-def _merge_without_gap(adjacency: sp.csr_matrix, labels: Array) -> Array:
-    """Merge the most densely linked clusters first, as long as their normalised cut is large."""
-
-    def resolutions(links: Array, volumes: Array) -> Array:
-        expected = np.maximum(np.outer(volumes, volumes), 1e-9) / volumes.sum()
-        return links / expected * (_normalised_cuts(links, volumes) > _MERGING_CUT)
-
+    # Each cluster's volume in every cluster of every run. Two rows are orthogonal if no run confuses the two.
+    degrees = np.ravel(adjacency.sum(1))
+    overlaps = np.hstack([sp.coo_matrix((degrees, (labels, run))).toarray() for run in runs])
     links = aggregate(adjacency, labels).toarray()
-    tree = merge_tree(links, links.sum(1), np.arange(len(links)), resolutions)
+    tree = merge_tree(links, overlaps, np.arange(len(links)), resolutions)
     return _renumbered(levels(tree)[np.sum(tree[:, 2] <= _MERGING_RESOLUTION)])[labels]
 
 

@@ -17,13 +17,16 @@ from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc.ot.solver import Stop
 from lrot_sc.partition.data import GraphData
 from lrot_sc.partition.factors import SIGNIFICANT_Z, SpatialFactors
-from lrot_sc.partition.mixture import e_step, em_steps, fit_mixture, m_step, one_hot
+from lrot_sc.partition.mixture import EM, e_step, one_hot
 from lrot_sc.partition.tree import levels, merge_tree
 
 # A piece has at least this many spots on average.
 _MIN_PIECE_SIZE = 5
 # One tree's gains depend on how k-means happened to cut the pieces, so those of several are averaged.
 _N_TREES = 4
+# The gains drop after a domain that explains this many times as much as any further one, and at least this share.
+_DROP = 3
+_LEAST_GAIN_BEFORE_DROP = 0.01
 # The draws of the Bayesian bootstrap that give the spots' shares, and the steps of EM that refit the mixture to each.
 _N_BOOTSTRAPS = 4
 _REFIT_STEPS = 2
@@ -83,7 +86,7 @@ def tree_and_evidence(
 def choose_n_domains(
     factors: SpatialFactors, points: Tensor, least_gain: float, n_pieces: int, rng: np.random.Generator
 ) -> int:
-    """Return the number of domains beyond which one more explains less than `least_gain`."""
+    """Return the number of domains beyond which one more explains less than `least_gain`, or where the gains drop."""
     if factors.autocorrelation < SIGNIFICANT_Z * factors.null_error:
         return 1
     one_domain = torch.zeros(len(points), dtype=torch.long, device=points.device)
@@ -92,7 +95,12 @@ def choose_n_domains(
         for _ in range(_N_TREES)
     ]
     evidence = np.mean([curve[: min(map(len, curves))] for curve in curves], 0)
-    return int(np.argmax(evidence / max(evidence.max(), 1e-9) - least_gain * np.arange(len(evidence)))) + 1
+    evidence /= max(evidence.max(), 1e-9)
+    # A small domain explains little, however distinct it is. What marks it is that all further ones explain far less.
+    gains = np.diff(evidence, prepend=0)
+    later = np.maximum.accumulate(gains[::-1])[::-1]
+    drops = np.flatnonzero(gains[:-1] > np.maximum(_DROP * later[1:], _LEAST_GAIN_BEFORE_DROP))
+    return int(max(np.argmax(evidence - least_gain * np.arange(len(evidence))), drops.max(initial=0))) + 1
 
 
 def fit_domains(
@@ -103,13 +111,16 @@ def fit_domains(
     `points` are the factors, smoothed with this `reach`.
     """
     rows = _training_spots(factors, n_domains, rng)
-    fitted, stop = fit_mixture(points[rows], n_domains, rng)
+    # The roots of the types' shares all have the same noise, so there is no covariance to learn.
+    em = EM(points[rows], is_spherical=factors.type_shares is not None)
+    fitted, stop = em.fit(n_domains, rng)
     # The fit to the data counts as much as all draws of the bootstrap together, and so decides the label.
-    shares = e_step(points, m_step(points[rows], fitted)) / 2
+    shares = e_step(points, em.m_step(fitted)) / 2
     for _ in range(_N_BOOTSTRAPS):
         weights = torch.from_numpy(rng.exponential(size=(len(points), 1))).to(points)
         drawn = factors.smoothed(factors.weights * weights, reach)
-        refitted = m_step(drawn[rows], em_steps(drawn[rows], fitted, _REFIT_STEPS))
+        em = replace(em, points=drawn[rows])
+        refitted = em.m_step(em.steps(fitted, _REFIT_STEPS))
         shares += e_step(drawn, refitted) / (2 * _N_BOOTSTRAPS)
     # A spot of little weight has its neighbours' domain, so its shares go up to nine tenths of the way to equal ones.
     return shares.lerp(torch.full_like(shares, 1 / n_domains), 0.9 * (1 - factors.weights)), stop

@@ -123,10 +123,10 @@ class Communities(Method):
 
     by moves of nodes and groups of nodes, as in the Leiden algorithm. This is no transport. Several runs on resampled
     edges vote on the labels, and give a node's shares. They use the CPU, whatever the device. Modularity cuts large
-    clusters and absorbs small ones, so by default two steps follow that look only at the groups concerned:
+    clusters and absorbs small ones, so by default two steps follow:
 
-    - Two clusters merge if their normalised cut is above 0.1, and a resolution of 0.2 would join them.
-    - A part of a cluster is set apart if its cut from the rest is 2.5 times smaller than is usual for the other parts.
+    - Two clusters merge if the runs disagree on their border, and a resolution of 0.18 would join them.
+    - A part of a cluster is set apart if, for its size, it has under a third of the usual edges to the rest.
 
     With the number given, it is a :class:`BlockModel` of the graph alone.
 
@@ -161,7 +161,7 @@ class Communities(Method):
         if self.n_clusters is not None:
             return self._as_block_model()._description()
         sentence = "Clusters were the consensus of several runs of the Leiden algorithm on resampled edges"
-        return Description(sentence + ("" if self.resolution else ", merged and divided by their normalised cuts"), [])
+        return Description(sentence + ("" if self.resolution else ", merged where these disagreed and divided at gaps"), [])
 
     def _checked(self) -> dict[str, Any]:
         checked = self._as_block_model()
@@ -206,8 +206,9 @@ class Domains(Method):
 
     A spot's features are taken for a smooth field plus independent noise. They are turned into factors of maximum
     autocorrelation, each weighted by the root of its Moran's I. The field :math:`z` holds those after diffusion on the
-    graph, at the reach and at an eighth of it. Outliers, and spots with hardly any counts, get almost no weight. For
-    niches of cell types, :math:`z` holds the roots of the types' diffused shares. The domains maximise
+    graph, at the reach and at a quarter of it. Outliers, and spots with hardly any counts, get almost no weight. For
+    niches of cell types, :math:`z` holds the roots of the types' diffused shares, and :math:`\Sigma` is spherical.
+    The domains maximise
 
     .. math::
 
@@ -225,9 +226,10 @@ class Domains(Method):
         The most domains. By default as many as each explain ``least_gain``, and 1 if neighbours share nothing.
     least_gain
         The share of the covariance between neighbours that one more domain must account for. By default 0.02,
-        and up to 0.1 where that covariance is weak.
+        and up to 0.1 where that covariance is weak. A small domain also counts if it accounts for several times as much
+        as any further one.
     reach
-        The steps of diffusion. By default six times as many as predict held-out spots best.
+        The steps of diffusion. By default three times as many as predict held-out spots best.
     n_pieces
         The section is cut into about this many pieces for ``merge_tree``. That also bounds an open number of domains.
 

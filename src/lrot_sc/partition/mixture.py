@@ -6,6 +6,8 @@ means' marginal is free, so components may have any sizes.
 `shares` are the responsibilities: points x components. A leading dimension is a batch of fits to the same points.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +21,7 @@ from lrot_sc.ot.scaling import softmax_
 from lrot_sc.ot.solver import Stop
 
 # This share of the total variance is added to the covariance's diagonal, so that no faint direction decides alone.
-_RIDGE = 0.005
+_RIDGE = 0.0035
 # EM has converged when a step moves less than this share of the mass.
 _TOLERANCE = 1e-3
 _MAX_ITER = 500
@@ -40,34 +42,79 @@ class TiedGaussians(NamedTuple):
     half_log_det: Tensor  # of the covariance
 
 
-def fit_mixture(points: Tensor, n_components: int, rng: np.random.Generator) -> tuple[Tensor, Stop]:
-    """Return the points' shares under the likeliest of several starts from k-means, and whether its EM converged."""
-    ones = points.new_ones(len(points))
-    # Every other start sees all axes at about one scale, so that the faint ones get a chance too.
-    variances = points.var(0, correction=0)
-    scalings = points, points * reciprocal(variances + variances.mean() / 10).sqrt()
-    labels = [cluster(scalings[start % 2], ones, n_components, rng, steps=3) for start in range(_N_INIT)]
-    best, loss = _best_start(points, torch.stack([one_hot(start, n_components) for start in labels]))
+@dataclass(frozen=True)
+class EM:
+    """The steps of EM on some points."""
 
-    # EM cannot carry a component to a distant group of points. Split-and-merge moves can.
-    for _ in range(n_components if n_components > 2 else 0):
-        starts = torch.stack([_split_and_merge(points, best, rng) for _ in range(_N_INIT)])
-        candidate, candidate_loss = _best_start(points, starts)
-        if candidate_loss > loss - _MIN_IMPROVEMENT:
-            break
-        best, loss = candidate, candidate_loss
-    return _run_to_convergence(points, best)
+    points: Tensor
+    is_spherical: bool = False  # whether the covariance is a multiple of the identity
 
+    def fit(self, n_components: int, rng: np.random.Generator) -> tuple[Tensor, Stop]:
+        """Return the shares under the likeliest of several starts from k-means, and whether its EM converged."""
+        points = self.points
+        ones = points.new_ones(len(points))
+        # Every other start sees all axes at about one scale, so that the faint ones get a chance too.
+        variances = points.var(0, correction=0)
+        scalings = points, points * reciprocal(variances + variances.mean() / 10).sqrt()
+        labels = [cluster(scalings[start % 2], ones, n_components, rng, steps=3) for start in range(_N_INIT)]
+        best, loss = self._best_start(torch.stack([one_hot(start, n_components) for start in labels]))
 
-def m_step(points: Tensor, shares: Tensor, moments: Tensor | None = None) -> TiedGaussians:
-    """Return the mixture that fits points with these shares. `moments` saves computing their second moments again."""
-    masses = shares.mean(-2, keepdim=True) + 1e-6
-    means = points.mT @ shares / (points.shape[-2] * masses)
-    covariance = (_second_moments(points) if moments is None else moments) - (means * masses) @ means.mT
-    cholesky = torch.linalg.cholesky_ex(for_factoring(covariance))[0]
-    slopes = torch.cholesky_solve(for_factoring(means), cholesky).to(means)
-    half_log_det = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(means)
-    return TiedGaussians(slopes, masses.log() - (means * slopes).sum(-2, keepdim=True) / 2, half_log_det)
+        # EM cannot carry a component to a distant group of points. Split-and-merge moves can.
+        for _ in range(n_components if n_components > 2 else 0):
+            starts = torch.stack([_split_and_merge(points, best, rng) for _ in range(_N_INIT)])
+            candidate, candidate_loss = self._best_start(starts)
+            if candidate_loss > loss - _MIN_IMPROVEMENT:
+                break
+            best, loss = candidate, candidate_loss
+        return self._run_to_convergence(best)
+
+    def m_step(self, shares: Tensor) -> TiedGaussians:
+        """Return the mixture that fits the points with these shares."""
+        masses = shares.mean(-2, keepdim=True) + 1e-6
+        means = self.points.mT @ shares / (len(self.points) * masses)
+        covariance = self._moments - (means * masses) @ means.mT
+        if self.is_spherical:
+            variances = covariance.diagonal(dim1=-2, dim2=-1)
+            covariance = variances.mean(-1, keepdim=True).expand_as(variances).diag_embed()
+        cholesky = torch.linalg.cholesky_ex(for_factoring(covariance))[0]
+        slopes = torch.cholesky_solve(for_factoring(means), cholesky).to(means)
+        half_log_det = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(means)
+        return TiedGaussians(slopes, masses.log() - (means * slopes).sum(-2, keepdim=True) / 2, half_log_det)
+
+    def steps(self, shares: Tensor, n_steps: int) -> Tensor:
+        """Return the shares after a fixed number of steps."""
+        for _ in range(n_steps):
+            shares = e_step(self.points, self.m_step(shares))
+        return shares
+
+    @cached_property
+    def _moments(self) -> Tensor:
+        """The mean outer product of the points, plus the ridge."""
+        moments = self.points.mT @ self.points / len(self.points)
+        return moments + (_RIDGE * moments.trace() + 1e-12) * torch.eye(len(moments), device=moments.device)
+
+    def _run_to_convergence(self, shares: Tensor) -> tuple[Tensor, Stop]:
+        """Return the first shares that a step hardly changes."""
+        for _ in range(_MAX_ITER):
+            updated = self.steps(shares, 1)
+            moved = float((updated - shares).abs().sum()) / (2 * len(shares))
+            if moved < _TOLERANCE:
+                return shares, Stop(True, f"a step of EM moved less than {_TOLERANCE:g} of the mass")
+            shares = updated
+        return shares, Stop(False, f"step {_MAX_ITER} of EM still moved {moved:.1e} of the mass")
+
+    def _best_start(self, starts: Tensor) -> tuple[Tensor, float]:
+        """Return the best shares that some steps reach from a batch of starts, and their loss."""
+        shares = self.steps(starts, _SCREENING_STEPS)
+        shares = self.steps(shares[self._losses(shares).argsort()[:_N_FINALISTS]], _FINALIST_STEPS)
+        losses = self._losses(shares)
+        return shares[losses.argmin()], float(losses.min())
+
+    def _losses(self, shares: Tensor) -> Tensor:
+        """Return minus EM's lower bound on the mean log-likelihood of each fit, up to a constant."""
+        masses = shares.mean(-2)
+        mutual_information = torch.xlogy(shares, shares).sum(-1).mean(-1) - torch.xlogy(masses, masses).sum(-1)
+        return self.m_step(shares).half_log_det + mutual_information
 
 
 def e_step(points: Tensor, mixture: TiedGaussians) -> Tensor:
@@ -75,50 +122,9 @@ def e_step(points: Tensor, mixture: TiedGaussians) -> Tensor:
     return softmax_((points @ mixture.slopes).add_(mixture.offsets))
 
 
-def em_steps(points: Tensor, shares: Tensor, n_steps: int) -> Tensor:
-    """Return the shares after a fixed number of steps of EM."""
-    moments = _second_moments(points)
-    for _ in range(n_steps):
-        shares = e_step(points, m_step(points, shares, moments))
-    return shares
-
-
 def one_hot(labels: Tensor, n_labels: int) -> Tensor:
     """Return a row for each label, with a 1 in its column."""
     return torch.zeros(len(labels), n_labels, device=labels.device).scatter_(1, labels[:, None], 1)
-
-
-def _run_to_convergence(points: Tensor, shares: Tensor) -> tuple[Tensor, Stop]:
-    """Return the first shares that a step of EM hardly changes."""
-    moments = _second_moments(points)
-    for _ in range(_MAX_ITER):
-        updated = e_step(points, m_step(points, shares, moments))
-        moved = float((updated - shares).abs().sum()) / (2 * len(points))
-        if moved < _TOLERANCE:
-            return shares, Stop(True, f"a step of EM moved less than {_TOLERANCE:g} of the mass")
-        shares = updated
-    return shares, Stop(False, f"step {_MAX_ITER} of EM still moved {moved:.1e} of the mass")
-
-
-def _second_moments(points: Tensor) -> Tensor:
-    """Return the mean outer product of the points, plus the ridge."""
-    moments = points.mT @ points / points.shape[-2]
-    return moments + (_RIDGE * moments.trace() + 1e-12) * torch.eye(len(moments), device=points.device)
-
-
-def _best_start(points: Tensor, starts: Tensor) -> tuple[Tensor, float]:
-    """Return the best shares that some steps of EM reach from a batch of starts, and their loss."""
-    shares = em_steps(points, starts, _SCREENING_STEPS)
-    shares = em_steps(points, shares[_losses(points, shares).argsort()[:_N_FINALISTS]], _FINALIST_STEPS)
-    losses = _losses(points, shares)
-    return shares[losses.argmin()], float(losses.min())
-
-
-def _losses(points: Tensor, shares: Tensor) -> Tensor:
-    """Return minus EM's lower bound on the mean log-likelihood of each fit, up to a constant."""
-    masses = shares.mean(-2)
-    mutual_information = torch.xlogy(shares, shares).sum(-1).mean(-1) - torch.xlogy(masses, masses).sum(-1)
-    return m_step(points, shares).half_log_det + mutual_information
 
 
 def _split_and_merge(points: Tensor, shares: Tensor, rng: np.random.Generator) -> Tensor:

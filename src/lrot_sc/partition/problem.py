@@ -202,7 +202,7 @@ class GraphPartitionProblem(Problem):
         ----------
         n_clusters
             The most clusters; one that no node prefers is dropped. ``"auto"`` takes as many domains as the data
-            support, or the clusters that a gap divides.
+            support, or the clusters on whose borders several runs agree.
         resolution
             The resolution of the modularity, for a graph without features. Higher values give more clusters.
         key_added

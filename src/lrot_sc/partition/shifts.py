@@ -31,12 +31,11 @@ def sample_shifts(graph: sp.csr_matrix, features: Array, samples: Array) -> Arra
     means = summing(samples, 1 / sizes[samples], len(sizes)) @ features
     residuals = features - means[samples]
     residuals = (residuals / (residuals.std() or 1)).astype(np.float32)
-    around = graph @ residuals
-    has_pattern = _has_pattern(graph, residuals, around, samples)
+    has_pattern = _has_pattern(graph, residuals, samples)
     if not has_pattern.any():
         return np.zeros_like(means)
 
-    variances, axes = np.linalg.eigh((residuals.T @ around).astype(np.float64))
+    variances, axes = np.linalg.eigh((residuals.T @ (graph @ residuals)).astype(np.float64))
     deviations = (means - means[has_pattern].mean(0)) @ axes
     # For each ratio, the variance of a mean along each axis, in units of t.
     totals = 1 + _RATIOS[:, None] * variances.clip(min=0) / np.abs(variances).max()
@@ -49,10 +48,12 @@ def sample_shifts(graph: sp.csr_matrix, features: Array, samples: Array) -> Arra
     return shifts * (has_pattern[:, None] | (squares <= _USUAL_SQUARES * squares[has_pattern].mean()))
 
 
-def _has_pattern(graph: sp.csr_matrix, residuals: Array, around: Array, samples: Array) -> Array:
+def _has_pattern(graph: sp.csr_matrix, residuals: Array, samples: Array) -> Array:
     """Flag the samples in which neighbours are more alike than shuffled spots would be."""
-    covariance = (residuals.T @ residuals).astype(np.float64)
-    variances = np.bincount(samples, np.square(residuals).sum(1)) / np.bincount(samples)
-    error_of_one_edge = variances * np.linalg.norm(covariance) / (covariance.trace() or 1)
-    errors = error_of_one_edge * np.sqrt(2 * np.bincount(samples, np.ravel(graph.power(2).sum(1))))
-    return np.bincount(samples, (residuals * around).sum(1)) > SIGNIFICANT_Z * errors
+    # Whitened, a loud source of noise does not hide a pattern in the other directions.
+    variances, axes = np.linalg.eigh((residuals.T @ residuals).astype(np.float64))
+    is_varied = variances > 1e-6 * variances.max()
+    white = residuals @ (axes[:, is_varied] / np.sqrt(variances[is_varied])).astype(np.float32)
+    totals = np.bincount(samples, np.square(white).sum(1)) / np.bincount(samples)
+    errors = totals * np.sqrt(2 * np.bincount(samples, np.ravel(graph.power(2).sum(1))) / max(is_varied.sum(), 1))
+    return np.bincount(samples, (white * (graph @ white)).sum(1)) > SIGNIFICANT_Z * errors

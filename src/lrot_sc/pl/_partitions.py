@@ -23,9 +23,11 @@ _MIN_RESOLUTION = 1e-3
 # With this added to every link, unlinked clusters lie about seven times as far apart as the most strongly linked.
 _LINK_FLOOR = 0.003
 # Lower forks lie too close together for their numbers.
-_MAX_NUMBERED_FORKS = 20
+_MAX_NUMBERED_FORKS = 15
 # The share of the axes' height that the bar of clusters takes.
 _BAR_HEIGHT = 0.06
+# A cluster takes at least this share of the bar, which leaves room for its name.
+_MIN_WIDTH = 0.025
 
 
 @documented(PLOT)
@@ -121,10 +123,12 @@ def merge_tree(problem: GraphPartitionProblem, *, partition_key: str | None = No
     for first, second in merges:
         leaves.append(leaves[first] + leaves[second])
     order = leaves[-1]
-    starts = (np.cumsum(sizes[order]) - sizes[order])[np.argsort(order)]
+    codes = pd.factorize(pd.Index(labels))[0]
+    widths = np.maximum(sizes / sizes.sum(), _MIN_WIDTH / np.bincount(codes)[codes])
+    starts = (np.cumsum(widths[order]) - widths[order])[np.argsort(order)]
 
     ax = axes(ax, (8, 4.5))
-    places = list(starts + sizes / 2)
+    places = list(starts + widths / 2)
     for (first, second), height, count in zip(merges, resolutions, tree["n_clusters"] + 1, strict=True):
         x = [places[first], places[first], places[second], places[second]]
         ax.plot(x, [heights[first], height, height, heights[second]], color="0.25", linewidth=1)
@@ -135,14 +139,14 @@ def merge_tree(problem: GraphPartitionProblem, *, partition_key: str | None = No
 
     # The bar stands on the x axis, and the limits let the leaves end on it.
     colors = _colors(problem, tree.attrs["partition_key"], labels)
-    ax.bar(starts, _BAR_HEIGHT, sizes, align="edge", color=colors, transform=ax.get_xaxis_transform())
+    ax.bar(starts, _BAR_HEIGHT, widths, align="edge", color=colors, transform=ax.get_xaxis_transform())
     runs = [(label, list(pieces)) for label, pieces in groupby(order, labels.__getitem__)]
     names = tick_names(f"{label} ({sizes[pieces].sum():,})" for label, pieces in runs)
-    ax.set_xticks([starts[pieces[0]] + sizes[pieces].sum() / 2 for _, pieces in runs], names, rotation=90)
+    ax.set_xticks([starts[pieces[0]] + widths[pieces].sum() / 2 for _, pieces in runs], names, rotation=90)
     ax.tick_params("x", labelsize="small")
     top, bottom = heights.min() / 1.5, heights.max()
     limits = bottom * (bottom / top) ** (_BAR_HEIGHT / (1 - _BAR_HEIGHT)), top
-    ax.set(yscale="log", ylabel="resolution", xlabel="cluster (cells)", xlim=(0, sizes.sum()), ylim=limits)
+    ax.set(yscale="log", ylabel="resolution", xlabel="cluster (cells)", xlim=(0, widths.sum()), ylim=limits)
     open_frame(ax)
     return ax
 
