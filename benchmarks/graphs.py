@@ -82,6 +82,24 @@ def domains(device: str) -> None:
         row(name, f"{adjusted_rand_score(layers, section.obs['partition']):.3f}", f"{peer:.3f}")
 
 
+def speed(device: str) -> None:
+    """Time an open number of clusters beside scanpy's Leiden, on scanpy's neighbours. A first round warms both up."""
+    import scanpy as sc
+
+    rng = np.random.default_rng(0)
+    header("cells", "lrot-sc: seconds", "scanpy: seconds", "lrot-sc: AMI", "scanpy: AMI")
+    for turn, size in enumerate((1000, 3000, 30_000, 100_000)):
+        labels = rng.choice(15, size, p=rng.dirichlet(np.ones(15)))
+        adata = ad.AnnData(shape=(size, 0), obsm={"X_pca": rng.normal(size=(15, 20))[labels]})
+        adata.obsm["X_pca"] += rng.normal(size=(size, 20))
+        sc.pp.neighbors(adata, use_rep="X_pca")
+        _, ours = timed(lambda adata=adata: lr.GraphPartitionProblem(adata).prepare().solve(device=device))
+        _, theirs = timed(lambda adata=adata: sc.tl.leiden(adata, flavor="igraph", n_iterations=2))
+        scores = (adjusted_mutual_info_score(labels, adata.obs[key]) for key in ("partition", "leiden"))
+        if turn:
+            row(f"{size:,}", *(f"{value:.2f}" for value in (ours, theirs, *scores)))
+
+
 def million(device: str) -> None:
     rng = np.random.default_rng(0)
     labels = rng.integers(20, size=10**6)
@@ -120,4 +138,4 @@ def million_domains(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(million_domains, million, real, papers_setting, domains)
+    run_sections(million_domains, million, speed, real, papers_setting, domains)

@@ -24,9 +24,10 @@ from lrot_sc.partition.tree import levels, merge_tree
 _MIN_PIECE_SIZE = 5
 # One tree's gains depend on how k-means happened to cut the pieces, so those of several are averaged.
 _N_TREES = 4
-# The gains drop after a domain that explains this many times as much as any further one, and at least this share.
-_DROP = 3
-_LEAST_GAIN_BEFORE_DROP = 0.01
+# Where the domains leave less than this share of the signal, one small domain may be all that is missing.
+_MOST_LEFT = 0.2
+# It must still explain this share, which a band along a border does not.
+_LEAST_LAST_GAIN = 0.015
 # The draws of the Bayesian bootstrap that give the spots' shares, and the steps of EM that refit the mixture to each.
 _N_BOOTSTRAPS = 4
 _REFIT_STEPS = 2
@@ -86,7 +87,7 @@ def tree_and_evidence(
 def choose_n_domains(
     factors: SpatialFactors, points: Tensor, least_gain: float, n_pieces: int, rng: np.random.Generator
 ) -> int:
-    """Return the number of domains beyond which one more explains less than `least_gain`, or where the gains drop."""
+    """Return the number of domains beyond which one more explains less than `least_gain`."""
     if factors.autocorrelation < SIGNIFICANT_Z * factors.null_error:
         return 1
     one_domain = torch.zeros(len(points), dtype=torch.long, device=points.device)
@@ -95,12 +96,29 @@ def choose_n_domains(
         for _ in range(_N_TREES)
     ]
     evidence = np.mean([curve[: min(map(len, curves))] for curve in curves], 0)
-    evidence /= max(evidence.max(), 1e-9)
-    # A small domain explains little, however distinct it is. What marks it is that all further ones explain far less.
-    gains = np.diff(evidence, prepend=0)
-    later = np.maximum.accumulate(gains[::-1])[::-1]
-    drops = np.flatnonzero(gains[:-1] > np.maximum(_DROP * later[1:], _LEAST_GAIN_BEFORE_DROP))
-    return int(max(np.argmax(evidence - least_gain * np.arange(len(evidence))), drops.max(initial=0))) + 1
+    n_domains = int(np.argmax(evidence / max(evidence.max(), 1e-9) - least_gain * np.arange(len(evidence)))) + 1
+
+    # A small domain explains little, however distinct it is. It counts if it explains most of what the others leave.
+    left = 1 - evidence[n_domains - 1]
+    if left < _MOST_LEFT:
+        left = 1 - _explained_by_mixture(factors, points, n_domains, rng)
+    while _LEAST_LAST_GAIN < left < _MOST_LEFT and n_domains < len(evidence):
+        then_left = 1 - _explained_by_mixture(factors, points, n_domains + 1, rng)
+        if left - then_left < max(left / 2, _LEAST_LAST_GAIN):
+            break
+        n_domains, left = n_domains + 1, then_left
+    return n_domains
+
+
+def _explained_by_mixture(factors: SpatialFactors, points: Tensor, n_domains: int, rng: np.random.Generator) -> float:
+    em = _em_on(factors, points[_training_spots(factors, n_domains, rng)])
+    labels = e_step(points, em.m_step(em.fit(n_domains, rng)[0])).argmax(1)
+    return float(factors.explained(one_hot(labels, n_domains), torch.eye(n_domains, device=points.device)[None]))
+
+
+def _em_on(factors: SpatialFactors, points: Tensor) -> EM:
+    # The roots of the types' shares all have the same noise, so there is no covariance to learn.
+    return EM(points, is_spherical=factors.type_shares is not None)
 
 
 def fit_domains(
@@ -111,15 +129,14 @@ def fit_domains(
     `points` are the factors, smoothed with this `reach`.
     """
     rows = _training_spots(factors, n_domains, rng)
-    # The roots of the types' shares all have the same noise, so there is no covariance to learn.
-    em = EM(points[rows], is_spherical=factors.type_shares is not None)
+    em = _em_on(factors, points[rows])
     fitted, stop = em.fit(n_domains, rng)
     # The fit to the data counts as much as all draws of the bootstrap together, and so decides the label.
     shares = e_step(points, em.m_step(fitted)) / 2
     for _ in range(_N_BOOTSTRAPS):
         weights = torch.from_numpy(rng.exponential(size=(len(points), 1))).to(points)
         drawn = factors.smoothed(factors.weights * weights, reach)
-        em = replace(em, points=drawn[rows])
+        em = _em_on(factors, drawn[rows])
         refitted = em.m_step(em.steps(fitted, _REFIT_STEPS))
         shares += e_step(drawn, refitted) / (2 * _N_BOOTSTRAPS)
     # A spot of little weight has its neighbours' domain, so its shares go up to nine tenths of the way to equal ones.

@@ -161,7 +161,9 @@ class Communities(Method):
         if self.n_clusters is not None:
             return self._as_block_model()._description()
         sentence = "Clusters were the consensus of several runs of the Leiden algorithm on resampled edges"
-        return Description(sentence + ("" if self.resolution else ", merged where these disagreed and divided at gaps"), [])
+        return Description(
+            sentence + ("" if self.resolution else ", merged where these disagreed and divided at gaps"), []
+        )
 
     def _checked(self) -> dict[str, Any]:
         checked = self._as_block_model()
@@ -226,8 +228,8 @@ class Domains(Method):
         The most domains. By default as many as each explain ``least_gain``, and 1 if neighbours share nothing.
     least_gain
         The share of the covariance between neighbours that one more domain must account for. By default 0.02,
-        and up to 0.1 where that covariance is weak. A small domain also counts if it accounts for several times as much
-        as any further one.
+        and up to 0.1 where that covariance is weak. A small domain also counts if it accounts for most of what the
+        others leave.
     reach
         The steps of diffusion. By default three times as many as predict held-out spots best.
     n_pieces
