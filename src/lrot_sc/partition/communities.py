@@ -24,9 +24,9 @@ from lrot_sc.partition.tree import levels, merge_tree
 # This resolution and the three numbers after it were set on the data sets of clusters that the manual reports.
 DEFAULT_RESOLUTION = 0.5
 _MERGING_RESOLUTION = 0.18
-_MERGING_OVERLAP = 0.03
+_MERGING_OVERLAP = 0.02
 # A cut is clearly smaller than the usual one if it is smaller by this factor.
-_GAP = 3.0
+_GAP = 2.5
 # Each cluster is cut into pieces as a graph of its own, at the standard resolution.
 _PIECE_RESOLUTION = 1.0
 # A graph of more nodes is first reduced to patches, at a resolution so high that none spans two clusters.

@@ -20,9 +20,9 @@ _MAX_DIFFUSION_STEPS = 12
 # With more spots than this, one fold of the cross-validation is as good as all.
 _SPOTS_FOR_ONE_FOLD = 10_000
 # Prediction also follows the variation within a domain, so a domain needs this many times its steps of diffusion.
-_REACH_PER_BEST_STEP = 3
+_REACH_PER_BEST_STEP = 4.5
 # The narrow smoothing, which keeps thin layers and small domains, takes one in this many of the steps.
-_NARROW_DIVISOR = 4
+_NARROW_DIVISOR = 6
 
 
 @dataclass(frozen=True)

@@ -126,7 +126,7 @@ class Communities(Method):
     clusters and absorbs small ones, so by default two steps follow:
 
     - Two clusters merge if the runs disagree on their border, and a resolution of 0.18 would join them.
-    - A part of a cluster is set apart if, for its size, it has under a third of the usual edges to the rest.
+    - A part of a cluster is set apart if, for its size, it has under 40% of the usual edges to the rest.
 
     With the number given, it is a :class:`BlockModel` of the graph alone.
 
@@ -208,7 +208,7 @@ class Domains(Method):
 
     A spot's features are taken for a smooth field plus independent noise. They are turned into factors of maximum
     autocorrelation, each weighted by the root of its Moran's I. The field :math:`z` holds those after diffusion on the
-    graph, at the reach and at a quarter of it. Outliers, and spots with hardly any counts, get almost no weight. For
+    graph, at the reach and at a sixth of it. Outliers, and spots with hardly any counts, get almost no weight. For
     niches of cell types, :math:`z` holds the roots of the types' diffused shares, and :math:`\Sigma` is spherical.
     The domains maximise
 
@@ -231,7 +231,7 @@ class Domains(Method):
         and up to 0.1 where that covariance is weak. A small domain also counts if it accounts for most of what the
         others leave.
     reach
-        The steps of diffusion. By default three times as many as predict held-out spots best.
+        The steps of diffusion. By default 4.5 times as many as predict held-out spots best.
     n_pieces
         The section is cut into about this many pieces for ``merge_tree``. That also bounds an open number of domains.
 
