@@ -2,8 +2,9 @@
 
 Modularity cuts a large cluster for its size alone, and absorbs a small one however far apart it lies. So:
 
-1. Several runs of Leiden, each on resampled edges, vote on the clusters at one fixed resolution.
-2. Two clusters merge if the runs disagree on their border, and a lower resolution would join them.
+1. Several runs of Leiden, each on resampled edges, vote on the clusters at one resolution.
+2. Two clusters merge if the runs disagree on their border, a lower resolution would join them, and together they
+   stand out from the rest.
 3. A piece of a cluster is set apart if its cut from the rest is clearly smaller than those of the other pieces.
 """
 
@@ -21,10 +22,15 @@ from lrot_sc.ot.solver import Stop
 from lrot_sc.partition.leiden import aggregate, leiden, move_nodes, move_to_convergence
 from lrot_sc.partition.tree import levels, merge_tree
 
-# This resolution and the three numbers after it were set on the data sets of clusters that the manual reports.
-DEFAULT_RESOLUTION = 0.5
-_MERGING_RESOLUTION = 0.18
+# The numbers down to `_GAP` were set on the data sets of clusters that the manual reports.
+# The default resolution is this many times the background, and at least the lowest one.
+_ABOVE_BACKGROUND = 2.0
+_LOWEST_RESOLUTION = 0.5
+# Two clusters merge if this share of the resolution would join them, the runs mix them up to this degree, and they are
+# linked this many times as densely to each other as to the rest.
+_MERGING_SHARE = 0.36
 _MERGING_OVERLAP = 0.02
+_MERGING_CONTRAST = 2.0
 # A cut is clearly smaller than the usual one if it is smaller by this factor.
 _GAP = 2.5
 # Each cluster is cut into pieces as a graph of its own, at the standard resolution.
@@ -40,6 +46,7 @@ class Consensus:
 
     shares: Array  # nodes x pieces
     clusters: Array
+    resolution: float
     stability: float  # the mean normalised mutual information between two runs
     stop: Stop
 
@@ -48,8 +55,8 @@ def find_communities(
     adjacency: sp.csr_matrix, resolution: float | None, n_runs: int, least_share: float, rng: np.random.Generator
 ) -> Consensus:
     """Return the clusters, with shares that say how many runs agree. A given resolution stops after the vote."""
-    gamma = resolution or DEFAULT_RESOLUTION
-    patches, coarse = _patches(adjacency, gamma, rng)
+    patches, coarse = _patches(adjacency, resolution or 1, rng)
+    gamma = resolution or _default_resolution(coarse, np.random.default_rng(0))
     volumes = shares(np.ravel(coarse.sum(1)), 0)
     resampled = _bootstraps(coarse, adjacency.data.mean(), n_runs, rng)
     runs = parallel_map(lambda job: leiden(job[0], gamma, job[1]), list(zip(resampled, rng.spawn(n_runs), strict=True)))
@@ -60,7 +67,7 @@ def find_communities(
     typical = _absorb_small(coarse, runs[agreements.sum(1).argmax()], least_share)
     labels = _renumbered(_votes(runs, np.arange(len(typical)), typical).argmax(1))
     if resolution is None:
-        labels = _merge_confused(coarse, labels, runs)
+        labels = _merge_confused(coarse, labels, runs, _MERGING_SHARE * gamma)
     pieces = _pieces(coarse, labels, least_share, rng)
     if resolution is None:
         # A piece that lies apart does so in every run, however the modularity treats it.
@@ -80,24 +87,38 @@ def find_communities(
     # A node's label counts as one run more than all the others together, so it keeps the majority.
     votes *= n_runs / (2 * n_runs + 1)
     clusters = _parents(pieces, labels)
-    return Consensus(_shares_in_pieces(pieces, labels, clusters, votes), clusters, float(agreements.mean()), stop)
+    return Consensus(
+        _shares_in_pieces(pieces, labels, clusters, votes), clusters, gamma, float(agreements.mean()), stop
+    )
 
 
-def _merge_confused(adjacency: sp.csr_matrix, labels: Array, runs: list[Array]) -> Array:
+def _default_resolution(adjacency: sp.csr_matrix, rng: np.random.Generator) -> float:
+    """Return a resolution well above the background: the edges between clusters, as a share of those expected."""
+    links = aggregate(adjacency, leiden(adjacency, 1, rng)).toarray().astype(np.float64)
+    links /= links.sum()
+    background = (1 - links.trace()) / max(1 - links.sum(1) @ links.sum(1), 1e-9)
+    return float(np.clip(_ABOVE_BACKGROUND * background, _LOWEST_RESOLUTION, 1))
+
+
+def _merge_confused(adjacency: sp.csr_matrix, labels: Array, runs: list[Array], least_resolution: float) -> Array:
     """Merge the most densely linked clusters first, as long as the runs disagree on their border."""
 
     def resolutions(links: Array, overlaps: Array) -> Array:
         volumes = links.sum(1) + 1e-9
         directions = overlaps / (np.linalg.norm(overlaps, axis=1, keepdims=True) + 1e-9)
         are_confused = directions @ directions.T > _MERGING_OVERLAP
-        return are_confused * links * volumes.sum() / np.outer(volumes, volumes)
+        joint = np.add.outer(volumes, volumes)
+        leaving = joint - np.add.outer(links.diagonal(), links.diagonal()) - 2 * links
+        densities = links / np.outer(volumes, volumes)
+        stand_out = densities * joint * (volumes.sum() - joint) >= _MERGING_CONTRAST * leaving
+        return are_confused * stand_out * densities * volumes.sum()
 
     # Each cluster's volume in every cluster of every run. Two rows are orthogonal if no run confuses the two.
     degrees = np.ravel(adjacency.sum(1))
     overlaps = np.hstack([sp.coo_matrix((degrees, (labels, run))).toarray() for run in runs])
     links = aggregate(adjacency, labels).toarray()
     tree = merge_tree(links, overlaps, np.arange(len(links)), resolutions)
-    return _renumbered(levels(tree)[np.sum(tree[:, 2] <= _MERGING_RESOLUTION)])[labels]
+    return _renumbered(levels(tree)[np.sum(tree[:, 2] <= least_resolution)])[labels]
 
 
 def _pieces(adjacency: sp.csr_matrix, labels: Array, least_share: float, rng: np.random.Generator) -> Array:

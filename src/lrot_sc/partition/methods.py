@@ -125,7 +125,8 @@ class Communities(Method):
     edges vote on the labels, and give a node's shares. They use the CPU, whatever the device. Modularity cuts large
     clusters and absorbs small ones, so by default two steps follow:
 
-    - Two clusters merge if the runs disagree on their border, and a resolution of 0.18 would join them.
+    - Two clusters merge if the runs disagree on their border, about a third of the resolution would join them, and
+      they are linked twice as densely to each other as to the rest.
     - A part of a cluster is set apart if, for its size, it has under 40% of the usual edges to the rest.
 
     With the number given, it is a :class:`BlockModel` of the graph alone.
@@ -137,7 +138,8 @@ class Communities(Method):
     n_clusters
         The most clusters.
     resolution
-        :math:`\gamma`. By default 0.5. Naming it leaves out the two further steps.
+        :math:`\gamma`. By default 0.5, rising to 1 where many edges run between clusters. Naming it leaves out the two
+        further steps.
     n_runs
         The number of runs.
     least_share

@@ -29,7 +29,7 @@ from lrot_sc.ot.plans import DensePlan
 from lrot_sc.ot.solve import Solved, find_plan
 from lrot_sc.ot.solver import History, Solution
 from lrot_sc.partition.block_model import FREE_TAU, GraphModel, fit_block_model, start_points
-from lrot_sc.partition.communities import DEFAULT_RESOLUTION, find_communities
+from lrot_sc.partition.communities import find_communities
 from lrot_sc.partition.data import GraphData
 from lrot_sc.partition.leiden import aggregate
 from lrot_sc.partition.tree import largest_first, modularity_tree
@@ -79,14 +79,14 @@ def solve_communities(
         weights = padded / padded.sum()
         found = find_communities(adjacency, resolution, n_runs, least_share, np.random.default_rng(seed))
         links = edge_shares(adjacency, found.clusters[found.shares.argmax(1)], found.clusters.max() + 1)
-        objective = (resolution or DEFAULT_RESOLUTION) * float(links.sum(1) @ links.sum(1)) - float(links.trace())
+        objective = found.resolution * float(links.sum(1) @ links.sum(1)) - float(links.trace())
         history = History()
         history.add(objective=objective, marginal_error=0, criterion=0)
         masses = torch.from_numpy(found.shares).to(weights).mul_(weights[:, None])
         solved = _solved(Solution(DensePlan(masses), found.stop, history, objective), weights)
     masses = _mix_with_neighbors(adjacency, masses, neighbor_share)
     plan, details = _cluster_plan(adjacency, order, masses, weights, found.clusters)
-    details |= {"resolution": np.array([resolution or DEFAULT_RESOLUTION]), "stability": np.array([found.stability])}
+    details |= {"resolution": np.array([found.resolution]), "stability": np.array([found.stability])}
     return _with_plan(solved, plan, CPU, start).with_details(details)
 
 
