@@ -27,7 +27,7 @@ from lrot_sc.partition.tree import levels, merge_tree
 _ABOVE_BACKGROUND = 2.0
 _LOWEST_RESOLUTION = 0.5
 # Two clusters merge if this share of the resolution would join them, the runs mix them up to this degree, and they are
-# linked this many times as densely to each other as to the rest.
+# linked this many times as densely to each other as to the rest, or less so the more they are mixed up.
 _MERGING_SHARE = 0.36
 _MERGING_OVERLAP = 0.02
 _MERGING_CONTRAST = 2.0
@@ -106,12 +106,12 @@ def _merge_confused(adjacency: sp.csr_matrix, labels: Array, runs: list[Array], 
     def resolutions(links: Array, overlaps: Array) -> Array:
         volumes = links.sum(1) + 1e-9
         directions = overlaps / (np.linalg.norm(overlaps, axis=1, keepdims=True) + 1e-9)
-        are_confused = directions @ directions.T > _MERGING_OVERLAP
+        confusion = directions @ directions.T
         joint = np.add.outer(volumes, volumes)
         leaving = joint - np.add.outer(links.diagonal(), links.diagonal()) - 2 * links
         densities = links / np.outer(volumes, volumes)
-        stand_out = densities * joint * (volumes.sum() - joint) >= _MERGING_CONTRAST * leaving
-        return are_confused * stand_out * densities * volumes.sum()
+        stand_out = densities * joint * (volumes.sum() - joint) >= _MERGING_CONTRAST * (1 - confusion) * leaving
+        return (confusion > _MERGING_OVERLAP) * stand_out * densities * volumes.sum()
 
     # Each cluster's volume in every cluster of every run. Two rows are orthogonal if no run confuses the two.
     degrees = np.ravel(adjacency.sum(1))

@@ -126,7 +126,7 @@ class Communities(Method):
     clusters and absorbs small ones, so by default two steps follow:
 
     - Two clusters merge if the runs disagree on their border, about a third of the resolution would join them, and
-      they are linked twice as densely to each other as to the rest.
+      they are linked more densely to each other than to the rest.
     - A part of a cluster is set apart if, for its size, it has under 40% of the usual edges to the rest.
 
     With the number given, it is a :class:`BlockModel` of the graph alone.
