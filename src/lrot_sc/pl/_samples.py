@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lrot_sc._utils.docstrings import PLOT, documented
 from lrot_sc.pl._style import (
     MOST_NAMES,
     axes,
@@ -21,6 +20,7 @@ from lrot_sc.pl._style import (
     open_frame,
     panels,
     plain,
+    plot,
     scatter,
     tick_names,
 )
@@ -38,7 +38,7 @@ _MAX_ORDERED_LEAVES = 500
 _TITLES = {"response": "length of the mean change, in features", "log2_abundance": "change in abundance, log2"}
 
 
-@documented(PLOT)
+@plot
 def integration(
     problem: IntegrationProblem, color: str | None = None, *, ax: Sequence[Axes] | None = None
 ) -> list[Axes]:
@@ -73,14 +73,15 @@ def integration(
     return found
 
 
-@documented(PLOT)
+@plot
 def composition(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = None) -> Axes:
-    """Draw each sample's shares in the states, with states that rise and fall together side by side.
+    """Draw each row's shares in the columns, with columns that rise and fall together side by side.
 
     Parameters
     ----------
     table
-        The result of :meth:`lrot_sc.IntegrationProblem.composition`.
+        Samples by states or domains, from ``composition``; or niches by types, from
+        :meth:`lrot_sc.GraphPartitionProblem.cell_types`.
 
     Returns
     -------
@@ -93,18 +94,21 @@ def composition(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None =
     from scipy.cluster.hierarchy import leaves_list, linkage
 
     if not isinstance(table, pd.DataFrame) or not np.allclose(table.sum(axis=1, numeric_only=True), 1):
-        raise TypeError("`table` must be what `IntegrationProblem.composition` returns.")
+        raise TypeError("`table` must be what `composition` or `cell_types` returns.")
     values = table.to_numpy()
     order = leaves_list(linkage((values / values.sum(0).clip(min=1e-30)).T, "average")) if values.shape[1] > 1 else [0]
-    ax = axes(ax, (8, 1.6 + 0.22 * min(len(table), MOST_NAMES)))
+    names = _names(table.columns[order])
+    longest = max(map(len, names))
+    width = max(8, 3 + 0.17 * min(len(names), MOST_NAMES))
+    ax = axes(ax, (width, 1.8 + 0.08 * longest + 0.22 * min(len(table), MOST_NAMES)))
     drawn = heat_map(ax, values[:, order], cmap=cmap, vmin=0, aspect="auto")
-    name_ticks(ax.yaxis, _names(table.index))
-    ax.set(xticks=[], xlabel=f"{values.shape[1]} states")
-    ax.figure.colorbar(drawn, ax=ax, label="share of the sample")
+    name_ticks(ax.yaxis, _names(table.index), table.index.name)
+    name_ticks(ax.xaxis, names, table.columns.name, rotation=90 if longest > 2 or len(names) > 30 else 0)
+    ax.figure.colorbar(drawn, ax=ax, label="share of the row")
     return ax
 
 
-@documented(PLOT)
+@plot
 def distance_map(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw samples or conditions as points whose distances are close to those of a table, by classical scaling.
 
@@ -144,7 +148,7 @@ def _names(index: pd.Index) -> list[str]:
     return tick_names(" / ".join(map(str, name)) if isinstance(name, tuple) else name for name in index)
 
 
-@documented(PLOT)
+@plot
 def responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
     """Draw each cell type's response and change in abundance, with their intervals.
 
@@ -178,7 +182,7 @@ def responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[
     return both
 
 
-@documented(PLOT)
+@plot
 def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = None) -> Axes:
     """Draw the distances between conditions as a heat map, with similar conditions side by side.
 
@@ -213,7 +217,7 @@ def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = N
     return ax
 
 
-@documented(PLOT)
+@plot
 def volcano(
     table: pd.DataFrame, *, q_value: float = 0.05, n_names: int = 8, ax: Sequence[Axes] | None = None
 ) -> list[Axes]:
@@ -254,7 +258,7 @@ def volcano(
     return found
 
 
-@documented(PLOT)
+@plot
 def dose_responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
     """Draw each group's response and change in abundance over the doses, with their intervals.
 
