@@ -53,21 +53,6 @@ def real(device: str) -> None:
             row(f"{share:.0%}", name, *(f"{score:.3f}" for score in (*scores, np.mean(scores))))
 
 
-def papers_setting(device: str) -> None:
-    """FRLC onto the identity, with uniform weights, raw costs and a penalty of 75: the mean of two random starts."""
-    header("structure", *GRAPHS)
-    for name, structure in {"adjacency": lr.costs.graph, "heat kernel": lr.costs.heat_kernel}.items():
-        scores = []
-        for matrix, labels in map(real_graph, GRAPHS):
-            k = len(set(labels))
-            solver = lr.solvers.FRLC(max_iter=100, max_inner_iter=20, tolerance=0)
-            options = {"rank": k, "tau_b": 75 / 76, "scale_cost": None, "solver": solver, "device": device}
-            quadratic = structure(matrix.astype("f8")), lr.costs.dense(np.eye(k))
-            plans = (lr.solve(quadratic=quadratic, seed=seed, **options) for seed in (0, 1))
-            scores.append(np.mean([adjusted_mutual_info_score(labels, plan.to_dense().argmax(1)) for plan in plans]))
-        row(name, *(f"{score:.3f}" for score in scores))
-
-
 def domains(device: str) -> None:
     """Leiden gets the resolution that is best for the layers."""
     adata = lr.datasets.dlpfc()
@@ -138,4 +123,4 @@ def million_domains(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(million_domains, million, speed, real, papers_setting, domains)
+    run_sections(million_domains, million, speed, real, domains)
