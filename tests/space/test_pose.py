@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from lrot_sc.space.pose import PoseSearch
+from lrot_sc.space.refine import MapFit
 from lrot_sc.space.section import Section
 from lrot_sc.space.transform import Transform
 
@@ -18,7 +19,7 @@ def test_a_planted_pose_is_found_between_sections_that_overlap_in_part(degrees, 
     linear = scale * np.array([[cos, -sin], [sin, cos]]) @ np.diag([1, -1 if mirrored else 1])
     scanned = np.linalg.solve(linear, (true[0] - [30, -7]).T).T
 
-    search = PoseSearch(reflection=mirrored, scaling=scale != 1)
+    search = PoseSearch(fit=MapFit(landmark_error=0.01), reflection=mirrored, scaling=scale != 1)
     found = Transform(search.find(*Section.pair([scanned, true[1]], features)).matrix)
     assert found.reflection == mirrored
     assert found.angle == pytest.approx(degrees, abs=1)

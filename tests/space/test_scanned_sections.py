@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lrot_sc as lr
-from lrot_sc.space.stack import PairPose, adjust_poses
+from lrot_sc.space.adjust import PairPose, adjust_poses
 from lrot_sc.space.transform import Transform, Warp, homogeneous
 
 WAVES = np.random.default_rng(0).normal(size=(2, 10)) * 5

@@ -1,7 +1,7 @@
 """Reads where the cells are."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from lrot_sc._utils.sizes import MIN_CELLS_PER_STATE, PROBED_CELLS
 from lrot_sc._utils.validation import warn
 from lrot_sc.io.features import read_embedding
 from lrot_sc.io.fields import field, numbers, require_finite
+from lrot_sc.io.groups import Groups
 
 # Columns of `obs` that are likely to name samples.
 _SAMPLE_NAMES = re.compile("sample|batch|library|section|slice|slide", re.IGNORECASE)
@@ -36,6 +37,41 @@ def read_coordinates(adata: AnnData, key: str | Sequence[str], used: Array) -> A
     return points.astype(np.float64)
 
 
+def read_landmarks(landmarks: Any, groups: Groups, n_axes: Collection[int]) -> list[list[Any]] | None:
+    """Return a label and its landmarks for each section that has any, as JSON can hold them. None is a missing one."""
+    if landmarks is None:
+        return None
+    # That is also how they are stored.
+    is_listed = isinstance(landmarks, list) and all(isinstance(item, list) and len(item) == 2 for item in landmarks)
+    if not (
+        isinstance(landmarks, Mapping)
+        or (is_listed and all(np.ndim(label) == 0 and np.ndim(rows) == 2 for label, rows in landmarks))
+    ):
+        raise TypeError("`landmarks` must be a mapping such as {'a': points_a, 'b': points_b}.")
+    found = {}
+    for label, given in dict(landmarks).items():
+        try:
+            points = np.array(given, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"The `landmarks` of {label!r} must be numbers, a row for each point.") from error
+        if points.ndim != 2 or points.shape[1] not in n_axes or np.isinf(points).any():
+            raise ValueError(
+                f"The `landmarks` of {label!r} must have a row of {min(n_axes)} finite coordinates for each point, or "
+                f"of NaN for one that it lacks. They have shape {points.shape}."
+            )
+        found[groups.find(label)] = points[:, : min(n_axes)]
+    if len(found) < 2 or len({len(points) for points in found.values()}) > 1:
+        counts = {groups.labels[group]: len(points) for group, points in found.items()}
+        raise ValueError(
+            f"`landmarks` must have the same number of rows for at least two sections, but has {counts}. Row i is the "
+            "same place in every section; write NaN where a section lacks it."
+        )
+    return [
+        [groups.labels[group], np.where(np.isnan(found[group]), None, found[group].astype(object)).tolist()]
+        for group in sorted(found)
+    ]
+
+
 def warn_of_stacked_samples(adata: AnnData, points: Array, sections: Array, advice: str, graph: Any = None) -> None:
     """Warn if one of the `sections` holds several samples that lie on top of each other.
 
@@ -52,6 +88,11 @@ def warn_of_stacked_samples(adata: AnnData, points: Array, sections: Array, advi
     cells = rows[probed]
     others = rows[np.where(found[:, 0] == probed, found[:, 1], found[:, 0])]
     is_joined = True if graph is None else np.ravel(graph[cells, others]) != 0
+    if points.shape[1] == 3:
+        # Serial sections, each at its own height, are one volume.
+        heights = np.unique(points[rows, 2])
+        if len(heights) < len(rows) / MIN_CELLS_PER_STATE:
+            is_joined = is_joined & (points[cells, 2] == points[others, 2])
     is_repeat = (distances[:, 1] == 0) & is_joined
     for name in adata.obs.columns:
         is_named_so = bool(_SAMPLE_NAMES.search(str(name)))

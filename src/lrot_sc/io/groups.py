@@ -2,9 +2,9 @@
 
 import datetime
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 from numbers import Real
@@ -150,16 +150,35 @@ def read_conditions(adata: AnnData, key: str, controls: list[object]) -> tuple[G
 
 
 def read_sections(adata: AnnData, key: str) -> tuple[Groups, Array]:
-    """Return the sections in order, and each cell's position among them; -1 for a cell in none."""
+    """Return the sections in order, and each cell's position among them; -1 for a cell in none.
+
+    An ordered categorical keeps its order. Any other column is ordered by the numbers in its labels.
+    """
     column = field(adata, "obs", key)
     values, codes = _distinct(column)
     labels = [plain_label(value) for value in values]
     _require_two(labels, key, "sections")
     if not (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
-        with suppress(UnreadableTimesError):
-            labels, codes = _reordered(labels, codes, np.argsort(_times(values, labels)))
+        try:
+            order = np.argsort(_times(values, labels))
+        except UnreadableTimesError:
+            order = _natural_order([str(label) for label in labels])
+        labels, codes = _reordered(labels, codes, order)
     _warn_of_missing(codes, key)
     return Groups(key, labels), codes
+
+
+def _natural_order(names: list[str]) -> Array:
+    """Order names such as "slide4_s9" by their numbers, first to last. Names with other words keep their order."""
+    words = [re.sub(r"\d+", "", name) for name in names]
+    keys = [(words.index(word), [*map(int, re.findall(r"\d+", name))]) for word, name in zip(words, names, strict=True)]
+    return np.array(sorted(range(len(names)), key=keys.__getitem__))
+
+
+def by_height(groups: Groups, codes: Array, heights: Array) -> tuple[Groups, Array]:
+    """Return the sections in the order of their heights, upwards or downwards as their first and last lie."""
+    labels, codes = _reordered(groups.labels, codes, np.argsort(heights * (-1 if heights[-1] < heights[0] else 1)))
+    return Groups(groups.key, labels), codes
 
 
 def _distinct(column: pd.Series, meant: Sequence[str] = ()) -> tuple[pd.Index, Array]:

@@ -11,11 +11,25 @@ from anndata import AnnData
 
 from lrot_sc._utils.arrays import Array, ArrayLike
 from lrot_sc._utils.docstrings import PLOT, documented
-from lrot_sc._utils.validation import MissingKeyError, check_integer
-from lrot_sc.io.fields import field
+from lrot_sc._utils.lazy import dense_block
+from lrot_sc._utils.validation import MissingKeyError, check_integer, check_number
+from lrot_sc.io.expression import open_expression
+from lrot_sc.io.fields import field, numbers, read_labels
+from lrot_sc.io.genes import find_genes
 from lrot_sc.io.groups import Label
-from lrot_sc.pl._style import axes, groups_of, panels, plain, read_basis, rows_of, scatter, shown_rows
-from lrot_sc.space.problem import SpatialAlignmentProblem
+from lrot_sc.pl._style import (
+    axes,
+    groups_of,
+    label_colors,
+    label_legend,
+    panels,
+    plain,
+    read_basis,
+    rows_of,
+    scatter,
+    shown_rows,
+)
+from lrot_sc.space.problem import SpatialAlignmentProblem, SpatioTemporalProblem
 from lrot_sc.space.transform import Transform
 
 if TYPE_CHECKING:
@@ -29,7 +43,7 @@ _N_DEFAULT_TYPES = 12
 
 @documented(PLOT)
 def alignment(
-    problem: SpatialAlignmentProblem,
+    problem: SpatialAlignmentProblem | SpatioTemporalProblem,
     *,
     color: str | None = None,
     aligned_key: str = "spatial_aligned",
@@ -38,12 +52,14 @@ def alignment(
 ) -> list[Axes]:
     """Draw all sections before and after :meth:`~lrot_sc.SpatialAlignmentProblem.align`.
 
+    Stages are not laid on each other: each has a panel in the row before, and one in the row after.
+
     Parameters
     ----------
     problem
         An aligned problem.
     color
-        A column of ``adata.obs``; by default the section.
+        A column of ``adata.obs``, or a gene; by default the section.
     images
         For some sections, an image and its pixels to a unit of the coordinates. They are drawn under the cells.
 
@@ -55,18 +71,58 @@ def alignment(
     --------
     >>> lr.pl.alignment(sp, color="domain")
     """
-    after = _read_result(problem, aligned_key, "align")
-    before = _coordinates(problem)
+    adata, groups = problem.adata, groups_of(problem)
+    after = _read_result(problem.adata, aligned_key, "align")[:, :2]
+    before = _coordinates(problem)[:, :2]
     rows = shown_rows(np.flatnonzero(np.isfinite(after).all(1)))
-    both = panels(ax, 2, (4.4, 4))
-    for panel, points, title in zip(both, (before, after), ("before", "after"), strict=True):
-        scatter(panel, points[rows, :2], problem.adata, color or groups_of(problem).key, rows, legend=points is after)
-        panel.set_title(title)
+    color = color or groups.key
+    colors = _colors(adata, color, rows)
+    if isinstance(problem, SpatioTemporalProblem):
+        labels = [label for label in groups.labels if any(label in pair for pair in problem.pairs)]
+        shown = {f"{plain(label)}, ": rows[np.isin(rows, rows_of(problem, label))] for label in labels}
+        drawn = panels(ax, 2 * len(shown), (3, 3), columns=len(shown))
+        columns = {label: column for column, label in enumerate(labels)}
+    else:
+        shown, drawn, columns = {"": rows}, panels(ax, 2, (4.4, 4)), dict.fromkeys(groups.labels, 0)
+    style = {} if isinstance(colors, str) else {"vmin": np.nanmin(colors[rows]), "vmax": np.nanmax(colors[rows])}
+    style["s"] = float(np.clip(25_000 / len(shown) ** 0.5 / max(map(len, shown.values())), 0.3, 25))
+    places = [
+        (points, title, cells) for points, title in ((before, "before"), (after, "after")) for cells in shown.items()
+    ]
+    for panel, (points, title, (prefix, cells)) in zip(drawn, places, strict=True):
+        has_key = panel is drawn[-1] and not isinstance(colors, str)
+        scatter(panel, points[cells], adata, colors, cells, legend=has_key, label=color, **style)
+        panel.set_title(prefix + title)
+        if points is after:
+            panel.update_datalim(after[rows])
+    if isinstance(colors, str):
+        # The last panel may lack some labels.
+        names = read_labels(adata, colors, rows).categories
+        label_legend(drawn[-1], names, label_colors(adata, colors, names))
     for section, (image, scale) in (images or {}).items():
-        moves = Transform(np.eye(3)), problem.transform(section, aligned_key=aligned_key)
-        for panel, points, move in zip(both, (before, after), moves, strict=True):
-            _draw_image(panel, np.asarray(image), scale, move, points[rows, :2], 1 / len(images or {}))
-    return both
+        column = columns[groups.labels[groups.find(section)]]
+        moves = Transform(np.eye(3)), problem.transform(section, aligned_key=aligned_key)._without_height
+        opacity = 1 / len(images or {}) if len(shown) == 1 else 1
+        for place, move in zip((column, len(shown) + column), moves, strict=True):
+            points, _, (_, cells) = places[place]
+            _draw_image(drawn[place], np.asarray(image), scale, move, points[cells], opacity)
+    return drawn
+
+
+def _colors(adata: AnnData, color: str, rows: Array) -> str | Array:
+    """Return the name of a column of labels, or a value for each cell: a column's, or a gene's on the log scale."""
+    if color in adata.obs:
+        column = field(adata, "obs", color)
+        return numbers(column, color) if pd.api.types.is_float_dtype(column) else color
+    try:
+        columns = find_genes(adata, color, "genes to draw", None)[1]
+    except (KeyError, ValueError):
+        raise MissingKeyError(color, "`adata.obs` or the genes", [*adata.obs, *adata.var_names]) from None
+    rows = np.sort(rows)
+    expression = open_expression(adata, None, np.isin(np.arange(adata.n_obs), rows) - 1)
+    values = np.full(adata.n_obs, np.nan)
+    values[rows] = np.asarray(dense_block(expression.logged(rows, expression.log_scale(rows))[:, columns]))[:, 0]
+    return values
 
 
 def _draw_image(ax: Axes, image: Array, scale: float, move: Transform, points: Array, opacity: float) -> None:
@@ -87,7 +143,7 @@ def _draw_image(ax: Axes, image: Array, scale: float, move: Transform, points: A
 
 @documented(PLOT)
 def matches(
-    problem: SpatialAlignmentProblem,
+    problem: SpatialAlignmentProblem | SpatioTemporalProblem,
     source: Label,
     target: Label,
     *,
@@ -104,7 +160,7 @@ def matches(
     source, target
         Two sections.
     color
-        A column of ``adata.obs``; by default the section.
+        A column of ``adata.obs``, or a gene; by default the section.
     n_lines
         How many source cells get a line. They are drawn in proportion to their mass.
 
@@ -131,7 +187,8 @@ def matches(
     ends = plan.pull(points[right])[picks] / mass[picks, None]
     ax = axes(ax, (8.5, 4))
     rows = shown_rows(np.r_[left, right])
-    scatter(ax, points[rows], problem.adata, color or groups_of(problem).key, rows)
+    color = color or groups_of(problem).key
+    scatter(ax, points[rows], problem.adata, _colors(problem.adata, color, rows), rows, label=color)
     ax.add_collection(
         LineCollection(list(np.stack([points[left][picks], ends], 1)), color="0.15", linewidth=0.4, alpha=0.6)
     )
@@ -141,7 +198,7 @@ def matches(
 
 @documented(PLOT)
 def confidence(
-    problem: SpatialAlignmentProblem,
+    problem: SpatialAlignmentProblem | SpatioTemporalProblem,
     source: Label,
     target: Label,
     *,
@@ -191,20 +248,29 @@ def confidence(
 
 @documented(PLOT)
 def stack(
-    problem: SpatialAlignmentProblem, *, color: str | None = None, stacked_key: str = "spatial_3d", ax: Any = None
+    problem: SpatialAlignmentProblem | AnnData,
+    *,
+    color: str | None = None,
+    stacked_key: str = "spatial_3d",
+    ax: Any = None,
+    stretch: float = 1.0,
 ) -> Axes:
     """Draw the sections that :meth:`~lrot_sc.SpatialAlignmentProblem.stack` put on top of each other.
+
+    The proportions are true, and the axes are in the units of the coordinates.
 
     Parameters
     ----------
     problem
-        A stacked problem.
+        A stacked problem, or any AnnData with three coordinates.
     color
-        A column of ``adata.obs``; by default the section.
+        A column of ``adata.obs``, or a gene; by default the section, or for an AnnData the height.
     stacked_key
         The `key_added` of ``stack``.
     ax
         Axes with a 3-D projection.
+    stretch
+        Draw the heights so many times as large, to look between thin sections.
 
     Returns
     -------
@@ -214,26 +280,43 @@ def stack(
     --------
     >>> lr.pl.stack(sp, color="domain")
     """
-    points = _read_result(problem, stacked_key, "stack")
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+    adata = problem if isinstance(problem, AnnData) else problem.adata
+    points = _read_result(adata, stacked_key, "stack")
     if points.shape[1] != 3 or (ax is not None and ax.name != "3d"):
         raise ValueError("A stack needs three coordinates, and axes made with projection='3d'.")
-    ax = axes(ax, (6.5, 5), projection="3d")
+    stretch = check_number("stretch", stretch, above=0)
     rows = shown_rows(np.flatnonzero(np.isfinite(points).all(1)), 60_000)
-    scatter(ax, points[rows], problem.adata, color or groups_of(problem).key, rows, depthshade=False)
-    ax.set_box_aspect((*np.ptp(points[rows, :2], axis=0), 1.1 * np.ptp(points[rows, :2], axis=0).max()))
+    if color is None and not isinstance(problem, AnnData):
+        color = groups_of(problem).key
+    colors = points[:, 2] if color is None else _colors(adata, color, rows)
+    ax = axes(ax, (6.5, 5), projection="3d")
+    scatter(ax, points[rows], adata, colors, rows, label=color or "z", depthshade=False)
+    low, sides = points[rows].min(0), np.ptp(points[rows], axis=0)
+    sides = sides.clip(min=1e-3 * (sides.max() or 1))
+    drawn_sides = sides * [1, 1, stretch]
+    names = "x", "y", "z" if stretch == 1 else f"z, stretched {stretch:g} times"
+    for axis, name, share in zip((ax.xaxis, ax.yaxis, ax.zaxis), names, drawn_sides / drawn_sides.max(), strict=True):
+        axis.set_major_locator(MaxNLocator(max(round(4 * share), 1), min_n_ticks=1))
+        axis.set_major_formatter(ScalarFormatter())
+        axis.set_label_text(name)
+    ax.set(**{f"{name}lim": (start, start + side) for name, start, side in zip("xyz", low, sides, strict=True)})
+    ax.tick_params(labelsize="small")
+    ax.set_box_aspect(drawn_sides, zoom=0.85)
     ax.view_init(elev=18)
     return ax
 
 
-def _coordinates(problem: SpatialAlignmentProblem) -> Array:
+def _coordinates(problem: SpatialAlignmentProblem | SpatioTemporalProblem) -> Array:
     """Return a copy of the coordinates as they were solved."""
-    return _read_result(problem, problem.summary().attrs["coordinates_key"], "solve")
+    return _read_result(problem.adata, problem.summary().attrs["coordinates_key"], "solve")
 
 
-def _read_result(problem: SpatialAlignmentProblem, key: str, made_by: str) -> Array:
-    if key not in problem.adata.obsm:
-        raise MissingKeyError(key, f"`adata.obsm`; call `{made_by}` first", problem.adata.obsm)
-    return np.array(problem.adata.obsm[key], dtype=np.float64)
+def _read_result(adata: AnnData, key: str, made_by: str) -> Array:
+    if key not in adata.obsm:
+        raise MissingKeyError(key, f"`adata.obsm`; call `{made_by}` first", adata.obsm)
+    return np.array(adata.obsm[key], dtype=np.float64)
 
 
 @documented(PLOT)

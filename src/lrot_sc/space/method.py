@@ -1,7 +1,7 @@
 """The method that aligns two sections, and its checks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,19 +14,22 @@ from lrot_sc.base import references as _references
 from lrot_sc.base.checks import Check, SolvedProblem, coverage
 from lrot_sc.base.method import Description, Details, PairWarning
 from lrot_sc.base.transport import Transport
-from lrot_sc.io.data import Data, corrected_features
+from lrot_sc.io.data import corrected_features
 from lrot_sc.io.groups import Pair
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.factored_costs import FactoredCost, squared_distances, total
 from lrot_sc.ot.options import Task
-from lrot_sc.space.pose import CLEARLY_BETTER, Pose, PoseSearch, pose_at_any_magnification, rival_scores
-from lrot_sc.space.section import Section
+from lrot_sc.space.data import SectionData, SpatialArguments
+from lrot_sc.space.layout import Layout, Slide, find_layout
+from lrot_sc.space.pose import ABOVE_CHANCE, CLEARLY_BETTER, PoseSearch
+from lrot_sc.space.refine import MapFit
+from lrot_sc.space.section import Section, with_few_features
 from lrot_sc.space.transform import Transform
 
 # A second pose that scores this share of the best one's could as well be the true one.
 _CLOSE_SECOND = 0.9
-# About what the best pose scores on noise.
-_CHANCE_SCORE = 0.25
+# Landmarks that are left further apart than this, in radii, are not explained by a deformed tissue.
+_MAX_LANDMARK_GAP = 0.25
 # Sections that overlap in part leave many cells unmatched, so only a share above this fails the check.
 _MAX_UNMATCHED = 0.8
 
@@ -34,10 +37,10 @@ _MAX_UNMATCHED = 0.8
 @documented(SOLVE, PREPARE)
 @dataclass(frozen=True, kw_only=True)
 class Alignment(Transport):
-    r"""Two sections of one tissue: a rigid pose, and then transport on expression and position.
+    r"""Two sections of one tissue: a pose for each piece, and then transport on expression and position.
 
-    The pose :math:`T` maximises the agreement of the smoothed expression where the sections overlap. The plan then
-    minimises the objective of :class:`Transport`, with :math:`A` and :math:`B` the squared distances in space and
+    The pose :math:`T` maximises the likelihood of each cell's expression, given that of the cells that it comes to lie
+    on. The plan then minimises the objective of :class:`Transport`, with :math:`A` and :math:`B` the squared distances in space and
 
     .. math::
 
@@ -45,17 +48,22 @@ class Alignment(Transport):
 
     where places :math:`s, t` and features :math:`x, y` each have a total variance of 1. Between serial sections, the
     mean difference in expression at the same place is a batch effect and is removed, and a cell outside the other
-    section pays extra. It fails on a tissue that is symmetric or has no pattern, and says so.
+    section pays extra. It fails on a tissue that is symmetric or has no pattern, and says so. Then it
+    needs `landmarks`.
 
     Parameters
     ----------
     allow_reflection
         Whether a section may be a mirror image. With ``None`` it may not, but a warning says if that fits better.
     allow_scaling
-        Whether the pose has a free scale. With ``None`` the magnification is read from the spacing of the cells.
+        Whether the pose has a free scale. With ``None`` it is 1, or the ratio of two lattices, unless another fits
+        clearly better.
     outside_penalty
         What a cell pays if it lies outside the other serial section, where the mean cost is about 1. At the default
         taus that leaves it next to no mass.
+    landmark_error
+        The standard deviation of a landmark, as a share of the section's radius. Lower it to trust the landmarks more,
+        and the expression less.
 
     Examples
     --------
@@ -72,10 +80,11 @@ class Alignment(Transport):
     reach: float = 0.3
     smoothing: float = 0.8
     outside_penalty: float = 0.15
+    landmark_error: float = 0.01
 
     def _description(self) -> Description:
         return Description(
-            "Sections were posed rigidly by their smoothed expression, and then coupled by unbalanced fused "
+            "Sections were posed rigidly by their expression, and then coupled by unbalanced fused "
             "Gromov-Wasserstein transport",
             [_references.GROMOV_WASSERSTEIN, _references.UNBALANCED],
         )
@@ -90,51 +99,61 @@ class Alignment(Transport):
         values["reach"] = check_number("reach", self.reach, above=0)
         values["smoothing"] = check_number("smoothing", self.smoothing, at_least=0, at_most=1)
         values["outside_penalty"] = check_number("outside_penalty", self.outside_penalty, at_least=0)
+        values["landmark_error"] = check_number("landmark_error", self.landmark_error, above=0)
         return values
 
-    def _costs(self, data: Data, pair: Pair, device: torch.device) -> tuple[Task, Details]:
+    def _costs(self, data: SectionData, pair: Pair, device: torch.device) -> tuple[Task, Details]:
+        arguments = data.arguments
+        assert isinstance(arguments, SpatialArguments)
+        points = [arguments.without_heights(side) for side in data.sides(data.coordinates, pair)]
         features = [corrected_features(data, group) for group in pair]
-        source, target = Section.pair(data.sides(data.coordinates, pair), features, device)
-        pose = pose_between(self, source, target)
-        overlay = _Overlay(source, target, Transform(pose.matrix))
-        details = {
-            "pose": pose.matrix,
-            "runner_up": pose.runner_up,
-            "runner_up_score": np.array([pose.runner_up_score]),
-            "overlap": np.array(overlay.overlaps),
-            "pose_score": np.array([pose.score]),
-        }
-        if self.allow_reflection is None:
-            details["rival_scores"] = np.array(rival_scores(source, target, pose))
-        penalty = None if data.arguments.directed else self.outside_penalty
+        sections = Section.pair(
+            points, features, device, [arguments.landmarks_of(label) for label in data.labels(pair)]
+        )
+        all_pieces = np.zeros(len(data.codes), int) if data.pieces is None else data.pieces[:, 0].astype(int)
+        pieces = data.sides(all_pieces, pair)
+        source, target = map(Slide, with_few_features(*sections), pieces)
+        are_specimens = arguments.directed and arguments.piece_key is not None
+        layout = find_layout(pose_search(self), source, target, stages=arguments.directed, specimens=are_specimens)
+        overlay = _Overlay(
+            *(section.moved(layout.poses(side, pieces[side]), pieces[side]) for side, section in enumerate(sections))
+        )
+        penalty = None if arguments.directed else self.outside_penalty
         cost = overlay.cost(reach=self.reach, smoothing=self.smoothing, outside_penalty=penalty)
-        return Task(cost, overlay.distances(), *data.weights(pair), start="linear", same_units=True), details
+        task = Task(cost, overlay.distances(), *data.weights(pair), start="linear", same_units=True)
+        return task, replace(layout, overlap=np.array(overlay.overlaps)).as_details()
 
     def _columns(self, details: Details) -> dict[str, Any]:
-        pose = Transform(details["pose"])
+        layout = Layout.of(details)
+        pose = Transform(layout.pose)
         return {
-            "overlap_source": details["overlap"][0],
-            "overlap_target": details["overlap"][1],
+            "overlap_source": layout.overlap[0],
+            "overlap_target": layout.overlap[1],
             "angle": pose.angle,
             "scale": pose.scale,
             "reflection": pose.reflection,
-            "runner_up": details["runner_up_score"][0],
+            "runner_up": layout.runner_up_score,
         }
 
     def _warnings(self, details: Details) -> list[PairWarning]:
-        return _pose_warnings(details) + super()._warnings(details)
+        return _pose_warnings(Layout.of(details)) + super()._warnings(details)
+
+
+def pose_search(method: Alignment) -> PoseSearch:
+    """Return the search for the poses that a method allows."""
+    fit = MapFit(landmark_error=method.landmark_error)
+    return PoseSearch(fit=fit, reflection=method.allow_reflection, scaling=method.allow_scaling)
 
 
 class _Overlay:
-    """Two posed sections: which cells of each lie on the other's tissue, and the costs between them."""
+    """Two sections in one frame: which cells of each lie on the other's tissue, and the costs between them."""
 
-    def __init__(self, source: Section, target: Section, pose: Transform) -> None:
+    def __init__(self, source: Section, target: Section) -> None:
         self._sections = source, target
-        moved = pose(source.points)
-        on_target, self._partners = target.covers(moved)
-        self._inside = on_target, source.covers(pose.inverse()(target.points))[0]
-        unit = float(np.hypot(pose.scale * source.radius / target.radius, 1))
-        self._points = target.local(moved) / unit, target.local(target.points) / unit
+        on_target, self._partners = target.covers(source.points)
+        self._inside = on_target, source.covers(target.points)[0]
+        unit = float(np.hypot(source.radius / target.radius, 1))
+        self._points = target.local(source.points) / unit, target.local(target.points) / unit
 
     @property
     def overlaps(self) -> list[float]:
@@ -167,29 +186,20 @@ class _Overlay:
         return total([cost, FactoredCost.from_offsets(*penalties)])
 
 
-def pose_between(method: Alignment, source: Section, target: Section) -> Pose:
-    """Return the best pose that the method allows."""
-    search = PoseSearch(reflection=bool(method.allow_reflection), scaling=bool(method.allow_scaling))
-    if method.allow_scaling is None:
-        return pose_at_any_magnification(search, source, target)
-    return search.find(source, target)
-
-
-def _pose_warnings(details: Details) -> list[PairWarning]:
+def _pose_warnings(layout: Layout) -> list[PairWarning]:
     """Return a warning if a mirror image fits clearly better, or a second pose nearly as well."""
-    mirror, chance = details.get("rival_scores", np.zeros(2)) / (details["pose_score"][0] or 1)
-    if mirror > CLEARLY_BETTER * max(chance, 1):
+    if layout.mirror_score > CLEARLY_BETTER * layout.pose_score:
         text = (
-            f"fits {mirror:.1f} times as well as mirror images. One section may lie face down, or have x and y "
-            "swapped. Pass allow_reflection=True to `prepare`, or False to silence this."
+            "fits clearly better as mirror images. One section may lie face down, or have x and y swapped. Pass "
+            "allow_reflection=True to `prepare`, or False to silence this."
         )
         return [PairWarning(text)]
-    score = details["runner_up_score"][0]
-    if score < _CLOSE_SECOND:
+    if layout.runner_up_score < _CLOSE_SECOND:
         return []
     text = (
-        f"has a second pose that scores {score:.0%} of the best: {Transform(details['runner_up'])} beside "
-        f"{Transform(details['pose'])}. The tissue may be symmetric, or have little pattern; look at the result."
+        f"has a second pose that scores {layout.runner_up_score:.0%} of the best: {Transform(layout.runner_up)} beside "
+        f"{Transform(layout.pose)}. The tissue may be symmetric, or have little pattern. Look at the result, or pass "
+        "`landmarks` to `prepare`."
     )
     return [PairWarning(text)]
 
@@ -197,20 +207,27 @@ def _pose_warnings(details: Details) -> list[PairWarning]:
 def section_checks(case: SolvedProblem) -> Iterator[Check]:
     """Yield the checks that every solve runs."""
     results = case.results
-    # Where the search was in doubt, it has also scored the best pose with one section's cells shuffled.
-    scores = {}
+    scores, gaps = {}, {}
     for pair in results.pairs:
-        details = results.stored(pair).arrays
-        if "pose_score" in details and min(results.record.sizes[group] for group in pair) >= MIN_CELLS:
-            scores[pair] = float(details["pose_score"][0]), max(details.get("rival_scores", [0, 0])[1], _CHANCE_SCORE)
+        name, layout = results.groups.pair_name(pair), Layout.of(results.stored(pair).arrays)
+        if layout.landmark_gap is not None:
+            gaps[name] = layout.landmark_gap
+        elif layout.turned_score is not None and min(results.record.sizes[group] for group in pair) >= MIN_CELLS:
+            scores[name] = layout.pose_score, layout.turned_score
     if scores:
-        failed = [results.groups.pair_name(pair) for pair, (score, null) in scores.items() if score <= 2 * null]
-        score, null = min(scores.values(), key=lambda scored: scored[0] / scored[1])
+        failed = [name for name, (score, null) in scores.items() if score <= ABOVE_CHANCE * null]
         advice = (
-            f"In {', '.join(failed[:5])}, no pose fits much better than with the cells shuffled. Check that the "
-            "sections are of one tissue, and overlap."
+            f"In {', '.join(failed[:5])}, no pose fits much better than by chance. Check that the sections are of one "
+            "tissue, and overlap. If the tissue is symmetric or has no pattern, pass `landmarks` to `prepare`."
         )
-        yield Check(
-            "signal: the sections' patterns agree twice as well as shuffled ones", score, null, not failed, advice
+        score, null = max(scores.values(), key=lambda scored: scored[1] / max(scored[0], 1e-30))
+        yield Check("signal: the pose fits clearly better than any at another angle", score, null, not failed, advice)
+    if gaps:
+        failed = [name for name, gap in gaps.items() if gap > _MAX_LANDMARK_GAP]
+        advice = (
+            f"In {', '.join(failed[:5])}, the landmarks stay far apart. Check that row i is the same place in both "
+            "sections. If one lies face down, pass allow_reflection=True to `prepare`."
         )
+        name = "landmarks: the pose lays them on each other (distance in radii)"
+        yield Check(name, max(gaps.values()), _MAX_LANDMARK_GAP, not failed, advice)
     yield from coverage(case, _MAX_UNMATCHED, "Look at `lr.pl.alignment`.")

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import pandas as pd
 from anndata import AnnData
 
+from lrot_sc._utils.arrays import ArrayLike
 from lrot_sc._utils.docstrings import ANALYSIS, PREPARE, documented
 from lrot_sc.base import cells as _cells
 from lrot_sc.base.grouped import GroupedProblem
@@ -15,6 +16,7 @@ from lrot_sc.io.features import FeatureSpec
 from lrot_sc.io.groups import Label
 from lrot_sc.io.store import Change, check_key, commit
 from lrot_sc.io.values import Kind
+from lrot_sc.space import align as _align
 from lrot_sc.space import stack as _stack
 from lrot_sc.space.data import SectionArguments, SpatioTemporalArguments
 from lrot_sc.space.method import Alignment, section_checks
@@ -26,8 +28,115 @@ from lrot_sc.time import questions as _questions
 _CENTRES = "spatialdata"
 
 
+@documented(ANALYSIS)
+class _PosedProblem(GroupedProblem):
+    """What sections and stages share: their poses, and the maps into one system of coordinates."""
+
+    _methods = (Alignment,)
+    _quick_checks = section_checks
+
+    def pose(self, source: Label, target: Label) -> Transform:
+        """Return the rigid map, with a scale or a mirror if allowed, that lays `source` on `target`.
+
+        Where pieces of tissue lie differently in the two, each has a rigid map of its own.
+
+        Parameters
+        ----------
+        source, target
+            Two sections.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.analysis.Transform`.
+
+        Examples
+        --------
+        >>> sp.pose("s1", "s0").angle
+        """
+        return _align.pose(self._results(), source, target)
+
+    def align(
+        self,
+        reference: Label | None = None,
+        *,
+        mode: Literal["rigid", "affine", "warp"] = "rigid",
+        joint: bool = True,
+        key_added: str = "spatial_aligned",
+    ) -> dict[Label, Transform]:
+        """Bring all sections into the coordinates of one.
+
+        Writes the new coordinates to ``adata.obsm[key_added]``, and stores the maps for :meth:`transform`. Given
+        heights of flat sections are kept. If pieces of a section have poses of their own, they are named in
+        ``adata.obs[f"{key_added}_piece"]``.
+
+        Parameters
+        ----------
+        reference
+            The section that stays where it is. By default the centre of a star, or the first section, or the last
+            stage. The other specimens of a stage are laid on its largest.
+        mode
+            ``"rigid"`` applies the poses. ``"affine"`` and ``"warp"``, a smooth deformation, go on from there until the
+            patterns of expression agree best in the overlap. A warp never folds the tissue.
+        joint
+            Whether to adjust the poses of three or more serial sections together, with the poses between next-but-one
+            sections. If false they are composed along the pairs, as in :meth:`pose`.
+        key_added
+            The key of ``adata.obsm``.
+
+        Returns
+        -------
+        Each section's map, which also applies to other points.
+
+        Examples
+        --------
+        >>> maps = sp.align(reference="s0", mode="affine")
+        """
+        return _align.align(self._results(), reference, mode, joint, key_added)
+
+    def transform(self, section: Label, *, aligned_key: str = "spatial_aligned") -> Transform:
+        """Return the map that :meth:`align` stored for a section.
+
+        Parameters
+        ----------
+        section
+            The section's name.
+
+        Returns
+        -------
+        A :class:`~lrot_sc.analysis.Transform`.
+
+        Examples
+        --------
+        >>> sp.transform("s1")([[0, 0], [100, 100]])
+        """
+        return _align.stored_transform(self._results(), section, aligned_key)
+
+    def confidence(
+        self, source: Label | None = None, target: Label | None = None, *, key_added: str | None = None
+    ) -> pd.Series:
+        """Return how well each cell is matched: its mass as a share of a typical matched cell's, from 0 to 1.
+
+        Parameters
+        ----------
+        source, target
+            Two sections, for the confidence of their cells in each other. By default all cells, each with its best
+            over the solved pairs.
+        key_added
+            Also write it to ``adata.obs[key_added]``.
+
+        Returns
+        -------
+        A value for each cell.
+
+        Examples
+        --------
+        >>> sp.confidence(key_added="confidence")
+        """
+        return _cells.confidence(self._results(), source, target, key_added)
+
+
 @documented(ANALYSIS, PREPARE)
-class SpatialAlignmentProblem(GroupedProblem):
+class SpatialAlignmentProblem(_PosedProblem):
     """Matches the cells of tissue sections that may be turned, shifted and only partly overlapping.
 
     Each pair's pose is searched first. Unbalanced FGW on expression and position then matches the cells. The defaults
@@ -49,8 +158,6 @@ class SpatialAlignmentProblem(GroupedProblem):
     """
 
     _arguments_type = SectionArguments
-    _methods = (Alignment,)
-    _quick_checks = section_checks
     _scene: Scene | None = None
 
     @staticmethod
@@ -107,9 +214,9 @@ class SpatialAlignmentProblem(GroupedProblem):
     def to_spatialdata(self, coordinate_system: str = "aligned", *, reference: Label | None = None) -> None:
         """Write the result of :meth:`align` into the SpatialData object, as a transformation of each section.
 
-        If there is none yet, the sections are aligned rigidly first. A transformation cannot hold a warp: the nearest
-        affine map is written, with a warning. Images and other elements move with a section if they share a coordinate
-        system with that section alone.
+        If there is none yet, the sections are aligned rigidly first. A transformation cannot hold a warp or pieces:
+        the nearest affine map is written, with a warning. Images and other elements move with a section if they share a
+        coordinate system with that section alone.
 
         Parameters
         ----------
@@ -149,6 +256,8 @@ class SpatialAlignmentProblem(GroupedProblem):
         values: Kind | None = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
+        landmarks: Mapping[Label, ArrayLike] | None = None,
+        piece_key: str | None = None,
     ) -> Self:
         """Read and check the data. Nothing is written, but after :meth:`from_spatialdata` the centres are renewed.
 
@@ -157,17 +266,24 @@ class SpatialAlignmentProblem(GroupedProblem):
         batch_key
             The column of ``adata.obs`` that names the sections. They are ordered by the numbers in their names, if
             there are any, and else as their categories are, or as they appear. An ordered categorical keeps its order.
-            After :meth:`from_spatialdata` it may be left out.
+            But flat sections at given heights are ordered by those. After :meth:`from_spatialdata` it may be left out.
         policy
             Whether to match each section with the next, or each with `reference`.
         reference
             The centre of ``policy="star"``; by default the first section.
         allow_reflection
             Whether a section may be a mirror image of the other. By default it may not, but a warning says if a mirror
-            image fits clearly better, or if the pose fits no better than chance.
+            image fits clearly better.
         allow_scaling
-            By default a difference in magnification is read from the spacing of the spots or cells, and corrected.
-            True fits a free scale, as for a tissue that has shrunk. False keeps the scale at 1.
+            By default the scale is 1, or the ratio of two lattices of spots, unless another fits clearly better. True
+            always fits a free scale, as for a tissue that has shrunk a little. False keeps the scale at 1.
+        landmarks
+            For some sections, points in their coordinates. Row i is the same place in every section, or NaN where one
+            lacks it. Two sections that share two points, or three in space, start from the pose that these give. The
+            expression, if there is any, and the outline then refine it.
+        piece_key
+            A column of ``adata.obs`` that names the pieces or cores of a section. By default they are found by the
+            gaps between them.
 
         Returns
         -------
@@ -198,6 +314,8 @@ class SpatialAlignmentProblem(GroupedProblem):
             values=values,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
+            landmarks=landmarks,
+            piece_key=piece_key,
         )
         if self._scene is None or not isinstance(spatial_key, str) or spatial_key != _CENTRES:
             self._workflow.prepare(arguments)
@@ -212,76 +330,6 @@ class SpatialAlignmentProblem(GroupedProblem):
             raise
         return self
 
-    def pose(self, source: Label, target: Label) -> Transform:
-        """Return the rigid map, with a scale or a mirror if allowed, that lays `source` on `target`.
-
-        Parameters
-        ----------
-        source, target
-            Two sections.
-
-        Returns
-        -------
-        A :class:`~lrot_sc.analysis.Transform`.
-
-        Examples
-        --------
-        >>> sp.pose("s1", "s0").angle
-        """
-        results = self._results()
-        return _stack.pose(results, results.route(source, target))
-
-    def align(
-        self,
-        reference: Label | None = None,
-        *,
-        mode: Literal["rigid", "affine", "warp"] = "rigid",
-        joint: bool = True,
-        key_added: str = "spatial_aligned",
-    ) -> dict[Label, Transform]:
-        """Bring all sections into the coordinates of one.
-
-        Writes the new coordinates to ``adata.obsm[key_added]``, and stores the maps for :meth:`transform`.
-
-        Parameters
-        ----------
-        mode
-            ``"rigid"`` applies the poses. ``"affine"`` and ``"warp"``, a smooth deformation, go on from there until the
-            patterns of expression agree best in the overlap.
-        joint
-            Whether to adjust the poses of three or more serial sections together, with the poses between next-but-one
-            sections. If false they are composed along the pairs, as in :meth:`pose`.
-        key_added
-            The key of ``adata.obsm``.
-
-        Returns
-        -------
-        Each section's map, which also applies to other points.
-
-        Examples
-        --------
-        >>> maps = sp.align(reference="s0", mode="affine")
-        """
-        return _stack.align(self._results(), reference, mode, joint, key_added)
-
-    def transform(self, section: Label, *, aligned_key: str = "spatial_aligned") -> Transform:
-        """Return the map that :meth:`align` stored for a section.
-
-        Parameters
-        ----------
-        section
-            The section's name.
-
-        Returns
-        -------
-        A :class:`~lrot_sc.analysis.Transform`.
-
-        Examples
-        --------
-        >>> sp.transform("s1")([[0, 0], [100, 100]])
-        """
-        return _stack.stored_transform(self._results(), section, aligned_key)
-
     def stack(
         self,
         z: float | Mapping[Label, float] | None = None,
@@ -294,10 +342,10 @@ class SpatialAlignmentProblem(GroupedProblem):
         Parameters
         ----------
         z
-            The distance between sections, or each section's height, in the coordinates' units. By default the distance
-            between neighbouring cells.
+            The distance between sections, or each section's height, in the coordinates' units. By default the heights
+            that the coordinates came with, or else the distance between neighbouring cells.
         aligned_key
-            The `key_added` of :meth:`align`. Its first two columns are used.
+            The `key_added` of :meth:`align`, or coordinates that another tool aligned.
         key_added
             The key of ``adata.obsm``.
 
@@ -336,32 +384,9 @@ class SpatialAlignmentProblem(GroupedProblem):
         """
         return _stack.consensus(self._results(), reference, genes, MatrixChoice(layer, use_raw))
 
-    def confidence(
-        self, source: Label | None = None, target: Label | None = None, *, key_added: str | None = None
-    ) -> pd.Series:
-        """Return how well each cell is matched: its mass as a share of a typical matched cell's, from 0 to 1.
-
-        Parameters
-        ----------
-        source, target
-            Two sections, for the confidence of their cells in each other. By default all cells, each with its best
-            over the solved pairs.
-        key_added
-            Also write it to ``adata.obs[key_added]``.
-
-        Returns
-        -------
-        A value for each cell.
-
-        Examples
-        --------
-        >>> sp.confidence(key_added="confidence")
-        """
-        return _cells.confidence(self._results(), source, target, key_added)
-
 
 @documented(PREPARE)
-class SpatioTemporalProblem(GroupedProblem):
+class SpatioTemporalProblem(_PosedProblem):
     """Couples sections of a growing tissue over time, by expression and by position.
 
     Each pair gets the pose search and the fused cost of :class:`lrot_sc.SpatialAlignmentProblem`, and the result has
@@ -372,7 +397,7 @@ class SpatioTemporalProblem(GroupedProblem):
     Parameters
     ----------
     adata
-        The cells or spots of all time points, one section each.
+        The cells or spots of all time points. A time may have several specimens.
     key
         The name under which results are stored, by default ``"lrot_spatiotemporal"``.
 
@@ -384,8 +409,6 @@ class SpatioTemporalProblem(GroupedProblem):
     """
 
     _arguments_type = SpatioTemporalArguments
-    _methods = (Alignment,)
-    _quick_checks = section_checks
 
     @staticmethod
     def _default_method(data: Any, named: Mapping[str, Any]) -> Method:
@@ -423,6 +446,8 @@ class SpatioTemporalProblem(GroupedProblem):
         values: Kind | None = None,
         n_comps: int = 30,
         held_out_genes: Iterable[str] | None = None,
+        landmarks: Mapping[Label, ArrayLike] | None = None,
+        piece_key: str | None = None,
     ) -> Self:
         """Read and check the data. Nothing is written.
 
@@ -435,6 +460,12 @@ class SpatioTemporalProblem(GroupedProblem):
             Whether a section may be a mirror image of the one before.
         allow_scaling
             Whether the tissue may change its size.
+        landmarks
+            For some times, points in their coordinates. Row i is the same place at every time, or NaN where one lacks
+            it. With several specimens, give them on the largest.
+        piece_key
+            A column of ``adata.obs`` that names the specimens, each of which gets a pose. By default they are found by
+            the gaps between them, and by their likeness to the largest.
 
         Returns
         -------
@@ -460,6 +491,8 @@ class SpatioTemporalProblem(GroupedProblem):
             values=values,
             n_comps=n_comps,
             held_out_genes=held_out_genes,
+            landmarks=landmarks,
+            piece_key=piece_key,
             spatial_key=spatial_key,
             allow_reflection=allow_reflection,
             allow_scaling=allow_scaling,

@@ -1,42 +1,29 @@
-"""One tissue section as points with features, and as smooth images of those features for the pose search."""
+"""One tissue section as points with features."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, as_tensor, to_host
+from lrot_sc._utils.arrays import Array, as_tensor, sampled_rows, to_host
 from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.neighbors import nearest
 from lrot_sc._utils.pca import principal_axes
-from lrot_sc.space.transform import Transform, homogeneous
+from lrot_sc._utils.sizes import FITTED_CELLS
+from lrot_sc.space.transform import apply_each, nearest_rows
 
 # Enough cells to average most of the counts' noise away, and few enough to stay within a layer of the cortex.
 _N_NEIGHBORS = 24
 # A length below this share of another is neglected: the thickness of a flat section, or the jitter of a lattice.
 _NEGLIGIBLE = 0.1
-# A variance below this is rounding error, since the features are scaled to at most 1.
-_MIN_VARIANCE = 1e-11
-
-
-class _Resolution(NamedTuple):
-    """How finely sections are rasterised. The sides of the pixels are in radii of a section."""
-
-    n_channels: int  # each costs a Fourier transform for every rotation
-    search_pixel: float
-    finest_pixel: float
-
-
-# By the number of dimensions. A volume has many more pixels and rotations than a plane.
-_RESOLUTIONS = {2: _Resolution(12, 1 / 9, 1 / 80), 3: _Resolution(5, 1 / 4.5, 1 / 16)}
+# A map is fitted on so many features, the usual number of principal components.
+_MAX_FEATURES = 50
 
 
 @dataclass(frozen=True)
@@ -45,15 +32,20 @@ class Section:
 
     points: Array
     features: Tensor
+    landmarks: Array | None = None  # row i is the same place in every section; NaN if this one lacks it
 
     @classmethod
     def pair(
-        cls, points: Sequence[Array], features: Sequence[Array], device: torch.device = CPU
+        cls,
+        points: Sequence[Array],
+        features: Sequence[Array],
+        device: torch.device = CPU,
+        landmarks: Sequence[Array | None] = (None, None),
     ) -> tuple[Section, Section]:
         """Return two sections, with their features shifted and scaled alike so that float32 holds them."""
         centred = [as_tensor(values - features[1][0], "features") for values in features]
         unit = max(float(values.abs().max()) for values in centred) or 1.0
-        first, second = (cls(xy, (z / unit).to(device, torch.float32)) for xy, z in zip(points, centred, strict=True))
+        first, second = map(cls, points, [(z / unit).to(device, torch.float32) for z in centred], landmarks)
         return first, second
 
     @classmethod
@@ -61,20 +53,51 @@ class Section:
         """Return a section of which only the shape is known."""
         return cls(points, torch.zeros(len(points), 1, dtype=torch.float32, device=CPU))
 
-    def mirrored(self) -> Section:
-        """Return the mirror image. Its neighbourhoods need not be found again."""
-        return self._with(points=self.points * np.r_[-1.0, np.ones(self.points.shape[1] - 1)], smooth=self.smooth)
+    def moved(self, matrices: Array, pieces: Array) -> Section:
+        """Return the section with each piece moved by its own homogeneous matrix."""
+        landmarks = self.landmarks
+        if landmarks is not None:
+            landmarks = apply_each(matrices, pieces[self.landmark_cells], landmarks)
+        return Section(apply_each(matrices, pieces, self.points), self.features, landmarks)
 
-    def shuffled(self, rng: np.random.Generator) -> Section:
-        """Return the section with its features permuted among its cells."""
-        order = torch.from_numpy(rng.permutation(len(self.points))).to(self.features.device)
-        return self._with(features=self.features[order])
+    def part(self, is_kept: Array) -> Section:
+        """Return some of the cells, with the landmarks that lie nearest to them."""
+        if is_kept.all():
+            return self
+        rows = torch.from_numpy(np.flatnonzero(is_kept)).to(self.features.device)
+        if self.landmarks is None:
+            return Section(self.points[is_kept], self.features[rows])
+        landmarks = np.where(is_kept[self.landmark_cells, None], self.landmarks, np.nan)
+        return Section(self.points[is_kept], self.features[rows], landmarks)
 
-    def _with(self, **changes: Array | Tensor) -> Section:
-        """Return a changed copy that keeps the cached neighbours."""
-        changed = replace(self)
-        vars(changed).update(changes, _neighbors=self._neighbors)
-        return changed
+    @property
+    def landmark_cells(self) -> Array:
+        """The cell that is nearest to each landmark."""
+        assert self.landmarks is not None
+        return nearest_rows(self.points, np.nan_to_num(self.landmarks))
+
+    def pooled(self, count: int) -> Section:
+        """Return at most `count` spots, each the mean of the cells around it."""
+        if len(self.points) <= count:
+            return self
+        if count not in self._pooled:
+            points = self.local(self.points[self.inliers])
+            features = self.features[torch.from_numpy(self.inliers).to(points.device)]
+            centres = points[torch.from_numpy(sampled_rows(len(points), count)).to(points.device)]
+            # Two of Lloyd's steps make the spots about equal in size.
+            for values in (points, torch.cat([points, features], dim=1)):
+                spots = nearest(centres, points, 1)[1][:, 0]
+                sizes = spots.bincount(minlength=len(centres))[:, None]
+                sums = values.new_zeros(len(centres), values.shape[1]).index_add_(0, spots, values)
+                centres = (sums / sizes)[sizes[:, 0] > 0]
+            d = points.shape[1]
+            places = self.centre + self.radius * to_host(centres[:, :d])
+            self._pooled[count] = Section(places, centres[:, d:], self.landmarks)
+        return self._pooled[count]
+
+    @cached_property
+    def _pooled(self) -> dict[int, Section]:
+        return {}
 
     @cached_property
     def inliers(self) -> Array:
@@ -167,109 +190,19 @@ class Section:
         return distances <= (0.9 * ring).clamp(min=1e-6), cells
 
 
-@dataclass(frozen=True)
-class Raster:
-    """Channels, and the tissue's mask, on a grid of square pixels."""
-
-    channels: Tensor  # channel x grid
-    mask: Tensor  # 1 inside the tissue, 0 outside
-    origin: Tensor
-    pixel: float
-
-    @classmethod
-    def of(cls, points: Tensor, values: Tensor, pixel: float, blur: float) -> Raster:
-        """Average `values` under a Gaussian of width `blur`."""
-        origin = points.amin(0) - 2 * blur - pixel
-        shape = (((points.amax(0) + 2 * blur + pixel - origin) / pixel).long() + 2).tolist()
-        indices = ((points - origin) / pixel).round().long()
-        flat = (indices * indices.new_tensor([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])).sum(1)
-        counted = torch.cat([torch.ones_like(values[:, :1]), values], dim=1)
-        sums = values.new_zeros(math.prod(shape), counted.shape[1]).index_add_(0, flat, counted)
-        smooth = _blurred(sums.T.reshape(-1, *shape), blur / pixel)
-        # The tissue ends where the density falls well below its 30th percentile over the cells.
-        densities, order = smooth[0].ravel().sort()
-        usual = densities[(sums[order, 0].cumsum(0) < 0.3 * len(points)).sum(0, keepdim=True)]
-        return cls(smooth[1:] / smooth[0].clamp(min=1e-12), (3 * smooth[0] / usual - 1).clamp(0, 1), origin, pixel)
-
-    def outline(self) -> Raster:
-        """Return the blurred mask as the only channel, valid everywhere."""
-        return replace(self, channels=_blurred(self.mask[None], 1), mask=torch.ones_like(self.mask))
-
-    def pixels(self, limit: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the coordinates, channels and mask of at most `limit` pixels of the tissue."""
-        inside = self.mask.nonzero()
-        count = min(limit, len(inside))
-        inside = inside[torch.arange(count, device=inside.device) * len(inside) // count]
-        images = self.stack()[(slice(None), *inside.T)]
-        return inside * self.pixel + self.origin, images[1:], images[0]
-
-    def stack(self, *, gradients: bool = False) -> Tensor:
-        """Return the mask, the channels and perhaps their derivatives along each axis, as one array of images."""
-        axes = list(range(1, self.channels.ndim))
-        derivatives = torch.gradient(self.channels, spacing=float(self.pixel), dim=axes) if gradients else ()
-        return torch.cat([self.mask[None], self.channels, *derivatives])
-
-    def interpolate(self, images: Tensor, points: Tensor) -> Tensor:
-        """Interpolate images on this grid linearly, at an array of points. Outside, they are 0."""
-        d = self.mask.ndim
-        grid = 2 * (points - self.origin) / (self.pixel * (points.new_tensor(self.mask.shape) - 1)) - 1
-        flat = grid.flip(-1).reshape(1, -1, *[1] * (d - 1), d)
-        values = torch.nn.functional.grid_sample(images[None], flat, align_corners=True)
-        return values.reshape(len(images), *points.shape[:-1])
-
-
-def _blurred(images: Tensor, width: float) -> Tensor:
-    """Convolve each image with a Gaussian of so many pixels, one axis after the other."""
-    half = math.ceil(4 * width)
-    taps = (torch.arange(-half, half + 1, device=images.device).to(images) / width).square().div(-2).softmax(0)
-    for _ in range(images.ndim - 1):
-        images = torch.nn.functional.pad(images.movedim(1, -1), (half, half)).unfold(-1, len(taps), 1) @ taps
-    return images
-
-
-class Rasteriser:
-    """Two sections in normalised coordinates, ready to be rasterised at any size of pixel.
-
-    Each section is put in the principal axes of its anchor, and divided by its unit of length. Flat ones become 2-D.
-    """
-
-    def __init__(self, sections: tuple[Section, Section], anchors: tuple[Section, Section], units: list[float]) -> None:
-        d = self.dimensions = 2 if all(section.is_flat for section in sections) else sections[0].points.shape[1]
-        resolution = _RESOLUTIONS[d]
-        self.frames = [
-            homogeneous(s.axes.T / unit, -s.axes.T @ s.centre / unit) for s, unit in zip(anchors, units, strict=True)
-        ]
-        self.points = [
-            Transform(frame)(s.points[s.inliers])[:, :d] for frame, s in zip(self.frames, sections, strict=True)
-        ]
-        self._values = _channels(sections, resolution.n_channels)
-        self._device_points = [torch.from_numpy(points).to(self._values[0]) for points in self.points]
-        self._spacing = max(section.spacing / unit for section, unit in zip(sections, units, strict=True))
-        self.size = max(section.radius / unit for section, unit in zip(sections, units, strict=True))
-        self.coarsest = resolution.search_pixel * max(1 / self.size, self.size / 3)
-        self.finest = max(resolution.finest_pixel * self.size, 0.5 * self._spacing)
-
-    def blur(self, pixel: float) -> float:
-        """Return the narrowest blur that hides both the pixels and single cells."""
-        return max(0.9 * pixel, 0.8 * self._spacing)
-
-    def rasters(self, pixel: float) -> tuple[Raster, Raster]:
-        """Return both sections as rasters with pixels of this side."""
-        source, target = (
-            Raster.of(z, v, float(pixel), float(self.blur(pixel)))
-            for z, v in zip(self._device_points, self._values, strict=True)
-        )
+def with_few_features(source: Section, target: Section) -> tuple[Section, Section]:
+    """Return two sections with no more than the leading principal components of their features."""
+    if source.features.shape[1] <= _MAX_FEATURES:
         return source, target
+    centred = [section.features - section.features.mean(0) for section in (source, target)]
+    axes = principal_axes(torch.cat(centred), _MAX_FEATURES)[1]
+    return replace(source, features=centred[0] @ axes), replace(target, features=centred[1] @ axes)
 
 
-def _channels(sections: tuple[Section, Section], n_channels: int) -> list[Tensor]:
-    """Project the features on the principal components of the smoothed features, whitened."""
-    inliers = [torch.from_numpy(section.inliers).to(section.features.device) for section in sections]
-    smooth = [section.smooth[rows] for section, rows in zip(sections, inliers, strict=True)]
-    # Each section counts alike, however many cells it has.
-    pooled = torch.cat([(z - z.mean(0)) * (sum(map(len, inliers)) / (2 * len(z))) ** 0.5 for z in smooth])
-    _, axes, variances = principal_axes(pooled, n_channels)
-    kept = max(int((variances > (1e-6 * variances[0]).clamp(min=_MIN_VARIANCE)).sum()), 1)
-    whitening = axes[:, :kept] * torch.where(variances[:kept] > _MIN_VARIANCE, variances[:kept].rsqrt(), 0)
-    features = (section.features[rows] for section, rows in zip(sections, inliers, strict=True))
-    return [(z - z.mean(0)) @ whitening for z in features]
+def at_one_resolution(source: Section, target: Section, scale: float, count: int) -> tuple[Section, Section]:
+    """Pool both sections into spots of about one size, with `count` in the smaller one. `scale` magnifies the source."""
+    areas = np.array([scale * source.radius, target.radius]) ** 2
+    # Powers of two, so that the same spots serve at similar scales.
+    counts = count * 2 ** np.log2(areas / areas.min()).round()
+    first, second = counts.clip(max=FITTED_CELLS).astype(int).tolist()
+    return source.pooled(first), target.pooled(second)

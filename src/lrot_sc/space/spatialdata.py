@@ -19,8 +19,8 @@ from lrot_sc.io.annotations import aligned_key_of
 from lrot_sc.io.groups import Label
 from lrot_sc.io.record import is_record
 from lrot_sc.io.store import Change, ChangedError, commit
-from lrot_sc.space.stack import SectionResults, align, stored_transform
-from lrot_sc.space.transform import Transform, Warp
+from lrot_sc.space.align import SectionResults, align, stored_transform
+from lrot_sc.space.transform import Transform
 
 _PIXEL_BYTES = 96  # a pixel's label and indices, and the copies that sorting makes
 # The entry of a joined table's `uns` that says which tables it came from, with a checksum of each field.
@@ -172,17 +172,17 @@ def write_alignment(results: SectionResults, scene: Scene, name: str, reference:
     else:
         maps = [stored_transform(results, label, key) for label in labels]
     poses = [
-        _affine_fit(points, found(points)) if isinstance(found, Warp) else found.matrix
+        found.matrix if type(found) is Transform else _affine_fit(points, found(points))
         for found, points in zip(maps, solved, strict=True)
     ]
-    if any(isinstance(found, Warp) for found in maps):
+    if any(type(found) is not Transform for found in maps):
         gap = max(
             np.linalg.norm(found(points) - Transform(pose)(points), axis=1).max()
             for found, pose, points in zip(maps, poses, solved, strict=True)
         )
         warn(
-            f"A SpatialData transformation cannot hold a warp, so {name!r} gets the nearest affine map, which is off "
-            f"by up to {gap:.3g}. The warped centres stay in the table's `obsm[{key!r}]`."
+            f"A SpatialData transformation cannot hold a warp or pieces, so {name!r} gets the nearest affine map, which "
+            f"is off by up to {gap:.3g}. The aligned centres stay in the table's `obsm[{key!r}]`."
         )
     frame = np.eye(3) if centre is None else np.linalg.inv(poses[centre])
     scene.write(

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from lrot_sc._utils.arrays import Array, ArrayLike, sampled_rows
 from lrot_sc._utils.memory import blocks
-from lrot_sc._utils.sizes import SAMPLE_SIZE
+from lrot_sc._utils.sizes import PROBED_CELLS
 from lrot_sc._utils.validation import check_integer, check_number
 
 # A map is smooth, so for an image it is computed on a grid of this many points a side and interpolated in between.
@@ -20,11 +22,15 @@ _GRID = 257
 _MAX_INVERSION_STEPS = 15
 # Two maps are compared on this many points of a section.
 _N_PROBES = 200
+# Turned by so many degrees, a section's pattern has lost most of its likeness to itself.
+_OTHER_ANGLE = 33
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Transform:
     """An affine map, and for a warp a smooth displacement on top. Call it on any points of the section.
+
+    If the section is in pieces, each point moves with the nearest piece, and the attributes describe the largest.
 
     Examples
     --------
@@ -109,10 +115,16 @@ class Transform:
         >>> image = np.ones((200, 200, 3))
         >>> moved = transform.warp_image(image, scale=0.17)
         """
-        if len(self.matrix) != 3:
+        planar = self._without_height
+        if len(planar.matrix) != 3:
             raise ValueError("An image is flat, but this transform has three coordinates.")
         output_scale = scale if output_scale is None else output_scale
-        return _resample_image(np.asarray(image), self.inverse(), scale, output_scale, shape, order, fill)
+        return _resample_image(np.asarray(image), planar.inverse(), scale, output_scale, shape, order, fill)
+
+    @property
+    def _without_height(self) -> Transform:
+        """The map of the coordinates that it changes."""
+        return self
 
     @property
     def reflection(self) -> bool:
@@ -122,12 +134,13 @@ class Transform:
     @property
     def scale(self) -> float:
         """The mean factor by which lengths change."""
-        return float(abs(np.linalg.det(self.matrix)) ** (1 / (len(self.matrix) - 1)))
+        matrix = self._without_height.matrix
+        return float(abs(np.linalg.det(matrix)) ** (1 / (len(matrix) - 1)))
 
     @property
     def angle(self) -> float:
         """The rotation in degrees: anticlockwise in the plane, about its axis in space. A mirror in y comes first."""
-        left, _, right = np.linalg.svd(self.matrix[:-1, :-1])
+        left, _, right = np.linalg.svd(self._without_height.matrix[:-1, :-1])
         rotation = left @ right
         rotation[:, 1] *= -1 if self.reflection else 1
         if len(rotation) == 2:
@@ -135,7 +148,9 @@ class Transform:
         return float(np.degrees(np.arccos(np.clip((rotation.trace() - 1) / 2, -1, 1))))
 
     def __repr__(self) -> str:
-        notes = ", mirrored" * self.reflection + ", warped" * isinstance(self, Warp | InverseWarp)
+        maps = getattr(self._without_height, "maps", [self._without_height])
+        notes = ", mirrored" * self.reflection + ", warped" * isinstance(maps[0], Warp | InverseWarp)
+        notes += f", in {len(maps)} pieces" * (len(maps) > 1)
         return f"Transform(angle {self.angle:.1f}, scale {self.scale:.3g}{notes})"
 
 
@@ -159,7 +174,7 @@ class Warp(Transform):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class InverseWarp(Transform):
-    """Undoes a warp by Newton's method. Where the warp folds the plane, it gives one of the points that land there."""
+    """Undoes a warp by Newton's method."""
 
     warp: Warp
 
@@ -188,6 +203,67 @@ class InverseWarp(Transform):
         return found
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Piecewise(Transform):
+    """A map for each piece of a section. A point moves with the nearest anchor. `matrix` is the largest piece's."""
+
+    maps: list[Transform]
+    anchors: Array
+    pieces: Array  # of the anchors
+
+    @classmethod
+    def of(cls, maps: list[Transform], points: Array, pieces: Array) -> Transform:
+        """Return the map that moves each of `points` with its piece. The pieces are numbered from the largest."""
+        if len(maps) == 1:
+            return maps[0]
+        # Hart's condensed nearest neighbours: a point becomes an anchor if the others would put it in the wrong piece.
+        rows = np.r_[sampled_rows(len(points), PROBED_CELLS), np.unique(pieces, return_index=True)[1]]
+        while len(
+            wrong := np.setdiff1d(np.flatnonzero(pieces[rows][nearest_rows(points[rows], points)] != pieces), rows)
+        ):
+            rows = np.r_[rows, wrong]
+        return cls(maps[0].matrix, maps, points[rows], pieces[rows])
+
+    def _apply(self, points: Array) -> Array:
+        pieces = self.pieces[nearest_rows(self.anchors, np.nan_to_num(points))]
+        moved = np.empty_like(points)
+        for piece, transform in enumerate(self.maps):
+            moved[pieces == piece] = transform(points[pieces == piece])
+        return moved
+
+    def inverse(self) -> Transform:
+        """Return the map back. Where pieces come to lie on each other, it gives a point of one of them."""
+        maps = [transform.inverse() for transform in self.maps]
+        return Piecewise(maps[0].matrix, maps, self(self.anchors), self.pieces)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InPlane(Transform):
+    """A map of x and y that leaves the height as it is."""
+
+    planar: Transform
+
+    @classmethod
+    def of(cls, transform: Transform, n_axes: int) -> Transform:
+        """Return a map for points with so many coordinates."""
+        if len(transform.matrix) == n_axes + 1:
+            return transform
+        matrix = np.eye(4)
+        matrix[np.ix_([0, 1, 3], [0, 1, 3])] = transform.matrix
+        return cls(matrix, transform)
+
+    def _apply(self, points: Array) -> Array:
+        return np.c_[self.planar(points[:, :2]), points[:, 2]]
+
+    def inverse(self) -> Transform:
+        """Return the map back."""
+        return self.of(self.planar.inverse(), 3)
+
+    @property
+    def _without_height(self) -> Transform:
+        return self.planar
+
+
 def probe_points(points: Array) -> Array:
     """Return a few of a section's points, on which maps are compared."""
     return points[sampled_rows(len(points), _N_PROBES)]
@@ -198,6 +274,15 @@ def rotation_generators(dimensions: int) -> list[Array]:
     return [np.outer(v, u) - np.outer(u, v) for u, v in combinations(np.eye(dimensions), 2)]
 
 
+def are_turned_apart(matrices: Array, matrix: Array) -> Array:
+    """Return which of some homogeneous matrices rotate clearly otherwise than one, or mirror where it does not."""
+    d = len(matrix) - 1
+    relative = matrices[:, :d, :d] @ np.linalg.inv(matrix[:d, :d])
+    determinants = np.linalg.det(relative)
+    cosines = (relative.trace(0, 1, 2) / np.abs(determinants) ** (1 / d) - d + 2) / 2
+    return (determinants < 0) | (cosines < np.cos(np.radians(_OTHER_ANGLE)))
+
+
 def homogeneous(linear: Array, shift: Array) -> Array:
     """Return the matrix of ``x -> linear @ x + shift``."""
     matrix = np.eye(len(shift) + 1)
@@ -206,23 +291,53 @@ def homogeneous(linear: Array, shift: Array) -> Array:
     return matrix
 
 
-def fit_transform(start: Transform, points: Array, targets: Array, n_bumps: int) -> Transform:
-    """Correct the affine map `start` by least squares, and add Gaussians, so that it takes `points` to `targets`."""
-    rows = sampled_rows(len(points), SAMPLE_SIZE)
-    d = points.shape[1]
-    points, residuals = points[rows], targets[rows] - start(points[rows])
-    basis = RadialBasis.on(points, n_bumps)
-    design = basis(points)
-    # A weak ridge towards `start` settles the directions in which the points do not vary.
-    coefficients = np.linalg.solve(
-        design.T @ design / len(points) + 1e-8 * np.eye(design.shape[1]), design.T @ residuals / len(points)
-    )
-    slope = coefficients[:d] / basis.radius
-    matrix = start.matrix.copy()
-    matrix[:-1] += np.c_[slope.T, coefficients[d] - basis.centre @ slope]
-    if not n_bumps:
-        return Transform(matrix)
-    return Warp(matrix, np.c_[basis.anchors, coefficients[d + 1 :], np.full(len(basis.anchors), basis.width)])
+def apply_each(matrices: Array, choices: Array, points: Array) -> Array:
+    """Return the points, each moved by the homogeneous matrix that it chooses."""
+    moved = np.empty_like(points)
+    for choice in np.unique(choices):
+        moved[choices == choice] = Transform(matrices[choice])(points[choices == choice])
+    return moved
+
+
+def nearest_rows(points: Array, queries: Array) -> Array:
+    """Return the row of the point that is nearest to each query."""
+    return KDTree(points).query(queries)[1]
+
+
+def procrustes(points: Array, targets: Array, scale: float | None, *, mirrored: bool) -> Array:
+    """Return the similarity that takes `points` nearest to `targets` (Umeyama 1991). A `scale` of None is free."""
+    arms = points - points.mean(0)
+    left, values, right = np.linalg.svd((targets - targets.mean(0)).T @ arms)
+    signs = np.r_[np.ones(len(values) - 1), np.sign(np.linalg.det(left @ right)) * (-1 if mirrored else 1)]
+    scale = scale or float(values @ signs / np.square(arms).sum()) or 1.0
+    linear = scale * (left * signs) @ right
+    return homogeneous(linear, targets.mean(0) - linear @ points.mean(0))
+
+
+def as_arrays(transform: Transform) -> dict[str, Array]:
+    """Return a map as named arrays, for storage."""
+    if isinstance(transform, InPlane):
+        return as_arrays(transform.planar)
+    if isinstance(transform, Piecewise):
+        arrays = as_arrays(transform.maps[0]) | {"anchors": np.c_[transform.anchors, transform.pieces]}
+        for piece, other in enumerate(transform.maps[1:], start=1):
+            arrays |= {f"{name}_{piece}": array for name, array in as_arrays(other).items()}
+        return arrays
+    return {"matrix": transform.matrix} | ({"bumps": transform.bumps} if isinstance(transform, Warp) else {})
+
+
+def from_arrays(arrays: Mapping[str, Array]) -> Transform:
+    """Return the map in the plane, or in space, that `as_arrays` took apart."""
+
+    def of_piece(suffix: str) -> Transform:
+        matrix, bumps = arrays[f"matrix{suffix}"], arrays.get(f"bumps{suffix}")
+        return Transform(matrix) if bumps is None else Warp(matrix, bumps)
+
+    if "anchors" not in arrays:
+        return of_piece("")
+    pieces = arrays["anchors"][:, -1].astype(int)
+    maps = [of_piece(f"_{piece}" if piece else "") for piece in range(pieces.max() + 1)]
+    return Piecewise(maps[0].matrix, maps, arrays["anchors"][:, :-1], pieces)
 
 
 @dataclass(frozen=True)
@@ -247,6 +362,16 @@ class RadialBasis:
         return np.c_[
             (points - self.centre) / self.radius, np.ones(len(points)), _gaussians(points, self.anchors, self.width)
         ]
+
+    def added_to(self, matrix: Array, coefficients: Array) -> Transform:
+        """Return an affine map plus the displacement that has a row of `coefficients` for each function."""
+        d = len(self.centre)
+        slope = coefficients[:d] / self.radius
+        matrix = matrix.copy()
+        matrix[:-1] += np.c_[slope.T, coefficients[d] - self.centre @ slope]
+        if not len(self.anchors):
+            return Transform(matrix)
+        return Warp(matrix, np.c_[self.anchors, coefficients[d + 1 :], np.full(len(self.anchors), self.width)])
 
 
 def _gaussians(points: Array, centres: Array, width: float) -> Array:
