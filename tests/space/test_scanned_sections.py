@@ -58,7 +58,7 @@ def test_swapped_axes_get_a_warning():
 
 
 def test_no_common_pattern_gets_a_warning():
-    with pytest.warns(lr.AmbiguousMatchWarning):
+    with pytest.warns(lr.FailedCheckWarning, match="chance"):
         solved(scanned([turn(0), turn(70)], noise=100))
 
 

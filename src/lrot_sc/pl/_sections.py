@@ -30,7 +30,7 @@ from lrot_sc.pl._style import (
     shown_rows,
 )
 from lrot_sc.space.problem import SpatialAlignmentProblem, SpatioTemporalProblem
-from lrot_sc.space.transform import Transform
+from lrot_sc.space.transform import Transform, without_height
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +101,7 @@ def alignment(
         label_legend(drawn[-1], names, label_colors(adata, colors, names))
     for section, (image, scale) in (images or {}).items():
         column = columns[groups.labels[groups.find(section)]]
-        moves = Transform(np.eye(3)), problem.transform(section, aligned_key=aligned_key)._without_height
+        moves = Transform(np.eye(3)), without_height(problem.transform(section, aligned_key=aligned_key))
         opacity = 1 / len(images or {}) if len(shown) == 1 else 1
         for place, move in zip((column, len(shown) + column), moves, strict=True):
             points, _, (_, cells) = places[place]

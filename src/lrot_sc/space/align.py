@@ -19,9 +19,10 @@ from lrot_sc.io.groups import Label, Pair, shortest_routes
 from lrot_sc.io.results import Results
 from lrot_sc.io.store import check_key
 from lrot_sc.space.adjust import PairPose, adjust_poses
-from lrot_sc.space.layout import Layout, nearby
+from lrot_sc.space.layout import Layout
 from lrot_sc.space.method import Alignment, pose_search
 from lrot_sc.space.pieces import numbered_by_size
+from lrot_sc.space.placement import nearby
 from lrot_sc.space.pose import ABOVE_CHANCE, PoseSearch
 from lrot_sc.space.refine import Deformation
 from lrot_sc.space.section import Section, with_few_features

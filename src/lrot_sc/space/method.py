@@ -20,7 +20,8 @@ from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.factored_costs import FactoredCost, squared_distances, total
 from lrot_sc.ot.options import Task
 from lrot_sc.space.data import SectionData, SpatialArguments
-from lrot_sc.space.layout import Layout, Slide, find_layout
+from lrot_sc.space.layout import Layout, find_layout
+from lrot_sc.space.placement import Slide
 from lrot_sc.space.pose import ABOVE_CHANCE, CLEARLY_BETTER, PoseSearch
 from lrot_sc.space.refine import MapFit
 from lrot_sc.space.section import Section, with_few_features
@@ -28,6 +29,8 @@ from lrot_sc.space.transform import Transform
 
 # A second pose that scores this share of the best one's could as well be the true one.
 _CLOSE_SECOND = 0.9
+# Loose pieces with less than this share of a section's cells are taken for debris.
+_MAX_LOST_SHARE = 0.05
 # Landmarks that are left further apart than this, in radii, are not explained by a deformed tissue.
 _MAX_LANDMARK_GAP = 0.25
 # Sections that overlap in part leave many cells unmatched, so only a share above this fails the check.
@@ -40,7 +43,8 @@ class Alignment(Transport):
     r"""Two sections of one tissue: a pose for each piece, and then transport on expression and position.
 
     The pose :math:`T` maximises the likelihood of each cell's expression, given that of the cells that it comes to lie
-    on. The plan then minimises the objective of :class:`Transport`, with :math:`A` and :math:`B` the squared distances in space and
+    on. The plan then minimises the objective of :class:`Transport`, with :math:`A` and :math:`B` the squared distances
+    in space and
 
     .. math::
 
@@ -80,7 +84,7 @@ class Alignment(Transport):
     reach: float = 0.3
     smoothing: float = 0.8
     outside_penalty: float = 0.15
-    landmark_error: float = 0.01
+    landmark_error: float = 0.02
 
     def _description(self) -> Description:
         return Description(
@@ -113,8 +117,8 @@ class Alignment(Transport):
         all_pieces = np.zeros(len(data.codes), int) if data.pieces is None else data.pieces[:, 0].astype(int)
         pieces = data.sides(all_pieces, pair)
         source, target = map(Slide, with_few_features(*sections), pieces)
-        are_specimens = arguments.directed and arguments.piece_key is not None
-        layout = find_layout(pose_search(self), source, target, stages=arguments.directed, specimens=are_specimens)
+        named = arguments.piece_key is not None
+        layout = find_layout(pose_search(self), source, target, stages=arguments.directed, named_pieces=named)
         overlay = _Overlay(
             *(section.moved(layout.poses(side, pieces[side]), pieces[side]) for side, section in enumerate(sections))
         )
@@ -136,7 +140,7 @@ class Alignment(Transport):
         }
 
     def _warnings(self, details: Details) -> list[PairWarning]:
-        return _pose_warnings(Layout.of(details)) + super()._warnings(details)
+        return _pose_warnings(Layout.of(details)) + _piece_warnings(Layout.of(details)) + super()._warnings(details)
 
 
 def pose_search(method: Alignment) -> PoseSearch:
@@ -200,6 +204,16 @@ def _pose_warnings(layout: Layout) -> list[PairWarning]:
         f"has a second pose that scores {layout.runner_up_score:.0%} of the best: {Transform(layout.runner_up)} beside "
         f"{Transform(layout.pose)}. The tissue may be symmetric, or have little pattern. Look at the result, or pass "
         "`landmarks` to `prepare`."
+    )
+    return [PairWarning(text)]
+
+
+def _piece_warnings(layout: Layout) -> list[PairWarning]:
+    if layout.lost_share < _MAX_LOST_SHARE:
+        return []
+    text = (
+        f"has {layout.lost_share:.0%} of a section's cells in loose pieces that fit nowhere on the other. They move "
+        "with the nearest piece. If they do have a counterpart, give each two `landmarks`."
     )
     return [PairWarning(text)]
 

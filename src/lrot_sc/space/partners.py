@@ -128,7 +128,8 @@ def _canonical_variates(
     This is canonical correlation analysis with the same axes for both. Means and variances are those inside the
     overlap, so neither a batch effect nor the tissue outside can bias them.
     """
-    masses = [share.sum(1) for share in shares]
+    # Each cell counts by the pairs that it is in, from both sides, so both means are taken over the same places.
+    masses = [shares[side].sum(1).index_add_(0, columns[1 - side].ravel(), shares[1 - side].ravel()) for side in (0, 1)]
     weights = [mass / mass.sum().clamp(min=1e-6) for mass in masses]
     sides = []
     for values, weight in zip((x, y), weights, strict=True):
@@ -136,7 +137,7 @@ def _canonical_variates(
         sides.append(centred / (weight @ centred.square()).sum().sqrt().clamp(min=1e-5))
     x, y = sides
     within = ((x.T * weights[0]) @ x + (y.T * weights[1]) @ y) / 2
-    total = torch.cat(masses).sum().clamp(min=1e-6)
+    total = masses[0].sum().clamp(min=1e-6)
     near_x, near_y = (
         (share[:, None] @ _gathered(z, rows))[:, 0] for share, z, rows in zip(shares, (y, x), columns, strict=True)
     )

@@ -45,7 +45,7 @@ def find_pieces(points: Array) -> Array:
 
 
 def numbered_by_size(labels: Array, points: Array) -> Array:
-    """Number the labels from the most frequent. Ties go by place, so that the order of the cells does not matter."""
+    """Return numbers for the labels, from the most frequent. Ties go by place, not by the order of the cells."""
     _, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     order = np.lexsort([*(np.bincount(codes, axis) for axis in points.T), -sizes])
     return np.argsort(order).astype(np.int32)[codes]

@@ -180,7 +180,7 @@ class PoseSearch:
         if self.scaling is None and not best.has_free_scale and len(source.points) >= MIN_CELLS:
             free = self._roughly_fitted(source, target, best._replace(has_free_scale=True))
             best = free if free.score > CLEARLY_BETTER * best.score else best
-        # Along layers the pose may have slid anywhere. So sections that can overlap whole do, unless the pattern objects.
+        # Along layers the pose may have slid anywhere. So sections overlap whole if the pattern allows it.
         pose = Transform(best.matrix)
         centred = homogeneous(np.eye(len(source.centre)), target.centre - pose(source.centre)) @ best.matrix
         pair = at_one_resolution(source, target, pose.scale, POSE_SPOTS[0])

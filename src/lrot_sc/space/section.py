@@ -200,7 +200,7 @@ def with_few_features(source: Section, target: Section) -> tuple[Section, Sectio
 
 
 def at_one_resolution(source: Section, target: Section, scale: float, count: int) -> tuple[Section, Section]:
-    """Pool both sections into spots of about one size, with `count` in the smaller one. `scale` magnifies the source."""
+    """Pool both sections into spots of about one size, `count` in the smaller one. `scale` magnifies the source."""
     areas = np.array([scale * source.radius, target.radius]) ** 2
     # Powers of two, so that the same spots serve at similar scales.
     counts = count * 2 ** np.log2(areas / areas.min()).round()

@@ -181,8 +181,8 @@ def write_alignment(results: SectionResults, scene: Scene, name: str, reference:
             for found, pose, points in zip(maps, poses, solved, strict=True)
         )
         warn(
-            f"A SpatialData transformation cannot hold a warp or pieces, so {name!r} gets the nearest affine map, which "
-            f"is off by up to {gap:.3g}. The aligned centres stay in the table's `obsm[{key!r}]`."
+            f"A SpatialData transformation cannot hold a warp or pieces, so {name!r} gets the nearest affine map, "
+            f"which is off by up to {gap:.3g}. The aligned centres stay in the table's `obsm[{key!r}]`."
         )
     frame = np.eye(3) if centre is None else np.linalg.inv(poses[centre])
     scene.write(

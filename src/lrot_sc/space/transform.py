@@ -115,16 +115,11 @@ class Transform:
         >>> image = np.ones((200, 200, 3))
         >>> moved = transform.warp_image(image, scale=0.17)
         """
-        planar = self._without_height
+        planar = without_height(self)
         if len(planar.matrix) != 3:
             raise ValueError("An image is flat, but this transform has three coordinates.")
         output_scale = scale if output_scale is None else output_scale
         return _resample_image(np.asarray(image), planar.inverse(), scale, output_scale, shape, order, fill)
-
-    @property
-    def _without_height(self) -> Transform:
-        """The map of the coordinates that it changes."""
-        return self
 
     @property
     def reflection(self) -> bool:
@@ -134,13 +129,13 @@ class Transform:
     @property
     def scale(self) -> float:
         """The mean factor by which lengths change."""
-        matrix = self._without_height.matrix
+        matrix = without_height(self).matrix
         return float(abs(np.linalg.det(matrix)) ** (1 / (len(matrix) - 1)))
 
     @property
     def angle(self) -> float:
         """The rotation in degrees: anticlockwise in the plane, about its axis in space. A mirror in y comes first."""
-        left, _, right = np.linalg.svd(self._without_height.matrix[:-1, :-1])
+        left, _, right = np.linalg.svd(without_height(self).matrix[:-1, :-1])
         rotation = left @ right
         rotation[:, 1] *= -1 if self.reflection else 1
         if len(rotation) == 2:
@@ -148,7 +143,7 @@ class Transform:
         return float(np.degrees(np.arccos(np.clip((rotation.trace() - 1) / 2, -1, 1))))
 
     def __repr__(self) -> str:
-        maps = getattr(self._without_height, "maps", [self._without_height])
+        maps = getattr(without_height(self), "maps", [without_height(self)])
         notes = ", mirrored" * self.reflection + ", warped" * isinstance(maps[0], Warp | InverseWarp)
         notes += f", in {len(maps)} pieces" * (len(maps) > 1)
         return f"Transform(angle {self.angle:.1f}, scale {self.scale:.3g}{notes})"
@@ -259,9 +254,10 @@ class InPlane(Transform):
         """Return the map back."""
         return self.of(self.planar.inverse(), 3)
 
-    @property
-    def _without_height(self) -> Transform:
-        return self.planar
+
+def without_height(transform: Transform) -> Transform:
+    """Return a map of only the coordinates that it changes."""
+    return transform.planar if isinstance(transform, InPlane) else transform
 
 
 def probe_points(points: Array) -> Array:
