@@ -41,12 +41,11 @@ def read_landmarks(landmarks: Any, groups: Groups, n_axes: Collection[int]) -> l
     """Return a label and its landmarks for each section that has any, as JSON can hold them. None is a missing one."""
     if landmarks is None:
         return None
-    # That is also how they are stored.
-    is_listed = isinstance(landmarks, list) and all(isinstance(item, list) and len(item) == 2 for item in landmarks)
-    if not (
-        isinstance(landmarks, Mapping)
-        or (is_listed and all(np.ndim(label) == 0 and np.ndim(rows) == 2 for label, rows in landmarks))
-    ):
+    # A list of labels and points is how they are stored.
+    is_stored = isinstance(landmarks, list) and all(
+        isinstance(item, list) and np.isscalar(item[0]) for item in landmarks
+    )
+    if not (isinstance(landmarks, Mapping) or is_stored):
         raise TypeError("`landmarks` must be a mapping such as {'a': points_a, 'b': points_b}.")
     found = {}
     for label, given in dict(landmarks).items():
@@ -67,7 +66,7 @@ def read_landmarks(landmarks: Any, groups: Groups, n_axes: Collection[int]) -> l
             "same place in every section; write NaN where a section lacks it."
         )
     return [
-        [groups.labels[group], np.where(np.isnan(found[group]), None, found[group].astype(object)).tolist()]
+        [groups.labels[group], [[None if np.isnan(x) else x for x in row] for row in found[group].tolist()]]
         for group in sorted(found)
     ]
 

@@ -111,17 +111,14 @@ class Alignment(Transport):
         assert isinstance(arguments, SpatialArguments)
         points = [arguments.without_heights(side) for side in data.sides(data.coordinates, pair)]
         features = [corrected_features(data, group) for group in pair]
-        sections = Section.pair(
-            points, features, device, [arguments.landmarks_of(label) for label in data.labels(pair)]
-        )
+        landmarks = [arguments.landmarks_of(label) for label in data.labels(pair)]
+        sections = Section.pair(points, features, device, landmarks)
         all_pieces = np.zeros(len(data.codes), int) if data.pieces is None else data.pieces[:, 0].astype(int)
         pieces = data.sides(all_pieces, pair)
         source, target = map(Slide, with_few_features(*sections), pieces)
         named = arguments.piece_key is not None
         layout = find_layout(pose_search(self), source, target, stages=arguments.directed, named_pieces=named)
-        overlay = _Overlay(
-            *(section.moved(layout.poses(side, pieces[side]), pieces[side]) for side, section in enumerate(sections))
-        )
+        overlay = _Overlay(*(sections[side].moved(layout.poses(side, pieces[side]), pieces[side]) for side in (0, 1)))
         penalty = None if arguments.directed else self.outside_penalty
         cost = overlay.cost(reach=self.reach, smoothing=self.smoothing, outside_penalty=penalty)
         task = Task(cost, overlay.distances(), *data.weights(pair), start="linear", same_units=True)

@@ -67,6 +67,9 @@ class Partners:
         covers = [kernel.sum(1, keepdim=True) for kernel in kernels]
         shares = [kernel / (cover + _NO_PARTNER) for kernel, cover in zip(kernels, covers, strict=True)]
         x, y, correlations = _canonical_variates(source.features, target.features, shares, columns)
+        # Under a wrong pose, neighbours disagree along some axes. This is the information in that, for each cell.
+        self.contradiction = float((1 - correlations.clamp(max=0).square()).log().sum()) / -2
+        correlations = correlations.clamp(min=0)
         ratios = _log_ratios(x, y, columns[0], correlations), _log_ratios(y, x, columns[1], correlations)
         self._sides = list(map(_Candidates, columns, widths, logs, covers, ratios))
         self.overlaps = [float((cover > _NO_PARTNER).float().mean()) for cover in covers]
@@ -148,7 +151,8 @@ def _canonical_variates(
     correlations, rotation = torch.linalg.eigh(whitening.T @ (between + between.T).double() @ whitening / 2)
     # Noise alone gives squared correlations of about d / n_pairs. Each pair is seen from both sides.
     n_pairs = total.square() / (shares[0].square().sum() + shares[1].square().sum()).clamp(min=1e-12) / 2
-    correlations = (correlations.clamp(min=0).square() - d / n_pairs.clamp(min=1)).clamp(0, _MAX_CORRELATION**2).sqrt()
+    squares = (correlations.square() - d / n_pairs.clamp(min=1)).clamp(0, _MAX_CORRELATION**2)
+    correlations = correlations.sign() * squares.sqrt()
     projection = (whitening @ rotation).to(x)
     return x @ projection, y @ projection, correlations.to(x)
 

@@ -19,8 +19,8 @@ from lrot_sc.space.transform import Transform, are_turned_apart, homogeneous, pr
 # A less likely pose, such as one at another scale, is believed only if it scores this many times as well.
 CLEARLY_BETTER = 1.2
 # Between unrelated tissues, the best pose scores this many times as well as any at another angle in about one case of
-# ten, and the second figure hardly ever.
-ABOVE_CHANCE = 1.6
+# ten, and the second figure in one of thirty.
+ABOVE_CHANCE = 1.8
 DECISIVE = 2.5
 # A pose with this share of another's score differs from it only by noise.
 _AS_GOOD = 0.98
@@ -58,12 +58,13 @@ class _Scored(NamedTuple):
 
 
 def score_of(source: Section, target: Section, matrix: Array) -> float:
-    """Return the mean evidence for a pose, with both sections counting alike."""
+    """Return the mean evidence for a pose, less that against it, with both sections counting alike."""
     pose = Transform(matrix)
     source, target = at_one_resolution(source, target, pose.scale, POSE_SPOTS[0])
     partners = Partners(source, target, pose(source.points), pose.scale)
     evidence = np.mean([side.mean() for side in partners.evidence()])
-    return float(max(evidence, 0) + _OVERLAP_SCORE * np.mean(partners.overlaps))
+    overlap = np.mean(partners.overlaps)
+    return float(max(evidence - partners.contradiction * overlap, 0) + _OVERLAP_SCORE * overlap)
 
 
 def landmark_gap(source: Section, target: Section, matrix: Array) -> float | None:

@@ -1,5 +1,7 @@
 """Fits a pose or a warp to the plan's partners and to any landmarks, and finds the plan again, until both settle."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,18 +58,16 @@ class MapFit:
                 moved, centre, radius = pose(points), pose(source.centre), pose.scale * source.radius
                 shifts = np.broadcast_to(np.eye(d)[:, None], (d, *moved.shape))
                 motions = np.concatenate([shifts, (moved - centre) / radius @ generators.mT])
-                design = motions.reshape(len(motions), -1).T
+                design = radius * motions.reshape(len(motions), -1).T
                 # A weak prior holds what neither the pattern nor the outline determines.
-                change = (
-                    radius * self._step(*pair, pose.scale, moved, radius * design, np.zeros((len(motions), 1)))[:, 0]
-                )
+                change = radius * self._step(*pair, pose.scale, moved, design, np.zeros((len(motions), 1)))[:, 0]
                 linear = expm(np.tensordot(change[d:], generators, 1) / radius)
                 matrix = homogeneous(linear, centre - linear @ centre + change[:d]) @ matrix
                 if np.linalg.norm(change) < _SETTLED * _spacing(*pair, pose.scale):
                     break
         return matrix
 
-    def warp(self, source: Section, target: Section, matrix: Array, deformation: "Deformation") -> Transform:
+    def warp(self, source: Section, target: Section, matrix: Array, deformation: Deformation) -> Transform:
         """Return a pose plus the most probable deformation that does not fold the section."""
         pose = Transform(matrix)
         d = source.points.shape[1]

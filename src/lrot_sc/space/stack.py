@@ -33,7 +33,7 @@ def stack(results: SectionResults, z: float | Mapping[Label, float] | None, alig
     codes = results.codes()
     rows = np.flatnonzero(codes >= 0)
     points, codes = read_coordinates(adata, aligned_key, codes >= 0)[rows], codes[rows]
-    heights = np.bincount(codes, points[:, -1]) / np.bincount(codes)
+    heights: Array = np.bincount(codes, points[:, -1]) / np.bincount(codes)
     if isinstance(z, Mapping):
         given = {groups.find(label): check_number("z", height) for label, height in z.items()}
         if missing := [label for group, label in enumerate(groups.labels) if group not in given]:
