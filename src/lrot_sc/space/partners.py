@@ -19,7 +19,9 @@ outlines count: those fix what the pattern leaves open, such as a shift along th
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.linalg import eigh
 from torch import Tensor
 
 from lrot_sc._utils.arrays import Array, to_host
@@ -68,9 +70,9 @@ class Partners:
         shares = [kernel / (cover + _NO_PARTNER) for kernel, cover in zip(kernels, covers, strict=True)]
         x, y, correlations = _canonical_variates(source.features, target.features, shares, columns)
         # Under a wrong pose, neighbours disagree along some axes. This is the information in that, for each cell.
-        self.contradiction = float((1 - correlations.clamp(max=0).square()).log().sum()) / -2
-        correlations = correlations.clamp(min=0)
-        ratios = _log_ratios(x, y, columns[0], correlations), _log_ratios(y, x, columns[1], correlations)
+        self.contradiction = float(np.log(1 - correlations.clip(max=0) ** 2).sum()) / -2
+        positive = torch.from_numpy(correlations.clip(min=0)).to(x)
+        ratios = _log_ratios(x, y, columns[0], positive), _log_ratios(y, x, columns[1], positive)
         self._sides = list(map(_Candidates, columns, widths, logs, covers, ratios))
         self.overlaps = [float((cover > _NO_PARTNER).float().mean()) for cover in covers]
         self.overlap_whole = min(self.overlaps) > _WHOLE_OVERLAP
@@ -94,7 +96,7 @@ class Partners:
             for side, own, other in zip(self._sides, points, points[::-1], strict=True)
         )
         gradient = pulls.sum(1).index_add_(0, self._sides[1].columns.ravel(), -pushes.flatten(0, 1))
-        return float(torch.cat([forward, backward]).double().sum()) / 2, to_host(gradient) / (2 * self._target.radius)
+        return to_host(torch.cat([forward, backward])).sum() / 2, to_host(gradient) / (2 * self._target.radius)
 
 
 def _gathered(values: Tensor, columns: Tensor) -> Tensor:
@@ -125,7 +127,7 @@ def _objective(side: _Candidates, offsets: Tensor, *, outlines: bool) -> tuple[T
 
 def _canonical_variates(
     x: Tensor, y: Tensor, shares: Sequence[Tensor], columns: Sequence[Tensor]
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Array]:
     """Return both sections' features along the axes on which neighbours agree, and the correlation on each.
 
     This is canonical correlation analysis with the same axes for both. Means and variances are those inside the
@@ -145,16 +147,15 @@ def _canonical_variates(
         (share[:, None] @ _gathered(z, rows))[:, 0] for share, z, rows in zip(shares, (y, x), columns, strict=True)
     )
     between = (x.T @ near_x + y.T @ near_y) / total
-    d = x.shape[1]
-    variances, axes = torch.linalg.eigh(within.double())
-    whitening = axes * (variances.clamp(min=0) + _RIDGE / d).rsqrt()
-    correlations, rotation = torch.linalg.eigh(whitening.T @ (between + between.T).double() @ whitening / 2)
-    # Noise alone gives squared correlations of about d / n_pairs. Each pair is seen from both sides.
-    n_pairs = total.square() / (shares[0].square().sum() + shares[1].square().sum()).clamp(min=1e-12) / 2
-    squares = (correlations.square() - d / n_pairs.clamp(min=1)).clamp(0, _MAX_CORRELATION**2)
-    correlations = correlations.sign() * squares.sqrt()
-    projection = (whitening @ rotation).to(x)
-    return x @ projection, y @ projection, correlations.to(x)
+    # Each pair is seen from both sides.
+    n_pairs = float(total.square() / (shares[0].square().sum() + shares[1].square().sum()).clamp(min=1e-12)) / 2
+    covariance, cross = to_host(torch.stack([within, (between + between.T) / 2]))
+    d = len(covariance)
+    correlations, axes = eigh(cross, covariance + _RIDGE / d * np.eye(d), check_finite=False)
+    # Noise alone gives squared correlations of about d / n_pairs.
+    squares = (correlations**2 - d / max(n_pairs, 1)).clip(0, _MAX_CORRELATION**2)
+    projection = torch.from_numpy(axes).to(x)
+    return x @ projection, y @ projection, np.sign(correlations) * np.sqrt(squares)
 
 
 def _log_ratios(own: Tensor, other: Tensor, columns: Tensor, correlations: Tensor) -> Tensor:

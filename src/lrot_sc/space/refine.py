@@ -20,6 +20,8 @@ _WARP_SPOTS = (150, 500, SAMPLE_SIZE)
 # The most plans at each of these resolutions, and the most steps of L-BFGS on each plan.
 _MAX_ROUNDS = 6
 _MAX_ITER = 20
+# L-BFGS stops at this gradient for each cell, which is about where float32 no longer shows a gain.
+_GRADIENT_NOISE = 3e-5
 # The map has settled if a round moves the cells by this share of their spacing.
 _SETTLED = 0.05
 # Each cell's evidence has about this curvature, in spacings. It only scales the steps of L-BFGS.
@@ -112,7 +114,7 @@ class MapFit:
             penalty = (precision * np.square(errors).sum() + np.square(start + change).sum()) / 2
             return penalty - evidence, -(whitening.T @ gradient).ravel()
 
-        options = {"maxiter": _MAX_ITER, "maxfun": 2 * _MAX_ITER, "ftol": 1e-6, "gtol": 0.05}
+        options = {"maxiter": _MAX_ITER, "maxfun": 2 * _MAX_ITER, "ftol": 0, "gtol": _GRADIENT_NOISE * n}
         found = minimize(loss, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
         return whitening @ found.x.reshape(start.shape)
 
