@@ -6,6 +6,7 @@ Spateo's other dependencies are not needed: `pip install --no-deps spateo-releas
 import contextlib
 import importlib.util
 import io
+import logging
 import sys
 from collections.abc import Iterator
 from types import ModuleType
@@ -83,6 +84,7 @@ def with_spateo(both: ad.AnnData, warps: bool, device: str) -> np.ndarray:
         sys.modules["spateo"] = package
     from spateo.alignment import morpho_align
 
+    logging.disable(logging.INFO)
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         aligned, _ = morpho_align(
             embedded(both),

@@ -175,9 +175,7 @@ def matches(
     from matplotlib.collections import LineCollection
 
     plan = problem[source, target]
-    points = _coordinates(problem)
-    left, right = rows_of(problem, source), rows_of(problem, target)
-    points[left] = problem.pose(source, target)(points[left])
+    points, left, right = _in_target_pose(problem, source, target)
     points = points[:, :2] - points[right, :2].mean(0)
     points[left, 0] += points[right, 0].min() - points[left, 0].max() - 0.1 * np.ptp(points[right, 0])
     mass = plan.marginals[0]
@@ -222,9 +220,7 @@ def confidence(
     --------
     >>> lr.pl.confidence(sp, "s0", "s1")
     """
-    points = _coordinates(problem)
-    left, right = rows_of(problem, source), rows_of(problem, target)
-    points[left] = problem.pose(source, target)(points[left])
+    points, left, right = _in_target_pose(problem, source, target)
     values = np.zeros(problem.adata.n_obs)
     values[np.sort(np.r_[left, right])] = problem.confidence(source, target)
     both = panels(ax, 2, (4.2, 4))
@@ -301,11 +297,28 @@ def stack(
         axis.set_major_locator(MaxNLocator(max(round(4 * share), 1), min_n_ticks=1))
         axis.set_major_formatter(ScalarFormatter())
         axis.set_label_text(name)
+        axis.labelpad = 8
     ax.set(**{f"{name}lim": (start, start + side) for name, start, side in zip("xyz", low, sides, strict=True)})
     ax.tick_params(labelsize="small")
     ax.set_box_aspect(drawn_sides, zoom=0.85)
     ax.view_init(elev=18)
+    if (legend := ax.get_legend()) is not None:
+        legend.set_bbox_to_anchor((1.12, 0.5))
     return ax
+
+
+def _in_target_pose(
+    problem: SpatialAlignmentProblem | SpatioTemporalProblem, source: Label, target: Label
+) -> tuple[Array, Array, Array]:
+    """Return the coordinates with the source laid on the target, and the rows of each."""
+    points = _coordinates(problem)
+    left, right = rows_of(problem, source), rows_of(problem, target)
+    pose = problem.pose(source, target)
+    points[left] = pose(points[left])
+    if isinstance(problem, SpatioTemporalProblem):
+        # The way there and back lays the target's specimens on each other.
+        points[right] = Transform(pose.matrix)(problem.pose(target, source)(points[right]))
+    return points, left, right
 
 
 def _coordinates(problem: SpatialAlignmentProblem | SpatioTemporalProblem) -> Array:

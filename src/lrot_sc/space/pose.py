@@ -22,8 +22,10 @@ CLEARLY_BETTER = 1.2
 # ten, and the second figure in one of thirty.
 ABOVE_CHANCE = 1.8
 DECISIVE = 2.5
-# A pose with this share of another's score differs from it only by noise.
-_AS_GOOD = 0.98
+# Scores that differ by less than this differ by noise. It is about the standard error of a mean over 500 spots.
+_SCORE_NOISE = 0.08
+# Layers do fix the angle. So the outlines are overruled if they would turn the pose by more degrees than this.
+_MAX_TURN_BY_OUTLINES = 6
 # Added for each cell in the overlap, so that the outlines decide where there is no pattern.
 _OVERLAP_SCORE = 0.02
 # If so many of the best poses score about alike, each is fitted to the cells before one is chosen.
@@ -188,7 +190,8 @@ class PoseSearch:
         outlines = False
         if Partners(*pair, Transform(centred)(pair[0].points), pose.scale).overlap_whole:
             whole = self._roughly_fitted(source, target, best._replace(matrix=centred), outlines=True)
-            outlines = whole.score >= _AS_GOOD * best.score
+            turn = abs(Transform(whole.matrix @ np.linalg.inv(best.matrix)).angle)
+            outlines = whole.score >= best.score - _SCORE_NOISE and turn < _MAX_TURN_BY_OUTLINES
             best = whole if outlines else best
         fit = replace(self.fit, outlines=outlines)
         return fit.pose(
