@@ -143,7 +143,7 @@ def test_landmarks_decide_a_symmetric_tissue(has_expression, tmp_path):
     landmarks = {"a": MARKS, "b": np.r_[MARKS[:3] @ linear, [[np.nan, np.nan]]]}
     solved(adata, landmarks=landmarks)
     problem = lr.SpatialAlignmentProblem.from_adata(through_file(adata, tmp_path))
-    problem.solve(rank=10).align("a", mode="affine")
+    problem.solve(seed=1).align("a", mode="affine")
     assert errors(problem.adata)[400:].mean() < 0.03
 
 

@@ -91,6 +91,7 @@ def _pose_and_pieces(search: PoseSearch, source: Slide, target: Slide) -> tuple[
     scale = Transform(whole.matrix).scale
     is_scale_sure = whole.exceeds_chance(ABOVE_CHANCE) and not whole.has_free_scale
     pair = (source.largest, target.section) if source.n_pieces > 1 else (source.section, target.largest)
+    search = replace(search, reflection=bool(search.reflection))
     lead = (replace(search, scaling=False, scale=scale) if is_scale_sure else search).find(*pair)
     if not lead.exceeds_chance(ABOVE_CHANCE):
         return whole, poses

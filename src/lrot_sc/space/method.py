@@ -52,8 +52,8 @@ class Alignment(Transport):
 
     where places :math:`s, t` and features :math:`x, y` each have a total variance of 1. Between serial sections, the
     mean difference in expression at the same place is a batch effect and is removed, and a cell outside the other
-    section pays extra. It fails on a tissue that is symmetric or has no pattern, and says so. Then it
-    needs `landmarks`.
+    section pays extra. It fails on a tissue that is symmetric or has no pattern, and says so. Then it needs
+    `landmarks`.
 
     Parameters
     ----------

@@ -14,6 +14,7 @@ from lrot_sc._utils.arrays import Array, sampled_rows
 from lrot_sc._utils.sizes import FITTED_CELLS, MIN_CELLS, SAMPLE_SIZE
 from lrot_sc.space.partners import Partners
 from lrot_sc.space.pose import ABOVE_CHANCE, DECISIVE, PoseSearch, landmark_gap, pose_distance, score_of
+from lrot_sc.space.refine import shared_landmarks
 from lrot_sc.space.section import Section
 from lrot_sc.space.transform import Transform, nearest_rows
 
@@ -131,6 +132,7 @@ def piece_poses(search: PoseSearch, slide: Slide, other: Section, start: Array, 
     if len(slide.parts) == 1:
         return slide.all_at(start)
     at_start = _evidence_shares(slide, other, slide.all_at(start))
+    has_pattern = bool(slide.section.features.var(0).any())
     found: dict[int, Array] = {}
     is_free = np.ones(len(other.points), bool)
     # The pieces that fit already take their places first.
@@ -144,9 +146,11 @@ def piece_poses(search: PoseSearch, slide: Slide, other: Section, start: Array, 
         own = None
         is_large = len(part.points) >= _LEAST_FLAP * len(slide.pieces)
         if (gap := landmark_gap(part, other, matrix)) is not None:
-            is_misplaced = gap > _MISPLACED_LANDMARKS * search.fit.landmark_error
+            # Two landmarks fit some pose even if they are wrong, so it takes a third to tear tissue apart.
+            may_move = is_loose or len(shared_landmarks(part, other)[0]) > part.points.shape[1]
+            is_misplaced = may_move and gap > _MISPLACED_LANDMARKS * search.fit.landmark_error
             own = search.find(part, other).matrix if is_misplaced else matrix
-        elif (is_loose and tries_all) or (share < _FITS and (is_loose or is_large)):
+        elif has_pattern and ((is_loose and tries_all) or (share < _FITS and (is_loose or is_large))):
             own = _own_pose(search, part, other, matrix, is_free, anywhere=is_loose or share < _LOST)
             if own is not None and not is_loose and pose_distance(part, own, matrix) < _LEAST_TEAR:
                 own = matrix
