@@ -34,7 +34,9 @@ def solved(adata, **arguments):
     return lr.SpatialAlignmentProblem(adata).prepare("section", **arguments).solve()
 
 
-@pytest.mark.parametrize(("factor", "lattice", "error"), [(1.1, True, 1e-6), (7, True, 1e-6), (0.3, False, 0.06)])
+@pytest.mark.parametrize(
+    ("factor", "lattice", "error"), [(1.1, True, 1e-6), (7, True, 1e-6), (0.3, False, 0.06), (1.15, False, 0.03)]
+)
 def test_magnification_is_found(factor, lattice, error):
     problem = solved(scanned([turn(0), factor * turn(70)], lattice=lattice))
     assert problem.summary()["scale"][0] == pytest.approx(factor, rel=error)
@@ -52,9 +54,10 @@ def test_false_keeps_the_scale():
     assert problem.summary()["scale"][0] == pytest.approx(1)
 
 
-def test_swapped_axes_get_a_warning():
+@pytest.mark.parametrize("factor", [1, 4])
+def test_swapped_axes_get_a_warning(factor):
     with pytest.warns(lr.AmbiguousMatchWarning, match="allow_reflection"):
-        solved(scanned([turn(0), np.eye(2)[::-1]]))
+        solved(scanned([turn(0), factor * np.eye(2)[::-1]]))
 
 
 def test_no_common_pattern_gets_a_warning():

@@ -8,7 +8,7 @@ import numpy as np
 
 from lrot_sc._utils.arrays import Array
 from lrot_sc.space.placement import Slide, are_alike, lost_share, piece_poses, specimen_poses
-from lrot_sc.space.pose import ABOVE_CHANCE, Pose, PoseSearch, landmark_gap
+from lrot_sc.space.pose import ABOVE_CHANCE, CLEARLY_BETTER, Pose, PoseSearch, landmark_gap
 from lrot_sc.space.transform import Transform
 
 
@@ -83,6 +83,9 @@ def find_layout(search: PoseSearch, source: Slide, target: Slide, *, stages: boo
 def _pose_and_pieces(search: PoseSearch, source: Slide, target: Slide) -> tuple[Pose, tuple[Array, Array]]:
     """Return the pose that stands for the pair, and the poses of both sections' pieces in one frame."""
     whole = search.find(source.section, target.section)
+    # Pieces cannot mend a mirror image that is not allowed, and would hide it.
+    if whole.mirror_score > CLEARLY_BETTER * whole.score:
+        return whole, (source.all_at(whole.matrix), target.all_at(np.eye(len(whole.matrix))))
     poses = _all_piece_poses(search, source, target, whole.matrix)
     has_moved = not all(map(are_alike, poses))
     if source.n_pieces == target.n_pieces == 1 or (whole.exceeds_chance(ABOVE_CHANCE) and not has_moved):

@@ -22,6 +22,8 @@ CLEARLY_BETTER = 1.2
 # ten, and the second figure in one of thirty.
 ABOVE_CHANCE = 1.8
 DECISIVE = 2.5
+# A bent section gains less than this factor from a free scale.
+_SLIGHTLY_BETTER = 1.04
 # Scores that differ by less than this differ by noise. It is about the standard error of a mean over 500 spots.
 _SCORE_NOISE = 0.08
 # Layers do fix the angle. So the outlines are overruled if they would turn the pose by more degrees than this.
@@ -182,7 +184,9 @@ class PoseSearch:
         best = self._roughly_fitted(source, target, start)
         if self.scaling is None and not best.has_free_scale and len(source.points) >= MIN_CELLS:
             free = self._roughly_fitted(source, target, best._replace(has_free_scale=True))
-            best = free if free.score > CLEARLY_BETTER * best.score else best
+            # Two lattices tell their magnification, while scattered cells leave it open.
+            margin = CLEARLY_BETTER if source.pitch and target.pitch else _SLIGHTLY_BETTER
+            best = free if free.score > margin * best.score + _SCORE_NOISE else best
         # Along layers the pose may have slid anywhere. So sections overlap whole if the pattern allows it.
         pose = Transform(best.matrix)
         centred = homogeneous(np.eye(len(source.centre)), target.centre - pose(source.centre)) @ best.matrix
