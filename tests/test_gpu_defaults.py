@@ -12,7 +12,9 @@ from tests.simulated_gpu import simulated_machine
 @pytest.mark.filterwarnings("ignore::lrot_sc.AmbiguousMatchWarning")
 @pytest.mark.parametrize("device", ["cuda", "mps"])
 @pytest.mark.parametrize("name", PREPARED)
-def test_a_default_gives_the_cpus_answer_on_a_simulated_gpu(name, device):
+def test_a_default_gives_the_cpus_answer_on_a_simulated_gpu(request, name, device):
+    request.addfinalizer(lambda: torch.use_deterministic_algorithms(False))
+    torch.use_deterministic_algorithms(device == "cuda")
     assert compare(name, 300, device, is_simulated=True)[0] < TOLERANCE
 
 

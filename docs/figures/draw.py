@@ -1,10 +1,11 @@
-"""Draws the gallery and two more figures: `python -m docs.figures.draw`. The benchmarks draw the other figures."""
+"""Draws the gallery and three more figures: `python -m docs.figures.draw`. The benchmarks draw the other figures."""
 
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from anndata import AnnData, read_h5ad
 
 import lrot_sc as lr
@@ -41,6 +42,18 @@ def overview() -> None:
     for panel, title in zip((flows, *samples, tissue), titles, strict=True):
         panel.set_title(title)
     figure.savefig(HERE / "overview.png", dpi=80)
+
+
+def domains() -> None:
+    """Draw the authors' layers of one section, beside the domains."""
+    cortex = lr.datasets.dlpfc()
+    section = cortex[cortex.obs["section"] == "151673"].copy()
+    lr.GraphPartitionProblem(section).prepare(use_rep="spatial", joint_attr="X").solve(n_clusters=7)
+    figure, panels = plt.subplots(1, 2, figsize=(8, 3.8), layout="constrained")
+    for panel, key, title in zip(panels, ("layer", "partition"), ("the authors' layers", "domains"), strict=True):
+        sc.pl.embedding(section, "spatial", color=key, title=title, size=70, frameon=False, ax=panel, show=False)
+        panel.set_aspect("equal")
+    figure.savefig(HERE / "domains.png", dpi=70)
 
 
 def worm_tree() -> None:
@@ -120,4 +133,5 @@ def gallery() -> None:
 if __name__ == "__main__":
     gallery()
     overview()
+    domains()
     worm_tree()
