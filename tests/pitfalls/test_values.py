@@ -68,7 +68,8 @@ def test_each_form_gives_the_plan_of_the_counts_and_is_shown(name, form, tmp_pat
     ]
     objects = case.objects(adata)
     # On so few cells, two smoothings of a mapping predict equally well, and rounding would choose between them.
-    options = {"method": lr.methods.Mixture(smoothing=0.15)} if name == "mapping" else {}
+    # Likewise between two local optima of an alignment's FGW, so its cost is linear here.
+    options = {"mapping": {"method": lr.methods.Mixture(smoothing=0.15)}, "alignment": {"alpha": 0}}.get(name, {})
     problem = case.solve(case.prepare(objects, "X"), **options)
     expected = case.plan(case.run(tissue(), options, features="X")) if options else clean_plan(name, "X")
     assert distance(case.plan(problem), expected) < 0.05

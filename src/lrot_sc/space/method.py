@@ -22,7 +22,7 @@ from lrot_sc.ot.options import Task
 from lrot_sc.space.data import SectionData, SpatialArguments
 from lrot_sc.space.layout import Layout, find_layout
 from lrot_sc.space.placement import Slide
-from lrot_sc.space.pose import ABOVE_CHANCE, CLEARLY_BETTER, PoseSearch
+from lrot_sc.space.pose import ABOVE_CHANCE, CLEARLY_BETTER, SCORE_NOISE, PoseSearch
 from lrot_sc.space.refine import MapFit
 from lrot_sc.space.section import Section, with_few_features
 from lrot_sc.space.transform import Transform
@@ -224,16 +224,18 @@ def section_checks(case: SolvedProblem) -> Iterator[Check]:
         if layout.landmark_gap is not None:
             gaps[name] = layout.landmark_gap
         elif layout.turned_score is not None and min(results.record.sizes[group] for group in pair) >= MIN_CELLS:
-            scores[name] = layout.pose_score, layout.turned_score
+            # Without any pattern both scores are noise, and so is their ratio.
+            null = max(ABOVE_CHANCE * layout.turned_score, layout.turned_score + SCORE_NOISE)
+            scores[name] = layout.pose_score, null
     if scores:
-        failed = [name for name, (score, null) in scores.items() if score <= ABOVE_CHANCE * null]
+        failed = [name for name, (score, null) in scores.items() if score <= null]
         advice = (
             f"In {', '.join(failed[:5])}, no pose fits much better than by chance. Check that the sections are of one "
             "tissue, and overlap. If the tissue is symmetric or has no pattern, pass `landmarks` to `prepare`."
         )
         score, null = max(scores.values(), key=lambda scored: scored[1] / max(scored[0], 1e-30))
         question = "Do the sections fit clearly better in this pose than at any other angle? The value is that fit."
-        yield above("signal: pose", question, score, ABOVE_CHANCE * null, advice)
+        yield above("signal: pose", question, score, null, advice)
     if gaps:
         failed = [name for name, gap in gaps.items() if gap > _MAX_LANDMARK_GAP]
         advice = (

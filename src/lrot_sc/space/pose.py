@@ -25,7 +25,7 @@ DECISIVE = 2.5
 # A bent section gains less than this factor from a free scale.
 _SLIGHTLY_BETTER = 1.04
 # Scores that differ by less than this differ by noise. It is about the standard error of a mean over 500 spots.
-_SCORE_NOISE = 0.08
+SCORE_NOISE = 0.08
 # Layers do fix the angle. So the outlines are overruled if they would turn the pose by more degrees than this.
 _MAX_TURN_BY_OUTLINES = 6
 # Added for each cell in the overlap, so that the outlines decide where there is no pattern.
@@ -186,7 +186,7 @@ class PoseSearch:
             free = self._roughly_fitted(source, target, best._replace(has_free_scale=True))
             # Two lattices tell their magnification, while scattered cells leave it open.
             margin = CLEARLY_BETTER if source.pitch and target.pitch else _SLIGHTLY_BETTER
-            best = free if free.score > margin * best.score + _SCORE_NOISE else best
+            best = free if free.score > margin * best.score + SCORE_NOISE else best
         # Along layers the pose may have slid anywhere. So sections overlap whole if the pattern allows it.
         pose = Transform(best.matrix)
         centred = homogeneous(np.eye(len(source.centre)), target.centre - pose(source.centre)) @ best.matrix
@@ -195,7 +195,7 @@ class PoseSearch:
         if Partners(*pair, Transform(centred)(pair[0].points), pose.scale).overlap_whole:
             whole = self._roughly_fitted(source, target, best._replace(matrix=centred), outlines=True)
             turn = abs(Transform(whole.matrix @ np.linalg.inv(best.matrix)).angle)
-            outlines = whole.score >= best.score - _SCORE_NOISE and turn < _MAX_TURN_BY_OUTLINES
+            outlines = whole.score >= best.score - SCORE_NOISE and turn < _MAX_TURN_BY_OUTLINES
             best = whole if outlines else best
         fit = replace(self.fit, outlines=outlines)
         return fit.pose(
