@@ -73,11 +73,11 @@ def speed(device: str) -> None:
 
     rng = np.random.default_rng(0)
     header("cells", "lrot-sc: seconds", "scanpy: seconds", "lrot-sc: AMI", "scanpy: AMI")
-    for turn, size in enumerate((1000, 3000, 30_000, 100_000)):
+    for turn, size in enumerate((1000, 3000, 10_000, 50_000)):
         labels = rng.choice(15, size, p=rng.dirichlet(np.ones(15)))
         adata = ad.AnnData(shape=(size, 0), obsm={"X_pca": rng.normal(size=(15, 20))[labels]})
         adata.obsm["X_pca"] += rng.normal(size=(size, 20))
-        sc.pp.neighbors(adata, use_rep="X_pca")
+        sc.pp.neighbors(adata, use_rep="X_pca", transformer="sklearn")
         _, ours = timed(lambda adata=adata: lr.GraphPartitionProblem(adata).prepare().solve(device=device))
         _, theirs = timed(lambda adata=adata: sc.tl.leiden(adata, flavor="igraph", n_iterations=2))
         scores = (adjusted_mutual_info_score(labels, adata.obs[key]) for key in ("partition", "leiden"))

@@ -58,6 +58,13 @@ def limited_threads(*, small: bool = False) -> Iterator[None]:
         _set_torch_threads(before)
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep numpy on one thread. After a small product its idle threads spin, and take the cores from torch's."""
+    with threadpool_limits(1, "blas"):
+        yield
+
+
 def _set_torch_threads(count: int) -> None:
     if count != torch.get_num_threads():
         torch.set_num_threads(count)

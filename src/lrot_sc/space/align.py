@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.devices import working_on
 from lrot_sc._utils.sizes import MIN_CELLS
+from lrot_sc._utils.threads import one_blas_thread
 from lrot_sc._utils.validation import MissingKeyError, check_choice, check_flag
 from lrot_sc.base.method import device_of, for_pair, stored_method
 from lrot_sc.io.annotations import aligned_key_of, annotation, label_annotation, map_name
@@ -114,7 +115,7 @@ def align(
     placed = {centre: _as_reference(results, *steps[0])}
     for neighbor, group in steps:
         placed[group] = _laid_on(results, group, neighbor, placed[neighbor])
-    with working_on(device_of(results)):
+    with working_on(device_of(results)), one_blas_thread():
         if joint and not results.directed and results.arguments.policy == "sequential" and len(placed) > 2:
             placed = _adjusted(results, placed, centre)
         if mode != "rigid":

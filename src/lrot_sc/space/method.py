@@ -9,6 +9,7 @@ import torch
 
 from lrot_sc._utils.docstrings import PREPARE, SOLVE, documented
 from lrot_sc._utils.sizes import MIN_CELLS
+from lrot_sc._utils.threads import one_blas_thread
 from lrot_sc._utils.validation import check_flag, check_number
 from lrot_sc.base import references as _references
 from lrot_sc.base.checks import Check, SolvedProblem, above, at_most, coverage
@@ -106,6 +107,7 @@ class Alignment(Transport):
         values["landmark_error"] = check_number("landmark_error", self.landmark_error, above=0)
         return values
 
+    @one_blas_thread()
     def _costs(self, data: SectionData, pair: Pair, device: torch.device) -> tuple[Task, Details]:
         arguments = data.arguments
         assert isinstance(arguments, SpatialArguments)
