@@ -126,7 +126,7 @@ def gallery() -> None:
     (HERE / "gallery").mkdir(exist_ok=True)
     for name, arguments in plots.items():
         getattr(lr.pl, name)(*arguments, **options.get(name, {}))
-        plt.savefig(HERE / "gallery" / f"{name}.png", dpi=70)
+        plt.savefig(HERE / "gallery" / f"{name}.png", dpi=70, bbox_inches="tight" if name == "stack" else None)
         plt.close()
 
 

@@ -1,10 +1,13 @@
 """The Gaussian mixture of the domains, against scikit-learn's."""
 
+import anndata as ad
 import numpy as np
+import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 from sklearn.mixture import GaussianMixture
 
+import lrot_sc as lr
 from lrot_sc.partition import mixture
 
 
@@ -16,6 +19,7 @@ def scikit_learn(points, kind="tied"):
 
 def test_components_of_unequal_mass_are_those_of_scikit_learn(monkeypatch):
     monkeypatch.setattr(mixture, "_TOLERANCE", 1e-5)
+    monkeypatch.setattr(mixture, "_MASS_EXPONENT", 1)
     rng = np.random.default_rng(0)
     points = 2.5 * np.eye(3)[np.repeat(range(3), [400, 120, 40])] + rng.normal(size=(560, 3))
     points += rng.normal(size=(560, 1)) / 2
@@ -35,3 +39,11 @@ def test_spherical_components_are_those_of_scikit_learn():
     expected = scikit_learn(points, "spherical").predict_proba(points)
     em = mixture.EM(torch.from_numpy(points).float(), is_spherical=True)
     np.testing.assert_allclose(em.steps(torch.from_numpy(expected).float(), 1), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_tumour_is_not_one_domain_with_a_few_pockets(real_data, seed):
+    adata = ad.read_h5ad(real_data("panel/space_her2st_a_to_d.h5ad"))
+    section = adata[adata.obs["section"] == "B1"].copy()
+    lr.GraphPartitionProblem(section).prepare(use_rep="spatial", joint_attr="X").solve(n_clusters=4, seed=seed)
+    assert lr.analysis.score_labels(section.obs["partition"], section.obs["label"])["ari"] > 0.2

@@ -216,11 +216,12 @@ class Domains(Method):
 
     .. math::
 
-        \sum_i \log \sum_k \pi_k \, \mathcal{N}(z_i \mid \mu_k, \Sigma),
+        \sum_i \log \sum_k \pi_k^{0.95} \, \mathcal{N}(z_i \mid \mu_k, \Sigma),
 
-    whose E step is an entropic plan onto the :math:`\mu_k`. It is semi-relaxed: the masses :math:`\pi_k` are free. It
-    is no Gromov-Wasserstein plan: for that, see :class:`BlockModel`. A spot's shares say how often it falls into each
-    domain when the spots are resampled. The fit has converged when a step of EM moves less than 0.1% of the mass.
+    whose E step is an entropic plan onto the :math:`\mu_k`. It is semi-relaxed: the masses :math:`\pi_k` are nearly
+    free. It is no Gromov-Wasserstein plan: for that, see :class:`BlockModel`. A spot's shares say how often it falls
+    into each domain when the spots are resampled. The fit has converged when a step of EM moves less than 0.1% of the
+    mass.
 
     It fails for domains thinner than a neighbourhood, and it cuts a gradient into bands.
 

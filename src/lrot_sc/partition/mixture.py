@@ -1,7 +1,7 @@
 """A Gaussian mixture with one covariance for all components ("tied" in scikit-learn), fitted by EM.
 
 The E step is an entropic plan from the points onto the means, under the Mahalanobis cost. It is semi-relaxed: the
-means' marginal is free, so components may have any sizes.
+means' marginal is only weakly penalised, so components may have any sizes.
 
 `shares` are the responsibilities: points x components. A leading dimension is a batch of fits to the same points.
 """
@@ -22,12 +22,16 @@ from lrot_sc.ot.solver import Stop
 
 # This share of the total variance is added to the covariance's diagonal, so that no faint direction decides alone.
 _RIDGE = 0.0035
+# The masses pay one minus this, times their KL divergence from equal ones. Without that, a few pockets beside one huge
+# component can fit as well as the true regions, and the seed decides. At 0.9, a layer of half a section is cut in two.
+_MASS_EXPONENT = 0.95
 # EM has converged when a step moves less than this share of the mass.
 _TOLERANCE = 1e-3
 _MAX_ITER = 500
-# All starts take a few steps of EM. Only the best few take more, and only the best of those is run to convergence.
+# All starts take some steps of EM: after fewer, the best start often still looks poor. Only the best few take more, and
+# only the best of those is run to convergence.
 _N_INIT = 32
-_SCREENING_STEPS = 8
+_SCREENING_STEPS = 30
 _N_FINALISTS = 3
 _FINALIST_STEPS = 30
 # A split-and-merge move is kept if it raises the mean log-likelihood by this much.
@@ -79,7 +83,9 @@ class EM:
         cholesky = torch.linalg.cholesky_ex(for_factoring(covariance))[0]
         slopes = torch.cholesky_solve(for_factoring(means), cholesky).to(means)
         half_log_det = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(means)
-        return TiedGaussians(slopes, masses.log() - (means * slopes).sum(-2, keepdim=True) / 2, half_log_det)
+        return TiedGaussians(
+            slopes, _MASS_EXPONENT * masses.log() - (means * slopes).sum(-2, keepdim=True) / 2, half_log_det
+        )
 
     def steps(self, shares: Tensor, n_steps: int) -> Tensor:
         """Return the shares after a fixed number of steps."""
@@ -113,8 +119,10 @@ class EM:
     def _losses(self, shares: Tensor) -> Tensor:
         """Return minus EM's lower bound on the mean log-likelihood of each fit, up to a constant."""
         masses = shares.mean(-2)
-        mutual_information = torch.xlogy(shares, shares).sum(-1).mean(-1) - torch.xlogy(masses, masses).sum(-1)
-        return self.m_step(shares).half_log_det + mutual_information
+        of_assignment = torch.xlogy(shares, shares).sum(-1).mean(-1) - _MASS_EXPONENT * torch.xlogy(masses, masses).sum(
+            -1
+        )
+        return self.m_step(shares).half_log_det + of_assignment
 
 
 def e_step(points: Tensor, mixture: TiedGaussians) -> Tensor:

@@ -216,7 +216,7 @@ def latent_map(
     *,
     basis: str = "umap",
     n_states: int | None = None,
-    threshold: float = 0.002,
+    threshold: float = 0.01,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw source states as discs and target states as squares, at their barycentres, with arrows for the flows.
