@@ -19,6 +19,8 @@ from lrot_sc.io.results import Results
 
 # A transition is tested if it takes at least this share of its source's descendants, on average over both conditions.
 _LEAST_SHARE = 0.01
+_COLUMNS = ["reference_share", "share", "effect", "low", "high", "p_value"]
+_NO_ROWS = pd.DataFrame(columns=_COLUMNS, dtype=float)
 
 # For each group on a route, the rows that a plan is solved on.
 Cells = list[Array]
@@ -136,10 +138,6 @@ def differential_transitions(
     table["q_value"] = q_values(table["p_value"].to_numpy(float))
     table.attrs = design.about | {"reference": reference}
     return table
-
-
-_COLUMNS = ["reference_share", "share", "effect", "low", "high", "p_value"]
-_NO_ROWS = pd.DataFrame(columns=_COLUMNS, dtype=float)
 
 
 def _random_parts(results: Results[Arguments], conditions: dict[Any, Cells], seed: int) -> Array:
