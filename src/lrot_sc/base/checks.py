@@ -38,8 +38,8 @@ class Check(NamedTuple):
     null: float  # the value on shuffled data, or the limit that the value is held against
     passed: bool
     advice: str  # what a failure means and what to try; it is shown only if the check fails
-    question: str = ""  # which "yes" answers if the check passes, and then what the value is
-    better: Literal["higher", "lower", ""] = ""
+    question: str  # which "yes" answers if the check passes, and then what the value is
+    better: Literal["higher", "lower", ""]  # empty in the checks of older files
 
 
 def above(name: str, question: str, value: float, null: float, advice: str) -> Check:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, pairwise
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -18,7 +17,7 @@ from lrot_sc.base.method import Method
 from lrot_sc.base.transport import Transport, costs_between, costs_of_features
 from lrot_sc.io.data import Arguments, Data, read_groups
 from lrot_sc.io.features import FeatureSpec, read_embedding
-from lrot_sc.io.groups import Groups, Label, Pair, read_sections
+from lrot_sc.io.groups import Groups, Label, Pair, listed_pairs, read_sections, section_pairs
 from lrot_sc.io.values import Kind
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.factored_costs import sqeuclidean
@@ -76,22 +75,12 @@ class TransportArguments(Arguments):
 
     def _pairs(self, groups: Groups) -> list[Pair]:
         check_choice("policy", self.policy, ["sequential", "all_pairs", "triu", "star", "explicit"])
-        if (self.policy == "explicit") != (self.subset is not None):
-            raise ValueError(
-                "policy='explicit' and `subset=[(source, target), ...]` go together: give both or neither."
-            )
+        pairs = listed_pairs(groups, self.policy, self.subset)
         if (self.policy == "star") != (self.reference is not None):
             raise ValueError("policy='star' and its centre, `reference`, go together: give both or neither.")
-        positions = range(len(groups.labels))
-        if self.reference is not None:
-            centre = groups.find(self.reference)
-            return [(position, centre) for position in positions if position != centre]
-        if self.subset is None:
-            return list(pairwise(positions) if self.policy == "sequential" else combinations(positions, 2))
-        if not self.subset or any(not isinstance(pair, tuple | list) or len(pair) != 2 for pair in self.subset):
-            raise ValueError(f"`subset` must be a list of (source, target) pairs, not {self.subset!r}.")
-        pairs = sorted({(groups.find(source), groups.find(target)) for source, target in self.subset})
-        if any(pair[::-1] in pairs for pair in pairs):
+        if self.policy == "star":
+            return section_pairs(groups, "star", self.reference)
+        if set(pairs) & {pair[::-1] for pair in pairs}:
             raise ValueError("A pair of `subset` must have two different groups, and be listed in one direction only.")
         return pairs
 

@@ -225,6 +225,16 @@ def _warn_of_missing(codes: Array, key: str) -> None:
 def time_pairs(groups: Groups, policy: str, subset: Sequence[tuple[object, object]] | None) -> list[Pair]:
     """Return the pairs of a time course, each from an earlier to a later time."""
     check_choice("policy", policy, ["sequential", "all_pairs", "triu", "explicit"])
+    pairs = listed_pairs(groups, policy, subset)
+    for source, target in pairs:
+        if source >= target:
+            given = groups.labels[source], groups.labels[target]
+            raise ValueError(f"In the pair {given!r} the source does not come before the target.")
+    return pairs
+
+
+def listed_pairs(groups: Groups, policy: str, subset: Sequence[tuple[object, object]] | None) -> list[Pair]:
+    """Return the pairs in `subset`. Without one, pair each group with the next, or else with every later one."""
     if (policy == "explicit") != (subset is not None):
         raise ValueError("policy='explicit' and `subset=[(source, target), ...]` go together: give both or neither.")
     if subset is None:
@@ -233,11 +243,12 @@ def time_pairs(groups: Groups, policy: str, subset: Sequence[tuple[object, objec
     listed = list(subset)
     if not listed or any(not isinstance(pair, tuple | list) or len(pair) != 2 for pair in listed):
         raise ValueError(f"`subset` must be a list of (source, target) pairs, not {subset!r}.")
-    pairs = [(groups.find(source), groups.find(target)) for source, target in listed]
-    for (source, target), given in zip(pairs, listed, strict=True):
-        if source >= target:
-            raise ValueError(f"In the pair {tuple(given)!r} the source does not come before the target.")
-    return sorted(set(pairs))
+    return sorted({(groups.find(source), groups.find(target)) for source, target in listed})
+
+
+def pairs_to_next(pairs: Sequence[Pair]) -> list[Pair]:
+    """Return, for each source, the pair that leads to its nearest later time."""
+    return list(dict(sorted(pairs, reverse=True)).items())
 
 
 def section_pairs(groups: Groups, policy: str, reference: object) -> list[Pair]:

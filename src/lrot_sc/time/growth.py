@@ -15,6 +15,7 @@ from lrot_sc.base.link import per_cell
 from lrot_sc.datasets._public import growth_genes
 from lrot_sc.io.expression import open_expression, with_raw
 from lrot_sc.io.genes import find_genes
+from lrot_sc.io.groups import pairs_to_next
 from lrot_sc.io.results import Results
 from lrot_sc.io.store import Change, check_key, commit
 from lrot_sc.io.values import Kind, checked_kinds
@@ -78,7 +79,7 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
     """Return each source cell's growth, from the pair that leads to its nearest later time."""
     groups = results.groups
     parts = []
-    for source, target in dict(sorted(results.pairs, reverse=True)).items():
+    for source, target in pairs_to_next(results.pairs):
         rows = results.rows(source)
         weights = shares(results.weights(source, 0), 0)
         gap = 1.0 if groups.times is None else groups.gap((source, target))

@@ -14,7 +14,7 @@ from lrot_sc.base.link import CellGroup, MatrixChoice
 from lrot_sc.base.markers import rank_markers
 from lrot_sc.base.states import commonest_labels, states_of
 from lrot_sc.io.fields import read_labels
-from lrot_sc.io.groups import Label, Pair
+from lrot_sc.io.groups import Label, Pair, pairs_to_next
 from lrot_sc.io.results import Results
 from lrot_sc.io.store import Change, check_key, commit
 
@@ -65,7 +65,7 @@ class StateTree:
     @classmethod
     def _between(cls, results: Results[Any], labels: dict[int, pd.Categorical]) -> Self:
         sizes = {group: shares(np.bincount(states.codes), 0) for group, states in labels.items()}
-        to_next = dict(sorted(results.pairs, reverse=True)).items()
+        to_next = pairs_to_next(results.pairs)
         from_previous = {target: (source, target) for source, target in sorted(results.pairs)}.values()
         flows = {}
         for source, target in sorted({*to_next, *from_previous}):

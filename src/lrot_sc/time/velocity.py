@@ -15,6 +15,7 @@ from lrot_sc._utils.arrays import Array
 from lrot_sc.io.data import corrected_features
 from lrot_sc.io.features import read_embedding
 from lrot_sc.io.fields import basis_key
+from lrot_sc.io.groups import pairs_to_next
 from lrot_sc.io.results import Results, stored_data
 from lrot_sc.io.store import Change, check_key, commit
 from lrot_sc.ot.coupling import Coupling, is_unmatched
@@ -40,7 +41,7 @@ def velocity(results: Results[Any], basis: str | None, key_added: str | None) ->
         places = {group: embedding[results.rows(group)] for group in used}
 
     arrows = np.full((adata.n_obs, places[used[0]].shape[1]), np.nan, np.float32)
-    for source, target in dict(sorted(results.pairs, reverse=True)).items():
+    for source, target in pairs_to_next(results.pairs):
         plan = results.plan((source, target))
         origin = places[source].mean(0, dtype=np.float64)
         sent = plan.marginals[0]
