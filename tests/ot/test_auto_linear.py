@@ -254,11 +254,28 @@ def test_a_penalised_population_does_not_take_the_others_mass_with_it(seed):
     assert np.bincount(X_LABELS, plan.marginals[0])[1:].min() > 0.03
 
 
-@pytest.mark.parametrize(("tau", "seed"), [(0.2, 0), (0.2, 1), (0.5, 1)])
-def test_forbidden_pairs_in_a_dense_cost_do_not_throw_the_mass_off(tau, seed):
-    matrix = MATRIX / MATRIX.mean() + 50 * ((X_LABELS[:, None] == 0) & (Y_LABELS == 0))
+@pytest.mark.parametrize(
+    ("penalty", "tau", "ratio"), [(50, 0.2, 1.1), (50, 0.5, 1.1), (1000, 0.2, 1.2), (1000, 0.5, 1.2)]
+)
+def test_forbidden_pairs_in_a_dense_cost_do_not_throw_the_mass_off(penalty, tau, ratio):
+    matrix = MATRIX / MATRIX.mean() + penalty * ((X_LABELS[:, None] == 0) & (Y_LABELS == 0))
     options = {"tau_a": tau, "tau_b": tau, "scale_cost": None}
-    plan = lr.solve(lr.costs.dense(matrix), rank=30, seed=seed, **options)
     best = lr.solve(lr.costs.dense(matrix), solver="mm", **options).diagnostics.objective
-    assert unbalanced_objective(plan.to_dense().astype("f8"), matrix, A, B, tau, tau) < 1.1 * best
-    assert plan.cost == pytest.approx((plan.to_dense() * matrix).sum(), rel=1e-3)
+    for seed in range(8):
+        plan = lr.solve(lr.costs.dense(matrix), rank=30, seed=seed, **options)
+        assert unbalanced_objective(plan.to_dense().astype("f8"), matrix, A, B, tau, tau) < ratio * best
+        assert plan.cost == pytest.approx((plan.to_dense() * matrix).sum(), rel=1e-3)
+
+
+@pytest.mark.parametrize("case", [6, 10, 11, 18])
+def test_no_seed_loses_a_population_among_many_forbidden_pairs(case):
+    rng = np.random.default_rng(case)
+    centres, labels = 3 * rng.normal(size=(5, 8)), [rng.integers(5, size=size) for size in (400, 350)]
+    matrix = cdist(*(centres[side] + rng.normal(size=(len(side), 8)) for side in labels), "sqeuclidean")
+    is_forbidden = rng.random((5, 5)) < 0.25
+    cost = lr.costs.dense(matrix / matrix.mean() + 200 * is_forbidden[np.ix_(*labels)])
+    options = {"tau_a": 0.1, "tau_b": 0.1, "scale_cost": None}
+    expected = np.bincount(labels[0], lr.solve(cost, solver="mm", **options).marginals[0])
+    for seed in range(4):
+        sent = np.bincount(labels[0], lr.solve(cost, rank=25, seed=seed, **options).marginals[0])
+        assert np.all(sent > expected / 3 - 0.01)

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import lrot_sc as lr
+from lrot_sc.ot.auto.run import AutoRun
 from lrot_sc.ot.auto.solver import _run_quadratic
-from lrot_sc.ot.auto.states import AutoRun
 from lrot_sc.ot.objective import Objective, OTProblem
 from tests.pitfalls.cases import CASES, tissue
 

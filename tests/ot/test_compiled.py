@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, softmax
 
 import lrot_sc as lr
 from lrot_sc._utils import sparse
@@ -34,31 +36,35 @@ def two_threads():
 
 @pytest.mark.parametrize("penalty", [math.inf, 0.5])
 @pytest.mark.parametrize("has_slopes", [True, False])
-def test_a_pass_over_the_cells(penalty, has_slopes, monkeypatch):
+def test_a_pass_in_many_tiles_equals_a_dense_softmax(penalty, has_slopes, monkeypatch):
     rng = np.random.default_rng(0)
     features, offset = torch.from_numpy(rng.normal(size=(3001, 7))).float(), torch.from_numpy(rng.random(3001)).float()
     weights = torch.from_numpy(rng.integers(3, size=3001)).float()
     side = cells.Cells(features, offset, weights / weights.sum(), penalty)
     arguments = rng.normal(size=(7, 7)) if has_slopes else None, rng.normal(size=7), 0.2
     expected = side.assign(*arguments, keep=True)
-    monkeypatch.setattr(cells, "DENSE_ENTRIES", 0)
-    monkeypatch.setattr(cells, "assign_tile", None)
     monkeypatch.setattr(cells, "TILE_BYTES", 2000)
     found = side.assign(*arguments)
     for name in ("mass", "means", "offset", "curvature", "dual_value", "divergence", "log_total"):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-3, atol=1e-5, err_msg=name)
-    np.testing.assert_allclose(found.factor(), expected.factor(), rtol=1e-3, atol=1e-9)
+    slopes, potential, temperature = arguments
+    logits = (potential - (features.numpy() @ slopes.T if has_slopes else features.numpy())) / temperature
+    masses = weights.numpy() * np.exp((temperature * logsumexp(logits, 1) - offset.numpy()) / penalty)
+    dense = softmax(logits, 1) * (masses / masses.sum())[:, None]
+    np.testing.assert_allclose(found.factor(), dense, rtol=1e-3, atol=1e-9)
 
 
+@pytest.mark.parametrize("price", [pricing._price_compiled, pricing._price_in_torch])
 @settings(max_examples=15)
 @given(n=st.integers(1, 300), m=st.integers(1, 300), duplicates=st.booleans())
-def test_pricing_finds_each_cells_cheapest_pairs(n, m, duplicates):
+def test_pricing_finds_each_cells_cheapest_pairs(price, n, m, duplicates):
     rng = np.random.default_rng(n + m)
     x, y = (rng.normal(size=(size, 3)).astype("f4") for size in (n, m))
     duals = [torch.from_numpy(rng.random(size, "f4") * (not duplicates)) for size in (n, m)]
     y = y.round() if duplicates else y
     block = torch.arange(n), torch.arange(m)
-    keys, _ = pricing._price_compiled(lr.costs.sqeuclidean(x, y), duals, [block], 4)
+    with mock.patch.object(pricing, "BLOCK_BYTES", 1000):
+        keys, _ = price(lr.costs.sqeuclidean(x, y), duals, [block], 4)
     reduced = cdist(x, y, "sqeuclidean") - duals[0].numpy()[:, None] - duals[1].numpy()
     for found, matrix in zip(keys, (reduced, reduced.T), strict=True):
         assert len(found.unique()) == len(found)
@@ -99,7 +105,7 @@ def test_tree_distances(monkeypatch):
 def test_a_whole_refinement(monkeypatch):
     cost = lr.costs.sqeuclidean(blobs(500)[0], blobs(430, seed=1, shift=0.5)[0])
     expected = lr.solve(cost, rank=10, refine=True)
-    for module, name in ((cells, "DENSE_ENTRIES"), (sparse, "SPARSE_ENTRIES"), (pricing, "DENSE_ENTRIES")):
+    for module, name in ((sparse, "SPARSE_ENTRIES"), (pricing, "DENSE_ENTRIES")):
         monkeypatch.setattr(module, name, 0)
     lr.settings.n_threads = 2
     assert lr.solve(cost, rank=10, refine=True).cost == pytest.approx(expected.cost, rel=2e-3)

@@ -15,7 +15,7 @@ from lrot_sc._utils.devices import working_on
 from lrot_sc._utils.memory import device_budget
 from lrot_sc._utils.products import inner_products
 from lrot_sc._utils.sparse import SparseMatrix
-from lrot_sc.ot.auto.cells import N_TOTALS, Softmax, assign_tile
+from lrot_sc.ot.auto.cells import N_TOTALS, Softmax, _assign_tile
 from lrot_sc.solvers import FRLC, LOT, MM, Sinkhorn
 from tests.helpers import blobs, distance, time_course
 from tests.simulated_gpu import SimulatedGPU
@@ -70,8 +70,8 @@ def test_the_simulation_counts_launches_and_uploads(gpu):
 def test_the_kernel_runs_on_tensors_without_values(width, penalty):
     """So it never waits for the device, and makes every tensor there."""
     rule = Softmax(None if width is None else np.ones((5, width)), np.ones(5), 0.1, penalty, 2)
-    shapes = (5, (width or 0) + 1), (4100, width or 5), (4100,), (4100,), (5, 4100)
-    sums = assign_tile(rule, *(torch.empty(shape, device="meta") for shape in shapes))
+    shapes = (5, (width or 0) + 1), (4100, width or 5), (4100,), (4100,)
+    sums, _ = _assign_tile(rule, *(torch.empty(shape, device="meta") for shape in shapes))
     assert (sums.device.type, len(sums)) == ("meta", N_TOTALS + 5 + 25 + 5 * (width or 0))
 
 
@@ -97,7 +97,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_solvers_keep_to_the_device(case, kind, gpu, monkeypatch):
     if "blocks" in case:
-        monkeypatch.setattr("lrot_sc.ot.refine.pricing.MAX_PRICED_PAIRS", 100)
+        monkeypatch.setattr("lrot_sc.ot.refine.layout.MAX_PRICED_PAIRS", 100)
     expected = fused(device="cpu", **CASES[case])
     with gpu(kind):
         plan = fused(device=kind, **CASES[case])

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
 from lrot_sc._utils.settings import on_step
-from lrot_sc.ot.refine import pricing
+from lrot_sc.ot.refine import layout
 
 
 @settings(max_examples=6, deadline=None, derandomize=True)
@@ -20,13 +20,21 @@ def test_the_gap_bounds_the_distance_to_the_optimum(n, width):
     x, y = np.random.default_rng(n).normal(size=(2, n, width)) * 7
     plan = lr.solve(lr.costs.sqeuclidean(x, y), rank=30, refine=True)
     excess = 1 - ot.emd2([], [], cdist(x, y, "sqeuclidean")) / plan.cost
-    assert excess - 1e-5 <= plan.diagnostics.gap < excess + 0.03
+    assert excess - 1e-5 <= plan.diagnostics.gap <= 5e-4
     assert "estimate" not in plan.diagnostics.stop_reason
 
 
+def test_many_copies_of_few_cells_reach_the_optimum():
+    rng = np.random.default_rng(0)
+    x, y = (rng.choice(3, size=(400, 2), p=shares).astype(float) for shares in ([0.7, 0.2, 0.1], [0.2, 0.3, 0.5]))
+    plan = lr.solve(lr.costs.sqeuclidean(x, y), rank=30, refine=True)
+    assert plan.converged
+    assert plan.cost == pytest.approx(ot.emd2([], [], cdist(x, y, "sqeuclidean")), rel=5e-4)
+
+
 def test_after_pricing_in_blocks_the_gap_is_called_an_estimate(monkeypatch):
-    monkeypatch.setattr(pricing, "MAX_PRICED_PAIRS", 1000)
-    monkeypatch.setattr(pricing, "_MIN_BLOCK", 10)
+    monkeypatch.setattr(layout, "MAX_PRICED_PAIRS", 1000)
+    monkeypatch.setattr(layout, "_MIN_BLOCK", 10)
     x, y = np.random.default_rng(0).normal(size=(2, 900, 10))
     plan = lr.solve(lr.costs.sqeuclidean(x, y), rank=30, refine=True)
     excess = 1 - ot.emd2([], [], cdist(x, y, "sqeuclidean")) / plan.cost

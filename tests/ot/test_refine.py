@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
-from lrot_sc.ot.refine import pricing
+from lrot_sc.ot.refine import layout
 from tests.helpers import blobs, unbalanced_objective
 
 X, Y = blobs(400)[0], blobs(330, seed=1, shift=0.5)[0]
@@ -42,15 +42,28 @@ def test_mass_that_must_cross_between_clusters_unsettles_no_round(seed):
     assert history["marginal_error"][~np.isnan(history["n_pairs"])].max() < 0.02
 
 
-def test_pricing_in_blocks_comes_as_close(monkeypatch):
-    monkeypatch.setattr(pricing, "MAX_PRICED_PAIRS", 1000)
-    monkeypatch.setattr(pricing, "_MIN_BLOCK", 40)
-    assert lr.solve(lr.costs.sqeuclidean(X, Y), rank=30, refine=True).cost <= 1.03 * ot.emd2([], [], MATRIX)
+@pytest.mark.parametrize("seed", range(4))
+def test_pricing_in_blocks_comes_as_close(monkeypatch, seed):
+    monkeypatch.setattr(layout, "MAX_PRICED_PAIRS", 1000)
+    monkeypatch.setattr(layout, "_MIN_BLOCK", 40)
+    plan = lr.solve(lr.costs.sqeuclidean(X, Y), rank=30, refine=True, seed=seed)
+    assert plan.cost <= 1.03 * ot.emd2([], [], MATRIX)
+
+
+def test_the_first_blocks_already_hold_a_cheap_plan(monkeypatch):
+    monkeypatch.setattr(layout, "MAX_PRICED_PAIRS", 1000)
+    monkeypatch.setattr(layout, "_MIN_BLOCK", 40)
+    x, y = np.random.default_rng(0).normal(size=(2, 1000, 2)) * [[[1, 1]], [[3, 0.5]]]
+    plan = lr.solve(lr.costs.sqeuclidean(x, y), rank=2, refine=True)
+    history = plan.diagnostics.history
+    first = np.flatnonzero(np.isfinite(history["n_pairs"]))[0]
+    assert history["marginal_error"][first] < 0.02
+    assert history["objective"][first] < 1.05 * plan.diagnostics.objective
 
 
 def test_duplicates_in_blocks(monkeypatch):
-    monkeypatch.setattr(pricing, "MAX_PRICED_PAIRS", 1000)
-    monkeypatch.setattr(pricing, "_MIN_BLOCK", 20)
+    monkeypatch.setattr(layout, "MAX_PRICED_PAIRS", 1000)
+    monkeypatch.setattr(layout, "_MIN_BLOCK", 20)
     plan = lr.solve(lr.costs.sqeuclidean(np.repeat(X[:3], 100, 0), np.repeat(Y[:3], 80, 0)), rank=30, refine=True)
     assert plan.cost == pytest.approx(np.diag(MATRIX)[:3].mean(), rel=0.01)
 

@@ -214,7 +214,9 @@ def test_a_column_on_disk_is_read_whole_from_many_blocks(tmp_path, monkeypatch, 
     adata.obs["barcode"] = "AC" + adata.obs_names
     on_disk = stored(adata, tmp_path)
     monkeypatch.setattr(lr.settings, "max_memory", "1kB")
-    pd.testing.assert_series_equal(field(on_disk, "obs", key), adata.obs[key], check_index_type=False)
+    # pandas 3 has two types of text, and anndata reads the other one lazily.
+    strictness = {"check_index_type": False, "check_dtype": key != "barcode" or pd.__version__ < "3"}
+    pd.testing.assert_series_equal(field(on_disk, "obs", key), adata.obs[key], **strictness)
 
 
 def test_writing_back_to_other_cells_is_refused(tmp_path):

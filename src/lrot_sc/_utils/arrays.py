@@ -146,3 +146,10 @@ def sampled_rows(n: int, most: int) -> Array:
     Every k-th row would not do: rows may follow a pattern with that period.
     """
     return np.arange(n) if n <= most else np.sort(np.random.default_rng(0).choice(n, most, replace=False))
+
+
+def crosstab(rows: Array, columns: Array, shape: tuple[int, int] | None = None, weights: Array | float = 1.0) -> Array:
+    """Return how many cells, or how much of their weight, each pair of codes has. A code of -1 counts as the last."""
+    table = np.zeros(shape or (int(rows.max()) + 1, int(columns.max()) + 1))
+    np.add.at(table, (rows, columns), weights)
+    return table

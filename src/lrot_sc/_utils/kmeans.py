@@ -16,6 +16,8 @@ from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, TILE_BYTES, blocks
 
 # The centres are fitted on a sample of this many points for each, which is enough for an initialisation.
 _POINTS_PER_CENTRE = 50
+# On so few points, the host is done with each of the many small steps before a GPU could launch it.
+_MAX_HOST_POINTS = 2000
 # Picking a centre takes a pass over the points. Beyond this many centres, one pass adds an eighth more at once.
 _MAX_GREEDY_PICKS = 128
 # Greedy k-means++ compares this many candidates for each centre.
@@ -40,10 +42,13 @@ def fit_centres(points: Tensor, weights: Tensor, count: int, rng: np.random.Gene
     if len(points) > _POINTS_PER_CENTRE * count:
         rows, weights = draw(weights, _POINTS_PER_CENTRE * count, rng)
         points = points[rows]
+    device = points.device
+    if len(points) <= _MAX_HOST_POINTS:
+        points, weights = points.cpu(), weights.cpu()
     labels = seed_labels(points, weights, count, rng)
     for _ in range(steps):
         labels = nearest_centre(points, group_means(points, weights, labels, count)[labels.unique()])
-    return group_means(points, weights, labels, count)[labels.unique()]
+    return group_means(points, weights, labels, count)[labels.unique()].to(device)
 
 
 def nearest_centre(points: Tensor, centres: Tensor) -> Tensor:

@@ -21,8 +21,10 @@ from lrot_sc._utils.memory import LARGE_BLOCK_BYTES, LINE_ENTRIES, TILE_BYTES, b
 from lrot_sc._utils.sizes import N_NEIGHBORS
 from lrot_sc._utils.threads import in_blocks, usable_cores
 
-# Up to this many dimensions, a k-d tree is several times faster on the CPU.
+# Up to this many dimensions, a k-d tree on the host is exact and takes only a few steps for each query.
 _MAX_TREE_DIMENSIONS = 6
+# The tree starts new threads for each search, which takes as long as finding this many neighbours.
+_MIN_SHARED_NEIGHBORS = 20_000
 # The mean number of points in a region.
 _REGION_SIZE = 640
 # A query searches at most this many regions. If there are no more, all points are compared.
@@ -45,15 +47,17 @@ def nearest(points: ArrayLike, queries: ArrayLike, k: int) -> tuple[Tensor, Tens
     points = as_tensor(points, "points")
     queries = converted(as_tensor(queries, "queries"), points.device, points.dtype)
     k = min(k, len(points))
-    if points.is_cpu and points.shape[1] <= _MAX_TREE_DIMENSIONS:
+    if points.shape[1] <= _MAX_TREE_DIMENSIONS:
         from scipy.spatial import KDTree
 
-        distances, rows = KDTree(points.numpy()).query(queries.numpy(), range(1, k + 1), workers=usable_cores())
-        return torch.from_numpy(distances).to(points), torch.from_numpy(rows)
+        workers = usable_cores() if k * len(queries) >= _MIN_SHARED_NEIGHBORS else 1
+        distances, rows = KDTree(points.cpu().numpy()).query(queries.cpu().numpy(), range(1, k + 1), workers=workers)
+        return torch.from_numpy(distances).to(points), torch.from_numpy(rows).to(points.device)
 
     origin = points.mean(0)
     points, queries = (points - origin).float(), (queries - origin).float()
-    is_few = len(points) <= max(_REGION_SIZE, 4 * k) * _MAX_REGIONS or len(queries) <= _REGION_SIZE
+    most_searched = max(_REGION_SIZE, 4 * k) * _MAX_REGIONS
+    is_few = len(points) <= most_searched or len(queries) <= max(_REGION_SIZE, most_searched**2 / len(points))
     rows = _brute_force(points, queries, k) if is_few else _Regions(points, k).search(queries)
 
     # The search compares squares that have lost digits, so the distances are computed again.

@@ -10,6 +10,7 @@ from lrot_sc._utils.devices import widest_float
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.products import inner_products, orthonormal_basis
 from lrot_sc._utils.sparse import SparseMatrix
+from lrot_sc._utils.threads import limited_threads
 
 # The depth of the block Krylov space in which the axes are sought (Musco and Musco 2015).
 _KRYLOV_STEPS = 7
@@ -53,7 +54,8 @@ def leading_axes(
         basis = orthonormal_basis(start)
         images = times_covariance(basis)
         for _ in range(_KRYLOV_STEPS):
-            new = orthonormal_basis(torch.cat([basis, images[:, -block:]], dim=1))[:, -block:].contiguous()
+            with limited_threads(small=True):
+                new = orthonormal_basis(torch.cat([basis, images[:, -block:]], dim=1))[:, -block:].contiguous()
             basis = torch.cat([basis, new], dim=1)
             images = torch.cat([images, times_covariance(new)], dim=1)
 

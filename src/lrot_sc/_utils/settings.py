@@ -26,8 +26,8 @@ class Settings:
     Attributes
     ----------
     max_memory
-        Most working memory for one step, as bytes or a text such as ``"2GB"``. Blockwise steps size their blocks by
-        it, and dense steps that need more are refused. ``None`` means half of the machine's free memory.
+        The most working memory that one step may use, in bytes or as a string such as ``"2GB"``. A step that needs
+        more is split into blocks if it can be, and else refused. ``None`` means half of the machine's free memory.
     progress
         Whether problems show a progress bar.
     checks
@@ -36,9 +36,9 @@ class Settings:
         What ``device="auto"`` means, such as ``"cpu"`` or ``"cuda:1"``. By default a CUDA GPU if one works, and else
         the CPU.
     n_threads
-        The threads of torch, and the most that BLAS, neighbour searches and Dask's local scheduler may use. It
-        applies on Dask's workers. By default a small solve takes one, and a large one as many as torch has, within
-        the job's cores. The libraries' own settings are restored afterwards.
+        The most threads that torch, BLAS, neighbour searches and Dask may use, also on each Dask worker. By default
+        a small solve takes one, and a large one as many as torch has and the job is allowed. Each library's own
+        setting is restored afterwards.
     """
 
     max_memory: int | float | str | None = None
@@ -74,7 +74,7 @@ def parse_bytes(size: object) -> int:
         return int(size)
     match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
     if match is None or float(match[1]) == 0:
-        raise ValueError(f"`max_memory` must be a positive number of bytes or a text such as '2GB', not {size!r}.")
+        raise ValueError(f"`max_memory` must be a positive number of bytes or a string such as '2GB', not {size!r}.")
     unit = 1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]]
     return int(float(match[1]) * unit)
 

@@ -83,7 +83,10 @@ class ConvergenceWarning(UserWarning):
 
 
 class UninformativePlanWarning(UserWarning):
-    """A plan is close to the independent one, in which every cell has the same destinations."""
+    """A plan is close to the independent one, in which every cell has the same destinations.
+
+    Its ``diagnostics.dependence`` is then below 0.05.
+    """
 
 
 class AmbiguousMatchWarning(UserWarning):

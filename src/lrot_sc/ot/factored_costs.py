@@ -129,6 +129,8 @@ class FactoredCost(Cost):
 
 def on_pattern(cost: Cost, pattern: Pattern) -> SparseMatrix:
     """Return the entries of a cost that lie on a pattern."""
+    if isinstance(cost, SumCost):
+        return SparseMatrix(pattern, reduce(Tensor.add_, (on_pattern(term, pattern).values for term in cost.terms)))
     if not (isinstance(cost, FactoredCost) and pattern.uses_compiled_loops(cost.left, cost.right)):
         return SparseMatrix(pattern, cost.gather(pattern.rows, pattern.columns))
     products = pattern.filled_by(sampled_product, tall_empty(pattern.indices.shape, cost.left), cost.left, cost.right)

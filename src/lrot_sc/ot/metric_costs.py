@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +15,6 @@ from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.docstrings import POINTS, documented
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.neighbors import neighbor_graph
-from lrot_sc._utils.sparse import SparseMatrix
 from lrot_sc._utils.validation import check_integer
 from lrot_sc.ot.cost import ALL, EXACT_COLUMNS, Cost, DenseCost, Index
 from lrot_sc.ot.factored_costs import FactoredCost, cosine, matching_matrices, sqeuclidean
@@ -199,10 +197,8 @@ def geodesic(
     graph = neighbor_graph(points, check_integer("n_neighbors", n_neighbors, at_least=1))
     if not weighted:
         graph.data[:] = 1
-    # scipy's search is the faster one on the CPU.
-    search = _path_lengths if weighted or first.is_cpu else partial(_hop_counts, first.device)
     targets = np.arange(len(points) - len(second), len(points))
-    return path_cost(graph, len(first), targets, n_landmarks, seed, search).to(first.device, first.dtype)
+    return path_cost(graph, len(first), targets, n_landmarks, seed).to(first.device, first.dtype)
 
 
 def path_cost(
@@ -211,19 +207,17 @@ def path_cost(
     targets: Array,
     n_landmarks: int | Literal["auto"] = "auto",
     seed: int = 0,
-    search: Callable[[sp.csr_matrix, Array, Array | slice], Tensor] | None = None,
 ) -> Cost:
     """Return the shortest paths from a graph's first `n` nodes to the `targets`, as :func:`geodesic` describes."""
-    search = search or _path_lengths
     n_nodes = graph.shape[0]
     count = AUTO_LANDMARKS if n_landmarks == "auto" else check_integer("n_landmarks", n_landmarks, at_least=2)
     if count >= n_nodes or (n_landmarks == "auto" and n * len(targets) <= EXACT_COLUMNS**2):
-        return DenseCost(search(graph, np.arange(n), targets))
+        return DenseCost(_path_lengths(graph, np.arange(n), targets))
 
     rng = np.random.default_rng(seed)
     landmarks = rng.choice(n_nodes, count, replace=False)
     checked = rng.choice(n, _ERROR_ROWS)
-    paths = search(graph, np.r_[landmarks, checked], ALL).cpu()
+    paths = _path_lengths(graph, np.r_[landmarks, checked], ALL)
     values, vectors = torch.linalg.eigh(paths[:count, landmarks].double())
     # The small eigenvalues are the graph's noise, which inverting them would amplify.
     kept = values.abs() > max(values.abs().median(), 1e-9 * values.abs().max())
@@ -244,18 +238,6 @@ def _path_lengths(graph: sp.csr_matrix, sources: Array, targets: Array | slice) 
     unreachable = np.isinf(lengths)
     lengths[unreachable] = lengths.max(initial=0, where=~unreachable) or 1
     return torch.from_numpy(lengths)
-
-
-def _hop_counts(device: torch.device, graph: sp.csr_matrix, sources: Array, targets: Array | slice) -> Tensor:
-    """Count the edges of the shortest paths, by a breadth-first search from all sources at once."""
-    edges = SparseMatrix.from_scipy(graph, "graph").to(device, torch.float32)
-    reached = (torch.arange(graph.shape[0])[:, None] == torch.from_numpy(sources)).to(device)
-    hops = torch.zeros_like(reached, dtype=torch.float32)
-    while ((further := (edges @ reached.float() > 0) | reached) != reached).any():
-        hops += ~reached
-        reached = further
-    hops, reached = hops[targets].T, reached[targets].T
-    return torch.where(reached, hops, (hops * reached).max().clamp(min=1))
 
 
 _EXACT: dict[str, Callable[..., Cost]] = {"sqeuclidean": sqeuclidean, "cosine": cosine}

@@ -105,7 +105,9 @@ class Marginal:
 
     def optimal_log_sums(self, log_scaling: Tensor) -> Tensor:
         """Return the log sums at which a scaling is optimal."""
-        return self.log_weights if math.isinf(self.strength) else self.log_weights - log_scaling / self.strength
+        if math.isinf(self.strength):
+            return self.log_weights
+        return self.log_weights.sub(log_scaling, alpha=1 / self.strength)
 
     def error(self, log_scaling: Tensor, log_sums: Tensor) -> Tensor:
         """Return the L1 distance between the sums and the optimal sums, as a share of the mass."""
@@ -137,7 +139,7 @@ def scale(
         if old is None or not overrelaxation:
             return new
         step = new - old
-        step += step.clamp(-_MAX_EXTENDED_STEP, _MAX_EXTENDED_STEP).mul_(overrelaxation)
+        step.add_(step.clamp(-_MAX_EXTENDED_STEP, _MAX_EXTENDED_STEP), alpha=overrelaxation)
         # Between two checks, no scaling may leave the range in which the kernel is accurate.
         return old + (step if iteration < _FREE_ITERATIONS else step.clamp_(-_MAX_DRIFT / period, _MAX_DRIFT / period))
 
@@ -153,13 +155,12 @@ def scale(
                 break
         log_v = overrelaxed(columns.fit(log_sums), log_v)
         if inverse_strength:
-            masses = (
-                rows.optimal_log_sums(log_u).logsumexp(-1, keepdim=True),
-                columns.optimal_log_sums(log_v).logsumexp(-1, keepdim=True),
+            sent = rows.optimal_log_sums(log_u).logsumexp(-1, keepdim=True)
+            excess = sent - columns.optimal_log_sums(log_v).logsumexp(-1, keepdim=True)
+            rows, columns = (
+                Marginal(side.log_weights.add(excess, alpha=sign / side.strength / inverse_strength), side.strength)
+                for side, sign in ((rows, -1), (columns, 1))
             )
-            translation = (masses[0] - masses[1]) / inverse_strength
-            rows = Marginal(rows.log_weights - translation / rows.strength, rows.strength)
-            columns = Marginal(columns.log_weights + translation / columns.strength, columns.strength)
         if checking or iteration < _FREE_ITERATIONS:
             kernel.stabilise(log_v)
     return fitted, log_v, error

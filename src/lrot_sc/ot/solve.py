@@ -20,10 +20,11 @@ from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.coupling import Coupling, Diagnostics, as_coupling, count_unmatched
 from lrot_sc.ot.factored_costs import LazyCost
 from lrot_sc.ot.low_rank_plans import LatentPlan
-from lrot_sc.ot.objective import OTProblem, Scale
+from lrot_sc.ot.objective import Objective, OTProblem, Scale
 from lrot_sc.ot.options import ALGORITHMS, Options, Rank, ScaledProblem, Task
 from lrot_sc.ot.plans import Descent, Plan
-from lrot_sc.ot.refine.rounds import can_solve_exactly, refine_solution, solve_exactly
+from lrot_sc.ot.refine.exact import can_solve_exactly, solve_exactly
+from lrot_sc.ot.refine.rounds import refine_solution
 from lrot_sc.ot.solver import MIN_DEPENDENCE, Solution, Solver, Stop
 
 # Up to this many cells of both sides, a low-rank solve is mostly the annealing of its first sample.
@@ -72,15 +73,15 @@ def solve(
         In (0, 1]. 1 holds that marginal exactly. Below 1 it is a KL penalty of weight ``tau / (1 - tau)`` on the
         scaled cost.
     epsilon
-        The weight of entropy, on the scaled cost, on top of the rank limit.
+        The weight of entropy, on the scaled cost. In a low-rank plan it is the entropy of the factors.
     scale_cost
         What each cost is divided by: its ``"mean"`` under the independent plan, an estimate of its ``"max"``, a
-        number, or ``None`` for nothing.
+        number, or ``None`` for nothing. For a cost with negative entries, the mean is that of their absolute values.
     solver
         ``"auto"``, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, or its options from :mod:`lrot_sc.solvers`.
     refine
-        Whether to sharpen a low-rank plan into a sparse one between single cells. A small balanced linear problem
-        is then solved exactly, unless a rank or a paper's solver is named.
+        Whether to sharpen a low-rank plan into a sparse one between single cells. Up to 14,000 cells a side, a
+        balanced linear problem without entropy then ends within 0.05% of the exact cost.
     device
         A torch device. ``"auto"`` follows ``lrot_sc.settings.device``, and else takes a CUDA GPU if one works.
     seed
@@ -180,7 +181,7 @@ def solved_on_states(
 
 
 def find_plan(task: Task, options: Options) -> Solved:
-    """Solve a task without warnings. The caller passes the result to `report` for those."""
+    """Solve a task without warnings. The caller passes the result to `warn_about_plan` for those."""
     start = time.perf_counter()
     with working_on(options.device, small=_is_small(task, options)):
         scaled = ScaledProblem.of(task, options)
@@ -197,12 +198,17 @@ def find_plan(task: Task, options: Options) -> Solved:
 
 def _solution(problem: OTProblem, options: Options) -> tuple[Solution, str]:
     """Return the solution, and the name of the algorithm that found it."""
-    may_be_exact = options.refine and options.rank == "auto" and isinstance(options.solver, Auto)
+    is_refined_default = options.refine and isinstance(options.solver, Auto)
+    may_be_exact = is_refined_default and options.rank == "auto"
     if may_be_exact and can_solve_exactly(problem) and (exact := solve_exactly(problem)) is not None:
         return exact, "exact"
     n_sources, n_targets = (int(weights.count_nonzero()) for weights in problem.weights)
     rng = np.random.default_rng(options.seed)
-    solution = options.algorithm.run(options.solver, problem, options.ranks((n_sources, n_targets)), rng)
+    low_rank = problem
+    if is_refined_default and problem.start == "linear" and problem.objective.linear is not None:
+        # The refinement follows the quadratic term's gradient itself, and needs no more than a good start.
+        low_rank = replace(problem, objective=Objective(problem.objective.linear))
+    solution = options.algorithm.run(options.solver, low_rank, options.ranks((n_sources, n_targets)), rng)
     if options.refine:
         return refine_solution(problem, solution, rng), "refined"
     return solution, options.algorithm.name if problem.stream_to is None else "in blocks"

@@ -1,4 +1,4 @@
-"""One pass over the cells of one side, which assigns them to the states: in torch, in numba or on Dask's workers.
+"""One pass over the cells of one side, which assigns them to the states, in memory or on Dask's workers.
 
 A pass works on tiles of cells. Each tile gives one *row of sums*, and the rows add up. A row holds four totals, the
 states' masses, their overlap (states x states, for the curvature), and the sums of their cells' features.
@@ -20,19 +20,17 @@ from lrot_sc._utils.arrays import Array, as_tensor, to_host
 from lrot_sc._utils.devices import CPU, widest_float, working_on
 from lrot_sc._utils.kmeans import draw
 from lrot_sc._utils.lazy import LazyMatrix
-from lrot_sc._utils.memory import BLOCK_BYTES, TILE_BYTES, blocks, tall_empty
+from lrot_sc._utils.memory import TILE_BYTES, blocks, tall_empty
 from lrot_sc._utils.products import inner_products
-from lrot_sc._utils.threads import DENSE_ENTRIES, compiled, parallel_map
+from lrot_sc._utils.threads import in_blocks
 
-# Smaller exponentials would turn into denormal floats in later products, which are many times slower.
-_LOWEST_LOGIT = -25.0
+# Smaller shares and masses would turn into denormal floats in later products, which are many times slower.
+_LOWEST_LOGIT = -36.0
+_LOWEST_LOG_MASS = -50.0
 
 # The totals at the start of a row of sums. All of the row after the first is in units of exp(shift).
 SHIFT, LOG_SUM, MASS, OFFSET = range(4)
 N_TOTALS = 4
-
-# The coefficients of the exponential's Taylor series, highest power first.
-_EXP_SERIES = tuple(np.float32(1 / math.factorial(power)) for power in range(6, -1, -1))
 
 # Newton's method needs only a rough curvature, which is estimated from at least this many cells, in all and per state.
 _CURVATURE_CELLS = 5000
@@ -54,10 +52,15 @@ class Softmax:
     penalty: float
     stride: int  # the curvature is estimated from one cell in this many
 
+    @property
+    def unit(self) -> float:
+        """The cost that halves a share. Logits are in this unit, as powers of 2 are faster than those of e."""
+        return self.temperature * math.log(2)
+
     def on(self, device: torch.device) -> Tensor:
-        """Return the states' slopes, and in the last column their intercepts."""
+        """Return the slopes of the states' logits, and in the last column their intercepts."""
         columns = [self.potential[:, None]] if self.slopes is None else [-self.slopes, self.potential[:, None]]
-        return torch.from_numpy((np.hstack(columns) / self.temperature).astype(np.float32)).to(device)
+        return torch.from_numpy((np.hstack(columns) / self.unit).astype(np.float32)).to(device)
 
 
 @dataclass(frozen=True)
@@ -145,7 +148,6 @@ class Cells(Side):
         self.weights = weights
         self.penalty = penalty
         self.device = features.device if device is None else device
-        self.may_compile = True
 
     def take(self, rows: Tensor, weights: Tensor) -> Cells:
         features, offset = (part.index_select(0, rows).to(self.device) for part in (self.features, self.offset))
@@ -172,25 +174,19 @@ class Cells(Side):
     def _pass(self, softmax: Softmax, factor: Tensor | None) -> tuple[Array, list[tuple[slice, float]]]:
         """Return the row of sums, and each tile's rows and shift. The tiles' masses go into `factor`, if given."""
         parts = self.features, self.offset, self.weights
-        is_cpu_float32 = self.device.type == "cpu" and all(part.dtype == torch.float32 for part in parts)
-        if is_cpu_float32 and self.may_compile and len(self) * len(softmax.potential) >= DENSE_ENTRIES:
-            return _compiled_pass(softmax, *parts, factor)
         matrix = softmax.on(self.device)
         rank = len(softmax.potential)
         # Each tile leaves rank x rank sums behind, so at high ranks the tiles must grow.
-        tiles = blocks(len(self), 4 * rank, block_bytes=max(4 * TILE_BYTES, 32 * rank**2), device=self.device)
-        scratch = matrix.new_empty(rank * tiles[0].stop)  # fresh memory for each tile would cost page faults
-        total, shifts = None, []
-        for rows in tiles:
-            features, offset, weights = (part[rows].to(self.device) for part in parts)
-            masses = scratch[: rank * len(weights)].view(rank, -1)
-            sums = to_host(assign_tile(softmax, matrix, features, offset, weights, masses))
-            total = sums if total is None else _add_sums(np.stack([total, sums]))
-            shifts.append((rows, sums[SHIFT]))
+        tiles = blocks(len(self), 4 * rank, block_bytes=max(4 * TILE_BYTES, 128 * rank**2), device=self.device)
+
+        def assign(rows: slice) -> Array:
+            sums, masses = _assign_tile(softmax, matrix, *(part[rows].to(self.device) for part in parts))
             if factor is not None:
                 factor[:, rows] = masses
-        assert total is not None
-        return total, shifts
+            return to_host(sums)
+
+        sums = np.stack(in_blocks(assign, tiles, self.device))
+        return _add_sums(sums), list(zip(tiles, sums[:, SHIFT].tolist(), strict=True))
 
 
 class LazyCells(Side):
@@ -204,10 +200,7 @@ class LazyCells(Side):
 
     def take(self, rows: Tensor, weights: Tensor) -> Cells:
         cells = self._cells_of_block(self._matrix.take(rows).numpy(), weights.numpy())
-        sample = cells.take(torch.arange(len(rows), device=CPU), weights)
-        # Only this sample is solved outside the workers. It is not worth the memory that numba takes.
-        sample.may_compile = False
-        return sample
+        return cells.take(torch.arange(len(rows), device=CPU), weights)
 
     def sums(self, softmax: Softmax, keep: bool) -> tuple[Array, None]:
         rows = self._matrix.each(partial(_sums_of_block, self._cells_of_block, softmax), self.weights.numpy())
@@ -235,17 +228,18 @@ def _factor_of_block(to_cells: partial[Cells], softmax: Softmax, log_total: floa
         return cells.factor(softmax, log_total).numpy()
 
 
-def assign_tile(
-    softmax: Softmax, matrix: Tensor, features: Tensor, offset: Tensor, weights: Tensor, logits: Tensor
-) -> Tensor:
-    """Write the masses, states x cells, into `logits`, and return the row of sums. Nothing waits for the device."""
+def _assign_tile(
+    softmax: Softmax, matrix: Tensor, features: Tensor, offset: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the row of sums, and the masses as states x cells. Nothing waits for the device."""
     if softmax.slopes is None:
-        torch.add(matrix, features.T, alpha=-1 / softmax.temperature, out=logits)
+        logits = matrix.new_empty(len(matrix), len(features))
+        torch.add(matrix, features.T, alpha=-1 / softmax.unit, out=logits)
     else:
-        torch.addmm(matrix[:, -1:], matrix[:, :-1], features.T, out=logits)
+        logits = torch.addmm(matrix[:, -1:], matrix[:, :-1], features.T)
     top = logits.amax(0)
-    total = logits.sub_(top).clamp_(min=_LOWEST_LOGIT).exp_().sum(0)
-    soft_max = total.log().add_(top).mul_(softmax.temperature)
+    total = logits.sub_(top).clamp_(min=_LOWEST_LOGIT).exp2_().sum(0)
+    soft_max = total.log2().add_(top).mul_(softmax.unit)
     if math.isinf(softmax.penalty):
         mass = weights
         totals = [weights.new_zeros(()), weights @ soft_max, weights.sum(), weights @ offset]
@@ -255,14 +249,14 @@ def assign_tile(
         log_mass = weights.to(log_ratio).log() + log_ratio
         shift = log_mass.amax().clamp_(min=-1e30)
         log_mass -= shift
-        mass = torch.where(log_mass > 2 * _LOWEST_LOGIT, log_mass.exp(), 0)
+        mass = torch.where(log_mass > _LOWEST_LOG_MASS, log_mass.exp(), 0)
         totals = [shift, (mass * (log_ratio - shift)).sum(), mass.sum(), (mass * offset).sum()]
     shares = logits[:, :: softmax.stride] / total[:: softmax.stride]
     logits.mul_(mass.to(total) / total)
     overlap = inner_products((shares * mass[:: softmax.stride].to(total)).T, shares.T).mul_(softmax.stride)
     # With the thinner matrix on the left, this product is up to three times faster on the CPU.
     moments = [] if softmax.slopes is None else [inner_products(features, logits.T).T.ravel()]
-    return torch.cat([torch.stack(totals), logits.sum(1), overlap.ravel(), *moments])
+    return torch.cat([torch.stack(totals), logits.sum(1), overlap.ravel(), *moments]), logits
 
 
 def _add_sums(rows: Array) -> Array:
@@ -273,124 +267,3 @@ def _add_sums(rows: Array) -> Array:
     total[SHIFT] = shift
     total[LOG_SUM] += scales @ (rows[:, MASS] * (rows[:, SHIFT] - shift))
     return total
-
-
-def _compiled_pass(
-    softmax: Softmax, features: Tensor, offset: Tensor, weights: Tensor, factor: Tensor | None
-) -> tuple[Array, list[tuple[slice, float]]]:
-    """Return the row of sums over all cells, and each tile's rows and shift. The masses go into `factor`, if given.
-
-    This is the compiled path, for float32 on the CPU.
-    """
-    rank = len(softmax.potential)
-    matrix = softmax.on(features.device)
-    slopes, intercepts = matrix[:, :-1].contiguous(), matrix[:, -1].contiguous().numpy()
-    offsets, all_weights = offset.contiguous().numpy(), weights.contiguous().numpy()
-    scalars = float(softmax.temperature), float(softmax.penalty), softmax.stride
-    tiles = blocks(len(weights), 4 * rank, block_bytes=max(TILE_BYTES, 32 * rank**2))
-    overlap = slice(N_TOTALS + rank, N_TOTALS + rank + rank * rank)
-
-    def assign(chunk: list[slice]) -> tuple[Array, Array]:
-        scratch = features.new_empty(rank * tiles[0].stop)
-        sums = np.zeros((len(chunk), overlap.stop + slopes.numel()))
-        for rows, row in zip(chunk, sums, strict=True):
-            tile = features[rows]
-            logits = scratch[: rank * len(tile)].view(rank, -1)
-            if softmax.slopes is None:
-                torch.mul(tile.T, -1 / softmax.temperature, out=logits)
-            else:
-                torch.mm(slopes, tile.T, out=logits)
-            shares = features.new_empty(2, rank, math.ceil(len(tile) / softmax.stride))
-            _softmax_tile(logits.numpy(), intercepts, offsets[rows], all_weights[rows], *scalars, shares.numpy(), row)
-            row[overlap] = (shares[0] @ shares[1].T).numpy().ravel()
-            if softmax.slopes is not None:
-                row[overlap.stop :] = (tile.T @ logits.T).numpy().T.ravel()
-            if factor is not None:
-                factor[:, rows] = logits
-        return _add_sums(sums), sums[:, SHIFT].copy()
-
-    count = BLOCK_BYTES // TILE_BYTES
-    found = parallel_map(assign, [tiles[first : first + count] for first in range(0, len(tiles), count)])
-    shifts = np.concatenate([tile_shifts for _, tile_shifts in found])
-    return _add_sums(np.stack([sums for sums, _ in found])), list(zip(tiles, shifts.tolist(), strict=True))
-
-
-@compiled
-def _softmax_tile(
-    logits: Array,
-    intercepts: Array,
-    offset: Array,
-    weights: Array,
-    temperature: float,
-    penalty: float,
-    stride: int,
-    shares: Array,
-    sums: Array,
-) -> None:
-    """Turn the logits, states x cells, into masses, and fill in the totals and the states' masses of `sums`.
-
-    `shares` gets two factors of the states' overlap, from every few cells. All inner loops run along the cells, so that
-    they are vectorised.
-    """
-    rank, n = logits.shape
-    top = np.empty(n, np.float32)
-    total = np.empty(n, np.float32)
-    mass = np.empty(n, np.float64)
-    scale = np.empty(n, np.float32)
-    for cell in range(n):
-        top[cell] = -np.inf
-        total[cell] = 0
-    for state in range(rank):
-        intercept = intercepts[state]
-        for cell in range(n):
-            logit = logits[state, cell] + intercept
-            top[cell] = logit if logit > top[cell] else top[cell]
-    for state in range(rank):
-        intercept = intercepts[state]
-        for cell in range(n):
-            logit = logits[state, cell] + intercept - top[cell]
-            # np.exp is not vectorised here. So take exp(logit / 32) from its series, and square it five times.
-            small = (logit if logit > np.float32(_LOWEST_LOGIT) else np.float32(_LOWEST_LOGIT)) * np.float32(1 / 32)
-            value = np.float32(0)
-            for coefficient in _EXP_SERIES:
-                value = value * small + coefficient
-            for _ in range(5):
-                value *= value
-            logits[state, cell] = value
-            total[cell] += value
-
-    # The soft maximum of each cell, which for a relaxed marginal sets its mass.
-    for cell in range(n):
-        top[cell] = (top[cell] + np.log(total[cell])) * np.float32(temperature)
-    log_sum = total_mass = total_offset = shift = 0.0
-    if penalty == np.inf:
-        for cell in range(n):
-            mass[cell] = weights[cell]
-            log_sum += mass[cell] * top[cell]
-    else:
-        shift = -1e30
-        for cell in range(n):
-            mass[cell] = np.log(np.float64(weights[cell])) + (top[cell] - offset[cell]) / penalty
-            shift = max(shift, mass[cell])
-        for cell in range(n):
-            mass[cell] = np.exp(mass[cell] - shift) if mass[cell] - shift > 2 * _LOWEST_LOGIT else 0.0
-            log_sum += mass[cell] * ((top[cell] - offset[cell]) / penalty - shift)
-    for cell in range(n):
-        total_mass += mass[cell]
-        total_offset += mass[cell] * offset[cell]
-        scale[cell] = mass[cell] / total[cell]
-    products = np.empty(shares.shape[2], np.float32)
-    for place in range(len(products)):
-        products[place] = stride * scale[place * stride] / total[place * stride]
-    sums[SHIFT], sums[LOG_SUM], sums[MASS], sums[OFFSET] = shift, log_sum, total_mass, total_offset
-
-    for state in range(rank):
-        for place in range(shares.shape[2]):
-            shares[1, state, place] = logits[state, np.uint64(place * stride)]
-        for place in range(shares.shape[2]):
-            shares[0, state, place] = shares[1, state, place] * products[place]
-        state_mass = np.float32(0)
-        for cell in range(n):
-            logits[state, cell] *= scale[cell]
-            state_mass += logits[state, cell]
-        sums[N_TOTALS + state] = state_mass

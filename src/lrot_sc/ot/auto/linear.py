@@ -4,7 +4,7 @@ During the annealing, close states are merged and wide ones are split, to escape
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,10 +14,10 @@ from lrot_sc._utils.arrays import Array, to_host
 from lrot_sc._utils.kmeans import group_means, group_sums
 from lrot_sc._utils.products import contract
 from lrot_sc.ot.auto.cells import Assignment, Cells, LazyCells, Side
+from lrot_sc.ot.auto.run import AutoRun
 from lrot_sc.ot.auto.states import (
     SAMPLED_CELLS_PER_STATE,
     SIDES,
-    AutoRun,
     FactoredGradient,
     LatentStates,
     StateGradient,
@@ -55,8 +55,6 @@ _SAMPLE_GROWTH = 5
 _LARGER_SAMPLES = 2
 # A sample is only worth its steps if the data has this many times more cells.
 _MIN_CELLS_PER_SAMPLED = 3
-# The steps with the exact cost have failed if they raise the objective by more than this share.
-_MAX_RISE = 0.01
 # float32 resolves temperatures down to this share of the costs.
 _FLOAT32_RESOLUTION = 1e-5
 
@@ -165,17 +163,9 @@ def _solve_by_sketch(run: AutoRun, factors: FactoredCost, rank: int, rng: np.ran
     """Place the states for thin factors that are close to the cost, and finish with the cost itself."""
     states, temperature = anneal(run, factors, rank, rng)
     run.step(states, temperature, keep=True)
-    start = states.plan()
-    start_value = run.value_of(start)
-    on_sketch = replace(states, reduced_potentials=states.reduced_potentials.copy())
-    states.gradient = ExplicitGradient(run.problem, start)
+    states.gradient = ExplicitGradient(run.problem, states.plan())
     run.finish(states, resolvable_temperature(temperature, factors))
-    if run.objective <= start_value + _MAX_RISE * abs(start_value):
-        return states
-    # With forbidden pairs and relaxed marginals, those steps can diverge. Then finish on the approximation instead.
-    run.finish(on_sketch, resolvable_temperature(temperature, factors))
-    on_sketch.gradient = ExplicitGradient(run.problem, on_sketch.plan())
-    return on_sketch
+    return states
 
 
 def resolvable_temperature(temperature: float, cost: FactoredCost) -> float:

@@ -22,7 +22,8 @@ from lrot_sc._utils.products import contract
 from lrot_sc._utils.sizes import PROBED_CELLS, SAMPLE_SIZE
 from lrot_sc.ot.auto.cells import LazyCells
 from lrot_sc.ot.auto.linear import ExplicitGradient, ProximalGradient, anneal, resolvable_temperature, solve_linear
-from lrot_sc.ot.auto.states import SAMPLED_CELLS_PER_STATE, AutoRun, FactoredGradient, LatentStates
+from lrot_sc.ot.auto.run import AutoRun
+from lrot_sc.ot.auto.states import SAMPLED_CELLS_PER_STATE, FactoredGradient, LatentStates
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.factored_costs import SKETCH_WIDTH, FactoredCost, LazyCost, sketch
 from lrot_sc.ot.gw_starts import search_starts

@@ -13,7 +13,7 @@ from lrot_sc._utils.kmeans import draw
 from lrot_sc._utils.memory import TILE_BYTES, blocks, tall_empty
 from lrot_sc._utils.sparse import SparseMatrix, group_maxima, logsumexp_by_group
 from lrot_sc.ot.auto.cells import Cells
-from lrot_sc.ot.auto.states import Newton
+from lrot_sc.ot.auto.newton import Newton
 from lrot_sc.ot.cost import ALL, Cost
 from lrot_sc.ot.factored_costs import shifted
 from lrot_sc.ot.objective import OTProblem

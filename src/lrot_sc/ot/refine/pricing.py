@@ -1,48 +1,22 @@
-"""Pricing: finds each cell's pairs with the lowest reduced costs ``C[i, j] - u[i] - v[j]``.
-
-Large problems are priced in blocks of nearby cells, in time linear in the cells.
-"""
+"""Pricing: finds each cell's pairs with the lowest reduced costs ``C[i, j] - u[i] - v[j]``, within its block."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lrot_sc._utils.arrays import Array
-from lrot_sc._utils.devices import CPU
-from lrot_sc._utils.kmeans import cluster
-from lrot_sc._utils.memory import TILE_BYTES, blocks
+from lrot_sc._utils.memory import BLOCK_BYTES, TILE_BYTES, blocks
 from lrot_sc._utils.neighbors import smallest
-from lrot_sc._utils.sparse import SparseMatrix, group_maxima
 from lrot_sc._utils.threads import DENSE_ENTRIES, compiled, parallel_map
 from lrot_sc.ot.cost import ALL, Cost
-from lrot_sc.ot.factored_costs import FactoredCost, shifted, sketch
-from lrot_sc.ot.low_rank_plans import LowRankPlan
-from lrot_sc.ot.objective import OTProblem
-from lrot_sc.ot.starts import CommonCoordinates
+from lrot_sc.ot.factored_costs import FactoredCost
+from lrot_sc.ot.refine.layout import Block
 
 # With fewer cells in a tile, the product would spend its time on reading the block.
 _MIN_TILE = 48
-
-
-Block = tuple[Tensor, Tensor]
-
-# Up to this many pairs, every one is priced. Beyond it, that would take most of a round's time.
-MAX_PRICED_PAIRS = 2 * 10**8
-# In blocks with fewer cells a side, too many cells would have their best partner in another block.
-_MIN_BLOCK = 1000
-# A block that is too large is cut into at most this many, so that its k-means stays cheap.
-_MAX_BRANCHES = 24
-# If k-means leaves more than this share in one cluster, the cells are duplicates, and are split at random.
-_MAX_CLUSTER_SHARE = 0.95
-# Cells are placed by this many common coordinates, from an approximation of the cost of this rank.
-_N_COORDINATES = 16
-_SKETCH_RANK = 32
-# Duplicates are all equally close to another state, so the cells on the boundaries are thinned to this many a side.
-_MAX_BOUNDARY_CELLS = 5000
 
 
 def best_pairs(cost: Cost, duals: Sequence[Tensor], parts: Iterator[Block], count: int) -> tuple[list[Tensor], float]:
@@ -67,29 +41,31 @@ def _price_in_torch(
     keys, gaps = [], []
     for block in parts:
         rows, columns = (index.to(duals[0].device) for index in block)
-        part = cost.take(rows, columns)
-        partners, gap = _cheapest(part, duals[1][columns], count)
-        keys.append((rows[:, None] * cost.shape[1] + columns[partners]).ravel())
-        partners, other_gap = _cheapest(part.T, duals[0][rows], count)
-        keys.append((rows[partners] * cost.shape[1] + columns[:, None]).ravel())
-        gaps += [gap, other_gap]
+        (targets, sources), block_gaps = _cheapest(cost.take(rows, columns), duals[0][rows], duals[1][columns], count)
+        keys.append((rows[:, None] * cost.shape[1] + columns[targets]).ravel())
+        keys.append((rows[sources] * cost.shape[1] + columns[:, None]).ravel())
+        gaps += block_gaps
     return keys, gaps
 
 
-def _cheapest(cost: Cost, dual: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _cheapest(cost: Cost, u: Tensor, v: Tensor, count: int) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the cheapest partners of the rows and of the columns, and the ranges of their costs."""
     n, m = cost.shape
-    count = min(count, m)
-    found, gaps = [], []
-    cost = shifted(cost, -dual)
-    for rows in blocks(n, 4 * m, block_bytes=8 * TILE_BYTES, device=dual.device):
-        values, columns = smallest(cost.take(rows, ALL).dense(), count)
-        found.append(columns)
-        gaps.append(values[:, -1] - values[:, 0])
-    return torch.cat(found), torch.cat(gaps)
+    by_row = []
+    column_values, column_partners = v.new_empty(m, 0), v.new_empty(m, 0, dtype=torch.long)
+    # Computing the entries takes the most time, so each serves its row and its column.
+    for rows in blocks(n, 4 * m, block_bytes=2 * BLOCK_BYTES, device=u.device):
+        reduced = (cost.take(rows, ALL).dense() - v).sub_(u[rows, None])
+        by_row.append(smallest(reduced, min(count, m)))
+        values, partners = smallest(reduced.T, min(count, len(reduced)))
+        column_values, places = smallest(torch.cat([column_values, values], dim=1), min(count, rows.stop))
+        column_partners = torch.cat([column_partners, partners + rows.start], dim=1).gather(1, places)
+    row_values, row_partners = map(torch.cat, zip(*by_row, strict=True))
+    return [row_partners, column_partners], [values[:, -1] - values[:, 0] for values in (row_values, column_values)]
 
 
 def _price_compiled(
-    cost: FactoredCost, duals: Sequence[Tensor], parts: Iterable[tuple[Tensor, Tensor]], count: int
+    cost: FactoredCost, duals: Sequence[Tensor], parts: Iterable[Block], count: int
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Return the keys of each cell's `count` cheapest pairs in its block, and the range of their costs.
 
@@ -172,103 +148,3 @@ def _smallest_in_rows(products: Array, offsets: Array, partners: Array, gaps: Ar
         for place in range(count):
             partners[row, place] = found[place]
         gaps[row] = least[count - 1] - least[0]
-
-
-class Layout:
-    """Both sides in the cost's common coordinates, on the host, from which the blocks to price are cut.
-
-    `states` is each cell's likeliest state in the low-rank plan. `orders` sorts each side by state, and within a state
-    along the first coordinate.
-    """
-
-    def __init__(self, start: LowRankPlan, gradient: Cost, problem: OTProblem, rng: np.random.Generator) -> None:
-        factors = sketch(gradient, _SKETCH_RANK, rng)
-        weights = problem.weights
-        points = [
-            z[:, :_N_COORDINATES].contiguous()
-            for z in CommonCoordinates.of([factors.left, factors.right], list(weights), factors.coefficient).points
-        ]
-        labels = [factor.max(1).indices.cpu() for factor in (start.q, start.r)]
-        centres = [members.T.cpu().float() @ z for members, z in zip(start.members, points, strict=True)]
-        place = (centres[0] + centres[1])[:, 0].argsort().argsort()
-        self.orders: list[Tensor] = []
-        for z, states in zip(points, labels, strict=True):
-            order = z[:, 0].argsort()
-            self.orders.append(order[place[states[order]].argsort(stable=True)].to(weights[0].device))
-        self._points = points
-        self._rng = rng
-        self._side = 1
-        self.states = [states.unique(return_inverse=True)[1].to(weights[0].device) for states in labels]
-        self._moved_sources = points[0] + (centres[1] - centres[0])[labels[0]]
-
-    def sort(self) -> list[Tensor]:
-        """Renumber the cells in the order of `orders`, and return their former indices."""
-        former = self.orders
-        host = [order.cpu() for order in self.orders]
-        self._points = [points[order] for points, order in zip(self._points, host, strict=True)]
-        self._moved_sources = self._moved_sources[host[0]]
-        self.states = [states[order] for states, order in zip(self.states, former, strict=True)]
-        self.orders = [torch.arange(len(order), device=order.device) for order in former]
-        return former
-
-    def to_price(self, plan: SparseMatrix | None, cost: Cost, duals: list[Tensor]) -> Iterator[Block]:
-        """Yield blocks that hold each cell with its present partner. Every call cuts them elsewhere."""
-        n, m = map(len, self._points)
-        if n * m <= MAX_PRICED_PAIRS:
-            return iter([(torch.arange(n, device=CPU), torch.arange(m, device=CPU))])
-        positions = [self._moved_sources, self._points[1]]
-        if plan is not None:
-            side = self._side = 1 - self._side
-            positions = self._points.copy()
-            positions[1 - side] = self._points[side][_likeliest(plan if side else plan.T)]
-        return chain(_neighborhoods(positions, self._rng), [self._boundary_cells(cost, duals)])
-
-    def _boundary_cells(self, cost: Cost, duals: list[Tensor]) -> Block:
-        """Return the cells of each state that come closest to each state of the other side.
-
-        Mass that must cross between clusters goes through them, and no neighbourhood holds both ends.
-        """
-        found = []
-        for side, oriented in enumerate((cost, cost.T)):
-            states = self.states[side]
-            others = self.states[1 - side]
-            # One cell stands for each state of the other side.
-            order = self._rng.permutation(len(others))
-            firsts = np.unique(others.cpu().numpy()[order], return_index=True)[1]
-            representatives = torch.from_numpy(order[firsts]).to(states.device)
-            closest = torch.zeros_like(states, dtype=torch.bool)
-            count = int(states.max()) + 1
-            for part in blocks(len(representatives), 8 * len(states), block_bytes=2**27):
-                for closeness in duals[side] - oriented.take(ALL, representatives[part]).T.dense():
-                    closest |= closeness >= group_maxima(closeness, states, count)[states]
-            rows = closest.nonzero()[:, 0]
-            found.append(rows[:: len(rows) // _MAX_BOUNDARY_CELLS + 1])
-        return found[0], found[1]
-
-
-def _neighborhoods(positions: Sequence[Tensor], rng: np.random.Generator) -> Iterator[Block]:
-    """Split sources and targets, placed in one space on the host, into blocks that are small enough to price."""
-    n, m = map(len, positions)
-    size = max(_MIN_BLOCK, MAX_PRICED_PAIRS // (2 * max(n, m)))
-    points = torch.cat(list(positions))
-    pending = [torch.arange(n + m, device=CPU)]
-    while pending:
-        members = pending.pop()
-        rows = members[members < n]
-        columns = members[members >= n] - n
-        if len(rows) * len(columns) <= size * len(members):
-            if len(rows) and len(columns):
-                yield rows, columns
-            continue
-        count = min(_MAX_BRANCHES, len(members) // (2 * size) + 1)
-        labels = cluster(points[members], points.new_ones(len(members)), count, rng, steps=1)
-        if labels.bincount().max() > _MAX_CLUSTER_SHARE * len(members):
-            labels = torch.from_numpy(rng.integers(count, size=len(members)))
-        pending += members[labels.argsort(stable=True)].split(labels.bincount().tolist())
-
-
-def _likeliest(plan: SparseMatrix) -> Tensor:
-    """Return each row's column with the most mass."""
-    best = plan.where(plan.plus(-plan.row_maxima(), None).values >= 0).pattern
-    # Of several that are equally large, this is the last.
-    return best.indices[(best.starts[1:].long() - 1).clamp_(min=0)].long().cpu()

@@ -1,36 +1,27 @@
-"""The rounds of a refinement, the lower bound on its cost, and exact transport for small problems."""
+"""The rounds of a refinement, and the rounding of its plan to the marginals."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrot_sc._utils.arrays import Array, reciprocal, to_host
+from lrot_sc._utils.arrays import reciprocal
 from lrot_sc._utils.devices import CPU
-from lrot_sc._utils.kmeans import draw
-from lrot_sc._utils.memory import blocks, fits
 from lrot_sc._utils.sparse import Pattern, SparseMatrix, distinct_keys
-from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.factored_costs import on_pattern
 from lrot_sc.ot.low_rank_plans import LowRankPlan
 from lrot_sc.ot.objective import GradientDamping, OTProblem, sample_entries
 from lrot_sc.ot.plans import SparsePlan
-from lrot_sc.ot.refine import pricing
 from lrot_sc.ot.refine.duals import SparseKernel, group_shifts, sampled_duals
-from lrot_sc.ot.scaling import CLOSE_ERROR, ROUGH_ERROR, Kernel, Marginal, floored_exp_, scale
+from lrot_sc.ot.refine.exact import dual_bound, estimated_dual_bound, optimum_on_support
+from lrot_sc.ot.refine.layout import Layout
+from lrot_sc.ot.refine.pricing import best_pairs
+from lrot_sc.ot.scaling import CLOSE_ERROR, ROUGH_ERROR, Marginal, floored_exp_, scale
 from lrot_sc.ot.solver import History, Solution, Stop
 
-# Beyond about 1,200 cells a side, refinement is faster.
-_MAX_EXACT_PAIRS = 1_500_000
-# The simplex's time grows with the square of the longer side, however short the other is.
-_MAX_EXACT_SIDE = 5000
-# The dense cost in two types, and the arrays of the network simplex.
-_BYTES_PER_PAIR = 60
-# This many Sinkhorn iterations, at this share of the costs' standard deviation, make the assignment three times faster.
-_WARM_START_ITERATIONS = 10
-_WARM_START_TEMPERATURE = 0.1
 # These were tuned against exact transport on the flow cytometry that the manual reports.
 # Each round adds this many of every cell's cheapest pairs. Fewer need more rounds, and more need more memory.
 _PARTNERS = 6
@@ -42,6 +33,8 @@ _PARTNERS_WITH_AVERAGING = 4
 _MAX_ROUNDS = 30
 # The relative change of the objective at which the rounds end. The entropy that is left costs about as much.
 _TOLERANCE = 4e-3
+# The simplex ends when the cost is within this share of a lower bound, give or take float32's rounding.
+_PROVEN_GAP = 5e-4
 # An objective near 0 counts as this many temperatures in that test.
 _MIN_OBJECTIVE_SCALE = 10
 # If the groups' potentials shift by more temperatures than this, mass had to cross between clusters.
@@ -55,8 +48,6 @@ _FINAL_MARGIN = 1.1
 _TEMPERATURE_PER_OBJECTIVE = 0.015
 _MIN_TEMPERATURE_PER_GAP = 0.02
 _MAX_TEMPERATURE_PER_GAP = 0.25
-# A balanced linear problem whose pairs are all priced should come close to exact transport, and ends this much colder.
-_EXTRA_COOLING = 0.45
 
 # The most Sinkhorn iterations in a round: to a rough error, and at the final temperature.
 _ROUGH_ITERATIONS = 50
@@ -72,8 +63,10 @@ _OVERRELAXATION = 0.8
 _LONG_RUN_OVERRELAXATION = 0.95
 # Rounding to the marginals may raise the objective by this share.
 _ROUNDING_COST = 0.005
-# The sources that are priced against all targets to estimate a lower bound.
-_BOUND_SAMPLE_SIZE = 1000
+# If the last scaling and the rounding raise it by more than this share, a few more rounds are taken. Only a few,
+# since between distant clusters many make the duals oscillate.
+_MAX_FINAL_RISE = 0.015
+_MAX_EXTRA_ROUNDS = 5
 
 
 def refine_solution(problem: OTProblem, solution: Solution, rng: np.random.Generator) -> Solution:
@@ -81,32 +74,25 @@ def refine_solution(problem: OTProblem, solution: Solution, rng: np.random.Gener
     if not isinstance(solution.plan, LowRankPlan) or solution.plan.rank == 1:
         return solution
     refinement = _Refinement(problem, solution.plan.to_diagonal(), rng)
-    last = math.inf
-    for _ in range(_MAX_ROUNDS):
-        refinement.step(solution.history)
-        magnitude = max(abs(refinement.value), _MIN_OBJECTIVE_SCALE * refinement.temperature)
-        settled = abs(refinement.value - last) <= _TOLERANCE * magnitude
-        if refinement.at_final_temperature and settled and refinement.error <= ROUGH_ERROR:
-            reason = f"a round of refinement changed the objective by less than {_TOLERANCE:g} of it"
-            plan = refinement.finish()
-            bound = refinement.lower_bound(rng)
-            if bound is not None and refinement.prices_in_blocks:
-                reason += "; not all pairs were priced, so the gap is an estimate"
-            return Solution(plan, Stop(True, reason), solution.history, lower_bound=bound)
-        last = refinement.value
-    stop = Stop(False, f"the refinement had not converged after {_MAX_ROUNDS} rounds")
-    return Solution(refinement.finish(), stop, solution.history)
+    if problem.is_balanced_linear and not (problem.epsilon or refinement.prices_in_blocks):
+        return refinement.run_to_optimum(solution.history)
+    stop = refinement.run(solution.history)
+    plan, bound = refinement.finish(solution.history), refinement.lower_bound(rng)
+    if bound is not None and refinement.prices_in_blocks:
+        stop = replace(stop, reason=f"{stop.reason}; not all pairs were priced, so the gap is an estimate")
+    return Solution(plan, stop, solution.history, lower_bound=bound)
 
 
 class _Refinement:
     """A support, its duals, and a plan of mass 1 on it."""
 
     def __init__(self, problem: OTProblem, start: LowRankPlan, rng: np.random.Generator) -> None:
-        self._gradient = problem.objective.gradient(start)
-        marginals = start.sums()
-        self._layout = pricing.Layout(start, self._gradient, problem, rng)
+        start = start.with_mass(1 / float(start.latent.sum()))
+        self._gradient = problem.gradient_at_best_mass(start)
+        marginals = problem.weights if math.isinf(min(problem.penalties)) else start.sums()
+        self._layout = Layout(start, self._gradient, problem, rng)
         self._original_indices: list[Tensor] | None = None
-        self.prices_in_blocks = math.prod(problem.shape) > pricing.MAX_PRICED_PAIRS
+        self.prices_in_blocks = not self._layout.is_one_block
         if self.prices_in_blocks and problem.objective.is_factored:
             # With partners close together in memory, the sparse products are several times faster.
             self._original_indices = orders = self._layout.sort()
@@ -117,26 +103,34 @@ class _Refinement:
         self._problem = problem
         # This plan stays in the support, so that the marginals can always be met.
         self._feasible_keys = _monotone_plan(marginals, self._layout.orders).pattern.keys
-        self._duals, self.temperature = sampled_duals(problem, self._gradient, self._layout.orders, rng)
+        self._duals, self._temperature = sampled_duals(problem, self._gradient, self._layout.orders, rng)
         self._min_temperature = max(1e-6 * float(sample_entries(self._gradient).abs().mean()), problem.epsilon, 1e-12)
         self._mean_duals: list[Tensor] = []
         self._plan: SparseMatrix | None = None
-        self._linearised_at: SparsePlan | None = None  # only for a quadratic objective
         self._costs: SparseMatrix | None = None
         self._groups_shifted_far = False
         self._damping = GradientDamping()
         self._mass = 1.0
-        self.value = math.inf
-        self.error = math.inf
-        self.at_final_temperature = False
+        self._value = math.inf
+        self._error = math.inf
+        self._at_final_temperature = False
 
-    def step(self, history: History) -> None:
+    def run(self, history: History) -> Stop:
+        """Take rounds until the objective has settled."""
+        for _ in range(_MAX_ROUNDS):
+            last = self._value
+            self._step(history)
+            has_settled = abs(self._value - last) <= _TOLERANCE * self._magnitude
+            if self._at_final_temperature and has_settled and self._error <= ROUGH_ERROR:
+                return Stop(True, f"a round of refinement changed the objective by less than {_TOLERANCE:g} of it")
+        return Stop(False, f"the refinement had not converged after {_MAX_ROUNDS} rounds")
+
+    def _step(self, history: History) -> None:
         """Add the pairs with the lowest reduced costs, lower the temperature, and scale the plan to the marginals."""
         problem = self._problem
         objective = problem.objective
-        if self._linearised_at is not None:
-            self._gradient = self._damping.damped(objective.gradient(self._linearised_at).scaled(self._mass))
-        self._linearised_at = None
+        if objective.degree == 2 and self._plan is not None:
+            self._gradient = self._damping.damped(self._gradient.scaled(self._mass))
         self._costs = None  # frees the last round's support before the next is made
         keys, gap = self._price()
         keys += [self._feasible_keys, *([] if self._plan is None else [self._plan.pattern.keys])]
@@ -153,11 +147,11 @@ class _Refinement:
             self._shift_groups(self._scale(math.inf, 0))
         # Rounds that price in blocks find better partners every time, so only the last must be exact.
         tolerance = ROUGH_ERROR if self.prices_in_blocks else CLOSE_ERROR
-        if balanced or not self.at_final_temperature:
+        if balanced or not self._at_final_temperature:
             log_plan = self._scale(ROUGH_ERROR, _ROUGH_ITERATIONS)
         if balanced:
             self._shift_groups(log_plan)
-        if self.at_final_temperature:
+        if self._at_final_temperature:
             log_plan = self._scale(tolerance, _BALANCED_ITERATIONS if balanced else _UNBALANCED_ITERATIONS)
         self._plan = _pruned(log_plan, tolerance)
         del log_plan
@@ -166,41 +160,82 @@ class _Refinement:
         if objective.degree == 2:
             # The gradient rewards whatever holds too much mass, so an error in a held marginal would keep growing.
             held = [None if weights is None else weights / weights.sum() for weights in objective.held]
-            self._linearised_at = plan = SparsePlan(_rounded(self._plan, held, self._layout.orders))
-        unit_value = float(objective.value(plan))
+            plan = SparsePlan(_rounded(self._plan, held, self._layout.orders))
+            self._gradient = objective.gradient(plan)
+        # By Euler's theorem on homogeneous functions, the gradient gives the objective too.
+        unit_value = float(plan.inner(self._gradient)) / objective.degree
         divergences = problem.divergences(plan.sums())
         self._mass, total = problem.with_best_mass(unit_value, divergences)
-        before = self.value
-        self.value = problem.per_unit_mass(self._mass, unit_value, divergences)
-        self._damping.is_on |= self.value > before + 2 * _TOLERANCE * abs(before)
+        before = self._value
+        self._value = problem.per_unit_mass(self._mass, unit_value, divergences)
+        self._damping.is_on |= self._value > before + 2 * _TOLERANCE * abs(before)
         history.add(
-            objective=total, marginal_error=self.error, temperature=self.temperature, n_pairs=len(self._plan.values)
+            objective=total, marginal_error=self._error, temperature=self._temperature, n_pairs=len(self._plan.values)
         )
 
     def _cool(self, gap: float) -> None:
         """Lower the temperature, given the typical cost gap among a cell's best partners."""
-        final = self.temperature
+        final = self._temperature
         if gap:
-            final = max(_TEMPERATURE_PER_OBJECTIVE * abs(self.value), _MIN_TEMPERATURE_PER_GAP * gap)
+            final = max(_TEMPERATURE_PER_OBJECTIVE * abs(self._value), _MIN_TEMPERATURE_PER_GAP * gap)
             final = min(final, _MAX_TEMPERATURE_PER_GAP * gap)
-            if self._problem.is_balanced_linear and not self.prices_in_blocks:
-                final *= _EXTRA_COOLING
             final = max(final, self._min_temperature)
-        self.temperature = max(min(self.temperature / _COOLING_FACTOR, gap), final)
-        self.at_final_temperature = self.temperature <= _FINAL_MARGIN * final
+        self._temperature = max(min(self._temperature / _COOLING_FACTOR, gap), final)
+        self._at_final_temperature = self._temperature <= _FINAL_MARGIN * final
 
     def _price(self) -> tuple[list[Tensor], float]:
         """Return the keys of the pairs to add, and the typical cost gap among a cell's best partners."""
         parts = self._layout.to_price(self._plan, self._gradient, self._duals)
         if not (self.prices_in_blocks and self._problem.is_balanced_linear):
-            return pricing.best_pairs(self._gradient, self._duals, parts, _PARTNERS)
+            return best_pairs(self._gradient, self._duals, parts, _PARTNERS)
         # A cell that lacked good partners has too high a dual, and would be every cell's cheapest partner in the next
         # round. A running mean of the duals damps that oscillation.
         pairs = zip(self._mean_duals or self._duals, self._duals, strict=True)
         self._mean_duals = [mean.lerp(latest, _DUAL_AVERAGING) for mean, latest in pairs]
-        return pricing.best_pairs(self._gradient, self._mean_duals, parts, _PARTNERS_WITH_AVERAGING)
+        return best_pairs(self._gradient, self._mean_duals, parts, _PARTNERS_WITH_AVERAGING)
 
-    def finish(self) -> SparsePlan:
+    def run_to_optimum(self, history: History) -> Solution:
+        """Reach the final temperature, and then use the network simplex and its duals until the gap is small."""
+        for _ in range(_MAX_ROUNDS):
+            self._step(history)
+            if self._at_final_temperature:
+                break
+        assert self._costs is not None
+        problem, cost, costs, duals = self._problem, self._gradient, self._costs, self._duals
+        stop = Stop(False, f"the cost was still above its lower bound after {_MAX_ROUNDS} rounds of the simplex")
+        for _ in range(_MAX_ROUNDS):
+            plan, duals = optimum_on_support(costs, problem.weights, duals)
+            value, bound = float(plan.inner(cost)), dual_bound(cost, *problem.weights, duals[1])
+            history.add(objective=value, marginal_error=0, temperature=0, n_pairs=len(plan.matrix.values))
+            if value - bound <= _PROVEN_GAP * abs(value) + self._min_temperature:
+                stop = Stop(True, f"the cost is within {_PROVEN_GAP:.2%} of a lower bound")
+                break
+            keys = best_pairs(cost, duals, self._layout.to_price(None, cost, duals), _PARTNERS)[0]
+            costs = on_pattern(cost, Pattern.from_keys(distinct_keys([*keys, costs.pattern.keys]), problem.shape))
+        return Solution(plan, stop, history, inner=value, lower_bound=bound)
+
+    def finish(self, history: History) -> SparsePlan:
+        """Return the final plan, with the cells in their original order."""
+        plan = self._plan_with_marginals()
+        # The rounds leave a little mass unplaced. If placing it was costly, the duals now show which pairs it lacked.
+        for _ in range(_MAX_EXTRA_ROUNDS if self._problem.is_balanced_linear else 0):
+            rise = float(SparsePlan(plan).inner(self._gradient) / plan.values.sum()) - self._value
+            if rise <= _MAX_FINAL_RISE * self._magnitude:
+                break
+            self._step(history)
+            plan = self._plan_with_marginals()
+        if self._original_indices is not None:
+            rows, columns = (place.argsort().cpu().numpy() for place in self._original_indices)
+            matrix = plan.to_scipy()[rows][:, columns]
+            plan = SparseMatrix.from_scipy(matrix, "plan").to(plan.values.device, plan.values.dtype)
+        return SparsePlan(plan)
+
+    @property
+    def _magnitude(self) -> float:
+        """The size of the objective, which its changes are compared with."""
+        return max(abs(self._value), _MIN_OBJECTIVE_SCALE * self._temperature)
+
+    def _plan_with_marginals(self) -> SparseMatrix:
         """Return the plan at its best mass, with exactly the marginals that are held."""
         problem = self._problem
         assert self._costs is not None
@@ -208,21 +243,16 @@ class _Refinement:
         is_close = not self.prices_in_blocks
         if math.isinf(min(problem.penalties)):
             # Rounding moves the excess mass at about the independent plan's cost, which matters if the plan is cheap.
-            saving = max(abs(problem.independent_value - self.value), 1e-30)
-            tolerance = min(max(_ROUNDING_COST * abs(self.value) / saving, 1e-6), tolerance)
-            is_close = is_close and tolerance >= max(self.error, CLOSE_ERROR)
+            saving = max(abs(problem.independent_value - self._value), 1e-30)
+            tolerance = min(max(_ROUNDING_COST * abs(self._value) / saving, 1e-6), tolerance)
+            is_close = is_close and tolerance >= max(self._error, CLOSE_ERROR)
         if not is_close:
             passes = min(_MAX_FINAL_ITERATIONS, _MIN_FINAL_ITERATIONS + _FINAL_ENTRIES // len(self._costs.values))
             self._plan = _pruned(self._scale(tolerance, passes), tolerance)
-        self._costs = self._linearised_at = None
+        self._costs = None
         assert self._plan is not None
         plan = self._plan.with_values(self._plan.values * self._mass)
-        plan = _rounded(plan, problem.objective.held, self._layout.orders)
-        if self._original_indices is not None:
-            rows, columns = (place.argsort().cpu().numpy() for place in self._original_indices)
-            matrix = plan.to_scipy()[rows][:, columns]
-            plan = SparseMatrix.from_scipy(matrix, "plan").to(plan.values.device, plan.values.dtype)
-        return SparsePlan(plan)
+        return _rounded(plan, problem.objective.held, self._layout.orders)
 
     def lower_bound(self, rng: np.random.Generator) -> float | None:
         """Return a lower bound on the cost of a balanced linear problem. After pricing in blocks it is an estimate."""
@@ -231,8 +261,8 @@ class _Refinement:
         if cost is None or not problem.is_balanced_linear:
             return None
         if self.prices_in_blocks:
-            return _estimated_dual_bound(cost, problem.weights, self._duals, rng)
-        return _dual_bound(cost, *problem.weights, self._duals[1])
+            return estimated_dual_bound(cost, problem.weights, self._duals, rng)
+        return dual_bound(cost, *problem.weights, self._duals[1])
 
     def _lower_target_duals(self) -> None:
         """Cap the high dual of a target that had no partner so far, which would draw too much mass from its new ones.
@@ -241,34 +271,34 @@ class _Refinement:
         """
         assert self._costs is not None
         u, v = self._duals
-        log_weights = self._problem.marginals(self.temperature)[0].log_weights
+        log_weights = self._problem.marginals(self._temperature)[0].log_weights
         penalty = self._problem.penalties[0]
         if math.isfinite(penalty):
             # A source's dual is too high for the same reason, if it is above that of a source with the mean mass.
             u = u.clamp(max=-penalty * (log_weights.log_softmax(0) - u / penalty).logsumexp(0))
         gains = self._costs.with_values(-self._costs.values).plus(
-            u + self.temperature * log_weights, None, in_place=True
+            u + self._temperature * log_weights, None, in_place=True
         )
         self._duals[1] = torch.minimum(v, -gains.T.row_maxima())
 
     def _shift_groups(self, log_plan: SparseMatrix) -> None:
         shifts = group_shifts(log_plan, self._problem.weights, self._layout.states[1])
-        self._duals[1] += self.temperature * shifts
+        self._duals[1] += self._temperature * shifts
         self._groups_shifted_far |= bool(shifts.max() - shifts.min() > _LARGE_SHIFT)
 
     def _scale(self, tolerance: float, max_iter: int) -> SparseMatrix:
         """Update the duals, and return the logarithm of their plan."""
         assert self._costs is not None
-        rows, columns = self._problem.marginals(self.temperature)
+        rows, columns = self._problem.marginals(self._temperature)
         # The duals go into the logits, which leaves float32's digits to the small changes that follow.
-        u, v = (dual / self.temperature for dual in self._duals)
-        logits = self._costs.with_values(self._costs.values / -self.temperature)
+        u, v = (dual / self._temperature for dual in self._duals)
+        logits = self._costs.with_values(self._costs.values / -self._temperature)
         logits = logits.plus(rows.log_weights + u, columns.log_weights + v, in_place=True)
         rows, columns = (
             Marginal(side.optimal_log_sums(dual), side.strength) for side, dual in ((rows, u), (columns, v))
         )
         kernel = SparseKernel(logits, torch.zeros_like(v))
-        log_u, log_v, self.error = scale(
+        log_u, log_v, self._error = scale(
             kernel,
             rows,
             columns,
@@ -277,7 +307,7 @@ class _Refinement:
             max_iter=max_iter,
             overrelaxation=_OVERRELAXATION if max_iter < _LONG_RUN else _LONG_RUN_OVERRELAXATION,
         )
-        self._duals = [(u + log_u) * self.temperature, (v + log_v) * self.temperature]
+        self._duals = [(u + log_u) * self._temperature, (v + log_v) * self._temperature]
         return kernel.scaled(log_u, log_v)
 
 
@@ -319,89 +349,3 @@ def _rounded(plan: SparseMatrix, weights: Sequence[Tensor | None], orders: Seque
     rest = _monotone_plan([(wanted - sums[side]).clamp_(min=0) for side, wanted in held], orders)
     rest = rest.where(rest.values > 1e-6 / max(plan.pattern.shape))
     return SparseMatrix.from_scipy(plan.to_scipy() + rest.to_scipy(), "plan").to(plan.values.device, plan.values.dtype)
-
-
-def _dual_bound(cost: Cost, a: Tensor, b: Tensor, potential: Tensor) -> float:
-    """Return the dual value after two c-transforms, which make the potentials feasible. It takes one pass."""
-    # A target with no weight constrains nothing.
-    potential = torch.where(b > 0, potential, -math.inf)
-    tightened = torch.full_like(potential, math.inf)
-    total = 0.0
-    for rows in blocks(len(a), 8 * len(b)):
-        block = cost.take(rows, slice(None)).dense()
-        sources = (block - potential).amin(1)
-        tightened = torch.minimum(tightened, (block - sources[:, None]).amin(0))
-        total += float((a[rows] * sources).cpu().double().sum())
-    return total + float((b * tightened).cpu().double().sum())
-
-
-def _estimated_dual_bound(
-    cost: Cost, weights: Sequence[Tensor], potentials: Sequence[Tensor], rng: np.random.Generator
-) -> float:
-    """Estimate the dual value after one c-transform, from some sources that are priced against all targets."""
-    rows, shares = draw(weights[0], _BOUND_SAMPLE_SIZE, rng)
-    of_targets = torch.where(weights[1] > 0, potentials[1], -math.inf)
-    tightened = torch.full_like(shares, math.inf)
-    for columns in blocks(len(of_targets), 8 * len(rows)):
-        tightened = torch.minimum(tightened, (cost.take(rows, columns).dense() - of_targets[columns]).amin(1))
-    value = sum(float((w * potential).cpu().double().sum()) for w, potential in zip(weights, potentials, strict=True))
-    return value + float(shares @ (tightened - potentials[0][rows]))
-
-
-def can_solve_exactly(problem: OTProblem) -> bool:
-    """Whether a problem is small, linear and balanced, and has no entropy."""
-    n_pairs = math.prod(problem.shape)
-    is_small = n_pairs <= _MAX_EXACT_PAIRS and max(problem.shape) <= _MAX_EXACT_SIDE and fits(_BYTES_PER_PAIR * n_pairs)
-    return is_small and problem.is_balanced_linear and not problem.epsilon
-
-
-def solve_exactly(problem: OTProblem) -> Solution | None:
-    """Return an optimal plan, or None if the cost prefers no plan to another."""
-    cost = problem.objective.linear
-    assert cost is not None
-    matrix = to_host(cost.dense())
-    a, b = (weights / weights.sum() for weights in map(to_host, problem.weights))
-    # Terms of one side alone change no plan, and both solvers are faster without them.
-    centred = matrix - matrix.mean(0)
-    centred -= centred.mean(1, keepdims=True)
-    spread = np.ptp(centred)
-    if spread <= 1e-6 * abs(matrix[0, 0]):
-        return None
-    # The simplex's tolerance is absolute, so it would treat tiny costs as equal.
-    centred /= spread
-    rows, columns, masses = _assignment(centred) if _is_one_to_one(a, b) else _network_simplex(centred, a, b)
-    # Both solvers list the pairs row by row.
-    pattern = Pattern.from_keys(torch.from_numpy(rows * len(b) + columns), problem.shape)
-    plan = SparseMatrix(pattern, torch.from_numpy(masses))
-    value = float(masses @ matrix[rows, columns])
-    history = History()
-    history.add(objective=value, marginal_error=0, n_pairs=len(masses))
-    stop = Stop(True, "the plan is exactly optimal")
-    return Solution(SparsePlan(plan.to(cost.like.device, torch.float32)), stop, history, inner=value, lower_bound=value)
-
-
-def _is_one_to_one(a: Array, b: Array) -> bool:
-    return len(a) == len(b) and not np.ptp(a) and not np.ptp(b)
-
-
-def _assignment(costs: Array) -> tuple[Array, Array, Array]:
-    from scipy.optimize import linear_sum_assignment
-
-    # With a rough potential taken from each column, most rows find their partner at once. The optimum stays the same.
-    temperature = _WARM_START_TEMPERATURE * costs.std()
-    zeros = torch.zeros(len(costs))
-    kernel = Kernel(torch.from_numpy(costs).float().div_(-temperature), zeros)
-    log_v = scale(
-        kernel, Marginal(zeros), Marginal(zeros), zeros, tolerance=ROUGH_ERROR, max_iter=_WARM_START_ITERATIONS
-    )[1]
-    rows, columns = linear_sum_assignment(costs - temperature * to_host(log_v))
-    return rows, columns, np.full(len(rows), 1 / len(rows))
-
-
-def _network_simplex(costs: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
-    from ot import emd
-
-    # The simplex assumes positive costs when it prices its artificial arcs.
-    plan = emd(a, b, costs - costs.min(), numItermax=2**31 - 1)
-    rows, columns = plan.nonzero()
-    return rows, columns, plan[rows, columns]
