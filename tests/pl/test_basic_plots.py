@@ -36,3 +36,8 @@ def test_convergence_of_problems_without_pairs():
     clusters = lr.GraphPartitionProblem(adata).prepare(use_rep="X_pca").solve()
     for problem in (clusters, lr.IntegrationProblem(adata).prepare("day").solve()):
         assert [text.get_text() for text in lr.pl.convergence(problem).get_legend().texts] == ["fit"]
+
+
+def test_axes_and_legends_are_named(solved):
+    ax = lr.pl.velocity(solved, "pca", "kind")
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_legend().get_title().get_text()) == ("PC 1", "PC 2", "kind")

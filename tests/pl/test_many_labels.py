@@ -41,3 +41,25 @@ def test_one_large_entry_among_thousands_of_labels_is_seen_in_its_place():
     assert pixels[-y - 2 : -y + 2, x - 2 : x + 2, 0].min() < 50
     assert all(name.get_text() == str(name.get_position()[1]) for name in ax.get_yticklabels())
     assert "of 5,000 named" in ax.get_ylabel()
+
+
+@pytest.mark.parametrize("plot", ["cell_transition", "distances", "composition"])
+def test_labels_of_several_parts_are_not_drawn_as_tuples(plot):
+    names = pd.MultiIndex.from_product([["drug"], [1, 10]])
+    ax = getattr(lr.pl, plot)(pd.DataFrame(np.eye(2), names, names))
+    assert {name.get_text() for name in ax.get_yticklabels()} == {"drug / 1", "drug / 10"}
+
+
+@pytest.mark.parametrize("n_names", [0, 3])
+def test_a_volcano_names_as_many_genes_as_asked_for(n_names):
+    p_values = np.geomspace(1e-20, 1e-3, 10)
+    table = pd.DataFrame({"gene": list("abcdefghij"), "effect": np.arange(10.0), "p_value": p_values})
+    (ax,) = lr.pl.volcano(table.assign(group="all", q_value=p_values), n_names=n_names)
+    assert [text.get_text() for text in ax.texts] == list("abc")[:n_names]
+
+
+def test_tuning_draws_every_setting_also_those_left_open():
+    table = pd.DataFrame({"rank": [(4, 2), 8] * 2, "epsilon": [None, None, 0.1, 0.1], "score": [1.0, 2, 3, 4]})
+    ax = lr.pl.tuning(table.assign(best=table["score"] == 4))
+    assert [list(line.get_ydata()) for line in ax.lines] == [[1, 2], [3, 4]]
+    assert [name.get_text() for name in ax.get_xticklabels()] == ["4 / 2", "8"]

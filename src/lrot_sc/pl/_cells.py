@@ -14,14 +14,14 @@ from lrot_sc.io.fields import read_values
 from lrot_sc.io.groups import Label
 from lrot_sc.pl._style import (
     axes,
-    groups_of,
+    column_legend,
     label_colors,
-    label_legend,
+    name_axes,
     panels,
     plain,
     plot,
     read_basis,
-    route_of,
+    results_of,
     rows_of,
     scatter,
     shown_rows,
@@ -48,7 +48,9 @@ def push(
     cmap: str = "viridis",
     ax: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """Draw some cells and their descendants, a panel for each time, coloured by mass over the time's mean.
+    """Draw some cells of `source` and their descendants, with a panel for each time.
+
+    A cell's colour is the mass that it receives, divided by the mean at its time. Cells of other times are grey.
 
     Parameters
     ----------
@@ -66,7 +68,7 @@ def push(
     --------
     >>> lr.pl.push(tp, 4, 8, "cell_type", subset="A", basis="tree")
     """
-    return _draw_masses(problem, route_of(problem, source, target), data, subset, basis, cmap, ax, forward=True)
+    return _draw_masses(problem, source, target, data, subset, basis, cmap, ax, forward=True)
 
 
 @plot
@@ -81,7 +83,9 @@ def pull(
     cmap: str = "viridis",
     ax: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """Draw some cells of `target` and their ancestors, a panel for each time, coloured by mass over the time's mean.
+    """Draw some cells of `target` and their ancestors, with a panel for each time.
+
+    A cell's colour is the mass that it sends to them, divided by the mean at its time. Cells of other times are grey.
 
     Returns
     -------
@@ -91,7 +95,7 @@ def pull(
     --------
     >>> lr.pl.pull(tp, 4, 8, "cell_type", subset="A1", basis="tree")
     """
-    return _draw_masses(problem, route_of(problem, source, target), data, subset, basis, cmap, ax, forward=False)
+    return _draw_masses(problem, source, target, data, subset, basis, cmap, ax, forward=False)
 
 
 @plot
@@ -122,20 +126,20 @@ def growth(
     from matplotlib.colors import LogNorm
 
     check_choice("quantity", quantity, ["posterior", "prior", "offspring", "extinction"])
-    adata, groups, table = problem.adata, groups_of(problem), problem.growth()
+    adata, groups, table = problem.adata, results_of(problem).groups, problem.growth()
     points = read_basis(adata, basis)
     rows_at = {source: rows_of(problem, source) for source, _ in problem.pairs}
     rows = np.sort(np.concatenate(list(rows_at.values())))
     values = np.zeros(adata.n_obs)
     values[rows] = table[quantity]
-    style: dict[str, Any] = {"label": "chance of no descendant", "cmap": "magma_r", "vmin": 0, "vmax": 1}
+    style: dict[str, Any] = {"label": "probability of no descendant", "cmap": "magma_r", "vmin": 0, "vmax": 1}
     if quantity != "extinction":
         label, limit = "descendants at the next time", float(_GROWTH_RANGE)
         if quantity != "offspring":
-            label = f"{quantity} growth, as a {table.attrs['unit']}"
+            label = f"{quantity} growth\n({table.attrs['unit']})"
             limit **= 1 if groups.times is None else 1 / max(np.median(np.diff(groups.times)), 0.01)
         values = values.clip(1 / limit, limit)
-        style = {"label": plain(label), "cmap": "coolwarm", "norm": LogNorm(1 / limit, limit)}
+        style = {"label": label, "cmap": "RdYlBu_r", "norm": LogNorm(1 / limit, limit)}
 
     if "spatial" in basis:
         found = panels(ax, len(rows_at), (3.3, 2.9))
@@ -145,13 +149,18 @@ def growth(
         return found
     (panel,) = panels(ax, 1, (5.5, 4.2))
     rows = shown_rows(rows)
-    scatter(panel, points[rows], adata, values, rows, s=_backdrop(panel, adata, points), **style)
+    size = _backdrop(panel, adata, points)
+    # The outline shows the cells whose colour is pale.
+    style |= {"s": size, "edgecolors": "0.3", "linewidths": size / 80}
+    scatter(panel, points[rows], adata, values, rows, basis=basis, **style)
+    panel.set_title(plain(f"grey: cells of the last {groups.key}"), fontsize="medium")
     return panel
 
 
 def _draw_masses(
     problem: Any,
-    route: list[Label],
+    source: Label,
+    target: Label,
     data: Any,
     subset: Any,
     basis: str,
@@ -160,8 +169,9 @@ def _draw_masses(
     *,
     forward: bool,
 ) -> list[Axes]:
-    """Draw the mass that is pushed or pulled along a route, with a panel for each group on it."""
-    adata = problem.adata
+    """Draw the mass that is pushed or pulled from one group to another, with a panel for each group on the way."""
+    adata, results = problem.adata, results_of(problem)
+    route = [results.groups.labels[group] for group in results.route(source, target)]
     points = read_basis(adata, basis)
     rows_at = {label: rows_of(problem, label) for label in route}
     if forward:
@@ -171,30 +181,21 @@ def _draw_masses(
     start = route[0] if forward else route[-1]
     masses[start] = read_values(adata, data, subset, rows_at[start])
     if masses[start].ndim != 1:
-        raise ValueError("This gives a result for each label. Pick one, or a few together, with `subset`.")
+        raise ValueError("The plot shows one set of cells. Name its label, or a list of labels, in `subset`.")
     values = np.zeros(adata.n_obs)
     for label, rows in rows_at.items():
         values[rows] = shares(masses[label].to_numpy(), 0) * len(rows)
-    key = groups_of(problem).key
+    key = results.groups.key
     top = max(float(np.quantile(values[values > 0], _COLOR_QUANTILE)), 1e-9) if values.any() else 1.0
-    found = panels(ax, len(route), (3, 2.9))
+    title = f"mass of {'descendants' if forward else 'ancestors'}\n(1 = mean of the {key})"
+    style: dict[str, Any] = {"basis": basis, "label": title, "cmap": cmap, "vmin": 0, "vmax": top}
+    found = panels(ax, len(route), (3.3, 3))
     for panel, (label, rows) in zip(found, rows_at.items(), strict=True):
-        style = {} if "spatial" in basis else {"s": _backdrop(panel, adata, points)}
+        if "spatial" not in basis:
+            style["s"] = _backdrop(panel, adata, points)
         rows = shown_rows(rows)
         rows = rows[np.argsort(values[rows], kind="stable")]
-        scatter(
-            panel,
-            points[rows],
-            adata,
-            values,
-            rows,
-            legend=label == route[-1],
-            label="mass over the mean",
-            cmap=cmap,
-            vmin=0,
-            vmax=top,
-            **style,
-        )
+        scatter(panel, points[rows], adata, values, rows, legend=panel is found[-1], **style)
         panel.set_title(plain(f"{key} {label}"))
     return found
 
@@ -220,6 +221,8 @@ def latent_map(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw source states as discs and target states as squares, at their barycentres, with arrows for the flows.
+
+    A state has the colour of its commonest label in ``adata.obs[key]``, and an area in proportion to its size.
 
     Parameters
     ----------
@@ -249,30 +252,16 @@ def latent_map(
         (source, target), tables, places, ("0.88", "0.75"), "os", strict=True
     ):
         rows = shown_rows(rows_of(problem, label), 30_000)
-        ax.scatter(points[rows, 0], points[rows, 1], s=3, c=shade, linewidths=0, rasterized=True)
-        colors = label_colors(adata, key, table["label"])
-        ax.scatter(
-            centres[:, 0],
-            centres[:, 1],
-            s=220 * table["size"] / largest,
-            c=colors,
-            marker=marker,
-            edgecolors="black",
-            linewidths=0.5,
-            zorder=3,
-        )
+        ax.scatter(*points[rows].T, s=np.clip(5000 / len(rows), 2, 10), c=shade, linewidths=0, rasterized=True)
+        areas, colors = 220 * table["size"] / largest, label_colors(adata, key, table["label"])
+        ax.scatter(*centres.T, s=areas, c=colors, marker=marker, edgecolors="black", linewidths=0.5, zorder=3)
     flows = found.flows.to_numpy()
     for i, j in np.argwhere(flows >= threshold):
-        style = {
-            "arrowstyle": "-|>",
-            "color": "0.2",
-            "linewidth": 0.3 + 2 * flows[i, j] / flows.max(),
-            "shrinkA": 4,
-            "shrinkB": 6,
-        }
+        width = 0.3 + 2 * flows[i, j] / flows.max()
+        style = {"arrowstyle": "-|>", "color": "0.2", "linewidth": width, "shrinkA": 4, "shrinkB": 6}
         ax.annotate("", places[1][j], places[0][i], arrowprops=style, zorder=2)
-    labels = list(dict.fromkeys([*tables[0]["label"], *tables[1]["label"]]))
-    label_legend(ax, labels, label_colors(adata, key, labels))
-    ax.set_title(f"States of {plain(source)} (discs) and of {plain(target)} (squares)", fontsize="medium")
-    ax.set_axis_off()
+    column_legend(ax, adata, key, [*tables[0]["label"], *tables[1]["label"]])
+    group_key = results_of(problem).groups.key
+    ax.set_title(plain(f"states of {group_key} {source} (discs) and {target} (squares)"), fontsize="medium")
+    name_axes(ax, basis)
     return ax

@@ -12,12 +12,12 @@ from lrot_sc.io.fields import read_labels
 from lrot_sc.pl._layers import heights_in_columns
 from lrot_sc.pl._style import (
     axes,
+    column_legend,
     label_colors,
-    label_legend,
     name_ticks,
-    plain,
     plot,
     read_basis,
+    results_of,
     scatter,
     shown_rows,
     tick_names,
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 # The arrows are averaged on a grid with this many points a side, by a Gaussian whose deviation is this many of them.
 _GRID_SIZE, _SMOOTHING = 80, 2.0
-# Streams are drawn where the cells are at least this dense, beside the density around the typical cell.
+# Streams are drawn where the density of cells is at least this share of that around the median cell.
 _LEAST_DENSITY = 0.1
 
 
@@ -40,6 +40,7 @@ def state_tree(
     """Draw the states of every time as discs, joined by the edges of :meth:`lrot_sc.TemporalProblem.state_tree`.
 
     A disc's area is the state's share of its time, and an edge's width its mass. A bar marks a state that ends early.
+    The disc numbered 3 at time 4 is the state ``"4:3"``.
 
     Parameters
     ----------
@@ -58,7 +59,7 @@ def state_tree(
     --------
     >>> lr.pl.state_tree(tp, "cell_type")
     """
-    adata, results = problem.adata, problem._results()  # noqa: SLF001
+    adata, results = problem.adata, results_of(problem)
     is_found_now = key == "state" and f"{key}_tree" not in adata.uns
     tree = StateTree.found(results, None) if is_found_now else StateTree.of_column(results, key)
     edges = list(tree.edges(threshold))
@@ -81,21 +82,21 @@ def state_tree(
         y = heights[source][i] + (heights[target][j] - heights[source][i]) * along**2 * (3 - 2 * along)
         ax.plot(x, y, color="0.7", linewidth=0.6 + 9 * mass, solid_capstyle="butt", zorder=1)
     for group, y in heights.items():
-        x, areas = np.full(len(y), columns[group]), 15 + 300 * tree.sizes[group]
+        x, areas = np.full(len(y), columns[group]), 25 + 400 * tree.sizes[group]
         colors = "0.35" if color is None else label_colors(adata, color, labels[group])
         ax.scatter(x, y, areas, colors, edgecolors="white", linewidths=0.7, zorder=2)
         if group != max(heights):
             is_end = tree.is_end(group)
             ax.scatter(x[is_end] + 0.16, y[is_end], 110, "black", marker="|")
-        for name, height, area in zip(tick_names(tree.labels[group].categories), y, areas, strict=True):
+        names = [str(name).removeprefix(f"{results.groups.labels[group]}:") for name in tree.labels[group].categories]
+        for name, height, area in zip(tick_names(names), y, areas, strict=True):
             offset = 0, area**0.5 / 2 + 1
-            ax.annotate(name, (x[0], height), offset, textcoords="offset points", ha="center", fontsize="x-small")
+            ax.annotate(name, (x[0], height), offset, textcoords="offset points", ha="center", fontsize="small")
     if color is not None:
-        shown = set(np.concatenate(list(labels.values())))
-        present = [label for label in read_labels(adata, color, np.arange(adata.n_obs)).categories if label in shown]
-        label_legend(ax, present, label_colors(adata, color, present))
+        column_legend(ax, adata, color, np.concatenate(list(labels.values())))
     name_ticks(ax.xaxis, tick_names(results.groups.labels[group] for group in columns), results.groups.key)
     top = min(y.min() for y in heights.values())
+    ax.set_ylabel("states (area: share of the cells)")
     ax.set(yticks=[], xlim=(-0.5, len(columns) - 0.5), ylim=(top + span + 0.6, top - 0.9))
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
@@ -137,12 +138,10 @@ def velocity(
 
     ax = axes(ax, (6.5, 4.8))
     rows = shown_rows(np.arange(adata.n_obs))
-    color = problem.summary().attrs["group_key"] if color is None else color
-    scatter(ax, points[rows], adata, color, rows, alpha=0.55)
+    color = results_of(problem).groups.key if color is None else color
+    scatter(ax, points[rows], adata, color, rows, basis=basis, alpha=0.55)
     widths = 0.3 + 1.2 * np.minimum(speeds / (np.quantile(speeds[np.isfinite(means[0])], 0.9) or 1), 1)
     ax.streamplot(x, y, *means, density=density, color="0.1", linewidth=widths, arrowsize=0.8, minlength=0.04)
-    name = plain(basis.removeprefix("X_"))
-    ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2")
     return ax
 
 

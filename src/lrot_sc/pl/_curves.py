@@ -15,13 +15,15 @@ from lrot_sc.ot.path import RegularizationPath
 from lrot_sc.pl._style import (
     axes,
     default_palette,
-    groups_of,
     label_colors,
     label_legend,
     open_frame,
     panels,
     plain,
     plot,
+    results_of,
+    side_legend,
+    tick_names,
 )
 
 if TYPE_CHECKING:
@@ -62,7 +64,7 @@ def gene_trends(
     >>> lr.pl.gene_trends(tp, ["A_driver_0", "B_driver_0"], "cell_type")
     """
     table = problem.gene_trends(genes, key, end_states, target=target, layer=layer, use_raw=use_raw)
-    groups = groups_of(problem)
+    groups = results_of(problem).groups
     names, states, times = (list(table[column].unique()) for column in ("gene", "end_state", "time"))
     places = [groups.find(time) if groups.times is None else groups.times[groups.find(time)] for time in times]
     found = panels(ax, len(names), (3.4, 2.8), columns=4)
@@ -77,8 +79,8 @@ def gene_trends(
         _label_times(panel, places, times)
         panel.set(title=plain(gene), xlabel=plain(groups.key))
         open_frame(panel)
-    found[0].set_ylabel("expression in the ancestors")
-    label_legend(found[min(len(found), 4) - 1], states, colors)
+    found[0].set_ylabel("mean expression in ancestors")
+    label_legend(found[min(len(found), 4) - 1], states, colors, "end state")
     return found
 
 
@@ -116,17 +118,17 @@ def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None)
     if x not in arguments:
         raise MissingKeyError(x, "the tuned arguments", arguments)
     ax = axes(ax, (5.5, 3.4))
-    values = list(table[x].unique())
     others = [name for name in arguments if name != x]
-    places = table[x].map(values.index)
-    for setting, rows in table.groupby(others, sort=False) if others else [((), table)]:
-        label = ", ".join(f"{name} {value}" for name, value in zip(others, setting, strict=True))
-        ax.plot(places[rows.index], rows["score"], marker="o", label=label)
-    ax.scatter(places[table["best"]], table["score"][table["best"]], marker="*", s=200, color="black", zorder=3)
-    ax.set_xticks(range(len(values)), map(str, values))
+    places, values = pd.factorize(table[x].map(plain))
+    scores = table.assign(place=places)
+    for setting, rows in scores.groupby(others, sort=False, dropna=False) if others else [((), scores)]:
+        label = ", ".join(f"{name} = {plain(value)}" for name, value in zip(others, setting, strict=True))
+        ax.plot(rows["place"], rows["score"], marker="o", label=label)
+    best = scores[scores["best"]]
+    ax.scatter(best["place"], best["score"], marker="*", s=200, color="black", zorder=3, label="best")
+    ax.set_xticks(range(len(values)), values)
     ax.set(xlabel=x, ylabel="held-out score (higher is better)")
-    if others:
-        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
+    side_legend(ax)
     open_frame(ax)
     return ax
 
@@ -135,7 +137,9 @@ def tuning(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None)
 def regularization_path(
     path: RegularizationPath, *, side: str = "target", labels: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw how much the cells carry as the penalty grows, as a share of what they carry in exact transport.
+    """Draw each cell's transported mass, relative to its weight, as the penalty on the marginals grows.
+
+    At a low penalty, cells without a close partner are left out. At a high one, every cell transports its whole weight.
 
     Parameters
     ----------
@@ -144,7 +148,7 @@ def regularization_path(
     side
         ``"source"`` or ``"target"``.
     labels
-        One for each cell of that side, for a line a label. By default there is a line a cell.
+        A label for each cell of that side, to draw one line for each label. By default each cell has a line.
 
     Returns
     -------
@@ -173,7 +177,7 @@ def regularization_path(
         for name, color in zip(names, colors, strict=True):
             ax.plot(lambdas, masses[:, groups == name].sum(1) / (weights[groups == name].sum() or 1), color=color)
         label_legend(ax, names, colors)
-    ax.set(xscale="log", xlabel="penalty", ylabel=f"share of the {side}'s weight carried")
+    ax.set(xscale="log", xlabel="penalty on the marginals, \u03bb", ylabel=f"transported mass / {side} weight")
     open_frame(ax)
     return ax
 
@@ -198,9 +202,10 @@ def convergence(problem: Any, *, quantity: str = "objective", ax: Axes | None = 
     >>> lr.pl.convergence(tp)
     """
     if isinstance(problem, Coupling):
-        runs = {} if problem.diagnostics is None else {"plan": problem.diagnostics}
+        runs, key = {} if problem.diagnostics is None else {"plan": problem.diagnostics}, None
     else:
-        record = problem._results().record  # noqa: SLF001
+        record = results_of(problem).record
+        key = record.groups.key if record.has_pairs else None
         labels = {pair: record.groups.pair_name(pair) if record.has_pairs else "fit" for pair in record.pairs}
         runs = {name: record.solved[pair].diagnostics for pair, name in labels.items() if pair in record.solved}
     if not runs:
@@ -214,11 +219,11 @@ def convergence(problem: Any, *, quantity: str = "objective", ax: Axes | None = 
         values = run.history[quantity]
         values = values[~np.isnan(values)]
         lines += ax.plot(np.arange(1, len(values) + 1), values, marker="o" if run.converged else "X", markevery=[-1])
-    ax.set(xlabel="step", ylabel=quantity.replace("_", " "))
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="iteration", ylabel=quantity.replace("_", " "))
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     if quantity != "objective" and any((run.history[quantity] > 0).any() for run in runs.values()):
         ax.set_yscale("log", nonpositive="mask")
-    names = [plain(name) + ("" if run.converged else " (not converged)") for name, run in runs.items()]
-    ax.legend(lines, names, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    names = tick_names(name + ("" if run.converged else " (not converged)") for name, run in runs.items())
+    side_legend(ax, lines, names, title=key)
     open_frame(ax)
     return ax

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from lrot_sc._utils.arrays import Array
 from lrot_sc.partition.problem import GraphPartitionProblem
-from lrot_sc.pl._style import axes, default_palette, label_colors, open_frame, plot, tick_names
+from lrot_sc.pl._style import axes, default_palette, label_colors, open_frame, outline, plot, tick_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,8 +51,6 @@ def cluster_graph(
     --------
     >>> lr.pl.cluster_graph(gp)
     """
-    from matplotlib.patheffects import withStroke
-
     table = problem.cluster_graph(partition_key)
     links, sizes = table.to_numpy(), np.array(table.attrs["sizes"])
     shares = links / np.maximum(np.minimum.outer(links.sum(1), links.sum(1)), 1e-30)
@@ -64,12 +62,11 @@ def cluster_graph(
     colors = _colors(problem, table.attrs["partition_key"], table.index)
     areas = sizes / sizes.max() * min(2500, 20_000 / len(sizes))
     ax.scatter(*places.T, s=areas, c=colors, edgecolors="white", zorder=2)
-    outline = [withStroke(linewidth=2.5, foreground="white")]
     for name, place in zip(tick_names(table.index), places, strict=True):
-        ax.annotate(name, place, ha="center", va="center", fontsize=12, path_effects=outline)
+        ax.annotate(name, place, ha="center", va="center", fontsize=12, path_effects=outline(2.5))
     ax.margins(0.15)
     ax.set_aspect("equal", adjustable="datalim")
-    ax.set_axis_off()
+    ax.set(xticks=[], yticks=[], xlabel="area: size of the cluster; width: weight of the edges", frame_on=False)
     return ax
 
 
@@ -95,10 +92,10 @@ def _layout(shares: Array) -> Array:
 
 @plot
 def merge_tree(problem: GraphPartitionProblem, *, partition_key: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw :meth:`~lrot_sc.GraphPartitionProblem.merge_tree` above a bar of the clusters, as wide as they are large.
+    """Draw :meth:`~lrot_sc.GraphPartitionProblem.merge_tree` above a bar that shows the clusters and their sizes.
 
-    A number at a fork is the `n_clusters` at which :meth:`~lrot_sc.GraphPartitionProblem.cut` divides it. Long branches
-    are stable.
+    The number at a fork is the smallest `n_clusters` at which :meth:`~lrot_sc.GraphPartitionProblem.cut` separates its
+    two branches. A long branch is a group that stays apart over a wide range of resolutions.
 
     Parameters
     ----------
@@ -133,7 +130,7 @@ def merge_tree(problem: GraphPartitionProblem, *, partition_key: str | None = No
         ax.plot(x, [heights[first], height, height, heights[second]], color="0.25", linewidth=1)
         places.append((places[first] + places[second]) / 2)
         if count <= _MAX_NUMBERED_FORKS:
-            style = {"color": "tab:red", "fontsize": "small", "textcoords": "offset points"}
+            style = {"color": "tab:red", "fontsize": "small", "textcoords": "offset points", "path_effects": outline(3)}
             ax.annotate(str(count), (places[-1], height), (2, 2), **style)
 
     # The bar stands on the x axis, and the limits let the leaves end on it.
@@ -145,7 +142,8 @@ def merge_tree(problem: GraphPartitionProblem, *, partition_key: str | None = No
     ax.tick_params("x", labelsize="small")
     top, bottom = heights.min() / 1.5, heights.max()
     limits = bottom * (bottom / top) ** (_BAR_HEIGHT / (1 - _BAR_HEIGHT)), top
-    ax.set(yscale="log", ylabel="resolution", xlabel="cluster (cells)", xlim=(0, widths.sum()), ylim=limits)
+    ax.set(yscale="log", ylabel="resolution", xlabel="cluster (size)", xlim=(0, widths.sum()), ylim=limits)
+    ax.set_title("red: the number of clusters at which a fork splits", fontsize="medium")
     open_frame(ax)
     return ax
 
@@ -165,8 +163,11 @@ def evidence(problem: GraphPartitionProblem, *, ax: Axes | None = None) -> Axes:
     """
     values = problem.evidence()
     ax = axes(ax, (5, 3.4))
-    ax.axvline(problem.coupling.shape[1], color="tab:red", linestyle="--", linewidth=1)
+    found = problem.coupling.shape[1]
+    ax.axvline(found, color="tab:red", linestyle="--", linewidth=1, label=f"the solution has {found}")
     ax.plot(values.index, values, "o-", markersize=4)
-    ax.set(xlabel="number of domains", ylabel="neighbours' covariance explained")
+    ax.set(xlabel="number of domains", ylabel="share of spatial covariance explained")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False, loc="lower right")
     open_frame(ax)
     return ax

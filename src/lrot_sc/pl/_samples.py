@@ -19,8 +19,8 @@ from lrot_sc.pl._style import (
     name_ticks,
     open_frame,
     panels,
-    plain,
     plot,
+    results_of,
     scatter,
     tick_names,
 )
@@ -35,7 +35,7 @@ _MAX_NAMED_POINTS = 30
 # The optimal order of a dendrogram's leaves takes cubic time, so it is only sought for up to this many.
 _MAX_ORDERED_LEAVES = 500
 # The columns of a table of responses that are drawn, and their axis labels.
-_TITLES = {"response": "length of the mean change, in features", "log2_abundance": "change in abundance, log2"}
+_TITLES = {"response": "response (distance in feature space)", "log2_abundance": "log2 fold change in abundance"}
 
 
 @plot
@@ -59,23 +59,22 @@ def integration(
     --------
     >>> lr.pl.integration(ip, "cell_type")
     """
-    results = problem._results()
+    results = results_of(problem)
     rows, *both = before_and_after(results, _MAX_INTEGRATION_CELLS)
     order = np.random.default_rng(0).permutation(len(rows))
     keys = [results.arguments.keys[0], *([] if color is None else [color])]
     found = panels(ax, 2 * len(keys), (4.6, 3.8), columns=2)
     for place, panel in enumerate(found):
         key, is_after = keys[place // 2], place % 2
-        scatter(
-            panel, leading_components(both[is_after])[order], problem.adata, key, rows[order], legend=bool(is_after)
-        )
-        panel.set_title(f"{('before', 'after')[is_after]}, by {plain(key)}", fontsize="medium")
+        points = leading_components(both[is_after])[order]
+        scatter(panel, points, problem.adata, key, rows[order], basis="pca", legend=bool(is_after))
+        panel.set_title(f"{('before', 'after')[is_after]} integration", fontsize="medium")
     return found
 
 
 @plot
 def composition(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = None) -> Axes:
-    """Draw each row's shares in the columns, with columns that rise and fall together side by side.
+    """Draw a table of shares as a heat map. Columns with similar profiles are placed side by side.
 
     Parameters
     ----------
@@ -97,20 +96,20 @@ def composition(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None =
         raise TypeError("`table` must be what `composition` or `cell_types` returns.")
     values = table.to_numpy()
     order = leaves_list(linkage((values / values.sum(0).clip(min=1e-30)).T, "average")) if values.shape[1] > 1 else [0]
-    names = _names(table.columns[order])
+    names = tick_names(table.columns[order])
     longest = max(map(len, names))
     width = max(8, 3 + 0.17 * min(len(names), MOST_NAMES))
     ax = axes(ax, (width, 1.8 + 0.08 * longest + 0.22 * min(len(table), MOST_NAMES)))
     drawn = heat_map(ax, values[:, order], cmap=cmap, vmin=0, aspect="auto")
-    name_ticks(ax.yaxis, _names(table.index), table.index.name)
+    name_ticks(ax.yaxis, tick_names(table.index), tuple(filter(None, table.index.names)))
     name_ticks(ax.xaxis, names, table.columns.name, rotation=90 if longest > 2 or len(names) > 30 else 0)
-    ax.figure.colorbar(drawn, ax=ax, label="share of the row")
+    ax.figure.colorbar(drawn, ax=ax, label="share of cells\n(rows sum to 1)")
     return ax
 
 
 @plot
 def distance_map(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Draw samples or conditions as points whose distances are close to those of a table, by classical scaling.
+    """Draw samples or conditions as points, by classical multidimensional scaling (MDS) of their distances.
 
     Parameters
     ----------
@@ -133,19 +132,15 @@ def distance_map(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     points = (np.c_[vectors[:, 0], vectors] * np.sqrt(variances))[:, :-3:-1]
     ax = axes(ax, (5.5, 4.5))
     ax.scatter(*points.T, s=30, linewidths=0)
-    names = _names(table.index)
+    names = tick_names(table.index)
     shown = variances[:-3:-1] / (variances.sum() or 1)
-    ax.set(xlabel=f"axis 1 ({shown[0]:.0%})", ylabel=f"axis 2 ({shown[1]:.0%})")
+    ax.set(xlabel=f"MDS 1 ({shown[0]:.0%} of variance)", ylabel=f"MDS 2 ({shown[1]:.0%} of variance)")
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.15)
     order = np.argsort(-np.square(points).sum(1))
     name_points(ax, points[order], [names[row] for row in order], _MAX_NAMED_POINTS)
     open_frame(ax)
     return ax
-
-
-def _names(index: pd.Index) -> list[str]:
-    return tick_names(" / ".join(map(str, name)) if isinstance(name, tuple) else name for name in index)
 
 
 @plot
@@ -207,13 +202,13 @@ def distances(table: pd.DataFrame, *, cmap: str = "viridis", ax: Axes | None = N
     between = values[np.triu_indices(len(values), 1)]
     is_small = len(values) <= _MAX_ORDERED_LEAVES
     order = leaves_list(linkage(between, "average", optimal_ordering=is_small)) if between.size else [0]
-    side = 3 + 0.17 * min(len(values), MOST_NAMES)
+    names = tick_names(table.index[order])
+    side = 3 + 0.07 * max(map(len, names)) + 0.17 * min(len(values), MOST_NAMES)
     ax = axes(ax, (side + 1, side))
     drawn = heat_map(ax, values[np.ix_(order, order)], cmap=cmap, vmin=0)
-    names = tick_names(table.index[order])
     name_ticks(ax.xaxis, names, rotation=90 if max(map(len, names)) > 2 else 0)
     name_ticks(ax.yaxis, names)
-    ax.figure.colorbar(drawn, ax=ax, label="distance, in features", shrink=0.7)
+    ax.figure.colorbar(drawn, ax=ax, label="distance in feature space", shrink=0.7)
     return ax
 
 
@@ -228,7 +223,7 @@ def volcano(
     table
         The result of :meth:`lrot_sc.PerturbationProblem.differential_genes`.
     q_value
-        Genes below this false discovery rate are coloured.
+        Genes below this false discovery rate are red if they rise, and blue if they fall.
     n_names
         Up to this many of them are named in each panel, as far as there is room.
 
@@ -243,7 +238,7 @@ def volcano(
     if not isinstance(table, pd.DataFrame) or not {"gene", "group", "effect", "p_value", "q_value"} <= set(table):
         raise TypeError("`table` must be what `PerturbationProblem.differential_genes` returns.")
     groups = list(table.groupby("group", observed=True, sort=False))
-    found = panels(ax, len(groups), (3.6, 3.2), columns=4)
+    found = panels(ax, len(groups), (4.2, 3.8), columns=4)
     for panel, (name, genes) in zip(found, groups, strict=True):
         genes = genes.dropna().sort_values("p_value")
         points = np.c_[genes["effect"], -np.log10(genes["p_value"].clip(lower=1e-300))]
@@ -252,8 +247,10 @@ def volcano(
         panel.scatter(points[:, 0], points[:, 1], c=colors, s=9, linewidths=0, rasterized=True)
         panel.margins(0.15, 0.08)
         name_points(panel, points, tick_names(genes["gene"][is_called]), n_names)
-        panel.set(xlabel="effect (log fold change)", ylabel="-log10 p-value")
-        panel.set_title(f"{tick_names([name])[0]}: {is_called.sum():,} genes", fontsize="medium")
+        panel.set(xlabel="effect (change in log expression)", ylabel="\u2212log10 p-value")
+        n_up, n_down = (np.count_nonzero(colors == color) for color in ("tab:red", "tab:blue"))
+        counts = f"{n_up:,} up, {n_down:,} down at q < {q_value:g}"
+        panel.set_title(f"{tick_names([name])[0]}\n{counts}", fontsize="medium")
         open_frame(panel)
     return found
 
@@ -289,5 +286,5 @@ def dose_responses(table: pd.DataFrame, *, ax: Sequence[Axes] | None = None) -> 
             )
         panel.set(xlabel="dose", ylabel=title, xscale="log" if table["dose"].min() > 0 else "linear")
         open_frame(panel)
-    label_legend(both[1], names, colors)
+    label_legend(both[1], names, colors, "group")
     return both

@@ -18,13 +18,12 @@ from lrot_sc.io.genes import find_genes
 from lrot_sc.io.groups import Label
 from lrot_sc.pl._style import (
     axes,
-    groups_of,
-    label_colors,
-    label_legend,
+    column_legend,
     panels,
     plain,
     plot,
     read_basis,
+    results_of,
     rows_of,
     scatter,
     shown_rows,
@@ -52,7 +51,7 @@ def alignment(
 ) -> list[Axes]:
     """Draw all sections before and after :meth:`~lrot_sc.SpatialAlignmentProblem.align`.
 
-    Stages are not laid on each other: each has a panel in the row before, and one in the row after.
+    The stages of a :class:`~lrot_sc.SpatioTemporalProblem` get a column each, with the aligned one below.
 
     Parameters
     ----------
@@ -61,7 +60,8 @@ def alignment(
     color
         A column of ``adata.obs``, or a gene; by default the section.
     images
-        For some sections, an image and its pixels to a unit of the coordinates. They are drawn under the cells.
+        Images to draw under the cells, as ``{section: (image, scale)}``. The scale is the number of pixels per unit of
+        the coordinates, such as Visium's ``tissue_hires_scalef``.
 
     Returns
     -------
@@ -71,7 +71,7 @@ def alignment(
     --------
     >>> lr.pl.alignment(sp, color="domain")
     """
-    adata, groups = problem.adata, groups_of(problem)
+    adata, groups = problem.adata, results_of(problem).groups
     after = _read_result(problem.adata, aligned_key, "align")[:, :2]
     before = _coordinates(problem)[:, :2]
     rows = shown_rows(np.flatnonzero(np.isfinite(after).all(1)))
@@ -79,7 +79,7 @@ def alignment(
     colors = _colors(adata, color, rows)
     if isinstance(problem, SpatioTemporalProblem):
         labels = [label for label in groups.labels if any(label in pair for pair in problem.pairs)]
-        shown = {f"{plain(label)}, ": rows[np.isin(rows, rows_of(problem, label))] for label in labels}
+        shown = {plain(f"{groups.key} {label}, "): rows[np.isin(rows, rows_of(problem, label))] for label in labels}
         drawn = panels(ax, 2 * len(shown), (3, 3), columns=len(shown))
         columns = {label: column for column, label in enumerate(labels)}
     else:
@@ -92,13 +92,12 @@ def alignment(
     for panel, (points, title, (prefix, cells)) in zip(drawn, places, strict=True):
         has_key = panel is drawn[-1] and not isinstance(colors, str)
         scatter(panel, points[cells], adata, colors, cells, legend=has_key, label=color, **style)
-        panel.set_title(prefix + title)
+        panel.set_title(f"{prefix}{title} alignment")
         if points is after:
             panel.update_datalim(after[rows])
     if isinstance(colors, str):
         # The last panel may lack some labels.
-        names = read_labels(adata, colors, rows).categories
-        label_legend(drawn[-1], names, label_colors(adata, colors, names))
+        column_legend(drawn[-1], adata, colors, read_labels(adata, colors, rows).categories)
     for section, (image, scale) in (images or {}).items():
         column = columns[groups.labels[groups.find(section)]]
         moves = Transform(np.eye(3)), without_height(problem.transform(section, aligned_key=aligned_key))
@@ -151,7 +150,9 @@ def matches(
     n_lines: int = 100,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw two sections side by side, in the target's pose, with lines from some cells to their partners' centre.
+    """Draw two sections side by side, with lines from some cells to the mean position of their partners.
+
+    The source is rotated to match the target.
 
     Parameters
     ----------
@@ -185,12 +186,13 @@ def matches(
     ends = plan.pull(points[right])[picks] / mass[picks, None]
     ax = axes(ax, (8.5, 4))
     rows = shown_rows(np.r_[left, right])
-    color = color or groups_of(problem).key
+    key = results_of(problem).groups.key
+    color = color or key
     scatter(ax, points[rows], problem.adata, _colors(problem.adata, color, rows), rows, label=color)
     ax.add_collection(
         LineCollection(list(np.stack([points[left][picks], ends], 1)), color="0.15", linewidth=0.4, alpha=0.6)
     )
-    ax.set_title(f"{plain(source)} (left) and {plain(target)}")
+    ax.set_title(plain(f"{key} {source} (left) and {target} (right)"))
     return ax
 
 
@@ -203,7 +205,7 @@ def confidence(
     cmap: str = "viridis",
     ax: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """Draw how well the cells of two sections are matched in each other, both in the target's pose.
+    """Draw the confidence that each cell has a partner in the other section. The source is rotated to match.
 
     Parameters
     ----------
@@ -224,21 +226,10 @@ def confidence(
     values = np.zeros(problem.adata.n_obs)
     values[np.sort(np.r_[left, right])] = problem.confidence(source, target)
     both = panels(ax, 2, (4.2, 4))
-    for panel, section_rows, label in zip(both, (left, right), (source, target), strict=True):
-        rows = shown_rows(section_rows)
-        scatter(
-            panel,
-            points[rows, :2],
-            problem.adata,
-            values,
-            rows,
-            legend=section_rows is right,
-            label="confidence",
-            cmap=cmap,
-            vmin=0,
-            vmax=1,
-        )
-        panel.set_title(plain(label))
+    style: dict[str, Any] = {"label": "confidence of the match", "cmap": cmap, "vmin": 0, "vmax": 1}
+    for panel, rows, label in zip(both, map(shown_rows, (left, right)), (source, target), strict=True):
+        scatter(panel, points[rows, :2], problem.adata, values, rows, legend=panel is both[1], **style)
+        panel.set_title(plain(f"{results_of(problem).groups.key} {label}"))
     return both
 
 
@@ -253,7 +244,7 @@ def stack(
 ) -> Axes:
     """Draw the sections that :meth:`~lrot_sc.SpatialAlignmentProblem.stack` put on top of each other.
 
-    The proportions are true, and the axes are in the units of the coordinates.
+    The axes are in the units of the coordinates, and to scale unless `stretch` is given.
 
     Parameters
     ----------
@@ -266,7 +257,7 @@ def stack(
     ax
         Axes with a 3-D projection.
     stretch
-        Draw the heights so many times as large, to look between thin sections.
+        The factor by which the z axis is stretched, so that thin sections can be told apart.
 
     Returns
     -------
@@ -276,7 +267,7 @@ def stack(
     --------
     >>> lr.pl.stack(sp, color="domain")
     """
-    from matplotlib.ticker import MaxNLocator, ScalarFormatter
+    from matplotlib.ticker import MaxNLocator
 
     adata = problem if isinstance(problem, AnnData) else problem.adata
     points = _read_result(adata, stacked_key, "stack")
@@ -285,7 +276,7 @@ def stack(
     stretch = check_number("stretch", stretch, above=0)
     rows = shown_rows(np.flatnonzero(np.isfinite(points).all(1)), 60_000)
     if color is None and not isinstance(problem, AnnData):
-        color = groups_of(problem).key
+        color = results_of(problem).groups.key
     colors = points[:, 2] if color is None else _colors(adata, color, rows)
     ax = axes(ax, (6.5, 5), projection="3d")
     scatter(ax, points[rows], adata, colors, rows, label=color or "z", depthshade=False)
@@ -294,12 +285,12 @@ def stack(
     drawn_sides = sides * [1, 1, stretch]
     names = "x", "y", "z" if stretch == 1 else f"z, stretched {stretch:g} times"
     for axis, name, share in zip((ax.xaxis, ax.yaxis, ax.zaxis), names, drawn_sides / drawn_sides.max(), strict=True):
-        axis.set_major_locator(MaxNLocator(max(round(4 * share), 1), min_n_ticks=1))
-        axis.set_major_formatter(ScalarFormatter())
+        axis.set_major_locator(MaxNLocator(int(np.ceil(4 * share)), min_n_ticks=1))
         axis.set_label_text(name)
-        axis.labelpad = 8
+        axis.labelpad = 12
     ax.set(**{f"{name}lim": (start, start + side) for name, start, side in zip("xyz", low, sides, strict=True)})
     ax.tick_params(labelsize="small")
+    ax.grid(False)
     ax.set_box_aspect(drawn_sides, zoom=0.85)
     ax.view_init(elev=18)
     if (legend := ax.get_legend()) is not None:
@@ -323,7 +314,7 @@ def _in_target_pose(
 
 def _coordinates(problem: SpatialAlignmentProblem | SpatioTemporalProblem) -> Array:
     """Return a copy of the coordinates as they were solved."""
-    return _read_result(problem.adata, problem.summary().attrs["coordinates_key"], "solve")
+    return _read_result(problem.adata, results_of(problem).key_of("coordinates"), "solve")
 
 
 def _read_result(adata: AnnData, key: str, made_by: str) -> Array:
@@ -342,12 +333,12 @@ def proportions(
     cmap: str = "viridis",
     ax: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """Draw a panel for each cell type, with its share of the cells in each spot.
+    """Draw a panel for each cell type, with its share of the cells in each spot. Each has its own colour scale.
 
     Parameters
     ----------
     section
-        The section, or one of several.
+        The AnnData of one section.
     key
         The `key_added` of :meth:`lrot_sc.MappingProblem.proportions`.
     types
@@ -373,8 +364,9 @@ def proportions(
     rows = shown_rows(np.arange(section.n_obs))
     points = read_basis(section, basis)[rows]
     size = float(np.clip(16_000 / len(rows), 0.2, 25))
-    drawn = panels(ax, len(names), (3, 2.6), columns=4)
+    style: dict[str, Any] = {"basis": basis, "label": "share of cells", "cmap": cmap, "vmin": 0, "s": size}
+    drawn = panels(ax, len(names), (3, 2.9), columns=4)
     for panel, name in zip(drawn, names, strict=True):
-        scatter(panel, points, section, table[name].to_numpy(), rows, label="share of cells", cmap=cmap, vmin=0, s=size)
+        scatter(panel, points, section, table[name].to_numpy(), rows, **style)
         panel.set_title(plain(name))
     return drawn

@@ -1,4 +1,4 @@
-"""What the plots share: panels, colours, points, and a problem's groups."""
+"""What the plots share: panels, colours, legends, axes and points."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Iterable, Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -15,7 +16,8 @@ from anndata import AnnData
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.docstrings import PLOT, documented
 from lrot_sc.io.fields import basis_key, field, numbers, read_labels
-from lrot_sc.io.groups import Groups, Label, plain_label, shortest_routes
+from lrot_sc.io.groups import Label
+from lrot_sc.io.results import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +35,7 @@ LEGEND_ROWS = 20
 MAX_LEGEND_LABELS = 60
 # Placing a name is slow, so no more than this many are tried.
 _MAX_NAME_TRIALS = 100
+_AXIS_NAMES = {"pca": "PC", "tsne": "t-SNE", "umap": "UMAP"}
 
 A = TypeVar("A")
 
@@ -100,7 +103,7 @@ def panels(given: Sequence[Axes] | Axes | None, count: int, size: tuple[float, f
 
 def tick_names(labels: Iterable[object]) -> list[str]:
     """Return labels that are short enough for a margin. A long one loses its middle, as its end often sets it apart."""
-    return [plain(text if len(text) <= 50 else f"{text[:30]}\u2026{text[-19:]}") for text in map(str, labels)]
+    return [plain(text if len(text) <= 50 else f"{text[:30]}\u2026{text[-19:]}") for text in map(_text, labels)]
 
 
 def name_ticks(axis: Axis, names: Sequence[str], title: object = None, **style: Any) -> None:
@@ -149,28 +152,44 @@ def default_palette(count: int) -> list[Any]:
     return [palette[place % len(palette)] for place in range(count)]
 
 
-def label_legend(ax: Axes, labels: Sequence[object], colors: Iterable[Any]) -> None:
+def label_legend(ax: Axes, labels: Sequence[object], colors: Iterable[Any], title: object = None) -> None:
     """Put a legend of colours to the right of the axes, unless it would be too long to read."""
     from matplotlib.lines import Line2D
 
     if len(labels) <= MAX_LEGEND_LABELS:
         dots = [Line2D([], [], marker="o", linestyle="", color=color) for color in colors]
-        options: dict[str, Any] = {"fontsize": "small", "handletextpad": 0.1, "columnspacing": 0.5, "labelspacing": 0.3}
-        columns = -(-len(labels) // LEGEND_ROWS)
-        ax.legend(
-            dots,
-            tick_names(labels),
-            frameon=False,
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            ncols=columns,
-            **options,
-        )
+        spacing = {"handletextpad": 0.1, "columnspacing": 0.5, "labelspacing": 0.3}
+        side_legend(ax, dots, tick_names(labels), title=title, ncols=-(-len(labels) // LEGEND_ROWS), **spacing)
+
+
+def column_legend(ax: Axes, adata: AnnData, key: str, labels: Iterable[object]) -> None:
+    """Add the legend of some labels of ``adata.obs[key]``, in the order of its categories."""
+    shown = dict.fromkeys(labels)
+    known = [label for label in pd.Categorical(field(adata, "obs", key)).categories if label in shown]
+    ordered = list(dict.fromkeys([*known, *shown]))
+    label_legend(ax, ordered, label_colors(adata, key, ordered), key)
+
+
+def side_legend(ax: Axes, *entries: Any, title: object = None, **style: Any) -> None:
+    """Put a legend to the right of the axes."""
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "alignment": "left"}
+    ax.legend(*entries, title=plain(title or ""), frameon=False, fontsize="small", **place, **style)
 
 
 def plain(label: object) -> str:
     """Return a user's label such that matplotlib draws it as it is, not as a formula."""
-    return str(label).replace("$", r"\$")
+    return _text(label).replace("$", r"\$")
+
+
+def _text(label: object) -> str:
+    return " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def outline(width: float = 2) -> list[Any]:
+    """Return the `path_effects` that give a text a white outline, so that it can be read on top of lines and points."""
+    from matplotlib.patheffects import withStroke
+
+    return [withStroke(linewidth=width, foreground="white")]
 
 
 def open_frame(ax: Axes) -> None:
@@ -180,20 +199,52 @@ def open_frame(ax: Axes) -> None:
 
 
 def name_points(ax: Axes, points: Array, names: Sequence[str], limit: int) -> None:
-    """Name the first points, each on a side where it covers no earlier name. One with no such side stays unnamed."""
+    """Name the first points, each at the corner where it hides the fewest points. No name covers another."""
     ax.autoscale_view()
     ax.apply_aspect()
+    pixels = ax.transData.transform(points)
+    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "x-small", "path_effects": outline()}
     taken: list[Any] = []
     for name, point in zip(names[:_MAX_NAME_TRIALS], points, strict=False):
-        for rise, side in ((3, "bottom"), (-3, "top")):
-            text = ax.annotate(name, point, (4, rise), textcoords="offset points", fontsize="x-small", va=side)
-            box = text.get_window_extent()
-            if not box.count_overlaps(taken):
-                taken.append(box)
-                break
-            text.remove()
         if len(taken) >= limit:
             return
+        corners = [
+            ax.annotate(name, point, (x, y), ha=ha, va=va, **style)
+            for (x, ha), (y, va) in product([(3, "left"), (-3, "right")], [(1, "bottom"), (-1, "top")])
+        ]
+        boxes = {text: text.get_window_extent() for text in corners}
+        hidden = {
+            text: (not ax.bbox.containsx(box.x0) or not ax.bbox.containsx(box.x1), box.padded(2).count_contains(pixels))
+            for text, box in boxes.items()
+            if not box.count_overlaps(taken)
+        }
+        if hidden:
+            best = min(hidden, key=hidden.__getitem__)
+            taken.append(boxes[best])
+            corners.remove(best)
+        for text in corners:
+            text.remove()
+
+
+def name_axes(ax: Axes, basis: str) -> None:
+    """Name the axes of an embedding. A section gets a scale bar instead, in the units of its coordinates."""
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar  # type: ignore[import-untyped]
+
+    ax.set(xticks=[], yticks=[])
+    ax.set_aspect("equal", adjustable="datalim")
+    open_frame(ax)
+    if "spatial" in basis:
+        ax.spines[:].set_visible(False)
+        length = 10 ** np.floor(np.log10(ax.dataLim.width / 2 if ax.dataLim.width > 0 else 1))
+        below = {"bbox_to_anchor": (0, 0), "bbox_transform": ax.transAxes, "fontproperties": {"size": "small"}}
+        ax.add_artist(
+            AnchoredSizeBar(ax.transData, length, f"{length:,.9g} units", "upper left", frameon=False, **below)
+        )
+    else:
+        name = basis.removeprefix("X_")
+        name = plain(_AXIS_NAMES.get(name, name))
+        ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2")
+        ax.spines[:].set_color("0.7")
 
 
 def shown_rows(rows: Array, limit: int = 200_000) -> Array:
@@ -208,6 +259,7 @@ def scatter(
     color: str | Array,
     rows: Array,
     *,
+    basis: str = "spatial",
     legend: bool = True,
     label: str = "",
     **style: Any,
@@ -221,22 +273,19 @@ def scatter(
         colors = label_colors(adata, color, labels.categories)
         ax.scatter(*points.T, c=colors[labels.codes], **style)
         if legend:
-            label_legend(ax, labels.categories, colors)
+            label_legend(ax, labels.categories, colors, color)
     else:
         values = numbers(field(adata, "obs", color), color) if isinstance(color, str) else color
         drawn = ax.scatter(*points.T, c=values[rows], **style)
         if legend:
-            bar = ax.figure.colorbar(drawn, ax=ax, label=plain(color) if isinstance(color, str) else label, shrink=0.7)
+            bar = ax.figure.colorbar(drawn, ax=ax, label=plain(color if isinstance(color, str) else label), shrink=0.7)
             if isinstance(drawn.norm, LogNorm):
                 low, high = drawn.get_clim()
                 ticks = np.geomspace(low, high, 5)
-                bar.set_ticks(ticks, labels=[f"\u00d7{tick:.3g}" for tick in ticks])
+                bar.set_ticks(ticks, labels=[f"\u00d7{float(f'{tick:.2g}'):g}" for tick in ticks])
                 bar.minorticks_off()
-    ax.set(xticks=[], yticks=[])
-    ax.grid(False)
     if points.shape[1] == 2:
-        ax.set_aspect("equal", adjustable="datalim")
-        ax.spines[:].set_visible(False)
+        name_axes(ax, basis)
 
 
 def read_basis(adata: AnnData, basis: str) -> Array:
@@ -253,36 +302,12 @@ def leading_components(values: Array) -> Array:
     return centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
 
 
-def groups_of(problem: Any) -> Groups:
-    """Return the groups in order."""
-    about = problem.summary().attrs
-    return Groups(about["group_key"], about["groups"], about["times"])
-
-
-def route_of(problem: Any, source: Label, target: Label) -> list[Label]:
-    """Return the groups on the chain of pairs from one to another."""
-    problem[source, target]  # raises if there is none
-    groups = groups_of(problem)
-    pairs = [(groups.find(first), groups.find(second)) for first, second in problem.pairs]
-    routes = shortest_routes(pairs, groups.find(source), directed=problem.summary().attrs["directed"])
-    return [groups.labels[group] for group in routes[groups.find(target)]]
+def results_of(problem: Any) -> Results[Any]:
+    """Return what a problem has stored."""
+    return problem._results()  # noqa: SLF001
 
 
 def rows_of(problem: Any, label: Label) -> Array:
     """Return the rows of a group's cells."""
-    adata = problem.adata
-    groups = groups_of(problem)
-    label = groups.labels[groups.find(label)]
-    pair = next(pair for pair in problem.pairs if label in pair)
-    names = (problem.pull if label == pair[0] else problem.push)(*pair).index
-    if adata.obs_names.is_unique:
-        return adata.obs_names.get_indexer(names)
-    column = pd.Categorical(field(adata, "obs", groups.key))
-    is_label = np.array([plain_label(value) == label for value in column.categories.to_numpy()] + [False])
-    rows = np.flatnonzero(is_label[column.codes])
-    if not adata.obs_names[rows].equals(names):
-        raise ValueError(
-            f"`adata.obs[{groups.key!r}]` has changed since solving. Call `adata.obs_names_make_unique()`, so that "
-            "the cells can be found by name."
-        )
-    return rows
+    results = results_of(problem)
+    return results.rows(results.groups.find(label))

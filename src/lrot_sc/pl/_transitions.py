@@ -11,7 +11,6 @@ import pandas as pd
 
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.validation import warn
-from lrot_sc.io.fields import field
 from lrot_sc.io.groups import Label
 from lrot_sc.pl._layers import ranks_in_columns
 from lrot_sc.pl._style import (
@@ -19,12 +18,13 @@ from lrot_sc.pl._style import (
     MAX_LEGEND_LABELS,
     MOST_NAMES,
     axes,
-    groups_of,
+    column_legend,
     heat_map,
     label_colors,
-    label_legend,
     name_ticks,
+    outline,
     plot,
+    results_of,
     tick_names,
 )
 
@@ -79,12 +79,13 @@ def cell_transition(
     margins = [0.075 * max(map(len, names)) for names in (rows, columns)]
     ax = axes(ax, (max(step * n_columns, 2.2) + margins[0] + 1.8, max(step * n_rows, 2.2) + 0.7 * margins[1] + 1))
     normalization = table.attrs.get("normalization", "")
-    image = heat_map(ax, values, cmap=cmap, vmin=0, vmax=1 if "sum to 1" in normalization else None, aspect="auto")
+    are_shares = "sum to 1" in normalization
+    image = heat_map(ax, values, cmap=cmap, vmin=0, vmax=1 if are_shares else None, aspect="auto")
     is_slanted = n_columns <= _MAX_SLANTED_NAMES
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_slanted else {"rotation": 90}
     name_ticks(ax.xaxis, columns, table.columns.name, **slant)
     name_ticks(ax.yaxis, rows, table.index.name)
-    ax.figure.colorbar(image, ax=ax, label=normalization, fraction=0.05)
+    ax.figure.colorbar(image, ax=ax, label=f"share ({normalization})" if are_shares else normalization, fraction=0.05)
     if annotate and max(table.shape) > MOST_NAMES:
         warn(f"With over {MOST_NAMES} labels the values are too small to read, and left out. Draw a part of the table.")
     elif max(table.shape) <= _MAX_ANNOTATED_LABELS if annotate is None else annotate:
@@ -121,7 +122,7 @@ def sankey(
     --------
     >>> lr.pl.sankey(tp, "cell_type")
     """
-    groups = groups_of(problem)
+    groups = results_of(problem).groups
     paired = {label for pair in problem.pairs for label in pair}
     times = [label for label in groups.labels if label in paired] if times is None else list(times)
     if len(times) < 2:
@@ -140,14 +141,10 @@ def sankey(
     ]
     flows = [flow.iloc[rows, columns] for flow, (rows, columns) in zip(flows, pairwise(orders), strict=True)]
     tops = [(bars + _TOTAL_GAP / len(bars)).cumsum() - bars - (bars.sum() + _TOTAL_GAP) / 2 for bars in heights]
-    order = [
-        *pd.Categorical(field(problem.adata, "obs", key)).categories,
-        *(label for bars in heights for label in bars.index),
-    ]
-    present = [label for label in dict.fromkeys(order) if any(label in bars.index for bars in heights)]
+    present = list(dict.fromkeys(label for bars in heights for label in bars.index))
     colors = dict(zip(present, label_colors(problem.adata, key, present), strict=True))
     n_labels = min(len(present), MAX_LEGEND_LABELS)  # more get no legend, and need no room for one
-    ax = axes(ax, (1.5 * len(times) + 1.5 + 1.2 * (n_labels // (LEGEND_ROWS + 1)), 4 + n_labels / 15))
+    ax = axes(ax, (1.5 * len(times) + 3 + 1.2 * (n_labels // (LEGEND_ROWS + 1)), 4 + n_labels / 15))
     for step, flow in enumerate(flows):
         masses = flow.to_numpy()
         starts = (tops[step] + (heights[step] - masses.sum(1)) / 2).to_numpy()[:, None] + masses.cumsum(1) - masses
@@ -156,10 +153,13 @@ def sankey(
             _ribbon(ax, step, starts[i, j], ends[i, j], masses[i, j], colors[flow.index[i]])
     for step, (bars, top) in enumerate(zip(heights, tops, strict=True)):
         ax.bar(step, bars, 2 * _HALF_BAR_WIDTH, top, color=[colors[label] for label in bars.index], zorder=2)
-        _name_bars(ax, step, bars, top + bars / 2, is_last=step == len(flows))
-    label_legend(ax, present, np.array(list(colors.values())))
+        _name_bars(ax, step, bars, top + bars / 2)
+    column_legend(ax, problem.adata, key, present)
     name_ticks(ax.xaxis, tick_names(times), groups.key, rotation=90 if len(times) > 15 else 0)
-    ax.set_yticks([])
+    # The last bar's names get as much room as the others'.
+    ax.set(
+        xlim=(-2 * _HALF_BAR_WIDTH, len(times) - 2 * _HALF_BAR_WIDTH), yticks=[], ylabel="share of the transported mass"
+    )
     ax.invert_yaxis()
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
@@ -167,23 +167,19 @@ def sankey(
     return ax
 
 
-def _name_bars(ax: Axes, step: int, bars: pd.Series, middles: pd.Series, is_last: bool) -> None:
+def _name_bars(ax: Axes, step: int, bars: pd.Series, middles: pd.Series) -> None:
     """Name the bars from the highest down. One whose name would cover another is left to the legend."""
-    from matplotlib.patheffects import withStroke
-
     named: list[float] = []
-    side = -1 if is_last else 1
     for place in np.argsort(-bars.to_numpy(), kind="stable"):
         if all(abs(middles.iloc[place] - other) > _NAME_HEIGHT for other in named):
             named.append(middles.iloc[place])
             ax.text(
-                step + 1.5 * side * _HALF_BAR_WIDTH,
+                step + 1.5 * _HALF_BAR_WIDTH,
                 named[-1],
                 tick_names(bars.index[[place]])[0],
-                ha="right" if is_last else "left",
                 va="center",
                 fontsize="x-small",
-                path_effects=[withStroke(linewidth=1.5, foreground="white")],
+                path_effects=outline(1.5),
             )
 
 

@@ -22,7 +22,7 @@ from lrot_sc.io.results import Results
 from lrot_sc.mapping.data import own_features
 from lrot_sc.mapping.problem import MappingProblem, TranslationProblem
 from lrot_sc.partition.problem import GraphPartitionProblem
-from lrot_sc.pl._style import leading_components, read_basis
+from lrot_sc.pl._style import MAX_LEGEND_LABELS, leading_components, read_basis
 from lrot_sc.report.view import View, dot_size, finish_panel, scatter_labels
 from lrot_sc.samples.integration_problem import IntegrationProblem
 from lrot_sc.samples.treatment_problem import PerturbationProblem
@@ -91,40 +91,47 @@ def _findings(problem: Any, results: Results[Any], view: View) -> Findings:
             table = problem.cell_transition(*pair, labels)
             caption = f"Where each label of {pair[0]} goes in {pair[1]}."
             yield Drawing(caption, 1, partial(lambda table, axes: pl.cell_transition(table, ax=axes[0]), table))
-    yield from _groups_and_plans(problem, results, view)
+    if results.has("features"):
+        yield from _groups_and_plans(problem, results, view)
 
 
 @_findings.register(CourseProblem)
 def _course(problem: Any, results: Results[Any], view: View) -> Findings:
     labels, basis = view.labels, view.basis
     caption = "The states of each time, and the flows between them. A bar marks a state that ends early."
+    caption += "" if labels is None else " A state has the colour of its commonest label."
     yield Drawing(caption, 1, lambda axes: pl.state_tree(problem, labels, ax=axes[0]))
     used = np.unique(results.pairs).tolist()
     if labels is not None and all(later in results.routes(earlier) for earlier, later in pairwise(used)):
         caption = f"The flows between the labels in {labels}. A ribbon's width is its share of the cells."
         yield Drawing(caption, 1, lambda axes: pl.sankey(problem, labels, ax=axes[0]))
-    if basis is None:
-        return
-    yield Drawing(f"Where cells go, in {basis}.", 1, lambda axes: pl.velocity(problem, basis, labels, ax=axes[0]))
+    if basis is not None:
+        yield Drawing(f"Where cells go, in {basis}.", 1, lambda axes: pl.velocity(problem, basis, labels, ax=axes[0]))
     if labels is None:
         return
     fates = problem.fate_probabilities(labels)
     groups = [group for group in used if used[-1] in results.routes(group)]
-    rows = np.sort(np.concatenate([results.rows(group) for group in groups]))
-    is_earlier = results.codes()[rows] != used[-1]
-    shown = fates[is_earlier].mean().nlargest(_MAX_FATES).index
+    rows = np.concatenate([results.rows(group) for group in groups])
+    earlier = np.argsort(rows)  # the order of `fates`
+    is_earlier = results.codes()[rows[earlier]] != used[-1]
+    fates, earlier = fates[is_earlier], earlier[is_earlier]
+    shown = fates.mean().nlargest(_MAX_FATES).index
 
     def draw(axes: Any) -> None:
-        some = sampled_rows(int(is_earlier.sum()), _MAX_CELLS_PER_PANEL)
-        points = read_basis(results.adata, basis)[rows[is_earlier][some]]
+        some = sampled_rows(len(earlier), _MAX_CELLS_PER_PANEL)
+        if basis is None:
+            points = leading_components(np.concatenate([results.features(group) for group in groups])[earlier[some]])
+        else:
+            points = read_basis(results.adata, basis)[rows[earlier[some]]]
         for ax, name in zip(axes, shown, strict=True):
-            values = fates[name].to_numpy()[is_earlier][some]
+            values = fates[name].to_numpy()[some]
             order = np.argsort(values)
             drawn = ax.scatter(*points[order].T, c=values[order], s=dot_size(3 * len(some)), lw=0, vmin=0, vmax=1)
             finish_panel(ax, name)
         axes[0].figure.colorbar(drawn, ax=axes, shrink=0.6, label="fate probability")
 
-    yield Drawing("The commonest fates: each earlier cell's share of descendants with that label.", len(shown), draw)
+    caption = "The commonest fates: each earlier cell's share of descendants with that label"
+    yield Drawing(f"{caption}, in {basis or 'two principal components'}.", len(shown), draw)
 
 
 def _groups_and_plans(problem: Any, results: Results[Any], view: View) -> Findings:
@@ -156,7 +163,7 @@ def _groups_and_plans(problem: Any, results: Results[Any], view: View) -> Findin
 def _treatments(problem: Any, results: Results[Any], view: View) -> Findings:
     conditions = [condition for _, condition in problem.pairs[:_MAX_CONDITIONS]]
     if results.adata.n_vars and results.adata.X is not None:
-        tests = pd.concat(problem.differential_genes(name).assign(group=name) for name in conditions)
+        tests = pd.concat(problem.differential_genes(name).assign(group=str(name)) for name in conditions)
         caption = "Each gene's change from the control. Coloured genes have a false discovery rate below 5%."
         yield Drawing(caption, len(conditions), lambda axes: pl.volcano(tests, ax=axes))
         best = tests.dropna().groupby("group", sort=False).head(_N_GENES).rename(columns={"group": "condition"})
@@ -196,7 +203,7 @@ def _sections(problem: Any, results: Results[Any], view: View) -> Findings:
         for ax, group, points, shades in zip(axes, pair, (sources, targets), (colors, transferred), strict=True):
             rows = sampled_rows(len(points), _MAX_CELLS_PER_PANEL)
             ax.scatter(*points[rows].T, c=shades[rows], s=dot_size(len(rows)), linewidths=0)
-            finish_panel(ax, results.groups.labels[group])
+            finish_panel(ax, f"{results.groups.key} {results.groups.labels[group]}")
 
     yield Drawing("The first pair: each cell on the right has the colour of its partners on the left.", 2, partners)
 
@@ -210,35 +217,43 @@ def _stages(problem: Any, results: Results[Any], view: View) -> Findings:
 @_findings.register(MappingProblem)
 @_findings.register(TranslationProblem)
 def _two_objects(problem: Any, results: Results[Any], view: View) -> Findings:
-    sources, targets = own_features(results, 0), own_features(results, 1)
-    targets = targets if targets.shape[1] else results.features(1)
-    places = targets if targets.shape[1] == 2 else leading_components(targets)
-    points = (
-        leading_components(sources) if view.basis is None else read_basis(results.adata, view.basis)[results.rows(0)]
-    )
+    objects, names = results.store.objects, results.groups.labels
+    views = view, View.of(objects[1], None, None, results.groups.key)
+    places = []
+    for side, adata in enumerate(objects):
+        own, basis = own_features(results, side), views[side].basis
+        are_coordinates = side == 1 and isinstance(problem, MappingProblem) and own.size > 0
+        if basis is not None and not are_coordinates:
+            own = read_basis(adata, basis)[results.rows(side)]
+        places.append(own if own.shape[1] == 2 else leading_components(own if own.size else results.features(side)))
 
-    if view.labels is not None:
-        known = read_labels(results.adata, view.labels, results.rows(0))
-        given = known.categories.get_indexer(problem.transfer_labels(view.labels)["label"])
+    # Labels go from the source to the target, unless only the target has any.
+    side = int(view.labels is None)
+    if (key := views[side].labels) is not None:
+        known = read_labels(objects[side], key, results.rows(side))
+        found = problem.transfer_labels(key, forward=not side)
+        sides = (side, known.codes, "as given"), (1 - side, known.categories.get_indexer(found["label"]), "transferred")
 
         def draw_labels(axes: Any) -> None:
-            for ax, name, xy, codes in zip(
-                axes, results.groups.labels, (points, places), (known.codes, given), strict=True
-            ):
+            for ax, (group, codes, how) in zip(axes, sides, strict=True):
                 rows = np.flatnonzero(codes >= 0)
                 rows = rows[sampled_rows(len(rows), _MAX_CELLS_PER_PANEL)]
-                scatter_labels(ax, xy[rows], codes[rows], list(known.categories), name)
+                scatter_labels(ax, places[group][rows], codes[rows], list(known.categories), f"{names[group]}: {how}")
             axes[0].legend_ = None
 
-        yield Drawing(f"The labels in {view.labels} on the left, and as transferred on the right.", 2, draw_labels)
+        yield Drawing(f"The labels in {key} on the left, and as transferred on the right.", 2, draw_labels)
+        table = found.groupby("label", observed=True).agg(
+            transferred=("confidence", "size"), confidence=("confidence", "median"), unknown=("unknown", "sum")
+        )
+        caption = (
+            "How many cells or spots got each label, their median confidence, and how many are flagged as unknown."
+        )
+        yield Table(caption, table.rename(index=str).nlargest(MAX_LEGEND_LABELS, "transferred").reset_index())
 
     def draw(axes: Any) -> None:
-        ranks = pd.DataFrame(points).rank(pct=True).to_numpy()
-        colors = np.c_[ranks, np.full(len(points), 0.6)]
+        colors = np.c_[pd.DataFrame(places[0]).rank(pct=True).to_numpy(), np.full(len(places[0]), 0.6)]
         transferred = transfer_values(results.plan((0, 1)), colors).clip(0, 1)
-        for ax, name, xy, shades in zip(
-            axes, results.groups.labels, (points, places), (colors, transferred), strict=True
-        ):
+        for ax, name, xy, shades in zip(axes, names, places, (colors, transferred), strict=True):
             rows = sampled_rows(len(xy), _MAX_CELLS_PER_PANEL)
             ax.scatter(*xy[rows].T, c=shades[rows], s=dot_size(len(rows)), linewidths=0)
             finish_panel(ax, name)

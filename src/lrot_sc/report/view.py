@@ -14,7 +14,8 @@ from lrot_sc.io.fields import field
 from lrot_sc.pl._style import MAX_LEGEND_LABELS, default_palette, label_legend, plain, read_basis
 
 # What columns of cell types are usually called, the likeliest first.
-_LABEL_NAMES = ("cell.?type", "annotation", "label", "type", "class", "layer", "region", "cluster", "leiden", "louvain")
+_LABEL_NAMES = ("cell.?type", "annotation", "label", "type", "class", "layer", "region|domain", "cell.?line")
+_CLUSTER_NAMES = ("cluster", "leiden", "louvain")
 _EMBEDDINGS = ("X_umap", "X_tsne", "X_draw_graph_fa", "X_phate")
 
 
@@ -32,7 +33,8 @@ class View:
             field(adata, "obs", labels)
         if basis is not None:
             read_basis(adata, basis)
-        columns = (key for name in _LABEL_NAMES for key in adata.obs if re.search(name, str(key), re.IGNORECASE))
+        names = _LABEL_NAMES + _CLUSTER_NAMES
+        columns = (key for name in names for key in adata.obs if re.search(name, str(key), re.IGNORECASE))
         candidates = (key for key in columns if key != group_key and _holds_few_labels(field(adata, "obs", key)))
         planes = [key for key in adata.obsm if key.startswith("X_") and adata.obsm[key].shape[1:] == (2,)]
         embeddings = [key for key in (*_EMBEDDINGS, *planes, "X_pca") if key in adata.obsm]
