@@ -156,3 +156,38 @@ def test_plots_take_a_title_a_size_and_a_file(tmp_path):
     assert tuple(ax.figure.get_size_inches()) == (3, 2)
     assert (tmp_path / "table.png").read_bytes().startswith(b"\x89PNG")
     assert lr.pl.push(problem, 0, 1, basis="other", title="both")[0].figure.get_suptitle() == "both"
+
+
+def test_a_column_with_one_group_is_refused():
+    adata = groups()
+    adata.obs["group"] = 0
+    with pytest.raises(ValueError, match="at least two groups"):
+        lr.TransportProblem(adata).prepare("group")
+
+
+def test_a_given_cost_needs_no_features(tmp_path):
+    adata = groups()
+    whole = cdist(adata.obsm["X_pca"], adata.obsm.pop("X_pca"), "sqeuclidean")
+    problem = lr.TransportProblem(adata).prepare("group", cost=whole).solve(rank=-1)
+    cost = whole[np.ix_(adata.obs["group"] == 0, adata.obs["group"] == 1)]
+    assert (problem[0, 1].to_dense() * cost).sum() == pytest.approx(ot.emd2([], [], cost), rel=1e-3)
+
+    adata.write_h5ad(tmp_path / "groups.h5ad")
+    again = lr.TransportProblem.from_adata(ad.read_h5ad(tmp_path / "groups.h5ad")).solve(rank=3)
+    assert again.check().set_index("check").loc["stability: partners", "passed"]
+    assert "stability: partners" in again.report(tmp_path / "report.html").read_text()
+    with pytest.warns(UserWarning, match="calibrate=False.*needs features"):
+        assert len(again.transfer_labels(0, 1, "kind")) == SIZES[1]
+    with pytest.raises(ValueError, match="needs features"):
+        again.cell_statistics(0, 1)
+    with pytest.raises(ValueError, match="needs features"):
+        again.solve(alpha=0.5)
+
+
+def test_gromov_wasserstein_on_a_given_structure_needs_no_features():
+    adata = groups()
+    adata.obsm["places"] = adata.obsm.pop("X_pca")
+    problem = lr.TransportProblem(adata).prepare("group", structure="places")
+    with pytest.raises(ValueError, match="needs features"):
+        problem.solve()
+    assert "stability: partners" in set(problem.solve(alpha=1, rank=3).check()["check"])

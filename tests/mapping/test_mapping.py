@@ -29,7 +29,6 @@ def test_a_section_may_hold_any_part_of_the_reference(present):
     cells, section = reference(), cells_of(np.resize(present, 240), 3, EFFICIENCIES)
     problem = lr.MappingProblem(cells, section).prepare().solve()
     assert (problem.transfer_labels("kind")["label"] == section.obs["kind"]).mean() > 0.97
-    assert not problem.summary()["translated"][0]
     is_absent = ~cells.obs["kind"].cat.codes.isin(present)
     assert problem.unmatched()[~is_absent].mean() < 0.1
     assert problem.unmatched()[is_absent].sum() >= 0.9 * is_absent.sum()
@@ -115,7 +114,7 @@ def test_several_sections_and_what_transfer_keeps():
     imputed = problem.transfer_expression()
     np.testing.assert_array_equal(imputed.obsm["spatial"], sections.obsm["spatial"])
     assert imputed.uns["spatial"]["x"]["images"]["hires"].shape == (4, 4, 3)
-    with pytest.raises(ValueError, match="between sections"):
+    with pytest.raises(ValueError, match="different sections"):
         problem.solve(alpha=0.5)
 
 

@@ -103,3 +103,14 @@ def test_no_plan_undoes_an_edit_that_both_times_have():
     adata.obs["clade"], adata.obsm["edits"] = pd.Categorical(clades), np.c_[clades + 1]
     problem = lr.LineageProblem(adata).prepare("day", barcodes_key="edits").solve()
     assert np.diag(problem.cell_transition(0, 1, "clade", forward=False)).min() > 0.99
+    with pytest.warns(UserWarning, match="may undo shared edits"):
+        problem.solve(rank=10)
+
+
+def test_two_threads_find_the_drivers_that_one_does(monkeypatch):
+    problem = lr.TemporalProblem(lr.datasets.simulate_time_course(200, n_genes=100)).prepare("day").solve()
+    tables = []
+    for n_threads in (1, 2):
+        monkeypatch.setattr(lr.settings, "n_threads", n_threads)
+        tables.append(problem.driver_genes("cell_type", "A", source=2).sort_index())
+    pd.testing.assert_frame_equal(*tables, atol=1e-4, rtol=1e-3)

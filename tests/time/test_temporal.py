@@ -191,3 +191,15 @@ def test_real_time_courses_converge_with_defaults(real_data, name):
         "test_adata_preprocessed.h5ad": (lr.datasets.hematopoiesis, {"time_key": "day"}),
     }[name]
     assert set(lr.TemporalProblem(load()).prepare(**arguments).solve().summary()["state"]) == {"converged"}
+
+
+@pytest.mark.parametrize("text", ["nan", "", "None"])
+def test_cells_without_a_clone_are_no_clone_when_the_column_is_text(text):
+    adata = lr.datasets.simulate_time_course(60)
+    adata = adata[adata.obs["day"].isin([0, 2])].copy()
+    clones = pd.Series(np.resize(["a", "x", None, None, None], adata.n_obs), adata.obs_names)
+    plans = []
+    for column in (clones, clones.fillna(text)):
+        adata.obs["clone"] = column
+        plans.append(lr.TemporalProblem(adata).prepare("day", "X_latent", clone_key="clone").solve()[0, 2].to_dense())
+    np.testing.assert_allclose(*plans, atol=1e-7)

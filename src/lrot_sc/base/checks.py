@@ -20,6 +20,7 @@ from lrot_sc._utils.sizes import FITTED_CELLS, MIN_CELLS
 from lrot_sc._utils.validation import FailedCheckWarning, warn
 from lrot_sc.base.link import transfer_values
 from lrot_sc.base.method import Method, chooses_from_all_pairs, run, stored_method
+from lrot_sc.io.groups import Pair
 from lrot_sc.io.results import Results
 from lrot_sc.ot.solve import is_uninformative
 from lrot_sc.ot.solver import MIN_DEPENDENCE
@@ -28,6 +29,8 @@ from lrot_sc.ot.solver import MIN_DEPENDENCE
 _MOST_PAIRS = 8
 # Two solves give similar partners if their concordance correlation is above this.
 _LEAST_CONCORDANCE = 0.5
+# A check fails if more than this share of the cells has no counterpart in the other group.
+MOST_UNMATCHED = 0.5
 
 
 class Check(NamedTuple):
@@ -144,13 +147,13 @@ def shared_structure(pairs: list[tuple[Tensor, Tensor]], what: str, advice: str)
         joined = torch.cat(logs)
         ratio, by_chance = float(joined.mean().exp()), float((-3 * joined.std() / len(joined) ** 0.5).exp())
         question = (
-            f"Do the {what} have cell states in common? The value is a cell's distance to the nearest other, over that "
-            "after the features are shuffled."
+            f"Do the {what} have cell states in common? The value is the distance from a cell to its nearest "
+            "neighbour on the other side, divided by that distance after the features are shuffled."
         )
         yield at_most("signal: cell states", question, ratio, by_chance, advice)
 
 
-def coverage(case: SolvedProblem, most: float, advice: str) -> Iterator[Check]:
+def coverage(case: SolvedProblem, advice: str, most: float = MOST_UNMATCHED) -> Iterator[Check]:
     """Yield the largest share of a pair's cells that have no partner."""
     record = case.results.record
     shares = {
@@ -159,7 +162,7 @@ def coverage(case: SolvedProblem, most: float, advice: str) -> Iterator[Check]:
     }
     worst = max(shares, key=shares.__getitem__)
     advice = f"In {record.groups.pair_name(worst)}, {shares[worst]:.0%} of the cells have no partner. {advice}"
-    question = "Do most cells have a partner? The value is the largest share that has none."
+    question = "Do most cells have a partner? The value is the share that has none, in the worst pair."
     yield at_most("coverage: unmatched cells", question, shares[worst], most, advice)
 
 
@@ -197,7 +200,7 @@ def plan_stability(case: SolvedProblem) -> Iterator[Check]:
         kept = [most_of(data.sizes[group]) for group in pair]
         rows = [data.rows(group)[places] for group, places in zip(pair, kept, strict=True)]
         again = run(reseeded(case), data.restricted(np.sort(np.concatenate(rows))), pair, case.device).solved.coupling
-        values = _source_values(data, pair[0])
+        values = _source_values(data, pair)
         plan = results.plan(pair)
         first, second = transfer_values(plan, values)[kept[1]], transfer_values(again, values[kept[0]])
         weights = np.minimum(plan.marginals[1][kept[1]], again.marginals[1]) + 1e-30
@@ -205,7 +208,7 @@ def plan_stability(case: SolvedProblem) -> Iterator[Check]:
     if scores:
         failed = [results.groups.pair_name(pair) for pair, score in scores.items() if score <= _LEAST_CONCORDANCE]
         advice = f"In {', '.join(failed)}, a cell's partners depend on chance. Read the plan only for large groups."
-        question = "Do another seed and a subsample give similar partners? The value is their correlation."
+        question = "Do cells get similar partners from a subsample and another seed? The value is the correlation."
         yield above("stability: partners", question, min(scores.values()), _LEAST_CONCORDANCE, advice)
 
 
@@ -220,13 +223,18 @@ def reseeded(case: SolvedProblem) -> Method:
     return replace(method, seed=method.seed + 1 if isinstance(method.seed, int) else 1)
 
 
-def _source_values(data: Any, group: int) -> Array:
-    """Return the sources' places if they have any, and else their features."""
-    rows = data.rows(group)
+def _source_values(data: Any, pair: Pair) -> Array:
+    """Return the sources' coordinates, or else their features, or else their given costs to a few cells."""
+    rows = data.rows(pair[0])
     if data.coordinates is not None:
         values = data.coordinates[rows]
+    elif hasattr(data, "own"):
+        values = data.own_features(0)
+    elif data.features is not None:
+        values = np.asarray(data.features[rows])
     else:
-        values = data.own_features(0) if hasattr(data, "own") else np.asarray(data.features[rows])
+        cost = data.given_cost(pair if data.has_given_costs else (pair[0], pair[0]))
+        values = cost.take(slice(None), torch.from_numpy(sampled_rows(cost.shape[1], MIN_CELLS))).to_dense()
     return values - values[sampled_rows(len(values), 1000)].mean(0)
 
 

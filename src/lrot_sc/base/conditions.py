@@ -63,7 +63,7 @@ def _cells_of_conditions(results: Results[Arguments], route: Sequence[int], key:
         else:
             conditions[name] = cells
     if not conditions:
-        raise ValueError(f"No condition of {key!r} has cells in all the groups on the way.")
+        raise ValueError(f"No condition of {key!r} has cells in every group from the source to the target.")
     return conditions
 
 
@@ -109,8 +109,8 @@ def differential_transitions(
     batches = _random_parts(results, conditions, seed) if given is None else given[:, 0].astype(int)
     if few := [name for name, cells in conditions.items() if len(np.unique(batches[cells[-1]])) < 2]:
         raise ValueError(
-            f"The conditions {few} have a single replicate at {results.groups.labels[route[-1]]!r}, so their "
-            "difference cannot be told from that between replicates. `compare_conditions` gives the tables untested."
+            f"The conditions {few} have a single replicate at {results.groups.labels[route[-1]]!r}, and a test "
+            "needs at least two. `compare_conditions` gives their transition tables without a test."
         )
     sources = read_labels(results.adata, keys[0], results.rows(route[0])).categories
     targets = read_labels(results.adata, keys[1] or keys[0], results.rows(route[-1])).categories

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from anndata import AnnData
-from scipy import linalg, special
+from scipy import special
 
 from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.sizes import N_FOLDS
@@ -94,6 +94,7 @@ class Contrast(NamedTuple):
     freedom: float
     used: Array
     blocks: Array  # each has an intercept: 0 for all unpaired units, and a number from 1 for each pair
+    members: Array  # the same as a matrix of units by blocks
     columns: Array  # the units' covariates, and last their side
 
 
@@ -120,8 +121,8 @@ class Design:
         if self.has_donors:
             return {"resampled": "donors", "covers": "The intervals and tests cover the variation between donors."}
         covers = (
-            "Cells were the unit: the intervals and tests cover only the drawing of cells from these samples, not the "
-            "variation between donors or replicates. For that, name at least two of them on each side in `batch_key`."
+            "Cells were the unit: the intervals and tests cover only the sampling of cells, not the variation between "
+            "donors or replicates. To cover that, give a `batch_key` with at least two of them on each side."
         )
         return {"resampled": "cells", "covers": covers}
 
@@ -144,23 +145,25 @@ class Design:
         if not len(used):
             return None
         intercepts = np.equal.outer(blocks, np.unique(blocks)).astype(float)
-        of_units = self._of_units[used]
-        # What the blocks already explain, such as the sex of a paired donor, is no further covariate.
-        axes, lengths, _ = np.linalg.svd(of_units - intercepts @ np.linalg.pinv(intercepts) @ of_units, False)
-        columns = np.c_[axes[:, lengths > 1e-4], self.is_second[used]]
+        columns = self._of_units[used]
+        if columns.size:
+            # What the blocks already explain, such as the sex of a paired donor, is no further covariate.
+            axes, lengths, _ = np.linalg.svd(columns - intercepts @ np.linalg.pinv(intercepts) @ columns, False)
+            columns = axes[:, lengths > 1e-4]
+        columns = np.c_[columns, self.is_second[used]]
         model = np.c_[intercepts, columns]
         if np.linalg.matrix_rank(model, 1e-4) < model.shape[1] or len(used) < model.shape[1] + self.has_donors:
             return None
 
         variances = 1 / sizes[used] + self.has_donors / _HALF_WEIGHT
         variances *= np.where(blocks == 0, _UNPAIRED_VARIANCE, 1)
-        solver = linalg.solve(model.T / variances @ model, model.T / variances)
+        solver = np.linalg.solve(model.T / variances @ model, model.T / variances)
         errors = np.eye(len(used)) - model @ solver
         errors *= (solver[-1] / np.sqrt(errors.diagonal().clip(min=1e-9)))[:, None]
         products = (errors * variances) @ errors.T
         freedom = float(np.trace(products) ** 2 / max(np.square(products).sum(), 1e-300))
         spread = np.eye(len(sizes))[used]
-        return Contrast(solver[-1] @ spread, errors @ spread, freedom, used, blocks, columns)
+        return Contrast(solver[-1] @ spread, errors @ spread, freedom, used, blocks, intercepts, columns)
 
     def balanced(self, weights: Array, places: Array | None = None, depths: Array | float = 1.0) -> Array:
         """Return the cells' weights, lowered so that both sides have the same covariates and `places` on average.

@@ -116,26 +116,27 @@ def compare_genes(
     if not len(genes):
         return Estimate(*found)
 
-    sums = Sums(*(field[:, genes] for field in sums))
-    totals = sums.observed.sum(0)
+    totals = sums.observed[:, genes].sum(0)
+    # Unlike indexing, `take` keeps each unit's row contiguous, so that sums over the units are quick.
+    sums = Sums(*(field.take(genes, 1) for field in sums))
     model = _of_counts(sums, design, contrast) if are_counts else _of_values(sums, design, contrast, sizes)
     if design.has_donors:
         model = model.with_dispersion(np.argsort(-totals, kind="stable")[:_DISPERSION_GENES])
     fit = model.fit(contrast.columns)
     deviances = model.deviances(fit.means)
-    gains = np.maximum(model.deviances(model.fit(contrast.columns[:, :-1]).means) - deviances, 0)
+    gains = np.maximum(model.deviances(model.estimate(contrast.columns[:, :-1])[0]) - deviances, 0)
     if design.has_donors:
         freedoms = fit.freedoms.sum(0)
         estimates = np.maximum(deviances - model.deviances(model.values), 0) / np.maximum(freedoms, 1e-9)
         factors, chances = _posterior(estimates, freedoms, fit.share_of_cells, totals)
     else:
-        factors, chances = np.ones((2, len(genes), 1))
+        factors, chances = np.ones((2, 1, len(genes)))
     if extra is not None:
-        factors = factors + (extra[genes] / fit.variances)[:, None]
-    scores = -np.sqrt(gains[:, None] / factors)
+        factors = factors + extra[genes] / fit.variances
+    scores = -np.sqrt(gains / factors)
     tails = special.ndtr(scores) if design.has_donors else special.stdtr(max(sizes.min() - 1, 1), scores)
-    p_values = 2 * (chances * tails).sum(1)
-    errors = np.sqrt(fit.variances * (chances * factors).sum(1))
+    p_values = 2 * (chances * tails).sum(0)
+    errors = np.sqrt(fit.variances * (chances * factors).sum(0))
     found[:, genes] = fit.effects, *_interval(fit.effects, errors, p_values, level), p_values.clip(max=1)
     return Estimate(*found)
 
@@ -163,28 +164,37 @@ class _Model:
     contrast: Contrast
     dispersions: Array | float = 0.0
 
-    def fit(self, columns: Array) -> _Fit:
-        """Fit by iteratively reweighted least squares. Means take one step."""
-        means = self.start.copy()
-        effects = np.zeros(means.shape[1])
-        genes = np.arange(means.shape[1])
+    def estimate(self, columns: Array) -> tuple[Array, Array]:
+        """Return the means and the effects, by iteratively reweighted least squares. Only counts need several steps."""
+        members = self.contrast.members
+        if self.of_cells is not None:
+            steps, slopes, _ = _regress(
+                self.values - self.start, 1 / (self.of_cells + self.dispersions), members, columns
+            )
+            return self.start + steps, slopes
+        means, effects = np.empty_like(self.start), np.zeros(self.start.shape[1])
+        # These are of the genes that have not converged yet.
+        genes, values, current = np.arange(len(effects)), self.values, self.start
         for _ in range(25):
-            residuals, of_cells = self._linearised(means[:, genes], genes)
-            steps, slopes = _regress(residuals, 1 / (of_cells + self.dispersions), self.contrast.blocks, columns)[:2]
-            if self.of_cells is not None:
-                means, effects = means + steps, slopes
-                break
+            steps, slopes, _ = _regress(values / current - 1, 1 / (1 / current + self.dispersions), members, columns)
             longest = np.abs(steps).max(0)
             damping = 2 / np.maximum(longest, 2)
-            means[:, genes] *= np.exp(steps * damping)
+            means[:, genes] = current = current * np.exp(steps * damping)
             effects[genes] += slopes * damping
-            genes = genes[longest > 0.02]
+            genes, values, current = (part.compress(longest > 0.02, -1) for part in (genes, values, current))
             if not len(genes):
                 break
+        return means, effects
 
-        residuals, of_cells = self._linearised(means, slice(None))
+    def fit(self, columns: Array) -> _Fit:
+        """Return the estimates with their variances."""
+        means, effects = self.estimate(columns)
+        residuals = self.values / means - 1 if self.of_cells is None else self.values - means
+        of_cells = 1 / means if self.of_cells is None else self.of_cells
         weights = 1 / (of_cells + self.dispersions)
-        _, _, leverages, influences = _regress(residuals, weights, self.contrast.blocks, columns)
+        axes = _regress(residuals, weights, self.contrast.members, columns)[2]
+        leverages = np.sum([axis * influences for axis, influences in axes], 0)
+        influences = axes[-1][1]
         variances = (influences**2 / weights).sum(0)
         share = (influences**2 * of_cells).sum(0) / variances
         # A unit that expects next to no count shows nothing of the variance.
@@ -193,14 +203,14 @@ class _Model:
 
     def with_dispersion(self, genes: Array) -> _Model:
         """Estimate the dispersion by moments, as a winsorised mean over some genes. Pairs have their own."""
-        of_cells = None if self.of_cells is None else self.of_cells[:, genes]
-        model = _Model(self.values[:, genes], self.start[:, genes], of_cells, 1.0, self.contrast)
+        of_cells = None if self.of_cells is None else self.of_cells.take(genes, 1)
+        model = _Model(self.values.take(genes, 1), self.start.take(genes, 1), of_cells, 1.0, self.contrast)
         is_paired = self.contrast.blocks > 0
         for _ in range(2):
             fit = model.fit(self.contrast.columns)
             excess = np.square(fit.residuals) - fit.freedoms * (1 / fit.weights - model.dispersions)
             dispersions = np.zeros((len(is_paired), 1))
-            for units in (is_paired, ~is_paired):
+            for units in filter(np.any, (is_paired, ~is_paired)):
                 totals, freedoms = ((part * fit.weights**2)[units].sum(0) for part in (excess, fit.freedoms))
                 estimates = totals / np.maximum(freedoms, 1e-300)
                 dispersions[units] = max(estimates.clip(max=np.quantile(estimates, 0.9)).mean(), _LEAST_DISPERSION)
@@ -212,15 +222,8 @@ class _Model:
         if self.of_cells is not None:
             return (np.square(self.values - means) / (self.of_cells + self.dispersions)).sum(0)
         dispersions = np.maximum(self.dispersions, 1e-12)
-        return 2 * ((self.values + 1 / dispersions) * np.log1p(dispersions * means) - self.values * np.log(means)).sum(
-            0
-        )
-
-    def _linearised(self, means: Array, genes: Array | slice) -> tuple[Array, Array]:
-        """Return the residuals on the scale of the effects, and the variances that the cells give them."""
-        if self.of_cells is not None:
-            return self.values - means, self.of_cells
-        return self.values[:, genes] / means - 1, 1 / means
+        terms = (self.values + 1 / dispersions) * np.log1p(dispersions * means) - self.values * np.log(means)
+        return 2 * terms.sum(0)
 
 
 def _of_counts(sums: Sums, design: Design, contrast: Contrast) -> _Model:
@@ -231,7 +234,7 @@ def _of_counts(sums: Sums, design: Design, contrast: Contrast) -> _Model:
     expected *= _depth_factors(values, expected, design.is_second[contrast.used])[:, None]
     # Half a count in all keeps the effect finite where one side has none.
     values = values + 0.5 * expected / expected.sum(0)
-    members = np.equal.outer(contrast.blocks, np.unique(contrast.blocks)).astype(float)
+    members = contrast.members
     return _Model(values, expected * (members @ (members.T @ values / (members.T @ expected))), None, 1.0, contrast)
 
 
@@ -265,49 +268,48 @@ def _depth_factors(values: Array, expected: Array, is_second: Array) -> Array:
     return (values @ weights + weights.max()) / (expected @ weights + weights.max())
 
 
-def _regress(values: Array, weights: Array, blocks: Array, columns: Array) -> tuple[Array, Array, Array, Array]:
+def _regress(values: Array, weights: Array, members: Array, columns: Array) -> tuple[Array, Array, list[Any]]:
     """Regress each gene on the blocks and columns under its own weights, by Gram and Schmidt's method.
 
-    Return the fitted values, the last slopes, the units' leverages, and their influence on those slopes.
+    Return the fitted values, the last slopes, and the orthogonal axes, each with the units' influence on its slope.
     """
-    members = np.equal.outer(blocks, np.unique(blocks)).astype(float)
-    leverages = influences = weights / (members @ (members.T @ weights))
-    within = leverages
+    within = weights / (members @ (members.T @ weights))
     fitted = members @ (members.T @ (within * values))
     slopes = np.zeros(values.shape[1])
-    earlier: list[tuple[Array, Array]] = []
+    axes: list[Any] = [(1.0, within)]
     for column in columns.T:
         rest = column[:, None] - members @ ((members.T * column) @ within)
-        for other, its_influences in earlier:
+        for other, its_influences in axes[1:]:
             rest -= other * (its_influences * rest).sum(0)
         influences = weights * rest
         influences /= (influences * rest).sum(0)
         slopes = (influences * values).sum(0)
         fitted += rest * slopes
-        leverages = leverages + rest * influences
-        earlier.append((rest, influences))
-    return fitted, slopes, leverages, influences
+        axes.append((rest, influences))
+    return fitted, slopes, axes
 
 
 def _posterior(factors: Array, freedoms: Array, of_cells: Array, totals: Array) -> tuple[Array, Array]:
-    """Return a row of possible values of s^2 for each gene, and their chances, given the genes' own estimates.
+    """Return a column of possible values of s^2 for each gene, and their chances, given the genes' own estimates.
 
     The true s^2 is ``of_cells + (1 - of_cells) * ratio``, where the ratio is the gene's dispersion over the common one.
     The prior of the ratio is fitted on a grid by EM, so it may have any shape (Ignatiadis and Sen 2025). Genes of like
     `totals` share one. Rare genes show little of theirs, so each fit starts from that of the next more abundant genes.
     """
     logs = np.arange(-4, 8, min(0.5, np.sqrt(2 / max(freedoms.max(), 1))))
-    candidates = of_cells[:, None] + (1 - of_cells[:, None]) * np.exp(logs)
-    chances = special.softmax(-freedoms[:, None] / 2 * (np.log(candidates) + factors[:, None] / candidates), axis=1)
+    candidates = of_cells + (1 - of_cells) * np.exp(logs)[:, None]
+    chances = -freedoms / 2 * (np.log(candidates) + factors / candidates)
+    np.exp(chances - chances.max(0), out=chances)
     # Student's density with four degrees of freedom.
-    prior = broad = shares((1 + (logs / _BROAD_SCALE) ** 2 / 4) ** -2.5, 0)
+    prior = shares((1 + (logs / _BROAD_SCALE) ** 2 / 4) ** -2.5, 0)
+    imagined = _BROAD_GENES * prior
     for genes in np.array_split(np.argsort(-totals, kind="stable"), min(len(totals) // _GENES_PER_PRIOR + 1, 5)):
-        likelihoods = chances[genes]
+        likelihoods = chances.take(genes, 1)
+        # A step of EM does not depend on the prior's scale, so it is left as numbers of genes.
         for _ in range(30):
-            expected = prior * (1 / (likelihoods @ prior) @ likelihoods)
-            prior = (expected + _BROAD_GENES * broad) / (len(genes) + _BROAD_GENES)
-        chances[genes] = likelihoods * prior
-    return candidates, shares(chances, 1)
+            prior = prior * likelihoods.dot(np.reciprocal(prior.dot(likelihoods))) + imagined
+        chances[:, genes] = likelihoods * prior[:, None]
+    return candidates, shares(chances, 0)
 
 
 def _interval(effects: Array, errors: Array, p_values: Array, level: float) -> tuple[Array, Array]:

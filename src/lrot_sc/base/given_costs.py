@@ -110,7 +110,7 @@ def read_costs(
 def _as_cost(given: Cost | ArrayLike, name: str) -> Cost:
     if sp.issparse(given):
         raise TypeError(
-            f"`{name}` is sparse, so most matches would cost nothing. Put a graph in `adata.obsp` and name its key."
+            f"`{name}` is sparse, so most matches would cost nothing. If it is a graph, pass its key in `adata.obsp`."
         )
     return given.loaded() if isinstance(given, Cost) else dense(given)
 

@@ -64,7 +64,7 @@ class GroupedProblem(Problem):
         normalize: bool = True,
         key_added: str | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Carry mass from the cells of `source` to their descendants in `target`.
+        """Follow cells of `source`, or values on them, to their descendants or partners in `target`.
 
         Parameters
         ----------
@@ -93,7 +93,7 @@ class GroupedProblem(Problem):
         normalize: bool = True,
         key_added: str | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Carry mass from the cells of `target` back to their ancestors in `source`.
+        """Follow cells of `target`, or values on them, back to their ancestors or partners in `source`.
 
         Parameters
         ----------
@@ -123,7 +123,7 @@ class GroupedProblem(Problem):
         normalize: bool = True,
         key_added: str | None = None,
     ) -> pd.DataFrame:
-        """Return how much of each kind of cell becomes each other kind.
+        """Return the transition table: how much of each label in `source` goes to each label in `target`.
 
         Parameters
         ----------
@@ -132,16 +132,17 @@ class GroupedProblem(Problem):
             as ``"NA"``. As in moscot, ``{"cell_type": ["A", "B"]}`` keeps only those labels, and the shares are then
             taken among them.
         forward
-            Whether each row sums to 1 (where a source label goes), or each column (where a target label came from).
+            If true, each row sums to 1 and shows where a source label goes. If false, each column sums to 1 and shows
+            where a target label came from.
         normalize
-            If false, the entries are masses.
+            If false, the entries are the transported masses, not shares.
         key_added
             Also write the table to ``adata.uns[key_added]``.
 
         Returns
         -------
-        Source labels in rows and target labels in columns, only those that occur. A label with no mass has zeros. The
-        axes' names and ``.attrs["normalization"]`` say how to read it.
+        A row for each label among the sources, and a column for each among the targets. A label that sends or
+        receives nothing has zeros. The axes' names and ``.attrs["normalization"]`` say how to read the table.
 
         Examples
         --------
@@ -180,8 +181,8 @@ class GroupedProblem(Problem):
         key
             The column of ``adata.obs`` with the labels. Unlabelled cells have no vote.
         key_added
-            Also write ``adata.obs[key_added]``, and the same with ``_confidence`` and ``_unknown``, for the target
-            cells. Other cells keep what they have there.
+            Also write the three columns to ``adata.obs``, as `key_added`, ``f"{key_added}_confidence"`` and
+            ``f"{key_added}_unknown"``. Cells outside `target` keep what they have there.
 
         Returns
         -------
@@ -207,20 +208,18 @@ class GroupedProblem(Problem):
         layer: str | None = None,
         use_raw: bool | None = False,
     ) -> AnnData:
-        """Give each cell of `target` the mean expression of its partners in `source`, a block of genes at a time.
+        """Give each cell of `target` the mean expression of its partners in `source`.
 
-        The values are averaged as they are.
+        The values are averaged as they are, without normalisation.
 
         Parameters
         ----------
         source, target
             Two groups, in either order of time.
-        genes
-            By default all.
 
         Returns
         -------
-        The target cells, with a dense ``X``.
+        An AnnData of the target cells, with the transferred expression as a dense ``X``.
 
         Examples
         --------
@@ -262,7 +261,7 @@ class GroupedProblem(Problem):
         )
 
     def unmatched(self, *, key_added: str | None = None) -> pd.DataFrame:
-        """Flag the cells that a plan leaves with less than a thousandth of their share of the mass.
+        """Flag the cells that have no partner: they send or receive less than a thousandth of their weight.
 
         Parameters
         ----------
@@ -283,7 +282,9 @@ class GroupedProblem(Problem):
     def regularization_path(
         self, source: Label, target: Label, *, relaxed: Literal["both", "source", "target"] = "both"
     ) -> RegularizationPath:
-        """Return :func:`lrot_sc.solvers.regularization_path` for the linear cost of two small groups.
+        """Return the unbalanced plans of two small groups, for every strength of the penalty on the marginals.
+
+        This is :func:`lrot_sc.solvers.regularization_path` for the cost between the groups.
 
         Parameters
         ----------
@@ -303,12 +304,12 @@ class GroupedProblem(Problem):
     def cell_statistics(
         self, source: Label, target: Label, *, forward: bool = True, key_added: str | None = None
     ) -> pd.DataFrame:
-        """Return how undecided each source cell is, and how far it goes.
+        """Return how widely each source cell's partners are spread, and how far they are from it.
 
         Parameters
         ----------
         forward
-            If false, the same for the target cells and their ancestors.
+            If false, describe the target cells and their partners in `source` instead.
         key_added
             Also write each column to ``adata.obs[f"{key_added}_{column}"]``.
 
@@ -341,9 +342,9 @@ class GroupedProblem(Problem):
         key
             A column of ``adata.obs``, to name each state by its commonest label.
         basis
-            The key of ``adata.obsm`` in which to give the barycentres; by default the features.
+            The key of ``adata.obsm`` in which to give the states' centres; by default the features.
         n_states
-            The number of states, or one for each group. By default as many as the features support. They are those of
+            The number of states, or one for each group. By default it is chosen from the features, as in
             :meth:`~lrot_sc.TemporalProblem.state_tree`.
 
         Returns
@@ -360,10 +361,10 @@ class GroupedProblem(Problem):
     def compare_conditions(
         self, source: Label, target: Label, source_groups: str, target_groups: str | None = None, *, condition_key: str
     ) -> pd.DataFrame:
-        """Solve each genotype or treatment apart, with the values of ``method``, and return its transition table.
+        """Solve each genotype or treatment separately, and return its transition table.
 
-        All conditions share the features, and nothing is stored. They also share an earlier group that holds none of
-        them, such as an untreated first time.
+        Each is solved on the same features and with the parameters of ``method``. Nothing is stored. An earlier group
+        that has none of the conditions, such as an untreated first time, is the start of all of them.
 
         Parameters
         ----------
@@ -396,17 +397,16 @@ class GroupedProblem(Problem):
     ) -> pd.DataFrame:
         """Return :meth:`cell_transition` with intervals, from solving again on resampled cells with other seeds.
 
-        Every sample is solved with the values of ``method``, and the samples' spread is put around the estimate.
         The intervals show the noise of sampling and of the solver. They do not show whether the model is right.
-        With the `batch_key` of a time course, whole batches are resampled too, so the intervals also show how
-        replicates differ. That needs at least three batches to be reliable.
+        If ``prepare`` of a time course was given a `batch_key`, whole batches are resampled too, so the intervals also
+        show how replicates differ. That needs at least three batches to be reliable.
 
         Parameters
         ----------
         n_samples
             The number of bootstrap samples.
         level
-            The coverage.
+            The confidence level of the intervals.
 
         Returns
         -------
@@ -421,7 +421,7 @@ class GroupedProblem(Problem):
         return _transitions.intervals(results, results.route(source, target), keys, n_samples, level, seed)
 
     def place(self, new: AnnData, source: Label, target: Label, *, n_neighbors: int = 15) -> Coupling:
-        """Return where new cells of the group `source` go, without solving again: as their nearest solved cells do.
+        """Match new cells without solving again. Each gets the partners of its nearest solved cells in `source`.
 
         Parameters
         ----------

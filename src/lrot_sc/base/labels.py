@@ -202,15 +202,19 @@ def _likeness(results: Results[Any], group: int) -> Array | None:
     """Return points that lie close for the cells of a group that the plan can hardly tell apart."""
     try:
         return compared_points(results.arguments, results, group)
-    except (ChangedError, MemoryError) as error:
-        warn(f"The confidences are plain shares of the votes, as with calibrate=False. {error}")
+    except (ValueError, MemoryError) as error:
+        warn(f"The confidences are not calibrated, as with calibrate=False. {error}")
         return None
 
 
 @singledispatch
 def compared_points(arguments: Arguments, results: Results[Any], group: int) -> Array:
     """Return what the cost compares of a group's cells."""
-    return results.features(group) if results.has("features") else results.cell_array("own", group)
+    return (
+        results.features(group)
+        if results.has("features") or not results.has("own")
+        else results.cell_array("own", group)
+    )
 
 
 def _look_alikes(points: Array, labels: pd.Categorical) -> sp.csr_matrix:

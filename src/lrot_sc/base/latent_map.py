@@ -24,7 +24,7 @@ class LatentMap:
     ----------
     source_states, target_states
         A row for each state: its ``"size"`` as a share of the cells, its commonest ``"label"`` and that label's
-        ``"purity"`` if labels were given, and its barycentre in the columns ``"x0"``, ``"x1"`` and so on.
+        ``"purity"`` if labels were given, and its centre in the columns ``"x0"``, ``"x1"`` and so on.
     flows
         The share of the mass that goes from each source state to each target state.
 

@@ -6,7 +6,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields, replace
-from functools import partial
+from functools import partial, singledispatch
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -70,7 +70,7 @@ class Method(ABC):
     Parameters
     ----------
     seed
-        For the random numbers.
+        The random seed. The same seed gives the same result.
 
     Examples
     --------
@@ -115,6 +115,10 @@ class Method(ABC):
         """Return the values that `tune` tries by default."""
         return {}
 
+    def _iteration_limit(self, limit: int, named: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the fields that `max_iterations` sets, given the other named arguments of `solve`."""
+        return {"max_iterations": limit}
+
     def _columns(self, details: Details) -> dict[str, Any]:
         """Return what a filled method and its pair's details add to the summary."""
         return {}
@@ -142,9 +146,10 @@ def jobs_of(
     return method._jobs(data, pairs, device, client)
 
 
-def warnings_of(fit: Fit) -> list[PairWarning]:
-    """Return what to warn of."""
-    return fit.method._warnings(fit.solved.details)
+@singledispatch
+def job_warnings(data: Data, pair: Pair, fit: Fit) -> list[PairWarning]:
+    """Return what a job warns of in a pair's plan, whichever method found it."""
+    return []
 
 
 def description_of(method: Method) -> Description:
@@ -219,8 +224,8 @@ def stored_method(results: Results[Any], *, filled: bool = True) -> Method:
     pairs = [pair for pair in record.pairs if pair in record.solved] or record.pairs
     if any(results.stored(pair).is_retired for pair in pairs):
         warn(
-            "These plans come from the default of an earlier release, whose method is gone. Today's default stands "
-            "in for it, and gives other plans. Solve again to bring both in line."
+            "These plans were solved by the default method of an earlier release, which no longer exists. Today's "
+            "default is used in its place, and gives other plans. Solve again so that the method and the plans agree."
         )
     labels = record.groups.labels
     methods = {pair: record.solved[pair].method if filled else record.solved[pair].options for pair in pairs}
@@ -270,10 +275,6 @@ class Rerun:
         """Return the same with each cell's weights multiplied by its count."""
         a, b = (counts[:, None] * (1.0 if weights is None else weights) for weights in (self.data.a, self.data.b))
         return replace(self, data=replace(self.data, a=a, b=b))
-
-    def with_fields(self, **changes: Any) -> Rerun:
-        """Return the same with other values for some fields of the method."""
-        return replace(self, method=replace(self.method, **changes))
 
     def direct(self, route: Sequence[int]) -> Coupling:
         """Return a plan from the first group of a route straight to the last."""

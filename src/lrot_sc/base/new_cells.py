@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,12 +15,14 @@ from lrot_sc._utils.validation import check_integer, warn
 from lrot_sc.base.link import CellGroup, CoupledGroups
 from lrot_sc.io.comparable import own_spectra, some_cells
 from lrot_sc.io.data import Arguments
-from lrot_sc.io.features import Location, Projection, read_embedding, read_features
+from lrot_sc.io.features import Projection, locate, read_embedding, read_features
 from lrot_sc.io.fields import check_adata
 from lrot_sc.io.groups import Label
 from lrot_sc.io.results import Results
 from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.plans import ChainedPlan, SparsePlan
+
+_OTHER_EMBEDDING = "`obsm[{!r}]` of the new cells is not the embedding that was solved on; it was computed separately."
 
 
 def place(results: Results[Arguments], new: AnnData, source: Label, target: Label, n_neighbors: int) -> Coupling:
@@ -49,10 +50,9 @@ def common_features(results: Results[Arguments], new: CellGroup, group: int) -> 
 
 def _features_of_both(results: Results[Arguments], new: CellGroup, group: int) -> tuple[Array, Array]:
     solved = results.features(group)
-    where = Location(**cast(dict[str, str], results.arguments.joint_attr))
+    where = locate(results.adata, results.arguments.joint_attr)
     if where.attr != "obsm":
-        projection = Projection.from_arrays(results.record.arrays, results.adata.var_names)
-        return projection(new.adata, new.expression(where.layer), where.layer, new.rows), solved
+        return in_solved_features(results, new), solved
 
     old = CellGroup.of(results, group)
     if where.key not in new.adata.obsm and new.adata.X is not None and old.adata.X is not None:
@@ -61,7 +61,7 @@ def _features_of_both(results: Results[Arguments], new: CellGroup, group: int) -
     if given.shape[1] == solved.shape[1] and _are_solved_cells(results, given):
         return given, solved
     is_own_pca = bool(own_spectra(given, np.zeros(len(given), dtype=int)))
-    complaint = f"`obsm[{where.key!r}]` of the new cells is not the embedding that was solved on, but one of their own."
+    complaint = _OTHER_EMBEDDING.format(where.key)
     try:
         ours, theirs = sampled_rows(len(given), PAIRED_CELLS), sampled_rows(len(solved), PAIRED_CELLS)
         genes = _by_genes(replace(new, rows=ours), replace(old, rows=old.rows[theirs]), solved.shape[1])
@@ -78,7 +78,7 @@ def _features_of_both(results: Results[Arguments], new: CellGroup, group: int) -
 
 def in_solved_features(results: Results[Arguments], new: CellGroup) -> Array:
     """Return new cells in the very features that were solved on."""
-    where = Location(**cast(dict[str, str], results.arguments.joint_attr))
+    where = locate(results.adata, results.arguments.joint_attr)
     if where.attr != "obsm":
         projection = Projection.from_arrays(results.record.arrays, results.adata.var_names)
         return projection(new.adata, new.expression(where.layer), where.layer, new.rows)
@@ -88,7 +88,7 @@ def in_solved_features(results: Results[Arguments], new: CellGroup) -> Array:
     has_genes = new.adata.X is not None and results.adata.X is not None
     if where.key in new.adata.obsm or not has_genes:
         given = read_embedding(new.adata, where.key, np.ones(len(new.rows), dtype=bool))
-        complaint = f"`obsm[{where.key!r}]` of the new cells is not the embedding that was solved on, but their own."
+        complaint = _OTHER_EMBEDDING.format(where.key)
         if given.shape[1] == solved.shape[1] and not own_spectra(given, np.zeros(len(given), dtype=int)):
             return given
         if not has_genes:

@@ -47,7 +47,7 @@ class BaseProblem:
 
     @classmethod
     def from_adata(cls, adata: AnnData, *, key: str | None = None) -> Self:
-        """Return the problem that is stored in `adata`.
+        """Reload a solved problem from its AnnData, as after ``anndata.read_h5ad``.
 
         Parameters
         ----------
@@ -73,20 +73,20 @@ class BaseProblem:
 
     @property
     def method(self) -> Method:
-        """The method that gave the result, with every field filled in. ``solve(method=...)`` repeats it."""
+        """The method that gave the result, with the value of every parameter. ``solve(method=...)`` repeats it."""
         return stored_method(self._results())
 
     def check(self) -> pd.DataFrame:
-        """Test whether there is anything here, and whether the answer would come out again.
+        """Test whether the data hold a signal, and whether the result is stable.
 
-        ``solve`` has run the quick checks. The others solve again on a sample, and take about as long as that. The
-        problem keeps their outcome until its plans change, so :meth:`report` does not repeat them.
+        ``solve`` has already run the quick checks. This call adds the checks of stability, which solve again on a
+        subsample and take about as long as ``solve``. They run only once for the same plans.
 
         Returns
         -------
-        A row for each ``"check"``, with the ``"question"`` that it asks, its ``"value"``, the ``"null"`` that it must
-        beat, whether a higher or a lower value is ``"better"``, whether it ``"passed"``, and if not, ``"advice"``. The
-        null is the value on shuffled data, or else a limit.
+        A row for each ``"check"``: the ``"question"`` that it asks, its ``"value"``, whether it ``"passed"``, and if
+        not, ``"advice"``. The value is compared with the ``"null"``, which is its value on shuffled data or else a
+        fixed limit. ``"better"`` says whether a higher or a lower value is good.
 
         Examples
         --------
@@ -97,8 +97,8 @@ class BaseProblem:
     def report(self, path: str | os.PathLike[str], *, labels: str | None = None, basis: str | None = None) -> Path:
         """Write one HTML page that works offline, to send to a colleague.
 
-        It has the verdict of :meth:`check`, the main figures, how the input was read, the method with every value, the
-        versions, and a paragraph for a paper's methods section.
+        It has the main figures, the results of :meth:`check`, how the input was read, all parameters and versions,
+        and a paragraph for a paper's methods section.
 
         Parameters
         ----------
@@ -125,16 +125,15 @@ class BaseProblem:
     def summary(self) -> pd.DataFrame:
         """Return the sizes, rank, cost, unmatched cells, time and state of each plan.
 
-        Where plans join groups, a row starts with its ``"source"`` and ``"target"``. The table's ``.attrs`` then has
-        the ``"group_key"``, the ``"groups"`` in order, their ``"times"``, whether the pairs are ``"directed"``, and for
-        sections the ``"coordinates_key"`` of ``obsm`` that holds the coordinates as solved. An integration or a
-        partition has a single row, which starts with its numbers of cells and of states or clusters.
-
         Returns
         -------
-        A table. The state is "converged", "not converged", "uninformative", "not solved", or "changed" if the AnnData
-        no longer holds the cells or the plan that were solved. The rank of a plan between single cells is missing.
-        Further columns show what was found or chosen, such as a section's pose.
+        A row for each ``"source"`` and ``"target"``, or a single row for an integration or a partition. The
+        ``"state"`` is "converged", "not converged", "uninformative" (all cells have the same partners), "not solved",
+        or "changed" (the AnnData no longer holds the cells or the plan that were solved). A plan between single cells
+        has no ``"rank"``. Further columns show what the method found, such as a section's rotation.
+
+        For pairs, ``.attrs`` has the ``"group_key"``, the ``"groups"`` in order, their ``"times"``, and whether the
+        pairs are ``"directed"``. For sections, its ``"coordinates_key"`` names the coordinates in ``obsm``.
 
         Examples
         --------
@@ -167,7 +166,7 @@ class Problem(BaseProblem):
 
     @property
     def pairs(self) -> list[tuple[Label, Label]]:
-        """The ``(source, target)`` pairs that are solved for."""
+        """The ``(source, target)`` pairs that ``solve`` finds plans for."""
         results = self._results()
         return [(results.groups.labels[source], results.groups.labels[target]) for source, target in results.pairs]
 
@@ -201,7 +200,7 @@ def solve(
     seed: int | None = None,
     client: Client | None = None,
 ) -> P:
-    """Find a plan for each pair that is not yet stored with these arguments.
+    """Find the transport plan of each pair. A pair that is already solved with these arguments is skipped.
 
     Most data need no argument. The description of the class names its default method, and afterwards ``method``
     shows every value that was used. The quick checks of ``check`` run at the end, and warn if one fails.
@@ -209,8 +208,9 @@ def solve(
     Parameters
     ----------
     rank
-        The number of latent states, each a population that the plan can tell apart. As in moscot, -1 asks for a plan
-        between single cells: Sinkhorn's if `epsilon` is named, and else a refined one.
+        The number of latent states through which the mass moves. More states tell more populations apart. As in
+        moscot, -1 asks for a plan between single cells: by Sinkhorn's algorithm if you give `epsilon`, and else as
+        with ``refine=True``.
     max_iterations
         The most iterations that the solver may take.
 
@@ -247,21 +247,20 @@ def tune(
 ) -> pd.DataFrame:
     """Score each combination of arguments on held-out data, and solve with the best.
 
-    With `held_out_genes` in ``prepare``, the score is their mean Pearson correlation after transfer. Without, a
-    time course is scored by minus the mean distance of :meth:`~lrot_sc.TemporalProblem.leave_one_out`.
-
-    Stores the best plans, as ``solve`` does.
+    If ``prepare`` was given `held_out_genes`, the score is the mean Pearson correlation between their transferred
+    and their measured expression. Otherwise a time course is scored by how well it predicts each inner time, as minus
+    the mean distance of :meth:`~lrot_sc.TemporalProblem.leave_one_out`. The best plans are stored, as by ``solve``.
 
     Parameters
     ----------
     grid
-        Lists of values for arguments of :meth:`solve`, for fields of the method, or for ``"tau"`` (both taus). None
-        stands for the default. By default three values each of `tau_a` and `rank`, or of what takes their place in the
-        problem's method.
+        The values to try for each argument of :meth:`solve` or parameter of the method, as in ``{"rank": [5, 20]}``.
+        ``"tau"`` sets both `tau_a` and `tau_b`, and a value of None means the default. By default three values each of
+        `tau_a` and `rank` are tried, or of the method's nearest equivalents.
     client
-        A ``dask.distributed.Client``, whose workers solve the combinations side by side.
+        A ``dask.distributed.Client``, whose workers solve the combinations in parallel.
     fixed
-        Other arguments of :meth:`solve`.
+        Arguments of :meth:`solve` that stay the same in every combination.
 
     Returns
     -------

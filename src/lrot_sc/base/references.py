@@ -14,4 +14,8 @@ REGRESSION = (
     "Chapel, Flamary, Wu, Févotte and Gasso (2021). Unbalanced optimal transport through non-negative penalized "
     "linear regression. NeurIPS."
 )
+LEIDEN = (
+    "Traag, Waltman and van Eck (2019). From Louvain to Leiden: guaranteeing well-connected communities. "
+    "Scientific Reports."
+)
 SINKHORN = "Cuturi (2013). Sinkhorn distances: lightspeed computation of optimal transport. NeurIPS."

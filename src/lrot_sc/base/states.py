@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.hierarchy import fcluster, ward
 
-from lrot_sc._utils.arrays import Array, as_tensor, sampled_rows, shares
+from lrot_sc._utils.arrays import Array, as_tensor, crosstab, sampled_rows, shares
 from lrot_sc._utils.devices import on_host
 from lrot_sc._utils.kmeans import nearest_centres_of_cells
 from lrot_sc.io.data import corrected_features
@@ -46,8 +46,7 @@ def states_of(results: Results[Any], n_states: Mapping[int, int | None]) -> dict
 
 def commonest_labels(states: Array, labels: pd.Categorical) -> tuple[Array, Array]:
     """Return each state's commonest label, and that label's share of its cells."""
-    counts = np.zeros((int(states.max()) + 1, len(labels.categories)))
-    np.add.at(counts, (states, labels.codes), 1)
+    counts = crosstab(states, labels.codes, (int(states.max()) + 1, len(labels.categories)))
     return labels.categories.to_numpy()[counts.argmax(1)], shares(counts, 1).max(1)
 
 
@@ -57,7 +56,8 @@ def find_states(points: Array, n_states: int | None) -> Array:
         return np.zeros(1, int)
     linkage = ward(points)
     if n_states is not None:
-        return fcluster(linkage, n_states, "maxclust") - 1
+        heights = np.r_[0, linkage[:, 2]]  # after each number of merges
+        return fcluster(linkage, heights[max(len(points) - n_states, 0)], "distance") - 1
 
     fewest = max(_FEWEST_CELLS, len(points) ** 0.5 / 2)
     # For each node of the hierarchy: its points, their best division into states, and the score of that.

@@ -1,6 +1,7 @@
 """Which kinds of cell become which: tables between labels, and their intervals."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,8 @@ def transition_along(
         is_lost = is_unmatched(masses, weights) & (weights > 0)
         if lost := list(labels.categories[places[side]][is_lost[places[side]]]):
             warn(
-                f"The cells labelled {lost} {end.place} have next to no {'descendants' if forward else 'ancestors'}. "
-                "Their shares are 0, or only show what lies nearest. See `unmatched`, or pass normalize=False."
+                f"The cells labelled {lost} {end.place} have next to no {'descendants' if forward else 'ancestors'}, "
+                "so their shares mean little. See `unmatched`, or pass normalize=False."
             )
     return normalised(table.iloc[places], forward)
 
@@ -113,7 +114,7 @@ def intervals(
     with progress_bar(n_samples, "sample") as bar:
         for _ in range(n_samples):
             counts = _resampled_counts(rerun.data, route, rng)
-            resampled = rerun.weighted(counts).with_fields(seed=int(rng.integers(2**31)))
+            resampled = replace(rerun.weighted(counts), method=replace(rerun.method, seed=int(rng.integers(2**31))))
             table = normalised(solved_table(results, resampled, route, keys, np.flatnonzero(counts)), forward=True)
             # A source label that was not drawn says nothing; a target label that was not drawn got nothing.
             draws.append(table.reindex(columns=estimate.columns, fill_value=0).reindex(estimate.index).to_numpy())

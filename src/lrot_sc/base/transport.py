@@ -2,21 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import singledispatch
+from functools import cache, partial, singledispatch
 from typing import Any, Literal
 
 import torch
 
 from lrot_sc._utils.devices import CPU
 from lrot_sc._utils.docstrings import SOLVE, documented
+from lrot_sc._utils.validation import check_integer
 from lrot_sc.base import references as _references
 from lrot_sc.base.given_costs import DataWithCosts
-from lrot_sc.base.method import Description, Details, Fit, Method, PairWarning, is_backwards
+from lrot_sc.base.method import Description, Details, Fit, Method, is_backwards
 from lrot_sc.io.data import Data, corrected_features
 from lrot_sc.io.groups import Pair
 from lrot_sc.ot.auto.solver import Auto
 from lrot_sc.ot.cost import Cost
-from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.factored_costs import total
 from lrot_sc.ot.metric_costs import COST_NAMES, named_cost
 from lrot_sc.ot.mm import MM
@@ -34,9 +34,9 @@ _MOST_REFINED_CELLS = 5000
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class Transport(Method):
-    r"""Low-rank transport between two groups of cells, with nothing chosen from the data.
+    r"""Low-rank optimal transport between two groups of cells: balanced or unbalanced, linear or Gromov-Wasserstein.
 
-    It assumes that cells move as little as they can. Among plans :math:`P` of the given rank, it minimises
+    No parameter is estimated from the data. Among plans :math:`P` of the given rank, it minimises
 
     .. math::
 
@@ -47,8 +47,9 @@ class Transport(Method):
     distances within each: in the features, in a lineage, or in space. :math:`a` and :math:`b` are the weights, with any
     prior on growth, and :math:`\rho = \tau / (1 - \tau)`.
 
-    It fails where the shares of the cell types differ by sampling and the marginals are held: the difference becomes
-    transitions. The plan is that of Scetbon et al. (2021, 2022, 2023) and Halmos et al. (2024).
+    With both taus at 1, a cell type that was sampled more often in one group must be matched with other types, which
+    looks like a transition. Lower the taus for such data. The plan is that of Scetbon et al. (2021, 2022, 2023) and
+    Halmos et al. (2024).
 
     Examples
     --------
@@ -67,6 +68,7 @@ class Transport(Method):
 
     def _description(self) -> Description:
         kind = "optimal" if not self.alpha else "Gromov-Wasserstein" if self.alpha == 1 else "fused Gromov-Wasserstein"
+        kind = kind if self.tau_a == self.tau_b == 1 else f"unbalanced {kind}"
         return Description(
             f"Cells were coupled by {kind} transport", [_references.GROMOV_WASSERSTEIN] * bool(self.alpha)
         )
@@ -79,6 +81,9 @@ class Transport(Method):
         options = self._options(CPU)
         return {item.name: getattr(options, item.name) for item in fields(Transport)}
 
+    def _iteration_limit(self, limit: int, named: Mapping[str, Any]) -> dict[str, Any]:
+        return {"solver": limited(named.get("solver", self.solver), limit)}
+
     def _options(self, device: torch.device) -> Options:
         options = Options.checked(**{item.name: getattr(self, item.name) for item in fields(Transport)}, device=CPU)
         return replace(options, device=device)
@@ -90,23 +95,28 @@ class Transport(Method):
     def _run(self, data: Any, pair: Pair, device: torch.device) -> Fit:
         task, details = _task_of(self, data, pair, device)
         options = self._options(device)
-        solved = find_plan(task, options)
-        solved = solved.with_details(details | forbidden_share(data, solved.coupling, pair))
+        solved = find_plan(task, options).with_details(details)
         # The exact plan of a small problem has no rank, and naming one would ask for another algorithm.
         if self.rank != "auto" or solved.diagnostics.algorithm == "exact":
             return Fit(solved, self)
         return Fit(solved, replace(self, rank=options.ranks(solved.plan.shape)[0]))
 
-    def _warnings(self, details: Details) -> list[PairWarning]:
-        return warnings_of_priors(details)
+
+def limited(solver: str | Solver, max_iterations: int) -> Solver:
+    """Return a solver, given by its name or its options, with this limit on its iterations."""
+    limit: dict[str, Any] = {"max_iter": check_integer("max_iterations", max_iterations, at_least=1)}
+    return replace(Options.checked(solver=solver, device=CPU).solver, **limit)
+
+
+def is_between_cells(method: Transport) -> bool:
+    """Whether a method's plan joins single cells, not latent states."""
+    return method.refine or isinstance(method.solver, Sinkhorn | MM)
 
 
 def _task_of(method: Transport, data: Data, pair: Pair, device: torch.device) -> tuple[Task, Details]:
     """Return what a method solves for a pair, priors included."""
     task, details = method._costs(data, pair, device)
-    is_between_cells = method.refine or isinstance(method.solver, Sinkhorn | MM)
-    task, of_priors = with_priors(data, task, pair, is_between_cells)
-    return task, details | of_priors
+    return with_priors(data, task, pair, is_between_cells(method)), details
 
 
 def refines_by_default(data: Data, named: Mapping[str, Any], has_clones: bool) -> bool:
@@ -118,51 +128,34 @@ def refines_by_default(data: Data, named: Mapping[str, Any], has_clones: bool) -
     return not named.keys() & {"rank", "solver"} and (has_clones or max(data.sizes) <= _MOST_REFINED_CELLS)
 
 
-@singledispatch
-def costs_between(data: Data, pair: Pair, alpha: float, seed: int) -> Task:
-    """Return a pair's costs and weights. A cost that `alpha` does not weigh may be None. Each job may have its own."""
-    return costs_of_features(data, pair, alpha, seed, "sqeuclidean")
+def cost_name(data: Data) -> str:
+    """Return the distance between features that `prepare` named, or else the squared Euclidean one."""
+    name = getattr(data.arguments, "cost", None)
+    return str(name) if name in COST_NAMES else "sqeuclidean"
 
 
-def costs_of_features(data: Data, pair: Pair, alpha: float, seed: int, name: object) -> Task:
-    """Return the costs between and within the groups: those that were given, or else the named distance."""
-    name = str(name) if name in COST_NAMES else "sqeuclidean"
-    x, y = (corrected_features(data, group) for group in pair)
+def costs_of_features(data: Data, pair: Pair, alpha: float, seed: int) -> Task:
+    """Return a pair's weights, and the costs that `alpha` weighs: those given, or else the features' distances."""
+    features = cache(partial(corrected_features, data))
 
-    def cost(groups: Pair, first: Any, second: Any) -> Cost:
-        given = data.given_cost(groups) if isinstance(data, DataWithCosts) else None
-        return named_cost(name, first, second, seed) if given is None else given
+    def cost(first: int, second: int) -> Cost:
+        if isinstance(data, DataWithCosts) and (given := data.given_cost((first, second))) is not None:
+            return given
+        return named_cost(cost_name(data), features(first), None if first == second else features(second), seed)
 
-    between = cost(pair, x, y) if alpha < 1 else None
-    within = (cost((pair[0], pair[0]), x, None), cost((pair[1], pair[1]), y, None)) if alpha > 0 else None
+    between = cost(*pair) if alpha < 1 else None
+    within = (cost(pair[0], pair[0]), cost(pair[1], pair[1])) if alpha > 0 else None
     return Task(between, within, *data.weights(pair))
 
 
-@singledispatch
-def with_priors(data: Data, task: Task, pair: Pair, is_between_cells: bool) -> tuple[Task, Details]:
-    """Return the task with what is known beforehand, and details of any prior that had to be left out."""
-    return task, {}
+# A job with other costs registers them for its class of data.
+costs_between = singledispatch(costs_of_features)
 
 
 @singledispatch
-def forbidden_share(data: Data, plan: Coupling, pair: Pair) -> Details:
-    """Return how much of the mass takes forbidden transitions, if there are any."""
-    return {}
-
-
-def warnings_of_priors(details: Details) -> list[PairWarning]:
-    """Return a warning if edits may be undone, or more mass takes forbidden transitions than a blur explains."""
-    if "edits_ignored" in details:
-        text = "has a low-rank plan, whose states mix clades, so it may undo shared edits. Pass refine=True."
-        return [PairWarning(text, UserWarning)]
-    share = details["forbidden"][0] if "forbidden" in details else 0
-    if share <= 1e-3:
-        return []
-    text = (
-        f"sends {share:.1%} of its mass through forbidden transitions, because the marginals leave it no other "
-        "way. Lower `tau_a` or `tau_b`."
-    )
-    return [PairWarning(text, UserWarning)]
+def with_priors(data: Data, task: Task, pair: Pair, between_cells: bool) -> Task:
+    """Return the task with what is known beforehand. Some priors suit only a plan `between_cells`."""
+    return task
 
 
 def path_along(

@@ -14,19 +14,17 @@ from lrot_sc.base.checks import Check, SolvedProblem, coverage, shared_structure
 from lrot_sc.base.given_costs import CostSpec, DataWithCosts, plain_name, read_costs, with_costs
 from lrot_sc.base.grouped import GroupedProblem
 from lrot_sc.base.method import Method
-from lrot_sc.base.transport import Transport, costs_between, costs_of_features
-from lrot_sc.io.data import Arguments, Data, read_groups
+from lrot_sc.base.transport import Transport
+from lrot_sc.io.data import Arguments, Data, read_groups, weighted_groups
 from lrot_sc.io.features import FeatureSpec, read_embedding
 from lrot_sc.io.groups import Groups, Label, Pair, listed_pairs, read_sections, section_pairs
 from lrot_sc.io.values import Kind
 from lrot_sc.ot.cost import Cost
 from lrot_sc.ot.factored_costs import sqeuclidean
-from lrot_sc.ot.options import Task
+from lrot_sc.ot.metric_costs import COST_NAMES
 
 Structure = str | Mapping[Label, Cost | ArrayLike] | None
 
-# A pair fails if more than this share of its cells is unmatched.
-_MOST_UNMATCHED = 0.5
 # The check of the signal uses this many cells of each group, in this many pairs.
 _CELLS_PER_GROUP, _MOST_PAIRS = 300, 10
 
@@ -57,9 +55,12 @@ class TransportArguments(Arguments):
     def read(self, objects: Sequence[AnnData]) -> TransportData:
         """Read the groups, their features and any given costs."""
         (adata,) = objects
-        groups, codes = read_sections(adata, self.group_key)
+        groups, codes = read_sections(adata, self.group_key, "groups")
         pairs = self._pairs(groups)
-        data = read_groups(self, adata, groups, codes, pairs)
+        if self._does_without_features(adata):
+            data = weighted_groups(self, adata, groups, codes, pairs)
+        else:
+            data = read_groups(self, adata, groups, codes, pairs)
         assert isinstance(data, TransportData)
         costs = read_costs(adata, data, self.cost, pairs, "cost") | self._structures(adata, data)
         return with_costs(data, costs).with_arguments(
@@ -73,11 +74,17 @@ class TransportArguments(Arguments):
         """Return the name of the cost."""
         return {"cost": self.cost}
 
+    def _does_without_features(self, adata: AnnData) -> bool:
+        """Whether costs were given, and there are no features to read."""
+        has_costs = self.structure is not None or plain_name(self.cost) not in COST_NAMES
+        has_features = "X_pca" in adata.obsm or (adata.X is not None and adata.n_vars > 0)
+        return has_costs and not has_features and self.joint_attr is None and self.held_out_genes is None
+
     def _pairs(self, groups: Groups) -> list[Pair]:
         check_choice("policy", self.policy, ["sequential", "all_pairs", "triu", "star", "explicit"])
         pairs = listed_pairs(groups, self.policy, self.subset)
         if (self.policy == "star") != (self.reference is not None):
-            raise ValueError("policy='star' and its centre, `reference`, go together: give both or neither.")
+            raise ValueError("policy='star' and `reference` go together: give both or neither.")
         if self.policy == "star":
             return section_pairs(groups, "star", self.reference)
         if set(pairs) & {pair[::-1] for pair in pairs}:
@@ -98,24 +105,19 @@ class TransportArguments(Arguments):
         return read_costs(adata, data, self.structure, within, "structure")
 
 
-@costs_between.register
-def _costs(data: TransportData, pair: Pair, alpha: float, seed: int) -> Task:
-    return costs_of_features(data, pair, alpha, seed, data.arguments.cost)
-
-
 def _transport_checks(case: SolvedProblem) -> Iterator[Check]:
     data = case.data
     if not data.has_given_costs and isinstance(case.method, Transport) and case.method.alpha < 1:
         points, groups = some_cells(case, np.where(np.isin(data.codes, data.pairs), data.codes, -1), _CELLS_PER_GROUP)
         sides = [(points[groups == source], points[groups == target]) for source, target in data.pairs[:_MOST_PAIRS]]
-        advice = "The groups have no cell types in common that the features show, so the plans follow noise."
+        advice = "The features show no cell types that the groups share, so the plans may follow noise."
         yield from shared_structure(sides, "groups", advice)
-    yield from coverage(case, _MOST_UNMATCHED, "Look at `unmatched()`, or raise `tau_a` and `tau_b`.")
+    yield from coverage(case, "Look at `unmatched()`, or raise `tau_a` and `tau_b`.")
 
 
 @documented(PREPARE)
 class TransportProblem(GroupedProblem):
-    """Couples the groups of any column by optimal transport, with nothing chosen from the data.
+    """Couples the groups of any column by optimal transport, with exactly the parameters that you give.
 
     Its method is :class:`~lrot_sc.methods.Transport`, so the arguments of :meth:`solve` mean what they mean in
     :func:`lrot_sc.solve`. ``alpha=0``, the default, is Wasserstein transport. ``alpha=1`` is Gromov-Wasserstein, and a
@@ -161,18 +163,20 @@ class TransportProblem(GroupedProblem):
     ) -> Self:
         """Read and check the data. Nothing is written.
 
+        With a `cost` or a `structure` of your own, the AnnData need not have features.
+
         Parameters
         ----------
         group_key
-            The column of ``adata.obs`` with the groups. They are ordered by the numbers in their names, or else as they
-            are listed.
+            The column of ``adata.obs`` with the groups. An ordered categorical keeps its order. Other groups are
+            ordered by the numbers in their names, or else as they are listed.
         policy
             Which pairs to solve: each group with the next, with every later one, with the `reference`, or those in
             `subset`.
         reference
             The target of every pair under ``policy="star"``.
         structure
-            The distances within each group, which `alpha` weighs: a key of ``adata.obsm`` for squared distances, a key
+            The distances within each group, for ``alpha > 0``: a key of ``adata.obsm`` for squared distances, a key
             of ``adata.obsp`` for paths in a graph, or a mapping from each group to a square matrix or a
             :class:`~lrot_sc.costs.Cost`. By default the distances between the features.
 

@@ -79,9 +79,6 @@ def _trials(objects: Sequence[AnnData], rerun: Rerun, client: Client | None) -> 
     data = rerun.data
     arguments = data.arguments
 
-    def for_worker(groups: Sequence[int]) -> Rerun:
-        return replace(rerun, data=data.for_worker(groups, client))
-
     def gene_score(pair: Pair, plan: Coupling) -> float:
         if len(objects) == 1:
             stated = partial(arguments.stated_kind, 0)
@@ -95,15 +92,15 @@ def _trials(objects: Sequence[AnnData], rerun: Rerun, client: Client | None) -> 
         source, target = (
             end.genes(MatrixChoice(layer, arguments.reads_raw(side))) for side, end in enumerate((source, target))
         )
-        return score_expression(CoupledGroups(plan, source, target), arguments, None, MatrixChoice(layer))[
-            "pearson"
-        ].mean()
+        scores = score_expression(CoupledGroups(plan, source, target), arguments, None, MatrixChoice(layer))
+        return scores["pearson"].mean()
 
-    if arguments.held_out_genes is not None:
-        for pair in data.pairs:
-            yield Trial(partial(for_worker(pair).direct_forwards, *pair), partial(gene_score, pair))
-    else:
+    if arguments.held_out_genes is None:
         yield from trials_without_genes(data, rerun, client)
+        return
+    for pair in data.pairs:
+        on_worker = replace(rerun, data=data.for_worker(pair, client))
+        yield Trial(partial(on_worker.direct_forwards, *pair), partial(gene_score, pair))
 
 
 @singledispatch

@@ -21,7 +21,7 @@ from lrot_sc._utils.arrays import Array
 from lrot_sc._utils.devices import CPU, resolve_device, working_on
 from lrot_sc._utils.lazy import Client, computing_on, results
 from lrot_sc._utils.settings import progress_bar, running_clock, settings
-from lrot_sc._utils.validation import MissingKeyError, check_integer, warn
+from lrot_sc._utils.validation import MissingKeyError, warn
 from lrot_sc.base.checks import SolvedProblem, as_rows, as_table, solver_checks, warn_of_failures
 from lrot_sc.base.method import (
     Method,
@@ -31,9 +31,9 @@ from lrot_sc.base.method import (
     field_names,
     for_pair,
     is_solved_by,
+    job_warnings,
     jobs_of,
     stored_method,
-    warnings_of,
 )
 from lrot_sc.base.tuning import Grid, combinations, tune
 from lrot_sc.io.data import Arguments, Data
@@ -41,7 +41,6 @@ from lrot_sc.io.groups import Pair
 from lrot_sc.io.record import Record, is_record
 from lrot_sc.io.results import Results, is_stored_whole, record_of, stored_data
 from lrot_sc.io.store import ChangedError, NewPlan, SolvedCells, Store
-from lrot_sc.ot.auto.solver import Auto
 from lrot_sc.ot.mm import MM
 from lrot_sc.ot.options import Options
 from lrot_sc.ot.sinkhorn import Sinkhorn
@@ -61,15 +60,12 @@ def _method_for(problem: type[BaseProblem], data: Data, arguments: Mapping[str, 
     named = _in_our_spelling(named)
     given = named.pop("method", None)
     method = problem._default_method(data, named) if given is None else _suited(problem, given)
-    if "max_iterations" in named and "solver" in field_names(method):
-        solver = Options.checked(solver=named.get("solver", vars(method)["solver"]), device=CPU).solver
-        # The limit is that of the last step: a solver between single cells, if one runs.
-        if "max_iterations" not in field_names(method) or solver != Auto():
-            limit = check_integer("max_iterations", named.pop("max_iterations"), at_least=1)
-            named["solver"] = replace(solver, **{"max_iter": limit})
-    for name in named.keys() - field_names(method):
+    if "max_iterations" in named:
+        named |= method._iteration_limit(named.pop("max_iterations"), named)
+    for name in sorted(named.keys() - field_names(method)):
         others = [f"`method=lr.methods.{kind.__name__}(...)`" for kind in problem._methods if name in field_names(kind)]
-        advice = f"It is a field of {' or '.join(others)}." if others else f"It has {', '.join(field_names(method))}."
+        own = ", ".join(field_names(method))
+        advice = f"It is a parameter of {' or '.join(others)}." if others else f"Its parameters are {own}."
         raise ValueError(f"The method {type(method).__name__} has no `{name}`. {advice}")
     return replace(method, **named)
 
@@ -311,7 +307,7 @@ class Workflow:
                 if time.perf_counter() - stored_at > _SECONDS_TO_STORE_A_PAIR * len(record.solved):
                     store()
                 warn_about_plan(fit.solved, f"The {record.plan_name(pair)}")
-                for warning in warnings_of(fit):
+                for warning in fit.method._warnings(fit.solved.details) + job_warnings(data, pair, fit):
                     warn(f"The {record.plan_name(pair)} {warning.text}", warning.category)
                 bar.update()
         return record

@@ -78,8 +78,8 @@ def fetch(name: str) -> Path:
         return Path(cache.fetch(name))
     except OSError as error:
         raise OSError(
-            f"{name} could not be downloaded from {url} ({type(error).__name__}). Without a network, put it in a "
-            "folder and name that in the environment variable LROT_SC_DATA."
+            f"{name} could not be downloaded from {url} ({type(error).__name__}). Download it by hand into a "
+            "folder, and set the environment variable LROT_SC_DATA to that folder."
         ) from error
 
 
@@ -90,8 +90,8 @@ def emt() -> AnnData:
 
     Returns
     -------
-    3,133 cells. ``obs["time"]`` numbers the four time points, and ``obsm["X_latent"]`` has 10 latent dimensions, as has
-    ``X``.
+    3,133 cells. ``obs["time"]`` numbers the four time points, and both ``X`` and ``obsm["X_latent"]`` hold 10 latent
+    dimensions. There are no genes.
 
     Examples
     --------
@@ -191,8 +191,8 @@ def snare_seq() -> tuple[AnnData, AnnData]:
 
     Returns
     -------
-    The ATAC and the RNA object. Both have the same ``obs_names``, the number of the ``obs["cell_line"]``, and their
-    features in ``obsm["X_features"]``.
+    The ATAC and the RNA object. Both have the same ``obs_names``, the cell line as a number in ``obs["cell_line"]``,
+    and their features in ``obsm["X_features"]``.
 
     Examples
     --------
@@ -271,8 +271,8 @@ def interferon() -> AnnData:
 
     Returns
     -------
-    9,517 cells, as the logarithm of 1 plus their counts per 10,000 of all genes. So pass ``values="other"`` to
-    ``prepare``. ``obs`` has ``"condition"``, ``"donor"`` and ``"cell_type"``.
+    9,517 cells. ``X`` is log-normalised, and the counts cannot be recovered from these 100 genes, so pass
+    ``values="other"`` to ``prepare``. ``obs`` has ``"condition"``, ``"donor"`` and ``"cell_type"``.
 
     Examples
     --------

@@ -46,16 +46,16 @@ def simulate_time_course(n_cells: int = 2000, *, n_genes: int = 200, seed: int =
     n_cells
         Cells at each of the days 0, 2, 4, 6 and 8.
     n_genes
-        At least 50, or 0 for no ``X``. There are ten each of ``proliferation_*``, ``apoptosis_*``, and ``A_driver_*``
-        and ``B_driver_*``, which follow the first choice.
+        At least 50, or 0 for no ``X``. Ten genes each are named ``proliferation_*``, ``apoptosis_*``, ``A_driver_*``
+        and ``B_driver_*``. The drivers rise in the branches A and B.
     seed
         The random seed.
 
     Returns
     -------
     Raw counts in ``X``. ``obs`` has ``"day"``, ``"cell_type"``, ``"parent"`` (a cell's name), ``"clone"`` (its ancestor
-    on day 0) and ``"growth"`` (a factor a day). ``obsm`` has the true state ``"X_latent"``, a layout ``"X_tree"``, and
-    ``"fate"``: the expected share of each final type among a cell's descendants.
+    on day 0) and ``"growth"`` (a factor per day). ``obsm`` has the true state ``"X_latent"``, a layout ``"X_tree"``,
+    and ``"fate"``: the expected share of each final type among a cell's descendants.
 
     Examples
     --------
@@ -167,7 +167,7 @@ def simulate_lineage(
     noise
         The standard deviation of the measurement noise. A lineage drifts by 1 in a unit of time.
     n_sites, edit_rate, missing
-        The sites of a barcode, the rate at which each is edited, and the share of them that is not read.
+        The number of sites in a barcode, the rate at which each is edited, and the share of them that is not read.
     seed
         The random seed.
 
@@ -251,7 +251,7 @@ def simulate_sections(
     dimensions
         2 or 3.
     n_domains, n_types, n_features
-        In the whole tissue.
+        The numbers of domains, cell types and features in the whole tissue.
     seed
         The random seed.
 

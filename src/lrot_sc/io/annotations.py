@@ -49,7 +49,7 @@ def label_annotation(adata: AnnData, key: str, rows: Array, labels: pd.Categoric
 def table_annotation(adata: AnnData, key: str, table: pd.DataFrame) -> Change:
     """Return the change that writes a table to `uns`, with labels that a file can keep. It replaces only a table."""
     if not isinstance(adata.uns.get(check_key("key_added", key), table), pd.DataFrame):
-        raise ValueError(f"`adata.uns[{key!r}]` holds something else than a table. Choose another `key_added`.")
+        raise ValueError(f"`adata.uns[{key!r}]` holds something other than a table. Choose another `key_added`.")
     stored = pd.DataFrame(table.to_numpy(copy=True), list(map(str, table.index)), _storable_names(table.columns))
     return Change(adata, "uns", key, stored)
 
@@ -109,8 +109,8 @@ def _float_type(values: Array) -> Any:
 
 def _cannot_merge(place: str) -> ValueError:
     return ValueError(
-        f"{place} holds another kind of value, also for cells that this call does not concern. Choose another "
-        "`key_added`, or delete it first."
+        f"{place} holds another kind of value for other cells, which would be lost. Choose another `key_added`, or "
+        "delete it first."
     )
 
 

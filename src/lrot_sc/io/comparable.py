@@ -126,12 +126,12 @@ def read_comparable_features(
     if are_separate_pcas(features.values, codes) or _have_opposite_loadings(adata, features.values, codes):
         fault, advice = SEPARATE_FITS, "Compute one PCA of all the cells together"
     elif is_pca_in_memory and _has_unmeasured_genes(adata, samples, options.get("stated")):
-        fault = "rests on genes that some groups never measured, as after an outer join."
+        fault = "was computed from genes that some groups never measured, as after an outer join."
         advice = "Compute it on the genes that all groups share"
     else:
         return features
     if spec is None and adata.X is not None and adata.n_vars:
-        warn(f"{place} {fault} A joint PCA of `adata.X` is used instead. To insist, name it in `joint_attr`.")
+        warn(f"{place} {fault} A joint PCA of `adata.X` is used instead. To keep it, name it in `joint_attr`.")
         return read_comparable_features(adata, "X", groups, codes, samples, **options)
     warn(f"{place} {fault} {advice}, or pass joint_attr='X'.")
     return features

@@ -25,6 +25,8 @@ from lrot_sc.io.groups import Groups, Label, Pair, read_weights
 from lrot_sc.io.values import Stated, checked_kinds, stated_for
 from lrot_sc.ot.shared_states.fit import SharedStateOptions, fit_samples
 
+NO_FEATURES = "This needs features, and the problem has none. Put them in `adata.obsm`, and name them in `joint_attr`."
+
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments(ABC):
@@ -176,14 +178,20 @@ def readings(kinds: Sequence[str | None]) -> Array | None:
     return np.array([kind or "embedding" for kind in kinds], object) if any(kinds) else None
 
 
-def read_groups(
-    arguments: Arguments, adata: AnnData, groups: Groups, codes: Array, pairs: list[Pair], batch_key: str | None = None
-) -> Data:
-    """Return data of the arguments' kind, with its weights and features."""
+def weighted_groups(arguments: Arguments, adata: AnnData, groups: Groups, codes: Array, pairs: list[Pair]) -> Data:
+    """Return data of the arguments' kind, with its weights."""
     a, b = (
         None if key is None else read_weights(adata, key, groups, codes, (pair[side] for pair in pairs))[:, None]
         for side, key in enumerate((arguments.a, arguments.b))
     )
+    return arguments.data_type(arguments=arguments, groups=groups, codes=codes, pairs=pairs, a=a, b=b)
+
+
+def read_groups(
+    arguments: Arguments, adata: AnnData, groups: Groups, codes: Array, pairs: list[Pair], batch_key: str | None = None
+) -> Data:
+    """Return data of the arguments' kind, with its weights and features."""
+    data = weighted_groups(arguments, adata, groups, codes, pairs)
     held_out = None
     columns = None
     if arguments.held_out_genes is not None:
@@ -205,13 +213,9 @@ def read_groups(
         lazy=arguments.allows_lazy_features,
     )
     joint_attr = features.location.as_argument()
-    return arguments.data_type(
+    return replace(
+        data,
         arguments=replace(arguments, joint_attr=joint_attr, n_comps=int(arguments.n_comps), held_out_genes=held_out),
-        groups=groups,
-        codes=codes,
-        pairs=pairs,
-        a=a,
-        b=b,
         features=features.values,
         values=readings([features.kind]),
         projection=features.projection,
@@ -273,6 +277,8 @@ def batch_shifts(features: Any, rows: Array, batches: Array, rng: np.random.Gene
 
 def corrected_features(data: Data, group: int, origin: Array | None = None, drift: Array | None = None) -> Any:
     """Return a group's features without their batch effects, measured from `origin` and moved by `drift`."""
+    if data.features is None:
+        raise ValueError(NO_FEATURES)
     rows = data.rows(group)
     features = data.features[rows]
     if data.batch_shifts is None and origin is None:

@@ -33,7 +33,7 @@ def field(adata: AnnData, attr: str, key: str) -> Any:
     """Return ``adata.<attr>[key]``."""
     mapping = getattr(adata, attr)
     if not isinstance(key, str):
-        raise TypeError(f"A key of `adata.{attr}` must be a text, not a {type(key).__name__}.")
+        raise TypeError(f"A key of `adata.{attr}` must be a string, not a {type(key).__name__}.")
     if key not in mapping:
         raise MissingKeyError(key, f"`adata.{attr}`", [name for name in mapping if name is not None])
     return _column_from_disk(adata, key) if attr == "obs" and not isinstance(mapping, pd.DataFrame) else mapping[key]

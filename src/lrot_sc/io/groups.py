@@ -36,7 +36,7 @@ class Groups:
     def time(self, group: int) -> float:
         """Return a group's time."""
         if self.times is None:
-            raise ValueError(f"This needs the times' values, but the labels of {self.key!r} give only their order.")
+            raise ValueError(f"This needs numeric times, but the labels of {self.key!r} give only their order.")
         return self.times[group]
 
     def gap(self, pair: Pair) -> float:
@@ -122,7 +122,7 @@ def read_times(adata: AnnData, key: str) -> tuple[Groups, Array]:
         refuse_cells(np.r_[np.isinf(times), False][codes], adata, f"`adata.obs[{key!r}]` is infinite")
         order = np.argsort(times)
         if not ordered:
-            (labels, codes) = _reordered(labels, codes, order)
+            labels, codes = _reordered(labels, codes, order)
             times = sorted(times)
         elif (np.diff(order) < 0).any():
             times = None
@@ -149,15 +149,15 @@ def read_conditions(adata: AnnData, key: str, controls: list[object]) -> tuple[G
     return Groups(key, [labels[place] for place in kept]), positions[codes], [labels[place] for place in pooled]
 
 
-def read_sections(adata: AnnData, key: str) -> tuple[Groups, Array]:
-    """Return the sections in order, and each cell's position among them; -1 for a cell in none.
+def read_sections(adata: AnnData, key: str, noun: str = "sections") -> tuple[Groups, Array]:
+    """Return the sections, or other groups, in order, and each cell's position among them; -1 for a cell in none.
 
     An ordered categorical keeps its order. Any other column is ordered by the numbers in its labels.
     """
     column = field(adata, "obs", key)
     values, codes = _distinct(column)
     labels = [plain_label(value) for value in values]
-    _require_two(labels, key, "sections")
+    _require_two(labels, key, noun)
     if not (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
         try:
             order = np.argsort(_times(values, labels))
@@ -181,6 +181,11 @@ def by_height(groups: Groups, codes: Array, heights: Array) -> tuple[Groups, Arr
     return Groups(groups.key, labels), codes
 
 
+def is_missing_text(values: Iterable[object]) -> Array:
+    """Flag the labels that stand for a missing value, such as "nan"."""
+    return np.array([isinstance(value, str) and value.strip().lower() in _MISSING_TEXTS for value in values], bool)
+
+
 def _distinct(column: pd.Series, meant: Sequence[str] = ()) -> tuple[pd.Index, Array]:
     """Return the values in use, in a categorical's order or else as they first appear, and each cell's code."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -188,8 +193,7 @@ def _distinct(column: pd.Series, meant: Sequence[str] = ()) -> tuple[pd.Index, A
         values = column.cat.categories
     else:
         codes, values = pd.factorize(column)
-    blank = np.array([isinstance(value, str) and value.strip().lower() in _MISSING_TEXTS for value in values], bool)
-    blank &= np.array([value not in meant for value in values], bool)
+    blank = is_missing_text(values) & np.array([value not in meant for value in values], bool)
     used = (np.bincount(codes.astype(np.int64) + 1, minlength=len(values) + 1)[1:] > 0) & ~blank
     values = values[used]
     if pd.api.types.is_float_dtype(values) and values.dtype.itemsize < 8:
@@ -257,7 +261,7 @@ def section_pairs(groups: Groups, policy: str, reference: object) -> list[Pair]:
     positions = range(len(groups.labels))
     if policy == "sequential":
         if reference is not None:
-            raise ValueError("`reference` is the centre of policy='star'. To align to any section, pass it to `align`.")
+            raise ValueError("Here `reference` needs policy='star'. To keep one section fixed, pass it to `align`.")
         return list(pairwise(positions))
     centre = 0 if reference is None else groups.find(reference)
     return [(position, centre) for position in positions if position != centre]

@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from lrot_sc._utils.arrays import Array, compact
 from lrot_sc._utils.lazy import LazyMatrix, is_lazy, loaded
-from lrot_sc.io.data import Arguments, Data
+from lrot_sc.io.data import NO_FEATURES, Arguments, Data
 from lrot_sc.io.groups import Groups, Label, Pair, shortest_routes
 from lrot_sc.io.record import PairRecord, Record, feature_checksums, fingerprint, group_checksums
 from lrot_sc.io.store import Change, ChangedError, Store
@@ -82,6 +82,8 @@ class Results(Generic[M]):
 
     def features(self, group: int) -> Array:
         """Return the features that a group was solved on."""
+        if not self.has("features"):
+            raise ValueError(NO_FEATURES)
         if "features" not in self.record.borrowed:
             return self.cell_array("features", group)
         return np.asarray(self.borrowed_features([group])[self.rows(group)])

@@ -36,7 +36,7 @@ class Change(NamedTuple):
 def check_key(name: str, key: object) -> str:
     """Return `key` if both .h5ad and .zarr can keep it."""
     if not isinstance(key, str) or key.strip(".") == "" or "/" in key or "\\" in key or key.startswith("_"):
-        raise ValueError(f"`{name}` must be a text with no slash that does not start with '_', not {key!r}.")
+        raise ValueError(f"`{name}` must be a string that has no slash and does not start with '_', not {key!r}.")
     return key
 
 

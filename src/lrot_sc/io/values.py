@@ -202,7 +202,7 @@ def _likeliest(cells: sp.csr_matrix, place: str) -> Reading:
     if _hug_whole_numbers(values) or _rise_with_depth(cells):
         warn(
             f"{place} holds small numbers that are not whole, but that behave like counts, so they are normalised and "
-            "log-transformed. If that was done already, pass values='log_normalized'; if not, values='counts'."
+            "log-transformed. If that was done already, pass values='log_normalized'. To confirm, pass values='counts'."
         )
         return Reading("counts")
     return Reading("log_normalized")

@@ -60,6 +60,9 @@ def _shapes_agree(case: SolvedProblem, method: GromovWasserstein) -> Check:
 
     Any two shapes can be matched along their longest axes. So a cloud is Gaussian, with the mean and covariance of the
     modality that it replaces (the null of SigClust, Liu et al. 2008): it has those axes, but no clusters or branches.
+
+    Passing does not show that the modalities are related. The matching sees only the distances within each, and two
+    unrelated data sets with clusters of like sizes have like distances.
     """
     data, details = case.data, case.results.stored((0, 1)).arrays
     geometry = Geometry(method.cost, bool(details["normalized"][0]), int(details["n_neighbors"][0]))
@@ -84,8 +87,8 @@ def _shapes_agree(case: SolvedProblem, method: GromovWasserstein) -> Check:
     pairs = [(cloud, real[1]) for cloud in clouds[0]] + [(real[0], cloud) for cloud in clouds[1]]
     by_chance = max(shape_correlation(*pair, options) for pair in pairs)
     question = (
-        "Do the modalities fit each other better than either fits a cloud without clusters? The value is the "
-        "correlation of the distances within them."
+        "Do the modalities match better than either matches random cells without clusters? Unrelated data with "
+        "similar clusters pass too. The value is the correlation of the distances between matched cells."
     )
     advice = "The modalities may be unrelated. Check that they hold the same cell types, or give shared features."
     return above("signal: shared shape", question, shape_correlation(real[0], real[1], options), by_chance, advice)
@@ -116,7 +119,7 @@ def _shared_features_agree(case: SolvedProblem) -> Iterator[Check]:
             "Are the same genes expressed together in both objects, more than in unrelated tissues? The value is the "
             "correlation of the two patterns."
         )
-        advice = "Other genes are expressed together in the two objects. The reference is probably of another tissue."
+        advice = "The two objects differ in which genes are expressed together. They may be of different tissues."
         yield above("signal: co-expression", question, agreement, _UNRELATED_CORRELATION, advice)
 
     # Half of each sample is enough to estimate a share.
@@ -136,7 +139,7 @@ def _shares_beat_a_constant(case: SolvedProblem) -> Iterator[Check]:
     cells, spots = cells[sampled_rows(len(cells), PAIRED_CELLS)], spots[sampled_rows(len(spots), _MAX_SPOTS)]
     if len(spots) < _MIN_SPOTS or (counts := read_counts(case.results, (cells, spots))) is None:
         return
-    # One type is cut into clusters. A small reference may be one profile for each type.
+    # All cells count as one type, which the model cuts into states. A small reference may be one profile for each type.
     types = np.arange(len(cells)) if len(cells) < MIN_CELLS else np.zeros(len(cells), int)
     gain = gain_over_constant(
         ReferenceCells(counts[0], types, weights[cells], data.matched[data.rows(0)[cells]]),

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lrot_sc._utils.arrays import Array, as_tensor, sampled_rows, shares
+from lrot_sc._utils.arrays import Array, as_tensor, crosstab, sampled_rows, shares
 from lrot_sc._utils.devices import on_host
 from lrot_sc._utils.neighbors import nearest
 from lrot_sc._utils.sizes import MIN_CELLS, PAIRED_CELLS
@@ -65,8 +65,9 @@ def _confidence_among_rivals(
     rivals = details["rivals"] if group else details["rivals"].transpose(0, 2, 1)
     sources, targets = (_nearest_cluster(results, side) for side in (group, 1 - group))
     # The last column is for the cells that have no label.
-    counts = np.zeros((rivals.shape[2], len(labels.categories) + 1))
-    np.add.at(counts, (sources, labels.codes), results.weights(group, group))
+    counts = crosstab(
+        sources, labels.codes, (rivals.shape[2], len(labels.categories) + 1), results.weights(group, group)
+    )
     votes = rivals @ (counts / np.maximum(counts.sum(1, keepdims=True), 1e-30))[:, :-1]
     votes *= rivals.sum((1, 2), keepdims=True) / np.maximum(votes.sum(2, keepdims=True), 1e-30)
     support = votes.max(0)  # clusters of targets x labels

@@ -80,7 +80,7 @@ class Mixture(Method):
     length_power
         Each cell's features are divided by this power of their length. At 1, this gives the cosine distance.
     centring
-        How strongly a target's partners must average to it: :math:`\kappa`.
+        The weight :math:`\kappa` of the distance between a target and the mean of its partners.
     balance
         How evenly the sources must be used, from 0 (freely) to 1 (all alike): :math:`\rho / (\rho + \varepsilon)`.
     smoothing
@@ -99,9 +99,10 @@ class Mixture(Method):
 
     def _description(self) -> Description:
         return Description(
-            "Each target was modelled as a mixture of reference cells by entropic transport with a barycentric cost, "
-            "whose parameters were chosen on held-out genes",
-            [_references.REGRESSION],
+            "Each cell or spot was modelled as a mixture of its nearest reference cells, by entropic optimal transport "
+            "with a relaxed marginal and an optional barycentric cost. Parameters that were not fixed were chosen to "
+            "predict held-out features",
+            [_references.SINKHORN],
         )
 
     def _default_grid(self) -> dict[str, list[Any]]:
@@ -154,7 +155,7 @@ class Mixture(Method):
 
     def _columns(self, details: Details) -> dict[str, Any]:
         shown = {field.name: details[field.name][0] for field in fields(MatchingParameters)}
-        return shown | {"translated": False, "held_out_score": details["held_out_score"][0]}
+        return shown | {"held_out_score": details["held_out_score"][0]}
 
 
 def _sides(data: PairedData, values: Array | None, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -185,7 +186,7 @@ def _neighbors(data: PairedData, device: torch.device) -> Tensor | None:
 def _mapping_costs(data: PairedData, pair: Pair, alpha: float, seed: int) -> Task:
     """Return the costs of FGW: the shared features across the sides, and within them expression and space."""
     if data.batches is not None and alpha:
-        raise ValueError("Distances between sections mean nothing. With `batch_key`, `alpha` must be 0.")
+        raise ValueError("With `batch_key`, `alpha` must be 0, since spots of different sections have no distance.")
     if alpha and not data.widths[1]:
         raise ValueError("With spatial_key=None the spots have no places in the tissue, so `alpha` must be 0.")
     within = (sqeuclidean(data.own_features(0)), sqeuclidean(data.own_features(1))) if data.widths[1] else None
@@ -203,6 +204,9 @@ class GromovWasserstein(Transport):
     and keeps the best fit: the one that lowers the objective most, relative to a random matching. It cannot tell apart
     clusters of like size and position. It then warns, and lowers the labels' confidence. See Scetbon et al. (2022).
 
+    It also matches data sets that are unrelated, and the fit can be as good as that of true pairs. The confidence
+    assumes that both hold the same cell types.
+
     Parameters
     ----------
     cost
@@ -212,8 +216,8 @@ class GromovWasserstein(Transport):
     normalize
         Whether to scale each cell's own features to unit length. By default both ways are tried where depth varies.
     unit_bonus
-        Where both ways are tried, this is added to the fit at unit length. Without scaling, cells may be matched by
-        their depth, which fits well even if it is wrong. The default was set on SNARE-seq.
+        How much better the unscaled features must fit to be preferred, where both ways are tried. Without scaling,
+        cells may be matched by their depth, which fits well even if it is wrong. The default was set on SNARE-seq.
 
     Examples
     --------
@@ -227,8 +231,13 @@ class GromovWasserstein(Transport):
     unit_bonus: float = 0.03
 
     def _description(self) -> Description:
+        if not self.alpha:
+            return super()._description()
         kind = "Gromov-Wasserstein" if self.alpha == 1 else "fused Gromov-Wasserstein"
-        return Description(f"The modalities were coupled by {kind} transport", [_references.GROMOV_WASSERSTEIN])
+        return Description(
+            f"The modalities were coupled by {kind} transport on the {self.cost} distances within each",
+            [_references.GROMOV_WASSERSTEIN],
+        )
 
     def _checked(self) -> dict[str, Any]:
         check_choice("cost", self.cost, COST_NAMES)

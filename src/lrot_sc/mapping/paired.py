@@ -219,7 +219,8 @@ class PairedProblem(Problem):
         Parameters
         ----------
         forward
-            If false, the target's cells.
+            If false, flag the target's cells. After a :class:`~lrot_sc.methods.Mixture`, that includes those which
+            resemble no cell of the source.
         key_added
             Also write the flags to that object's ``obs[key_added]``.
 

@@ -150,8 +150,8 @@ class MappingProblem(PairedProblem):
         key
             A column of the cells' ``obs``. Cells without a label are left out.
         mixed
-            By default each spot's counts are divided among the types. If false, each spot is taken for one cell, and
-            gets the probability of each type. An embedding has no counts, so it allows only that.
+            Whether a spot holds several cells, whose counts are divided among the types. If false, each spot is one
+            cell, and gets the probability of each type. By default true, unless `joint_attr` has no counts.
         key_added
             Also write the table to the section's ``obsm[key_added]``.
         method
@@ -159,7 +159,7 @@ class MappingProblem(PairedProblem):
 
         Returns
         -------
-        A table of spots by types, whose rows sum to 1. Its ``attrs["mixed"]`` says how the spots were read.
+        A table of spots by types, whose rows sum to 1. Its ``attrs["mixed"]`` has the value of `mixed`.
 
         Examples
         --------
@@ -365,9 +365,10 @@ class TranslationProblem(PairedProblem):
         return self._barycentric_projection(forward, key_added)
 
     def foscttm(self, *, forward: bool = True) -> float:
-        """Return the share of cells that are closer to a translated cell than its true match: 0 at best, 0.5 by chance.
+        """Return the fraction of samples closer than the true match (FOSCTTM): 0 at best, and 0.5 by chance.
 
-        Cells with the same name in both objects are true matches. The solver never uses the names.
+        It needs cells that were measured in both modalities, with the same name in both objects. For each translated
+        cell, it counts the cells that lie closer to it than its own measurement. The solver never uses the names.
 
         Parameters
         ----------

@@ -16,7 +16,7 @@ from lrot_sc._utils.devices import working_on
 from lrot_sc._utils.memory import blocks
 from lrot_sc._utils.settings import running_clock
 from lrot_sc._utils.validation import warn
-from lrot_sc.base.link import CellGroup, CoupledGroups, at_places_of, transfer_values
+from lrot_sc.base.link import CellGroup, at_places_of, transfer_values
 from lrot_sc.base.method import device_of
 from lrot_sc.io.annotations import annotation
 from lrot_sc.io.expression import open_expression, rows_of
@@ -54,7 +54,11 @@ def proportions(
     if mixed is False and method is not None:
         raise ValueError("mixed=False does not divide the counts, so it cannot use a `method`. Pass only one of them.")
     labels = _labels(results, key)
-    data = None if mixed is False else _read_input(results, labels, required=bool(mixed) or method is not None)
+    data = None if mixed is False else _read_input(results, labels)
+    if data is None and (mixed or method is not None):
+        raise ValueError(f"{_NO_COUNTS} {_NAME_COUNTS}")
+    if data is None and mixed is None:
+        warn(f"{_NO_COUNTS} Each spot is taken for one cell, as with mixed=False. {_NAME_COUNTS}")
     changes: list[Change] = []
     if data is None:
         table = _table(results, labels, _shares_of_partners(results, labels))
@@ -72,21 +76,13 @@ def proportions(
 
 def proportion_errors(results: MappingResults, key: str, method: Deconvolution | None) -> pd.DataFrame:
     """Return the standard errors of the shares."""
-    labels = _labels(results, key)
-    data = _read_input(results, labels, required=True)
-    assert data is not None
-    fit, changes = _fit_once(results, key, data, method)
-    commit(changes)
+    labels, data, fit = _deconvolved(results, key, method)
     return _table(results, labels, fit.errors[data.spot_positions])
 
 
 def split(results: MappingResults, key: str, method: Deconvolution | None) -> AnnData:
     """Return each type's expected part of each spot's counts, given their sum."""
-    labels = _labels(results, key)
-    data = _read_input(results, labels, required=True)
-    assert data is not None
-    fit, changes = _fit_once(results, key, data, method)
-    commit(changes)
+    labels, data, fit = _deconvolved(results, key, method)
     counts, membership = data.spots.counts, fit.membership
     # A gene's factor is the same for all types, and cancels. A gene that the reference lacks follows all molecules.
     profiles = np.ones((len(membership), counts.shape[1]))
@@ -116,6 +112,17 @@ def split(results: MappingResults, key: str, method: Deconvolution | None) -> An
     return AnnData(sp.vstack(parts, format="csr"), obs, in_memory(data.var).copy(), dict(spatial.uns), obsm=obsm)
 
 
+def _deconvolved(
+    results: MappingResults, key: str, method: Deconvolution | None
+) -> tuple[pd.Categorical, _DeconvolutionInput, DeconvolutionFit]:
+    labels = _labels(results, key)
+    if (data := _read_input(results, labels)) is None:
+        raise ValueError(f"{_NO_COUNTS} {_NAME_COUNTS}")
+    fit, changes = _fit_once(results, key, data, method)
+    commit(changes)
+    return labels, data, fit
+
+
 def _labels(results: MappingResults, key: str) -> pd.Categorical:
     results.check((0, 1))
     return CellGroup.of(results, 0).labels(key).remove_unused_categories()
@@ -130,22 +137,15 @@ def _table(results: MappingResults, labels: pd.Categorical, values: Array) -> pd
 def _shares_of_partners(results: MappingResults, labels: pd.Categorical) -> Array:
     indicators = pd.get_dummies(labels).to_numpy(np.float32)
     # A spot with no labelled partner gets the labels' overall shares.
-    votes = transfer_values(CoupledGroups.of_two(results).plan, indicators).astype(
-        np.float64
-    ) + 1e-20 * indicators.mean(0)
-    votes = shares(votes, 1)
+    votes = shares(transfer_values(results.plan((0, 1)), indicators).astype(np.float64) + 1e-20 * indicators.mean(0), 1)
     return calibrated(results, labels, votes) if can_calibrate(results, labels) else votes
 
 
-def _read_input(results: MappingResults, labels: pd.Categorical, *, required: bool) -> _DeconvolutionInput | None:
-    """Return what the deconvolution is fitted to. Without counts, raise if they are `required`, and else warn."""
-    objects = results.arguments.expression_objects(results.store.objects)
-    counts = read_counts(results, (slice(None), slice(None)))
-    if counts is None:
-        if required:
-            raise ValueError(f"{_NO_COUNTS} {_NAME_COUNTS}")
-        warn(f"{_NO_COUNTS} Each spot is taken for one cell, as with mixed=False. {_NAME_COUNTS}")
+def _read_input(results: MappingResults, labels: pd.Categorical) -> _DeconvolutionInput | None:
+    """Return what the deconvolution is fitted to, or None if there are no counts."""
+    if (counts := read_counts(results, (slice(None), slice(None)))) is None:
         return None
+    objects = results.arguments.expression_objects(results.store.objects)
     cell_counts, spot_counts, shared_genes = counts
     weights = results.weights(0, 0)
     types = np.where(weights > 0, labels.codes, -1)
@@ -165,7 +165,7 @@ def read_counts(
 ) -> tuple[sp.csr_matrix, sp.csr_matrix, Array] | None:
     """Return some cells' counts of the shared genes, some spots' of all genes, and the shared genes' columns in those.
 
-    Normalised values are turned back into counts where that can be done. None means that nothing adds up.
+    Normalised values are turned back into counts where that can be done. An embedding or scaled values give None.
     """
     arguments = results.arguments
     objects = arguments.expression_objects(results.store.objects)
@@ -213,13 +213,9 @@ def _fit_once(
     device = device_of(results)
     with running_clock("unmixing"), working_on(device):
         fit = deconvolve(data.cells, data.spots, method, device)
-    # Writing to a view would copy the whole object.
-    changes = (
-        []
-        if slot.adata.is_view
-        else [Change(slot.adata, "uns", place, {**fits, name: {"about": about, **fit._asdict()}})]
-    )
-    return fit, changes
+    if slot.adata.is_view:  # Writing to a view would copy the whole object.
+        return fit, []
+    return fit, [Change(slot.adata, "uns", place, {**fits, name: {"about": about, **fit._asdict()}})]
 
 
 def _checksum(array: Any) -> str:

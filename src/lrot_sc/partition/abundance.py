@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lrot_sc._utils.arrays import Array, shares
+from lrot_sc._utils.arrays import Array, crosstab, shares
 from lrot_sc._utils.validation import MissingKeyError, check_number
 from lrot_sc.base.design import Design, covariate_names, q_values, read_covariates, t_test
 from lrot_sc.io.fields import field, read_labels
@@ -20,18 +20,16 @@ def composition(results: Results[Any], partition: Partition, sample_key: str | N
     """Return each sample's shares in the domains."""
     sample_key = _sample_key(results, sample_key)
     samples = read_labels(results.adata, sample_key, results.rows(0))
-    table = _counts(samples, partition.labels).rename_axis(index=sample_key, columns=partition.key)
-    return table.div(table.sum(axis=1), axis=0)
+    return _row_shares(samples, partition.labels).rename_axis(index=sample_key, columns=partition.key)
 
 
 def cell_types(results: Results[Any], partition: Partition, key: str | None) -> pd.DataFrame:
     """Return each domain's shares of the cell types."""
     key = key or types_key(results.adata, results.arguments.joint_attr)
     if key is None:
-        raise ValueError("Name the column of `adata.obs` that holds the cell types.")
+        raise ValueError("Pass the column of `adata.obs` that holds the cell types as `key`.")
     types = read_labels(results.adata, key, results.rows(0))
-    table = _counts(partition.labels, types).rename_axis(index=partition.key, columns=key)
-    return table.div(table.sum(axis=1), axis=0)
+    return _row_shares(partition.labels, types).rename_axis(index=partition.key, columns=key)
 
 
 def differential_abundance(
@@ -60,10 +58,9 @@ def differential_abundance(
     if contrast is None:
         raise ValueError(
             f"The test needs at least two samples of `adata.obs[{sample_key!r}]` in each condition, and covariates "
-            "that do not follow the condition. Neighbouring cells are no replicates."
+            "that are not confounded with the condition. The cells of one sample do not count as replicates."
         )
-    counts = np.zeros((len(sizes), len(labels.categories)))
-    np.add.at(counts, (design.units, labels.codes[used]), weights)
+    counts = crosstab(design.units, labels.codes[used], (len(sizes), len(labels.categories)), weights)
     unit_shares = shares(counts, 1)
 
     # Samples may agree by chance, but not better than the counting of their cells allows.
@@ -112,7 +109,6 @@ def _sides(results: Results[Any], key: str, control: Label, treated: Label | Non
     return codes == first, codes == others[0]
 
 
-def _counts(rows: pd.Categorical, columns: pd.Categorical) -> pd.DataFrame:
-    counts = np.zeros((len(rows.categories), len(columns.categories)))
-    np.add.at(counts, (rows.codes, columns.codes), 1)
-    return pd.DataFrame(counts, rows.categories, columns.categories)
+def _row_shares(rows: pd.Categorical, columns: pd.Categorical) -> pd.DataFrame:
+    counts = crosstab(rows.codes, columns.codes, (len(rows.categories), len(columns.categories)))
+    return pd.DataFrame(shares(counts, 1), rows.categories, columns.categories)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from lrot_sc._utils.arrays import Array, sampled_rows
+from lrot_sc._utils.arrays import Array, crosstab, sampled_rows
 from lrot_sc._utils.neighbors import separations
 from lrot_sc._utils.sizes import FITTED_CELLS, MIN_CELLS, PAIRED_CELLS, SAMPLE_SIZE
 from lrot_sc.base.checks import Check, SolvedProblem, above, at_most, reseeded, shared_structure
@@ -26,7 +26,7 @@ _MAX_DEPTH_SHARE = 0.85
 # A partition is stable above this adjusted Rand index, and a single cluster above this Jaccard index.
 _MIN_ARI = 0.5
 _MIN_JACCARD = 0.5
-# Neighbours from two overlaid fields share nothing. Two types in one tissue share more than this of what one type does.
+# Neighbours from two overlaid fields share nothing. Within one tissue, their ratio of covariances is above this.
 _MIN_SHARED_ACROSS = 0.25
 # Groups that lie side by side have fewer of their edges between them than this.
 _MIN_ACROSS = 0.2
@@ -50,8 +50,8 @@ def partition_checks(case: SolvedProblem) -> Iterator[Check]:
         return
     if data.features is None:
         yield _modularity_check(links, np.diff(data.graph.indptr))
-    if data.features is None and data.arguments.use_rep is not None:
-        yield from _embedding_checks(case, masses(case.results).argmax(1))
+        if data.arguments.use_rep is not None:
+            yield from _embedding_checks(case, masses(case.results).argmax(1))
     if data.depths is not None and np.ptp(data.depths):
         yield _depth_check(np.log1p(data.depths[:, 0]), masses(case.results).argmax(1))
 
@@ -83,8 +83,8 @@ def _overlay_check(case: SolvedProblem, data: GraphData, factors: Array) -> Iter
             f"The groups of `obs[{name!r}]` seem to be fields that lie on top of each other. Name it in `batch_key`."
         )
         question = (
-            "Do the groups that mix in space belong to one tissue? The value is how alike neighbours from different "
-            "groups are, beside those from one."
+            "Do groups that overlap in space belong to one tissue? The value is the covariance between neighbours of "
+            "different groups, divided by that between neighbours of the same group."
         )
         yield above("design: overlaid fields", question, shared[name], _MIN_SHARED_ACROSS, advice)
 
@@ -95,7 +95,7 @@ def _modularity_check(links: Array, degrees: Array) -> Check:
     value = float(links.trace()) - chance
     # 0.97 is the paper's constant for many clusters. The last factor lowers the bound for few or unequal ones.
     null = 0.97 * np.sqrt(degrees).mean() / degrees.mean() * min(1.6 * (1 - chance), 1)
-    advice = "A random graph can be cut as well as this one. It may have no groups."
+    advice = "A random graph would give clusters as good as these. The graph may have no real groups."
     question = "Are the clusters more tightly linked than those of a random graph? The value is the modularity."
     return above("signal: modularity", question, value, null, advice)
 
@@ -110,7 +110,7 @@ def _embedding_checks(case: SolvedProblem, labels: Array) -> Iterator[Check]:
     distances = separations(on_device, torch.from_numpy(labels).to(case.device), len(names)).cpu().numpy()
     value = float(minimum_spanning_tree(np.triu(distances, 1)).max())
     advice = "No gap divides the cells, so the clusters are arbitrary cuts. Treat them as one, or as a gradient."
-    question = "Does a gap divide some clusters? The value is the widest, in standard deviations."
+    question = "Are some clusters separated by a gap? The value is the widest gap, in standard deviations."
     yield above("signal: gaps", question, value, _MIN_SEPARATION, advice)
     if points.shape[1] > 3:
         advice = "The features vary independently of each other, as noise does. Check the embedding."
@@ -123,7 +123,7 @@ def _depth_check(depths: Array, labels: Array) -> Check:
     means = np.bincount(labels, depths) / np.maximum(np.bincount(labels), 1)
     value = float(means[labels].var() / depths.var())
     advice = "The domains follow the number of counts. Check whether a part of the section was damaged or badly read."
-    question = "Are the domains more than sequencing depth? The value is the share of its variance that they explain."
+    question = "Do the domains reflect more than sequencing depth? The value is the share of its variance explained."
     return at_most("design: depth", question, value, _MAX_DEPTH_SHARE, advice)
 
 
@@ -138,10 +138,10 @@ def partition_stability(case: SolvedProblem) -> Iterator[Check]:
     part = data.restricted(rows)
     again = run(reseeded(case), part, (0, 1), case.device).solved.plan.rows(slice(None)).argmax(1).numpy()
     labels = masses(case.results).argmax(1)[rows]
-    table = np.zeros((labels.max() + 1, again.max() + 1))
-    np.add.at(table, (labels, again), 1)
+    table = crosstab(labels, again)
     jaccard = (table / np.maximum(np.add.outer(table.sum(1), table.sum(0)) - table, 1)).max(1)
     score = adjusted_rand_score(labels, again)
-    advice = f"The clusters {np.flatnonzero(jaccard < _MIN_JACCARD).tolist()} do not come out again. Ask for fewer."
-    question = "Do another seed and a subsample find the same clusters? The value is the adjusted Rand index."
+    unstable = ", ".join(map(str, np.flatnonzero(jaccard < _MIN_JACCARD))) or "none"
+    advice = f"A second run found other clusters (not found again: {unstable}). Ask for fewer with `n_clusters`."
+    question = "Does a second run on 90% of the cells find the same clusters? The value is the adjusted Rand index."
     yield above("stability: clusters", question, score, _MIN_ARI, advice)

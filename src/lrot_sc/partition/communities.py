@@ -1,4 +1,4 @@
-"""Clusters of a graph whose number is open.
+"""Clusters of a graph, when their number is not given.
 
 Modularity cuts a large cluster for its size alone, and absorbs a small one however far apart it lies. So:
 
@@ -16,10 +16,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.special import entr
 
-from lrot_sc._utils.arrays import Array, shares
+from lrot_sc._utils.arrays import Array, crosstab, shares
 from lrot_sc._utils.threads import parallel_map
 from lrot_sc.ot.solver import Stop
-from lrot_sc.partition.leiden import aggregate, leiden, move_nodes, move_to_convergence
+from lrot_sc.partition.leiden import aggregate, edge_shares, leiden, move_nodes, move_to_convergence, parent_labels
 from lrot_sc.partition.tree import levels, merge_tree
 
 # The numbers down to `_GAP` were set on the data sets of clusters that the manual reports.
@@ -86,7 +86,7 @@ def find_communities(
     votes[is_tiny[components[patches]]] = 1 / votes.shape[1]
     # A node's label counts as one run more than all the others together, so it keeps the majority.
     votes *= n_runs / (2 * n_runs + 1)
-    clusters = _parents(pieces, labels)
+    clusters = parent_labels(pieces, labels)
     return Consensus(
         _shares_in_pieces(pieces, labels, clusters, votes), clusters, gamma, float(agreements.mean()), stop
     )
@@ -94,8 +94,7 @@ def find_communities(
 
 def _default_resolution(adjacency: sp.csr_matrix, rng: np.random.Generator) -> float:
     """Return a resolution well above the background: the edges between clusters, as a share of those expected."""
-    links = aggregate(adjacency, leiden(adjacency, 1, rng)).toarray().astype(np.float64)
-    links /= links.sum()
+    links = edge_shares(adjacency, leiden(adjacency, 1, rng))
     background = (1 - links.trace()) / max(1 - links.sum(1) @ links.sum(1), 1e-9)
     return float(np.clip(_ABOVE_BACKGROUND * background, _LOWEST_RESOLUTION, 1))
 
@@ -135,7 +134,7 @@ def _pieces(adjacency: sp.csr_matrix, labels: Array, least_share: float, rng: np
 
 def _lie_apart(adjacency: sp.csr_matrix, labels: Array, pieces: Array) -> Array:
     """Flag each piece that has far fewer edges to the rest of its cluster than the other pieces have."""
-    clusters = _parents(pieces, labels)
+    clusters = parent_labels(pieces, labels)
     links = aggregate(adjacency, pieces).toarray() * (clusters[:, None] == clusters)
     volumes = links.sum(1) + 1e-9
     totals = np.bincount(clusters, volumes)[clusters]
@@ -184,13 +183,6 @@ def _renumbered(labels: Array) -> Array:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _parents(children: Array, labels: Array) -> Array:
-    """Return the label of each child, where all nodes of a child have the same."""
-    parents = np.zeros(children.max() + 1, np.int64)
-    parents[children] = labels
-    return parents
-
-
 def _absorb_small(adjacency: sp.csr_matrix, labels: Array, least_share: float, within: Array | None = None) -> Array:
     """Merge each cluster with under `least_share` of the edges into the large one that it has most edges to.
 
@@ -198,7 +190,7 @@ def _absorb_small(adjacency: sp.csr_matrix, labels: Array, least_share: float, w
     """
     links = aggregate(adjacency, labels).tocoo()
     k = links.shape[0]
-    parents = np.zeros(k, np.int64) if within is None else _parents(labels, within)
+    parents = np.zeros(k, np.int64) if within is None else parent_labels(labels, within)
     is_small = np.bincount(links.row, links.data, k) < least_share * links.data.sum()
     merged = np.where(is_small, k + parents, np.arange(k))
     allowed = np.flatnonzero(is_small[links.row] & ~is_small[links.col] & (parents[links.row] == parents[links.col]))
@@ -210,8 +202,7 @@ def _absorb_small(adjacency: sp.csr_matrix, labels: Array, least_share: float, w
 
 def _votes(runs: list[Array], patches: Array, labels: Array) -> Array:
     """Return for each node the labels' shares among the nodes that a run puts it with, as a mean over the runs."""
-    counts = np.zeros((patches.max() + 1, labels.max() + 1))
-    np.add.at(counts, (patches, labels), 1)
+    counts = crosstab(patches, labels)
     total = np.zeros(counts.shape, np.float32)
     for run in runs:
         sums = np.zeros((run.max() + 1, counts.shape[1]))

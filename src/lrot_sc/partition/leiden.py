@@ -30,6 +30,19 @@ def aggregate(adjacency: sp.csr_matrix, labels: Array, n_labels: int | None = No
     return sp.csr_matrix(_summed_edges(*_arrays(adjacency), labels.astype(np.int64), order, k), (k, k))
 
 
+def edge_shares(adjacency: sp.csr_matrix, labels: Array, n_labels: int | None = None) -> Array:
+    """Return the share of all edge weight that lies between each two clusters."""
+    links = aggregate(adjacency, labels, n_labels).toarray().astype(np.float64)
+    return links / (links.sum() or 1)
+
+
+def parent_labels(groups: Array, labels: Array) -> Array:
+    """Return the label of each group, given that all nodes of a group have the same."""
+    parents = np.zeros(groups.max() + 1, np.int64)
+    parents[groups] = labels
+    return parents
+
+
 def move_to_convergence(
     adjacency: sp.csr_matrix, labels: Array, resolution: float, rng: np.random.Generator
 ) -> tuple[Array, Stop]:
@@ -66,9 +79,7 @@ def _leiden_cycle(adjacency: sp.csr_matrix, labels: Array, resolution: float, rn
     groups = move_nodes(adjacency, np.arange(n), resolution, rng.permutation(n), within=labels)[0]
     if groups.max() == n - 1:
         return labels
-    group_labels = np.empty(groups.max() + 1, np.int64)
-    group_labels[groups] = labels
-    group_labels = _leiden_cycle(aggregate(adjacency, groups), group_labels, resolution, rng)
+    group_labels = _leiden_cycle(aggregate(adjacency, groups), parent_labels(groups, labels), resolution, rng)
     return move_nodes(adjacency, group_labels[groups], resolution, rng.permutation(n))[0]
 
 

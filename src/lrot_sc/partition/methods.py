@@ -27,8 +27,9 @@ from lrot_sc.partition.domains import (
     split_into_pieces,
     tree_and_evidence,
 )
+from lrot_sc.partition.leiden import edge_shares
 from lrot_sc.partition.mixture import one_hot
-from lrot_sc.partition.solve import edge_shares, solve_block_model, solve_communities
+from lrot_sc.partition.solve import solve_block_model, solve_communities
 from lrot_sc.partition.tree import largest_first
 
 # The block model's `alpha`, if the nodes have features and none is named.
@@ -49,19 +50,20 @@ class BlockModel(Method):
 
     where :math:`B` has a loop for each cluster and one weight for all its edges. That is mean-field inference in a
     degree-corrected block model. It starts from the graph's leading eigenvectors, finds several times too many
-    clusters, and merges them. The papers' solvers get the square loss and unconnected clusters (Halmos et al. 2024).
+    clusters, and merges them. Any `solver` but ``"auto"`` solves the problem of Halmos et al. (2024) instead, with the
+    square loss and no edges between the clusters.
 
-    It fails where clusters share more edges than they have within.
+    It cannot find clusters that have more edges between them than within.
 
     Parameters
     ----------
     n_clusters
-        The most clusters. By default pieces are merged while the modularity rises.
+        The largest number of clusters. By default clusters are merged as long as the modularity rises.
     resolution
-        The resolution of the modularity. Higher values give more clusters.
+        The resolution of that modularity. Higher values give more clusters.
     temperature
-        The weight of the plan's entropy, to which ``epsilon`` adds. It is halved with features. At 1 the shares would
-        be the model's posterior, which trusts each edge too much. The default was set on four labelled graphs.
+        The weight of the plan's entropy; higher values give softer memberships. It is halved if there are features,
+        and ``epsilon`` is added to it. At 1 the memberships are the model's posterior, which is overconfident.
 
     Examples
     --------
@@ -79,7 +81,7 @@ class BlockModel(Method):
 
     def _description(self) -> Description:
         return Description(
-            "The graph was cut by semi-relaxed Gromov-Wasserstein transport onto unconnected nodes",
+            "The graph was partitioned by semi-relaxed Gromov-Wasserstein transport onto one node for each cluster",
             [_references.GROMOV_WASSERSTEIN, _references.LATENT_COUPLING],
         )
 
@@ -115,38 +117,38 @@ class BlockModel(Method):
 class Communities(Method):
     r"""Groups of nodes with more edges inside than their degrees would give by chance.
 
-    With the number open, the labels :math:`c` maximise the modularity
+    Unless `n_clusters` is given, the labels :math:`c` maximise the modularity
 
     .. math::
 
         \sum_{ij} \left( A_{ij} - \gamma \frac{d_i d_j}{2m} \right) [c_i = c_j],
 
-    by moves of nodes and groups of nodes, as in the Leiden algorithm. This is no transport. Several runs on resampled
-    edges vote on the labels, and give a node's shares. They use the CPU, whatever the device. Modularity cuts large
-    clusters and absorbs small ones, so by default two steps follow:
+    by moves of nodes and groups of nodes, as in the Leiden algorithm; no optimal transport is involved. Several runs on
+    resampled edges vote on the labels, and the votes give each node's membership. They use the CPU, whatever the
+    device. Modularity tends to split large clusters and to absorb small ones, so by default two corrections follow:
 
     - Two clusters merge if the runs disagree on their border, about a third of the resolution would join them, and
       they are linked more densely to each other than to the rest.
     - A part of a cluster is set apart if, for its size, it has under 40% of the usual edges to the rest.
 
-    With the number given, it is a :class:`BlockModel` of the graph alone.
+    If `n_clusters` is given, a :class:`BlockModel` of the graph alone is fitted instead.
 
-    It fails on a continuum, which it cuts all the same. A check says so.
+    A continuum of cells is also cut into clusters. If the graph was built from `use_rep`, a check then fails.
 
     Parameters
     ----------
     n_clusters
-        The most clusters.
+        The largest number of clusters. By default the number is found.
     resolution
-        :math:`\gamma`. By default 0.5, rising to 1 where many edges run between clusters. Naming it leaves out the two
-        further steps.
+        :math:`\gamma`. By default 0.5, rising to 1 where many edges run between clusters. If it is given, the two
+        corrections are left out. It has no effect together with `n_clusters`.
     n_runs
         The number of runs.
     least_share
         A group with a smaller share of the edges joins a larger one. Lower it to keep rarer types.
     neighbor_share
-        The part of a node's shares that is its neighbours', so that one at a boundary is less sure. Below a half, they
-        do not overrule a node that the model is sure of.
+        The weight of the neighbours in a node's membership, which lowers the confidence at the borders of clusters.
+        Below 0.5, the neighbours cannot change the label of a node that is certain.
 
     Examples
     --------
@@ -163,9 +165,9 @@ class Communities(Method):
         if self.n_clusters is not None:
             return self._as_block_model()._description()
         sentence = "Clusters were the consensus of several runs of the Leiden algorithm on resampled edges"
-        return Description(
-            sentence + ("" if self.resolution else ", merged where these disagreed and divided at gaps"), []
-        )
+        if self.resolution is None:
+            sentence += "; clusters that the runs confused were merged, and weakly linked parts were split off"
+        return Description(sentence, [_references.LEIDEN])
 
     def _checked(self) -> dict[str, Any]:
         checked = self._as_block_model()
@@ -206,37 +208,40 @@ class Communities(Method):
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class Domains(Method):
-    r"""A Gaussian mixture of the part of the expression, or of the cell types, that neighbours share.
+    r"""Spatial domains or niches, as a Gaussian mixture of features that are smoothed over neighbouring spots.
 
-    A spot's features are taken for a smooth field plus independent noise. They are turned into factors of maximum
-    autocorrelation, each weighted by the root of its Moran's I. The field :math:`z` holds those after diffusion on the
-    graph, at the reach and at a sixth of it. Outliers, and spots with hardly any counts, get almost no weight. For
-    niches of cell types, :math:`z` holds the roots of the types' diffused shares, and :math:`\Sigma` is spherical.
-    The domains maximise
+    The features are first turned into maximum autocorrelation factors, each weighted by the square root of its Moran's
+    I, so that what neighbours share counts most. A spot's :math:`z_i` holds these factors smoothed on the graph at two
+    scales: `reach` steps of diffusion, and a sixth as many. Outliers, and spots with hardly any counts, get almost no
+    weight. For niches, :math:`z_i` holds the square roots of the smoothed shares of the cell types, and :math:`\Sigma`
+    is spherical. The domains maximise
 
     .. math::
 
         \sum_i \log \sum_k \pi_k^{0.95} \, \mathcal{N}(z_i \mid \mu_k, \Sigma),
 
-    whose E step is an entropic plan onto the :math:`\mu_k`. It is semi-relaxed: the masses :math:`\pi_k` are nearly
-    free. It is no Gromov-Wasserstein plan: for that, see :class:`BlockModel`. A spot's shares say how often it falls
-    into each domain when the spots are resampled. The fit has converged when a step of EM moves less than 0.1% of the
-    mass.
+    by expectation-maximisation (EM). Its E step is semi-relaxed entropic transport onto the means :math:`\mu_k`, whose
+    masses :math:`\pi_k` are nearly free. For Gromov-Wasserstein transport, see :class:`BlockModel`. A spot's membership
+    says how often it falls into each domain when the spots are resampled. The fit has converged when a step moves less
+    than 0.1% of the mass.
 
-    It fails for domains thinner than a neighbourhood, and it cuts a gradient into bands.
+    It misses domains that are thinner than a neighbourhood, and it cuts a smooth gradient into bands.
 
     Parameters
     ----------
     n_clusters
-        The most domains. By default as many as each explain ``least_gain``, and 1 if neighbours share nothing.
+        The largest number of domains. By default domains are added as long as each explains ``least_gain``. Without a
+        spatial pattern there is one.
     least_gain
         The share of the covariance between neighbours that one more domain must account for. By default 0.02,
         and up to 0.1 where that covariance is weak. A small domain also counts if it accounts for most of what the
         others leave.
     reach
-        The steps of diffusion. By default 4.5 times as many as predict held-out spots best.
+        The width of the smoothing, in steps of diffusion on the graph. By default 4.5 times the number of steps that
+        best predicts held-out spots from their neighbours.
     n_pieces
-        The section is cut into about this many pieces for ``merge_tree``. That also bounds an open number of domains.
+        About how many leaves ``merge_tree`` has. It is also the most domains that are found if `n_clusters` is not
+        given.
 
     Examples
     --------
@@ -249,7 +254,7 @@ class Domains(Method):
     n_pieces: int = 30
 
     def _description(self) -> Description:
-        return Description("Domains were a Gaussian mixture of the spots' features, smoothed on the graph", [])
+        return Description("Domains were found by fitting a Gaussian mixture to spatially smoothed features", [])
 
     def _checked(self) -> dict[str, Any]:
         values = super()._checked() | {"n_pieces": check_integer("n_pieces", self.n_pieces, at_least=1)}

@@ -22,8 +22,8 @@ from lrot_sc.ot.solver import Stop
 
 # This share of the total variance is added to the covariance's diagonal, so that no faint direction decides alone.
 _RIDGE = 0.0035
-# The masses pay one minus this, times their KL divergence from equal ones. Without that, a few pockets beside one huge
-# component can fit as well as the true regions, and the seed decides. At 0.9, a layer of half a section is cut in two.
+# One minus this weighs the KL divergence of the masses from equal ones. Without it, one huge component and a few tiny
+# ones can fit as well as the true regions, and the seed decides. At 0.9, a layer of half a section is cut in two.
 _MASS_EXPONENT = 0.95
 # EM has converged when a step moves less than this share of the mass.
 _TOLERANCE = 1e-3
@@ -119,10 +119,9 @@ class EM:
     def _losses(self, shares: Tensor) -> Tensor:
         """Return minus EM's lower bound on the mean log-likelihood of each fit, up to a constant."""
         masses = shares.mean(-2)
-        of_assignment = torch.xlogy(shares, shares).sum(-1).mean(-1) - _MASS_EXPONENT * torch.xlogy(masses, masses).sum(
-            -1
-        )
-        return self.m_step(shares).half_log_det + of_assignment
+        entropy = -torch.xlogy(shares, shares).sum(-1).mean(-1)
+        log_prior = _MASS_EXPONENT * torch.xlogy(masses, masses).sum(-1)
+        return self.m_step(shares).half_log_det - (entropy + log_prior)
 
 
 def e_step(points: Tensor, mixture: TiedGaussians) -> Tensor:

@@ -36,8 +36,9 @@ _PARTITION_KEY = {
 class GraphPartitionProblem(BaseProblem):
     """Finds the domains of a section, or the clusters of a graph.
 
-    With features the default is :class:`~lrot_sc.methods.Domains`, and without :class:`~lrot_sc.methods.Communities`.
-    Naming `alpha` asks for :class:`~lrot_sc.methods.BlockModel`: semi-relaxed GW onto a few unconnected nodes.
+    If ``prepare`` names features in `joint_attr`, the default method is :class:`~lrot_sc.methods.Domains`. For a graph
+    alone it is :class:`~lrot_sc.methods.Communities`. Passing `alpha` to ``solve``, or ``structure="heat"`` to
+    ``prepare``, selects :class:`~lrot_sc.methods.BlockModel`, which is semi-relaxed Gromov-Wasserstein transport.
 
     Parameters
     ----------
@@ -71,8 +72,8 @@ class GraphPartitionProblem(BaseProblem):
         Parameters
         ----------
         graph
-            A square scipy or numpy matrix, a networkx graph, or a DataFrame of edges. That has the columns
-            ``"source"`` and ``"target"``, or just two of any name, and may have ``"weight"``.
+            A square scipy or numpy matrix, a networkx graph, or a DataFrame with a row for each edge. The DataFrame
+            needs the columns ``"source"`` and ``"target"``, or exactly two of any name, and may add ``"weight"``.
         key
             The name under which results are stored.
 
@@ -101,7 +102,7 @@ class GraphPartitionProblem(BaseProblem):
         values: Kind | None = None,
         n_comps: int = 30,
     ) -> Self:
-        """Read and check the graph. Nothing is written. Directions and loops are dropped.
+        """Read and check the graph. Nothing is written. Edges lose their direction, and self-loops are dropped.
 
         In a spatial graph, spots with a 0 in ``adata.obs["in_tissue"]`` are left out.
 
@@ -111,15 +112,16 @@ class GraphPartitionProblem(BaseProblem):
             A key of ``adata.obsp``, by default scanpy's ``"connectivities"``. squidpy writes
             ``"spatial_connectivities"``.
         use_rep, n_neighbors
-            Instead, join each cell to this many neighbours in ``adata.obsm[use_rep]``. By default 15, or 6 for domains
-            in two or three dimensions.
+            Build the graph instead, by joining each cell to its `n_neighbors` nearest in ``adata.obsm[use_rep]``. The
+            default is 15, or 6 for domains in two or three dimensions.
         structure
-            Whether GW sees the edges themselves, or the heat kernel at time `t`.
+            What :class:`~lrot_sc.methods.BlockModel` compares: the edges themselves, or the graph's heat kernel, which
+            also links nodes a few steps apart.
         t
             The diffusion time of ``structure="heat"``, at most 10,000. The work grows with its square root.
         batch_key
-            A column of ``adata.obs`` that names several sections, cores or fields, which get one set of domains. The
-            shift between their features is removed, as far as their domains do not explain it. No edge joins two of
+            A column of ``adata.obs`` that names several sections, cores or fields, which then share one set of domains.
+            Their batch effects are removed, but not differences in the domains that they hold. No edge joins two of
             them, unless `use_rep` names coordinates that :meth:`lrot_sc.SpatialAlignmentProblem.align` wrote.
         joint_attr
             Features of the nodes; by default none. A key of ``adata.obsm``, or a layer or ``"X"`` for a PCA, gives
@@ -179,19 +181,21 @@ class GraphPartitionProblem(BaseProblem):
         Parameters
         ----------
         n_clusters
-            The most clusters; one that no node prefers is dropped. ``"auto"`` takes as many domains as the data
-            support, or the clusters on whose borders several runs agree.
+            The number of clusters. There can be fewer, as empty ones are dropped. ``"auto"`` chooses the number from
+            the data.
         resolution
             The resolution of the modularity, for a graph without features. Higher values give more clusters.
         key_added
             The name of the results.
         alpha
-            The weight of the graph against the nodes' features. Naming it asks for one block model of both.
+            The weight of the graph against the nodes' features, from 0 to 1. Passing it selects
+            :class:`~lrot_sc.methods.BlockModel`.
         tau_b
             For :class:`~lrot_sc.methods.BlockModel`: how firmly the clusters are held to equal masses; by default not
             at all.
         rank
-            For the papers' solvers. The plan has only `n_clusters` columns, so ``"auto"`` needs no limit.
+            For :class:`~lrot_sc.methods.BlockModel` with a low-rank `solver`, such as ``"frlc"``. The default solver
+            needs none, as the plan has only `n_clusters` columns.
 
         Returns
         -------
@@ -223,11 +227,11 @@ class GraphPartitionProblem(BaseProblem):
         return self._results().plan((0, 1))
 
     def cluster_graph(self, partition_key: str | None = None) -> pd.DataFrame:
-        """Return the share of all edge weight that lies between, and on the diagonal within, the clusters.
+        """Return the share of all edge weight that lies between each two clusters.
 
         Returns
         -------
-        A table of clusters by clusters.
+        A table of clusters by clusters. Its diagonal has the share within each cluster.
 
         Examples
         --------
@@ -237,10 +241,12 @@ class GraphPartitionProblem(BaseProblem):
         return _questions.cluster_graph(results, partition, self._graph)
 
     def merge_tree(self, partition_key: str | None = None) -> pd.DataFrame:
-        """Return the order in which the pieces of the graph merge, the most densely linked first.
+        """Return a dendrogram of the clusters, as a table of merges.
 
-        With p pieces, row i makes the group ``p + i``. Domains merge by Ward's rule instead, and their "resolution"
-        is one over the variance that a merge adds. If a graph was cut into a given number, the pieces are the clusters.
+        Its leaves are pieces of the clusters, or the clusters themselves for a graph that was solved with `n_clusters`.
+        The most densely linked groups merge first. As in scipy's ``linkage``, the p leaves are numbered from 0, and row
+        i makes the group ``p + i``. Domains merge by Ward's criterion instead, and their "resolution" is one over the
+        variance that a merge adds.
 
         Returns
         -------
@@ -274,13 +280,14 @@ class GraphPartitionProblem(BaseProblem):
         return _questions.cut_tree(self._results(), n_clusters, key_added)
 
     def evidence(self) -> pd.Series:
-        """Return, for each number of domains that :meth:`cut` can give, the share of the signal that they explain.
+        """Return, for each number of domains that :meth:`cut` can give, how much of the spatial pattern they explain.
 
-        The signal is the covariance between neighbours. Where the curve flattens, further domains add little.
+        The pattern is measured as the covariance of the features between neighbouring spots. Where the curve flattens,
+        further domains add little.
 
         Returns
         -------
-        The shares, by the number of domains.
+        The share of that covariance that is explained, by the number of domains.
 
         Examples
         --------
@@ -361,10 +368,10 @@ class GraphPartitionProblem(BaseProblem):
         partition_key: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Test whether each domain or cluster takes up another share of the samples in one condition than in another.
+        """Test whether each domain's or cluster's share of the cells differs between two conditions.
 
-        The sample is the unit, and one that has both conditions is compared with itself. The shares sum to 1, so when
-        one domain grows, the others' shares fall.
+        The replicates are samples, not cells. Samples that have both conditions are tested as pairs. The shares sum to
+        1, so when one domain grows, the others' shares fall.
 
         Parameters
         ----------
@@ -380,8 +387,8 @@ class GraphPartitionProblem(BaseProblem):
 
         Returns
         -------
-        A row for each domain: its mean share under ``"control"`` and ``"treated"``, the adjusted difference
-        ``"effect"`` between ``"low"`` and ``"high"``, and its ``"p_value"`` and ``"q_value"``.
+        A row for each domain: its mean share under ``"control"`` and ``"treated"``, their difference ``"effect"``
+        after adjusting for covariates, its interval from ``"low"`` to ``"high"``, a ``"p_value"`` and a ``"q_value"``.
 
         Examples
         --------

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from lrot_sc._utils.arrays import Array, shares
+from lrot_sc._utils.arrays import Array, crosstab, shares
 from lrot_sc._utils.validation import check_integer
 from lrot_sc.base.link import CellGroup
 from lrot_sc.base.markers import rank_markers
@@ -16,7 +16,7 @@ from lrot_sc.io.fields import field, read_labels
 from lrot_sc.io.results import Results
 from lrot_sc.io.store import Change, commit
 from lrot_sc.ot.coupling import LowRankCoupling
-from lrot_sc.partition.solve import edge_shares
+from lrot_sc.partition.leiden import edge_shares, parent_labels
 from lrot_sc.partition.tree import cut, largest_first
 
 # Markers are ranked on at most this many cells of each cluster.
@@ -54,8 +54,7 @@ def read_partition(results: Results[Any], key: str | None) -> Partition:
 
 def _label_of_each(clusters: Array, labels: pd.Categorical) -> Array | None:
     """Return the code of each cluster's label, or None if some cluster has several."""
-    codes = np.zeros(clusters.max() + 1, np.int64)
-    codes[clusters] = labels.codes
+    codes = parent_labels(clusters, labels.codes)
     return codes if np.array_equal(codes[clusters], labels.codes) else None
 
 
@@ -124,8 +123,7 @@ def merge_tree(results: Results[Any], partition: Partition) -> pd.DataFrame:
     """Return the merges of the pieces, in their order. A piece has the label that most of its nodes have."""
     tree, piece_masses = _tree(results)
     labels = partition.labels
-    counts = np.zeros((len(tree) + 1, len(labels.categories)), np.int64)
-    np.add.at(counts, (piece_masses.argmax(1), labels.codes), 1)
+    counts = crosstab(piece_masses.argmax(1), labels.codes, (len(tree) + 1, len(labels.categories))).astype(np.int64)
     sizes, codes = counts.sum(1).tolist(), [{code} for code in counts.argmax(1)]
     for first, second in tree[:, :2].astype(int):
         sizes.append(sizes[first] + sizes[second])
@@ -160,7 +158,7 @@ def evidence(results: Results[Any]) -> pd.Series:
     """Return what each level of the merge tree explains."""
     values = results.details((0, 1)).get("evidence")
     if values is None:
-        raise ValueError("Only the default domains have evidence. Name `joint_attr` in `prepare`, and solve again.")
+        raise ValueError("`evidence` needs domains. Pass `joint_attr` to `prepare`, and solve with the default method.")
     return pd.Series(values, pd.RangeIndex(1, len(values) + 1, name="n_clusters"), name="explained")
 
 

@@ -31,7 +31,7 @@ from lrot_sc.ot.solver import History, Solution
 from lrot_sc.partition.block_model import FREE_TAU, GraphModel, fit_block_model, start_points
 from lrot_sc.partition.communities import find_communities
 from lrot_sc.partition.data import GraphData
-from lrot_sc.partition.leiden import aggregate
+from lrot_sc.partition.leiden import aggregate, edge_shares
 from lrot_sc.partition.tree import largest_first, modularity_tree
 
 # Power iteration approaches the largest eigenvalue from below, so its estimate is raised by a margin.
@@ -59,7 +59,7 @@ def solve_block_model(
         if isinstance(options.solver, Auto):
             solved = _solved(fit_block_model(model, n_clusters, rng), model.weights)
         elif n_clusters is None:
-            raise ValueError("n_clusters='auto' needs solver='auto'. Give a number.")
+            raise ValueError("Choosing the number of clusters needs solver='auto'. Pass a number as `n_clusters`.")
         else:
             solved = find_plan(_papers_task(model, min(n_clusters, adjacency.shape[0]), rng), options)
         masses = solved.plan.rows(slice(None)).cpu().float()
@@ -88,16 +88,6 @@ def solve_communities(
     plan, details = _cluster_plan(adjacency, order, masses, weights, found.clusters)
     details |= {"resolution": np.array([found.resolution]), "stability": np.array([found.stability])}
     return _with_plan(solved, plan, CPU, start).with_details(details)
-
-
-def edge_shares(adjacency: sp.csr_matrix, labels: Array, n_clusters: int) -> Array:
-    """Return the share of all edge weight that lies between each two clusters."""
-    links = _edge_weights(adjacency, labels, n_clusters)
-    return links / (links.sum() or 1)
-
-
-def _edge_weights(adjacency: sp.csr_matrix, labels: Array, n_clusters: int) -> Array:
-    return aggregate(adjacency, labels, n_clusters).toarray().astype(np.float64)
 
 
 def _reordered(adjacency: sp.csr_matrix) -> tuple[sp.csr_matrix, Array | None]:
@@ -140,7 +130,8 @@ def _cluster_plan(
     q = masses[:, kept].clamp_(min=1e-30)
     q.mul_((weights / q.sum(1))[:, None])
     piece_clusters = piece_clusters[kept]
-    tree = modularity_tree(_edge_weights(adjacency, q.argmax(1).numpy(), len(kept)), piece_clusters)
+    piece_links = aggregate(adjacency, q.argmax(1).numpy(), len(kept)).toarray().astype(np.float64)
+    tree = modularity_tree(piece_links, piece_clusters)
 
     members = torch.from_numpy(piece_clusters[:, None] == np.unique(piece_clusters)).to(q)
     members = members[:, largest_first((q @ members).argmax(1).numpy(), members.shape[1])]

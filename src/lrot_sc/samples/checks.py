@@ -9,6 +9,7 @@ from lrot_sc._utils.arrays import Array, to_host
 from lrot_sc._utils.kmeans import fit_centres, nearest_centre
 from lrot_sc._utils.sizes import MIN_CELLS
 from lrot_sc.base.checks import (
+    MOST_UNMATCHED,
     Check,
     SolvedProblem,
     above,
@@ -37,8 +38,6 @@ _LEAST_CELLS_PER_GROUP = 30
 # Donors are also compared within this many clusters.
 _N_CLUSTERS = 10
 _SIGNIFICANCE = 0.05
-# A check fails if more than this share of the cells has no counterpart in another sample or condition.
-_MOST_UNMATCHED = 0.5
 # Two embeddings are the same if their concordance correlation is above this.
 _LEAST_CONCORDANCE = 0.9
 
@@ -59,9 +58,11 @@ def integration_checks(case: SolvedProblem) -> Iterator[Check]:
     yield from shared_structure(pairs, "samples", advice)
 
     exclusive = float((masses * exclusive_states(masses)).sum() / masses.sum())
-    advice = "Most cells are of populations that only one sample has, so their shifts are guesses. See `unmatched()`."
+    advice = (
+        "Most cells are of populations that only one sample has, so their batch effect is not known. See `unmatched`."
+    )
     question = "Are most cells of populations that several samples have? The value is the share that are not."
-    yield at_most("coverage: shared populations", question, exclusive, _MOST_UNMATCHED, advice)
+    yield at_most("coverage: shared populations", question, exclusive, MOST_UNMATCHED, advice)
 
 
 def embedding_stability(case: SolvedProblem) -> Iterator[Check]:
@@ -74,7 +75,7 @@ def embedding_stability(case: SolvedProblem) -> Iterator[Check]:
     again = SampleModel.from_arrays(run(reseeded(case), part, (0, 1), case.device).solved.details, case.device)
     first, second = (np.asarray(corrected(fitted, part.features, part.samples)) for fitted in (model, again))
     score = concordance(first, second, np.ones(len(first)))
-    advice = "The samples' shifts depend on chance. Pool the small samples, or lower `n_states`."
+    advice = "The batch correction depends on chance. Pool the small samples, or lower `n_states`."
     question = "Do another seed and a subsample give the same embedding? The value is their correlation."
     yield above("stability: embedding", question, score, _LEAST_CONCORDANCE, advice)
 
@@ -91,14 +92,14 @@ def treatment_checks(case: SolvedProblem) -> Iterator[Check]:
         rows = some_rows(data.codes, max(_CELLS_OF_CONDITIONS // len(data.groups.labels), _LEAST_CELLS_PER_GROUP))
         yield from groups_differ(centred(case, data.compared_features[rows]), data.codes[rows], "conditions", advice)
     advice = "If the treatment did not kill them, check that the groups share their features."
-    yield from coverage(case, _MOST_UNMATCHED, advice)
+    yield from coverage(case, advice)
     if data.batches is not None:
         used = data.codes >= 0
         samples = np.unique(np.c_[data.codes[used], data.batches[used, 0]], axis=0)
         counts = np.bincount(samples[:, 0].astype(int))
         advice = (
             f"{data.groups.labels[counts.argmin()]!r} has one donor, so its effect and that donor's cannot be told "
-            "apart. Its tests cover only the drawing of cells."
+            "apart. Its tests treat cells as the replicates, and say nothing about other donors."
         )
         yield above("design: donors", "Does every condition have more than one donor?", counts.min(), 1, advice)
 

@@ -251,7 +251,7 @@ class ConditionArguments(Arguments):
             if not np.isin(donors[codes > 0], donors[codes == 0]).any():
                 warn(
                     f"No donor of `obs[{self.batch_key!r}]` has both control and treated cells. The tests compare "
-                    "donors with each other, but `effects` and `predict` hold their differences too."
+                    "donors with each other, but `effects` and `predict` mix up treatment and donor effects."
                 )
             data = replace(data, batches=donors[:, None])
 
@@ -283,5 +283,5 @@ def _read_doses(adata: AnnData, key: str, codes: Array) -> Array:
         doses[treated] = field(adata, "obs", key).iloc[treated].to_numpy(np.float64, na_value=np.nan)
     except (TypeError, ValueError):
         raise ValueError(f"{place} must hold each treated cell's dose as a number, all in one unit.") from None
-    refuse_cells(~(np.isfinite(doses) & (doses >= 0)), adata, f"{place} must hold doses of 0 or more, but has none")
+    refuse_cells(~(np.isfinite(doses) & (doses >= 0)), adata, f"{place} has a missing or negative dose")
     return doses[:, None]

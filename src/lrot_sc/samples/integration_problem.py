@@ -88,12 +88,12 @@ class IntegrationProblem(BaseProblem):
         seed: int | None = None,
         client: Client | None = None,
     ) -> Self:
-        """Find the states, and each sample's shifts.
+        """Find the states, and each sample's batch effect in each.
 
         Parameters
         ----------
         n_states
-            By default one for 30 cells, and at most 50.
+            The number of shared states. By default there is one for every 30 cells, and at most 50.
         client
             A ``dask.distributed.Client``. If the features are a Dask array, its workers process the blocks.
 
@@ -129,7 +129,7 @@ class IntegrationProblem(BaseProblem):
     def place(
         self, new: AnnData, *, batch_key: str | Sequence[str] | None = None, key_added: str | None = None
     ) -> Array:
-        """Return new cells in the embedding, which does not move.
+        """Return new cells in the embedding, without their batch effect. The solved cells stay where they are.
 
         Parameters
         ----------
@@ -206,7 +206,7 @@ class IntegrationProblem(BaseProblem):
         return _integration.distances(self._results())
 
     def unmatched(self, *, key_added: str | None = None) -> pd.Series:
-        """Flag the cells of populations that no other sample has. They get only their sample's overall shift.
+        """Flag the cells of populations that no other sample has. Only their sample's mean batch effect is removed.
 
         Parameters
         ----------

@@ -11,7 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 import torch
 
-from lrot_sc._utils.arrays import Array, sampled_rows, shares
+from lrot_sc._utils.arrays import Array, crosstab, sampled_rows, shares
 from lrot_sc._utils.devices import on_host
 from lrot_sc._utils.lazy import dense_block
 from lrot_sc._utils.neighbors import find_populations
@@ -61,8 +61,7 @@ class Strata(NamedTuple):
         points -= _group_means(points - _group_means(points, states), donors)
         with on_host():
             labels = find_populations(torch.from_numpy(points).float(), np.random.default_rng(0)).numpy()
-        counts = np.zeros((n_states, labels.max() + 1))
-        np.add.at(counts, (states, labels), 1)
+        counts = crosstab(states, labels, (n_states, labels.max() + 1))
         populations = counts.argmax(1)
 
         within = points - _group_means(points, populations[states])

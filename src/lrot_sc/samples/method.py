@@ -92,7 +92,7 @@ with_priors.register(ConditionData, with_course_priors)
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class SharedStates(Method):
-    r"""Every sample has a factor onto the same states, and a separate shift in each state.
+    r"""Assigns the cells of all samples to shared states, and fits each sample's batch effect (shift) in each state.
 
     A cell :math:`i` of sample :math:`s` lies around :math:`\mu_k + \delta_{sk}` for one of the states :math:`k`. The
     factors :math:`Q_s`, whose rows sum to 1, minimise
@@ -115,13 +115,14 @@ class SharedStates(Method):
     Parameters
     ----------
     n_states
-        By default one for 30 cells, and at most 50. Raise it for an atlas whose rare types have distinct batch effects.
+        By default one for every 30 cells, and at most 50. Raise it if rare types have batch effects of their own.
     epsilon
         The final weight of the entropy. Lower values keep similar types apart, and mix the batches less.
     tau
         :math:`\rho / (\rho + \varepsilon)`. At 1 all samples must have the same shares, and near 0 they are free.
     shrinkage
-        The weight of the prior on a deviation, in cells. By default it is estimated from them, and at least 3.
+        How strongly a shift in one state is drawn to the overall shift: the prior counts like this many cells. By
+        default it is estimated from the data, and at least 3.
 
     Examples
     --------

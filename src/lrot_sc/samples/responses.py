@@ -74,8 +74,8 @@ def _table_attrs(results: TreatmentResults, group: int, design: Design) -> dict[
         warn(f"There are too few donors to compare. {design.about['covers']}")
     elif design.has_donors and contrast is not None and (count := len(design.donors) - len(contrast.used)):
         warn(
-            f"{count} of the donors occur on one side only, and are left out of the tests. They count once each side "
-            "has two such donors."
+            f"{count} of the donors occur on one side only, and are left out of the tests. Such unpaired donors are "
+            "used only if the control and the treatment each have at least two."
         )
     return {"condition": results.groups.labels[group], **design.about}
 
@@ -258,7 +258,10 @@ def _holds_marginals(results: TreatmentResults, group: int) -> bool:
     options = results.stored((0, group)).options
     if 1 not in (options.get("tau_a"), options.get("tau")):
         return False
-    warn("The plan holds the controls' marginal, so it cannot show a change in abundance. Solve without a tau of 1.")
+    warn(
+        "With `tau` or `tau_a` at 1, no control cell may lose mass, so the plan cannot show a change in abundance. "
+        "Solve with a lower value."
+    )
     return True
 
 

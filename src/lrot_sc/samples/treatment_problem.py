@@ -79,7 +79,7 @@ class PerturbationProblem(GroupedProblem):
         condition_key
             The column of ``adata.obs`` that names the conditions.
         control
-            The untreated one. Several are pooled, under the name of the first.
+            The label of the untreated cells. Several labels are pooled, under the name of the first.
         batch_key
             A column of ``adata.obs`` with the donors or replicates, paired or not. They are the unit of every test.
         dose_key
@@ -182,14 +182,14 @@ class PerturbationProblem(GroupedProblem):
         level
             The level of the intervals.
         seed
-            For splitting the cells into random units, if there are no donors.
+            Without donors, the cells are split at random into groups that serve as replicates. This seeds the split.
 
         Returns
         -------
-        A row for each type. ``"response"`` is the length of its mean change in the features, at equal depth, less what
-        sampling alone gives. ``"log2_abundance"`` is the change in its number of cells, relative to the types in
-        ``.attrs["reference"]``, which change as most do. Each has the columns ``_low``, ``_high``, ``_p_value`` and
-        ``_q_value``. What cannot be estimated is NaN, such as the response of a type that is gone.
+        A row for each type. ``"response"`` is how far its mean moves in the features, corrected for depth and for
+        sampling noise. ``"log2_abundance"`` is the change in its number of cells, relative to the types in
+        ``.attrs["reference"]``, which are taken to be stable. Each has the columns ``_low``, ``_high``, ``_p_value``
+        and ``_q_value``. What cannot be estimated is NaN, such as the response of a type that is gone.
         ``.attrs["covers"]`` says whether donors or only cells were the units.
 
         Examples
@@ -234,8 +234,8 @@ class PerturbationProblem(GroupedProblem):
     ) -> pd.DataFrame:
         """Test each gene for a change between matched cells, so that a change in abundance is not taken for one.
 
-        Each donor's sum of counts on each side is one observation, with the depth as an offset, as in edgeR. The counts
-        are recovered from normalised or logged values. Values that do not give them back are compared by their means.
+        The counts of each donor in each condition are summed to a pseudobulk, with the depth as an offset, as in edgeR.
+        Counts are recovered from normalised or logged values. Where that fails, the mean values are compared.
 
         Parameters
         ----------
@@ -268,8 +268,8 @@ class PerturbationProblem(GroupedProblem):
     ) -> pd.DataFrame:
         """Return the distance between each two conditions, in the units of the features and unbiased by their sizes.
 
-        It is the length of the mean shift, together with what else differs between the two distributions. The donors'
-        shifts are taken out, unless a `key` is named.
+        It is a maximum mean discrepancy: the distance between the means, plus other differences between the two
+        distributions. Differences between donors are removed first, unless a `key` is named.
 
         Parameters
         ----------
@@ -280,7 +280,7 @@ class PerturbationProblem(GroupedProblem):
         seed
             For drawing them.
         client
-            Has no effect: all distances take one pass over the cells.
+            Ignored. It is accepted so that older scripts still run.
 
         Returns
         -------
@@ -297,7 +297,7 @@ class PerturbationProblem(GroupedProblem):
     ) -> pd.DataFrame:
         """Return each condition's ``"distance"`` to the control, and a ``"p_value"`` from permutations.
 
-        Donors are permuted. Six paired donors, or four on each side, are the least that can give a p-value below 0.05.
+        Donors are permuted. A p-value below 0.05 needs at least six paired donors, or four in each condition.
         Without donors, cells are permuted, and a mere difference between batches is significant too.
 
         Parameters
@@ -308,7 +308,7 @@ class PerturbationProblem(GroupedProblem):
         n_cells
             The most cells of a condition that are used; by default all.
         client
-            Has no effect.
+            Ignored. It is accepted so that older scripts still run.
 
         Returns
         -------

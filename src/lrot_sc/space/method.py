@@ -89,7 +89,7 @@ class Alignment(Transport):
 
     def _description(self) -> Description:
         return Description(
-            "Sections were posed rigidly by their expression, and then coupled by unbalanced fused "
+            "Sections were laid on each other by their expression, and then coupled by unbalanced fused "
             "Gromov-Wasserstein transport",
             [_references.GROMOV_WASSERSTEIN, _references.UNBALANCED],
         )
@@ -248,4 +248,4 @@ def section_checks(case: SolvedProblem) -> Iterator[Check]:
             "Does the pose lay the landmarks on each other? The value is their distance, in radii of the section."
         )
         yield at_most("signal: landmarks", question, max(gaps.values()), _MAX_LANDMARK_GAP, advice)
-    yield from coverage(case, _MAX_UNMATCHED, "Look at `lr.pl.alignment`.")
+    yield from coverage(case, "Look at `lr.pl.alignment`.", _MAX_UNMATCHED)

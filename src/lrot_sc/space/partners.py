@@ -90,13 +90,15 @@ class Partners:
 
         Each pair is seen from both sides, so each side counts half. The `outlines` count if the overlap is whole.
         """
-        points = self._target.local(moved), self._fixed
+        # With the axes first, the sums over them run along whole arrays, which is several times faster.
+        points = self._target.local(moved).T.contiguous(), self._fixed.T.contiguous()
         (forward, pulls), (backward, pushes) = (
-            _objective(side, _gathered(other, side.columns) - own[:, None], outlines=outlines and self.overlap_whole)
+            _objective(side, own, other, outlines=outlines and self.overlap_whole)
             for side, own, other in zip(self._sides, points, points[::-1], strict=True)
         )
-        gradient = pulls.sum(1).index_add_(0, self._sides[1].columns.ravel(), -pushes.flatten(0, 1))
-        return to_host(torch.cat([forward, backward])).sum() / 2, to_host(gradient) / (2 * self._target.radius)
+        pushed = self._sides[1].columns.view(1, -1).expand(len(pushes), -1)
+        gradient = pulls.sum(2).scatter_add_(1, pushed, -pushes.flatten(1))
+        return to_host(torch.cat([forward, backward])).sum() / 2, to_host(gradient).T / (2 * self._target.radius)
 
 
 def _gathered(values: Tensor, columns: Tensor) -> Tensor:
@@ -108,9 +110,12 @@ def _exp(exponents: Tensor) -> Tensor:
     return exponents.clamp(-40, 40).exp_()
 
 
-def _objective(side: _Candidates, offsets: Tensor, *, outlines: bool) -> tuple[Tensor, Tensor]:
-    """Return each cell's evidence, and the force of each of its candidates on it."""
-    log_kernel = torch.einsum("ika,ika->ik", offsets, offsets) / (-2 * side.width**2)
+def _objective(side: _Candidates, own: Tensor, other: Tensor, *, outlines: bool) -> tuple[Tensor, Tensor]:
+    """Return each cell's evidence, and the force of each of its candidates on it. The axes come first in all."""
+    offsets = (
+        other.gather(1, side.columns.view(1, -1).expand(len(other), -1)).view(-1, *side.columns.shape) - own[..., None]
+    )
+    log_kernel = offsets.square().sum(0) / (-2 * side.width**2)
     kernel, plan = _exp(log_kernel), _exp(log_kernel + side.log_ratios)
     cover = kernel.sum(1, keepdim=True)
     # The overlap is held by letting c follow the cover.
@@ -122,7 +127,7 @@ def _objective(side: _Candidates, offsets: Tensor, *, outlines: bool) -> tuple[T
         slope = _OUTLINE_EVIDENCE * rest / by_place**2 - 1 / by_place
     else:
         slope = (rest / by_features - 1) / cover
-    return values[:, 0], offsets * ((plan / by_features + kernel * slope) / side.width**2)[..., None]
+    return values[:, 0], offsets * ((plan / by_features + kernel * slope) / side.width**2)
 
 
 def _canonical_variates(

@@ -16,6 +16,8 @@ from lrot_sc.space.transform import Transform, homogeneous
 
 # A variance below this is rounding error, since the features are scaled to at most 1.
 _MIN_VARIANCE = 1e-11
+# The Gaussian of a blur is cut off at this many of its widths.
+_BLUR_REACH = 4
 
 
 class _Resolution(NamedTuple):
@@ -82,10 +84,11 @@ class Raster:
 
 def _blurred(images: Tensor, width: float) -> Tensor:
     """Convolve each image with a Gaussian of so many pixels, one axis after the other."""
-    half = math.ceil(4 * width)
-    taps = (torch.arange(-half, half + 1, device=images.device).to(images) / width).square().div(-2).softmax(0)
-    for _ in range(images.ndim - 1):
-        images = torch.nn.functional.pad(images.movedim(1, -1), (half, half)).unfold(-1, len(taps), 1) @ taps
+    for size in images.shape[1:]:
+        places = torch.arange(size, device=images.device).to(images) / width
+        gaps = (places[:, None] - places).abs_()
+        weights = torch.where(gaps <= _BLUR_REACH, gaps.square().div_(-2).exp_(), 0) / (width * math.sqrt(2 * math.pi))
+        images = images.movedim(1, -1) @ weights
     return images
 
 

@@ -38,14 +38,15 @@ _MAX_ITER = 15
 # and is lengthened. But the linearisation holds only for a few pixels.
 _OVERRELAXATION = 1.5
 _MAX_STEP_PIXELS = 2
-# The pixels on which the poses are improved.
+# The poses are improved on so many pixels, or on as many as there are cells.
 _N_PIXELS = 1000
 
 
-def candidate_poses(source: Section, target: Section, scale: float, *, mirrored: bool, scaling: bool) -> list[Array]:
+def candidate_poses(source: Section, target: Section, scale: float, *, mirrors: bool, scaling: bool) -> list[Array]:
     """Return homogeneous matrices that may lay the source on the target. How either lies now does not matter.
 
-    They multiply the source's lengths by `scale`, or with `scaling` by anything in `SCALE_RANGE` around it.
+    They multiply the source's lengths by `scale`, or with `scaling` by anything in `SCALE_RANGE` around it. With
+    `mirrors`, there are as many mirror images again.
     """
     unit = np.sqrt(scale * source.radius * target.radius)
     rasteriser = Rasteriser((source, target), [unit / scale, unit])
@@ -53,20 +54,22 @@ def candidate_poses(source: Section, target: Section, scale: float, *, mirrored:
     # A flat section that is tilted in space can be turned over, which looks like a mirror image in its plane.
     may_turn_over = d < n_axes and not (source.is_horizontal and target.is_horizontal)
     rotations = np.array(_rotation_grid(d, 15 if scaling else 10))
-    mirrors = rotations * [1.0, -1.0, 1.0][:d]
-    if may_turn_over or mirrored:
-        rotations = np.concatenate([rotations, mirrors]) if may_turn_over else mirrors
+    reflections = rotations * [1.0, -1.0, 1.0][:d]
+    families = [np.concatenate([rotations, reflections])] if may_turn_over else [rotations, reflections][: 1 + mirrors]
     # The Gauss-Newton steps close the gaps between these.
     factors = SCALE_RANGE ** np.linspace(-0.4, 0.4, 5)[:: d - 1] if scaling else [1.0]
     coarse = rasteriser.rasters(rasteriser.coarsest)
-    scored = [found for factor in factors for found in _best_shifts(*coarse, factor * rotations)]
-    ranked = np.array([pose for _, pose in sorted(scored, key=lambda found: -found[0])])
+    starts = []
+    for linears in families:
+        scored = [found for factor in factors for found in _best_shifts(*coarse, factor * linears)]
+        ranked = np.array([pose for _, pose in sorted(scored, key=lambda found: -found[0])])
+        starts += list(_best_distinct(ranked, probe_points(rasteriser.points[0])))
 
     fine = rasteriser.rasters(rasteriser.coarsest / 2)
     # Without any pattern, the outlines are matched.
     if not any(raster.channels.std() > 1e-6 for raster in fine):
         fine = fine[0].outline(), fine[1].outline()
-    poses = _GaussNewton(*fine).refine(_best_distinct(ranked, probe_points(rasteriser.points[0])), scaling=scaling)
+    poses = _GaussNewton(*fine, min(_N_PIXELS, len(source.points))).refine(np.array(starts), scaling=scaling)
 
     def in_original_coordinates(pose: Array) -> Array:
         lifted = np.eye(n_axes + 1)
@@ -193,8 +196,8 @@ class _GaussNewton:
     Each step holds the overlap fixed. If it did not, the steps would pull the sections onto each other.
     """
 
-    def __init__(self, source: Raster, target: Raster) -> None:
-        self._points, self._values, self._mask = source.pixels(_N_PIXELS)
+    def __init__(self, source: Raster, target: Raster, n_pixels: int) -> None:
+        self._points, self._values, self._mask = source.pixels(n_pixels)
         self._target = target
         self._images = target.stack(gradients=True)
 

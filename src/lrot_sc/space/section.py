@@ -54,11 +54,15 @@ class Section:
         return cls(points, torch.zeros(len(points), 1, dtype=torch.float32, device=CPU))
 
     def moved(self, matrices: Array, pieces: Array) -> Section:
-        """Return the section with each piece moved by its own homogeneous matrix."""
+        """Return the section with each piece moved by its own pose, a homogeneous matrix."""
         landmarks = self.landmarks
         if landmarks is not None:
             landmarks = apply_each(matrices, pieces[self.landmark_cells], landmarks)
-        return Section(apply_each(matrices, pieces, self.points), self.features, landmarks)
+        moved = Section(apply_each(matrices, pieces, self.points), self.features, landmarks)
+        if (matrices == matrices[0]).all():
+            # One pose keeps each cell's neighbours, so they need not be found again.
+            vars(moved).update({name: vars(self)[name] for name in ("_neighbors", "smooth") if name in vars(self)})
+        return moved
 
     def part(self, is_kept: Array) -> Section:
         """Return some of the cells, with the landmarks that lie nearest to them."""

@@ -19,8 +19,6 @@ from lrot_sc.ot.low_rank_plans import LazyPlan
 
 # The checks of the signal use this many cells of each time. That of the structure uses only the last times.
 _CELLS_PER_TIME, _MOST_TIMES = 300, 10
-# A pair fails if more than this share of its cells is unmatched.
-_MOST_UNMATCHED = 0.5
 # A pair fails if effectively less than this share of its earlier cells has descendants.
 _LEAST_ANCESTOR_SHARE = 0.1
 
@@ -43,7 +41,7 @@ def course_checks(case: SolvedProblem) -> Iterator[Check]:
     )
 
     advice = "Look at `unmatched()`, and check that the times share their features."
-    yield from coverage(case, _MOST_UNMATCHED, advice)
+    yield from coverage(case, advice)
     yield from _enough_ancestors(case)
     if data.batches is not None:
         yield _batches_not_confounded(case)
@@ -62,7 +60,7 @@ def _batches_not_confounded(case: SolvedProblem) -> Check:
         f"In {', '.join(confounded[:5])} each time is a separate single batch, so a batch effect that differs between "
         "cell types is taken for change. Add replicates, or confirm the result by other means."
     )
-    question = "Can batch be told from time? The value counts the pairs whose times are one batch each."
+    question = "Can batch effects be told from time? The value counts the pairs of single, different batches."
     return at_most("design: batch and time", question, len(confounded), 0, advice)
 
 
@@ -82,5 +80,5 @@ def _enough_ancestors(case: SolvedProblem) -> Iterator[Check]:
             f"In {case.results.groups.pair_name(worst)}, a few cells are the ancestors of all. Unless a bottleneck is "
             "expected, raise `tau_a`."
         )
-        question = "Do the descendants come from more than a few cells? The value is the effective share that has any."
+        question = "Do more than a few cells have descendants? The value is their effective share of all cells."
         yield above("coverage: ancestors", question, shares[worst], _LEAST_ANCESTOR_SHARE, advice)

@@ -19,7 +19,7 @@ from lrot_sc._utils.validation import MissingKeyError, check_number, warn
 from lrot_sc.base.given_costs import CostSpec, DataWithCosts, plain_name, read_costs, with_costs
 from lrot_sc.io.data import Arguments, Data, in_obsm, read_groups, with_batches
 from lrot_sc.io.fields import field, numbers, refuse_cells, require_finite
-from lrot_sc.io.groups import read_times, time_pairs
+from lrot_sc.io.groups import is_missing_text, read_times, time_pairs
 from lrot_sc.time.trees import read_tree
 from lrot_sc.time.within import read_within
 
@@ -67,7 +67,8 @@ def _label_codes(penalties: Any) -> dict[str, int]:
 def _read_clones(adata: AnnData, key: str) -> Array:
     """Return each cell's barcodes as numbers, padded with -1, from labels in `obs` or a cell x barcode `obsm`."""
     if key in adata.obs:
-        return pd.factorize(field(adata, "obs", key), sort=True)[0].astype(np.int32)[:, None]
+        codes, names = pd.factorize(field(adata, "obs", key), sort=True)
+        return np.where(np.r_[is_missing_text(names), True][codes], -1, codes).astype(np.int32)[:, None]
     if key not in adata.obsm:
         raise MissingKeyError(key, "`adata.obs` or `adata.obsm`", [*adata.obs, *adata.obsm])
     place = f"`adata.obsm[{key!r}]`"
@@ -273,8 +274,8 @@ class LineageArguments(CourseArguments):
             for group in np.unique(data.pairs):
                 if (barcodes[data.rows(group)] < 0).all():
                     warn(
-                        f"No cell at {data.groups.labels[group]!r} has a barcode, so their kinship is guessed from "
-                        "their features. Ancestors are then less certain than with barcodes at both times."
+                        f"The cells at {data.groups.labels[group]!r} have no barcodes, so their kinship is inferred "
+                        "from their features. Ancestors are then less certain than with barcodes at both times."
                     )
             return data
         tree = read_tree(self.tree)
@@ -306,7 +307,7 @@ def _read_growth(adata: AnnData, key: str, data: Data) -> Array:
     widest = max(np.ptp(np.log(growth[data.rows(pair[0])])) * groups.gap(pair) for pair in data.pairs)
     if widest > np.log(1e6):
         warn(
-            f"By `obs[{key!r}]` some cells outgrow others a millionfold. It must be a factor for one unit of "
-            f"{groups.key!r}."
+            f"With `obs[{key!r}]`, some cells grow a million times more than others between two times. Check that it "
+            f"holds growth factors per unit of {groups.key!r}."
         )
     return growth[:, None]

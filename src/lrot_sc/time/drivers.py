@@ -19,9 +19,11 @@ import torch
 from scipy import linalg
 
 from lrot_sc._utils.arrays import Array, sampled_rows, shares
+from lrot_sc._utils.devices import on_host
 from lrot_sc._utils.lazy import dense_block
 from lrot_sc._utils.pca import principal_axes
 from lrot_sc._utils.sizes import N_FOLDS, SAMPLE_SIZE, VARIABLE_GENES
+from lrot_sc._utils.threads import one_blas_thread, parallel_map
 from lrot_sc._utils.validation import check_number
 from lrot_sc.base.design import Design, covariate_names, q_values, read_covariates, spline_basis
 from lrot_sc.base.gene_tests import Sums, compare_genes, squared, sums_of
@@ -125,16 +127,19 @@ def _test_genes(
     unit_ids = np.arange(2 * replicates.max() + 2)
     units = Design(replicates, unit_ids // 2, unit_ids % 2 == 1, np.zeros((n_cells, 0)), has_donors=len(unit_ids) > 2)
 
-    folds, genes, sizes = [], [], []
-    for fold in range(min(N_FOLDS, n_genes)):
+    genes = [np.flatnonzero(fold_of == fold) for fold in range(min(N_FOLDS, n_genes))]
+
+    def test_fold(fold: int) -> tuple[_FoldStatistics, Array]:
         components = root_depths * np.asarray(variable @ _principal_axes(fitted, fold_of[columns] != fold))
         axes = _residual_basis(components, nuisance)
         scores = _leave_one_out_fit(axes, root_depths * fates.probabilities[:, None], nuisance) / divisors[:, 0]
         design = replace(units, units=2 * replicates + (scores > 0))
         weights = _side_weights(scores)
-        genes.append(np.flatnonzero(fold_of == fold))
-        sizes.append(design.sizes(weights))
-        folds.append(_fold_statistics(cells.genes(genes[-1]), design, weights, scores, axes / divisors, fates))
+        statistics = _fold_statistics(cells.genes(genes[fold]), design, weights, scores, axes / divisors, fates)
+        return statistics, design.sizes(weights)
+
+    with on_host(), one_blas_thread():
+        folds, sizes = zip(*parallel_map(test_fold, range(len(genes))), strict=True)
 
     null_variances = np.concatenate([fold.null_variances for fold in folds])
     correlations = np.concatenate([fold.correlations for fold in folds])

@@ -86,14 +86,15 @@ def growth(results: Results[Any], key_added: str | None) -> pd.DataFrame:
         prior = results.cell_array("growth", source)[:, 0] if results.has("growth") else np.ones(len(rows))
         plan = results.plan((source, target))
         sent = shares(plan.marginals[0], 0)
-        offspring = sent / np.where(weights > 0, weights, np.inf) * (weights @ prior**gap)
+        total = weights @ prior**gap
+        offspring = sent / np.where(weights > 0, weights, np.inf) * total
         columns = {
             "prior": prior,
             "posterior": offspring ** (1 / gap),
             "offspring": offspring,
             "extinction": np.exp(-offspring),
         }
-        low, high = _offspring_bounds(plan.operator, offspring, weights, float(weights @ prior**gap))
+        low, high = _offspring_bounds(plan.operator, offspring, weights, float(total))
         columns |= {"posterior_low": low ** (1 / gap), "posterior_high": high ** (1 / gap)}
         parts.append((rows, pd.DataFrame(columns)))
     table = per_cell(results.adata, parts, key_added)

@@ -1,7 +1,7 @@
 """`LatentTransport`, the default method of time courses. It applies the model in `model.py` to a problem's data."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -20,8 +20,8 @@ from lrot_sc._utils.lazy import Client, LazyMatrix
 from lrot_sc._utils.sizes import SAMPLE_SIZE
 from lrot_sc._utils.validation import check_integer, check_number
 from lrot_sc.base import references as _references
-from lrot_sc.base.method import Description, Details, Fit, Job, Method, PairWarning, for_pair
-from lrot_sc.base.transport import forbidden_share, warnings_of_priors, with_priors
+from lrot_sc.base.method import Description, Details, Fit, Job, Method, for_pair
+from lrot_sc.base.transport import cost_name, limited, with_priors
 from lrot_sc.io.data import Data, corrected_features
 from lrot_sc.io.groups import Pair
 from lrot_sc.ot.auto.solver import Auto
@@ -48,7 +48,7 @@ from lrot_sc.time.model import (
     latent_coupling,
     state_count,
 )
-from lrot_sc.time.priors import Clones, clones_of, cost_name, grown_weights, penalties_of
+from lrot_sc.time.priors import Clones, clones_of, grown_weights, penalties_of
 
 # Clones, the largest first, divide a pair's states into at most this many parts. So does `within`, for each time.
 _MOST_PARTS = 3000
@@ -201,9 +201,9 @@ def _rarest_clone(barcodes: sp.csr_matrix) -> Array:
 @documented(SOLVE)
 @dataclass(frozen=True, kw_only=True)
 class LatentTransport(Method):
-    r"""Each time has latent states, and an unbalanced coupling joins the states of two times.
+    r"""Low-rank, unbalanced transport for time courses, with its parameters estimated from the data.
 
-    k-means gives each time :math:`t` one factor :math:`Q_t` from its cells onto states, for all pairs that it is in.
+    k-means groups the cells of each time :math:`t` into latent states, which gives the factor :math:`Q_t`.
     The plan of a pair is :math:`Q_t T Q_{t+1}^\top` (Halmos et al. 2024). Its latent coupling :math:`T` minimises
 
     .. math::
@@ -222,12 +222,13 @@ class LatentTransport(Method):
       noise and populations that move apart add none.
     - :math:`\rho_a = \min(25 \varepsilon^2, 0.2)`, so types that stay where they are grow or shrink.
       :math:`\rho_b = 9`, so every branch keeps its share.
-    - :math:`a` and :math:`b` are the weights, with any prior on growth. A state has no partner if the nearest state
-      of the other time is about as far as all others, or much farther than the nearest state two times away. Then its
-      weight is 0, unless its tau is 1.
+    - :math:`a` and :math:`b` are the weights, with any prior on growth. A state without a partner gets the weight 0,
+      unless its tau is 1. That is a state with nothing near it at the other time, or one of a type that reappears a
+      time later, which the sample in between must have missed.
 
-    Penalties and clones add to :math:`C`, and divide the states that hold cells for which they differ. Clones also
-    scale :math:`\varepsilon` by their likelihood, and lower :math:`C` where more of them flow than :math:`T` expects.
+    Penalties and clones add to :math:`C`, and a state whose cells differ in them is split. With clones,
+    :math:`\varepsilon` is the value that explains them best, and :math:`C` is lowered between states that share more
+    clones than :math:`T` predicts.
 
     It fails where similar cells of one continuous population grow very differently: that is read as movement, unless
     ``growth_key`` says otherwise. Nor can it see a fate decision that the features do not show.
@@ -240,8 +241,8 @@ class LatentTransport(Method):
     epsilon
         The weight of the entropy, above 0. A larger one spreads each cell's descendants more widely.
     solver
-        A paper's algorithm, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, finds each pair's plan anew from the
-        single cells. The drift and the marginals stay those of :math:`T`. The first two use no entropy,
+        A published algorithm, ``"lot"``, ``"frlc"``, ``"sinkhorn"`` or ``"mm"``, finds each pair's plan anew from the
+        single cells. The drift and the marginals stay those of :math:`T`. ``"lot"`` and ``"frlc"`` use no entropy,
         and their rank is 100 by default.
     refine
         Whether to sharpen the plan into one between single cells, again with the same drift and marginals.
@@ -282,6 +283,11 @@ class LatentTransport(Method):
         max_iterations = check_integer("max_iterations", named.pop("max_iterations", None), at_least=1)
         options = Options.checked(**named, device=CPU)
         return {name: getattr(options, name) for name in named} | {"max_iterations": max_iterations}
+
+    def _iteration_limit(self, limit: int, named: Mapping[str, Any]) -> dict[str, Any]:
+        # The limit is that of the last step: a solver between single cells, if one runs.
+        solver = Options.checked(solver=named.get("solver", self.solver), device=CPU).solver
+        return {"max_iterations": limit} if solver == Auto() else {"solver": limited(solver, limit)}
 
     def _run(self, data: Data, pair: Pair, device: torch.device) -> Fit:
         return next(self._jobs(replace(data, pairs=[pair]), [pair], device, None))()[0]
@@ -338,8 +344,7 @@ class LatentTransport(Method):
                     plan, cost = _merge_states(plan, cost, step, parts, options)
                 stop = Stop(error <= CLOSE_ERROR, f"the marginals' error was {error:.1e} when the scaling ended")
                 solved = solved_on_states(plan, (a, b), stop, error, cost, unit, start)
-            details = {"drift": to_host(step.drift)} | forbidden_share(data, solved.coupling, pair)
-            return [Fit(solved.with_details(details), filled)]
+            return [Fit(solved.with_details({"drift": to_host(step.drift)}), filled)]
 
     def _filled(self, step: Step, scale: float) -> Self:
         """Return the method with the step's values in the fields that are None, for a cost divided by `scale`."""
@@ -350,9 +355,6 @@ class LatentTransport(Method):
     def _columns(self, details: Details) -> dict[str, Any]:
         drift = np.linalg.norm(details["drift"])
         return {"tau_a": self.tau_a, "tau_b": self.tau_b, "epsilon": self.epsilon, "drift": drift}
-
-    def _warnings(self, details: Details) -> list[PairWarning]:
-        return warnings_of_priors(details)
 
 
 def _factor(parts: _Parts, weights: Tensor, state_weights: Tensor, tau: float) -> Members:
@@ -388,7 +390,7 @@ def _solve_between_cells(
     x, y = _points(data, pair[0], to_host(step.drift)), _points(data, pair[1])
     name = cost_name(data)
     task = Task(named_cost("sqeuclidean" if name == "cosine" else name, x, y, options.seed))
-    task = with_priors(data, task, pair, False)[0]
+    task = with_priors(data, task, pair, False)
     a, b = (shares(to_host(masses), 0) for masses in plan.sums())
     # In LOT and FRLC, epsilon weighs the entropy of the factors, and even a small one gives the independent plan.
     epsilon = 0 if isinstance(options.solver, LOT | FRLC) else options.epsilon

@@ -10,20 +10,20 @@ import scipy.sparse as sp
 import torch
 
 from lrot_sc._utils.arrays import Array
-from lrot_sc.base.method import Details
-from lrot_sc.base.transport import costs_between, costs_of_features, forbidden_share, with_priors
+from lrot_sc.base.method import Fit, PairWarning, job_warnings
+from lrot_sc.base.transport import Transport, costs_between, costs_of_features, is_between_cells, with_priors
 from lrot_sc.io.data import Data, corrected_features
 from lrot_sc.io.groups import Pair
 from lrot_sc.ot.cost import Cost
-from lrot_sc.ot.coupling import Coupling
 from lrot_sc.ot.factored_costs import FactoredCost, sqeuclidean, total
-from lrot_sc.ot.metric_costs import COST_NAMES
 from lrot_sc.ot.options import Task
 from lrot_sc.time.costs import TreeCost, clone_mismatch, edit_distances, founder_mismatch, lost_edits
-from lrot_sc.time.data import CourseData, LineageArguments, TemporalArguments, penalties_by_code
+from lrot_sc.time.data import CourseData, LineageArguments, penalties_by_code
 
 # What a forbidden match costs, in mean costs: far above any real cost, and still well resolved in float32.
 FORBIDDEN_COST = 50.0
+# The entropy alone may send this share of the mass through forbidden transitions.
+_MOST_FORBIDDEN_SHARE = 1e-3
 
 
 class Clones(NamedTuple):
@@ -61,7 +61,7 @@ def penalties_of(data: Data, pair: Pair, forbidden_cost: float = FORBIDDEN_COST)
 
 
 @with_priors.register(CourseData)
-def with_course_priors(data: Data, task: Task, pair: Pair, is_between_cells: bool) -> tuple[Task, Details]:
+def with_course_priors(data: Data, task: Task, pair: Pair, between_cells: bool) -> Task:
     """Return the task with growth in its weights, and the other priors as a cost."""
     terms: list[Cost] = []
     table, (rows, columns) = penalties_of(data, pair)
@@ -76,12 +76,10 @@ def with_course_priors(data: Data, task: Task, pair: Pair, is_between_cells: boo
         and (apart := founder_mismatch(*barcodes))
     ):
         terms.append(apart.scaled(FORBIDDEN_COST))
-    lost = lost_edits_of(data, pair)
     # The states of a low-rank plan mix clades. There, this cost would leave only the unedited cells as ancestors.
-    if is_between_cells and task.cost is not None and lost is not None:
+    if between_cells and task.cost is not None and (lost := lost_edits_of(data, pair)) is not None:
         terms.append(lost.scaled(FORBIDDEN_COST))
-    details = {"edits_ignored": np.ones(1)} if lost is not None and not is_between_cells else {}
-    return replace(task, a=grown_weights(data, pair), prior=total(terms) if terms else None), details
+    return replace(task, a=grown_weights(data, pair), prior=total(terms) if terms else None)
 
 
 def lost_edits_of(data: Data, pair: Pair) -> Cost | None:
@@ -107,14 +105,24 @@ def grown_weights(data: Data, pair: Pair) -> Array | None:
     return grown / grown.sum()
 
 
-@forbidden_share.register
-def _forbidden_share(data: CourseData, plan: Coupling, pair: Pair) -> Details:
+@job_warnings.register
+def _broken_priors(data: CourseData, pair: Pair, fit: Fit) -> list[PairWarning]:
+    """Warn if the plan may undo edits, or takes forbidden transitions."""
+    method = fit.method
+    if isinstance(method, Transport) and not is_between_cells(method) and lost_edits_of(data, pair) is not None:
+        text = "is of low rank, and its states mix clades, so it may undo shared edits. Pass refine=True."
+        return [PairWarning(text, UserWarning)]
     table, (rows, columns) = penalties_of(data, pair, np.inf)
-    if not table.any():
-        return {}
     forbidden = np.isinf(table)
-    sent = plan.pull(np.eye(len(forbidden), dtype=np.float32)[columns])
-    return {"forbidden": np.array([sent[forbidden[rows]].sum() / sent.sum()])}
+    if not forbidden.any():
+        return []
+    sent = fit.solved.coupling.pull(np.eye(len(forbidden), dtype=np.float32)[columns])
+    share = sent[forbidden[rows]].sum() / sent.sum()
+    text = (
+        f"sends {share:.1%} of its mass through forbidden transitions, because the marginals leave it no other "
+        "way. Lower `tau_a` or `tau_b`."
+    )
+    return [PairWarning(text, UserWarning)] if share > _MOST_FORBIDDEN_SHARE else []
 
 
 def _penalty_table(data: CourseData, forbidden_cost: float) -> Array:
@@ -137,16 +145,10 @@ def barcode_matrices(data: Data, barcodes: Array, pair: Pair) -> tuple[sp.csr_ma
 @costs_between.register
 def _costs_of_course(data: CourseData, pair: Pair, alpha: float, seed: int) -> Task:
     if not isinstance(data.arguments, LineageArguments):
-        return costs_of_features(data, pair, alpha, seed, cost_name(data))
+        return costs_of_features(data, pair, alpha, seed)
     x, y = (corrected_features(data, group) for group in pair)
     first, second = (_kinship(data, data.arguments, *side) for side in zip(pair, (x, y), strict=True))
     return Task(sqeuclidean(x, y) if alpha < 1 else None, (first, second), *data.weights(pair), start="linear")
-
-
-def cost_name(data: Data) -> str:
-    """Return the name of the distance between cells."""
-    name = data.arguments.cost if isinstance(data.arguments, TemporalArguments) else None
-    return str(name) if name in COST_NAMES else "sqeuclidean"
 
 
 def _kinship(data: CourseData, arguments: LineageArguments, group: int, features: Array) -> Cost:

@@ -23,10 +23,12 @@ from lrot_sc.time.questions import CourseProblem
 class TemporalProblem(CourseProblem):
     """Couples the cells of each time point with their likely descendants.
 
-    The default is :class:`~lrot_sc.methods.LatentTransport`, and each argument of :meth:`solve` sets its field of that
-    name. Only naming `alpha`, or giving a cost of one's own, asks for plain :class:`~lrot_sc.methods.Transport`. Its
-    taus are 1 by default, except that `tau_a` is 0.9 with a prior on growth. Unless a rank or a solver is named, that
-    plan is refined if no time has more than 5,000 cells, or if clones or `within` are given.
+    The default method is :class:`~lrot_sc.methods.LatentTransport`: low-rank, unbalanced optimal transport whose
+    parameters are estimated from the data. Arguments of :meth:`solve` override them.
+
+    If you give `alpha` or a cost of your own, the method is :class:`~lrot_sc.methods.Transport` instead. It is balanced
+    by default, or has ``tau_a=0.9`` with a `growth_key`. Unless you give a `rank` or a `solver`, its plan is refined to
+    single cells when no time has more than 5,000 cells, and always with `clone_key` or `within`.
 
     Parameters
     ----------
@@ -78,14 +80,14 @@ class TemporalProblem(CourseProblem):
     ) -> Self:
         """Read and check the data. Nothing is written.
 
-        Features in a Dask array of ``obsm`` stay one, and so do the stored factors.
+        Features that are a Dask array in ``obsm`` are not loaded into memory, and the plans are then Dask arrays too.
 
         Parameters
         ----------
         within
             A column of ``adata.obs``, such as a donor, a line or a genotype. Cells descend only from cells with the
-            same label, and all labels share the states. Each label gets the same weight at every time. A first time in
-            which no cell has a label is the start of all.
+            same label. Each label keeps the same total weight at every time, however many of its cells were sampled.
+            A first time in which no cell has a label, such as an untreated day 0, is the ancestor of all labels.
         a
             A column of ``obs`` with each cell's weight as a source; by default equal. True stands for
             ``growth_key="prior_growth"``, as in moscot.
@@ -143,10 +145,11 @@ class TemporalProblem(CourseProblem):
 
 @documented(PREPARE)
 class LineageProblem(CourseProblem):
-    """Couples time points so that relatives get related ancestors: FGW on expression and on kinship.
+    """Couples time points by their expression and a recorded lineage, so that related cells get related ancestors.
 
-    It has the analyses of :class:`~lrot_sc.TemporalProblem`. The defaults of :meth:`solve` are ``alpha=0.9``,
-    ``tau_a=0.1``, ``tau_b=1`` and ``refine=False``.
+    The method is fused Gromov-Wasserstein :class:`~lrot_sc.methods.Transport`, by default with ``alpha=0.9``,
+    ``tau_a=0.1`` and ``tau_b=1``. If the barcodes of two times share edits, the plan is refined to single cells, so
+    that no edit is undone. The class has the analyses of :class:`~lrot_sc.TemporalProblem`.
 
     Parameters
     ----------
@@ -199,8 +202,8 @@ class LineageProblem(CourseProblem):
             length is its ``"length"``, ``"branch_length"`` or ``"weight"``, else the difference in its nodes'
             ``"time"`` or ``"depth"``, and else 1. Only distances within a time are used.
         barcodes_key
-            Instead, a key of ``adata.obsm`` with each cell's state at each site, as whole numbers or names. 0 or
-            ``"*"`` is uncut. -1, NaN, ``"?"`` or ``"-"`` is missing.
+            In place of a tree, a character matrix in ``adata.obsm``: each cell's state at each site, as whole numbers
+            or names. 0 or ``"*"`` is uncut. -1, NaN, ``"?"`` or ``"-"`` is missing.
 
         Returns
         -------

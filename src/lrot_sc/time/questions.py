@@ -50,7 +50,7 @@ class CourseProblem(GroupedProblem):
             Lists of genes, or ``"human"`` or ``"mouse"`` for :func:`lrot_sc.datasets.growth_genes`. Genes are matched
             in any letter case, by ``var_names`` or by any column of ``var``.
         scaling
-            In how many units of time a score of 1 makes a cell grow e-fold. The default suits times in days.
+            The time in which a cell with a score of 1 grows by a factor of e. The default suits times in days.
         layer
             By default ``adata.X``. Raw counts are normalised and log-transformed, in a copy.
         use_raw
@@ -72,7 +72,7 @@ class CourseProblem(GroupedProblem):
         return self
 
     def growth(self, *, key_added: str | None = None) -> pd.DataFrame:
-        """Return each earlier cell's growth until its next time.
+        """Estimate how much each cell grows until the next time point.
 
         **This cannot tell growth from uneven sampling.** A cell type that was caught more often at the later time
         looks exactly like one that divided. Nor do samples show how much the whole population grew: that is taken
@@ -85,10 +85,11 @@ class CourseProblem(GroupedProblem):
 
         Returns
         -------
-        The ``"prior"`` and the ``"posterior"`` factor for one unit of time, the expected ``"offspring"`` at the next
-        time, and ``"extinction"``: the chance of none, if their number is Poisson. ``"posterior_low"`` and
-        ``"posterior_high"`` bound what the snapshots allow, since cells may have moved instead of growing.
-        ``.attrs["determined"]`` is the share of the cells whose bounds exclude the prior.
+        The growth factor per unit of time: the ``"prior"`` that was given, and the ``"posterior"`` that the plan
+        implies. ``"offspring"`` is the expected number of descendants at the next time, and ``"extinction"`` the
+        Poisson probability of none. ``"posterior_low"`` and ``"posterior_high"`` are the range that the data allow,
+        since cells may have changed state instead of dividing. ``.attrs["determined"]`` is the share of the cells
+        whose range excludes the prior.
 
         Examples
         --------
@@ -101,15 +102,15 @@ class CourseProblem(GroupedProblem):
     ) -> pd.DataFrame:
         """Find the cell states of every time, and the flows that join them into a tree. It needs no labels.
 
-        Cells are in different states only if their features show a gap or a bend between them, so an even cloud stays
-        one state. :meth:`describe_states` gives the end states and the markers, and :func:`lrot_sc.pl.state_tree` the
-        picture.
+        Cells are put in different states only where their features form separate clusters or branches, so a uniform
+        population stays one state. :meth:`describe_states` gives the end states and the markers, and
+        :func:`lrot_sc.pl.state_tree` draws the tree.
 
         Parameters
         ----------
         n_states
-            The number of states at each time, or a mapping from some times to theirs. By default as many as the
-            features support. A state then has at least 5 cells, and in a large time at least 1% of them.
+            The number of states at each time, or a dict with the number for some times. By default it is chosen from
+            the features. A state then has at least 5 cells, and at a time with thousands about 1% of them or more.
         key_added
             The column of ``adata.obs`` that gets the states, named like ``"4:0"`` for the largest at time 4. The edges
             are also kept in ``adata.uns[f"{key_added}_tree"]``. None writes nothing.
@@ -167,8 +168,8 @@ class CourseProblem(GroupedProblem):
     def velocity(self, basis: str | None = "umap", *, key_added: str | None = "velocity") -> Array:
         """Return each cell's expected displacement per unit of time, towards its descendants.
 
-        The plan's blur draws every cell's descendants towards the middle of the data. That part is taken out, so a
-        population that stays as it is has no velocity.
+        Entropic regularisation pulls the mean of every cell's descendants towards the middle of the data. That bias
+        is removed, so a population that does not change has no velocity.
 
         Parameters
         ----------
@@ -200,27 +201,27 @@ class CourseProblem(GroupedProblem):
         level: float = 0.95,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Test whether genotypes or treatments differ in where each kind of cell goes.
+        """Test whether genotypes or treatments differ in where each cell type goes.
 
-        The samples in the `batch_key` of ``prepare`` are the unit, and each is solved apart with the values of
-        ``method``. They may be embryos that were caught at one time, lines that were followed through all, or donors
-        that are in both conditions. Without a `batch_key` the test covers only the drawing of cells, as
-        ``.attrs["covers"]`` then says.
+        The replicates are the samples in the `batch_key` of ``prepare``, and each is solved separately with the
+        parameters of ``method``. They may be embryos that were collected at one time, cell lines that were followed
+        through all times, or donors that are in both conditions. Without a `batch_key` the test covers only the
+        sampling of cells, as ``.attrs["covers"]`` then says.
 
         Parameters
         ----------
         condition_key
-            The column of ``adata.obs`` with the conditions. An earlier time that holds none of those at `target`, such
-            as an untreated day 0, is the start of them all.
+            The column of ``adata.obs`` with the conditions. An earlier time that has none of the conditions at
+            `target`, such as an untreated day 0, is the start of all of them.
         reference
             The condition that the others are compared with; by default the first category.
         level
-            The coverage of the intervals.
+            The confidence level of the intervals.
 
         Returns
         -------
         A row for each other ``"condition"``, ``"source_label"`` and ``"target_label"``, if that transition takes at
-        least 1% of the source's descendants. The ``"effect"`` is its ``"share"`` less the ``"reference_share"``, both
+        least 1% of the source's descendants. The ``"effect"`` is its ``"share"`` minus the ``"reference_share"``, both
         averaged over the replicates, with an interval from ``"low"`` to ``"high"``, a ``"p_value"``, and Benjamini and
         Hochberg's ``"q_value"``. A source label that too few replicates have is left out.
 
@@ -242,18 +243,17 @@ class CourseProblem(GroupedProblem):
         new: AnnData | None = None,
         key_added: str | None = None,
     ) -> pd.DataFrame:
-        """Return, for the cells of `target` and of every time that leads there, their descendants' share in each state.
+        """Return each cell's fate probabilities: the share of its descendants that is in each end state.
 
         Parameters
         ----------
         key
-            The column of ``adata.obs`` with the states.
+            The column of ``adata.obs`` with the end states, such as cell types.
         end_states
-            By default all labels at `target`; then each row sums to 1, or to 0 for a cell that has almost no
-            descendants there, as when the sample of one time missed its type. A label that `target` lacks counts at the
-            last time that has it. A mapping such as ``{"A": 4, "B1": 8}`` names the times.
+            The labels that count as fates; by default all at `target`. A label that `target` lacks counts at the last
+            time that has it. A dict such as ``{"A": 4, "B1": 8}`` gives the time of each.
         target
-            By default the last time.
+            The time of the end states; by default the last.
         new
             Cells that were not solved, with the same embedding or the same genes. They get the mean fates of their
             nearest solved cells: of their own time if ``new.obs`` names one that was solved, and else of any.
@@ -262,7 +262,8 @@ class CourseProblem(GroupedProblem):
 
         Returns
         -------
-        A table of cells by end states.
+        A row for each cell up to `target`, and a column for each end state. With the default `end_states` a row sums
+        to 1. It is all 0 for a cell with almost no descendants at `target`, as when one time's sample missed its type.
 
         Examples
         --------
@@ -284,8 +285,9 @@ class CourseProblem(GroupedProblem):
     ) -> pd.DataFrame:
         """Correlate each gene at one time with the cells' probability of a later state.
 
-        Each gene's counts are tested against the part of the fate that other genes predict, with the depth as an
-        offset. The samples in the `batch_key` of ``prepare`` are the unit, if the source time has two or more.
+        The fates were computed from the genes, so a plain test would find each gene's own noise in them. Each gene is
+        therefore tested against the fate that other genes predict, allowing for sequencing depth. The replicates are
+        the samples in the `batch_key` of ``prepare``, if `source` has two or more.
 
         Parameters
         ----------
@@ -296,7 +298,7 @@ class CourseProblem(GroupedProblem):
         layer
             By default ``adata.X``. Counts are recovered from normalised or logged values.
         level
-            The coverage of the interval.
+            The confidence level of the intervals.
         end_state
             The label of the fate.
         target
@@ -360,16 +362,17 @@ class CourseProblem(GroupedProblem):
         use_raw: bool | None = False,
         seed: int = 0,
     ) -> AnnData:
-        """Draw cells at a time between two others. They are as noisy as real ones.
+        """Simulate cells at a time between two measured ones.
 
-        Each is a cell of either time, moved part of the way along the mean displacement of similar cells.
+        Each is a real cell of either time, moved part of the way along the mean displacement of similar cells. So
+        they are as noisy as real cells.
 
         Parameters
         ----------
         source, target
             Two times.
         time
-            In the unit of the labels; in days since the first for dates.
+            The time to simulate, in the unit of the time labels. For dates, it is in days since the first.
         n_cells
             By default as many as at `source`.
         genes
@@ -391,12 +394,13 @@ class CourseProblem(GroupedProblem):
         )
 
     def leave_one_out(self, *, seed: int = 0) -> pd.DataFrame:
-        """Predict each inner time from its two neighbours, solved with the stored arguments, and compare.
+        """Hold out each inner time, predict it from the times before and after, and compare with its real cells.
 
         Returns
         -------
-        For each held-out time, the 2-Wasserstein distance of its cells from: the ``"interpolated"`` cells, those of
-        the ``"independent"`` plan, and the ``"previous"`` and ``"next"`` time. At most 2,000 cells a set are compared.
+        For each held-out time, the 2-Wasserstein distance from its cells to the ``"interpolated"`` ones. Lower is
+        better. The baselines are an interpolation between random pairs (``"independent"``), and the cells of the
+        ``"previous"`` and the ``"next"`` time. At most 2,000 cells of each set are compared.
 
         Examples
         --------
@@ -407,7 +411,8 @@ class CourseProblem(GroupedProblem):
     def to_cellrank(self, *, n_partners: int = 30, seed: int = 0) -> Any:
         """Return a ``cellrank.kernels.RealTimeKernel`` whose transition matrix is computed.
 
-        It numbers the times in ``adata.obs[f"{key}_step"]``. Cells of the last time move among their neighbours.
+        It numbers the times in ``adata.obs[f"{key}_step"]``, for the problem's `key`.
+        Cells of the last time move among their neighbours.
         CellRank needs a next step for every cell, so one that sends no mass gets random partners.
 
         Parameters

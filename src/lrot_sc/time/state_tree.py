@@ -105,7 +105,7 @@ def state_tree(results: Results[Any], n_states: StateCounts, threshold: float, k
         and f"{key_added}_tree" not in adata.uns
     ):
         raise ValueError(
-            f"`adata.obs[{key_added!r}]` holds something else than the states of a tree. Choose another `key_added`, "
+            f"`adata.obs[{key_added!r}]` already holds other data than a tree's states. Choose another `key_added`, "
             "or delete it first."
         )
     tree = StateTree.found(results, n_states)

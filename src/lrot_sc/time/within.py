@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from lrot_sc._utils.arrays import Array, shares
+from lrot_sc._utils.arrays import Array, crosstab, shares
 from lrot_sc._utils.validation import warn
 from lrot_sc.io.data import Data
 from lrot_sc.io.fields import field, refuse_cells
@@ -28,8 +28,8 @@ def read_within(adata: AnnData, key: str, data: Data) -> tuple[Array, Array, Arr
             "`clone_key`."
         )
     codes = labels.codes.astype(np.int32) + 1
-    counts = np.zeros((len(data.sizes), len(labels.categories) + 1))
-    np.add.at(counts, (data.codes[is_used], codes[is_used]), 1)
+    shape = len(data.sizes), len(labels.categories) + 1
+    counts = crosstab(data.codes[is_used], codes[is_used], shape)
     is_labelled = np.maximum.accumulate(counts[:, 1:].any(1))
     refuse_cells(is_used & is_labelled[data.codes] & (codes == 0), adata, f"{place}, given as `within`, is missing")
 
@@ -55,8 +55,7 @@ def read_within(adata: AnnData, key: str, data: Data) -> tuple[Array, Array, Arr
 
     def weights(given: Array | None, by_label: Array) -> Array:
         cells = np.where(is_used, 1.0 if given is None else given[:, 0], 0)
-        totals = np.zeros_like(counts)
-        np.add.at(totals, (data.codes, codes), cells)
+        totals = crosstab(data.codes, codes, shape, cells)
         return (cells * (by_label / np.where(totals > 0, totals, np.inf))[data.codes, codes])[:, None]
 
     return codes[:, None], weights(data.a, wanted[0]), weights(data.b, wanted[1])
