@@ -1,4 +1,4 @@
-"""What `prepare` costs from raw counts, and what a mapping adds to its files."""
+"""What a time course and a test of genes cost from raw counts, and what a mapping adds to its files."""
 
 import tempfile
 import tracemalloc
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import anndata as ad
 import numpy as np
+import pandas as pd
 import scanpy as sc
 import scipy.sparse as sp
 
@@ -23,6 +24,8 @@ def simulated(n_cells: int, n_genes: int, seed: int = 0) -> ad.AnnData:
     counts = sp.vstack([sp.csr_matrix(rng.poisson(rates[part]), dtype=np.float32) for part in types], "csr")
     adata = ad.AnnData(counts)
     adata.obs["day"] = np.arange(n_cells) % 2
+    adata.obs["donor"] = pd.Categorical(np.arange(n_cells) // 2 % 4)
+    adata.obs["type"] = pd.Categorical(np.concatenate(types))
     return adata
 
 
@@ -37,8 +40,11 @@ def prepare(device: str) -> None:
         sc.pp.pca(adata, 30)
 
     small, adata = simulated(1000, 5000), simulated(50_000, 20_000)
-    header("tool", "seconds", "further memory of numpy and scipy, over the counts' size")
-    for name, run in {"lrot-sc": lambda cells: lr.TemporalProblem(cells).prepare("day"), "scanpy": theirs}.items():
+    header("step", "seconds", "further memory of numpy and scipy, over the counts' size")
+    for name, run in {
+        "prepare": lambda cells: lr.TemporalProblem(cells).prepare("day"),
+        "scanpy's PCA": theirs,
+    }.items():
         run(small)
         seconds = timed(run, adata)[1]
         tracemalloc.start()
@@ -46,6 +52,14 @@ def prepare(device: str) -> None:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         row(name, f"{seconds:.1f}", f"{peak / (adata.X.data.nbytes + adata.X.indices.nbytes):.2f}")
+
+    for cells in (small, adata):
+        course, solving = timed(lr.TemporalProblem(cells).prepare("day").solve, device=device)
+        drivers = timed(course.driver_genes, "type", 0, source=0)[1]
+        treated = lr.PerturbationProblem(cells).prepare("day", 0, batch_key="donor").solve(device=device)
+        genes = timed(treated.differential_genes, 1, "type")[1]
+    for name, seconds in {"solve": solving, "driver_genes": drivers, "differential_genes by type": genes}.items():
+        row(name, f"{seconds:.1f}", "")
 
 
 def stored_mapping(device: str) -> None:

@@ -7,6 +7,7 @@ and counts the calls that would launch a kernel or make the host wait.
 """
 
 import argparse
+import ctypes
 import platform
 import sys
 import warnings
@@ -77,6 +78,14 @@ def compare(name: str, n_cells: int, device: str, is_simulated: bool) -> tuple[f
     return difference, [f"{cpu_seconds:.2f} s", *measures, f"{peak / 2**20:.0f} MB"]
 
 
+def keep_freed_memory() -> None:
+    """Keep freed memory as torch does on a GPU. Else the host's time would include giving it back to the system."""
+    if sys.platform == "linux":
+        trim_threshold, mmap_max = -1, -4  # as glibc numbers its settings
+        ctypes.CDLL(None).mallopt(trim_threshold, -1)
+        ctypes.CDLL(None).mallopt(mmap_max, 0)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {NAMES}; by default all")
@@ -94,6 +103,7 @@ def main() -> None:
     if options.simulated:
         # Idle threads spin while Python runs, which would count that time twice.
         lr.settings.n_threads = 1
+        keep_freed_memory()
     warnings.simplefilter("ignore", UserWarning)
 
     is_cuda = options.device.startswith("cuda") and not options.simulated

@@ -1,8 +1,10 @@
-"""Linear transport at rank 50, beside ott-jax and POT."""
+"""Linear transport at rank 50 and between single cells, beside ott-jax and POT."""
 
 from functools import partial
 
 import numpy as np
+import ot
+from scipy.spatial.distance import cdist
 
 import lrot_sc as lr
 from benchmarks.common import flow_cytometry, header, isolated, row, run_sections, timed, two_times
@@ -51,6 +53,18 @@ def flow(device: str) -> None:
     compare(*two_times(flow_cytometry(), "day", "X_arcsinh", 2, 4), device)
 
 
+def refined(device: str) -> None:
+    """Plans between single cells, beside POT's network simplex on all pairs."""
+    x, y = (
+        np.random.default_rng(0).permutation(side) for side in two_times(flow_cytometry(), "day", "X_arcsinh", 2, 4)
+    )
+    header("cells a side", "above the exact cost", "proven gap", "seconds", "POT's seconds")
+    for n in (2000, 5000, 9000):
+        plan, ours = timed(lr.solve, lr.costs.sqeuclidean(x[:n], y[:n]), refine=True, device=device, repeat=3)
+        exact, theirs = timed(ot.emd2, [], [], cdist(x[:n], y[:n], "sqeuclidean"), numItermax=10**9)
+        row(n, f"{plan.cost / exact - 1:.4%}", f"{plan.diagnostics.gap:.4%}", f"{ours:.2f}", f"{theirs:.2f}")
+
+
 def emt(device: str) -> None:
     compare(*two_times(lr.datasets.emt(), "time", "X_latent", 1, 2), device)
 
@@ -63,4 +77,4 @@ def outliers(device: str) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(flow, emt, outliers)
+    run_sections(flow, refined, emt, outliers)

@@ -1,6 +1,5 @@
 """From ten thousand to ten million cells. Every measurement runs in a process of its own, for its peak memory."""
 
-import json
 import os
 import tempfile
 import threading
@@ -20,7 +19,6 @@ from benchmarks.peers import linear_score, moscot_linear, ott_linear, pot_linear
 RANK = 50
 PEER_SECONDS = 300  # for all of one peer's sizes together
 CAP = 2 * 10**9
-FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
 
 def _solved(n: int, device: str, kind: str = "linear") -> dict:
@@ -62,6 +60,18 @@ def million(device: str) -> None:
 
 def million_refined(device: str) -> None:
     _report(["refined"], device)
+
+
+def stack(device: str) -> None:
+    """Solve and align ten small sections."""
+
+    def run(count: int) -> None:
+        adata = lr.datasets.simulate_sections((300,) * count)
+        lr.SpatialAlignmentProblem(adata).prepare("section").solve(device=device).align()
+
+    run(2)
+    header("sections", "spots each", "seconds")
+    row(10, 300, f"{timed(run, 10)[1]:.1f}")
 
 
 def _two_days(n: int) -> ad.AnnData:
@@ -147,18 +157,10 @@ def _peer(name: str, n: int) -> dict:
     }
 
 
-def _save(name: str, runs: dict[int, dict]) -> None:
-    """Add one solver's measurements to those that the figure is drawn from."""
-    path = FIGURES / "scaling.json"
-    results = json.loads(path.read_text()) if path.exists() else {}
-    results[name] = [
-        [cells, *(round(float(run[key]), 3) for key in ("seconds", "peak", "cost"))] for cells, run in runs.items()
-    ]
-    path.write_text("{\n" + ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in results.items()) + "\n}\n")
-    _draw(results)
-    header(name, "seconds", "peak GB", "cost")
-    for line in results[name]:
-        row(*line)
+def _print(name: str, runs: dict[int, dict]) -> None:
+    header(f"{name}: cells", "seconds", "peak GB", "cost")
+    for cells, run in runs.items():
+        row(cells, run["seconds"], run["peak"], run["cost"])
 
 
 SIZES = [10_000, 30_000, 100_000, 300_000, 10**6, 3 * 10**6, 10**7]  # of both sides together
@@ -166,7 +168,7 @@ SIZES = [10_000, 30_000, 100_000, 300_000, 10**6, 3 * 10**6, 10**7]  # of both s
 
 def curve(device: str) -> None:
     runs = {cells: isolated(_solved, cells // 2, device) for cells in SIZES}
-    _save("lrot-sc", runs)
+    _print("lrot-sc", runs)
     for key in ("seconds", "peak"):
         slopes = np.diff(np.log([run[key] for run in runs.values()])) / np.diff(np.log(SIZES))
         print(f"\nslopes of {key}: {slopes.round(2)}")
@@ -180,25 +182,8 @@ def curve_of_peers(device: str) -> None:
             if left < last or (found := isolated(_peer, name, cells // 2, limit=left)) is None:
                 break
             runs[cells] = found
-        _save(name, runs)
-
-
-def _draw(results: dict[str, list]) -> None:
-    import matplotlib.pyplot as plt
-
-    figure, panels = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained", sharex=True)
-    for column, (panel, label) in enumerate(zip(panels, ("seconds", "peak memory, GB"), strict=True), start=1):
-        for name, lines in results.items():
-            panel.loglog([line[0] for line in lines], [line[column] for line in lines], "o-", label=name)
-        last = results.get("lrot-sc", [[1e7, 1, 1]])[-1]
-        panel.loglog([last[0] / 30, last[0]], [last[column] / 30, last[column]], ":", color="0.5", label="slope 1")
-        panel.set(xlabel="cells of both sides", ylabel=label)
-        panel.set_yticks([0.3, 1, 3, 10, 30, 100][: 6 if column == 1 else 3])
-        panel.yaxis.set(major_formatter="{x:g}", minor_formatter="")
-        panel.spines[["top", "right"]].set_visible(False)
-    panels[0].legend(frameon=False, fontsize="small", loc="upper center")
-    figure.savefig(FIGURES / "scaling.png", dpi=100)
+        _print(name, runs)
 
 
 if __name__ == "__main__":
-    run_sections(million, trip, store, curve, curve_of_peers, million_refined)
+    run_sections(stack, million, trip, store, curve, curve_of_peers, million_refined)

@@ -89,7 +89,10 @@ def roots_of_unity(device: str) -> None:
             ax.scatter(*found.T, s=25, color="black", zorder=3)
         for i, j in np.argwhere(plan.latent > 0.005):
             ax.plot(*np.array([ends[0][i], ends[1][j]]).T, color="black", linewidth=12 * plan.latent[i, j])
-        ax.set(title=f"{solver}, rank {states}", aspect="equal", xticks=[], yticks=[])
+        ax.set(title=f"{solver}: {len(ends[0])} and {len(ends[1])} states", aspect="equal", xticks=[], yticks=[])
+    handles = axes[0].collections[0], axes[0].collections[2], axes[0].collections[1], axes[0].lines[0]
+    labels = "sources", "targets", "barycentres", "latent coupling"
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False, markerscale=2)
     figure.savefig(FIGURES / "roots_of_unity.png", dpi=80)
 
 

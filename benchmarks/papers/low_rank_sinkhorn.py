@@ -28,7 +28,9 @@ def cost_against_time(device: str, n: int = 5000, ranks: tuple[int, ...] = (10, 
         points = [(seconds, 100 * (plan.cost / exact - 1)) for plan, seconds in runs]
         ax.plot(*zip(*points, strict=True), "o-", label=f"{solver}, by {name}")
         for value, point, (plan, seconds) in zip(values, points, runs, strict=True):
-            ax.annotate(str(value), point, xytext=(4, 4), textcoords="offset points", fontsize=8)
+            ax.annotate(
+                str(value), point, xytext=(4, 4 if name == "rank" else -10), textcoords="offset points", fontsize=8
+            )
             row(solver, f"{name} {value}", f"{plan.cost / exact:.4f}", f"{seconds:.2f}")
     row("POT's simplex", "", 1, f"{exact_seconds:.2f}")
     ax.set(xscale="log", yscale="log", xlabel="seconds", ylabel="cost above the exact one, %")
