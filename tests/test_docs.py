@@ -25,7 +25,6 @@ ROOT = Path(__file__).parents[1]
                 "two-datasets",
                 "treatments",
                 "lineages",
-                "transport",
                 "solvers",
                 "contributing",
             )

@@ -25,16 +25,21 @@ def turned_cortex() -> AnnData:
     return cortex
 
 
-def overview() -> None:
-    """Draw a time course, an integration and domains, of real data."""
-    figure, (flows, *samples, tissue) = plt.subplots(
-        1, 4, figsize=(14, 3.3), layout="constrained", width_ratios=(1.1, 1, 1, 1)
-    )
-    lr.pl.sankey(lr.TemporalProblem(lr.datasets.hematopoiesis()).prepare("day").solve(), "cell_type", ax=flows)
-    lr.pl.integration(lr.IntegrationProblem(lr.datasets.cellbench()[0]).prepare("technology").solve(), ax=samples)
+def cortex_domains() -> AnnData:
+    """Return one section, with as many domains as its authors found layers."""
     cortex = lr.datasets.dlpfc()
     section = cortex[cortex.obs["section"] == "151673"].copy()
     lr.GraphPartitionProblem(section).prepare(use_rep="spatial", joint_attr="X").solve(n_clusters=7)
+    return section
+
+
+def overview(section: AnnData) -> None:
+    """Draw a time course, an integration and domains, of real data."""
+    figure, (flows, *samples, tissue) = plt.subplots(
+        1, 4, figsize=(14, 3.8), layout="constrained", width_ratios=(1.1, 1, 1, 1)
+    )
+    lr.pl.sankey(lr.TemporalProblem(lr.datasets.hematopoiesis()).prepare("day").solve(), "cell_type", ax=flows)
+    lr.pl.integration(lr.IntegrationProblem(lr.datasets.cellbench()[0]).prepare("technology").solve(), ax=samples)
     tissue.scatter(*section.obsm["spatial"].T, c=section.obs["partition"].cat.codes, cmap="tab10", vmax=9, s=10, lw=0)
     tissue.set(aspect="equal")
     tissue.set_axis_off()
@@ -44,11 +49,8 @@ def overview() -> None:
     figure.savefig(HERE / "overview.png", dpi=80)
 
 
-def domains() -> None:
+def domains(section: AnnData) -> None:
     """Draw the authors' layers of one section, beside the domains."""
-    cortex = lr.datasets.dlpfc()
-    section = cortex[cortex.obs["section"] == "151673"].copy()
-    lr.GraphPartitionProblem(section).prepare(use_rep="spatial", joint_attr="X").solve(n_clusters=7)
     figure, panels = plt.subplots(1, 2, figsize=(8, 3.8), layout="constrained")
     for panel, key, title in zip(panels, ("layer", "partition"), ("the authors' layers", "domains"), strict=True):
         sc.pl.embedding(section, "spatial", color=key, title=title, size=70, frameon=False, ax=panel, show=False)
@@ -59,7 +61,9 @@ def domains() -> None:
 def worm_tree() -> None:
     """Draw the tree of the worm's ciliated neurons, which no loader serves."""
     problem = lr.TemporalProblem(read_h5ad(local_file("panel/time_worm.h5ad"))).prepare("time").solve()
-    lr.pl.state_tree(problem, "label").set_xlabel("minutes since the first cleavage")
+    ax = lr.pl.state_tree(problem, "label")
+    ax.set_xlabel("minutes since the first cleavage")
+    ax.get_legend().set_title("cell type")
     plt.savefig(HERE / "worm_tree.png", dpi=80)
 
 
@@ -81,6 +85,7 @@ def gallery() -> None:
     blood, cortex = lr.datasets.hematopoiesis(), lr.datasets.dlpfc()
     cells, section = (cortex[cortex.obs["section"] == name].copy() for name in ("151673", "151674"))
     tp = lr.TemporalProblem(blood).prepare("day").solve()
+    frlc = lr.TransportProblem(blood.copy()).prepare("day", joint_attr="X_pca").solve(solver="frlc", rank=10)
     gp = lr.GraphPartitionProblem(blood).prepare(use_rep="X_pca").solve()
     pp = lr.PerturbationProblem(lr.datasets.interferon())
     pp.prepare("condition", "ctrl", batch_key="donor", values="other").solve()
@@ -101,7 +106,7 @@ def gallery() -> None:
         "state_tree": (tp, "cell_type"),
         "velocity": (tp, "emb", "cell_type"),
         "gene_trends": (tp, ["Elane", "Ngp"], "cell_type", ["Neutrophil", "Monocyte"]),
-        "convergence": (tp,),
+        "convergence": (frlc,),
         "alignment": (sp,),
         "matches": (sp, "151673", "151674"),
         "confidence": (sp, "151673", "151674"),
@@ -121,17 +126,19 @@ def gallery() -> None:
         "tuning": (lr.TemporalProblem(blood.copy()).prepare("day").tune({"rank": [3, 10, 30], "tau_a": [0.5, 1]}),),
     }
     options = {name: {"basis": "emb"} for name in ("growth", "latent_map")}
-    options |= {name: {"color": "layer"} for name in ("alignment", "matches", "stack")}
-    options |= {"push": {"subset": "undiff", "basis": "emb"}, "pull": {"subset": "Neutrophil", "basis": "emb"}}
+    options |= {name: {"color": "layer"} for name in ("alignment", "matches")}
+    options["stack"] = {"color": "layer", "stretch": 25}
+    options |= {"push": {"subset": "Baso", "basis": "emb"}, "pull": {"subset": "Neutrophil", "basis": "emb"}}
     (HERE / "gallery").mkdir(exist_ok=True)
     for name, arguments in plots.items():
         getattr(lr.pl, name)(*arguments, **options.get(name, {}))
-        plt.savefig(HERE / "gallery" / f"{name}.png", dpi=70, bbox_inches="tight" if name == "stack" else None)
+        plt.savefig(HERE / "gallery" / f"{name}.png", dpi=80, bbox_inches="tight" if name == "stack" else None)
         plt.close()
 
 
 if __name__ == "__main__":
     gallery()
-    overview()
-    domains()
+    layers = cortex_domains()
+    overview(layers)
+    domains(layers)
     worm_tree()
