@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from lrot_sc.ot.factored_costs import squared_distances
-from lrot_sc.ot.scaling import entropic_plan, floored_exp_
+from lrot_sc.ot.scaling import Kernel, Marginal, scale, softmax_
 
 _MAX_ITER = 10
 # The iteration stops at a squared step below this. Like epsilon, it is in units of the cost to a nearest neighbour.
 _TOLERANCE = 2e-3
 _EPSILON = 0.25
-_MARGINAL_PENALTIES = (1.0, 1.0)
+_MARGINAL_PENALTY = 1.0
+# With so weak a penalty, each of Sinkhorn's iterations leaves under two thirds of the error, whatever the cost is.
+_SCALING_ITERATIONS = 5
 # Any population can be shifted onto any other, so the start from the means must lower the cost clearly to be taken.
 _REQUIRED_COST_RATIO = 0.7
 
@@ -31,15 +33,17 @@ def common_shift(x: Tensor, y: Tensor) -> Tensor:
 
 def _refine_shift(x: Tensor, y: Tensor, shift: Tensor) -> tuple[Tensor, float]:
     """Alternate between the plan and the shift. Return the shift, and the typical cost to a nearest neighbour."""
-    weights = x.new_full((len(x),), 1 / len(x)), y.new_full((len(y),), 1 / len(y))
+    rows, columns = (Marginal(z.new_zeros(len(z)), _MARGINAL_PENALTY / _EPSILON) for z in (x, y))
+    log_v = y.new_zeros(len(y))
     for _ in range(_MAX_ITER):
         cost = squared_distances(x + shift, y).dense()
         # A geometric mean, which points with no counterpart do not dominate. Duplicates would make it 0.
         nearest = torch.cat([cost.amin(0), cost.amin(1)]).clamp(min=1e-3 * cost.mean() + 1e-30)
         # Dividing by the maximum first makes the rounding independent of the data's scale.
         unit = float((nearest / nearest.max()).log().mean().exp() * nearest.max())
-        log_plan = entropic_plan(cost / unit, weights, _EPSILON, _MARGINAL_PENALTIES, tolerance=0.05, max_iter=10)[0]
-        plan = floored_exp_(log_plan)
+        kernel = Kernel(cost / (-_EPSILON * unit), log_v)
+        log_u, log_v, _ = scale(kernel, rows, columns, log_v, tolerance=0.05, max_iter=_SCALING_ITERATIONS)
+        plan = softmax_(kernel.scaled(log_u, log_v).ravel()).view_as(cost)
         step = plan.sum(0) @ y - plan.sum(1) @ x - shift
         shift = shift + step
         if float(step @ step) < _TOLERANCE * unit:

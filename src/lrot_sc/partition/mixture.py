@@ -43,7 +43,7 @@ class TiedGaussians(NamedTuple):
 
     slopes: Tensor
     offsets: Tensor
-    half_log_det: Tensor  # of the covariance
+    cholesky: Tensor  # of the covariance
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,7 @@ class EM:
 
         # EM cannot carry a component to a distant group of points. Split-and-merge moves can.
         for _ in range(n_components if n_components > 2 else 0):
-            starts = torch.stack([_split_and_merge(points, best, rng) for _ in range(_N_INIT)])
-            candidate, candidate_loss = self._best_start(starts)
+            candidate, candidate_loss = self._best_start(_split_and_merge(points, best, rng))
             if candidate_loss > loss - _MIN_IMPROVEMENT:
                 break
             best, loss = candidate, candidate_loss
@@ -82,10 +81,8 @@ class EM:
             covariance = variances.mean(-1, keepdim=True).expand_as(variances).diag_embed()
         cholesky = torch.linalg.cholesky_ex(for_factoring(covariance))[0]
         slopes = torch.cholesky_solve(for_factoring(means), cholesky).to(means)
-        half_log_det = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(means)
-        return TiedGaussians(
-            slopes, _MASS_EXPONENT * masses.log() - (means * slopes).sum(-2, keepdim=True) / 2, half_log_det
-        )
+        offsets = torch.xlogy(_MASS_EXPONENT, masses).sub_((means * slopes).sum(-2, keepdim=True), alpha=0.5)
+        return TiedGaussians(slopes, offsets, cholesky)
 
     def steps(self, shares: Tensor, n_steps: int) -> Tensor:
         """Return the shares after a fixed number of steps."""
@@ -121,7 +118,8 @@ class EM:
         masses = shares.mean(-2)
         entropy = -torch.xlogy(shares, shares).sum(-1).mean(-1)
         log_prior = _MASS_EXPONENT * torch.xlogy(masses, masses).sum(-1)
-        return self.m_step(shares).half_log_det - (entropy + log_prior)
+        half_log_det = self.m_step(shares).cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(masses)
+        return half_log_det - (entropy + log_prior)
 
 
 def e_step(points: Tensor, mixture: TiedGaussians) -> Tensor:
@@ -135,15 +133,15 @@ def one_hot(labels: Tensor, n_labels: int) -> Tensor:
 
 
 def _split_and_merge(points: Tensor, shares: Tensor, rng: np.random.Generator) -> Tensor:
-    """Give a random component's points to the others, and use it to split another one in two."""
-    freed, split = rng.choice(shares.shape[1], 2, replace=False).tolist()
-    shares = shares.clone()
-    shares[:, freed] = 0
-    shares = shares * reciprocal(shares.sum(1, keepdim=True))
-    centred = points - shares[:, split] @ points / (shares[:, split].sum() + 1e-6)
+    """Return a batch of starts. Each gives a random component's points to the others, and splits another in two."""
+    n_components = shares.shape[1]
+    draws = [(rng.choice(n_components, 2, replace=False), rng.normal(size=points.shape[1])) for _ in range(_N_INIT)]
+    pairs, directions = (torch.from_numpy(np.array(part)) for part in zip(*draws, strict=True))
+    is_freed, is_split = (one_hot(chosen, n_components)[:, None] for chosen in pairs.to(points.device).T)
+    shares = shares * (1 - is_freed)
+    shares = shares * reciprocal(shares.sum(2, keepdim=True))
+    split = shares @ is_split.mT
+    centred = points - split.mT @ points / (split.sum(1, keepdim=True) + 1e-6)
     # One product with the component's covariance turns a random direction towards its long axes.
-    direction = torch.from_numpy(rng.normal(size=points.shape[1])).to(points)
-    direction = (shares[:, split] * (centred @ direction)) @ centred
-    shares[:, freed] = shares[:, split] * (centred @ direction > 0)
-    shares[:, split] -= shares[:, freed]
-    return shares
+    axes = centred.mT @ (split * (centred @ directions.to(points)[..., None]))
+    return shares + split * (centred @ axes > 0) * (is_freed - is_split)
