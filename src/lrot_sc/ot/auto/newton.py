@@ -91,18 +91,22 @@ class Newton:
 
     def match(
         self,
-        assign_at: Callable[[Array, float], Assignment],
-        assignment: Assignment,
+        assign: Callable[[Array, float], Assignment],
+        start: Array,
         masses: Array,
         temperature: float,
         tolerance: float,
     ) -> tuple[Array, Assignment]:
-        """Balance one side against fixed `masses`."""
+        """Balance one side against fixed `masses`. `assign` takes a potential and a temperature.
+
+        Return the shift from the potential `start`, and its assignment.
+        """
+        assignment = assign(start, temperature)
         fixed = replace(
             assignment, mass=masses, curvature=np.zeros_like(assignment.curvature), dual_value=0.0, kept=None
         )
         shift, (assignment, _) = self.balance(
-            lambda shift, at: (assign_at(shift, at), replace(fixed, dual_value=float(shift @ masses))),
+            lambda shift, at: (assign(start + shift, at), replace(fixed, dual_value=float(shift @ masses))),
             (assignment, fixed),
             temperature,
             tolerance,

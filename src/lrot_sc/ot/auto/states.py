@@ -78,13 +78,7 @@ class LatentStates:
 
         assign_sources = self._assigner(0, keep)
         start = (gradient.mean_costs(0) + self.reduced_potentials[0] - self.reduced_potentials[1]) / 2
-        shift, sources = self._newton.match(
-            lambda shift, at: assign_sources(start + shift, at),
-            assign_sources(start, temperature),
-            self.masses,
-            temperature,
-            MAX_MISMATCH,
-        )
+        shift, sources = self._newton.match(assign_sources, start, self.masses, temperature, MAX_MISMATCH)
         gradient.accept(0, sources)
 
         assign_targets = self._assigner(1, keep)
@@ -117,13 +111,7 @@ class LatentStates:
         def move(side: int) -> Assignment:
             assign = self._assigner(side, keep)
             start = self.gradient.mean_costs(side) + self.reduced_potentials[side]
-            shift, assignment = self._newton.match(
-                lambda shift, at: assign(start + shift, at),
-                assign(start, temperature),
-                self.masses,
-                temperature,
-                tolerance / 2,
-            )
+            shift, assignment = self._newton.match(assign, start, self.masses, temperature, tolerance / 2)
             self.gradient.accept(side, assignment)
             self.reduced_potentials[side] = start + shift - self.gradient.mean_costs(side)
             return assignment

@@ -111,9 +111,8 @@ def group_shifts(log_plan: SparseMatrix, weights: tuple[Tensor, Tensor], groups:
         movable_weights / movable_weights.sum(),
         math.inf,
     )
-    assign = partial(cells.assign, None)
     shifts, _ = Newton().match(
-        assign, assign(np.zeros(count), 1.0), wanted / wanted.sum(), 1.0, FINE_ERROR / wanted.sum()
+        partial(cells.assign, None), np.zeros(count), wanted / wanted.sum(), 1.0, FINE_ERROR / wanted.sum()
     )
     return torch.from_numpy(shifts - shifts @ masses).to(log_plan.values)[groups]
 
