@@ -35,8 +35,7 @@ def test_domains_under_correlated_noise_and_their_confidence():
 
 @pytest.mark.filterwarnings("ignore::lrot_sc.FailedCheckWarning")
 def test_domains_whose_em_is_cut_short_have_not_converged(monkeypatch):
-    monkeypatch.setattr(mixture, "_SCREENING_STEPS", 0)
-    monkeypatch.setattr(mixture, "_FINALIST_STEPS", 0)
+    monkeypatch.setattr(mixture, "_STAGES", [(0, 1)])
     monkeypatch.setattr(mixture, "_MAX_ITER", 1)
     with pytest.warns(lr.ConvergenceWarning, match="EM still moved"):
         problem = domains(striped(0))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
+from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import lrot_sc as lr
@@ -47,3 +48,11 @@ def test_a_tumour_is_not_one_domain_with_a_few_pockets(real_data, seed):
     section = adata[adata.obs["section"] == "B1"].copy()
     lr.GraphPartitionProblem(section).prepare(use_rep="spatial", joint_attr="X").solve(n_clusters=4, seed=seed)
     assert lr.analysis.score_labels(section.obs["partition"], section.obs["label"])["ari"] > 0.2
+
+
+def test_the_seed_does_not_decide_the_layers_of_a_cortex(real_data):
+    """This section has several optima, and few moves lead from the others to the best."""
+    section = ad.read_h5ad(real_data("151674.h5ad"))
+    problem = lr.GraphPartitionProblem(section).prepare(use_rep="spatial", joint_attr="X")
+    first, *others = (problem.solve(n_clusters=7, seed=seed).adata.obs["partition"].to_numpy() for seed in range(3))
+    assert all(adjusted_rand_score(first, labels) > 0.95 for labels in others)

@@ -28,13 +28,14 @@ _MASS_EXPONENT = 0.95
 # EM has converged when a step moves less than this share of the mass.
 _TOLERANCE = 1e-3
 _MAX_ITER = 500
-# All starts take some steps of EM: after fewer, the best start often still looks poor. Only the best few take more, and
-# only the best of those is run to convergence.
+# The starts from k-means, and the split-and-merge moves that are tried at once. Out of some optima, only a few moves in
+# a hundred lead to a better one.
 _N_INIT = 32
-_SCREENING_STEPS = 30
-_N_FINALISTS = 3
-_FINALIST_STEPS = 30
-# A split-and-merge move is kept if it raises the mean log-likelihood by this much.
+_N_MOVES = 128
+# A batch of starts is narrowed in stages: so many steps of EM, after which so many of the best go on. The first stage
+# keeps many, as the best start often still looks poor then.
+_STAGES = ((10, 48), (20, 3), (30, 1))
+# A move is kept if it raises the mean log-likelihood by this much.
 _MIN_IMPROVEMENT = 1e-3
 
 
@@ -74,7 +75,7 @@ class EM:
     def m_step(self, shares: Tensor) -> TiedGaussians:
         """Return the mixture that fits the points with these shares."""
         masses = shares.mean(-2, keepdim=True) + 1e-6
-        means = self.points.mT @ shares / (len(self.points) * masses)
+        means = (shares.mT @ self.points).mT / (len(self.points) * masses)
         covariance = self._moments - (means * masses) @ means.mT
         if self.is_spherical:
             variances = covariance.diagonal(dim1=-2, dim2=-1)
@@ -108,10 +109,12 @@ class EM:
 
     def _best_start(self, starts: Tensor) -> tuple[Tensor, float]:
         """Return the best shares that some steps reach from a batch of starts, and their loss."""
-        shares = self.steps(starts, _SCREENING_STEPS)
-        shares = self.steps(shares[self._losses(shares).argsort()[:_N_FINALISTS]], _FINALIST_STEPS)
-        losses = self._losses(shares)
-        return shares[losses.argmin()], float(losses.min())
+        shares = starts
+        for n_steps, n_kept in _STAGES:
+            shares = self.steps(shares, n_steps)
+            losses, order = self._losses(shares).sort()
+            shares = shares[order[:n_kept]]
+        return shares[0], float(losses[0])
 
     def _losses(self, shares: Tensor) -> Tensor:
         """Return minus EM's lower bound on the mean log-likelihood of each fit, up to a constant."""
@@ -124,7 +127,8 @@ class EM:
 
 def e_step(points: Tensor, mixture: TiedGaussians) -> Tensor:
     """Return each point's shares in the components."""
-    return softmax_((points @ mixture.slopes).add_(mixture.offsets))
+    # With the points last in memory, a batch takes one product, and the sums over components run along whole rows.
+    return softmax_((mixture.slopes.mT @ points.mT).mT.add_(mixture.offsets))
 
 
 def one_hot(labels: Tensor, n_labels: int) -> Tensor:
@@ -135,13 +139,19 @@ def one_hot(labels: Tensor, n_labels: int) -> Tensor:
 def _split_and_merge(points: Tensor, shares: Tensor, rng: np.random.Generator) -> Tensor:
     """Return a batch of starts. Each gives a random component's points to the others, and splits another in two."""
     n_components = shares.shape[1]
-    draws = [(rng.choice(n_components, 2, replace=False), rng.normal(size=points.shape[1])) for _ in range(_N_INIT)]
-    pairs, directions = (torch.from_numpy(np.array(part)) for part in zip(*draws, strict=True))
-    is_freed, is_split = (one_hot(chosen, n_components)[:, None] for chosen in pairs.to(points.device).T)
-    shares = shares * (1 - is_freed)
-    shares = shares * reciprocal(shares.sum(2, keepdim=True))
-    split = shares @ is_split.mT
-    centred = points - split.mT @ points / (split.sum(1, keepdim=True) + 1e-6)
+    pairs = torch.from_numpy(rng.random((_N_MOVES, n_components)).argsort(1)[:, :2]).to(points.device)
+    # Moves x components x points, as in memory after an E step.
+    is_freed, is_split = (one_hot(chosen, n_components)[..., None] for chosen in pairs.T)
+    moved = shares.T * (1 - is_freed)
+    moved *= reciprocal(moved.sum(1, keepdim=True))
+    members = (moved * is_split).sum(1)
+
+    def positions(axes: Tensor) -> Tensor:
+        """Return where the points lie along each move's axis, from the mean of the component that it splits."""
+        along = axes @ points.T
+        return along - (members * along).sum(1, keepdim=True) * reciprocal(members.sum(1, keepdim=True))
+
+    directions = torch.from_numpy(rng.normal(size=(_N_MOVES, points.shape[1]))).to(points)
     # One product with the component's covariance turns a random direction towards its long axes.
-    axes = centred.mT @ (split * (centred @ directions.to(points)[..., None]))
-    return shares + split * (centred @ axes > 0) * (is_freed - is_split)
+    upper_halves = members * (positions((members * positions(directions)) @ points) > 0)
+    return moved.addcmul_(upper_halves[:, None], is_freed - is_split).mT
