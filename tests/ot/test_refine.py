@@ -61,6 +61,16 @@ def test_the_first_blocks_already_hold_a_cheap_plan(monkeypatch):
     assert history["objective"][first] < 1.05 * plan.diagnostics.objective
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_held_targets_recover_from_first_blocks_that_lack_their_partners(monkeypatch, seed):
+    """A lineage relaxes only the sources, and most of its pairs cost far more than the penalty on them."""
+    monkeypatch.setattr(layout, "MAX_PRICED_PAIRS", 10**5)
+    monkeypatch.setattr(layout, "_MIN_BLOCK", 400)
+    adata = lr.datasets.simulate_lineage(2500, seed=seed)
+    history = lr.LineageProblem(adata).prepare("day", barcodes_key="barcodes").solve()[0, 1].diagnostics.history
+    assert history["marginal_error"][np.isfinite(history["n_pairs"])].max() < 0.2
+
+
 def test_duplicates_in_blocks(monkeypatch):
     monkeypatch.setattr(layout, "MAX_PRICED_PAIRS", 1000)
     monkeypatch.setattr(layout, "_MIN_BLOCK", 20)

@@ -139,9 +139,9 @@ class _Refinement:
 
         self._cool(gap)
         self._costs = on_pattern(self._gradient, pattern)
-        if math.isfinite(problem.penalties[1]):
-            self._lower_target_duals()
         balanced = math.isinf(min(problem.penalties))
+        if not balanced:
+            self._lower_target_duals()
         if self._groups_shifted_far:
             # That shift paid for a costly pair between clusters. With the cheaper pairs found since, it is too large.
             self._shift_groups(self._scale(math.inf, 0))
