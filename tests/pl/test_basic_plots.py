@@ -41,3 +41,4 @@ def test_convergence_of_problems_without_pairs():
 def test_axes_and_legends_are_named(solved):
     ax = lr.pl.velocity(solved, "pca", "kind")
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_legend().get_title().get_text()) == ("PC 1", "PC 2", "kind")
+    assert "_hidden" in [text.get_text() for text in ax.get_legend().get_texts()]
