@@ -43,7 +43,6 @@ class AutoRun:
     largest_rise: float = 0.0  # of the objective in one step
     _gain: float = 0.0
     _last_unit_objective: float = float("inf")
-    _last_states: LatentStates | None = None
     _checkpoints: list[_Checkpoint] = field(default_factory=list)
 
     def step(
@@ -88,11 +87,10 @@ class AutoRun:
         gain = max(abs(independent - unit_objective), temperature)
         # A shortened step changes little, however far the optimum is.
         self.change = abs(unit_objective - self._last_unit_objective) / gain / states.gradient.step_share
-        if self._last_states is states and self.objective - before > self.tolerance * gain * self.mass:
+        if self.objective - before > self.tolerance * gain * self.mass:
             states.gradient.damp()
             self.largest_rise = max(self.largest_rise, self.objective - before)
         self._last_unit_objective = unit_objective
-        self._last_states = states
         self._gain = gain * self.mass
         self.history.add(
             objective=self.objective,
